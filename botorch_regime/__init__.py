@@ -1,0 +1,1 @@
+"""Regime-switching online simulation optimisation for BoTorch."""
