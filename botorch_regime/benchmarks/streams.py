@@ -1,0 +1,132 @@
+"""The input data of a benchmark, drawn by seed so that every method sees the same."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from botorch_regime.regimes import Emission
+
+
+@dataclass(frozen=True)
+class Stream:
+    """One realisation of a problem's inputs, with what is known of the truth behind it.
+
+    Attributes:
+        data: One row a stage, oldest first.
+        regimes: The true regime of each stage, counted from 0, or None for real data.
+        params: The true parameters, `R x k`, or None for real data.
+        transitions: The true `R x R` transition matrix, or None where there is none.
+    """
+
+    data: pd.DataFrame
+    regimes: np.ndarray | None = None
+    params: np.ndarray | None = None
+    transitions: np.ndarray | None = None
+
+
+class Source(Protocol):
+    """Where a problem's inputs come from."""
+
+    def draw(self, emission: Emission, length: int, rng: np.random.Generator) -> Stream:
+        """Return the first `length` stages, or all of them if there are fewer."""
+
+
+class MarkovSource:
+    """Inputs from a Markov chain of regimes whose first regime is uniform.
+
+    Args:
+        params: The parameters of each regime, `R x k`, or `R` numbers when `k` is 1.
+        transitions: The `R x R` transition matrix; rows sum to 1.
+    """
+
+    def __init__(self, params: ArrayLike, transitions: ArrayLike) -> None:
+        self.params = _as_rows(params)
+        self.transitions = np.asarray(transitions, dtype=float)
+        count = len(self.params)
+        if self.transitions.shape != (count, count):
+            raise ValueError(
+                f"transitions must be {count} x {count}, one row and column for each row of "
+                f"params, but has shape {self.transitions.shape}."
+            )
+        if (self.transitions < 0).any() or not np.allclose(self.transitions.sum(axis=1), 1):
+            raise ValueError("Each row of transitions must be non-negative and sum to 1.")
+
+    def draw(self, emission: Emission, length: int, rng: np.random.Generator) -> Stream:
+        """Return `length` stages. A longer stream of the same seed extends a shorter one."""
+        chain_rng, data_rng = rng.spawn(2)
+        regimes = np.empty(length, dtype=int)
+        regimes[0] = chain_rng.integers(len(self.params))
+        thresholds = self.transitions.cumsum(axis=1)[:, :-1]
+        successors = (chain_rng.random(length)[:, None, None] > thresholds).sum(axis=-1)
+        for stage in range(1, length):
+            regimes[stage] = successors[stage, regimes[stage - 1]]
+        index = pd.RangeIndex(1, length + 1, name="stage")
+        data = _emit(emission, self.params, regimes, index, data_rng)
+        return Stream(data, regimes, self.params, self.transitions)
+
+
+class LabelledSource:
+    """Inputs generated under a given sequence of regimes.
+
+    Args:
+        params: The parameters of each regime, `R x k`, or `R` numbers when `k` is 1.
+        labels: The regime of each stage, counted from 0. Its index becomes that of the data.
+    """
+
+    def __init__(self, params: ArrayLike, labels: pd.Series) -> None:
+        self.params = _as_rows(params)
+        self.labels = labels
+
+    def draw(self, emission: Emission, length: int, rng: np.random.Generator) -> Stream:
+        """Return the first `length` stages; only the inputs depend on the seed."""
+        labels = self.labels.iloc[:length]
+        regimes = labels.to_numpy(dtype=int)
+        data = _emit(emission, self.params, regimes, labels.index, rng)
+        return Stream(data, regimes, self.params)
+
+
+class RecordedSource:
+    """Real inputs, the same under every seed.
+
+    Args:
+        data: One row a stage, oldest first.
+    """
+
+    def __init__(self, data: pd.DataFrame | pd.Series) -> None:
+        self.data = pd.DataFrame(data)
+
+    def draw(self, emission: Emission, length: int, rng: np.random.Generator) -> Stream:
+        """Return the first `length` stages."""
+        return Stream(self.data.iloc[:length])
+
+
+def _as_rows(params: ArrayLike) -> np.ndarray:
+    values = np.asarray(params, dtype=float)
+    return values.reshape(len(values), -1)
+
+
+def _emit(
+    emission: Emission,
+    params: np.ndarray,
+    regimes: np.ndarray,
+    index: pd.Index,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    # A generator for each regime keeps a stage's input independent of the stream's length.
+    length = len(regimes)
+    draws = np.stack(
+        [
+            np.reshape(emission.sample(row, length, child), (length, -1))
+            for row, child in zip(params, rng.spawn(len(params)), strict=True)
+        ]
+    )
+    values = draws[regimes, np.arange(length)]
+    width = values.shape[1]
+    columns = ["input"] if width == 1 else [f"input{i}" for i in range(width)]
+    return pd.DataFrame(values, index=index, columns=columns)
