@@ -1,0 +1,69 @@
+"""What simulating would teach about G, and what that is worth (notation: `models.process`).
+
+After outcomes at q points are seen, the posterior mean of G at m decisions becomes
+`mean + slopes @ ε` with ε standard normal. The acquisition classes and the online loop both
+value a simulation from these `mean` and `slopes`. Everything here maximises.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_regime.models.linalg import add_diagonal, make_definite
+
+_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def outcome_root(covariance: Tensor, noise: Tensor, magnitude: Tensor) -> Tensor:
+    """Cholesky factor of the `... x q x q` covariance of noisy outcomes."""
+    return torch.linalg.cholesky_ex(make_definite(add_diagonal(covariance, noise), magnitude)).L
+
+
+def joint_slopes(cross: Tensor, root: Tensor) -> Tensor:
+    """Slopes from the `... x m x q` covariance with q outcomes and their `outcome_root`."""
+    return torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False)
+
+
+def single_slopes(cross: Tensor, variance: Tensor, noise: Tensor, magnitude: Tensor) -> Tensor:
+    """The paper's σ̃, with its sign: `... x m` slopes for one outcome, given `... x 1` variances."""
+    rounding = 4 * torch.finfo(cross.dtype).eps * magnitude
+    return cross * (variance.clamp_min(0) + noise + rounding).rsqrt()
+
+
+def log_excess(z: Tensor) -> Tensor:
+    """log E[(z + ε)⁺] = log(φ(z) + z Φ(z)), with finite gradients far into the lower tail."""
+    # Each branch sees only arguments that it is safe for, or its NaN gradient would leak.
+    far = -100.0 if z.dtype == torch.float64 else -8.0
+    upper, middle, lower = z.clamp_min(-1), z.clamp(far, -1), z.clamp_max(far)
+    density = torch.exp(-0.5 * upper.square() - _LOG_SQRT_2PI)
+    direct = torch.log(density + upper * torch.special.ndtr(upper))
+    mills = math.sqrt(math.pi / 2) * torch.special.erfcx(-middle / math.sqrt(2))
+    inverse = lower.square().reciprocal()
+    series = torch.log1p(inverse * (-3 + inverse * (15 - 105 * inverse))) - 2 * torch.log(-lower)
+    tail = torch.where(z > far, torch.log1p(middle * mills), series)
+    return torch.where(z > -1, direct, tail - 0.5 * z.square() - _LOG_SQRT_2PI)
+
+
+def log_expected_improvement(gain: Tensor, slope: Tensor, magnitude: Tensor) -> Tensor:
+    """log E[(gain + slope · ε)⁺]."""
+    unit = magnitude.sqrt()
+    sigma = ((slope / unit).square() + torch.finfo(slope.dtype).eps ** 2).sqrt()
+    return log_excess(gain / unit / sigma) + sigma.log() + unit.log()
+
+
+def log_knowledge_gradient(mean: Tensor, slopes: Tensor, magnitude: Tensor, nodes: int) -> Tensor:
+    """log(E[max(mean + slopes · ε)] − max(mean)), over the last axis of `... x m` lines.
+
+    The lines that lead at each of `nodes` values of ε lie on the upper envelope, in order of
+    slope. The expectation of their maximum has a closed form (Frazier, Powell and Dayanik,
+    2009). It omits only lines that lead for less than the gap between two nodes.
+    """
+    with torch.no_grad():
+        # Dense near zero, and out to ±40, so that even a remote chance ranks candidates.
+        grid = torch.linspace(-1, 1, nodes | 1, dtype=slopes.dtype, device=slopes.device)
+        grid = (3 * grid + 37 * grid**15).unsqueeze(-1)
+        leaders = torch.addcmul(mean.unsqueeze(-2), grid, slopes.unsqueeze(-2)).max(-1).indices
+    drops = mean.expand_as(slopes).gather(-1, leaders).diff().abs()
+    turns = slopes.gather(-1, leaders).diff()
+    return log_expected_improvement(-drops, turns, magnitude).logsumexp(-1)

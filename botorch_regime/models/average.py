@@ -1,0 +1,217 @@
+"""The joint posterior of the regime average G and the process Z (notation: `process`)."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from botorch_regime.models.kernels import FactorisedKernel, Term, diagonal, total
+from botorch_regime.models.linalg import CHUNK_ELEMENTS, map_rows
+from botorch_regime.models.process import Process
+
+
+@dataclass(frozen=True)
+class Sites:
+    """G at some decisions, or Z at some points, ready for covariances.
+
+    Attributes:
+        location: `... x q x width`, in the form that the `RegimeAverage` that made it prefers.
+        mean: `... x q` posterior means.
+        features: `... x q x n`.
+    """
+
+    location: Tensor
+    mean: Tensor
+    features: Tensor
+
+    def __getitem__(self, index: Tensor | slice) -> Sites:
+        return Sites(self.location[index], self.mean[index], self.features[index])
+
+
+def join(x: Tensor, params: Tensor) -> Tensor:
+    """Concatenate decisions and input parameters into points, broadcasting all other axes."""
+    shape = torch.broadcast_shapes(x.shape[:-1], params.shape[:-1])
+    return torch.cat([x.expand(*shape, -1), params.expand(*shape, -1)], dim=-1)
+
+
+class RegimeAverage(ABC):
+    """Means and covariances of G and Z. Subclasses say how to average the prior over λ.
+
+    Args:
+        process: The posterior of Z.
+        weights: `N x R`, each row summing to one.
+        params: `N x R x k`.
+    """
+
+    elements_per_site: int
+    """The largest temporary for one site, by which callers size their chunks."""
+
+    def __init__(self, process: Process, weights: Tensor, params: Tensor) -> None:
+        self.process = process
+        self.prior = process.prior
+        self.weights = weights.flatten() / len(weights)
+        self.params = params.flatten(end_dim=-2)
+        self.elements_per_site = max(len(process.points), len(self.weights))
+
+    @staticmethod
+    def of(process: Process, weights: Tensor, params: Tensor) -> RegimeAverage:
+        """Choose the factorised path if the kernel allows it."""
+        if isinstance(process.prior.kernel, FactorisedKernel):
+            return FactorisedAverage(process, weights, params)
+        return SummedAverage(process, weights, params)
+
+    def mean(self, x: Tensor) -> Tensor:
+        """E[G] at `m x d` decisions, without the cost of their features."""
+
+        def chunk_mean(chunk: Tensor) -> Tensor:
+            cross = self._cross(self._locate(chunk))
+            return self._prior_mean(chunk) + cross @ self.process.coefficients
+
+        return map_rows(chunk_mean, x, self.elements_per_site)
+
+    def objective(self, x: Tensor) -> Sites:
+        """G at `... x q x d` decisions."""
+        location = self._locate(x)
+        cross = self._cross(location.flatten(end_dim=-2)).unflatten(0, x.shape[:-1])
+        return self._sites(location, self._prior_mean(x), cross)
+
+    def outcome(self, points: Tensor) -> Sites:
+        """Z at `... x q x D` raw points."""
+        embedded = self.prior.embed(points)
+        return self._sites(embedded, self.prior.mean_at(embedded), self.process.cross(embedded))
+
+    def objective_covariance(self, objective: Sites) -> Tensor:
+        """Cov[G, G], of shape `... x q x q`."""
+        prior = self._prior_objective(objective.location)
+        return prior - objective.features @ objective.features.mT
+
+    def objective_variance(self, objective: Sites) -> Tensor:
+        """Var[G], of shape `... x q`."""
+        prior = self._prior_objective(objective.location.unsqueeze(-2))[..., 0, 0]
+        return (prior - objective.features.square().sum(-1)).clamp_min(0)
+
+    def cross_covariance(self, objective: Sites, outcome: Sites) -> Tensor:
+        """Cov[G, Z], of shape `... x m x q`. One unbatched `objective` may serve a whole batch."""
+        if objective.mean.dim() == 1 and outcome.mean.dim() > 1:
+            flat = Sites(
+                outcome.location.flatten(end_dim=-2),
+                outcome.mean.flatten(),
+                outcome.features.flatten(end_dim=-2),
+            )
+            covariance = self.cross_covariance(objective, flat)
+            return covariance.unflatten(-1, outcome.mean.shape).movedim(0, -2)
+        prior = self._prior_cross(objective.location, outcome.location)
+        return prior - objective.features @ outcome.features.mT
+
+    def outcome_covariance(self, a: Sites, b: Sites) -> Tensor:
+        """Cov[Z, Z], of shape `... x p x q`."""
+        return self.prior.kernel(a.location, b.location) - a.features @ b.features.mT
+
+    def outcome_variance(self, outcome: Sites) -> Tensor:
+        """Var[Z], of shape `... x q`."""
+        prior = diagonal(self.prior.kernel, outcome.location)
+        return (prior - outcome.features.square().sum(-1)).clamp_min(0)
+
+    def _sites(self, location: Tensor, prior_mean: Tensor, cross: Tensor) -> Sites:
+        mean = prior_mean + cross @ self.process.coefficients
+        return Sites(location, mean, self.process.features(cross))
+
+    def _prior_mean(self, x: Tensor) -> Tensor:
+        if isinstance(self.prior.mean, Tensor):
+            return self.prior.mean_at(x)
+        return self._sum(lambda points: self.prior.mean_at(points).unsqueeze(-1), x, 1)[..., 0]
+
+    def _sum(self, function: Callable[[Tensor], Tensor], x: Tensor, width: int) -> Tensor:
+        """Σ_s w_s function(x, λ_s), for a function from embedded rows to rows of `width`."""
+        step = max(1, CHUNK_ELEMENTS // (x.shape[:-1].numel() * max(width, x.shape[-1])))
+        result = x.new_zeros(())
+        for weights, params in zip(self.weights.split(step), self.params.split(step), strict=True):
+            points = self.prior.embed(join(x.unsqueeze(-2), params).flatten(-3, -2))
+            result = result + weights @ function(points).unflatten(-2, (-1, len(weights)))
+        return result
+
+    @abstractmethod
+    def _locate(self, x: Tensor) -> Tensor:
+        """The `location` of G at raw decisions."""
+
+    @abstractmethod
+    def _cross(self, location: Tensor) -> Tensor:
+        """Prior covariance of G at `m` locations with the process's points."""
+
+    @abstractmethod
+    def _prior_cross(self, location: Tensor, embedded: Tensor) -> Tensor:
+        """Prior covariance of G with Z."""
+
+    @abstractmethod
+    def _prior_objective(self, location: Tensor) -> Tensor:
+        """Prior covariance of G with itself."""
+
+
+class FactorisedAverage(RegimeAverage):
+    """The fast path: with k = k_x · k_λ, the draws enter only through Σ_s w_s k_λ(λ_s, ·)."""
+
+    def __init__(self, process: Process, weights: Tensor, params: Tensor) -> None:
+        super().__init__(process, weights, params)
+        kernel = self.prior.kernel
+        assert isinstance(kernel, FactorisedKernel)
+        self._terms, self._d = kernel.terms, kernel.x_dim
+        some_x = self.params.new_ones(self._d)
+        self._draws = self.prior.embed(join(some_x, self.params))[:, self._d :]
+        self._point_masses = [self._mass(t, process.points[:, self._d :]) for t in self._terms]
+
+    def _mass(self, term: Term, params: Tensor) -> Tensor:
+        """scale · Σ_s w_s k_λ(λ_s, λ) at embedded `params`."""
+        masses = map_rows(
+            lambda chunk: term.on_params(chunk, self._draws) @ self.weights,
+            params.flatten(end_dim=-2),
+            len(self.weights),
+        )
+        return term.scale * masses.reshape(params.shape[:-1])
+
+    @cached_property
+    def _total_masses(self) -> list[Tensor]:
+        with torch.no_grad():
+            return [self._mass(term, self._draws) @ self.weights for term in self._terms]
+
+    def _locate(self, x: Tensor) -> Tensor:
+        return self.prior.embed(join(x, self.params[0]))[..., : self._d]
+
+    def _weigh(self, a: Tensor, b: Tensor, masses: list[Tensor]) -> Tensor:
+        return total([t.on_x(a, b) * mass for t, mass in zip(self._terms, masses, strict=True)])
+
+    def _cross(self, location: Tensor) -> Tensor:
+        return self._weigh(location, self.process.points[:, : self._d], self._point_masses)
+
+    def _prior_cross(self, location: Tensor, embedded: Tensor) -> Tensor:
+        masses = [self._mass(t, embedded[..., self._d :]).unsqueeze(-2) for t in self._terms]
+        return self._weigh(location, embedded[..., : self._d], masses)
+
+    def _prior_objective(self, location: Tensor) -> Tensor:
+        return self._weigh(location, location, self._total_masses)
+
+
+class SummedAverage(RegimeAverage):
+    """The general path: any kernel, evaluated at every draw, a chunk of draws at a time."""
+
+    def _locate(self, x: Tensor) -> Tensor:
+        return x
+
+    def _cross(self, location: Tensor) -> Tensor:
+        if not len(self.process.points):
+            return location.new_empty(len(location), 0)
+        return self._prior_cross(location, self.process.points)
+
+    def _prior_cross(self, location: Tensor, embedded: Tensor) -> Tensor:
+        return self._sum(
+            lambda rows: self.prior.kernel(rows, embedded), location, embedded.size(-2)
+        )
+
+    def _prior_objective(self, location: Tensor) -> Tensor:
+        return self._sum(
+            lambda rows: self._prior_cross(location, rows).mT, location, location.size(-2)
+        )

@@ -1,0 +1,98 @@
+"""Recognise GPyTorch kernels that split into a kernel on x and a kernel on λ."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import torch
+from gpytorch import kernels
+from torch import Tensor
+
+from botorch_regime.models.kernels import FactorisedKernel, Stationary, Term
+
+
+@dataclass(frozen=True)
+class ModuleKernel:
+    """A GPyTorch kernel, times `scale`, on the chosen columns (all of them by default)."""
+
+    module: kernels.Kernel
+    scale: Tensor | float = 1.0
+    columns: Tensor | None = None
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        if self.columns is not None:
+            a, b = a[..., self.columns], b[..., self.columns]
+        batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        a, b = a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)
+        return self.scale * self.module(a, b).to_dense()
+
+
+def factorise(
+    kernel: kernels.Kernel, scale: Tensor, centre: Tensor, x_dim: int
+) -> FactorisedKernel | None:
+    """Write `scale * kernel` as a sum of products, or return None if it is not one.
+
+    Args:
+        kernel: A kernel on embedded points.
+        scale: The variance of the outcome transform.
+        centre: An embedded point near the data.
+        x_dim: The number of leading columns that are x.
+    """
+    terms = _terms(kernel, list(range(len(centre))), centre, x_dim)
+    if terms is None:
+        return None
+    scaled = (Term(scale * term.scale, term.x_factors, term.param_factors) for term in terms)
+    return FactorisedKernel(tuple(scaled), x_dim)
+
+
+def _terms(
+    kernel: kernels.Kernel, given: list[int], centre: Tensor, d: int, select: bool = True
+) -> list[Term] | None:
+    """The terms of a kernel whose input is the `given` columns of a point."""
+    active = given
+    if select and kernel.active_dims is not None:
+        active = [given[i] for i in kernel.active_dims.tolist()]
+    one = centre.new_ones(())
+
+    if type(kernel) is kernels.ScaleKernel:
+        # It takes over its base kernel's active dimensions and applies them itself.
+        terms = _terms(kernel.base_kernel, active, centre, d, select=False)
+        scale = kernel.outputscale.detach().reshape(())
+        return terms and [Term(scale * t.scale, t.x_factors, t.param_factors) for t in terms]
+
+    if type(kernel) in (kernels.ProductKernel, kernels.AdditiveKernel):
+        parts = [_terms(part, active, centre, d) or [] for part in kernel.kernels]
+        if not all(parts):
+            return None
+        if type(kernel) is kernels.AdditiveKernel:
+            return [term for part in parts for term in part]
+        return [
+            Term(
+                math.prod((term.scale for term in choice), start=one),
+                sum((term.x_factors for term in choice), ()),
+                sum((term.param_factors for term in choice), ()),
+            )
+            for choice in itertools.product(*parts)
+        ]
+
+    on_x, on_params = min(active) < d, max(active) >= d
+    if on_x and on_params and type(kernel) is not kernels.RBFKernel:
+        return None
+
+    if type(kernel) in (kernels.RBFKernel, kernels.MaternKernel):
+        inverse = torch.zeros_like(centre)
+        inverse[active] = 1 / kernel.lengthscale.detach().flatten()
+        smoothness = getattr(kernel, "nu", math.inf)
+        x_factor = Stationary(inverse[:d], centre[:d], smoothness)
+        param_factor = Stationary(inverse[d:], centre[d:], smoothness)
+        return [Term(one, (x_factor,) * on_x, (param_factor,) * on_params)]
+
+    # The module selects its own columns, so lay the side's columns out where it looks for them.
+    layout = [0] * max(len(given), len(centre))
+    looked_at = range(len(active)) if kernel.active_dims is None else kernel.active_dims.tolist()
+    for position, column in zip(looked_at, active, strict=True):
+        layout[position] = column if on_x else column - d
+    if kernel.active_dims is None:
+        layout = layout[: len(active)]
+    factor = ModuleKernel(kernel, columns=torch.tensor(layout, device=centre.device))
+    return [Term(one, (factor,) * on_x, (factor,) * on_params)]

@@ -1,0 +1,114 @@
+"""Kernels in factorised form: sums of products of a kernel on x and a kernel on λ."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+Kernel = Callable[[Tensor, Tensor], Tensor]
+"""Maps `... x p x D` and `... x q x D` points to their `... x p x q` covariances."""
+
+# exp() of anything lower is nothing to us, and denormal results are very slow.
+_LOWEST_EXPONENT = -80.0
+
+
+def _minus_half_squared_distance(a: Tensor, b: Tensor) -> Tensor:
+    # Two extra columns fold the norms into the one matrix product.
+    half_a, half_b = (-0.5 * v.square().sum(-1, keepdim=True) for v in (a, b))
+    left = torch.cat([a, half_a, torch.ones_like(half_a)], dim=-1)
+    right = torch.cat([b, torch.ones_like(half_b), half_b], dim=-1)
+    return left @ right.mT
+
+
+def squared_distance(a: Tensor, b: Tensor) -> Tensor:
+    """Squared Euclidean distances between the rows of `a` and of `b`."""
+    return (-2 * _minus_half_squared_distance(a, b)).clamp_min(0)
+
+
+def gaussian(a: Tensor, b: Tensor) -> Tensor:
+    """The Gaussian kernel with unit lengthscales."""
+    return _minus_half_squared_distance(a, b).clamp_min(_LOWEST_EXPONENT).exp_()
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """A Matérn kernel, or the Gaussian kernel when `smoothness` is infinite.
+
+    It stands in for GPyTorch's, which compares its arguments on the host at every call.
+
+    Attributes:
+        inverse_lengthscale: One value a column; zero for a column that is ignored.
+        centre: Any point near the data. Subtracting it keeps distances accurate.
+        smoothness: 0.5, 1.5, 2.5 or infinity.
+    """
+
+    inverse_lengthscale: Tensor
+    centre: Tensor | float = 0.0
+    smoothness: float = math.inf
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        a, b = ((v - self.centre) * self.inverse_lengthscale for v in (a, b))
+        if self.smoothness == math.inf:
+            return gaussian(a, b)
+        # The clamp keeps the gradient of the root finite at duplicates.
+        r = (2 * self.smoothness * squared_distance(a, b)).clamp_min(1e-30).sqrt()
+        decay = torch.exp(-r)
+        if self.smoothness == 0.5:
+            return decay
+        return decay * (1 + r if self.smoothness == 1.5 else 1 + r + r.square() / 3)
+
+
+@dataclass(frozen=True)
+class Term:
+    """`scale` times a product of kernels on x times a product of kernels on λ."""
+
+    scale: Tensor
+    x_factors: tuple[Kernel, ...]
+    param_factors: tuple[Kernel, ...]
+
+    def on_x(self, a: Tensor, b: Tensor) -> Tensor:
+        return _product(self.x_factors, a, b)
+
+    def on_params(self, a: Tensor, b: Tensor) -> Tensor:
+        return _product(self.param_factors, a, b)
+
+
+def _product(factors: tuple[Kernel, ...], a: Tensor, b: Tensor) -> Tensor:
+    if not factors:
+        return torch.ones_like(a[..., :1]) * torch.ones_like(b[..., :1]).mT
+    result = factors[0](a, b)
+    for factor in factors[1:]:
+        result = result * factor(a, b)
+    return result
+
+
+def total(parts: list[Tensor]) -> Tensor:
+    """Sum tensors without the extra pass that `sum` spends on its initial zero."""
+    return sum(parts[1:], parts[0])
+
+
+@dataclass(frozen=True)
+class FactorisedKernel:
+    """A sum of terms over points whose first `x_dim` columns are x and the rest λ."""
+
+    terms: tuple[Term, ...]
+    x_dim: int
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        d = self.x_dim
+        return total(
+            [
+                term.scale
+                * term.on_x(a[..., :d], b[..., :d])
+                * term.on_params(a[..., d:], b[..., d:])
+                for term in self.terms
+            ]
+        )
+
+
+def diagonal(kernel: Kernel, points: Tensor) -> Tensor:
+    """The variance of each of `... x q x D` points."""
+    single = points.unsqueeze(-2)
+    return kernel(single, single)[..., 0, 0]

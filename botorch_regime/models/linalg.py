@@ -1,0 +1,69 @@
+"""Small numerical helpers shared by the models and the acquisitions."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# Elements in the largest temporary of one chunk: 8 MB in float64.
+CHUNK_ELEMENTS = 2**20
+
+
+def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor, elements_per_row: int) -> Tensor:
+    """Apply `function` along the first axis of `rows`, in chunks of bounded memory."""
+    size = max(1, CHUNK_ELEMENTS // max(1, elements_per_row))
+    first = function(rows[:size])
+    if len(rows) <= size:
+        return first
+    # Small results kept between large temporaries fragment the heap, so fill one tensor.
+    result = first.new_empty(len(rows), *first.shape[1:])
+    result[:size] = first
+    for start in range(size, len(rows), size):
+        result[start : start + size] = function(rows[start : start + size])
+    return result
+
+
+def _jitters(matrix: Tensor, magnitude: Tensor) -> Tensor:
+    """Zero, then rising multiples of the rounding error in numbers of size `magnitude`."""
+    eps = torch.finfo(matrix.dtype).eps
+    steps = torch.linspace(1, 0, 8, dtype=matrix.dtype, device=matrix.device)
+    return torch.nn.functional.pad(eps**steps * 4, (1, 0)) * magnitude
+
+
+def cholesky(matrix: Tensor, magnitude: Tensor) -> Tensor:
+    """Factor one covariance matrix, with the least jitter that rounding makes necessary."""
+    root, failure = torch.linalg.cholesky_ex(matrix)
+    if not failure:
+        return root
+    for jitter in _jitters(matrix, magnitude)[1:]:
+        root, failure = torch.linalg.cholesky_ex(add_diagonal(matrix, jitter))
+        if not failure:
+            return root
+    raise ValueError(
+        "The covariance matrix is not positive definite. Check the model's data and "
+        "hyperparameters for NaN or infinite values."
+    )
+
+
+def make_definite(matrices: Tensor, magnitude: Tensor) -> Tensor:
+    """Add to each small matrix of a batch the least jitter with which it has a Cholesky factor.
+
+    Every level is tried at once, because asking whether one failed would stall a GPU.
+    """
+    jitters = _jitters(matrices, magnitude)[1:]
+    with torch.no_grad():
+        attempts = add_diagonal(matrices.unsqueeze(-3), -0.5 * jitters[:1] + jitters.unsqueeze(-1))
+        failed = torch.linalg.cholesky_ex(attempts).info > 0
+        needed = torch.where(failed, jitters[-1], jitters).amin(-1, keepdim=True)
+    return add_diagonal(matrices, needed)
+
+
+def add_diagonal(matrix: Tensor, values: Tensor) -> Tensor:
+    """Add `values`, which broadcast against the diagonal, to square matrices."""
+    return matrix + torch.diag_embed(values + matrix.new_zeros(matrix.shape[-1]))
+
+
+def solve_rows(root: Tensor, rows: Tensor) -> Tensor:
+    """Compute `rows @ inv(root).T` for one lower-triangular `root` and any batch of rows."""
+    flat = rows.flatten(end_dim=-2)
+    return torch.linalg.solve_triangular(root, flat.mT, upper=False).mT.reshape(rows.shape)

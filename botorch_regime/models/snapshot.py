@@ -1,0 +1,40 @@
+"""Notice when a module's data, hyperparameters, device or dtype have changed."""
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+
+# GPyTorch keeps these outside its parameters and buffers.
+_DATA_ATTRIBUTES = ("train_inputs", "train_targets", "noise")
+
+
+def _tensors(module: Module) -> list[Tensor]:
+    found: list[object] = []
+    for part in module.modules():
+        found += [*part._parameters.values(), *part._buffers.values()]
+        for name in _DATA_ATTRIBUTES:
+            value = part.__dict__.get(name)
+            found += value if isinstance(value, tuple) else [value]
+    return [tensor for tensor in found if isinstance(tensor, Tensor)]
+
+
+def _stamp(tensor: Tensor) -> tuple[int, int]:
+    return tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version
+
+
+class Snapshot:
+    """The state of every tensor in a module at one moment."""
+
+    def __init__(self, module: Module) -> None:
+        tensors = _tensors(module)
+        self._stamps = [_stamp(tensor) for tensor in tensors]
+        # Holding the storages stops their addresses from being reused.
+        self._aliases = [tensor.detach() for tensor in tensors]
+        # GPyTorch's setters write through `.data`, which leaves no stamp. On the host,
+        # comparing values catches that at no cost; on a GPU it would stall every call.
+        self._copies = [(alias, alias.clone()) for alias in self._aliases if alias.is_cpu]
+
+    def matches(self, module: Module) -> bool:
+        return [_stamp(tensor) for tensor in _tensors(module)] == self._stamps and all(
+            torch.equal(alias, copy) for alias, copy in self._copies
+        )
