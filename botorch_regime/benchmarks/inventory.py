@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from torch.distributions import Gamma
 
+from botorch_regime.benchmarks.label_files import read_labels
 from botorch_regime.benchmarks.market import bull_bear_labels, growth_inflation_labels, months
 from botorch_regime.benchmarks.problem import Problem, paper_options
 from botorch_regime.benchmarks.streams import LabelledSource
@@ -27,14 +28,18 @@ _STAGES = 24
 def inventory_2(regimes: str | os.PathLike | None = None) -> Problem:
     """Mean demand 20 in bull months and 1 in bear months."""
     span = months("2004-01", "2009-12")
-    labels = bull_bear_labels(span)
+    labels = bull_bear_labels(span) if regimes is None else read_labels(regimes, (1, 2), span)
     return _inventory("inventory-2", [20.0, 1.0], labels, Gamma(1.0, 1.0))
 
 
 def inventory_4(regimes: str | os.PathLike | None = None) -> Problem:
     """Mean demand 30, 18, 12 or 1, by whether growth and inflation are high or low."""
     span = months("2000-01", "2009-12")
-    labels = growth_inflation_labels(span)
+    if regimes is None:
+        labels = growth_inflation_labels(span)
+    else:
+        # The published file numbers the four regimes in another order than the paper.
+        labels = read_labels(regimes, (2, 1, 4, 3), span)
     return _inventory("inventory-4", [30.0, 18.0, 12.0, 1.0], labels, Gamma(1.0, 0.1))
 
 
