@@ -1,0 +1,114 @@
+"""Checks that the chains have mixed and that the family fits."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from botorch_regime.regimes.gibbs import Chains, Draws, Gibbs
+
+R_HAT_LIMIT = 1.1
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class RegimeWarning(UserWarning):
+    """The chains have not mixed, or the family does not fit the data."""
+
+
+def warn(message: str) -> None:
+    """Issue a `RegimeWarning` that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RegimeWarning, stacklevel=level)
+
+
+def label_free_traces(draws: Draws) -> np.ndarray:
+    """Quantities that no renumbering of the regimes changes, ``(1 + k) x draws x chains``.
+
+    They are the log-likelihood, and each entry of λ averaged over the next stage's regime.
+    """
+    expected = np.einsum("nbr,nbrk->knb", draws.weights, draws.params)
+    return np.concatenate([draws.log_likelihood[None], expected])
+
+
+def _split_scores(traces: np.ndarray) -> np.ndarray:
+    """Halve each chain and replace values by the normal scores of their ranks."""
+    half = traces.shape[1] // 2
+    halves = np.concatenate([traces[:, :half], traces[:, -half:]], axis=2)
+    ranks = rankdata(halves.reshape(len(traces), -1), axis=1)
+    return ndtri((ranks - 0.375) / (ranks.shape[1] + 0.25)).reshape(halves.shape)
+
+
+def _variances(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance within chains, and the estimate of the posterior's that pools them."""
+    length = scores.shape[1]
+    within = scores.var(axis=1, ddof=1).mean(axis=1) + 1e-12
+    return within, within * (length - 1) / length + scores.mean(axis=1).var(axis=1, ddof=1)
+
+
+def r_hat(traces: np.ndarray) -> np.ndarray:
+    """Rank-normalised split R-hat of each of ``quantities x draws x chains``."""
+    within, pooled = _variances(_split_scores(traces))
+    return np.sqrt(pooled / within)
+
+
+def effective_size(traces: np.ndarray) -> np.ndarray:
+    """Bulk effective sample size of each quantity, by Geyer's initial monotone sequence."""
+    scores = _split_scores(traces)
+    length, total = scores.shape[1], scores[0].size
+    within, pooled = _variances(scores)
+    spectrum = np.fft.rfft(scores - scores.mean(axis=1, keepdims=True), 2 * length, axis=1)
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :length].mean(axis=2) / length
+    correlation = 1 - (within[:, None] - covariance) / pooled[:, None]
+    correlation[:, 0] = 1.0
+    pairs = correlation[:, : length // 2 * 2].reshape(len(scores), -1, 2).sum(axis=2)
+    time = 2 * np.minimum.accumulate(np.maximum(pairs, 0.0), axis=1).sum(axis=1) - 1
+    return total / np.maximum(time, 1.0)
+
+
+def warn_if_unmixed(traces: np.ndarray) -> None:
+    """Warn if the chains disagree by more than their short length explains."""
+    worst = r_hat(traces).max()
+    if worst > R_HAT_LIMIT + 12 / traces.shape[1]:
+        warn(
+            f"The chains disagree (R-hat {worst:.2f}), so the posterior may be unreliable. Raise "
+            "num_samples. If that does not help, the data support several explanations: try "
+            "fewer regimes or firmer priors. See posterior.diagnostics()."
+        )
+
+
+def warn_if_misfit(gibbs: Gibbs, chains: Chains) -> None:
+    """Warn if the data vary within regimes far more, or far less, than the family allows."""
+    chains = chains.take(np.arange(min(4, len(chains.params))))
+    series, emission = gibbs.series, gibbs.emission
+    regimes = gibbs.draw_paths(chains)[0][:, series.stages]
+    member = emission._member(*emission._split(chains.params))
+    try:
+        mean, variance = member.mean.numpy(), member.variance.numpy()
+    except NotImplementedError:
+        return
+    own = np.arange(len(regimes))[:, None], regimes
+    count = (~np.isnan(series.values)).sum(axis=0)
+    with np.errstate(all="ignore"):
+        squares = np.nansum((series.values - mean[own]) ** 2 / variance[own], axis=1)
+        ratios = np.median(squares, axis=0) / count
+        # Twofold at least, and five standard errors even for tails as heavy as the exponential's.
+        plain = np.abs(np.log(ratios)) > np.maximum(np.log(2), 5 * np.sqrt(8 / count))
+    # A free spread that finds too little variation is at its floor, which is no misfit.
+    varies = np.nanmax(series.values, axis=0) > np.nanmin(series.values, axis=0)
+    plain &= (ratios > 1) | ((ratios > 0) & varies & (len(emission.parameters) == 1))
+    for column in np.flatnonzero(plain)[:1]:
+        place = f" in column {column}" if series.num_columns > 1 else ""
+        warn(
+            f"{type(emission).__name__} does not fit these data{place}: within regimes their "
+            f"variance is {ratios[column]:.3g} times what it allows (they are "
+            f"{'over' if ratios[column] > 1 else 'under'}dispersed). Try a family with a free "
+            "spread (NegativeBinomial for counts, Gamma, or Normal without sd) or another number "
+            "of regimes, and compare them with log_scores."
+        )

@@ -1,0 +1,182 @@
+"""The blocked Gibbs sampler: paths given parameters, then parameters given paths.
+
+Shapes: ``B`` chains, ``R`` regimes, ``T`` stages, ``C`` columns, and ``k`` entries of λ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_regime.regimes.emission import Emission
+from botorch_regime.regimes.families import MomentFamily
+from botorch_regime.regimes.likelihood import Likelihood
+from botorch_regime.regimes.priors import Prior
+from botorch_regime.regimes.recursions import count_transitions, sample_paths
+from botorch_regime.regimes.series import Series
+from botorch_regime.regimes.slice_sampling import slice_sample
+
+
+class Chains(NamedTuple):
+    """The state of a batch of chains. The paths are redrawn from it, so it does not hold them."""
+
+    params: np.ndarray  # B x R x k
+    transitions: np.ndarray  # B x R x R
+
+    def take(self, positions: np.ndarray) -> Chains:
+        """The chains at ``positions``."""
+        return Chains(self.params[positions], self.transitions[positions])
+
+
+class Draws(NamedTuple):
+    """Posterior draws under the chains' own labels; every field starts ``draws x B``."""
+
+    params: np.ndarray  # R x k
+    transitions: np.ndarray  # R x R
+    weights: np.ndarray  # R: P(next regime | data, draw)
+    shares: np.ndarray  # R: the share of the stages that each regime holds
+    log_likelihood: np.ndarray
+
+    @classmethod
+    def stack(cls, kept: list[tuple]) -> Draws:
+        """Join single draws, each a tuple of these fields."""
+        return cls(*map(np.array, zip(*kept, strict=True)))
+
+    @property
+    def last(self) -> Chains:
+        """Where the chains stopped."""
+        return Chains(self.params[-1], self.transitions[-1])
+
+
+def draw_dirichlet(concentration: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Dirichlet draws along the last axis, none of them exactly zero."""
+    # Gamma(a) is Gamma(a + 1) * U**(1 / a). In logs, this survives a tiny concentration.
+    logs = np.log(rng.standard_gamma(concentration + 1))
+    logs -= rng.standard_exponential(logs.shape) / concentration
+    gammas = np.exp(np.maximum(logs - logs.max(axis=-1, keepdims=True), -200.0))
+    return gammas / gammas.sum(axis=-1, keepdims=True)
+
+
+class Gibbs:
+    """The conditional draws for one family and series, for any number of regimes."""
+
+    def __init__(self, emission: Emission, series: Series, rng: np.random.Generator) -> None:
+        self.emission, self.series, self.rng = emission, series, rng
+        self.likelihood = Likelihood(emission, series)
+        self.priors = emission._bind_priors(series)
+
+    def draw_paths(self, chains: Chains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Paths (``B x T``), with the chains' next-stage weights and log-likelihoods."""
+        parts = [
+            sample_paths(table, chains.transitions[part], self.rng.random(table.shape[::2]))
+            for part, table in self.likelihood.tables(chains.params)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        paths, weights, log_likelihood = map(np.concatenate, zip(*parts, strict=True))
+        return paths, weights, log_likelihood
+
+    def draw_params(self, params: np.ndarray, paths: np.ndarray, far: bool = False) -> np.ndarray:
+        """Update λ given the paths. ``far`` takes long steps, for chains that have just begun."""
+        data = self.likelihood.moments(paths, params.shape[1])
+        log_likelihood = self.likelihood.given(paths, data)
+        by_name = self.emission._split(params)
+        for position, prior in enumerate(self.priors):
+            value = None
+            if position == 0 and isinstance(self.emission, MomentFamily):
+                value = self.emission._draw_mean(data, prior, self.rng, *by_name[1:])
+            if value is None:
+                # On a log or logit scale a posterior narrows about as 1 / sqrt(count). A bracket
+                # that narrows more slowly is seldom too short, and excess costs only its log.
+                width = self._widths[position] * (3.0 if far else 1.0)
+                if prior.is_bounded and not far:
+                    width = width / np.cbrt(data.count + 1)
+                value = self._slice(prior, log_likelihood, by_name, position, width)
+            by_name[position] = value
+        return np.concatenate(by_name, axis=-1)
+
+    def _slice(
+        self,
+        prior: Prior,
+        log_likelihood: Callable[..., np.ndarray],
+        by_name: list[np.ndarray],
+        position: int,
+        width: np.ndarray,
+    ) -> np.ndarray:
+        current = by_name[position]
+
+        def log_density(free: np.ndarray) -> np.ndarray:
+            value, log_jacobian = prior.from_free(free)
+            inside = prior.contains(value)  # rounding can land a value on its bound
+            value = np.where(inside, value, current)
+            total = log_likelihood(*by_name[:position], value, *by_name[position + 1 :])
+            return np.where(inside, total + prior.log_density(value) + log_jacobian, -np.inf)
+
+        # Spare proposals are all but free given moments, and cost a pass over the data otherwise.
+        cheap = isinstance(self.emission, MomentFamily) or self.series.values.size < 50
+        with np.errstate(all="ignore"):
+            free = slice_sample(
+                log_density, prior.to_free(current), width, 14 if cheap else 7, self.rng
+            )
+            value = prior.from_free(free)[0]
+        return np.where(prior.contains(value), value, current)
+
+    @cached_property
+    def _widths(self) -> list[np.ndarray]:
+        """The first bracket of the slice sampler for each parameter, on its free scale."""
+        widths = []
+        for prior in self.priors:
+            spread = np.array(2.0) if prior.is_bounded else prior.spread()
+            if np.isnan(spread).any():
+                spread = np.fmax(np.nanstd(self.series.values, axis=0), 1.0)
+            widths.append(5 * spread)
+        return widths
+
+    def typical_params(self, num_chains: int, num_regimes: int) -> np.ndarray:
+        """λ at the centre of the prior."""
+        center = np.concatenate([prior.typical() for prior in self.priors])
+        return np.tile(center, (num_chains, num_regimes, 1))
+
+    def admit(self, params: np.ndarray) -> np.ndarray:
+        """Bring λ from an earlier fit inside this one's priors, whose floors follow the data."""
+        by_name = zip(self.priors, self.emission._split(params), strict=True)
+        moved = []
+        for prior, value in by_name:
+            inside = prior.contains(value)
+            if not inside.all():
+                edge = np.where(value <= prior.lower, prior.lower * 1.01, prior.upper * 0.99)
+                value = np.where(inside, value, edge)
+                value = np.where(prior.contains(value), value, prior.typical())
+            moved.append(value)
+        return np.concatenate(moved, axis=-1)
+
+    def run(self, chains: Chains, concentration: np.ndarray, num_draws: int, thin: int) -> Draws:
+        """Keep every ``thin``-th sweep until each chain has ``num_draws``.
+
+        Args:
+            chains: Where to start.
+            concentration: The Dirichlet prior of the transition rows, ``R x R``.
+            num_draws: How many draws to keep from each chain.
+            thin: The number of sweeps from one kept draw to the next.
+        """
+        num_regimes = len(concentration)
+        paths = self.draw_paths(chains)[0]
+        counts = count_transitions(paths, num_regimes)
+        kept = []
+        for _ in range(num_draws):
+            for _ in range(thin):
+                params = self.draw_params(chains.params, paths)
+                chains = Chains(params, draw_dirichlet(concentration + counts, self.rng))
+                paths, weights, log_likelihood = self.draw_paths(chains)
+                counts = count_transitions(paths, num_regimes)
+            kept.append((*chains, weights, shares_of(counts, weights), log_likelihood))
+        return Draws.stack(kept)
+
+
+def shares_of(counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The share of the stages in each regime. The weights count as one stage, so none is zero."""
+    visits = counts.sum(axis=-1) + weights
+    return visits / visits.sum(axis=-1, keepdims=True)

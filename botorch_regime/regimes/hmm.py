@@ -1,0 +1,109 @@
+"""The hidden Markov model with a known number of regimes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_regime.regimes import checks, nuts
+from botorch_regime.regimes.emission import Emission
+from botorch_regime.regimes.gibbs import Draws, Gibbs
+from botorch_regime.regimes.model import RegimeModel, resumed_chains, sample_gibbs
+from botorch_regime.regimes.priors import as_double
+from botorch_regime.regimes.pyro_model import PyroModel
+from botorch_regime.regimes.series import read_series
+
+
+class RegimeHMM(RegimeModel):
+    """Inputs that switch between a known number of regimes, by a Markov chain.
+
+    The first regime is uniform, each row of the transition matrix is Dirichlet, and each regime
+    draws its λ from the family's priors.
+
+    Example:
+        >>> posterior = RegimeHMM(Poisson(), num_regimes=2).fit([3, 1, 2, 14, 11, 12], seed=0)
+        >>> posterior.summary()
+
+    Args:
+        emission: The family of the inputs within a regime.
+        num_regimes: From 1, which ignores regimes, to 30.
+        sampler: ``"gibbs"`` or ``"nuts"``, which give the same posterior. ``"auto"`` is Gibbs,
+            which is far faster and serves every family.
+        transition_prior: The Dirichlet concentrations of the rows: one number, or an ``R x R``
+            matrix, such as ``1 + 9 * np.eye(R)`` for regimes that persist. Regimes are numbered
+            after sampling, so the matrix must have one value on its diagonal and one off it.
+    """
+
+    def __init__(
+        self,
+        emission: Emission,
+        num_regimes: int,
+        sampler: str = "auto",
+        *,
+        transition_prior: Any = 1.0,
+    ) -> None:
+        self.num_regimes = checks.check_count("num_regimes", num_regimes, most=checks.MAX_REGIMES)
+        super().__init__(emission, self.num_regimes)
+        if sampler not in ("auto", "gibbs", "nuts"):
+            raise ValueError(f"sampler must be 'auto', 'gibbs' or 'nuts', got {sampler!r}.")
+        self.sampler = sampler
+        self.transition_prior = _concentration(transition_prior, self.num_regimes)
+
+    def __repr__(self) -> str:
+        return f"RegimeHMM({self.emission!r}, num_regimes={self.num_regimes})"
+
+    def validate(self, series: Any) -> None:
+        series = read_series(series)
+        super().validate(series)
+        if self.sampler == "nuts" and series.num_stages > checks.MAX_NUTS_STAGES:
+            raise ValueError(
+                f"The limit for NUTS is {checks.MAX_NUTS_STAGES:,} stages, and this is "
+                f"{series.num_stages:,}. Use sampler='gibbs', which has the same posterior."
+            )
+
+    def pyro_model(self, data: Any) -> None:
+        """The Pyro model, with the regimes summed out, for use with any Pyro inference.
+
+        Its latent sites are ``"transitions"`` (``R x R``; absent for one regime) and one for
+        each parameter of the family, such as ``"mean"`` (``R x columns``), all float64.
+
+        Args:
+            data: As for `fit`.
+        """
+        series = read_series(data)
+        super().validate(series)
+        PyroModel(self.emission, series, self.transition_prior)()
+
+    def _can_have(self, num_regimes: int) -> bool:
+        return num_regimes == self.num_regimes
+
+    def _sample(
+        self, gibbs: Gibbs, num_samples: int, resume: dict[str, Any] | None, stale: bool
+    ) -> tuple[Draws, dict[str, Any]]:
+        chains = resumed_chains(gibbs, resume)
+        if self.sampler != "nuts":
+            return sample_gibbs(gibbs, self.transition_prior, num_samples, chains, stale), {}
+        tuning = None if resume is None or stale else resume.get("nuts")
+        draws, tuning = nuts.sample(gibbs, self.transition_prior, num_samples, chains, tuning)
+        return draws, {"nuts": tuning}
+
+
+def _concentration(prior: Any, size: int) -> np.ndarray:
+    if isinstance(prior, torch.distributions.Dirichlet):
+        prior = prior.concentration
+    try:
+        matrix = np.broadcast_to(as_double(prior).numpy(), (size, size)).copy()
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"transition_prior must be a number or a {size} x {size} matrix, got {prior!r}."
+        ) from error
+    if not (np.isfinite(matrix).all() and (matrix > 0).all()):
+        raise ValueError("transition_prior must be positive and finite in every entry.")
+    if not np.allclose(matrix, np.where(np.eye(size), matrix[0, 0], matrix[0, -1]), atol=0):
+        raise ValueError(
+            "transition_prior must have one value on its diagonal and one off it: regimes are "
+            "numbered after sampling, so a prior cannot single one out."
+        )
+    return matrix

@@ -1,0 +1,105 @@
+"""A family's log-likelihood on one series, in the two forms that a Gibbs sweep needs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from botorch_regime.regimes.emission import Emission
+from botorch_regime.regimes.families import MomentFamily
+from botorch_regime.regimes.moments import Moments, group_moments
+from botorch_regime.regimes.series import Series
+
+_BLOCK = 2**14  # entries of a temporary array that still fit in the processor's cache
+_TABLE = 2**18  # entries of a table; a longer series goes one chain at a time
+
+
+class Likelihood:
+    """The likelihood of ``series`` under ``emission``.
+
+    Parameters come as λ, ``B x R x k``, for a batch of ``B`` chains or draws.
+    """
+
+    def __init__(self, emission: Emission, series: Series) -> None:
+        self.emission, self.series = emission, series
+        self.stages = series.stages
+        values = series.values
+        if isinstance(emission, MomentFamily):
+            by_stage = self._moments(self.stages[None], series.num_stages)
+            self._by_stage = Moments(*(np.ascontiguousarray(m[0].T) for m in by_stage))
+            constants = np.where(np.isnan(values), 0.0, emission._log_constant(values))
+            self._constants = np.bincount(self.stages, constants.sum(1), series.num_stages)
+        else:
+            # Counts repeat, so the density is evaluated once for each distinct (column, value).
+            rows, columns = np.nonzero(~np.isnan(values))
+            distinct, self._codes = np.unique(
+                columns + 1j * values[rows, columns], return_inverse=True
+            )
+            self._columns, self._values = distinct.real.astype(int), distinct.imag.copy()
+            self._entry_stages = self.stages[rows]
+            self._observed, self._starts = np.unique(self._entry_stages, return_index=True)
+
+    def tables(self, params: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield parts of the batch, each with its log p(stage | regime), ``part x R x T``."""
+        step = max(1, _TABLE // (params.shape[1] * max(len(self.stages), self.series.num_stages)))
+        for start in range(0, len(params), step):
+            part = slice(start, start + step)
+            yield part, self._table(params[part])
+
+    def _table(self, params: np.ndarray) -> np.ndarray:
+        by_name = self.emission._split(params)
+        num_stages = self.series.num_stages
+        if not isinstance(self.emission, MomentFamily):
+            table = np.zeros((*params.shape[:2], num_stages))
+            density = self.emission._log_density(
+                self._values, *(value[..., self._columns] for value in by_name)
+            )
+            table[..., self._observed] = np.add.reduceat(
+                density[..., self._codes], self._starts, axis=-1
+            )
+            return table
+        table = np.empty((*params.shape[:2], num_stages))
+        by_name = [value[..., None] for value in by_name]
+        step = max(128, _BLOCK // by_name[0].size)
+        for start in range(0, num_stages, step):
+            block = slice(start, start + step)
+            data = Moments(*(moment[:, block] for moment in self._by_stage))
+            kernel = self.emission._log_kernel(data, *by_name)
+            total = kernel[:, :, 0] if kernel.shape[2] == 1 else kernel.sum(axis=2)
+            np.add(total, self._constants[block], out=table[..., block])
+        return table
+
+    def moments(self, paths: np.ndarray, num_regimes: int) -> Moments:
+        """The moments of the data that ``paths`` (``B x T``) give to each regime."""
+        return self._moments(np.take(paths, self.stages, axis=1), num_regimes)
+
+    def _moments(self, groups: np.ndarray, num_groups: int) -> Moments:
+        log_scale = isinstance(self.emission, MomentFamily) and self.emission._log_scale
+        return group_moments(self.series.values, groups, num_groups, log_scale)
+
+    def given(self, paths: np.ndarray, data: Moments) -> Callable[..., np.ndarray]:
+        """The log-likelihood of each regime and column given the paths, up to a constant.
+
+        The function takes one ``... x B x R x C`` array a parameter, and returns that shape.
+        """
+        if isinstance(self.emission, MomentFamily):
+            return partial(self.emission._log_kernel, data)
+        batch, num_regimes, num_columns = data.count.shape
+        size = len(self._values)
+        owners = np.arange(batch)[:, None] * num_regimes + paths[:, self._entry_stages]
+        repeats = np.bincount((owners * size + self._codes).ravel())
+        owners, codes = np.divmod(np.flatnonzero(repeats), size)
+        repeats, values = repeats[repeats > 0], self._values[codes]
+        cells = owners * num_columns + self._columns[codes]
+        starts = np.flatnonzero(np.diff(cells, prepend=-1))
+
+        def log_likelihood(*by_name: np.ndarray) -> np.ndarray:
+            flat = (value.reshape(*value.shape[:-3], -1)[..., cells] for value in by_name)
+            terms = repeats * self.emission._log_density(values, *flat)
+            total = np.zeros((*terms.shape[:-1], data.count.size))
+            total[..., cells[starts]] = np.add.reduceat(terms, starts, axis=-1)
+            return total.reshape(*terms.shape[:-1], *data.count.shape)
+
+        return log_likelihood

@@ -1,0 +1,130 @@
+"""NUTS on the Pyro model."""
+
+from __future__ import annotations
+
+import math
+import threading
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro import poutine
+from pyro.infer import NUTS
+from torch.distributions import biject_to, constraints
+
+from botorch_regime.regimes import starts
+from botorch_regime.regimes.gibbs import Chains, Draws, Gibbs, shares_of
+from botorch_regime.regimes.model import MIN_DRAWS
+from botorch_regime.regimes.priors import as_double
+from botorch_regime.regimes.pyro_model import PyroModel
+from botorch_regime.regimes.recursions import count_transitions
+
+_NUM_CHAINS = 2
+_COLD_WARMUP, _WARM_WARMUP = 100, 3
+_LOCK = threading.Lock()  # Pyro's handlers and torch's generator belong to the whole process
+
+
+class _Target:
+    """The model's negative log posterior over one unconstrained vector."""
+
+    def __init__(self, gibbs: Gibbs, concentration: np.ndarray) -> None:
+        self.emission = gibbs.emission
+        self.model = PyroModel(gibbs.emission, gibbs.series, concentration)
+        self.size = size = len(concentration)
+        priors = zip(self.emission.parameters, self.model.priors, strict=True)
+        self.maps = {name: biject_to(prior.support) for name, prior in priors}
+        self.widths = [gibbs.series.num_columns] * len(self.maps)
+        if size > 1:
+            self.maps["transitions"] = biject_to(constraints.simplex)
+            self.widths.append(size - 1)
+
+    def to_free(self, chains: Chains) -> np.ndarray:
+        """Map ``... x R x k`` params and their transitions to ``... x R x width``."""
+        values = [*self.emission._split(chains.params), np.maximum(chains.transitions, 1e-12)]
+        pairs = zip(self.maps.values(), values, strict=False)  # one regime has no transitions
+        return torch.cat([to_site.inv(as_double(value)) for to_site, value in pairs], -1).numpy()
+
+    def from_free(self, free: np.ndarray) -> Chains:
+        """Undo `to_free`."""
+        pairs = zip(self.maps.values(), as_double(free).split(self.widths, -1), strict=True)
+        values = [to_site(part).numpy() for to_site, part in pairs]
+        transitions = values.pop() if self.size > 1 else np.ones((*free.shape[:-1], 1))
+        return Chains(np.concatenate(values, axis=-1), transitions)
+
+    def potential(self, free: torch.Tensor) -> torch.Tensor:
+        sites, log_jacobian = {}, free.new_zeros(())
+        parts = free.split(self.widths, -1)
+        for (name, to_site), part in zip(self.maps.items(), parts, strict=True):
+            sites[name] = to_site(part)
+            log_jacobian = log_jacobian + to_site.log_abs_det_jacobian(part, sites[name]).sum()
+        trace = poutine.trace(poutine.condition(self.model, sites)).get_trace()
+        return -trace.log_prob_sum() - log_jacobian
+
+
+def sample(
+    gibbs: Gibbs,
+    concentration: np.ndarray,
+    num_samples: int,
+    chains: Chains | None,
+    tuning: dict[str, Any] | None,
+) -> tuple[Draws, dict[str, Any]]:
+    """Run NUTS from ``chains`` with their ``tuning``, or find both if either is missing.
+
+    Returns:
+        The draws, and each chain's step size and scales for the next stage.
+    """
+    target = _Target(gibbs, concentration)
+    cold = chains is None or tuning is None
+    if chains is None or tuning is None:
+        # NUTS cannot cross between modes, so Gibbs sweeps find the main one and its scales.
+        chains = starts.search(gibbs, concentration, _NUM_CHAINS, chains)
+        pilot = gibbs.run(chains, concentration, 60, 1)
+        chains, scales = pilot.last, target.to_free(Chains(*pilot[:2])).std(axis=0)
+        tuning = {"scales": scales, "step_sizes": np.full(_NUM_CHAINS, 0.3)}
+    num_draws = max(MIN_DRAWS, math.ceil(num_samples / _NUM_CHAINS))
+    origins = zip(target.to_free(chains), tuning["scales"], tuning["step_sizes"], strict=True)
+    with (
+        _LOCK,
+        torch.random.fork_rng(devices=[]),
+        torch.enable_grad(),
+        pyro.validation_enabled(False),
+    ):
+        torch.default_generator.manual_seed(int(gibbs.rng.integers(2**63)))
+        runs = [_run_chain(target, *origin, cold, num_draws) for origin in origins]
+    free, step_sizes = zip(*runs, strict=True)
+    kept = []
+    for position in np.stack(free, axis=1):
+        chains = target.from_free(position)
+        paths, weights, log_likelihood = gibbs.draw_paths(chains)
+        shares = shares_of(count_transitions(paths, target.size), weights)
+        kept.append((*chains, weights, shares, log_likelihood))
+    return Draws.stack(kept), {**tuning, "step_sizes": np.array(step_sizes)}
+
+
+def _run_chain(
+    target: _Target,
+    origin: np.ndarray,
+    scales: np.ndarray,
+    step_size: float,
+    adapt: bool,
+    num_draws: int,
+) -> tuple[np.ndarray, float]:
+    # Sampling in units of the posterior's scales stands in for a mass matrix, and keeps the
+    # units and offset of the data out of the step size.
+    shift, stretch = as_double(origin), as_double(scales)
+    kernel = NUTS(
+        potential_fn=lambda state: target.potential(shift + stretch * state["z"]),
+        step_size=float(step_size),
+        adapt_step_size=adapt,
+        adapt_mass_matrix=False,
+        max_tree_depth=7,
+    )
+    warmup = _COLD_WARMUP if adapt else _WARM_WARMUP
+    state = kernel.initial_params = {"z": torch.zeros_like(shift)}
+    kernel.setup(warmup)
+    visited = []
+    for _ in range(warmup + num_draws):
+        state = kernel.sample(state)
+        visited.append(state["z"].detach().numpy().copy())
+    return origin + scales * np.array(visited[warmup:]), float(kernel.step_size)

@@ -1,0 +1,193 @@
+"""Turn the containers that users hold their data in into plain arrays."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Mapping, Set
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from botorch_regime.regimes.stage_index import is_dated, read_index
+
+
+class Table(NamedTuple):
+    """Data as parsed, before missing rows are taken out."""
+
+    values: np.ndarray  # rows x columns, NaN where missing
+    sizes: np.ndarray  # rows in each stage
+    index: pd.Index | None = None  # one label a stage
+    columns: tuple[str, ...] | None = None
+
+
+def parse(data: Any, one_stage: bool, num_columns: int | None = None) -> Table:
+    """Read ``data``, which continue a series of ``num_columns`` columns if that is given."""
+    if isinstance(data, Mapping | Set):
+        raise TypeError(
+            f"Cannot read stages from a {type(data).__name__}. Pass a list, an array, a tensor "
+            "or a pandas object whose rows are stages, oldest first."
+        )
+    if isinstance(data, pd.DataFrame | pd.Series):
+        table = _parse_pandas(data, num_columns)
+    else:
+        table = _parse_plain(data, num_columns)
+    if one_stage:
+        index = None if table.index is None or table.index.empty else table.index[-1:]
+        return table._replace(sizes=np.array([len(table.values)]), index=index)
+    return table
+
+
+def device_of(data: Any) -> torch.device:
+    """The device of a tensor, or of a list of tensors; otherwise the CPU."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    return first.device if isinstance(first, torch.Tensor) else torch.device("cpu")
+
+
+def _parse_pandas(data: pd.DataFrame | pd.Series, num_columns: int | None) -> Table:
+    if isinstance(data, pd.Series):
+        if data.dtype == object and any(_is_sequence(cell) for cell in data):
+            stages = _parse_stages(list(data), num_columns)
+            return stages._replace(index=read_index(data.index))
+        if num_columns is not None and _is_row(data, num_columns):
+            row = data.to_frame().T
+            labelled = data.name is not None
+            table = _parse_pandas(row, num_columns)
+            return table if labelled else table._replace(index=None)
+        data = data.to_frame()
+    index = read_index(data.index)
+    values = np.empty(data.shape)
+    for position, (name, column) in enumerate(data.items()):
+        if column.dtype.kind in "biuf":
+            values[:, position] = column.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            place = f" of column {name!r}" if isinstance(name, str) else ""
+            values[:, position] = _cells_to_floats(column.to_numpy(dtype=object), index, place)
+    columns = tuple(str(name) for name in data.columns)
+    if is_dated(index) and not index.is_unique:
+        first_rows = np.flatnonzero(~index.duplicated())
+        return Table(values, np.diff(first_rows, append=len(index)), index[first_rows], columns)
+    return Table(values, np.ones(len(values), dtype=np.int64), index, columns)
+
+
+def _is_row(data: pd.Series, num_columns: int) -> bool:
+    """Whether a pandas Series runs across the columns of one stage, and not down the stages."""
+    if len(data) != num_columns or is_dated(read_index(data.index)):
+        return False
+    return num_columns > 1 or (isinstance(data.index[0], str) and not isinstance(data.name, str))
+
+
+def _parse_plain(data: Any, num_columns: int | None) -> Table:
+    if _is_sequence(data) and not isinstance(data, np.ndarray | torch.Tensor):
+        data = list(data)
+        if len({_length(item) for item in data}) > 1:
+            return _parse_stages(data, num_columns)
+    elif isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
+        return _parse_plain(list(data), num_columns)
+    values = _to_floats(data)
+    if values.ndim > 3:
+        raise ValueError(
+            f"Data of shape {values.shape} have too many axes. Pass stages, stages x columns, or "
+            "stages x observations x columns."
+        )
+    if values.ndim == 3:
+        stages, size, width = values.shape
+        return Table(values.reshape(stages * size, width), np.full(stages, size))
+    values = _as_rows(values, num_columns)
+    return Table(values, np.ones(len(values), dtype=np.int64))
+
+
+def _parse_stages(stages: list[Any], num_columns: int | None) -> Table:
+    """Read a list whose every item holds the observations of one stage."""
+    blocks = []
+    for position, stage in enumerate(stages):
+        values = _to_floats(stage, f" of stage {position}")
+        if values.ndim > 2:
+            raise ValueError(
+                f"Stage {position} has shape {values.shape}. A stage holds observations, or "
+                "observations x columns."
+            )
+        blocks.append(_as_rows(values, num_columns))
+    widths = {block.shape[1] for block in blocks if not np.isnan(block).all()}
+    if len(widths) > 1:
+        raise ValueError(
+            f"The stages differ in their number of columns ({sorted(widths)}). Give every "
+            "observation all the columns, with NaN for a missing value."
+        )
+    width = widths.pop() if widths else num_columns or 1
+    blocks = [block if block.shape[1] == width else np.empty((0, width)) for block in blocks]
+    return Table(np.concatenate(blocks), np.array([len(block) for block in blocks]))
+
+
+def _as_rows(values: np.ndarray, num_columns: int | None) -> np.ndarray:
+    if values.ndim == 2:
+        return values
+    if num_columns is not None and values.ndim == 0 and np.isnan(values):
+        return np.full((1, num_columns), np.nan)
+    if num_columns is not None and values.size in (0, num_columns):
+        return values.reshape(-1, num_columns)
+    return values.reshape(-1, 1)
+
+
+def _is_sequence(item: Any) -> bool:
+    if isinstance(item, np.ndarray | torch.Tensor):
+        return item.ndim > 0
+    return isinstance(item, Iterable) and not isinstance(item, str | bytes)
+
+
+def _length(item: Any) -> int | None:
+    return None if isinstance(item, float | int) or not _is_sequence(item) else len(item)
+
+
+def _to_floats(data: Any, place: str = "") -> np.ndarray:
+    if isinstance(data, torch.Tensor):
+        data = data.detach().cpu()
+        data = (data if data.is_complex() else data.double()).numpy()
+    elif isinstance(data, list | tuple) and any(isinstance(i, torch.Tensor) for i in data):
+        data = [_to_floats(item, place) for item in data]
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(
+            f"The rows{place} differ in their number of columns. Give every observation all the "
+            "columns, with NaN for a missing value."
+        ) from error
+    if array.dtype.kind in "mM":
+        raise TypeError("The data are dates or time spans, not numbers. Put dates in the index.")
+    if array.dtype.kind in "biuf":
+        values = array.astype(float)
+    else:
+        values = _cells_to_floats(np.asarray(data, dtype=object), None, place)
+    if isinstance(data, np.ma.MaskedArray):
+        values[np.ma.getmaskarray(data)] = np.nan
+    return values
+
+
+def _cells_to_floats(cells: np.ndarray, index: pd.Index | None, place: str) -> np.ndarray:
+    values = np.full(cells.shape, np.nan)
+    offenders = []
+    for position, cell in np.ndenumerate(cells):
+        if isinstance(cell, numbers.Real | Decimal | np.bool_):
+            values[position] = float(cell)
+        elif cell is not None and cell is not pd.NA:
+            offenders.append((position[0] if position else 0, cell))
+    if not offenders:
+        return values
+    # One stray word turns a whole CSV column into text: that word is the one to point at.
+    row, cell = next((item for item in offenders if not _spells_number(item[1])), offenders[0])
+    label = "" if index is None or isinstance(index, pd.RangeIndex) else f" ({index[row]})"
+    kind = "text" if isinstance(cell, str) else f"a {type(cell).__name__}"
+    raise ValueError(
+        f"The data must be numeric, but row {row}{label}{place} holds {cell!r}, which is {kind}. "
+        "Convert the column (pandas.to_numeric), write NaN for a missing value, and keep dates "
+        "in the index."
+    )
+
+
+def _spells_number(cell: Any) -> bool:
+    try:
+        return isinstance(cell, str) and float(cell) is not None
+    except ValueError:
+        return False

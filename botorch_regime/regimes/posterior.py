@@ -1,0 +1,235 @@
+"""Posterior draws of a regime model, and what can be read from them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from botorch_regime.regimes import diagnostics
+from botorch_regime.regimes.checks import check_count
+from botorch_regime.regimes.emission import Emission
+from botorch_regime.regimes.likelihood import Likelihood
+from botorch_regime.regimes.parsing import device_of
+from botorch_regime.regimes.priors import as_double
+from botorch_regime.regimes.recursions import smooth
+from botorch_regime.regimes.series import Series, read_series
+
+
+class RegimePosterior:
+    """``N`` posterior draws of ``R`` regimes with ``k`` parameters each. Immutable.
+
+    `RegimeHMM.fit` and `HDPHMM.fit` return one. The constructor wraps draws made elsewhere, as
+    by NumPyro or Stan, and keeps their labels.
+
+    Args:
+        weights: ``N x R``, the probability of each regime at the next stage.
+        params: ``N x R x k``, the λ of each regime; ``N x R`` if ``k`` is one.
+        transitions: ``N x R x R``, with ``[n, r, s]`` the probability of moving from r to s.
+        param_names: One name for each of the ``k`` parameters; by default the family's.
+        emission: The family that ``params`` belong to.
+        series: The data that the draws were fitted to. `smoothed` needs it and ``emission``.
+    """
+
+    def __init__(
+        self,
+        weights: Any,
+        params: Any,
+        transitions: Any,
+        param_names: Sequence[str] | None = None,
+        *,
+        emission: Emission | None = None,
+        series: Any = None,
+    ) -> None:
+        self._device = device_of(weights)
+        self._weights = _probabilities("weights", weights)
+        self._transitions = _probabilities("transitions", transitions)
+        shape = self._weights.shape
+        if len(shape) != 2 or self._transitions.shape != (*shape, shape[-1]):
+            raise ValueError(
+                "weights must be draws x regimes and transitions draws x regimes x regimes; got "
+                f"{shape} and {self._transitions.shape}."
+            )
+        self._emission = emission
+        self._series = None if series is None else read_series(series)
+        self._params = self._checked_params(params)
+        self._param_names = self._checked_names(param_names)
+        # Set by the samplers: label-free traces, and all that the next stage starts from.
+        self._traces: np.ndarray | None = None
+        self._resume: dict[str, Any] | None = None
+
+    def _checked_params(self, params: Any) -> np.ndarray:
+        array = _finite("params", params)
+        array = array[..., None] if array.ndim == 2 else array
+        if array.ndim != 3 or array.shape[:2] != self._weights.shape:
+            raise ValueError(
+                f"params must be draws x regimes x parameters, with {self._weights.shape} draws "
+                f"and regimes as in weights; got {array.shape}."
+            )
+        if self._emission is not None:
+            self._emission.check_params(array)
+        return array
+
+    def _checked_names(self, names: Sequence[str] | None) -> tuple[str, ...]:
+        size, emission = self._params.shape[-1], self._emission
+        if emission is not None:
+            columns = size // len(emission.parameters)
+            if self._series is not None and self._series.num_columns != columns:
+                raise ValueError(
+                    f"params describe {columns} data column(s) but the series has "
+                    f"{self._series.num_columns}."
+                )
+            names = emission.param_names(columns) if names is None else names
+        names = [f"param[{i}]" for i in range(size)] if names is None else names
+        names = (names,) if isinstance(names, str) else tuple(names)
+        if len(names) != size or len(set(names)) != size:
+            raise ValueError(f"param_names must be {size} different names, got {list(names)}.")
+        return names
+
+    def _tensor(self, array: np.ndarray) -> torch.Tensor:
+        # A copy, since torch has no read-only tensors.
+        return torch.tensor(array, device=self._device)
+
+    @property
+    def weights(self) -> torch.Tensor:
+        """``N x R``: the probability of each regime at the next stage, given data and draw."""
+        return self._tensor(self._weights)
+
+    @property
+    def params(self) -> torch.Tensor:
+        """``N x R x k``: the λ of each regime."""
+        return self._tensor(self._params)
+
+    @property
+    def transitions(self) -> torch.Tensor:
+        """``N x R x R``: the transition matrices, whose rows sum to one."""
+        return self._tensor(self._transitions)
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        """The name of each entry of λ."""
+        return self._param_names
+
+    @property
+    def num_samples(self) -> int:
+        """The number of draws, ``N``."""
+        return self._weights.shape[0]
+
+    @property
+    def num_regimes(self) -> int:
+        """The number of regimes, ``R``."""
+        return self._weights.shape[1]
+
+    @property
+    def emission(self) -> Emission | None:
+        """The family, unless wrapped draws came without one."""
+        return self._emission
+
+    @property
+    def series(self) -> Series | None:
+        """The data, unless wrapped draws came without them."""
+        return self._series
+
+    def __repr__(self) -> str:
+        probs = ", ".join(f"{p:.3f}" for p in self._weights.mean(axis=0))
+        return (
+            f"RegimePosterior({self.num_samples} draws, {self.num_regimes} regimes, "
+            f"parameters {self._param_names}, next stage [{probs}])"
+        )
+
+    def with_params(self, params: Any) -> RegimePosterior:
+        """The same posterior with other ``N x R x k`` params, such as these clipped to a box."""
+        other = copy.copy(self)
+        other._params = self._checked_params(params)
+        if other._params.shape != self._params.shape:
+            raise ValueError(f"params must be {self._params.shape}, got {other._params.shape}.")
+        return other
+
+    def summary(self, level: float = 0.9) -> pd.DataFrame:
+        """Each regime's parameters, expected duration and probability at the next stage.
+
+        Args:
+            level: The probability of the central intervals.
+
+        Returns:
+            A row for each (regime, quantity), with the columns ``mean``, ``sd``, ``median``,
+            ``lower`` and ``upper``. A duration is ``1 / P(leaving)`` stages; its draws have a
+            heavy tail, so read its median.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, got {level}.")
+        leaving = (self._transitions * (1 - np.eye(self.num_regimes))).sum(axis=-1)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            draws = np.dstack([self._params, 1 / leaving, self._weights])
+            draws = draws.reshape(self.num_samples, -1)
+            columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0)}
+        for name, q in (("median", 0.5), ("lower", (1 - level) / 2), ("upper", (1 + level) / 2)):
+            # Interpolating between infinite durations would give NaN.
+            finite = np.quantile(np.minimum(draws, 1e300), q, axis=0)
+            columns[name] = np.where(finite < 1e290, finite, np.inf)
+        index = pd.MultiIndex.from_product(
+            [range(self.num_regimes), [*self._param_names, "duration", "next_prob"]],
+            names=["regime", "quantity"],
+        )
+        return pd.DataFrame(columns, index=index)
+
+    def smoothed(self) -> pd.DataFrame:
+        """P(regime | all the data) for each stage: ``stages x regimes``, on the data's index."""
+        if self._emission is None or self._series is None:
+            raise ValueError(
+                "Smoothing needs the family and the data. Pass emission= and series= when you "
+                "wrap the draws."
+            )
+        tables = Likelihood(self._emission, self._series).tables(self._params)
+        total = sum(smooth(table, self._transitions[part]) for part, table in tables)
+        return self._by_regime(total / self.num_samples, self._series.index)
+
+    def forecast(self, steps: int) -> pd.DataFrame:
+        """P(regime | data) for the next ``steps`` stages: ``steps x regimes``, indexed from 1."""
+        check_count("steps", steps, most=100_000)
+        weights, rows = self._weights, []
+        for _ in range(steps):
+            rows.append(weights.mean(axis=0))
+            weights = np.einsum("nr,nrs->ns", weights, self._transitions)
+        return self._by_regime(np.array(rows), pd.RangeIndex(1, steps + 1, name="step"))
+
+    def diagnostics(self) -> pd.DataFrame:
+        """R-hat and effective sample size of quantities that do not depend on labels.
+
+        Returns:
+            The columns ``r_hat`` and ``ess``, for the log-likelihood and for each parameter
+            averaged over the next stage's regime. R-hat nears one as the chains come to agree.
+        """
+        if self._traces is None:
+            raise ValueError("These draws were made elsewhere; use that sampler's diagnostics.")
+        ess = np.minimum(diagnostics.effective_size(self._traces), self.num_samples)
+        names = ["log_likelihood", *(f"next_{name}" for name in self._param_names)]
+        return pd.DataFrame({"r_hat": diagnostics.r_hat(self._traces), "ess": ess}, index=names)
+
+    def _by_regime(self, probs: Any, index: pd.Index) -> pd.DataFrame:
+        columns = pd.RangeIndex(self.num_regimes, name="regime")
+        return pd.DataFrame(probs, index=index, columns=columns)
+
+
+def _finite(name: str, values: Any) -> np.ndarray:
+    array = np.array(as_double(values).numpy(), order="C")
+    if array.size == 0 or array.ndim == 0 or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be a non-empty array of finite numbers.")
+    return array
+
+
+def _probabilities(name: str, values: Any) -> np.ndarray:
+    array = _finite(name, values)
+    total = array.sum(axis=-1, keepdims=True)
+    error = np.abs(total - 1).max()
+    if array.min() < 0 or error > 1e-4:
+        raise ValueError(
+            f"{name} must be probabilities that sum to 1 along the last axis; the least entry is "
+            f"{array.min():.3g} and the sums are off by up to {error:.3g}."
+        )
+    # Draws in float32 or read from text are mended; exact ones must stay bit for bit.
+    return array / total if error > 1e-12 else array

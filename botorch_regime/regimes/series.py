@@ -1,0 +1,187 @@
+"""The input data, in the one form that the samplers read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from botorch_regime.regimes.parsing import Table, device_of, parse
+from botorch_regime.regimes.stage_index import extend_index, index_from_state, index_to_state
+
+SEVERAL_OBSERVATIONS = (
+    "For several observations a stage, pass lists of differing lengths, an array of stages x "
+    "observations x columns, or one stage at a time with one_stage=True."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Series:
+    """Observations grouped into stages, oldest first. Build one with `read_series`.
+
+    Attributes:
+        values: ``observations x columns``. A missing stage has no row. NaN remains only where an
+            observation has some of its columns and lacks others.
+        offsets: ``stages + 1``; stage ``t`` holds the rows ``offsets[t]:offsets[t + 1]``.
+        index: The label of each stage.
+        columns: The column names, if the data came from pandas.
+        device: Where the data came from, and so where posterior tensors go.
+    """
+
+    values: np.ndarray
+    offsets: np.ndarray
+    index: pd.Index
+    columns: tuple[str, ...] | None = None
+    device: torch.device = torch.device("cpu")
+
+    def __post_init__(self) -> None:
+        self.values.flags.writeable = False
+        self.offsets.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return (
+            f"Series(stages={self.num_stages}, observations={len(self.values)}, "
+            f"columns={self.num_columns})"
+        )
+
+    @property
+    def num_stages(self) -> int:
+        """The number of stages, missing ones included."""
+        return len(self.offsets) - 1
+
+    @property
+    def num_columns(self) -> int:
+        """The number of values in one observation."""
+        return self.values.shape[1]
+
+    @property
+    def stages(self) -> np.ndarray:
+        """The stage of each observation."""
+        return np.repeat(np.arange(self.num_stages), np.diff(self.offsets))
+
+    def column(self, position: int) -> np.ndarray:
+        """The observed values of one column, in order."""
+        values = self.values[:, position]
+        return values[~np.isnan(values)]
+
+    def stage_values(self, stage: int) -> np.ndarray:
+        """The ``observations x columns`` of one stage; no rows if it is missing."""
+        stage = range(self.num_stages)[stage]
+        return self.values[self.offsets[stage] : self.offsets[stage + 1]]
+
+    def describe_row(self, row: int) -> str:
+        """Where an observation is, for an error message."""
+        stage = int(np.searchsorted(self.offsets, row, side="right")) - 1
+        label = self.index[stage]
+        return f"stage {stage}" + ("" if str(label) == str(stage) else f" ({label})")
+
+    def head(self, num_stages: int) -> Series:
+        """The first ``num_stages`` stages."""
+        if not 1 <= num_stages <= self.num_stages:
+            raise ValueError(f"num_stages must be from 1 to {self.num_stages}, got {num_stages}.")
+        return replace(
+            self,
+            values=self.values[: self.offsets[num_stages]],
+            offsets=self.offsets[: num_stages + 1],
+            index=self.index[:num_stages],
+        )
+
+    def extend(self, data: Any, *, one_stage: bool = False) -> Series:
+        """This series followed by ``data``.
+
+        Args:
+            data: Anything that `read_series` takes. With several columns, a flat vector or a
+                pandas row of that length is one stage. Named columns are matched by name.
+            one_stage: Whether all of ``data`` belong to a single stage.
+        """
+        if isinstance(data, Series):
+            sizes = np.array([len(data.values)]) if one_stage else np.diff(data.offsets)
+            table = Table(data.values, sizes, data.index[-len(sizes) :], data.columns)
+        else:
+            table = parse(data, one_stage, self.num_columns)
+        new = _from_table(table)
+        return replace(
+            self,
+            values=np.concatenate([self.values, self._aligned(new)]),
+            offsets=np.concatenate([self.offsets, self.offsets[-1] + new.offsets[1:]]),
+            index=extend_index(self.index, table.index, new.num_stages),
+        )
+
+    def _aligned(self, new: Series) -> np.ndarray:
+        if new.num_columns != self.num_columns:
+            raise ValueError(
+                f"The series has {self.num_columns} column(s) but the new data have "
+                f"{new.num_columns}. Rows are stages. {SEVERAL_OBSERVATIONS}"
+            )
+        ours, theirs = self.columns, new.columns
+        if ours is None or theirs is None or ours == theirs or self.num_columns == 1:
+            return new.values
+        if sorted(ours) == sorted(theirs) and len(set(ours)) == len(ours):
+            return new.values[:, [theirs.index(name) for name in ours]]
+        if tuple(map(str, range(self.num_columns))) in (ours, theirs):  # pandas' default names
+            return new.values
+        raise ValueError(
+            f"The new data have the columns {list(theirs)} but the series has {list(ours)}. "
+            "Rename them, or pass an array in the order of the series."
+        )
+
+    def to_state(self) -> dict[str, Any]:
+        """The series as arrays and JSON scalars. The device is not saved."""
+        return {
+            "values": self.values,
+            "offsets": self.offsets,
+            "index": index_to_state(self.index),
+            "columns": None if self.columns is None else list(self.columns),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Series:
+        """Undo `to_state`."""
+        return cls(
+            np.array(state["values"], dtype=float, order="C"),
+            np.array(state["offsets"], dtype=np.int64),
+            index_from_state(state["index"]),
+            None if state["columns"] is None else tuple(state["columns"]),
+        )
+
+
+def read_series(data: Any, *, one_stage: bool = False) -> Series:
+    """Read a list, array, tensor or pandas object whose rows are stages, oldest first.
+
+    A flat sequence has one observation a stage, and a rectangular table has one column an input.
+    Several observations a stage come as lists of differing lengths, a pandas Series of lists, an
+    array of ``stages x observations x columns``, or rows that share a date. NaN is missing.
+
+    Args:
+        data: The observations. A `Series` is returned as it is.
+        one_stage: Whether all of ``data`` belong to a single stage.
+
+    Raises:
+        ValueError: If the data are empty, infinite, not numeric or not in order of date.
+    """
+    if isinstance(data, Series):
+        return data
+    return replace(_from_table(parse(data, one_stage)), device=device_of(data))
+
+
+def _from_table(table: Table) -> Series:
+    if len(table.sizes) == 0 or table.values.shape[1] == 0:
+        raise ValueError("The data are empty. Pass at least one stage; NaN marks a missing one.")
+    observed = ~np.isnan(table.values).all(axis=1)
+    rows_before = np.concatenate([[0], np.cumsum(observed)])
+    series = Series(
+        np.ascontiguousarray(table.values[observed]),
+        rows_before[np.concatenate([[0], np.cumsum(table.sizes)])],
+        pd.RangeIndex(len(table.sizes)) if table.index is None else table.index,
+        table.columns,
+    )
+    infinite = np.isinf(series.values).any(axis=1)
+    if infinite.any():
+        raise ValueError(
+            f"The data must be finite, but {series.describe_row(int(infinite.argmax()))} is "
+            "infinite. Correct it, or write NaN to mark it as missing."
+        )
+    return series

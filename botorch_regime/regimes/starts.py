@@ -1,0 +1,116 @@
+"""Where chains start, and when those of the last stage can no longer be trusted.
+
+Gibbs sweeps seldom leave a local mode in which one regime covers two clusters while two others
+share one. So a search starts chains from many partitions of the data, and during burn-in replaces
+those that fall far behind.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from botorch_regime.regimes.gibbs import Chains, Gibbs, draw_dirichlet
+from botorch_regime.regimes.moments import group_moments
+from botorch_regime.regimes.recursions import count_transitions
+from botorch_regime.regimes.series import Series
+
+NUM_STARTS = 12
+_GROWTH = 1.25  # a series this much longer than at the last search is searched again
+
+
+def fresh_chains(gibbs: Gibbs, concentration: np.ndarray, num_chains: int) -> Chains:
+    """Chains fitted to different partitions of the stages."""
+    num_regimes = len(concentration)
+    views = _views(gibbs.series)
+    paths = np.empty((num_chains, gibbs.series.num_stages), dtype=np.int8)
+    for chain in range(num_chains):
+        view = views[chain % len(views)]
+        split = _by_quantile if chain // len(views) % 3 == 1 else _by_cluster
+        paths[chain] = split(view, num_regimes, gibbs.rng)
+    params = gibbs.typical_params(num_chains, num_regimes)
+    for _ in range(12):
+        params = gibbs.draw_params(params, paths, far=True)
+    counts = count_transitions(paths, num_regimes)
+    return Chains(params, draw_dirichlet(concentration + counts + 1, gibbs.rng))
+
+
+def search(
+    gibbs: Gibbs, concentration: np.ndarray, num_chains: int, rivals: Chains | None = None
+) -> Chains:
+    """Burnt-in chains in the best modes found, from fresh starts and from ``rivals``."""
+    chains = fresh_chains(gibbs, concentration, max(NUM_STARTS, num_chains))
+    if rivals is not None:
+        chains = Chains(*map(np.concatenate, zip(rivals, chains, strict=True)))
+    for sweeps in (3, 6, 8) if len(concentration) > 1 else (2,):
+        draws = gibbs.run(chains, concentration, 10, sweeps)
+        fit = draws.log_likelihood[5:].mean(axis=0)
+        if not np.isfinite(fit).any():
+            raise ValueError(
+                f"No parameters were found under which {gibbs.emission!r} can produce these "
+                "data. Check the family's support, and that its priors cover the data."
+            )
+        chains = draws.last.take(survivors(fit, chains, num_chains))
+    return chains
+
+
+def survivors(fit: np.ndarray, chains: Chains, count: int) -> np.ndarray:
+    """Positions of ``count`` chains whose log-likelihood ``fit`` is near enough to the best."""
+    num_regimes, size = chains.params.shape[1:]
+    # Within one mode the log-likelihood has a variance of half the number of parameters.
+    tolerance = 3 + 2 * np.sqrt(num_regimes * (size + num_regimes - 1) / 2)
+    return np.resize(np.flatnonzero(fit >= np.nanmax(fit) - tolerance), count)
+
+
+def needs_search(gibbs: Gibbs, params: np.ndarray, seen: int, searched: int) -> bool:
+    """Whether chains fitted to the first ``seen`` stages may now be in the wrong mode.
+
+    They may if the series has grown much since the search at ``searched`` stages, or if a new
+    stage fits none of the regimes that hold data.
+    """
+    num_stages = gibbs.series.num_stages
+    if num_stages > _GROWTH * searched or num_stages < seen:
+        return True
+    if num_stages == seen or params.shape[1] == 1:
+        return False
+    tables = gibbs.likelihood.tables(params[:4])
+    best = np.concatenate([table.max(axis=1) for _, table in tables]).min(axis=0)
+    return bool(best[seen:].min() < np.quantile(best[:seen], 0.02, method="lower") - 4)
+
+
+def _views(series: Series) -> list[np.ndarray]:
+    """Descriptions of each stage (``T x C``) in which regimes may stand apart."""
+    by_stage = group_moments(series.values, series.stages[None], series.num_stages)
+    center = np.nanmedian(series.values, axis=0)
+    level = np.where(by_stage.count[0] > 0, by_stage.mean[0], center)
+    distance = np.abs(level - center) + np.sqrt(by_stage.scatter[0] / (by_stage.count[0] + 1))
+    typical = np.median(distance, axis=0) + 1e-6 * distance.mean(axis=0) + 1e-300
+    if (level >= 0).all():
+        tamed = np.log(level + 1e-2 * np.quantile(level, 0.25, axis=0) + 1e-3 * typical)
+    else:
+        tamed = np.arcsinh((level - center) / (3 * typical))
+    volatility = uniform_filter1d(np.log(distance / typical + 0.1), 7, axis=0)
+    views = [level - center, tamed, uniform_filter1d(tamed, 5, axis=0), volatility]
+    return [(view - view.mean(axis=0)) / (view.std(axis=0) + 1e-300) for view in views]
+
+
+def _by_quantile(view: np.ndarray, num_regimes: int, rng: np.random.Generator) -> np.ndarray:
+    """Equal groups along the direction of greatest variance."""
+    direction = np.linalg.eigh(view.T @ view)[1][:, -1]
+    score = view @ direction
+    return np.searchsorted(np.quantile(score, np.arange(1, num_regimes) / num_regimes), score)
+
+
+def _by_cluster(view: np.ndarray, num_regimes: int, rng: np.random.Generator) -> np.ndarray:
+    """Groups around k-means++ centres, which favour small far-off clusters."""
+    groups = np.zeros(len(view), dtype=np.int8)
+    distance = ((view - view[rng.integers(len(view))]) ** 2).sum(axis=1)
+    for regime in range(1, num_regimes):
+        if not distance.any():
+            break
+        candidates = rng.choice(len(view), size=3, p=distance / distance.sum())
+        options = [((view - view[candidate]) ** 2).sum(axis=1) for candidate in candidates]
+        chosen = min(options, key=lambda option: np.minimum(option, distance).sum())
+        groups[chosen < distance] = regime
+        distance = np.minimum(chosen, distance)
+    return groups
