@@ -1,4 +1,6 @@
-"""The noise of a simulation that has not been run, from the noise of those around it."""
+"""The noise of simulations, run or not, from the noise of those around them."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -56,3 +58,73 @@ def local_noise(points: Tensor, noise: Tensor) -> Callable[[Tensor], Tensor]:
         return lambda X: noise.reshape(()).expand(X.shape[:-1])
     smoother = LocalAverage(points, noise.log(), spread(points))
     return lambda X: smoother(X).exp()
+
+
+@dataclass(frozen=True)
+class NoiseFloor:
+    """Noise that replications do not reveal: all of it, where a simulator returns one number.
+
+    Its logarithm is linear in `terms`, so it can differ by orders of magnitude between regimes.
+    """
+
+    centre: Tensor
+    scale: Tensor
+    coefficients: Tensor
+    least: Tensor
+
+    @staticmethod
+    def terms(points: Tensor, unreplicated: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
+        """A level for each kind of simulation, then the columns, squashed to extrapolate gently."""
+        levels = torch.stack([~unreplicated, unreplicated], dim=-1).to(points)
+        return torch.cat([levels, ((points - centre) / scale).asinh().clamp(-2, 2)], dim=-1)
+
+    def __call__(self, points: Tensor, unreplicated: Tensor) -> Tensor:
+        terms = self.terms(points, unreplicated, self.centre, self.scale)
+        return self.least + (terms @ self.coefficients).exp()
+
+
+@dataclass(frozen=True)
+class ReplicationNoise:
+    """The variance of one replication at any point, smoothed over neighbouring simulations.
+
+    A simulation's own sample variance is a poor weight for it. With skewed output, an unlucky
+    mean comes with a large variance, so the lucky means would count more and bias the fit.
+
+    Attributes:
+        points: `n x D` simulated points.
+        log_variances: Their log sample variances, shifted so that averages of them are unbiased.
+        scale: The unit of distance for each column.
+    """
+
+    points: Tensor
+    log_variances: Tensor
+    scale: Tensor
+
+    @classmethod
+    def fit(cls, points: Tensor, variances: Tensor, param_dim: int) -> ReplicationNoise:
+        """Learn from sample variances, which are NaN where there was one replication."""
+        scale = spread(points)
+        noisy = variances > 0
+        points, logs = points[noisy], variances[noisy].log()
+        if len(points) < 2:
+            return cls(points, logs, scale)
+        # Noise often depends on λ far more than on x; let held-out error say how much more.
+        scales = [torch.cat([scale[:-param_dim], scale[-param_dim:] / k]) for k in (1, 5)]
+        errors = [logs - LocalAverage(points, logs, option).held_out() for option in scales]
+        scale, error = min(zip(scales, errors, strict=True), key=lambda pair: pair[1].abs().sum())
+        return cls(points, logs + error.clamp(-2, 2).exp().mean().log(), scale)
+
+    def expected(self, points: Tensor) -> Tensor:
+        """The variance of one replication at points that have not been simulated."""
+        if not len(self.points):
+            return points.new_zeros(len(points))
+        return LocalAverage(self.points, self.log_variances, self.scale)(points).exp()
+
+    def of_means(self, points: Tensor, variances: Tensor, counts: Tensor) -> Tensor:
+        """The variances of replication means; NaN where there was one replication."""
+        expected = self.expected(points)
+        # The neighbours may overrule a sample variance only by what chance could explain.
+        leeway = torch.exp(2.5 * (2 / (counts - 1).clamp_min(1) + 12 / counts).sqrt())
+        bounded = expected.clamp(variances / leeway, variances * leeway)
+        # Equal replications may only have missed a rare event that the neighbours saw.
+        return torch.where(variances == 0, expected / leeway, bounded) / counts

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from botorch_regime.models.process import Process, Summary
+from botorch_regime.models.process import Prior, Process, Summary
 
 # A point is redundant once its unexplained variance is this share of its noise.
 _REDUNDANT = 1e-3
@@ -30,12 +30,19 @@ def compress(process: Process, precisions: Tensor, limit: int) -> tuple[Process,
     chosen, columns = _pivoted_cholesky(covariance, precisions, limit, process.prior.magnitude)
     # `columns` is the covariance of the old points with the whitened inducing values.
     basis, loadings = torch.linalg.qr(process.features(columns).mT)
-    summary = Summary(columns[:, chosen].mT.tril(), loadings)
-    identity = torch.eye(len(chosen), dtype=loadings.dtype, device=loadings.device)
+    summary = Summary(columns[:, chosen].mT.tril().contiguous(), loadings.contiguous())
     inducing = process.points[chosen]
-    compressed = Process(process.prior, inducing, identity, process.innovations @ basis, summary)
     owners = torch.nn.functional.one_hot(covariance[:, chosen].argmax(-1), len(chosen))
-    return compressed, precisions @ owners.to(precisions)
+    return (
+        summarised(process.prior, inducing, process.innovations @ basis, summary),
+        precisions @ owners.to(precisions),
+    )
+
+
+def summarised(prior: Prior, inducing: Tensor, innovations: Tensor, summary: Summary) -> Process:
+    """The process that knows `summary` and nothing else."""
+    identity = torch.eye(len(inducing), dtype=inducing.dtype, device=inducing.device)
+    return Process(prior, inducing, identity, innovations, summary)
 
 
 def _pivoted_cholesky(

@@ -1,0 +1,171 @@
+"""Fit the online loop's kernel and noise by maximum a posteriori estimation.
+
+The kernel is the sum of two ARD Gaussian kernels, one broad and one fine. With the broad one
+alone, whatever it cannot explain is put down to noise, and a search that believes "smooth, with
+much noise" never finds a second optimum. The fine one takes up that remainder as something
+that more simulation can learn. On a smooth objective its variance falls to nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from botorch_regime.models.hyperparameters import Hyperparameters
+from botorch_regime.models.kernels import gaussian
+from botorch_regime.models.noise import NoiseFloor, spread
+
+# Least noise, as shares of the outcomes' and the prior's variance; it keeps the factor sound.
+_LEAST_OF_OUTCOMES, _LEAST_OF_PRIOR = 2e-9, 1e-12
+_ITERATIONS = 25
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A kernel, and the noise that the replications do not account for."""
+
+    hyperparameters: Hyperparameters
+    floor: NoiseFloor
+
+
+def fit_hyperparameters(
+    points: Tensor,
+    values: Tensor,
+    noise: Tensor,
+    widths: Tensor,
+    previous: Fit | None = None,
+    restart: bool = True,
+) -> Fit:
+    """Fit to `n x D` raw points and their `n` values.
+
+    Args:
+        points: Raw points.
+        values: Replication means.
+        noise: Their variances as the replications tell them; NaN where there was only one.
+        widths: The extent of each column, against which lengthscales are long or short.
+        previous: A fit to start from.
+        restart: Whether to try fresh starts as well, to escape a poor local optimum.
+    """
+    loss = MarginalLoss(points, values, noise, widths)
+    starts = [] if previous is None else [loss.pack(previous)]
+    if restart or previous is None:
+        starts += loss.fresh_starts()[: 2 if previous is None else 1]
+    bounds = list(zip(loss.lower, loss.upper, strict=True))
+    options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "maxcor": 20, "ftol": 2e-5}
+    results = [
+        minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        for start in starts
+    ]
+    return loss.unpack(min(results, key=lambda result: result.fun).x)
+
+
+class MarginalLoss:
+    """The negative log posterior of the hyperparameters, and its gradient.
+
+    The vector holds, for standardised values and unit widths: the 2 x D log lengthscales, the
+    two log variances, and the floor's coefficients. The mean is profiled out. The gradient is
+    written by hand, because autograd through the factorisation takes several times as long.
+    """
+
+    def __init__(self, points: Tensor, values: Tensor, noise: Tensor, widths: Tensor) -> None:
+        self.centre, self.widths, self.spread = points.mean(0), widths, spread(points)
+        self.shift, self.scale = values.mean(), spread(values)
+        self.points = (points - self.centre) / widths
+        self.values = (values - self.shift) / self.scale
+        self.noise = noise.nan_to_num(0.0) / self.scale**2 + _LEAST_OF_OUTCOMES
+        self.terms = NoiseFloor.terms(points, noise.isnan(), self.centre, self.spread)
+        self._mean = values.new_zeros(())
+
+        width = points.shape[-1]
+        typical = math.log(0.03 * float(self.noise.median()))
+        broad, fine = math.log(0.5 * width**0.5), math.log(0.12 * width**0.5)
+        # Rows: normal prior's mean and sd, lower and upper bound.
+        rows = (
+            [(broad, 1.5, math.log(0.02), math.log(100))] * width
+            + [(fine, 1.0, math.log(0.004), math.log(30))] * width
+            + [(1.0, 3.0, -10.0, math.log(1e4)), (-7.0, 4.0, -25.0, 3.0)]
+            + [(typical, 2.0, -30.0, 1.0), (-5.0, 4.0, -30.0, 1.0)]
+            + [(0.0, 1.0 if width < 8 else 0.5, -6.0, 6.0)] * width
+        )
+        self.prior_mean, self.prior_sd, self.lower, self.upper = np.array(rows).T
+
+    def fresh_starts(self) -> list[np.ndarray]:
+        """A start at which the fine kernel does much of the work, and the prior's mean."""
+        width = self.points.shape[-1]
+        rough = self.prior_mean.copy()
+        rough[width : 2 * width] -= 0.5
+        rough[2 * width : 2 * width + 2] = 0.0, -1.5
+        return [rough, self.prior_mean.clip(self.lower, self.upper)]
+
+    def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        lengthscales, variances, coefficients = self._split(vector)
+        scaled = self.points / lengthscales.unsqueeze(-2)
+        kernels = [gaussian(part, part) for part in scaled]
+        floor = (self.terms @ coefficients).exp()
+        covariance = torch.addcmul(kernels[0] * variances[0], kernels[1], variances[1])
+        covariance.diagonal().add_(self.noise + floor + _LEAST_OF_PRIOR * variances.sum())
+        root, failure = torch.linalg.cholesky_ex(covariance)
+        if failure:
+            return 1e10, np.zeros_like(vector)
+        inverse = torch.cholesky_inverse(root).mT
+        sides = torch.stack([self.values, torch.ones_like(self.values)], dim=-1)
+        whitened, ones = torch.linalg.solve_triangular(root, sides, upper=False).unbind(-1)
+        # A standard normal prior keeps the mean near the data when the lengthscales are long.
+        self._mean = (whitened @ ones) / (ones @ ones + 1)
+        whitened = whitened - self._mean * ones
+        alpha = torch.linalg.solve_triangular(root.mT, whitened.unsqueeze(-1), upper=True)[:, 0]
+        value = 0.5 * (whitened @ whitened + self._mean**2) + root.diagonal().log().sum()
+
+        # Twice the derivative with respect to the covariance matrix.
+        sensitivity = inverse.addr_(alpha, alpha, alpha=-1)
+        by_lengthscale, by_variance = [], []
+        for part, kernel, variance in zip(scaled, kernels, variances, strict=True):
+            moments = kernel.mul_(sensitivity) @ torch.nn.functional.pad(part, (0, 1), value=1.0)
+            sums = moments[:, -1:]
+            by_lengthscale.append(variance * (part * (sums * part - moments[:, :-1])).sum(0))
+            by_variance.append(
+                0.5 * variance * (sums.sum(0) + _LEAST_OF_PRIOR * sensitivity.trace())
+            )
+        by_floor = 0.5 * (sensitivity.diagonal() * floor) @ self.terms
+        gradient = torch.cat([*by_lengthscale, *by_variance, by_floor]).cpu().numpy()
+
+        deviation = (vector - self.prior_mean) / self.prior_sd
+        return float(value) + 0.5 * deviation @ deviation, gradient + deviation / self.prior_sd
+
+    def pack(self, fit: Fit) -> np.ndarray:
+        """The vector of a fit in raw units."""
+        coefficients = fit.floor.coefficients.clone()
+        coefficients[:2] -= 2 * self.scale.log()
+        parts = [
+            (fit.hyperparameters.lengthscales / self.widths).log().flatten(),
+            (fit.hyperparameters.variances / self.scale**2).log(),
+            coefficients,
+        ]
+        return torch.cat(parts).cpu().numpy().clip(self.lower, self.upper)
+
+    def unpack(self, vector: np.ndarray) -> Fit:
+        """The fit, in raw units, that a vector stands for."""
+        self(vector)
+        lengthscales, variances, coefficients = self._split(vector)
+        coefficients = coefficients.clone()
+        coefficients[:2] += 2 * self.scale.log()
+        least = (_LEAST_OF_OUTCOMES + _LEAST_OF_PRIOR * variances.sum()) * self.scale**2
+        return Fit(
+            Hyperparameters(
+                self.centre,
+                lengthscales * self.widths,
+                variances * self.scale**2,
+                self.shift + self.scale * self._mean,
+            ),
+            NoiseFloor(self.centre, self.spread, coefficients, least),
+        )
+
+    def _split(self, vector: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        width = self.points.shape[-1]
+        parts = self.points.new_tensor(vector).split([2 * width, 2, width + 2])
+        return parts[0].exp().reshape(2, width), parts[1].exp(), parts[2]

@@ -1,0 +1,64 @@
+"""The acquisitions that the loop offers, as scores over a pool of candidates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from botorch_regime.acquisition import LogRegimeAwareEI, RegimeAwareKG
+from botorch_regime.acquisition.lookahead import log_expected_improvement, log_knowledge_gradient
+
+_NODES = 13
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What each of P candidate simulations would teach about G at M decisions.
+
+    Attributes:
+        mean: `M` values of E[G], turned so that more is better.
+        slopes: `P x M`; see `acquisition.lookahead`.
+        own: For each candidate, the decision at which it would simulate.
+        best: The best `mean` among decisions that have been simulated.
+        magnitude: The prior variance.
+    """
+
+    mean: Tensor
+    slopes: Tensor
+    own: Tensor
+    best: Tensor
+    magnitude: Tensor
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """One acquisition in the two forms that the two searches need.
+
+    Attributes:
+        log_score: The `P` log values of a pool's candidates.
+        acquisition: The class to hand to `optimize_acqf`.
+        uses_reference: Whether that class takes the pool's decisions as `reference_points`.
+    """
+
+    log_score: Callable[[Outlook], Tensor]
+    acquisition: Callable[..., AcquisitionFunction]
+    uses_reference: bool = False
+
+
+def _expected_improvement(outlook: Outlook) -> Tensor:
+    slope = outlook.slopes.gather(-1, outlook.own.unsqueeze(-1)).squeeze(-1)
+    gain = outlook.mean[outlook.own] - outlook.best
+    return log_expected_improvement(gain, slope, outlook.magnitude)
+
+
+def _knowledge_gradient(outlook: Outlook) -> Tensor:
+    mean = outlook.mean - torch.max(outlook.mean)
+    return log_knowledge_gradient(mean, outlook.slopes, outlook.magnitude, _NODES)
+
+
+CRITERIA = {
+    "ei": Criterion(_expected_improvement, LogRegimeAwareEI),
+    "kg": Criterion(_knowledge_gradient, RegimeAwareKG, uses_reference=True),
+}

@@ -1,0 +1,52 @@
+"""Where simulations tend to fail, so that trials and decisions can keep away."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_regime.models.noise import LocalAverage, spread
+from botorch_regime.online.ledger import Batch, Simulation
+
+_RECENT = 1000
+# How far a chance of failure may exceed the usual one before its place is avoided.
+MARGIN = 0.25
+
+
+@dataclass(frozen=True)
+class FailureMap:
+    """The chance of failure at any point.
+
+    Attributes:
+        chance: Maps `n x D` points to `n` chances.
+        usual: The chance where simulations do succeed: zero unless they fail at random.
+    """
+
+    chance: LocalAverage
+    usual: Tensor
+
+    @classmethod
+    def fit(
+        cls, finished: Sequence[Simulation], x_dim: int, device: torch.device
+    ) -> FailureMap | None:
+        """Learn from recent simulations; None if none of them, or all of them, failed."""
+        recent = finished[-_RECENT:]
+        if len({simulation.failed for simulation in recent}) < 2:
+            return None
+        batch = Batch.of(recent, device)
+        failed = batch.means.isnan().to(batch.means)
+        scale = spread(batch.points)
+        is_param = scale.new_tensor(np.arange(len(scale)) >= x_dim)
+        # Held-out error tells a failing region of x, one of λ, and mere bad luck apart.
+        options = [
+            LocalAverage(batch.points, failed, scale * stretch**is_param, neighbours)
+            for stretch in (1.0, 30.0, 1 / 30)
+            for neighbours in (4, 60)
+        ]
+        predictions = [option.held_out() for option in options]
+        best = int(torch.stack(predictions).sub(failed).square().sum(-1).argmin())
+        return cls(options[best], predictions[best][failed == 0].median())

@@ -1,0 +1,114 @@
+"""Decide what to simulate next, from the ledger and the regime posterior."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from botorch_regime.online.criteria import CRITERIA
+from botorch_regime.online.gradient_search import refine
+from botorch_regime.online.landscape import Landscape
+from botorch_regime.online.ledger import Ledger, successes
+from botorch_regime.online.pool import Pool
+from botorch_regime.online.settings import Settings, Stream
+from botorch_regime.online.space import DecisionSpace
+from botorch_regime.online.surrogate import Surrogate
+from botorch_regime.regimes import RegimePosterior
+
+# Results after which the surrogate takes them in and a new pool is drawn.
+_POOL_LIFE = 10
+
+
+class Planner:
+    """Owns the surrogate and the pool.
+
+    Only `surrogate` and `stage` are state. The pool is a function of them and the seed, and
+    looking at the latest model changes neither, so a resumed run chooses the same points.
+
+    Attributes:
+        surrogate: The GP that the current pool was built on.
+        stage: The number of observed stages at that time.
+    """
+
+    def __init__(
+        self, space: DecisionSpace, settings: Settings, ledger: Ledger, device: torch.device
+    ) -> None:
+        self.space, self.settings, self.ledger, self.device = space, settings, ledger, device
+        self.surrogate: Surrogate | None = None
+        self.stage = -1
+        self._latest: Surrogate | None = None
+        self._pool: Pool | None = None
+
+    def latest(self) -> Surrogate | None:
+        """The GP that knows every result; None while there is none."""
+        finished = self.ledger.finished
+        if self._latest is None or self._latest.count != len(finished):
+            if self.surrogate is not None:
+                self._latest = self.surrogate.updated(finished)
+            elif successes(finished):
+                self._latest = Surrogate.fitted(finished, self.space, self.settings, self.device)
+        return self._latest
+
+    def landscape(self, posterior: RegimePosterior) -> Landscape:
+        """The objective, as all results so far show it."""
+        surrogate = self.latest()
+        if surrogate is None:
+            raise ValueError(
+                "No simulation has finished yet. Call `decide`, or `ask` and `tell`, first."
+            )
+        return Landscape(surrogate, posterior, self.ledger.finished)
+
+    def design(self, posterior: RegimePosterior) -> np.ndarray:
+        """The initial points: each x of a Latin hypercube under a draw of every regime."""
+        params = posterior.params.cpu().numpy()
+        # Imported simulations stand in for as many initial ones.
+        count = self.settings.num_initial - len(successes(self.ledger.finished)) // params.shape[1]
+        if count <= 0:
+            return np.empty((0, self.space.dim + params.shape[-1]))
+        rng = self.settings.rng(Stream.DESIGN)
+        x = np.repeat(self.space.design(count, rng), params.shape[1], axis=0)
+        draws = params[np.resize(rng.permutation(len(params)), count)]
+        return np.hstack([x, draws.reshape(len(x), -1)])
+
+    def propose(
+        self, posterior: RegimePosterior, stage: int, chosen: list[np.ndarray]
+    ) -> np.ndarray:
+        """One more point for a batch that already holds `chosen`."""
+        rng = self.settings.rng(Stream.RANDOM_POINT, self.ledger.next_id + len(chosen))
+        has_results = self.surrogate is not None or successes(self.ledger.finished)
+        if self.settings.acquisition == "random" or not has_results:
+            if has_results:
+                self._advance(stage)
+            weights = posterior.weights.flatten().cpu().numpy()
+            params = posterior.params.flatten(end_dim=-2).cpu().numpy()
+            draw = rng.choice(params, p=weights / weights.sum())
+            return np.r_[self.space.sample(1, rng)[0], draw]
+
+        surrogate = self._advance(stage)
+        known = self.ledger.finished[: surrogate.count]
+        if self._pool is None:
+            pool_rng = self.settings.rng(Stream.POOL, stage, surrogate.count)
+            self._pool = Pool(Landscape(surrogate, posterior, known), known, pool_rng)
+        pending = [request.point for request in self.ledger.pending.values()] + chosen
+        criterion = CRITERIA[self.settings.acquisition]
+        if self.settings.search == "optimize_acqf":
+            return refine(self._pool, criterion, pending, rng)
+        scores = self._pool.scores(criterion, self.ledger.finished[surrogate.count :], pending)
+        return np.asarray(self._pool.points[int(scores.argmax())])
+
+    def drop_pool(self) -> None:
+        """Have the pool rebuilt, after a change of settings."""
+        self._pool = None
+
+    def _advance(self, stage: int) -> Surrogate:
+        """Bring the surrogate up to date, and drop the pool, if it has served its time."""
+        surrogate = self.surrogate
+        recent = self.ledger.finished[surrogate.count :] if surrogate else []
+        life = _POOL_LIFE if self.settings.search == "pool" else 1
+        is_due = stage != self.stage or len(recent) >= life or any(s.failed for s in recent)
+        self.ledger.num_settled = len(self.ledger.finished)
+        if surrogate is None or is_due:
+            surrogate = self.latest()
+            assert surrogate is not None
+            self._pool, self.surrogate, self.stage = None, surrogate, stage
+        return surrogate

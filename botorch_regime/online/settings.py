@@ -1,0 +1,89 @@
+"""The optimizer's scalar settings, their limits, and the random streams of its seed."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from botorch_regime.online.checks import check_choice, read_count
+from botorch_regime.online.criteria import CRITERIA
+
+_COUNT_LIMITS = {
+    "budget": (0, 100_000),
+    "num_replications": (1, None),
+    "num_samples": (1, 10_000),
+    "num_initial": (0, 10_000),
+    "batch_size": (1, 1_000),
+    "max_points": (16, 10_000),
+    "seed": (0, None),
+}
+# The others define the run, or the shape of its surrogate.
+_ADJUSTABLE = (
+    "budget",
+    "num_replications",
+    "acquisition",
+    "search",
+    "batch_size",
+    "on_failure",
+    "progress",
+)
+
+
+class Stream(IntEnum):
+    """What a random stream is for. Checkpoints rely on these numbers."""
+
+    POSTERIOR = 0
+    DESIGN = 1
+    POOL = 2
+    TRIAL = 3
+    DECISION = 4
+    RANDOM_POINT = 5
+
+
+@dataclass
+class Settings:
+    """See `RegimeOptimizer` for the meaning of each."""
+
+    maximize: bool
+    budget: int
+    num_replications: int
+    seed: int
+    acquisition: str
+    search: str
+    num_samples: int
+    num_initial: int
+    batch_size: int
+    max_points: int
+    memory: str
+    on_failure: str
+    progress: bool
+
+    def __post_init__(self) -> None:
+        for name in ("maximize", "progress"):
+            value = getattr(self, name)
+            if not isinstance(value, bool | np.bool_):
+                raise TypeError(f"`{name}` must be True or False; got {value!r}.")
+            setattr(self, name, bool(value))
+        for name, limits in _COUNT_LIMITS.items():
+            setattr(self, name, read_count(getattr(self, name), name, *limits))
+        check_choice(self.acquisition, "acquisition", [*CRITERIA, "random"])
+        check_choice(self.search, "search", ["pool", "optimize_acqf"])
+        check_choice(self.memory, "memory", ["sparse", "window"])
+        check_choice(self.on_failure, "on_failure", ["raise", "skip"])
+
+    def adjust(self, changes: dict[str, Any]) -> None:
+        """Make all the changes or, if one is refused, none."""
+        for name in changes.keys() - set(_ADJUSTABLE):
+            raise ValueError(f"`{name}` cannot be changed in a run; {', '.join(_ADJUSTABLE)} can.")
+        vars(self).update(vars(replace(self, **changes)))
+
+    @property
+    def sign(self) -> float:
+        """Turns an objective into one to maximise."""
+        return 1.0 if self.maximize else -1.0
+
+    def rng(self, stream: Stream, *counters: int) -> np.random.Generator:
+        """A generator that depends on the seed and the counters alone, so none needs saving."""
+        key = (int(stream), *counters)
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))

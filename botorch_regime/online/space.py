@@ -1,0 +1,201 @@
+"""The feasible decisions: a box, with integer columns and linear constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import LinearConstraint, milp
+from scipy.stats import qmc
+
+from botorch_regime.online.checks import read_bounds, read_constraints, read_indices
+from botorch_regime.online.polytope import EmptySetError, Polytope
+
+Constraint = tuple[Any, Any, float]
+
+# In widths of the box.
+_TOLERANCE = 1e-11
+
+
+class DecisionSpace:
+    """Makes and checks decisions. All points are `n x d` arrays in raw units.
+
+    Attributes:
+        bounds: `2 x d`, rounded inward in the integer columns.
+        width: The extent of each column; one where it is fixed.
+        is_integer: A flag for each column.
+        constraint: All linear constraints on u = (x − lower bounds) / width, rows of unit length.
+    """
+
+    def __init__(
+        self,
+        bounds: Any,
+        integer_dims: Sequence[int] | None = None,
+        equality_constraints: Sequence[Constraint] | None = None,
+        inequality_constraints: Sequence[Constraint] | None = None,
+    ) -> None:
+        self.bounds = read_bounds(bounds, "bounds")
+        self.dim = self.bounds.shape[1]
+        whole = read_indices([] if integer_dims is None else integer_dims, self.dim, "integer_dims")
+        self.equalities = read_constraints(equality_constraints, self.dim, "equality_constraints")
+        self.inequalities = read_constraints(
+            inequality_constraints, self.dim, "inequality_constraints"
+        )
+        self.is_integer = np.isin(np.arange(self.dim), whole)
+        self.bounds[:, whole] = np.ceil(self.bounds[0, whole]), np.floor(self.bounds[1, whole])
+        extent = self.bounds[1] - self.bounds[0]
+        if (extent < 0).any():
+            raise ValueError(
+                f"No decision is feasible: the bounds of integer column {int(extent.argmin())} "
+                "hold no whole number."
+            )
+        self.width = np.where(extent > 0, extent, 1.0)
+        self._polytope = None
+        self._anchors = self.bounds[:1]
+        self.constraint = self._unit_constraint(extent == 0)
+        if len(self.equalities) or len(self.inequalities):
+            self._polytope = Polytope(self.constraint.A, self.constraint.lb, self.constraint.ub)
+            self._anchors = self._find_anchors(self._polytope)
+
+    def to_state(self) -> dict[str, Any]:
+        """The arguments that rebuild this space."""
+        columns = list(range(self.dim))
+        return {
+            "bounds": self.bounds,
+            "integer_dims": np.flatnonzero(self.is_integer),
+            "equality_constraints": [[columns, r[:-1], float(r[-1])] for r in self.equalities],
+            "inequality_constraints": [[columns, r[:-1], float(r[-1])] for r in self.inequalities],
+        }
+
+    def to_unit(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.bounds[0]) / self.width
+
+    def from_unit(self, u: np.ndarray) -> np.ndarray:
+        return self.bounds[0] + u * self.width
+
+    def contains(self, x: np.ndarray, tolerance: float = _TOLERANCE) -> np.ndarray:
+        """Whether each point is feasible."""
+        inside = ((x >= self.bounds[0]) & (x <= self.bounds[1])).all(axis=-1)
+        whole = (x == x.round())[..., self.is_integer].all(axis=-1)
+        # Far from the origin, x itself is coarser than the tolerance.
+        rounding = 4 * np.finfo(float).eps * (np.abs(self.bounds) / self.width).sum()
+        return inside & whole & (self._violation(x) <= tolerance + rounding)
+
+    def design(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A Latin hypercube or, under linear constraints, feasible points far from each other."""
+        if self._polytope is None:
+            return self._fill_box(qmc.LatinHypercube(self.dim, seed=rng).random(count))
+        pool = self.sample(max(256, 8 * count), rng)
+        unit, chosen, gaps = self.to_unit(pool), [0], np.full(len(pool), np.inf)
+        while len(chosen) < count:
+            gaps = np.minimum(gaps, np.square(unit - unit[chosen[-1]]).sum(axis=1))
+            chosen.append(int(gaps.argmax()) if gaps.any() else len(chosen) % len(pool))
+        return pool[chosen[:count]]
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Exactly `count` random feasible points."""
+        if self._polytope is None:
+            return self._fill_box(rng.random((count, self.dim)))
+        found = self.snap(self.from_unit(self._polytope.sample(count, rng)))
+        return np.vstack([found, rng.choice(self._anchors, count - len(found))])
+
+    def near(self, centres: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Feasible points about `scales` box widths from `centres`; perhaps fewer than `scales`."""
+        steps = rng.standard_normal((len(scales), self.dim)) * scales[:, None] * self.width
+        # Small steps would all round back to the centre.
+        hops = rng.integers(-1, 2, steps.shape) * (rng.random(steps.shape) < 3 / self.dim)
+        return self.snap(centres + steps + hops * self.is_integer)
+
+    def neighbours(self, x: np.ndarray) -> np.ndarray:
+        """Feasible points that differ from `x` by one in one or two integer columns."""
+        units = np.eye(self.dim)[self.is_integer]
+        moves = np.vstack([units, -units, np.zeros(self.dim)])
+        first, second = np.triu_indices(len(moves), 1)
+        return self.snap(x + moves[first] + moves[second])
+
+    def snap(self, x: np.ndarray) -> np.ndarray:
+        """Move points to feasible ones nearby, leaving out those for which none is found."""
+        x = x.clip(*self.bounds)
+        if self._polytope is None:
+            return np.where(self.is_integer, x.round(), x) + 0.0
+        x = self.from_unit(self._polytope.pull_in(self.to_unit(x))).clip(*self.bounds)
+        if self.is_integer.any():
+            x = self._round(x)
+        return x[self.contains(x)] + 0.0
+
+    def _fill_box(self, cube: np.ndarray) -> np.ndarray:
+        # Widening the integer columns by one gives the end values their full share.
+        margin = 0.5 * self.is_integer
+        return self.snap(
+            self.bounds[0] - margin + cube * (np.ptp(self.bounds, axis=0) + 2 * margin)
+        )
+
+    def _violation(self, x: np.ndarray) -> np.ndarray:
+        levels = self.to_unit(x) @ self.constraint.A.T
+        return np.abs(levels - levels.clip(self.constraint.lb, self.constraint.ub)).sum(axis=-1)
+
+    def _round(self, target: np.ndarray) -> np.ndarray:
+        """Round the integer columns, then mend what that broke, one unit step at a time."""
+        x = self._restore_equalities(np.where(self.is_integer, target.round(), target))
+        units = np.eye(self.dim)[self.is_integer]
+        for _ in range(len(units) + 2):
+            broken = np.flatnonzero(~self.contains(x))
+            if not len(broken):
+                break
+            options = self._restore_equalities(x[broken, None] + np.vstack([units, -units]))
+            distance = np.abs((options - target[broken, None]) / self.width).sum(axis=-1)
+            best = (self._violation(options) + 1e-6 * distance).argmin(axis=1)
+            x[broken] = options[np.arange(len(broken)), best]
+        return x
+
+    def _restore_equalities(self, x: np.ndarray) -> np.ndarray:
+        """Meet the equalities as far as the continuous columns can, within the bounds."""
+        x = x.clip(*self.bounds)
+        is_equality = self.constraint.lb == self.constraint.ub
+        if self.is_integer.all() or not is_equality.any():
+            return x
+        matrix, free = self.constraint.A[is_equality], ~self.is_integer
+        shortfall = self.constraint.lb[is_equality] - self.to_unit(x) @ matrix.T
+        x[..., free] += shortfall @ np.linalg.pinv(matrix[:, free]).T * self.width[free]
+        return x.clip(*self.bounds)
+
+    def _unit_constraint(self, is_fixed: np.ndarray) -> LinearConstraint:
+        fixed = np.column_stack([np.eye(self.dim), self.bounds[0]])[is_fixed]
+        rows = np.vstack([self.inequalities, self.equalities, fixed])
+        matrix = rows[:, :-1] * self.width
+        lengths = np.linalg.norm(matrix, axis=1)
+        lower = (rows[:, -1] - rows[:, :-1] @ self.bounds[0]) / lengths
+        upper = np.where(np.arange(len(rows)) < len(self.inequalities), np.inf, lower)
+        return LinearConstraint(matrix / lengths[:, None], lower, upper)
+
+    def _find_anchors(self, polytope: Polytope) -> np.ndarray:
+        """Feasible points to fall back on where rounding fails, by integer programming."""
+        if not self.is_integer.any():
+            return self.from_unit(polytope.centre[None]).clip(*self.bounds)
+        targets = self.from_unit(polytope.sample(32, np.random.default_rng(0)))
+        rounded = self.snap(targets)
+        if len(rounded) >= len(targets) // 4:
+            return rounded
+        found = np.array([self._nearest_whole(target) for target in targets])
+        return np.unique(np.vstack([rounded, found]), axis=0)
+
+    def _nearest_whole(self, target: np.ndarray) -> np.ndarray:
+        # The variables are x − lower bounds, then its distance from the target in each column.
+        eye, offset = np.eye(self.dim), target - self.bounds[0]
+        stated = (
+            np.hstack([self.constraint.A / self.width, 0 * self.constraint.A]) * self.width.max()
+        )
+        result = milp(
+            np.r_[np.zeros(self.dim), 1 / self.width],
+            integrality=np.r_[self.is_integer, np.zeros(self.dim)],
+            bounds=(0, np.tile(np.ptp(self.bounds, axis=0), 2)),
+            constraints=[
+                (stated, *np.array([self.constraint.lb, self.constraint.ub]) * self.width.max()),
+                (np.block([[eye, eye], [-eye, eye]]), np.r_[offset, -offset], np.inf),
+            ],
+        )
+        if not result.success:
+            raise EmptySetError
+        x = self.bounds[0] + result.x[: self.dim]
+        return self._restore_equalities(np.where(self.is_integer, x.round(), x))

@@ -1,0 +1,259 @@
+"""The GP that the loop keeps: when it is extended, refitted and summarised."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_regime.models.fitting import Fit, fit_hyperparameters
+from botorch_regime.models.hyperparameters import Hyperparameters
+from botorch_regime.models.noise import NoiseFloor, ReplicationNoise, spread
+from botorch_regime.models.process import Process, Summary
+from botorch_regime.models.sparse import compress, summarised
+from botorch_regime.models.streaming_gp import StreamingGP
+from botorch_regime.online.ledger import Batch, Simulation, as_tensor, successes
+from botorch_regime.online.settings import Settings
+from botorch_regime.online.space import DecisionSpace
+
+# Refitting as the data grow by a factor keeps its cost a simulation constant.
+_GROWTH, _GROWTH_IF_SURPRISED = 1.35, 1.06
+# The mean squared innovation, 1 under a right model, above which new results are a surprise.
+_SURPRISE = 4.0
+_FIT_POINTS, _NOISE_POINTS = 320, 640
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """An immutable GP over the first `count` entries of the ledger.
+
+    Attributes:
+        fit: Kernel and noise floor.
+        replication_noise: The noise that replications reveal.
+        num_fitted: The ledger's length at the last refit.
+        process: The posterior.
+        precisions: For each of its points, the summed 1/noise of the simulations it stands for.
+        edges: Ledger positions that bound the blocks appended since the last summary. A
+            checkpoint appends the same blocks again, and so meets the same rounding.
+    """
+
+    space: DecisionSpace
+    settings: Settings
+    fit: Fit
+    replication_noise: ReplicationNoise
+    num_fitted: int
+    process: Process
+    precisions: Tensor
+    edges: tuple[int, ...]
+
+    @classmethod
+    def fitted(
+        cls,
+        finished: Sequence[Simulation],
+        space: DecisionSpace,
+        settings: Settings,
+        device: torch.device,
+        previous: Fit | None = None,
+        restart: bool = True,
+    ) -> Surrogate:
+        """Fit the hyperparameters, and condition on all of `finished`."""
+        usable = successes(finished)
+        if settings.memory == "window":
+            usable = usable[-settings.max_points :]
+        param_dim = len(usable[0].point) - space.dim
+        sample = Batch.of(_thin(usable, _NOISE_POINTS), device)
+        noise = ReplicationNoise.fit(sample.points, sample.variances, param_dim)
+        points, means, variances, counts = Batch.of(_thin(usable, _FIT_POINTS), device)
+        widths = torch.cat([as_tensor(space.width, device), _extent(points[:, space.dim :])])
+        known = noise.of_means(points, variances, counts)
+        fit = fit_hyperparameters(points, means, known, widths, previous, restart)
+        return cls._empty(space, settings, fit, noise, len(finished))._absorbed(finished)
+
+    @classmethod
+    def _empty(
+        cls, space: DecisionSpace, settings: Settings, fit: Fit, noise: ReplicationNoise, count: int
+    ) -> Surrogate:
+        centre = fit.hyperparameters.centre
+        prior = fit.hyperparameters.prior(len(centre) - space.dim)
+        process = Process.unconditioned(prior, len(centre))
+        return cls(space, settings, fit, noise, count, process, centre.new_empty(0), (0,))
+
+    @property
+    def count(self) -> int:
+        return self.edges[-1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.precisions.device
+
+    @property
+    def points(self) -> Tensor:
+        """The raw points that the process holds."""
+        return self.process.points + self.fit.hyperparameters.centre
+
+    def updated(self, finished: Sequence[Simulation]) -> Surrogate:
+        """Take in the entries of `finished` past `count`, and refit if that is due."""
+        if len(finished) == self.count:
+            return self
+        growth = len(finished) / self.num_fitted
+        surprised = False
+        if growth < _GROWTH:
+            appended = self._appended(finished, min(len(finished), self.count + self._block_size))
+            innovations = appended.process.innovations[len(self.precisions) :]
+            surprised = bool(innovations.square().mean() > _SURPRISE)
+            if not surprised or growth < _GROWTH_IF_SURPRISED:
+                return appended._absorbed(finished)
+        restart = surprised or len(finished) < _FIT_POINTS
+        return self.fitted(finished, self.space, self.settings, self.device, self.fit, restart)
+
+    def noise_of(self, batch: Batch) -> Tensor:
+        """The variances of finished simulations' means."""
+        known = self.replication_noise.of_means(batch.points, batch.variances, batch.counts)
+        return known.nan_to_num(0.0) + self.fit.floor(batch.points, batch.variances.isnan())
+
+    def expected_noise(self, points: Tensor, is_replicated: bool) -> Tensor:
+        """The variances of means that are yet to be simulated."""
+        unreplicated = torch.full_like(points[:, 0], not is_replicated, dtype=torch.bool)
+        floor = self.fit.floor(points, unreplicated)
+        if not is_replicated:
+            return floor
+        return floor + self.replication_noise.expected(points) / self.settings.num_replications
+
+    def model(self, finished: Sequence[Simulation]) -> Model:
+        """The posterior as a BoTorch model: a `JointGP` unless data have been summarised."""
+        if self.process.summary is not None:
+            return self.streaming_model()
+        batch = Batch.of(successes(finished[self.edges[0] : self.count]), self.device)
+        return self.fit.hyperparameters.joint_gp(
+            batch.points, batch.means, 1 / self.precisions, self._param_dim
+        )
+
+    def streaming_model(self) -> StreamingGP:
+        noise = 1 / self.precisions
+        if self.process.summary is not None:
+            # An inducing point is more precise than any one simulation would be.
+            noise = self.expected_noise(self.points, len(self.replication_noise.points) > 0)
+        return StreamingGP(self.fit.hyperparameters, self.process, noise, self._param_dim)
+
+    @property
+    def _param_dim(self) -> int:
+        return self.process.points.shape[-1] - self.space.dim
+
+    @property
+    def _num_inducing(self) -> int:
+        return 0 if self.process.summary is None else len(self.process.summary.root)
+
+    @property
+    def _block_size(self) -> int:
+        return max(self.settings.max_points, 500)
+
+    def _absorbed(self, finished: Sequence[Simulation]) -> Surrogate:
+        """Append the rest of `finished`, and come back within `max_points`."""
+        limit = self.settings.max_points
+        if self.settings.memory == "window":
+            if len(self.precisions) + len(finished) - self.count <= limit:
+                return self._appended(finished, len(finished))
+            start, held = len(finished), 0
+            while start and held < limit:
+                start -= 1
+                held += not finished[start].failed
+            empty = self._empty(
+                self.space, self.settings, self.fit, self.replication_noise, self.num_fitted
+            )
+            return replace(empty, edges=(start,))._appended(finished, len(finished))
+        result, tail = self, limit // 8
+        while True:
+            size, inducing = len(result.precisions), result._num_inducing
+            # A short tail keeps every later stage about equally cheap.
+            if size > (inducing + tail if inducing else limit):
+                process, precisions = compress(result.process, result.precisions, limit - tail)
+                result = replace(
+                    result, process=process, precisions=precisions, edges=(result.count,)
+                )
+            if result.count == len(finished):
+                return result
+            result = result._appended(finished, min(len(finished), result.count + self._block_size))
+
+    def _appended(self, finished: Sequence[Simulation], stop: int) -> Surrogate:
+        if stop == self.count:
+            return self
+        process, precisions = self.process, self.precisions
+        if block := successes(finished[self.count : stop]):
+            batch = Batch.of(block, self.device)
+            noise = self.noise_of(batch)
+            process = process.condition(process.prior.embed(batch.points), batch.means, noise)
+            precisions = torch.cat([precisions, 1 / noise])
+        return replace(self, process=process, precisions=precisions, edges=(*self.edges, stop))
+
+    def to_state(self) -> dict[str, Any]:
+        groups = {
+            "hyperparameters": vars(self.fit.hyperparameters),
+            "floor": vars(self.fit.floor),
+            "replication_noise": vars(self.replication_noise),
+        }
+        if self.process.summary is not None:
+            m = self._num_inducing
+            groups["summary"] = vars(self.process.summary)
+            groups["inducing"] = {
+                "points": self.process.points[:m],
+                "innovations": self.process.innovations[:m],
+                "precisions": self.precisions[:m],
+            }
+        arrays = {
+            name: {key: tensor.cpu().numpy() for key, tensor in group.items()}
+            for name, group in groups.items()
+        }
+        return {"arrays": arrays, "num_fitted": self.num_fitted, "edges": list(self.edges)}
+
+    @classmethod
+    def from_state(
+        cls,
+        state: dict[str, Any],
+        finished: Sequence[Simulation],
+        space: DecisionSpace,
+        settings: Settings,
+        device: torch.device,
+    ) -> Surrogate:
+        groups = {
+            name: {key: as_tensor(array, device) for key, array in group.items()}
+            for name, group in state["arrays"].items()
+        }
+        fit = Fit(Hyperparameters(**groups["hyperparameters"]), NoiseFloor(**groups["floor"]))
+        noise = ReplicationNoise(**groups["replication_noise"])
+        start, *stops = state["edges"]
+        result = replace(
+            cls._empty(space, settings, fit, noise, state["num_fitted"]), edges=(start,)
+        )
+        if "summary" in groups:
+            inducing = groups["inducing"]
+            process = summarised(
+                result.process.prior,
+                inducing["points"],
+                inducing["innovations"],
+                Summary(**groups["summary"]),
+            )
+            result = replace(result, process=process, precisions=inducing["precisions"])
+        for stop in stops:
+            result = result._appended(finished, stop)
+        return result
+
+
+def _thin(simulations: list[Simulation], count: int) -> list[Simulation]:
+    """At most `count`: the latest quarter of that, and the others evenly through the run."""
+    if len(simulations) <= count:
+        return simulations
+    latest = count // 4
+    spaced = np.linspace(0, len(simulations) - latest - 1, count - latest).round().astype(int)
+    return [simulations[i] for i in spaced] + simulations[-latest:]
+
+
+def _extent(params: Tensor) -> Tensor:
+    """The range of each λ column or, where it has not varied, its size."""
+    lower, upper = params.aminmax(dim=0)
+    has_varied = spread(params) == params.std(0, correction=0)
+    return torch.where(has_varied, upper - lower, torch.where(upper == 0, 1.0, upper.abs()))
