@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from botorch_regime.benchmarks.exact import minimize_on_box
 from botorch_regime.benchmarks.streams import Source, Stream
-
-if TYPE_CHECKING:
-    from botorch_regime.online import RegimeOptimizer
-    from botorch_regime.regimes import Emission
+from botorch_regime.online import RegimeOptimizer
+from botorch_regime.regimes import Emission
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,8 +101,6 @@ class Problem:
 
     def optimizer(self, regime_model: Any, **options: Any) -> RegimeOptimizer:
         """Return the loop for this problem; `options` override the problem's own."""
-        from botorch_regime.online import RegimeOptimizer
-
         return RegimeOptimizer(
             regime_model,
             self.bounds,
