@@ -8,6 +8,7 @@ that more simulation can learn. On a smooth objective its variance falls to noth
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -23,6 +24,7 @@ from botorch_regime.models.noise import NoiseFloor, spread
 # Least noise, as shares of the outcomes' and the prior's variance; it keeps the factor sound.
 _LEAST_OF_OUTCOMES, _LEAST_OF_PRIOR = 2e-9, 1e-12
 _ITERATIONS = 25
+_SCATTER = 1.5  # the summed squared scatter of a group's log lengthscales that costs little
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ def fit_hyperparameters(
     values: Tensor,
     noise: Tensor,
     widths: Tensor,
+    x_dim: int,
     previous: Fit | None = None,
     restart: bool = True,
 ) -> Fit:
@@ -48,10 +51,11 @@ def fit_hyperparameters(
         values: Replication means.
         noise: Their variances as the replications tell them; NaN where there was only one.
         widths: The extent of each column, against which lengthscales are long or short.
+        x_dim: The number of leading columns that are x.
         previous: A fit to start from.
         restart: Whether to try fresh starts as well, to escape a poor local optimum.
     """
-    loss = MarginalLoss(points, values, noise, widths)
+    loss = MarginalLoss(points, values, noise, widths, x_dim)
     starts = [] if previous is None else [loss.pack(previous)]
     if restart or previous is None:
         starts += loss.fresh_starts()[: 2 if previous is None else 1]
@@ -72,7 +76,9 @@ class MarginalLoss:
     written by hand, because autograd through the factorisation takes several times as long.
     """
 
-    def __init__(self, points: Tensor, values: Tensor, noise: Tensor, widths: Tensor) -> None:
+    def __init__(
+        self, points: Tensor, values: Tensor, noise: Tensor, widths: Tensor, x_dim: int
+    ) -> None:
         self.centre, self.widths, self.spread = points.mean(0), widths, spread(points)
         self.shift, self.scale = values.mean(), spread(values)
         self.points = (points - self.centre) / widths
@@ -82,6 +88,8 @@ class MarginalLoss:
         self._mean = values.new_zeros(())
 
         width = points.shape[-1]
+        edges = [0, x_dim, width, width + x_dim, 2 * width]
+        self._groups = [slice(*pair) for pair in itertools.pairwise(edges)]
         typical = math.log(0.03 * float(self.noise.median()))
         broad, fine = math.log(0.5 * width**0.5), math.log(0.12 * width**0.5)
         # Rows: normal prior's mean and sd, lower and upper bound.
@@ -134,8 +142,29 @@ class MarginalLoss:
         by_floor = 0.5 * (sensitivity.diagonal() * floor) @ self.terms
         gradient = torch.cat([*by_lengthscale, *by_variance, by_floor]).cpu().numpy()
 
-        deviation = (vector - self.prior_mean) / self.prior_sd
-        return float(value) + 0.5 * deviation @ deviation, gradient + deviation / self.prior_sd
+        penalty, slope = self._penalty(vector)
+        return float(value) + penalty, gradient + slope
+
+    def _penalty(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        """The negative log prior, and its gradient.
+
+        The lengthscales of a group share a level with a normal prior, and scatter about it by
+        an unknown amount. So with many columns and few points they are fitted almost as one,
+        yet the data can still single out a column.
+        """
+        level = vector.copy()
+        penalty, slope = 0.0, np.zeros_like(vector)
+        counts = np.ones_like(vector)
+        for group in self._groups:
+            level[group] = vector[group].mean()
+            scatter = vector[group] - level[group]
+            counts[group] = len(scatter)
+            weight, squares = len(scatter) + 2, _SCATTER + scatter @ scatter
+            penalty += 0.5 * weight * math.log(squares / _SCATTER)
+            slope[group] = weight * scatter / squares
+        deviation = (level - self.prior_mean) / self.prior_sd
+        slope += deviation / self.prior_sd / counts
+        return penalty + 0.5 * float(deviation @ (deviation / counts)), slope
 
     def pack(self, fit: Fit) -> np.ndarray:
         """The vector of a fit in raw units."""

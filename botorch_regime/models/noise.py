@@ -120,11 +120,14 @@ class ReplicationNoise:
             return points.new_zeros(len(points))
         return LocalAverage(self.points, self.log_variances, self.scale)(points).exp()
 
-    def of_means(self, points: Tensor, variances: Tensor, counts: Tensor) -> Tensor:
-        """The variances of replication means; NaN where there was one replication."""
-        expected = self.expected(points)
-        # The neighbours may overrule a sample variance only by what chance could explain.
-        leeway = torch.exp(2.5 * (2 / (counts - 1).clamp_min(1) + 12 / counts).sqrt())
-        bounded = expected.clamp(variances / leeway, variances * leeway)
-        # Equal replications may only have missed a rare event that the neighbours saw.
-        return torch.where(variances == 0, expected / leeway, bounded) / counts
+
+def noise_of_means(expected: Tensor, variances: Tensor, counts: Tensor) -> Tensor:
+    """Variances of replication means, from their sample `variances` and those `expected` there.
+
+    The result is NaN where there was one replication.
+    """
+    # The neighbours may overrule a sample variance only by what chance could explain.
+    leeway = torch.exp(2.5 * (2 / (counts - 1).clamp_min(1) + 12 / counts).sqrt())
+    bounded = expected.clamp(variances / leeway, variances * leeway)
+    # Equal replications may only have missed a rare event that the neighbours saw.
+    return torch.where(variances == 0, expected / leeway, bounded) / counts

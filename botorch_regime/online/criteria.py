@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
@@ -21,14 +20,12 @@ class Outlook:
         mean: `M` values of E[G], turned so that more is better.
         slopes: `P x M`; see `acquisition.lookahead`.
         own: For each candidate, the decision at which it would simulate.
-        best: The best `mean` among decisions that have been simulated.
         magnitude: The prior variance.
     """
 
     mean: Tensor
     slopes: Tensor
     own: Tensor
-    best: Tensor
     magnitude: Tensor
 
 
@@ -39,7 +36,8 @@ class Criterion:
     Attributes:
         log_score: The `P` log values of a pool's candidates.
         acquisition: The class to hand to `optimize_acqf`.
-        uses_reference: Whether that class takes the pool's decisions as `reference_points`.
+        uses_reference: Whether it looks at G beyond a candidate's own x. The class then takes
+            the pool's decisions as `reference_points`.
     """
 
     log_score: Callable[[Outlook], Tensor]
@@ -49,12 +47,12 @@ class Criterion:
 
 def _expected_improvement(outlook: Outlook) -> Tensor:
     slope = outlook.slopes.gather(-1, outlook.own.unsqueeze(-1)).squeeze(-1)
-    gain = outlook.mean[outlook.own] - outlook.best
+    gain = outlook.mean[outlook.own] - outlook.mean.max()
     return log_expected_improvement(gain, slope, outlook.magnitude)
 
 
 def _knowledge_gradient(outlook: Outlook) -> Tensor:
-    mean = outlook.mean - torch.max(outlook.mean)
+    mean = outlook.mean - outlook.mean.max()
     return log_knowledge_gradient(mean, outlook.slopes, outlook.magnitude, _NODES)
 
 

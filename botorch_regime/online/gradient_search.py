@@ -9,7 +9,6 @@ from botorch.optim import optimize_acqf
 from botorch.utils.sampling import manual_seed
 from torch import Tensor
 
-from botorch_regime.online.criteria import Criterion
 from botorch_regime.online.pool import Pool
 
 _RESTARTS = 4
@@ -27,13 +26,11 @@ class _OnUnitCube(AcquisitionFunction):
         return values if self.inner._log else (values + 1e-300).log()
 
 
-def refine(
-    pool: Pool, criterion: Criterion, pending: list[np.ndarray], rng: np.random.Generator
-) -> np.ndarray:
+def refine(pool: Pool, pending: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
     """Climb the acquisition from the pool's best candidates, within the range of the draws."""
     landscape, space = pool.landscape, pool.landscape.space
-    surrogate, d = landscape.surrogate, space.dim
-    order = pool.scores(criterion, [], pending).argsort(descending=True, stable=True)
+    surrogate, criterion, d = landscape.surrogate, pool.criterion, space.dim
+    order = pool.scores([], pending).argsort(descending=True, stable=True)
     starts = pool.points[order[:_RESTARTS].cpu().numpy()]
     draws = landscape.params.flatten(end_dim=-2).cpu().numpy()
     box = np.hstack([space.bounds, [draws.min(axis=0), draws.max(axis=0)]])

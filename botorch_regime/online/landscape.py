@@ -73,16 +73,18 @@ class Landscape:
         )
         return torch.stack([a.mean(self.tensor(x)) for a in averages], dim=-1).cpu().numpy()
 
-    def optimum(self, rng: np.random.Generator, num_random: int, num_starts: int) -> np.ndarray:
-        """The best decision found by climbing from the best of many distinct starts."""
-        x = np.vstack([self.space.sample(num_random, rng), self.simulated[-4 * num_random :]])
-        utility = self.utility(x)
+    def survey(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """`count` random decisions and up to `count` simulated ones, the best first."""
+        simulated = rng.permutation(self.simulated)[:count]
+        x = np.vstack([self.space.sample(count, rng), simulated])
+        return x[np.argsort(-self.utility(x), kind="stable")]
+
+    def optimum(self, ranked: np.ndarray, rng: np.random.Generator, num_starts: int) -> np.ndarray:
+        """The best decision found by climbing from the best distinct points of a survey."""
         peaks: list[np.ndarray] = []
-        while len(peaks) < num_starts and len(x):
-            start = x[utility.argmax()]
-            peaks.append(self._climb(start, rng))
-            is_far = np.abs((x - start) / self.space.width).max(axis=1) > _APART
-            x, utility = x[is_far], utility[is_far]
+        while len(peaks) < num_starts and len(ranked):
+            peaks.append(self._climb(ranked[0], rng))
+            ranked = ranked[np.abs((ranked - ranked[0]) / self.space.width).max(axis=1) > _APART]
         return self._best(np.array(peaks))
 
     def _climb(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -116,7 +118,7 @@ class Landscape:
 
         start = space.to_unit(x)[free]
         first = probe(start)
-        unit = max(float(np.ptp(first)) / _STEP * 10, 1e-300)
+        unit = max(float(np.ptp(first)) / _STEP * 2, 1e-300)
 
         def loss(u: np.ndarray) -> tuple[float, np.ndarray]:
             values = ((first if (u == start).all() else probe(u)) - first[0]) / unit
@@ -132,13 +134,13 @@ class Landscape:
             method="SLSQP",
             bounds=[(0, 1)] * len(start),
             constraints=[LinearConstraint(matrix[k], lower[k], upper[k]) for k in kinds if k.any()],
-            options={"maxiter": 20 + 4 * len(start), "ftol": 1e-8},
+            options={"maxiter": 20 + 4 * len(start), "ftol": 1e-7},
         )
         polished = np.where(free, space.from_unit(np.nan_to_num(result.x) @ axes), x)
         return self._best(np.vstack([x, space.snap(polished[None])]))
 
     def _best(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(x[self.utility(x).argmax()])
+        return np.asarray(x[self.utility(x).argmax() if len(x) > 1 else 0])
 
     def _smooth_utility(self, x: np.ndarray) -> np.ndarray:
         return self.sign * self.average.mean(self.tensor(x)).cpu().numpy()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bisect
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from torch import Tensor
 
 
 class Simulation(NamedTuple):
-    """A finished trial. `mean` is NaN if it failed, and `variance` if it gave one number."""
+    """A finished trial. It has no replications if it failed, and NaN `variance` if it has one."""
 
     id: int
     stage: int
@@ -25,7 +24,7 @@ class Simulation(NamedTuple):
 
     @property
     def failed(self) -> bool:
-        return math.isnan(self.mean)
+        return not self.num_replications
 
 
 class Request(NamedTuple):
@@ -57,7 +56,7 @@ def as_tensor(array: Any, device: torch.device) -> Tensor:
 
 
 def successes(simulations: Sequence[Simulation]) -> list[Simulation]:
-    return [simulation for simulation in simulations if not simulation.failed]
+    return [simulation for simulation in simulations if simulation.num_replications]
 
 
 @dataclass

@@ -87,13 +87,13 @@ class Planner:
         surrogate = self._advance(stage)
         known = self.ledger.finished[: surrogate.count]
         if self._pool is None:
+            criterion = CRITERIA[self.settings.acquisition]
             pool_rng = self.settings.rng(Stream.POOL, stage, surrogate.count)
-            self._pool = Pool(Landscape(surrogate, posterior, known), known, pool_rng)
+            self._pool = Pool(Landscape(surrogate, posterior, known), criterion, known, pool_rng)
         pending = [request.point for request in self.ledger.pending.values()] + chosen
-        criterion = CRITERIA[self.settings.acquisition]
         if self.settings.search == "optimize_acqf":
-            return refine(self._pool, criterion, pending, rng)
-        scores = self._pool.scores(criterion, self.ledger.finished[surrogate.count :], pending)
+            return refine(self._pool, pending, rng)
+        scores = self._pool.scores(self.ledger.finished[surrogate.count :], pending)
         return np.asarray(self._pool.points[int(scores.argmax())])
 
     def drop_pool(self) -> None:

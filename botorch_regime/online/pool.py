@@ -1,12 +1,13 @@
 """Choose the next simulation from a pool of candidates that lasts for several choices.
 
 Building a pool costs O(n²) a candidate. After that a new result or a pending trial updates
-it in O(n) a candidate, which is why this is so much cheaper than `optimize_acqf`.
+it at a cost that does not depend on n, which is why this is so much cheaper than `optimize_acqf`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,88 +21,124 @@ from botorch_regime.online.failures import MARGIN
 from botorch_regime.online.landscape import Landscape
 from botorch_regime.online.ledger import Batch, Simulation
 
-_LOCAL, _PROMISING, _RANDOM, _SCREENED = 27, 24, 12, 160
+_LOCAL, _PROMISING, _RANDOM, _SCREENED = 27, 24, 12, 64
+_SURVEYED = 192
 _PARAMS_PER_DECISION = 4
+
+
+class _Outcomes(NamedTuple):
+    """Moments of Z at q points, a row for each, as they were when the pool was built."""
+
+    mean: Tensor
+    replication: Tensor  # the variance expected of one replication
+    noise: Tensor  # the variance expected of the mean
+    with_objective: Tensor
+    with_candidates: Tensor
+    with_themselves: Tensor
 
 
 class Pool:
     """M decisions, and candidate simulations at each of them.
 
     Attributes:
-        x: `M x d` decisions: the optimum, a cloud around it, its rivals, and random ones.
+        x: `M x d` decisions: a cloud around the optimum, its rivals, and random ones.
         points: `P x D` candidates.
     """
 
     def __init__(
-        self, landscape: Landscape, finished: Sequence[Simulation], rng: np.random.Generator
+        self,
+        landscape: Landscape,
+        criterion: Criterion,
+        finished: Sequence[Simulation],
+        rng: np.random.Generator,
     ) -> None:
+        self.criterion = criterion
         self.landscape, self._average = landscape, landscape.average
         self.x, self._objective = self._choose_decisions(rng)
         own = np.repeat(np.arange(len(self.x)), _PARAMS_PER_DECISION)
         self.points = np.hstack([self.x[own], self._choose_params(len(own), rng)])
         self._own = torch.as_tensor(own, device=landscape.surrogate.device)
 
-        points = landscape.tensor(self.points)
-        self._outcome = self._average.outcome(points)
-        self._variance = self._average.outcome_variance(self._outcome)
-        self._cross = self._average.cross_covariance(self._objective, self._outcome).mT.contiguous()
+        self._positions = {point.tobytes(): i for i, point in enumerate(self.points)}
         latest = next(s for s in reversed(finished) if not s.failed)
         self._is_replicated = latest.num_replications > 1
-        self._noise = landscape.surrogate.expected_noise(points, self._is_replicated)
+
+        points = landscape.tensor(self.points)
+        self._outcome = self._average.outcome(points)
+        self._candidates = self._relate(points, self._outcome)
         self._penalty = self.failure_penalty(points)
 
-    def scores(
-        self, criterion: Criterion, results: Sequence[Simulation], pending: list[np.ndarray]
-    ) -> Tensor:
+    def scores(self, results: Sequence[Simulation], pending: list[np.ndarray]) -> Tensor:
         """The candidates' log values, given results that came after the pool was built."""
-        return criterion.log_score(self.outlook(results, pending)) + self._penalty
+        return self.criterion.log_score(self.outlook(results, pending)) + self._penalty
 
     def outlook(self, results: Sequence[Simulation], pending: list[np.ndarray]) -> Outlook:
         """Look ahead from each candidate. Pending points lower variances but move no mean."""
-        average, surrogate = self._average, self.landscape.surrogate
-        magnitude = average.prior.magnitude
-        mean, cross, variance = self._objective.mean, self._cross, self._variance
+        candidates, magnitude = self._candidates, self._average.prior.magnitude
+        mean, cross = self._objective.mean, candidates.with_objective
+        variance = candidates.with_themselves.diagonal()
         if results or pending:
-            points = self.landscape.tensor(np.array([s.point for s in results] + pending))
-            seen, told = average.outcome(points), len(results)
-            noises, residuals = [], torch.zeros_like(seen.mean)
+            seen, told = self._look_up([s.point for s in results] + pending), len(results)
+            noise, residuals = seen.noise.clone(), torch.zeros_like(seen.mean)
             if results:
-                batch = Batch.of(results, surrogate.device)
-                noises.append(surrogate.noise_of(batch))
+                batch = Batch.of(results, self.landscape.surrogate.device)
+                noise[:told] = self.landscape.surrogate.noise_of(batch, seen.replication[:told])
                 residuals[:told] = batch.means - seen.mean[:told]
-            if pending:
-                noises.append(surrogate.expected_noise(points[told:], self._is_replicated))
-            root = outcome_root(
-                average.outcome_covariance(seen, seen), torch.cat(noises), magnitude
-            )
-            on_objective = joint_slopes(average.cross_covariance(self._objective, seen), root)
-            on_outcome = joint_slopes(average.outcome_covariance(self._outcome, seen), root)
+            root = outcome_root(seen.with_themselves, noise, magnitude)
+            on_objective = joint_slopes(seen.with_objective.mT, root)
+            on_outcome = joint_slopes(seen.with_candidates.mT, root)
             mean = mean + on_objective[:, :told] @ solve_rows(root, residuals[None])[0, :told]
             cross = torch.addmm(cross, on_outcome, on_objective.mT, alpha=-1)
             variance = variance - on_outcome.square().sum(-1)
-        slopes = single_slopes(cross, variance.unsqueeze(-1), self._noise.unsqueeze(-1), magnitude)
+        slopes = single_slopes(cross, variance[:, None], candidates.noise[:, None], magnitude)
         utility = self.landscape.sign * mean
-        return Outlook(utility, slopes, self._own, utility.max(), magnitude)
+        return Outlook(utility, slopes, self._own, magnitude)
+
+    def _relate(self, points: Tensor, sites: Sites) -> _Outcomes:
+        average, surrogate = self._average, self.landscape.surrogate
+        with_candidates = average.outcome_covariance(sites, self._outcome)
+        replication = surrogate.replication_noise.expected(points)
+        return _Outcomes(
+            sites.mean,
+            replication,
+            surrogate.expected_noise(points, replication if self._is_replicated else None),
+            average.cross_covariance(self._objective, sites).mT.contiguous(),
+            with_candidates,
+            with_candidates if sites is self._outcome else average.outcome_covariance(sites, sites),
+        )
+
+    def _look_up(self, points: list[np.ndarray]) -> _Outcomes:
+        positions = [self._positions.get(point.tobytes()) for point in points]
+        if None in positions:
+            # Some were chosen from an earlier pool, or by the user.
+            tensor = self.landscape.tensor(np.array(points))
+            return self._relate(tensor, self._average.outcome(tensor))
+        index = torch.tensor(positions, device=self._own.device)
+        rows = _Outcomes(*(part[index] for part in self._candidates))
+        return rows._replace(with_themselves=rows.with_themselves[:, index])
 
     def _choose_decisions(self, rng: np.random.Generator) -> tuple[np.ndarray, Sites]:
         landscape, space = self.landscape, self.landscape.space
-        best = landscape.optimum(rng, num_random=128, num_starts=1)
-        local = space.near(best, np.geomspace(0.002, 0.25, _LOCAL), rng)
+        ranked = landscape.survey(rng, _SURVEYED)
+        best = landscape.optimum(ranked, rng, num_starts=1)
+        contenders = ranked[: 2 * _SCREENED : 2]
+        if self.criterion.uses_reference:
+            local = np.vstack([best, space.near(best, np.geomspace(0.002, 0.25, _LOCAL), rng)])
+        else:
+            # Offered the optimum itself, EI would simulate nothing else and never learn the slope.
+            local = space.near(best, np.geomspace(0.03, 0.25, _LOCAL), rng)
         # Pushing some outward reaches the faces, where a bowl's slope is best measured.
         scattered = space.snap(best + 1.15 * (space.sample(_RANDOM, rng) - best))
-        wide = space.sample(8 * _SCREENED, rng) if space.dim > 1 else space.sample(256, rng)
-        tops = np.argsort(-landscape.utility(wide[_SCREENED // 2 :]), kind="stable")
-        screened = np.vstack([wide[: _SCREENED // 2], wide[_SCREENED // 2 :][tops[:_SCREENED:2]]])
-        x = np.vstack([best, local, scattered, screened])
+        x = np.vstack([local, scattered, space.sample(_SCREENED, rng), contenders])
         sites = self._average.objective(landscape.tensor(x))
 
-        # Rivals are ranked by their chance to beat the optimum, which shared error does not raise.
+        # Rivals are those that might, optimistically, beat the optimum.
         sds = self._average.objective_variance(sites).sqrt()
-        scores = (landscape.sign * (sites.mean - sites.mean[0]) + 2.5 * sds).cpu().numpy()
-        is_safe, fixed = landscape.is_safe(x), len(x) - len(screened)
+        scores = (landscape.sign * sites.mean + 2.5 * sds).cpu().numpy()
+        is_safe, fixed = landscape.is_safe(x), len(local) + len(scattered)
         rivals = fixed + np.argsort(-np.where(is_safe, scores, -np.inf)[fixed:], kind="stable")
         keep = np.r_[:fixed, rivals[:_PROMISING]]
-        keep = keep[is_safe[keep] | (keep == 0)]
+        keep = keep[is_safe[keep] | ~is_safe[keep].any()]
         keep = keep[np.sort(np.unique(x[keep], axis=0, return_index=True)[1])]
         return x[keep], sites[torch.as_tensor(keep, device=sds.device)]
 

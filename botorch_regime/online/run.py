@@ -15,7 +15,7 @@ import torch
 from botorch_regime.online.archive import write_archive
 from botorch_regime.online.decision import Decision, explain
 from botorch_regime.online.forecaster import Forecaster
-from botorch_regime.online.ledger import Ledger, Request
+from botorch_regime.online.ledger import Ledger, Request, successes
 from botorch_regime.online.planner import Planner
 from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.online.space import DecisionSpace
@@ -45,7 +45,7 @@ class Run:
 
     @property
     def num_simulations(self) -> int:
-        return sum(not simulation.failed for simulation in self.ledger.finished)
+        return len(successes(self.ledger.finished))
 
     def num_initial_left(self) -> int:
         """How many initial points are still to be issued."""
@@ -120,7 +120,9 @@ class Run:
         stage = self.forecaster.num_stages
         landscape = self.planner.landscape(self.forecaster.posterior())
         rng = self.settings.rng(Stream.DECISION, stage)
-        x = landscape.optimum(rng, num_random=512, num_starts=3)
+        x = landscape.optimum(
+            landscape.survey(rng, 256 * min(self.space.dim, 4)), rng, num_starts=3
+        )
         decision = explain(landscape, x, stage, self.num_simulations, self.forecaster.clipped())
         self.decisions = [*(past for past in self.decisions if past.stage != stage), decision]
         logger.info("Stage %d: x=%s, objective %.6g.", stage, x.tolist(), decision.mean)

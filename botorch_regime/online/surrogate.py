@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_regime.models.fitting import Fit, fit_hyperparameters
 from botorch_regime.models.hyperparameters import Hyperparameters
-from botorch_regime.models.noise import NoiseFloor, ReplicationNoise, spread
+from botorch_regime.models.noise import NoiseFloor, ReplicationNoise, noise_of_means, spread
 from botorch_regime.models.process import Process, Summary
 from botorch_regime.models.sparse import compress, summarised
 from botorch_regime.models.streaming_gp import StreamingGP
@@ -70,8 +70,8 @@ class Surrogate:
         noise = ReplicationNoise.fit(sample.points, sample.variances, param_dim)
         points, means, variances, counts = Batch.of(_thin(usable, _FIT_POINTS), device)
         widths = torch.cat([as_tensor(space.width, device), _extent(points[:, space.dim :])])
-        known = noise.of_means(points, variances, counts)
-        fit = fit_hyperparameters(points, means, known, widths, previous, restart)
+        known = noise_of_means(noise.expected(points), variances, counts)
+        fit = fit_hyperparameters(points, means, known, widths, space.dim, previous, restart)
         return cls._empty(space, settings, fit, noise, len(finished))._absorbed(finished)
 
     @classmethod
@@ -111,18 +111,18 @@ class Surrogate:
         restart = surprised or len(finished) < _FIT_POINTS
         return self.fitted(finished, self.space, self.settings, self.device, self.fit, restart)
 
-    def noise_of(self, batch: Batch) -> Tensor:
-        """The variances of finished simulations' means."""
-        known = self.replication_noise.of_means(batch.points, batch.variances, batch.counts)
+    def noise_of(self, batch: Batch, replication: Tensor) -> Tensor:
+        """The variances of finished means, given those expected of one `replication` there."""
+        known = noise_of_means(replication, batch.variances, batch.counts)
         return known.nan_to_num(0.0) + self.fit.floor(batch.points, batch.variances.isnan())
 
-    def expected_noise(self, points: Tensor, is_replicated: bool) -> Tensor:
-        """The variances of means that are yet to be simulated."""
-        unreplicated = torch.full_like(points[:, 0], not is_replicated, dtype=torch.bool)
+    def expected_noise(self, points: Tensor, replication: Tensor | None) -> Tensor:
+        """The variances of future means; `replication` is None for one-number simulators."""
+        unreplicated = torch.full_like(points[:, 0], replication is None, dtype=torch.bool)
         floor = self.fit.floor(points, unreplicated)
-        if not is_replicated:
+        if replication is None:
             return floor
-        return floor + self.replication_noise.expected(points) / self.settings.num_replications
+        return floor + replication / self.settings.num_replications
 
     def model(self, finished: Sequence[Simulation]) -> Model:
         """The posterior as a BoTorch model: a `JointGP` unless data have been summarised."""
@@ -137,7 +137,8 @@ class Surrogate:
         noise = 1 / self.precisions
         if self.process.summary is not None:
             # An inducing point is more precise than any one simulation would be.
-            noise = self.expected_noise(self.points, len(self.replication_noise.points) > 0)
+            replication = self.replication_noise.expected(self.points)
+            noise = self.expected_noise(self.points, replication if replication.any() else None)
         return StreamingGP(self.fit.hyperparameters, self.process, noise, self._param_dim)
 
     @property
@@ -185,7 +186,7 @@ class Surrogate:
         process, precisions = self.process, self.precisions
         if block := successes(finished[self.count : stop]):
             batch = Batch.of(block, self.device)
-            noise = self.noise_of(batch)
+            noise = self.noise_of(batch, self.replication_noise.expected(batch.points))
             process = process.condition(process.prior.embed(batch.points), batch.means, noise)
             precisions = torch.cat([precisions, 1 / noise])
         return replace(self, process=process, precisions=precisions, edges=(*self.edges, stop))
