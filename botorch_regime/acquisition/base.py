@@ -16,8 +16,8 @@ from torch import Tensor
 from botorch_regime.acquisition.lookahead import joint_slopes, outcome_root, single_slopes
 from botorch_regime.models.average import Sites
 from botorch_regime.models.averaged_model import Prepared, RegimeAveragedModel
-from botorch_regime.models.linalg import map_rows
-from botorch_regime.models.posterior import check_width
+from botorch_regime.models.linalg import caching, map_rows
+from botorch_regime.models.posterior import check_width, checked_points
 
 Baseline = TypeVar("Baseline")
 
@@ -29,7 +29,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
     """Values `batch x q x (d + k)` points by what their outcomes would teach about G.
 
     A subclass computes its `_baseline` once for a model, and the `_value` of a chunk of
-    candidates from the look-ahead that `_slopes` gives it.
+    candidates from what `_look_ahead` gives it.
     """
 
     X_pending: Tensor | None
@@ -54,38 +54,44 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
         self.maximize = maximize
         self.posterior_transform = _check_linear(posterior_transform)
         self.seed = seed
-        self._baseline_cache: tuple[Prepared, bool, Baseline] | None = None
+        self._baseline_cache: tuple[Prepared, Baseline] | None = None
         self._register_scalar("noise_variance", noise_variance)
         if self.noise_variance is not None and self.noise_variance < 0:
             raise ValueError(f"`noise_variance` must not be negative; got {noise_variance}.")
-        if num_base_samples < 1:
-            raise ValueError(f"`num_base_samples` must be at least 1; got {num_base_samples}.")
-        self.register_buffer("base_samples", self._draw(num_base_samples, _USUAL_POINTS))
-        self.register_buffer("X_pending", None)
+        if num_base_samples < 2:
+            raise ValueError(f"`num_base_samples` must be at least 2; got {num_base_samples}.")
+        samples = self._draw(num_base_samples, _USUAL_POINTS)
+        self.register_buffer("base_samples", samples, persistent=False)
+        self.register_buffer("X_pending", None, persistent=False)
         self.set_X_pending(X_pending)
 
     @property
     def X_baseline(self) -> Tensor:
         """The simulated points, where BoTorch's `sample_around_best` looks for them."""
-        return self.averaged_model._prepared().view.train_X
+        return self._prepared().view.train_X
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Set the `p x (d + k)` points whose outcomes are awaited."""
         if X_pending is not None:
             check_width(X_pending, self.X_baseline.shape[-1], "x, then λ", "X_pending")
+            if not X_pending.isfinite().all():
+                raise ValueError("`X_pending` holds NaN or infinite values; remove those rows.")
         super().set_X_pending(X_pending)
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x q x (d + k)` points, with any batch shape, to `batch` values."""
-        prepared = self.averaged_model._prepared()
-        check_width(X, prepared.view.train_X.shape[-1], "x, then λ")
+        prepared = self._prepared()
+        X = checked_points(X, prepared.view.train_X, "x, then λ")
         X = X if X.dim() > 2 else X.unsqueeze(0)
         if self.X_pending is not None:
             X = torch.cat([self.X_pending.to(X).expand(*X.shape[:-2], -1, -1), X], dim=-2)
         q = X.shape[-2]
-        if q > self.base_samples.shape[-1]:
-            extra = self._draw(len(self.base_samples), q)[:, self.base_samples.shape[-1] :]
-            self.base_samples = torch.cat([self.base_samples, extra.to(self.base_samples)], dim=-1)
+        if not q:
+            raise ValueError(f"`X` must hold at least one point a set; got {tuple(X.shape)}.")
+        if not X.numel():
+            return X.sum((-2, -1))
+        while q > self.base_samples.shape[-1]:
+            self._double_base_samples()
         baseline = self._cached_baseline(prepared)
         values = map_rows(
             lambda chunk: self._value(prepared, baseline, chunk),
@@ -102,15 +108,25 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
     def _value(self, prepared: Prepared, baseline: Baseline, X: Tensor) -> Tensor:
         """Values of `b x q x (d + k)` points, pending ones included."""
 
+    def _prepared(self) -> Prepared:
+        if self.averaged_model.model is not self.model:
+            self.averaged_model.model = self.model
+        return self.averaged_model._prepared()
+
     def _elements(self, baseline: Baseline, q: int) -> int:
         """The largest temporary that `_value` needs for one candidate."""
         return q * len(self.base_samples)
 
-    def _slopes(self, prepared: Prepared, X: Tensor, *targets: Sites) -> Tensor:
-        """`b x m x q` slopes of the utility at `targets` in the outcomes at `X`."""
+    def _look_ahead(
+        self, prepared: Prepared, X: Tensor, others: Sites | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The `b x m` utilities at the x of `X`, then at `others`, and their `b x m x q` slopes."""
         average = prepared.average
-        outcome = average.outcome(X)
-        cross = torch.cat([average.cross_covariance(sites, outcome) for sites in targets], dim=-2)
+        own, outcome, cross = average.paired(X)
+        mean = own.mean
+        if others is not None:
+            mean = torch.cat([mean, others.mean.expand(len(X), -1)], dim=-1)
+            cross = torch.cat([cross, average.cross_covariance(others, outcome)], dim=-2)
         covariance = average.outcome_covariance(outcome, outcome)
         if self.noise_variance is None:
             noise = prepared.view.noise(X)
@@ -121,7 +137,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
             slopes = single_slopes(cross, covariance, noise.unsqueeze(-1), magnitude)
         else:
             slopes = joint_slopes(cross, outcome_root(covariance, noise, magnitude))
-        return self._utility(slopes, shift=False)
+        return self._utility(mean), self._utility(slopes, shift=False)
 
     def _sampled(self, mean: Tensor, slopes: Tensor) -> Tensor:
         """The `b x m x samples` utilities that the base samples lead to."""
@@ -135,12 +151,22 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
             values = values + self.posterior_transform.offset if shift else values
         return values if self.maximize else -values
 
+    def _utility_magnitude(self, prepared: Prepared) -> Tensor:
+        """A typical prior variance of the utility."""
+        unit = prepared.average.prior.magnitude.sqrt()
+        return self._utility(unit, shift=False).square().reshape(())
+
     def _cached_baseline(self, prepared: Prepared) -> Baseline:
-        cache = self._baseline_cache
-        if cache is None or cache[0] is not prepared or cache[1] != self.maximize:
-            with torch.no_grad():
-                cache = self._baseline_cache = (prepared, self.maximize, self._baseline(prepared))
-        return cache[2]
+        if self._baseline_cache is None or self._baseline_cache[0] is not prepared:
+            with caching():
+                self._baseline_cache = (prepared, self._baseline(prepared))
+        return self._baseline_cache[1]
+
+    @caching()
+    def _double_base_samples(self) -> None:
+        count, width = self.base_samples.shape
+        extra = self._draw(count, 2 * width)[:, width:]
+        self.base_samples = torch.cat([self.base_samples.to(extra), extra], dim=-1)
 
     def _register_scalar(self, name: str, value: float | Tensor | None) -> None:
         tensor = None
@@ -149,13 +175,20 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
             tensor = torch.as_tensor(value, dtype=like.dtype, device=like.device).detach()
             if tensor.numel() != 1 or not tensor.isfinite().all():
                 raise ValueError(f"`{name}` must be one finite number; got {value}.")
-            tensor = tensor.reshape(())
+            tensor = tensor.reshape(()).clone()
         self.register_buffer(name, tensor)
 
     def _draw(self, count: int, width: int) -> Tensor:
         with torch.device("cpu"):
             samples = draw_sobol_normal_samples(width, count, dtype=torch.float64, seed=self.seed)
-        return samples.to(self.X_baseline)
+        # Centred, so that no posterior mean drifts on average, as none does in truth.
+        return (samples - samples.mean(0)).to(self.X_baseline)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A new `best_f`, transform or set of reference points changes the baseline.
+        if name not in ("_baseline_cache", "X_pending", "training"):
+            self.__dict__["_baseline_cache"] = None
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_baseline_cache": None}
@@ -169,4 +202,6 @@ def _check_linear(transform: PosteriorTransform | None) -> ScalarizedPosteriorTr
             "`posterior_transform` must be a ScalarizedPosteriorTransform with one weight; got "
             f"{transform!r}. Apply any other transform to the outcomes before fitting the model."
         )
+    if transform.weights == 0 or not transform.weights.isfinite():
+        raise ValueError("The weight of `posterior_transform` must be finite and not zero.")
     return transform

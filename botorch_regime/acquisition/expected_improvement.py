@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import math
+
+import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
-from botorch.utils.safe_math import fatmax, log_fatplus, logmeanexp
+from botorch.utils.safe_math import logmeanexp
 from torch import Tensor
 
 from botorch_regime.acquisition.base import LookAheadAcquisition
 from botorch_regime.acquisition.lookahead import log_expected_improvement
 from botorch_regime.models.averaged_model import Prepared
+
+# The width of the smoothed kink at zero improvement, in prior standard deviations.
+_TEMPERATURE = 1e-8
+# The width of the smoothed maximum over a set, in logarithms.
+_MAX_TEMPERATURE = 1e-2
 
 
 class RegimeAwareEI(LookAheadAcquisition[Tensor]):
@@ -70,12 +78,11 @@ class RegimeAwareEI(LookAheadAcquisition[Tensor]):
     def _value(self, prepared: Prepared, baseline: Tensor, X: Tensor) -> Tensor:
         if self.best_f is not None:
             baseline = self.best_f.to(X) if self.maximize else -self.best_f.to(X)
-        own = prepared.average.objective(X[..., : prepared.train_x.shape[-1]])
-        gain = self._utility(own.mean) - baseline
-        slopes = self._slopes(prepared, X, own)
-        magnitude = prepared.average.prior.magnitude
+        mean, slopes = self._look_ahead(prepared, X)
+        gain = mean - baseline
+        magnitude = self._utility_magnitude(prepared)
         if X.shape[-2] == 1:
-            log_value = log_expected_improvement(gain[:, 0], slopes[:, 0, 0], magnitude)
+            log_value = log_expected_improvement(gain.flatten(), slopes.flatten(), magnitude)
             return log_value if self._log else log_value.exp()
         improvements = self._sampled(gain, slopes)
         if not self._log:
@@ -83,7 +90,7 @@ class RegimeAwareEI(LookAheadAcquisition[Tensor]):
         # BoTorch's fat-tailed smoothing keeps a gradient where no sample improves. Its
         # temperatures are absolute, so measure improvements in prior standard deviations.
         unit = magnitude.sqrt()
-        smooth = fatmax(log_fatplus(improvements / unit, tau=1e-8), dim=-2, tau=1e-2)
+        smooth = _fatmax(_log_fatplus(improvements / unit))
         return logmeanexp(smooth, dim=-1) + unit.log()
 
 
@@ -94,3 +101,19 @@ class LogRegimeAwareEI(RegimeAwareEI):
     """
 
     _log = True
+
+
+def _fatmax(x: Tensor) -> Tensor:
+    """BoTorch's `fatmax` over the second-last axis, without its check on the host."""
+    top = x.amax(-2)
+    gaps = (top.unsqueeze(-2) - x) / _MAX_TEMPERATURE
+    return top + _MAX_TEMPERATURE * (1 + gaps + gaps.square() / 2).reciprocal().sum(-2).log()
+
+
+def _log_fatplus(x: Tensor) -> Tensor:
+    """BoTorch's `log_fatplus`, summed in logarithms so that float32 keeps its far tail."""
+    z = x / _TEMPERATURE
+    cauchy = math.log(0.1) - 2 * torch.hypot(z, z.new_ones(())).log()
+    # Below -30, softplus is exp.
+    log_softplus = torch.nn.functional.softplus(z.clamp_min(-30)).log() + (z + 30).clamp_max(0)
+    return torch.logaddexp(log_softplus, cauchy) + math.log(_TEMPERATURE)

@@ -12,16 +12,18 @@ from torch import Tensor
 from botorch_regime.acquisition.expected_improvement import LogRegimeAwareEI, RegimeAwareEI
 from botorch_regime.acquisition.knowledge_gradient import RegimeAwareKG
 
+# BoTorch silently drops these unless a constructor names them.
+_REFUSED = ("objective", "constraints", "constraints_tuple")
+
 
 def _arguments(given: dict[str, Any]) -> dict[str, Any]:
-    # BoTorch silently drops these two unless a constructor names them.
-    for name in ("objective", "constraints"):
+    for name in _REFUSED:
         if given[name] is not None and given[name] != []:
             raise UnsupportedError(
                 f"The regime-aware acquisitions cannot honour `{name}`. Put it into the "
                 "simulator's output, or use a linear `posterior_transform`."
             )
-    return {name: given[name] for name in given.keys() - {"objective", "constraints"}}
+    return {name: given[name] for name in given if name not in _REFUSED}
 
 
 @acqf_input_constructor(RegimeAwareEI, LogRegimeAwareEI)
@@ -38,6 +40,7 @@ def _construct_ei(
     seed: int = 0,
     objective: Any = None,
     constraints: Any = None,
+    constraints_tuple: Any = None,
 ) -> dict[str, Any]:
     return _arguments(locals())
 
@@ -57,10 +60,11 @@ def _construct_kg(
     seed: int = 0,
     objective: Any = None,
     constraints: Any = None,
+    constraints_tuple: Any = None,
 ) -> dict[str, Any]:
     if reference_points is not None:
         bounds = None
     elif bounds is not None and not isinstance(bounds, Tensor):
         # Constructors receive one (lower, upper) pair a column.
-        bounds = torch.tensor(bounds, dtype=params.dtype, device=params.device).mT
+        bounds = torch.tensor(bounds, dtype=torch.float64, device=params.device).mT
     return _arguments(locals())

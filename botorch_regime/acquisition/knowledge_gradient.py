@@ -9,14 +9,14 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_regime.acquisition.base import LookAheadAcquisition
-from botorch_regime.acquisition.lookahead import log_knowledge_gradient
+from botorch_regime.acquisition.lookahead import knowledge_gradient
 from botorch_regime.models.average import Sites
 from botorch_regime.models.averaged_model import Prepared
 from botorch_regime.models.posterior import check_width
 
-_NODES = 65
 _GLOBAL, _SIMULATED, _LOCAL = 128, 32, 32
 _ZOOMS = (0.3, 0.08, 0.02, 0.005)
+_ENVELOPE_TEMPORARIES = 16
 
 
 class RegimeAwareKG(LookAheadAcquisition[Sites]):
@@ -40,6 +40,7 @@ class RegimeAwareKG(LookAheadAcquisition[Sites]):
 
     bounds: Tensor | None
     reference_points: Tensor | None
+    _cube: Tensor
 
     def __init__(
         self,
@@ -67,11 +68,13 @@ class RegimeAwareKG(LookAheadAcquisition[Sites]):
             num_base_samples,
             seed,
         )
-        width = self.X_baseline.shape[-1]
+        like = self.X_baseline
+        width = like.shape[-1]
         d = width - params.shape[-1]
         if bounds is not None:
             if reference_points is not None:
                 raise ValueError("Pass `bounds` or `reference_points`, not both.")
+            bounds = torch.as_tensor(bounds, dtype=like.dtype, device=like.device)
             if bounds.shape not in ((2, d), (2, width)) or not (
                 bounds.isfinite().all() and (bounds[0] <= bounds[1]).all()
             ):
@@ -87,6 +90,9 @@ class RegimeAwareKG(LookAheadAcquisition[Sites]):
             reference_points = reference_points.detach().flatten(end_dim=-2).clone()
         self.register_buffer("bounds", bounds)
         self.register_buffer("reference_points", reference_points)
+        with torch.device("cpu"):
+            cube = SobolEngine(d, scramble=True, seed=seed).draw(_GLOBAL, dtype=torch.float64)
+        self.register_buffer("_cube", cube.to(like), persistent=False)
 
     def _baseline(self, prepared: Prepared) -> Sites:
         if self.reference_points is not None:
@@ -98,9 +104,7 @@ class RegimeAwareKG(LookAheadAcquisition[Sites]):
         lower, upper = (
             simulated.aminmax(dim=0) if self.bounds is None else self.bounds.to(simulated)
         )
-        with torch.device("cpu"):
-            engine = SobolEngine(len(lower), scramble=True, seed=self.seed)
-            cube = engine.draw(_GLOBAL, dtype=torch.float64).to(simulated)
+        cube = self._cube.to(simulated)
 
         def best(x: Tensor, count: int) -> Tensor:
             return x[self._utility(prepared.average.mean(x)).topk(min(count, len(x))).indices]
@@ -116,16 +120,13 @@ class RegimeAwareKG(LookAheadAcquisition[Sites]):
         return points
 
     def _elements(self, baseline: Sites, q: int) -> int:
-        return (len(baseline.mean) + q) * (_NODES if q == 1 else len(self.base_samples))
+        return (len(baseline.mean) + q) * (
+            _ENVELOPE_TEMPORARIES if q == 1 else len(self.base_samples)
+        )
 
     def _value(self, prepared: Prepared, baseline: Sites, X: Tensor) -> Tensor:
-        own = prepared.average.objective(X[..., : prepared.train_x.shape[-1]])
-        mean = self._utility(torch.cat([baseline.mean.expand(len(X), -1), own.mean], dim=-1))
-        slopes = self._slopes(prepared, X, baseline, own)
-        best, leader = mean.max(-1, keepdim=True)
+        mean, slopes = self._look_ahead(prepared, X, baseline)
+        gaps = mean - mean.amax(-1, keepdim=True)
         if X.shape[-2] == 1:
-            magnitude = prepared.average.prior.magnitude
-            return log_knowledge_gradient(mean - best, slopes[..., 0], magnitude, _NODES).exp()
-        # The leader's own movement has mean zero; removing it removes most sampling error.
-        relative = slopes - slopes.take_along_dim(leader.unsqueeze(-1), dim=-2)
-        return self._sampled(mean - best, relative).max(-2).values.mean(-1)
+            return knowledge_gradient(gaps, slopes[..., 0], self._utility_magnitude(prepared))
+        return self._sampled(gaps, slopes).max(-2).values.mean(-1).clamp_min(0)

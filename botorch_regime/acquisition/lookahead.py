@@ -13,6 +13,8 @@ from torch import Tensor
 from botorch_regime.models.linalg import add_diagonal, make_definite
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+# Each round cuts the height of the lines still missing from an envelope about fourfold.
+_HULL_ROUNDS = 14
 
 
 def outcome_root(covariance: Tensor, noise: Tensor, magnitude: Tensor) -> Tensor:
@@ -67,3 +69,39 @@ def log_knowledge_gradient(mean: Tensor, slopes: Tensor, magnitude: Tensor, node
     drops = mean.expand_as(slopes).gather(-1, leaders).diff().abs()
     turns = slopes.gather(-1, leaders).diff()
     return log_expected_improvement(-drops, turns, magnitude).logsumexp(-1)
+
+
+def knowledge_gradient(mean: Tensor, slopes: Tensor, magnitude: Tensor) -> Tensor:
+    """E[max(mean + slopes · ε)] − max(mean), over the last axis of `... x m` lines.
+
+    `log_knowledge_gradient` jumps a little whenever a line reaches a node. That is harmless in
+    ranking candidates, but it defeats a line search, so this finds the whole envelope.
+    """
+    slopes, order = slopes.sort(-1)
+    mean = mean.gather(-1, order)
+    on_envelope = _upper_hull(slopes.detach(), mean.detach())
+    previous = _neighbours(on_envelope)[0][..., :-1]
+    drops = (mean[..., 1:] - mean.gather(-1, previous)).abs()
+    turns = slopes[..., 1:] - slopes.gather(-1, previous)
+    return (log_expected_improvement(-drops, turns, magnitude).exp() * on_envelope[..., 1:]).sum(-1)
+
+
+def _upper_hull(x: Tensor, y: Tensor) -> Tensor:
+    """Mark the upper convex hull of points sorted by `x`: Quickhull, on all edges at once."""
+    marked = torch.zeros_like(x, dtype=torch.bool)
+    marked[..., :1] = marked[..., -1:] = True
+    for _ in range(_HULL_ROUNDS):
+        left, right = _neighbours(marked)
+        x0, y0 = x.gather(-1, left), y.gather(-1, left)
+        area = (y - y0) * (x.gather(-1, right) - x0) - (y.gather(-1, right) - y0) * (x - x0)
+        largest = torch.zeros_like(area).scatter_reduce_(-1, left, area, "amax").gather(-1, left)
+        marked |= (area > 0) & (area == largest)
+    return marked
+
+
+def _neighbours(marked: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest marks at or before, and at or after, each position; both ends are marked."""
+    last = marked.shape[-1] - 1
+    positions = torch.arange(last + 1, device=marked.device)
+    left, mirrored = ((flags * positions).cummax(-1).values for flags in (marked, marked.flip(-1)))
+    return left, last - mirrored.flip(-1)

@@ -9,7 +9,7 @@ from typing import Any
 import gpytorch
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models import SingleTaskGP
+from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms import input as input_transforms
 from botorch.models.transforms.outcome import Standardize
@@ -18,7 +18,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
-from botorch_regime.models.factorise import ModuleKernel, factorise
+from botorch_regime.models.factorise import factorise, unfactorised
 from botorch_regime.models.joint_gp import JointGP
 from botorch_regime.models.kernels import diagonal
 from botorch_regime.models.linalg import CHUNK_ELEMENTS, map_rows
@@ -49,6 +49,8 @@ def read_model(model: Model, param_dim: int) -> ModelView:
     """Describe `model`, whose last `param_dim` input columns are λ, as it is now."""
     _check_model(model, param_dim)
     model.eval()
+    if type(model) is ModelListGP:
+        return read_model(model.models[0], param_dim)
     train_X = _raw_training_points(model)
     if train_X.shape[-1] <= param_dim:
         raise ValueError(
@@ -71,10 +73,10 @@ def _check_model(model: Model, param_dim: int) -> None:
             f"The model has {model.num_outputs} outputs; a regime average needs a single-output "
             "model. Fit one to the objective alone."
         )
-    if model.batch_shape:
+    _check_unbatched(model.batch_shape)
+    if isinstance(model, MultiTaskGP):
         raise UnsupportedError(
-            f"The model is a batch of shape {tuple(model.batch_shape)}, as fantasy and fully "
-            "Bayesian models are; pass one GP."
+            "A MultiTaskGP has a task column, which is neither x nor λ; pass a GP of one task."
         )
     if getattr(model, "param_dim", param_dim) != param_dim:
         raise ValueError(
@@ -83,8 +85,16 @@ def _check_model(model: Model, param_dim: int) -> None:
         )
 
 
+def _check_unbatched(shape: torch.Size) -> None:
+    if shape:
+        raise UnsupportedError(
+            f"The model is a batch of shape {tuple(shape)}, as fantasy and fully Bayesian "
+            "models are; pass one GP."
+        )
+
+
 def _raw_training_points(model: Any) -> Tensor:
-    # Lists of one model and variational models keep their data one level down.
+    # Variational models keep their data one level down.
     for holder in model.modules():
         inputs = getattr(holder, "train_inputs", None)
         if inputs and isinstance(inputs[0], Tensor):
@@ -94,13 +104,23 @@ def _raw_training_points(model: Any) -> Tensor:
             f"{type(model).__name__} has no `train_inputs`; a regime average needs a GP that "
             "keeps its training points."
         )
-    points = inputs[0].detach()
+    # `.to` misses the points of a variational model.
+    points = inputs[0].detach().to(next(model.parameters(), inputs[0]))
+    # Conditioning a list of models leaves a batch axis that `batch_shape` does not report.
+    _check_unbatched(torch.Size(size for size in points.shape[:-2] if size != 1))
+    points = points.flatten(end_dim=-2)
     transform = getattr(holder, "input_transform", getattr(model, "input_transform", None))
-    if isinstance(transform, input_transforms.AffineInputTransform):
-        # BoTorch's copy of the raw points misses `set_train_data`.
-        return transform.untransform(points)
+    if transform is None:
+        return points
     original = getattr(holder, "_original_train_inputs", None)
-    return points if original is None else original.detach().to(points)
+    if original is None:
+        return transform.untransform(points) if _is_columnwise(transform) else points
+    original = original.detach().to(points)
+    if points.is_meta or not _is_columnwise(transform):
+        return original
+    # BoTorch's copy of the raw points misses `set_train_data` in evaluation mode.
+    is_current = original.shape == points.shape and torch.allclose(transform(original), points)
+    return original if is_current else transform.untransform(points)
 
 
 def _is_plain_exact_gp(model: Model) -> bool:
@@ -122,7 +142,7 @@ def _is_columnwise(transform: Any) -> bool:
 
 
 def _read_exact_gp(model: Any, train_X: Tensor, x_dim: int) -> ModelView:
-    points = model.train_inputs[0].detach()
+    points = model.train_inputs[0].detach().flatten(end_dim=-2)
     shift, scale = points.new_zeros(()), points.new_ones(())
     if hasattr(model, "outcome_transform"):
         shift = model.outcome_transform.means.reshape(())
@@ -141,11 +161,16 @@ def _read_exact_gp(model: Any, train_X: Tensor, x_dim: int) -> ModelView:
     factorised = None
     if _is_columnwise(getattr(model, "input_transform", None)):
         factorised = factorise(model.covar_module, scale**2, points.mean(0), x_dim)
-    kernel = factorised or ModuleKernel(model.covar_module, scale**2)
+    kernel = factorised or unfactorised(model.covar_module, scale**2, points.mean(0))
     prior = Prior(model.transform_inputs, mean, kernel, diagonal(kernel, points).mean())
-    noise = scale**2 * model.likelihood.noise
+    noise = scale**2 * model.likelihood.noise.flatten()
+    if noise.numel() not in (1, len(points)):
+        raise ValueError(
+            f"The model has {len(points)} points but {noise.numel()} noise variances, as after "
+            "`set_train_data`. Rebuild it with a `train_Yvar` for every point."
+        )
     process = Process.unconditioned(prior, points.shape[-1]).condition(
-        points, shift + scale * model.train_targets, noise
+        points, shift + scale * model.train_targets.flatten(), noise
     )
     return ModelView(process, train_X, local_noise(train_X, noise))
 
@@ -188,7 +213,13 @@ def _read_through_posterior(model: Model, train_X: Tensor) -> ModelView:
     def noise(points: Tensor) -> Tensor:
         return (gaussian(points, noisy=True).variance - gaussian(points).variance).clamp_min(0)
 
-    sample = gaussian(train_X[:_TILE])
+    # GPyTorch keeps its caches through `.to` and through new hyperparameters.
+    for module in model.modules():
+        if isinstance(module, gpytorch.Module):
+            module._clear_cache()
+    # A variational model draws its starting point at its first prediction.
+    with torch.random.fork_rng(devices=[train_X.device] if train_X.is_cuda else []):
+        sample = gaussian(train_X[:_TILE])
     magnitude = sample.variance.mean() + sample.mean.var(correction=0)
     prior = Prior(lambda points: points, mean, kernel, magnitude)
     return ModelView(Process.unconditioned(prior, train_X.shape[-1]), train_X, noise)

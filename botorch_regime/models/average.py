@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_regime.models.kernels import FactorisedKernel, Term, diagonal, total
-from botorch_regime.models.linalg import CHUNK_ELEMENTS, map_rows
+from botorch_regime.models.linalg import CHUNK_ELEMENTS, caching, inner, map_rows
 from botorch_regime.models.process import Process
 
 
@@ -85,10 +85,27 @@ class RegimeAverage(ABC):
         embedded = self.prior.embed(points)
         return self._sites(embedded, self.prior.mean_at(embedded), self.process.cross(embedded))
 
+    def paired(self, points: Tensor) -> tuple[Sites, Sites, Tensor]:
+        """G at the x of `... x q x D` raw points, Z at the points, and their Cov[G, Z].
+
+        Cheaper than asking in turn: the input transform and the solve are shared.
+        """
+        x, embedded = points[..., : -self.params.shape[-1]], self.prior.embed(points)
+        location, prior = self._locate_own(x, embedded)
+        cross = self._cross(location.flatten(end_dim=-2)).unflatten(0, x.shape[:-1])
+        cross = torch.stack([cross, self.process.cross(embedded)])
+        shifts = (cross @ self.process.coefficients).unbind()
+        features = self.process.features(cross).unbind()
+        return (
+            Sites(location, self._prior_mean(x) + shifts[0], features[0]),
+            Sites(embedded, self.prior.mean_at(embedded) + shifts[1], features[1]),
+            prior - inner(*features),
+        )
+
     def objective_covariance(self, objective: Sites) -> Tensor:
         """Cov[G, G], of shape `... x q x q`."""
         prior = self._prior_objective(objective.location)
-        return prior - objective.features @ objective.features.mT
+        return prior - inner(objective.features, objective.features)
 
     def objective_variance(self, objective: Sites) -> Tensor:
         """Var[G], of shape `... x q`."""
@@ -106,11 +123,11 @@ class RegimeAverage(ABC):
             covariance = self.cross_covariance(objective, flat)
             return covariance.unflatten(-1, outcome.mean.shape).movedim(0, -2)
         prior = self._prior_cross(objective.location, outcome.location)
-        return prior - objective.features @ outcome.features.mT
+        return prior - inner(objective.features, outcome.features)
 
     def outcome_covariance(self, a: Sites, b: Sites) -> Tensor:
         """Cov[Z, Z], of shape `... x p x q`."""
-        return self.prior.kernel(a.location, b.location) - a.features @ b.features.mT
+        return self.prior.kernel(a.location, b.location) - inner(a.features, b.features)
 
     def outcome_variance(self, outcome: Sites) -> Tensor:
         """Var[Z], of shape `... x q`."""
@@ -138,6 +155,10 @@ class RegimeAverage(ABC):
     @abstractmethod
     def _locate(self, x: Tensor) -> Tensor:
         """The `location` of G at raw decisions."""
+
+    @abstractmethod
+    def _locate_own(self, x: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
+        """The `location` of G at the `x` of embedded points, and its `_prior_cross` with them."""
 
     @abstractmethod
     def _cross(self, location: Tensor) -> Tensor:
@@ -175,11 +196,18 @@ class FactorisedAverage(RegimeAverage):
 
     @cached_property
     def _total_masses(self) -> list[Tensor]:
-        with torch.no_grad():
+        with caching():
             return [self._mass(term, self._draws) @ self.weights for term in self._terms]
 
     def _locate(self, x: Tensor) -> Tensor:
         return self.prior.embed(join(x, self.params[0]))[..., : self._d]
+
+    def _locate_own(self, x: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
+        location = embedded[..., : self._d]
+        return location, self._weigh(location, location, self._masses(embedded))
+
+    def _masses(self, embedded: Tensor) -> list[Tensor]:
+        return [self._mass(t, embedded[..., self._d :]).unsqueeze(-2) for t in self._terms]
 
     def _weigh(self, a: Tensor, b: Tensor, masses: list[Tensor]) -> Tensor:
         return total([t.on_x(a, b) * mass for t, mass in zip(self._terms, masses, strict=True)])
@@ -188,8 +216,7 @@ class FactorisedAverage(RegimeAverage):
         return self._weigh(location, self.process.points[:, : self._d], self._point_masses)
 
     def _prior_cross(self, location: Tensor, embedded: Tensor) -> Tensor:
-        masses = [self._mass(t, embedded[..., self._d :]).unsqueeze(-2) for t in self._terms]
-        return self._weigh(location, embedded[..., : self._d], masses)
+        return self._weigh(location, embedded[..., : self._d], self._masses(embedded))
 
     def _prior_objective(self, location: Tensor) -> Tensor:
         return self._weigh(location, location, self._total_masses)
@@ -200,6 +227,9 @@ class SummedAverage(RegimeAverage):
 
     def _locate(self, x: Tensor) -> Tensor:
         return x
+
+    def _locate_own(self, x: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
+        return x, self._prior_cross(x, embedded)
 
     def _cross(self, location: Tensor) -> Tensor:
         if not len(self.process.points):

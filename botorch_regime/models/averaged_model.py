@@ -14,8 +14,8 @@ from torch import Tensor
 
 from botorch_regime.models.adapter import ModelView, read_model
 from botorch_regime.models.average import RegimeAverage
-from botorch_regime.models.linalg import map_rows
-from botorch_regime.models.posterior import check_width, gaussian_posterior
+from botorch_regime.models.linalg import caching
+from botorch_regime.models.posterior import checked_points, gaussian_posterior
 from botorch_regime.models.snapshot import Snapshot
 
 
@@ -51,11 +51,10 @@ class RegimeAveragedModel(Model):
     def __init__(self, model: Model, weights: Tensor, params: Tensor) -> None:
         super().__init__()
         _check_draws(weights, params)
-        read = read_model(model, params.shape[-1])
         self.model = model
         self.register_buffer("weights", weights.detach().clone())
         self.register_buffer("params", params.detach().clone())
-        self._cache: Prepared | None = self._prepare(read)
+        self._cache: Prepared | None = self._prepare()
 
     @property
     def num_outputs(self) -> int:
@@ -88,30 +87,33 @@ class RegimeAveragedModel(Model):
             )
         prepared = self._prepared()
         average = prepared.average
-        check_width(X, prepared.train_x.shape[-1], "x alone")
+        X = checked_points(X, prepared.train_x, "x alone")
 
-        def moments(chunk: Tensor) -> Tensor:
+        def moments(chunk: Tensor) -> tuple[Tensor, Tensor]:
             sites = average.objective(chunk)
-            return torch.cat([sites.mean.unsqueeze(-1), average.objective_covariance(sites)], -1)
+            return sites.mean, average.objective_covariance(sites)
 
-        q = X.shape[-2]
-        both = map_rows(moments, X.reshape(-1, *X.shape[-2:]), q * average.elements_per_site)
-        both = both.reshape(*X.shape[:-1], q + 1)
         posterior = gaussian_posterior(
-            both[..., 0], both[..., 1:], average.prior.magnitude, output_indices, observation_noise
+            moments,
+            X,
+            average.elements_per_site,
+            average.prior.magnitude,
+            output_indices,
+            observation_noise,
         )
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def _prepared(self) -> Prepared:
         """The cached algebra, rebuilt if the model or the draws have changed since."""
         if self._cache is None or self.model.training or not self._cache.snapshot.matches(self):
-            self._cache = self._prepare(read_model(self.model, self.params.shape[-1]))
+            self._cache = self._prepare()
         return self._cache
 
-    def _prepare(self, view: ModelView) -> Prepared:
-        with torch.no_grad():
-            like = view.train_X
-            average = RegimeAverage.of(view.process, self.weights.to(like), self.params.to(like))
+    @caching()
+    def _prepare(self) -> Prepared:
+        view = read_model(self.model, self.params.shape[-1])
+        like = view.train_X
+        average = RegimeAverage.of(view.process, self.weights.to(like), self.params.to(like))
         return Prepared(view, average, Snapshot(self))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -8,15 +8,14 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
-from botorch_regime.models.kernels import FactorisedKernel, Stationary, Term
+from botorch_regime.models.kernels import FactorisedKernel, Kernel, Stationary, Term, total
 
 
 @dataclass(frozen=True)
 class ModuleKernel:
-    """A GPyTorch kernel, times `scale`, on the chosen columns (all of them by default)."""
+    """A GPyTorch kernel on the chosen columns (all of them by default)."""
 
     module: kernels.Kernel
-    scale: Tensor | float = 1.0
     columns: Tensor | None = None
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
@@ -24,7 +23,7 @@ class ModuleKernel:
             a, b = a[..., self.columns], b[..., self.columns]
         batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
         a, b = a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)
-        return self.scale * self.module(a, b).to_dense()
+        return self.module(a, b).to_dense()
 
 
 def factorise(
@@ -43,6 +42,13 @@ def factorise(
         return None
     scaled = (Term(scale * term.scale, term.x_factors, term.param_factors) for term in terms)
     return FactorisedKernel(tuple(scaled), x_dim)
+
+
+def unfactorised(kernel: kernels.Kernel, scale: Tensor, centre: Tensor) -> Kernel:
+    """`scale * kernel` on whole points, with `Stationary` standing in wherever it can."""
+    # With every column counted as x, any kernel splits.
+    terms = _terms(kernel, list(range(len(centre))), centre, len(centre)) or []
+    return lambda a, b: total([scale * term.scale * term.on_x(a, b) for term in terms])
 
 
 def _terms(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, cast
 
 import gpytorch
@@ -14,8 +15,16 @@ from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from gpytorch.priors import LogNormalPrior
+from gpytorch.utils.memoize import add_to_cache
 from torch import Tensor
+from torch.nn.functional import pad
+
+from botorch_regime.models.factorise import ModuleKernel
+from botorch_regime.models.linalg import solve_rows
+from botorch_regime.models.posterior import check_width
+from botorch_regime.models.process import Prior, Process
 
 # As a share of the outcomes' variance. GPyTorch's 1e-6 would blur precise simulators.
 MIN_NOISE = 1e-9
@@ -82,6 +91,7 @@ class JointGP(SingleTaskGP):
         posterior_transform: PosteriorTransform | None = None,
     ) -> GPyTorchPosterior:
         """The posterior of Z at `... x q x (d + k)` points; `observation_noise` is raw."""
+        check_width(X, self.train_inputs[0].shape[-1], "x, then λ")
         if isinstance(observation_noise, Tensor):
             observation_noise = observation_noise / self._outcome_variance
         posterior = super().posterior(X, output_indices, observation_noise, posterior_transform)
@@ -90,24 +100,30 @@ class JointGP(SingleTaskGP):
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
     ) -> JointGP:
-        """Return a new model that also knows `Y` at `X`, by a low-rank update.
+        """Return a new model that also knows `Y` at `X`, by a rank-q update in O(n² q).
 
         Args:
             X: `... x q x (d + k)` points.
             Y: `... x q x 1` outcomes.
             noise: `... x q x 1` raw variances, if and only if the model has `train_Yvar`.
         """
+        check_width(X, self.train_inputs[0].shape[-1], "x, then λ")
+        _check_values({"X": X, "Y": Y, "noise": noise})
+        if noise is not None and (noise < 0).any():
+            raise ValueError("`noise` holds negative values; pass variances.")
         if (noise is not None) != self._has_known_noise:
             raise ValueError(
                 "Pass `noise`, the raw variance of each new outcome, if the model was built "
                 "with `train_Yvar`, and leave it out if the model learns one noise level."
             )
         if self.prediction_strategy is None:
-            # GPyTorch updates the caches of an earlier prediction.
-            self.posterior(X.detach().flatten(end_dim=-2)[:1])
+            # The update starts from the caches of an earlier prediction.
+            self.posterior(X.new_zeros(1, X.shape[-1]))
         if noise is not None:
             least = _least_noise(cast(Standardize, self.outcome_transform))
             kwargs["noise"] = noise.clamp_min(least) / self._outcome_variance
+        if self._can_append(X, Y, kwargs):
+            return self._append(X, Y, kwargs.get("noise"))
         with _allow_small_noise():
             return cast(JointGP, super().condition_on_observations(X, Y, **kwargs))
 
@@ -119,6 +135,69 @@ class JointGP(SingleTaskGP):
             known = cast(Tensor, self.likelihood.noise)
             observation_noise = known.mean(-1, keepdim=True).unsqueeze(-1) * self._outcome_variance
         return super().fantasize(X, sampler, observation_noise, **kwargs)
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        """Load hyperparameters and scalings, keeping this model's raw data."""
+        # In evaluation mode the points are held in the old scaling, which would outlive it.
+        was_training = self.training
+        self.train()
+        try:
+            with _allow_small_noise():
+                super().load_state_dict(*args, **kwargs)
+        finally:
+            self.train(was_training)
+
+    def _can_append(self, X: Tensor, Y: Tensor, options: dict[str, Any]) -> bool:
+        """Whether these are plain observations, not fantasies, which GPyTorch must handle."""
+        columns = [Y, options.get("noise", Y)]
+        return (
+            type(self.prediction_strategy) is DefaultPredictionStrategy
+            and not self.batch_shape
+            and options.keys() <= {"noise"}
+            and X.dim() == 2
+            and all(column.shape == (len(X), 1) for column in columns)
+            and all(t.dtype == self.train_targets.dtype for t in (X, *columns))
+            and not any(t.requires_grad for t in (X, *columns))
+        )
+
+    @torch.no_grad()
+    def _append(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> JointGP:
+        """Extend the prediction caches by rows; GPyTorch's own update takes O(n³)."""
+        caches = cast(Any, self.prediction_strategy)
+        (points,), known_noise = self.train_inputs, cast(Tensor, self.likelihood.noise)
+        new_points = self.transform_inputs(X)
+        new_targets = self.outcome_transform(Y)[0].squeeze(-1)
+        new_noise = known_noise if noise is None else noise.squeeze(-1)
+
+        root = caches.lik_train_train_covar.root_decomposition().root.to_dense()
+        residuals = self.train_targets - self.mean_module(points)
+        kernel = ModuleKernel(self.covar_module)
+        prior = Prior(self.transform_inputs, self.mean_module, kernel, root[0, 0].square())
+        process = Process(prior, points, root, solve_rows(root, residuals.unsqueeze(0))[0])
+        process = process.condition(new_points, new_targets, new_noise)
+        # GPyTorch predicts variances with inv(root).T, which gains one column a point.
+        identity = torch.eye(len(X), dtype=X.dtype, device=X.device)
+        columns = torch.linalg.solve_triangular(
+            process.root.mT, pad(identity, (0, 0, len(points), 0)), upper=True
+        )
+        inverse_root = torch.cat([pad(caches.covar_cache, (0, 0, 0, len(X))), columns], dim=-1)
+
+        model = copy.deepcopy(self)
+        targets = torch.cat([self.train_targets, new_targets])
+        model.set_train_data(process.points, targets, strict=False)
+        model._original_train_inputs = torch.cat([cast(Tensor, self._original_train_inputs), X])
+        if noise is not None:
+            model.likelihood.noise = torch.cat([known_noise, new_noise])
+        model.prediction_strategy = DefaultPredictionStrategy(
+            [process.points],
+            model.forward(process.points),
+            targets,
+            model.likelihood,
+            root=process.root,
+            inv_root=inverse_root,
+        )
+        add_to_cache(model.prediction_strategy, "mean_cache", process.coefficients, "ignore")
+        return model
 
     def _apply(self, fn: Any) -> JointGP:
         # BoTorch leaves the raw inputs and GPyTorch its caches on the old device and dtype.
@@ -160,17 +239,22 @@ def _unit_box(train_X: Tensor, bounds: Tensor | None) -> Tensor:
     return torch.stack([lower, torch.where(upper > lower, upper, lower + fallback)])
 
 
-def _check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None, param_dim: int) -> None:
-    given = {"train_X": X, "train_Y": Y} | ({} if Yvar is None else {"train_Yvar": Yvar})
+def _check_values(given: dict[str, Tensor | None]) -> None:
     for name, values in given.items():
+        if values is None:
+            continue
         if not isinstance(values, Tensor) or not values.is_floating_point():
             raise TypeError(f"`{name}` must be a floating-point tensor, best torch.float64.")
         if not values.isfinite().all():
             raise ValueError(f"`{name}` holds NaN or infinite values; remove those rows.")
+
+
+def _check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None, param_dim: int) -> None:
+    _check_values({"train_X": X, "train_Y": Y, "train_Yvar": Yvar})
     if X.dim() != 2 or not len(X):
         raise ValueError(f"`train_X` must be n x (d + k) with n >= 1; got {tuple(X.shape)}.")
-    for name, values in list(given.items())[1:]:
-        if values.shape != (len(X), 1):
+    for name, values in {"train_Y": Y, "train_Yvar": Yvar}.items():
+        if values is not None and values.shape != (len(X), 1):
             raise ValueError(
                 f"`{name}` must be {len(X)} x 1, one output a point; got {tuple(values.shape)}."
             )

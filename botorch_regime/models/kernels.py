@@ -22,6 +22,10 @@ def _minus_half_squared_distance(a: Tensor, b: Tensor) -> Tensor:
     return left @ right.mT
 
 
+def _is_one_point(a: Tensor, b: Tensor) -> bool:
+    return a is b and a.shape[-2] == 1
+
+
 def squared_distance(a: Tensor, b: Tensor) -> Tensor:
     """Squared Euclidean distances between the rows of `a` and of `b`."""
     return (-2 * _minus_half_squared_distance(a, b)).clamp_min(0)
@@ -29,7 +33,10 @@ def squared_distance(a: Tensor, b: Tensor) -> Tensor:
 
 def gaussian(a: Tensor, b: Tensor) -> Tensor:
     """The Gaussian kernel with unit lengthscales."""
-    return _minus_half_squared_distance(a, b).clamp_min(_LOWEST_EXPONENT).exp_()
+    exponent = _minus_half_squared_distance(a, b)
+    # The slope down there is nothing too, so the backward pass is spared the clamp.
+    exponent.detach().clamp_min_(_LOWEST_EXPONENT)
+    return exponent.exp_()
 
 
 @dataclass(frozen=True)
@@ -48,8 +55,13 @@ class Stationary:
     centre: Tensor | float = 0.0
     smoothness: float = math.inf
 
+    def scaled(self, points: Tensor) -> Tensor:
+        return (points - self.centre) * self.inverse_lengthscale
+
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        a, b = ((v - self.centre) * self.inverse_lengthscale for v in (a, b))
+        if _is_one_point(a, b):
+            return torch.ones_like(a[..., :1])
+        a, b = self.scaled(a), self.scaled(b)
         if self.smoothness == math.inf:
             return gaussian(a, b)
         # The clamp keeps the gradient of the root finite at duplicates.
@@ -74,6 +86,18 @@ class Term:
     def on_params(self, a: Tensor, b: Tensor) -> Tensor:
         return _product(self.param_factors, a, b)
 
+    def on_points(self, a: Tensor, b: Tensor, d: int) -> Tensor:
+        """The whole term, on points whose first `d` columns are x."""
+        match self.x_factors, self.param_factors:
+            case (Stationary(smoothness=math.inf) as f,), (Stationary(smoothness=math.inf) as g,):
+                if _is_one_point(a, b):
+                    return self.scale * torch.ones_like(a[..., :1])
+                # Two Gaussian factors are one Gaussian kernel, at half the cost.
+                a, b = (torch.cat([f.scaled(v[..., :d]), g.scaled(v[..., d:])], -1) for v in (a, b))
+                return self.scale * gaussian(a, b)
+        on_x = self.on_x(a[..., :d], b[..., :d])
+        return self.scale * on_x * self.on_params(a[..., d:], b[..., d:])
+
 
 def _product(factors: tuple[Kernel, ...], a: Tensor, b: Tensor) -> Tensor:
     if not factors:
@@ -97,15 +121,7 @@ class FactorisedKernel:
     x_dim: int
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        d = self.x_dim
-        return total(
-            [
-                term.scale
-                * term.on_x(a[..., :d], b[..., :d])
-                * term.on_params(a[..., d:], b[..., d:])
-                for term in self.terms
-            ]
-        )
+        return total([term.on_points(a, b, self.x_dim) for term in self.terms])
 
 
 def diagonal(kernel: Kernel, points: Tensor) -> Tensor:

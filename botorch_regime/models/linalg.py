@@ -1,12 +1,20 @@
 """Small numerical helpers shared by the models and the acquisitions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
 # Elements in the largest temporary of one chunk: 8 MB in float64.
 CHUNK_ELEMENTS = 2**20
+
+
+@contextmanager
+def caching() -> Iterator[None]:
+    """Compute constants that later calls may differentiate through, whatever the caller's mode."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
 
 
 def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor, elements_per_row: int) -> Tensor:
@@ -33,7 +41,7 @@ def _jitters(matrix: Tensor, magnitude: Tensor) -> Tensor:
 def cholesky(matrix: Tensor, magnitude: Tensor) -> Tensor:
     """Factor one covariance matrix, with the least jitter that rounding makes necessary."""
     root, failure = torch.linalg.cholesky_ex(matrix)
-    if not failure:
+    if matrix.is_meta or not failure:
         return root
     for jitter in _jitters(matrix, magnitude)[1:]:
         root, failure = torch.linalg.cholesky_ex(add_diagonal(matrix, jitter))
@@ -46,14 +54,18 @@ def cholesky(matrix: Tensor, magnitude: Tensor) -> Tensor:
 
 
 def make_definite(matrices: Tensor, magnitude: Tensor) -> Tensor:
-    """Add to each small matrix of a batch the least jitter with which it has a Cholesky factor.
+    """Add to each matrix of a batch the least jitter with which it has a Cholesky factor.
 
-    Every level is tried at once, because asking whether one failed would stall a GPU.
+    Every level is tried, because asking whether one failed would stall a GPU.
     """
+
+    def fails(levels: Tensor) -> Tensor:
+        attempts = add_diagonal(matrices.unsqueeze(-3), levels.unsqueeze(-1))
+        return torch.linalg.cholesky_ex(attempts).info.movedim(-1, 0) > 0
+
     jitters = _jitters(matrices, magnitude)[1:]
     with torch.no_grad():
-        attempts = add_diagonal(matrices.unsqueeze(-3), -0.5 * jitters[:1] + jitters.unsqueeze(-1))
-        failed = torch.linalg.cholesky_ex(attempts).info > 0
+        failed = map_rows(fails, jitters - 0.5 * jitters[:1], matrices.numel()).movedim(0, -1)
         needed = torch.where(failed, jitters[-1], jitters).amin(-1, keepdim=True)
     return add_diagonal(matrices, needed)
 
@@ -61,6 +73,14 @@ def make_definite(matrices: Tensor, magnitude: Tensor) -> Tensor:
 def add_diagonal(matrix: Tensor, values: Tensor) -> Tensor:
     """Add `values`, which broadcast against the diagonal, to square matrices."""
     return matrix + torch.diag_embed(values + matrix.new_zeros(matrix.shape[-1]))
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Compute `a @ b.mT`, the inner products of two sets of rows."""
+    if a.shape[-2] == b.shape[-2] == 1:
+        # Batched products of single rows are several times slower, above all backwards.
+        return (a * b).sum(-1, keepdim=True)
+    return a @ b.mT
 
 
 def solve_rows(root: Tensor, rows: Tensor) -> Tensor:

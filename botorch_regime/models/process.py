@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from botorch_regime.models.kernels import Kernel
-from botorch_regime.models.linalg import add_diagonal, cholesky, solve_rows
+from botorch_regime.models.linalg import add_diagonal, caching, cholesky, solve_rows
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,7 @@ class Process:
         return cls(prior, empty(0, width), empty(0, 0), empty(0))
 
     @cached_property
+    @caching()
     def coefficients(self) -> Tensor:
         """The weights of `kernel(p, points)` in the posterior mean."""
         solve = torch.linalg.solve_triangular

@@ -5,7 +5,9 @@ from torch import Tensor
 from torch.nn import Module
 
 # GPyTorch keeps these outside its parameters and buffers.
-_DATA_ATTRIBUTES = ("train_inputs", "train_targets", "noise")
+_DATA_ATTRIBUTES = ("train_inputs", "train_targets", "_train_targets", "noise")
+# Anything larger is no hyperparameter, and comparing it at every call would be slow.
+_COMPARED_ELEMENTS = 2**16
 
 
 def _tensors(module: Module) -> list[Tensor]:
@@ -18,8 +20,8 @@ def _tensors(module: Module) -> list[Tensor]:
     return [tensor for tensor in found if isinstance(tensor, Tensor)]
 
 
-def _stamp(tensor: Tensor) -> tuple[int, int]:
-    return tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version
+def _stamp(tensor: Tensor) -> tuple[int, torch.Size, int]:
+    return tensor.data_ptr(), tensor.shape, 0 if tensor.is_inference() else tensor._version
 
 
 class Snapshot:
@@ -32,7 +34,11 @@ class Snapshot:
         self._aliases = [tensor.detach() for tensor in tensors]
         # GPyTorch's setters write through `.data`, which leaves no stamp. On the host,
         # comparing values catches that at no cost; on a GPU it would stall every call.
-        self._copies = [(alias, alias.clone()) for alias in self._aliases if alias.is_cpu]
+        self._copies = [
+            (alias, alias.clone())
+            for alias in self._aliases
+            if alias.is_cpu and alias.numel() <= _COMPARED_ELEMENTS
+        ]
 
     def matches(self, module: Module) -> bool:
         return [_stamp(tensor) for tensor in _tensors(module)] == self._stamps and all(

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_regime.models.hyperparameters import Hyperparameters
 from botorch_regime.models.noise import local_noise
-from botorch_regime.models.posterior import check_width, gaussian_posterior
+from botorch_regime.models.posterior import checked_points, gaussian_posterior
 from botorch_regime.models.process import Process, Summary
 
 
@@ -78,13 +78,18 @@ class StreamingGP(Model):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """The posterior of Z at `... x q x (d + k)` points; `observation_noise` is raw."""
-        check_width(X, self.points.shape[-1], "x, then λ")
+        X = checked_points(X, self.points, "x, then λ")
         process = self.process()
         embedded = process.prior.embed(X)
         if observation_noise is True:
             observation_noise = local_noise(self.points, self.noise)(embedded).unsqueeze(-1)
         posterior = gaussian_posterior(
-            *process.moments(embedded), process.prior.magnitude, output_indices, observation_noise
+            process.moments,
+            embedded,
+            len(self.points),
+            process.prior.magnitude,
+            output_indices,
+            observation_noise,
         )
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
