@@ -1,0 +1,162 @@
+"""The `botorch-regime` command."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from botorch_regime.benchmarks import Result
+
+# Listed here, and the library imported only to run, so that --help need not wait for torch.
+_PROBLEMS = {
+    "exponential": "a quadratic cost under 4 exponential regimes",
+    "gaussian": "a quadratic cost of two decisions under 3 normal regimes",
+    "inventory-2": "(s, S) inventory in the bull and bear months of 2008-09 *",
+    "inventory-4": "the same under 4 regimes of growth and inflation *",
+    "portfolio-smb": "the market against the size factor, real returns of 2008-09 *",
+    "portfolio-hml": "the market against the value factor *",
+    "revenue": "a maximisation in large units under Poisson demand",
+    "multimodal": "five local optima, of which the best changes with the regime",
+}
+_METHODS = {
+    "rsobso": "regimes, averaged over the posterior (the paper's method)",
+    "rsopso": "regimes, at the posterior mean",
+    "nobso": "no regimes, averaged over the posterior",
+    "nopso": "no regimes, at the posterior mean",
+    "nokso": "no regimes, a kernel density estimate of the inputs",
+    "hdp": "rsobso with an unknown number of regimes",
+    "oracle": "the exact optimum under the true parameters (synthetic problems)",
+    "equal": "equal weights (portfolios)",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with `argv`, or with the process's arguments, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            _run(arguments)
+    except BrokenPipeError:
+        # The reader has gone, as after `| head`. Python would complain again when it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        print(
+            f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}",
+            file=sys.stderr,
+        )
+        return 2
+    except (ValueError, ImportError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Stopped.", file=sys.stderr)
+        return 130
+    # A warning can recur at every stage with other numbers; the last of each kind says enough.
+    for warning in {(each.filename, each.lineno): each for each in caught}.values():
+        print(f"warning: {warning.message}", file=sys.stderr)
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="botorch-regime",
+        description="Online simulation optimisation under regime-switching inputs.",
+        epilog="Try: botorch-regime run exponential --stages 5",
+    )
+    parser.add_argument("--version", action="version", version=version("botorch-regime"))
+    run = parser.add_subparsers(required=True, dest="command", metavar="COMMAND").add_parser(
+        "run",
+        help="run a benchmark problem; `run --help` lists them",
+        description="Run a benchmark problem, and print its stages and a summary.",
+        epilog=f'problems (* needs the "data" extra):\n{_listing(_PROBLEMS)}\n\n'
+        f"methods:\n{_listing(_METHODS)}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = run.add_argument
+    add("problem", choices=_PROBLEMS, metavar="PROBLEM", help="one of those below")
+    add("--method", choices=_METHODS, default="rsobso", metavar="NAME", help="default: rsobso")
+    add(
+        "--acquisition",
+        choices=("ei", "kg", "random"),
+        help="how simulations are chosen: the paper's expected improvement, the knowledge "
+        "gradient, or at random (default: that of RegimeOptimizer)",
+    )
+    add("--budget", type=_at_least(1), metavar="N", help="points simulated a stage (default: 30)")
+    add("--stages", type=_at_least(1), metavar="N", help="decisions to make (default: 24 or 25)")
+    add("--seed", type=_at_least(0), default=0, metavar="S", help="of data and run (default: 0)")
+    add("--regimes", type=Path, metavar="FILE", help="inventory labels: a CSV file of Date,state")
+    add("--out", type=Path, metavar="DIR", help="write the table as CSV, and a figure, here")
+    add("--no-progress", action="store_true", help="show no progress bar")
+    return parser
+
+
+def _listing(entries: dict[str, str]) -> str:
+    return "\n".join(f"  {name:15}{text}" for name, text in entries.items())
+
+
+def _at_least(minimum: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or int(text) < minimum:
+            raise argparse.ArgumentTypeError(
+                f"needs a whole number from {minimum} up, not {text!r}"
+            )
+        return int(text)
+
+    return parse
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    from botorch_regime.benchmarks import get_problem, run
+
+    problem = get_problem(arguments.problem, arguments.regimes)
+    if arguments.out:
+        _check_folder(arguments.out)
+    options: dict[str, Any] = {
+        name: value
+        for name in ("acquisition", "budget")
+        if (value := getattr(arguments, name)) is not None
+    }
+    progress = not arguments.no_progress
+    result = run(
+        problem, arguments.method, arguments.seed, arguments.stages, progress=progress, **options
+    )
+    name = "-".join(map(str, [problem.name, arguments.method, *options.values()]))
+    files = _write(result, arguments.out, f"{name}-seed{arguments.seed}") if arguments.out else []
+    print(f"{_format_table(result)}\n\n{result}")
+    for file in files:
+        print(f"Wrote {file}")
+    sys.stdout.flush()
+
+
+def _check_folder(folder: Path) -> None:
+    """Fail before the run, not after it."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise ValueError(f"--out needs a folder that can be written to, and {nearest} is not one.")
+
+
+def _format_table(result: Result) -> str:
+    shown = r"^(regime|x\d+|predicted|gap|return)$"
+    columns = [*result.stream.data.columns, *result.table.filter(regex=shown).columns]
+    table = result.table[[column for column in result.table if column in columns]].reset_index()
+    if "month" in table:
+        table["month"] = table["month"].dt.strftime("%Y-%m")
+    return table.to_string(index=False, float_format="{:,.2f}".format)
+
+
+def _write(result: Result, folder: Path, name: str) -> list[Path]:
+    from botorch_regime.plotting.benchmark import draw_run
+
+    folder.mkdir(parents=True, exist_ok=True)
+    table, figure = folder / f"{name}.csv", folder / f"{name}.png"
+    result.table.to_csv(table)
+    draw_run(result).savefig(figure, dpi=110)
+    return [table, figure]

@@ -1,0 +1,17 @@
+"""Plots of a posterior and of an optimizer.
+
+Each draws on `ax`, or on a new figure, and returns the axes. Regimes are counted from 0, and
+differ in line style or marker as well as in colour.
+"""
+
+from botorch_regime.plotting.history import plot_decisions, plot_simulations
+from botorch_regime.plotting.objective import plot_objective
+from botorch_regime.plotting.posterior import plot_parameters, plot_regimes
+
+__all__ = [
+    "plot_decisions",
+    "plot_objective",
+    "plot_parameters",
+    "plot_regimes",
+    "plot_simulations",
+]

@@ -1,0 +1,129 @@
+"""Plots of a regime posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from botorch_regime.plotting import arguments, style
+from botorch_regime.regimes import RegimePosterior
+
+_MOST_BANDS = 2000  # more than a figure has pixels across
+
+
+def plot_regimes(
+    posterior: RegimePosterior, *, column: int | str = 0, ax: Axes | None = None
+) -> Axes:
+    """Draw the series over the probability of each regime at each stage.
+
+    The probabilities are stacked from regime 0 at the bottom, and fill the height of the axes.
+
+    Args:
+        posterior: A fitted posterior, such as `optimizer.posterior`.
+        column: The position or name of the data column to draw.
+        ax: Where to draw.
+    """
+    arguments.check_posterior(posterior)
+    probabilities = posterior.smoothed()
+    series = posterior.series
+    assert series is not None  # `smoothed` has checked
+    names = series.columns or [f"input {i}" for i in range(series.num_columns)]
+    position = arguments.position_of(column, names, "column")
+    ax = style.axes_or_new(ax)
+
+    times = style.time_positions(series.index)
+    starts = np.arange(0, len(times), -(-len(times) // _MOST_BANDS))
+    sizes = np.diff(starts, append=len(times))
+    shares = np.add.reduceat(probabilities.to_numpy(), starts) / sizes[:, None]
+    edges = _edges(times)[np.append(starts, len(times))]
+    tops = np.vstack([shares, shares[-1]]).cumsum(axis=1)
+    for regime, top in enumerate(tops.T):
+        ax.fill_between(
+            edges,
+            tops[:, regime - 1] if regime else 0,
+            top,
+            step="post",
+            transform=ax.get_xaxis_transform(),
+            color=style.colour(regime),
+            alpha=0.4,
+            linewidth=0,
+            label=f"regime {regime}",
+        )
+
+    values = series.values[:, position]
+    if np.diff(series.offsets).max() > 1:
+        ax.plot(times[series.stages], values, ".", color="black", markersize=3)
+    else:
+        by_stage = np.full(len(times), np.nan)  # so that the line breaks at a missing stage
+        by_stage[series.stages] = values
+        dots = "." if len(times) <= 300 else ""
+        ax.plot(times, by_stage, color="black", linewidth=0.8, marker=dots, markersize=3)
+    ax.set_xlim(edges[0], edges[-1])
+    ax.set_ylabel("input" if series.columns is None and len(names) == 1 else names[position])
+    style.format_time_axis(ax, series.index)
+    style.legend_above(ax)
+    return ax
+
+
+def _edges(times: np.ndarray) -> np.ndarray:
+    """The borders between stages, halfway from each to the next."""
+    if len(times) == 1:
+        return times[0] + np.array([-0.5, 0.5])
+    padded = np.concatenate([[2 * times[0] - times[1]], times, [2 * times[-1] - times[-2]]])
+    return (padded[:-1] + padded[1:]) / 2
+
+
+def plot_parameters(
+    posterior: RegimePosterior, *, params: str | Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the posterior of each regime's parameters.
+
+    One parameter is drawn as a row of draws for each regime, with their median and 90% interval.
+    Two are drawn against each other.
+
+    Args:
+        posterior: A fitted posterior, such as `optimizer.posterior`.
+        params: One or two of `posterior.param_names`. By default both if there are two, and
+            otherwise the first.
+        ax: Where to draw.
+    """
+    arguments.check_posterior(posterior)
+    known = posterior.param_names
+    if params is None:
+        params = known if len(known) == 2 else known[:1]
+    names = [params] if isinstance(params, str) else list(params)
+    if len(names) not in (1, 2):
+        raise ValueError(f"params must name one or two parameters, but is {params!r}.")
+    positions = [arguments.position_of(name, known, "params") for name in names]
+    by_regime = posterior.params.cpu().numpy()[..., positions].swapaxes(0, 1)
+    ax = style.axes_or_new(ax)
+
+    for regime, draws in enumerate(by_regime):
+        dots = {"s": 14, "alpha": 0.6, "linewidths": 0, **style.marker(regime)}
+        if len(names) == 2:
+            ax.scatter(*draws.T, label=f"regime {regime}", **dots)
+            continue
+        ax.scatter(draws[:, 0], regime + np.linspace(-0.25, 0.25, len(draws)), **dots)
+        lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
+        ax.errorbar(
+            median,
+            regime,
+            xerr=[[median - lower], [upper - median]],
+            fmt="o",
+            color="black",
+            capsize=4,
+            label=None if regime else "median and 90% interval",
+        )
+    ax.set_xlabel(known[positions[0]])
+    ax.set_xscale(style.scale_for(by_regime[..., 0]))
+    if len(names) == 2:
+        ax.set_ylabel(known[positions[1]])
+        ax.set_yscale(style.scale_for(by_regime[..., 1]))
+    else:
+        ax.set_ylabel("regime")
+        ax.set_yticks(range(len(by_regime)))
+        ax.set_ylim(-0.6, len(by_regime) - 0.4)
+    style.legend_above(ax)
+    return ax
