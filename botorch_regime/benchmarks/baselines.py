@@ -9,9 +9,7 @@ import torch
 
 from botorch_regime.benchmarks.problem import Problem
 from botorch_regime.benchmarks.streams import MarkovSource
-from botorch_regime.regimes import RegimeHMM, RegimePosterior, Series, read_series
-from botorch_regime.regimes.likelihood import Likelihood
-from botorch_regime.regimes.recursions import predict
+from botorch_regime.regimes import RegimeHMM, RegimePosterior, Series
 
 
 def within_box(posterior: RegimePosterior) -> RegimePosterior:
@@ -30,9 +28,13 @@ class _PosteriorMean(RegimePosterior):
     """The mean of a posterior as its one draw. It keeps the original for the next warm start."""
 
     def __init__(self, full: RegimePosterior) -> None:
-        draws = (full.weights, within_box(full).params, full.transitions)
-        means = (values.mean(dim=0, keepdim=True) for values in draws)
-        super().__init__(*means, emission=full.emission, series=full.series)
+        super().__init__(
+            full.weights.mean(dim=0, keepdim=True),
+            within_box(full).params.mean(dim=0, keepdim=True),
+            full.transitions.mean(dim=0, keepdim=True),
+            emission=full.emission,
+            series=full.series,
+        )
         self.full = full
 
 
@@ -75,9 +77,12 @@ class TrueParameters:
 
     def fit(self, data: Any) -> RegimePosterior:
         """Return the weights of the paper's equation (3), as a posterior of one draw."""
-        series = read_series(data)
-        _, table = next(Likelihood(self.emission, series).tables(self.params))
-        weights, _ = predict(table, self.transitions)
-        return RegimePosterior(
-            weights, self.params, self.transitions, emission=self.emission, series=series
-        )
+        known: dict[str, Any] = {
+            "params": self.params,
+            "transitions": self.transitions,
+            "emission": self.emission,
+            "series": data,
+        }
+        # At the last stage smoothing is filtering, and it makes no use of the weights.
+        filtered = RegimePosterior(self.transitions[:, 0], **known).smoothed().to_numpy()[-1]
+        return RegimePosterior(filtered @ self.transitions, **known)

@@ -12,45 +12,44 @@ from botorch_regime.regimes import Emission, RegimeHMM, RegimePosterior, Series
 
 
 class KernelDensity:
-    """Samples the estimate from the first λ stages of a series.
+    """Samples the estimate. Its λ is a constant, so the GP is in effect over x alone."""
 
-    With that λ, the GP can reuse earlier simulations and still follow the estimate's drift.
-    """
+    parameters = {"constant": constraints.real}
 
-    parameters = {"stages": constraints.positive}
-
-    def __init__(self, series: Series, positive: bool) -> None:
-        self._series = series
+    def __init__(self, values: np.ndarray, positive: bool) -> None:
+        self._values = values
         self._positive = positive
-        self._counts = positive and bool((series.values % 1 == 0).all())
+        self._counts = positive and bool((values % 1 == 0).all())
+        self._mean, self._sd = values.mean(axis=0), values.std(axis=0)
+        # Silverman's rule of thumb.
+        spread = np.minimum(self._sd, iqr(values, axis=0) / 1.34)
+        self._bandwidth = 0.9 * spread * len(values) ** -0.2
 
     def check_params(self, params: np.ndarray) -> None:
-        """Accept any λ, since `sample` rounds it to a stage of the series."""
+        """Accept any λ, since it is not used."""
 
     def param_box(self, series: Series) -> np.ndarray:
-        return np.array([[0.5], [series.num_stages]])
+        return np.ones((2, 1))
 
     def sample(
         self, params: np.ndarray, size: int | tuple[int, ...], rng: np.random.Generator
     ) -> np.ndarray:
-        stages = int(np.clip(round(params[0]), 1, self._series.num_stages))
-        values = self._series.head(stages).values
-        mean, sd = values.mean(axis=0), values.std(axis=0)
-        # Silverman's rule of thumb.
-        bandwidth = 0.9 * np.minimum(sd, iqr(values, axis=0) / 1.34) * len(values) ** -0.2
-        draws = values[rng.integers(len(values), size=size)]
-        if (bandwidth > 0).all():
-            if self._positive:
-                # A gamma kernel keeps each value's mean and never crosses zero. Reflecting a
-                # normal one would raise the mean.
-                scale = bandwidth**2 / mean
-                draws = rng.gamma(draws / scale, scale)
-            else:
-                draws = rng.normal(draws, bandwidth)
-            # Smoothing adds the kernel's variance to that of the data; take it out again.
-            draws = mean + (draws - mean) * sd / np.hypot(sd, bandwidth)
-        draws = np.round(draws) if self._counts else draws
-        return draws[..., 0] if values.shape[1] == 1 else draws
+        draws = self._values[rng.integers(len(self._values), size=size)]
+        if (self._bandwidth > 0).all():
+            draws = self._smooth(draws, rng)
+        return draws[..., 0] if draws.shape[-1] == 1 else draws
+
+    def _smooth(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if self._positive:
+            # A gamma kernel keeps each value's mean and never crosses zero. Reflecting a normal
+            # one would raise the mean.
+            scale = self._bandwidth**2 / self._mean
+            draws = rng.gamma(draws / scale, scale)
+        else:
+            draws = rng.normal(draws, self._bandwidth)
+        # Smoothing adds the kernel's variance to that of the data; take it out again.
+        draws = self._mean + (draws - self._mean) * self._sd / np.hypot(self._sd, self._bandwidth)
+        return np.round(draws) if self._counts else draws
 
 
 class KernelDensityModel:
@@ -73,7 +72,5 @@ class KernelDensityModel:
         *,
         warm_start: Any = None,
     ) -> RegimePosterior:
-        density = cast(Emission, KernelDensity(series, self._positive))
-        return RegimePosterior(
-            [[1.0]], [[series.num_stages]], [[[1.0]]], ["stages"], emission=density
-        )
+        density = cast(Emission, KernelDensity(series.values, self._positive))
+        return RegimePosterior([[1.0]], [[1.0]], [[[1.0]]], ["constant"], emission=density)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaincc
+from scipy.special import gammaln, pdtr
 
 from botorch_regime.benchmarks.problem import Problem
 from botorch_regime.benchmarks.streams import MarkovSource
@@ -37,8 +37,11 @@ def _simulate(x: np.ndarray, inputs: Any, n: int) -> np.ndarray:
 
 
 def _expected(X: np.ndarray, params: np.ndarray) -> np.ndarray:
-    # gammaincc(j + 1, mean) is P(demand <= j), and E[demand; demand <= j] is
-    # mean * P(demand <= j - 1).
-    whole, mean = np.floor(X), params[:, 0]
-    sales = mean * gammaincc(whole, mean) + X * (1 - gammaincc(whole + 1, mean))
+    # The distribution function is the costly part, and nearby decisions share it.
+    whole, rows = np.unique(np.floor(X[:, 0]), return_inverse=True)
+    whole, mean = whole[:, None], params[:, 0]
+    at_most = pdtr(whole, mean)[rows]
+    exactly = np.exp(whole * np.log(mean) - mean - gammaln(whole + 1))[rows]
+    # E[demand; demand <= j] is mean * P(demand < j).
+    sales = mean * (at_most - exactly) + X * (1 - at_most)
     return _PRICE * sales - _COST * X

@@ -18,7 +18,8 @@ class Stream:
 
     Attributes:
         data: One row a stage, oldest first.
-        regimes: The true regime of each stage, counted from 0, or None for real data.
+        regimes: The true regime of each stage, or None for real data. As in a posterior, regimes
+            are numbered from 0 by ascending mean.
         params: The true parameters, `R x k`, or None for real data.
         transitions: The true `R x R` transition matrix, or None where there is none.
     """
@@ -67,7 +68,7 @@ class MarkovSource:
             regimes[stage] = successors[stage, regimes[stage - 1]]
         index = pd.RangeIndex(1, length + 1, name="stage")
         data = _emit(emission, self.params, regimes, index, data_rng)
-        return Stream(data, regimes, self.params, self.transitions)
+        return _renumbered(data, regimes, self.params, self.transitions)
 
 
 class LabelledSource:
@@ -75,19 +76,23 @@ class LabelledSource:
 
     Args:
         params: The parameters of each regime, `R x k`, or `R` numbers when `k` is 1.
-        labels: The regime of each stage, counted from 0. Its index becomes that of the data.
+        labels: The row of `params` for each stage. Its index becomes that of the data.
     """
 
     def __init__(self, params: ArrayLike, labels: pd.Series) -> None:
         self.params = _as_rows(params)
-        self.labels = labels
+        self.labels = pd.Series(labels)
+        if not self.labels.isin(range(len(self.params))).all():
+            raise ValueError(
+                f"labels must be rows of params: whole numbers from 0 to {len(self.params) - 1}."
+            )
 
     def draw(self, emission: Emission, length: int, rng: np.random.Generator) -> Stream:
         """Return the first `length` stages; only the inputs depend on the seed."""
         labels = self.labels.iloc[:length]
         regimes = labels.to_numpy(dtype=int)
         data = _emit(emission, self.params, regimes, labels.index, rng)
-        return Stream(data, regimes, self.params)
+        return _renumbered(data, regimes, self.params, None)
 
 
 class RecordedSource:
@@ -108,6 +113,14 @@ class RecordedSource:
 def _as_rows(params: ArrayLike) -> np.ndarray:
     values = np.asarray(params, dtype=float)
     return values.reshape(len(values), -1)
+
+
+def _renumbered(
+    data: pd.DataFrame, regimes: np.ndarray, params: np.ndarray, transitions: np.ndarray | None
+) -> Stream:
+    order = np.argsort(params[:, 0], kind="stable")
+    reordered = None if transitions is None else transitions[np.ix_(order, order)]
+    return Stream(data, np.argsort(order)[regimes], params[order], reordered)
 
 
 def _emit(

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.optimize import differential_evolution
 
-from botorch_regime.benchmarks import MarkovSource, get_problem
+from botorch_regime.benchmarks import LabelledSource, MarkovSource, get_problem
 from botorch_regime.benchmarks.catalog import PROBLEMS
 from botorch_regime.benchmarks.exact import minimize_on_box
 
@@ -39,10 +39,10 @@ def test_simulator_averages_to_the_closed_form(name):
 @pytest.mark.parametrize(
     ("name", "values"),
     [
-        ("exponential", [10 * m + m**2 for m in (30, 20, 10, 1)]),
+        ("exponential", [10 * m + m**2 for m in (1, 10, 20, 30)]),
         ("gaussian", [200 * m - 20 * m**2 for m in (2, 4, 10)]),
-        ("inventory-2", [147, 38]),
-        ("inventory-4", [222, 135, 97, 38]),
+        ("inventory-2", [38, 147]),
+        ("inventory-4", [38, 97, 135, 222]),
     ],
 )
 def test_optimal_values_are_the_papers(name, values):
@@ -98,7 +98,7 @@ def test_a_markov_stream_follows_its_transitions_and_means():
     np.add.at(counts, (stream.regimes[:-1], stream.regimes[1:]), 1)
     np.testing.assert_allclose(counts / counts.sum(1, keepdims=True), stream.transitions, atol=0.02)
     means = stream.data["input"].groupby(stream.regimes).mean()
-    np.testing.assert_allclose(means, [30, 20, 10, 1], rtol=0.04)
+    np.testing.assert_allclose(means, [1, 10, 20, 30], rtol=0.04)
 
 
 def test_default_labels_follow_the_economy():
@@ -106,10 +106,10 @@ def test_default_labels_follow_the_economy():
         stream = get_problem(name).stream(0)
         return stream.regimes[stream.data.index.get_loc(month + "-01")]
 
-    assert regime("inventory-2", "2008-10") == 1  # the crash
-    assert regime("inventory-2", "2009-04") == 0  # the rebound
-    assert regime("inventory-4", "2008-07") == 3  # in the quarter before, oil rose as growth fell
-    assert regime("inventory-4", "2009-01") == 2  # then prices fell too
+    assert regime("inventory-2", "2008-10") == 0  # the crash
+    assert regime("inventory-2", "2009-04") == 1  # the rebound
+    assert regime("inventory-4", "2008-07") == 0  # in the quarter before, oil rose as growth fell
+    assert regime("inventory-4", "2009-01") == 1  # then prices fell too
 
 
 def test_a_missing_extra_is_named(monkeypatch):
@@ -125,6 +125,7 @@ def test_a_missing_extra_is_named(monkeypatch):
         (lambda: get_problem("gaussian", "labels.csv"), "gaussian does not"),
         (lambda: get_problem("inventory-2").stream(0, 25), "data for 24 stages"),
         (lambda: get_problem("gaussian").stream(0, 0), "at least 1"),
+        (lambda: LabelledSource([5, 9], [1, 2]), "from 0 to 1"),
         (lambda: MarkovSource([1, 2], [[1.0]]), "must be 2 x 2"),
         (lambda: MarkovSource([1, 2], [[0.5, 0.6], [0.5, 0.5]]), "sum to 1"),
         (
