@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from scipy import stats
 
 from botorch_regime.benchmarks.scoring import cumulative_return
@@ -61,6 +62,7 @@ def budgets(runs: Runs) -> Figure | None:
             ax.plot(means, label=label(acquisition), **style.line(i) | style.marker(i))
         ax.set(title=problem, xlabel="points a stage", ylabel="solver regret, %")
         ax.set(yscale="log", xticks=plan.BUDGETS)
+        _plain_log_ticks(ax)
     return _with_legend(figure)
 
 
@@ -83,6 +85,7 @@ def convergence(runs: Runs) -> Figure | None:
     rate.set(xlabel="length of the series", ylabel="relative root-mean-square error")
     rate.set_xticks(lengths, [f"{length:,}" for length in lengths])
     rate.set_xticks([], minor=True)
+    _plain_log_ticks(rate)
     shape.axline((0, 0), slope=1, color="black", lw=1)
     shape.set(xlabel="normal quantile", ylabel=f"standardised error at {lengths[-1]:,}")
     return _with_legend(figure, columns=3)
@@ -92,6 +95,12 @@ def _grid(count: int) -> tuple[Figure, list[Axes]]:
     rows = (count + 1) // 2
     figure = Figure(figsize=(9, 2.7 * rows + 0.7), layout="constrained")
     return figure, [figure.add_subplot(rows, 2, i + 1) for i in range(count)]
+
+
+def _plain_log_ticks(ax: Axes) -> None:
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.set_yticks([], minor=True)
 
 
 def _curves(
