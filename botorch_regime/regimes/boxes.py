@@ -22,7 +22,8 @@ def level_range(column: np.ndarray) -> tuple[float, float]:
     if len(positive) == 0:
         return 1e-7, 1.0
     low = positive.min() / (4 * _slack(column))
-    return low * (1e-3 if len(positive) < len(column) else 1.0), positive.max() * _slack(column)
+    high = max(positive.max() * _slack(column), 3 * positive.mean())
+    return low * (1e-3 if len(positive) < len(column) else 1.0), high
 
 
 def count_range(column: np.ndarray, overdispersed: bool = False) -> tuple[float, float]:

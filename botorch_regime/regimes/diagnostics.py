@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from botorch_regime.regimes.gibbs import Chains, Draws, Gibbs
 
@@ -41,7 +40,11 @@ def _split_scores(traces: np.ndarray) -> np.ndarray:
     """Halve each chain and replace values by the normal scores of their ranks."""
     half = traces.shape[1] // 2
     halves = np.concatenate([traces[:, :half], traces[:, -half:]], axis=2)
-    ranks = rankdata(halves.reshape(len(traces), -1), axis=1)
+    # Tied values share their mean rank, or a constant quantity would look like a trend.
+    ranks = np.empty((len(traces), halves[0].size))
+    for row, values in zip(ranks, halves, strict=True):
+        _, codes, ties = np.unique(values.ravel(), return_inverse=True, return_counts=True)
+        row[:] = (ties.cumsum() - (ties - 1) / 2)[codes]
     return ndtri((ranks - 0.375) / (ranks.shape[1] + 0.25)).reshape(halves.shape)
 
 

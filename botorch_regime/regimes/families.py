@@ -22,8 +22,8 @@ from botorch_regime.regimes.priors import (
     Truncated,
     as_double,
     check_prior,
-    limits,
     stock_name,
+    support_of,
 )
 from botorch_regime.regimes.series import Series
 
@@ -103,7 +103,7 @@ class Exponential(MomentFamily):
             return {"mean": default_priors.level_prior(values)}
         if stock_name(rate) == "Gamma":
             return {"mean": dist.InverseGamma(as_double(rate.concentration), as_double(rate.rate))}
-        low, high = limits(rate.support)
+        low, high = support_of(rate)
         mean = dist.TransformedDistribution(rate, dist.transforms.PowerTransform(as_double(-1)))
         with np.errstate(divide="ignore"):
             return {"mean": Truncated(mean, 1 / np.maximum(high, 0), 1 / np.maximum(low, 0))}
@@ -241,7 +241,7 @@ class Normal(MomentFamily):
         from_data = data.count / (self.sd or others[0]) ** 2
         precision = from_data + scale**-2
         noise = rng.standard_normal(precision.shape) / np.sqrt(precision)
-        return center + (data.mean - center) * (from_data / precision) + noise
+        return (from_data * data.mean + scale**-2 * center) / precision + noise
 
     def _support(self, series: Series) -> tuple[np.ndarray, str]:
         return np.isfinite(series.values), "finite values"

@@ -53,10 +53,13 @@ class Draws(NamedTuple):
 
 def draw_dirichlet(concentration: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Dirichlet draws along the last axis, none of them exactly zero."""
-    # Gamma(a) is Gamma(a + 1) * U**(1 / a). In logs, this survives a tiny concentration.
-    logs = np.log(rng.standard_gamma(concentration + 1))
-    logs -= rng.standard_exponential(logs.shape) / concentration
-    gammas = np.exp(np.maximum(logs - logs.max(axis=-1, keepdims=True), -200.0))
+    if concentration.min() >= 1:
+        gammas = rng.standard_gamma(concentration)
+    else:
+        # Gamma(a) is Gamma(a + 1) * U**(1 / a). In logs, this survives a tiny concentration.
+        logs = np.log(rng.standard_gamma(concentration + 1))
+        logs -= rng.standard_exponential(logs.shape) / concentration
+        gammas = np.exp(np.maximum(logs - logs.max(axis=-1, keepdims=True), -200.0))
     return gammas / gammas.sum(axis=-1, keepdims=True)
 
 

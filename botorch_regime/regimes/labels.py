@@ -58,8 +58,9 @@ def _find_centers(features: np.ndarray, claims: np.ndarray) -> tuple[np.ndarray,
         np.take_along_axis(features, ranks, axis=1),
         np.take_along_axis(claims[..., None], ranks, axis=1),
     )
-    order = ranks[..., np.argmax(np.log1p(np.diff(centers, axis=0) / scales).sum(axis=0))]
-    for _ in range(4):
+    gaps = np.abs(np.diff(centers, axis=0))
+    order = ranks[..., np.argmax(np.log1p(gaps / scales).sum(axis=0))]
+    for _ in range(3):
         centers, scales = _describe(permute(features, order), permute(claims, order)[..., None])
         before, order = order, _match(features, claims, centers, scales)
         if (before != order).mean() < 0.02:
@@ -78,10 +79,12 @@ def _describe(features: np.ndarray, claims: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def _weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    order = np.argsort(values, axis=0)
-    mass = np.take_along_axis(weights, order, axis=0).cumsum(axis=0)
-    middle = np.take_along_axis(order, (mass < mass[-1] / 2).sum(axis=0)[None], axis=0)
-    return np.take_along_axis(values, middle, axis=0)[0]
+    """Along the first axis."""
+    flat = values.reshape(len(values), -1)
+    order, columns = flat.argsort(axis=0), np.arange(flat.shape[1])
+    mass = weights.reshape(flat.shape)[order, columns].cumsum(axis=0)
+    middle = order[(mass < mass[-1] / 2).sum(axis=0), columns]
+    return flat[middle, columns].reshape(values.shape[1:])
 
 
 def _match(
@@ -90,8 +93,8 @@ def _match(
     costs = np.empty((len(features), len(centers), len(centers)))
     for number, center in enumerate(centers):
         # A heavy-tailed cost, so that one wild parameter cannot outvote all the others.
-        distance = np.log(np.hypot(1.0, (features - center) / (4 * scales))).sum(axis=-1)
-        costs[:, number] = claims * distance
+        distance = np.minimum(np.abs(features - center), 1e100 * scales) / (4 * scales)
+        costs[:, number] = claims * np.log1p(distance**2).sum(axis=-1)
     return np.array([linear_sum_assignment(cost)[1] for cost in costs])
 
 

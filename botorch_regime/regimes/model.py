@@ -18,7 +18,7 @@ from botorch_regime.regimes.labels import permute, relabel
 from botorch_regime.regimes.likelihood import Likelihood
 from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.priors import limits
-from botorch_regime.regimes.recursions import predict
+from botorch_regime.regimes.recursions import running_log_likelihood
 from botorch_regime.regimes.series import Series, read_series
 
 MIN_DRAWS = 12  # a chain, for R-hat to mean anything
@@ -168,11 +168,11 @@ class RegimeModel(ABC):
             stop = min(total, seen + math.ceil(seen / 10))
             tables = Likelihood(self.emission, series.head(stop)).tables(posterior._params)
             ahead = [
-                predict(table, posterior._transitions[part])[1][:, seen:].cumsum(axis=1)
+                running_log_likelihood(table, posterior._transitions[part])[:, seen - 1 :].copy()
                 for part, table in tables
             ]
-            joint = logsumexp(np.concatenate(ahead), axis=0) - math.log(num_samples)
-            scores.append(np.diff(joint, prepend=0.0))
+            running = np.concatenate(ahead)
+            scores.append(np.diff(logsumexp(running - running[:, :1], axis=0)))
             seen = stop
         return pd.Series(np.concatenate(scores), index=series.index[start:], name="log_score")
 
@@ -181,7 +181,7 @@ def num_chains(series: Series, num_samples: int) -> int:
     """Four chains, or more where they share the overhead of a sweep."""
     if series.num_stages > _SHORT:
         return 4
-    return int(np.clip(num_samples // 64, 8, 32))
+    return int(np.clip(num_samples // 128, 8, 64))
 
 
 def sample_gibbs(
@@ -193,6 +193,8 @@ def sample_gibbs(
     thin = 2 if gibbs.series.num_stages <= _SHORT else 1
     if chains is None or stale:
         chains = starts.search(gibbs, concentration, count, chains)
+        if gibbs.series.num_stages <= _SHORT and num_draws <= 2 * MIN_DRAWS:
+            thin *= 4  # beside the search, all but independent draws cost little
     else:
         chains = chains.take(np.arange(count) % len(chains.params))
         chains = gibbs.run(chains, concentration, 1, 3 * thin).last
@@ -200,9 +202,7 @@ def sample_gibbs(
     # Overlapping regimes mix slowly. A search can afford to go on; a routine stage does so only
     # when it would otherwise have to warn.
     limit = diagnostics.R_HAT_LIMIT + (1 if stale else 12) / num_draws
-    for _ in range(2):
-        if diagnostics.r_hat(diagnostics.label_free_traces(draws)).max() <= limit:
-            break
+    while thin < 9 and diagnostics.r_hat(diagnostics.label_free_traces(draws)).max() > limit:
         thin *= 3
         draws = gibbs.run(draws.last, concentration, num_draws, thin)
     return draws

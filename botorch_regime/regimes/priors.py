@@ -48,6 +48,20 @@ def limits(constraint: constraints.Constraint) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+def support_of(prior: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of a prior's support, which torch overstates for transforms and mixtures."""
+    if stock_name(prior) == "MixtureSameFamily":
+        shape = prior.component_distribution.batch_shape
+        lower, upper = (np.broadcast_to(e, shape) for e in support_of(prior.component_distribution))
+        return lower.min(axis=-1), upper.max(axis=-1)
+    if stock_name(prior) == "TransformedDistribution":
+        through = td.ComposeTransform(prior.transforms)
+        if through.bijective:
+            one, other = (through(as_double(e)).numpy() for e in support_of(prior.base_dist))
+            return np.minimum(one, other), np.maximum(one, other)
+    return limits(prior.support)
+
+
 def check_prior(name: str, prior: Any) -> None:
     """Refuse anything but a continuous distribution over one number, or one for each column."""
     if not isinstance(prior, Distribution):
@@ -118,8 +132,7 @@ class Prior:
                 f"data have {num_columns} column(s). Give one prior, or one for each column; all "
                 "regimes share it."
             )
-        ends = zip(limits(distribution.support), limits(domain), strict=True)
-        lowers, uppers = ends
+        lowers, uppers = zip(support_of(distribution), limits(domain), strict=True)
         self.lower = np.maximum(*lowers) + np.zeros(num_columns)
         self.upper = np.minimum(*uppers) + np.zeros(num_columns)
         if not (self.lower < self.upper).all():

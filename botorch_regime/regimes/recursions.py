@@ -14,48 +14,68 @@ import numpy as np
 from numba import njit
 
 
+# Every regime keeps this much probability, so that no stage is impossible under all that remain.
+_FLOOR = 1e-150
+
+
 @njit(cache=True, error_model="numpy")
 def _forward(
-    table: np.ndarray, transitions: np.ndarray, filtered: np.ndarray, scores: np.ndarray
-) -> np.ndarray:
-    """Fill in P(S_t | x_1..t) and log p(x_t | x_1..t-1); return P(S_T+1 | x_1..T)."""
-    num_regimes, num_stages = table.shape
-    predicted = np.full(num_regimes, 1.0 / num_regimes)
+    table: np.ndarray,
+    transitions: np.ndarray,
+    filtered: np.ndarray,
+    scores: np.ndarray,
+    unroll: tuple[int, ...],
+) -> tuple[np.ndarray, float]:
+    """Fill in P(S_t | x_1..t), up to a factor a stage, and log p(x_1..t) if ``scores`` has room.
+
+    Returns:
+        P(S_T+1 | x_1..T) and log p(x_1..T).
+    """
+    num_regimes, num_stages = len(unroll) or len(table), table.shape[1]
+    # A pass of its own lets the exponentials overlap, which the recursion would serialise.
+    tops = np.empty(num_stages)
     for t in range(num_stages):
-        # Scale by the likeliest regime within reach, so that an outlier cannot underflow them all.
-        top = -np.inf
+        top = table[0, t]
+        for r in range(1, num_regimes):
+            top = max(top, table[r, t])
+        tops[t] = top
         for r in range(num_regimes):
-            if predicted[r] > 0.0:
-                top = max(top, table[r, t])
+            gap = table[r, t] - top
+            filtered[t, r] = np.exp(max(gap, -700.0)) if top > -np.inf else 1.0
+    predicted = np.full(num_regimes, 1.0 / num_regimes)
+    log_scale, total = 0.0, 1.0
+    for t in range(num_stages):
+        log_scale += tops[t]
         total = 0.0
         for r in range(num_regimes):
-            gap = table[r, t] - top if top > -np.inf else 0.0
-            filtered[t, r] = predicted[r] * np.exp(min(gap, 0.0)) if gap > -700.0 else 0.0
+            filtered[t, r] *= predicted[r]
             total += filtered[t, r]
-        scores[t] = top + np.log(total)
-        for r in range(num_regimes):
-            filtered[t, r] /= total
+        if total < 1e-20 or len(scores):  # normalising at every stage would cost a third more
+            log_scale += np.log(total)
+            for r in range(num_regimes):
+                filtered[t, r] /= total
+            total = 1.0
+            if len(scores):
+                scores[t] = log_scale
         for s in range(num_regimes):
-            mass = 0.0
+            mass = _FLOOR
             for r in range(num_regimes):
                 mass += filtered[t, r] * transitions[r, s]
             predicted[s] = mass
-    return predicted
+    return predicted / predicted.sum(), log_scale + np.log(total)
 
 
 @njit(cache=True, error_model="numpy")
-def predict(table: np.ndarray, transitions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return P(S_T+1 | x_1..T), ``B x R``, and log p(x_t | x_1..t-1), ``B x T``."""
+def running_log_likelihood(table: np.ndarray, transitions: np.ndarray) -> np.ndarray:
+    """Return log p(x_1..t) for every ``t``, ``B x T``."""
     batch, num_regimes, num_stages = table.shape
-    weights = np.empty((batch, num_regimes))
     scores = np.empty((batch, num_stages))
     filtered = np.empty((num_stages, num_regimes))
     for b in range(batch):
-        weights[b] = _forward(table[b], transitions[b], filtered, scores[b])
-    return weights, scores
+        _forward(table[b], transitions[b], filtered, scores[b], ())
+    return scores
 
 
-@njit(cache=True, error_model="numpy")
 def sample_paths(
     table: np.ndarray, transitions: np.ndarray, uniforms: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,21 +84,36 @@ def sample_paths(
     Returns:
         The paths, ``B x T``; P(S_T+1 | x_1..T), ``B x R``; and log p(x_1..T), ``B``.
     """
-    batch, num_regimes, num_stages = table.shape
+    # The length of a tuple is part of its type, so the compiler unrolls the loops over regimes,
+    # which halves the time. Each length is compiled apart, hence only for the usual ones.
+    num_regimes = table.shape[1]
+    unroll = (0,) * num_regimes if 2 <= num_regimes <= 4 else ()
+    return _sample_paths(table, transitions, uniforms, unroll)
+
+
+@njit(cache=True, error_model="numpy")
+def _sample_paths(
+    table: np.ndarray, transitions: np.ndarray, uniforms: np.ndarray, unroll: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    batch, num_regimes, num_stages = len(table), len(unroll) or table.shape[1], table.shape[2]
     paths = np.empty((batch, num_stages), dtype=np.int8)
     weights = np.empty((batch, num_regimes))
     log_likelihood = np.empty(batch)
     filtered = np.empty((num_stages, num_regimes))
-    scores = np.empty(num_stages)
+    no_scores = np.empty(0)
     cumulative = np.empty(num_regimes)
+    into = np.ones((num_regimes + 1, num_regimes))  # the extra row serves the last stage
     for b in range(batch):
-        weights[b] = _forward(table[b], transitions[b], filtered, scores)
-        log_likelihood[b] = scores.sum()
-        regime = -1
+        ahead, log_likelihood[b] = _forward(table[b], transitions[b], filtered, no_scores, unroll)
+        for r in range(num_regimes):  # array assignments would triple the time to compile
+            weights[b, r] = ahead[r]
+            for s in range(num_regimes):
+                into[s, r] = transitions[b, r, s]
+        regime = num_regimes
         for t in range(num_stages - 1, -1, -1):
             total = 0.0
             for r in range(num_regimes):
-                total += filtered[t, r] * (transitions[b, r, regime] if regime >= 0 else 1.0)
+                total += filtered[t, r] * into[regime, r]
                 cumulative[r] = total
             regime = 0
             for r in range(num_regimes - 1):
@@ -96,17 +131,16 @@ def smooth(table: np.ndarray, transitions: np.ndarray) -> np.ndarray:
     scores = np.empty(num_stages)
     earlier = np.empty(num_regimes)
     for b in range(batch):
-        _forward(table[b], transitions[b], probs, scores)
+        _forward(table[b], transitions[b], probs, scores, ())
         for t in range(num_stages - 2, -1, -1):
             earlier[:] = 0.0
             for s in range(num_regimes):
-                predicted = 0.0
+                predicted = _FLOOR
                 for r in range(num_regimes):
                     predicted += probs[t, r] * transitions[b, r, s]
-                if predicted > 0.0:
-                    for r in range(num_regimes):
-                        backward = probs[t, r] * transitions[b, r, s] / predicted
-                        earlier[r] += backward * probs[t + 1, s]
+                for r in range(num_regimes):
+                    backward = probs[t, r] * (transitions[b, r, s] + _FLOOR) / predicted
+                    earlier[r] += backward * probs[t + 1, s]
             probs[t] = earlier
         total += probs
     return total

@@ -48,7 +48,8 @@ def _lay_out(
 ) -> np.ndarray:
     """The present values, then proposals as if each were rejected. Shrinks the brackets."""
     points = np.empty((len(uniforms) + 1, len(origin)))
-    points[0] = origin
+    for i in range(len(origin)):
+        points[0, i] = origin[i]
     for step in range(len(uniforms)):
         for i in range(len(origin)):
             point = left[i] + uniforms[step, i] * (right[i] - left[i])

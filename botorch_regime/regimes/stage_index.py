@@ -87,7 +87,7 @@ def index_to_state(index: Any) -> dict[str, Any]:
     if isinstance(index, pd.RangeIndex):
         return {**state, "kind": "range", "labels": [index.start, index.stop, index.step]}
     if isinstance(index, pd.PeriodIndex):
-        return {**state, "kind": "period", "labels": index.asi8, "freq": index.freqstr}
+        return {**state, "kind": "period", "labels": index.asi8, "dtype": str(index.dtype)}
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         utc = index.tz_convert(None).to_numpy()
         return {**state, "kind": "zoned", "labels": utc, "zone": str(index.tz)}
@@ -103,7 +103,7 @@ def index_from_state(state: dict[str, Any]) -> pd.Index:
     if state["kind"] == "range":
         index = pd.RangeIndex(*labels)
     elif state["kind"] == "period":
-        index = pd.PeriodIndex.from_ordinals(labels, freq=state["freq"])
+        index = pd.PeriodIndex(pd.arrays.PeriodArray(labels, dtype=state["dtype"]))
     elif state["kind"] == "zoned":
         index = pd.DatetimeIndex(labels, tz="UTC").tz_convert(state["zone"])
     else:

@@ -42,7 +42,7 @@ def search(
     chains = fresh_chains(gibbs, concentration, max(NUM_STARTS, num_chains))
     if rivals is not None:
         chains = Chains(*map(np.concatenate, zip(rivals, chains, strict=True)))
-    for sweeps in (3, 6, 8) if len(concentration) > 1 else (2,):
+    for sweeps in (2, 5, 8) if len(concentration) > 1 else (2,):
         draws = gibbs.run(chains, concentration, 10, sweeps)
         fit = draws.log_likelihood[5:].mean(axis=0)
         if not np.isfinite(fit).any():
