@@ -12,6 +12,8 @@ from collections.abc import Callable
 
 import torch
 from botorch.acquisition import LogExpectedImprovement
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
 from torch import Tensor
 
 from botorch_regime.acquisition import RegimeAwareEI, RegimeAwareKG
@@ -34,11 +36,13 @@ class Bench:
     def candidates(self, count: int) -> Tensor:
         return self.uniform(count, 1, X_DIM + 1)
 
-    def model(self, size: int) -> JointGP:
+    def data(self, size: int) -> tuple[Tensor, Tensor]:
         X = self.uniform(size, X_DIM + 1)
         Y = -(X[:, :-1] - X[:, -1:]).square().sum(-1, keepdim=True)
-        Y = Y + 0.3 * (self.uniform(size, 1) - 0.5)
-        return JointGP(X, Y, NOISE * (0.5 + self.uniform(size, 1)), param_dim=1).eval()
+        return X, Y + 0.3 * (self.uniform(size, 1) - 0.5)
+
+    def model(self, size: int) -> JointGP:
+        return JointGP(*self.data(size), NOISE * (0.5 + self.uniform(size, 1)), param_dim=1).eval()
 
     def draws(self, count: int) -> tuple[Tensor, Tensor]:
         return self.uniform(count, REGIMES).softmax(-1), self.uniform(count, REGIMES, 1)
@@ -51,9 +55,12 @@ class Bench:
         return self.clock() - start
 
     def medians(self, calls: list[Callable[[], object]], rounds: int) -> list[float]:
-        """Time the calls in turn, so that all meet the same load; the first round warms up."""
-        times = [[self.seconds(call) for call in calls] for _ in range(rounds + 1)]
-        return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+        """Time the calls in turn, so that all meet the same load, each after a warm-up call."""
+        times: list[list[float]] = [[] for _ in calls]
+        for _ in range(rounds):
+            for call, record in zip(calls, times, strict=True):
+                record += [self.seconds(call) for _ in range(4)][1:]
+        return [statistics.median(record) for record in times]
 
     def peak_gigabytes(self) -> float:
         if self.device.type == "cuda":
@@ -101,18 +108,23 @@ def gradient(bench: Bench) -> None:
     with torch.no_grad():
         torch.testing.assert_close(ei(X[:4]), dense_ei(model, *draws, X[:4]))
     rivals = [ei, RegimeAwareEI(model, *draws), LogExpectedImprovement(model, BEST_F)]
-    given, default, stock = bench.medians([with_gradient(f, X) for f in rivals], rounds=100)
-    (dense,) = bench.medians([with_gradient(lambda X: dense_ei(model, *draws, X), X)], rounds=3)
+    given, default, stock = bench.medians([with_gradient(f, X) for f in rivals], rounds=10)
+    (dense,) = bench.medians([with_gradient(lambda X: dense_ei(model, *draws, X), X)], rounds=1)
     for name, ours in {"EI, noise given": given, "EI, noise inferred": default}.items():
         report(f"{name}: dense posterior / ours", dense / ours, "at least 300", dense >= 300 * ours)
         report(f"{name}: ours / LogExpectedImprovement", ours / stock, "at most 1", ours <= stock)
+    plain = SingleTaskGP(*bench.data(800), input_transform=Normalize(X_DIM + 1)).eval()
+    rivals = [RegimeAwareEI(plain, *draws), LogExpectedImprovement(plain, BEST_F)]
+    ours, stock = bench.medians([with_gradient(f, X) for f in rivals], rounds=20)
+    what = "EI on a stock SingleTaskGP: ours / LogExpectedImprovement"
+    report(what, ours / stock, "at most 1", ours <= stock)
 
 
 def many_draws(bench: Bench) -> None:
     model, X = bench.model(800), bench.candidates(32)
     for name, kind in ACQUISITIONS.items():
         calls = [with_gradient(kind(model, *bench.draws(count)), X) for count in (100, 1000)]
-        few, many = bench.medians(calls, rounds=100)
+        few, many = bench.medians(calls, rounds=15)
         report(f"{name}: 1,000 draws / 100 draws", many / few, "at most 1.5", many <= 1.5 * few)
 
 

@@ -32,7 +32,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
     candidates from what `_look_ahead` gives it.
     """
 
-    X_pending: Tensor | None
+    X_pending: Tensor | None  # type: ignore[assignment]
     noise_variance: Tensor | None
     base_samples: Tensor
 
@@ -147,7 +147,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
     def _utility(self, values: Tensor, shift: bool = True) -> Tensor:
         """Apply the posterior transform, and turn the result so that more is better."""
         if self.posterior_transform is not None:
-            values = values * self.posterior_transform.weights.to(values)
+            values = values * self.posterior_transform.get_buffer("weights").to(values)
             values = values + self.posterior_transform.offset if shift else values
         return values if self.maximize else -values
 
@@ -197,11 +197,15 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
 def _check_linear(transform: PosteriorTransform | None) -> ScalarizedPosteriorTransform | None:
     if transform is None:
         return None
-    if type(transform) is not ScalarizedPosteriorTransform or transform.weights.numel() != 1:
+    if (
+        type(transform) is not ScalarizedPosteriorTransform
+        or transform.get_buffer("weights").numel() != 1
+    ):
         raise UnsupportedError(
             "`posterior_transform` must be a ScalarizedPosteriorTransform with one weight; got "
             f"{transform!r}. Apply any other transform to the outcomes before fitting the model."
         )
-    if transform.weights == 0 or not transform.weights.isfinite():
+    weight = transform.get_buffer("weights")
+    if weight == 0 or not weight.isfinite():
         raise ValueError("The weight of `posterior_transform` must be finite and not zero.")
     return transform

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import gpytorch
 import torch
@@ -50,7 +50,7 @@ def read_model(model: Model, param_dim: int) -> ModelView:
     _check_model(model, param_dim)
     model.eval()
     if type(model) is ModelListGP:
-        return read_model(model.models[0], param_dim)
+        return read_model(cast(Model, model.models[0]), param_dim)
     train_X = _raw_training_points(model)
     if train_X.shape[-1] <= param_dim:
         raise ValueError(

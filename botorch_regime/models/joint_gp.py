@@ -15,6 +15,7 @@ from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.models import ExactGP
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from gpytorch.priors import LogNormalPrior
 from gpytorch.utils.memoize import add_to_cache
@@ -46,6 +47,8 @@ class JointGP(SingleTaskGP):
         bounds: `2 x (d + k)` box that is mapped to the unit cube; the data's range by default.
         covar_module: A kernel on the unit cube; the ARD Gaussian kernel by default.
     """
+
+    outcome_transform: Standardize
 
     def __init__(
         self,
@@ -83,7 +86,7 @@ class JointGP(SingleTaskGP):
                 )
         self.param_dim = param_dim
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -97,7 +100,7 @@ class JointGP(SingleTaskGP):
         posterior = super().posterior(X, output_indices, observation_noise, posterior_transform)
         return cast(GPyTorchPosterior, posterior)
 
-    def condition_on_observations(  # type: ignore[override]
+    def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
     ) -> JointGP:
         """Return a new model that also knows `Y` at `X`, by a rank-q update in O(n² q).
@@ -120,7 +123,7 @@ class JointGP(SingleTaskGP):
             # The update starts from the caches of an earlier prediction.
             self.posterior(X.new_zeros(1, X.shape[-1]))
         if noise is not None:
-            least = _least_noise(cast(Standardize, self.outcome_transform))
+            least = _least_noise(self.outcome_transform)
             kwargs["noise"] = noise.clamp_min(least) / self._outcome_variance
         if self._can_append(X, Y, kwargs):
             return self._append(X, Y, kwargs.get("noise"))
@@ -184,7 +187,7 @@ class JointGP(SingleTaskGP):
 
         model = copy.deepcopy(self)
         targets = torch.cat([self.train_targets, new_targets])
-        model.set_train_data(process.points, targets, strict=False)
+        ExactGP.set_train_data(model, process.points, targets, strict=False)
         model._original_train_inputs = torch.cat([cast(Tensor, self._original_train_inputs), X])
         if noise is not None:
             model.likelihood.noise = torch.cat([known_noise, new_noise])
@@ -199,11 +202,13 @@ class JointGP(SingleTaskGP):
         add_to_cache(model.prediction_strategy, "mean_cache", process.coefficients, "ignore")
         return model
 
-    def _apply(self, fn: Any) -> JointGP:
+    def _apply(self, fn: Any) -> JointGP:  # type: ignore[override]
         # BoTorch leaves the raw inputs and GPyTorch its caches on the old device and dtype.
         if self._original_train_inputs is not None:
             self._original_train_inputs = fn(self._original_train_inputs)
-        self.prediction_strategy = None
+        # Stock acquisitions call `.to` at every evaluation; one that moves nothing must be free.
+        if fn(self.train_targets) is not self.train_targets:
+            self.prediction_strategy = None
         return super()._apply(fn)
 
     @property
@@ -212,7 +217,7 @@ class JointGP(SingleTaskGP):
 
     @property
     def _outcome_variance(self) -> Tensor:
-        return cast(Tensor, self.outcome_transform.stdvs).square().squeeze()
+        return self.outcome_transform.stdvs.square().squeeze()
 
 
 def _allow_small_noise() -> gpytorch.settings.min_fixed_noise:

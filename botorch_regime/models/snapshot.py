@@ -12,10 +12,13 @@ _COMPARED_ELEMENTS = 2**16
 
 def _tensors(module: Module) -> list[Tensor]:
     found: list[object] = []
-    for part in module.modules():
+    # This runs at every call, and `modules()` spends its time on names that we do not need.
+    parts = [module]
+    for part in parts:
+        parts += [child for child in part._modules.values() if child is not None]
         found += [*part._parameters.values(), *part._buffers.values()]
-        for name in _DATA_ATTRIBUTES:
-            value = part.__dict__.get(name)
+        for name in filter(part.__dict__.__contains__, _DATA_ATTRIBUTES):
+            value = part.__dict__[name]
             found += value if isinstance(value, tuple) else [value]
     return [tensor for tensor in found if isinstance(tensor, Tensor)]
 

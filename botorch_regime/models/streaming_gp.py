@@ -43,8 +43,8 @@ class StreamingGP(Model):
             "root": process.root,
             "innovations": process.innovations,
             "noise": noise,
-            "summary_root": process.summary and process.summary.root,
-            "summary_loadings": process.summary and process.summary.loadings,
+            "summary_root": None if process.summary is None else process.summary.root,
+            "summary_loadings": None if process.summary is None else process.summary.loadings,
         }
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)

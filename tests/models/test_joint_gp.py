@@ -9,8 +9,8 @@ from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
-from botorch_regime.models import JointGP
-from tests.models.helpers import BOUNDS, K, build, data, points, response, uniform
+from botorch_regime.models import JointGP, RegimeAveragedModel
+from tests.models.helpers import BOUNDS, K, build, data, draws, points, response, uniform
 
 
 def fit(model):
@@ -121,6 +121,16 @@ def test_copies_and_casts_predict_the_same():
     assert_close(moments(copy.deepcopy(model), query), expected)
     single = moments(model.to(torch.float32).train(), query.float())
     assert_close(single, [part.float() for part in expected], atol=1e-3, rtol=1e-3)
+
+
+def test_a_cast_that_changes_nothing_keeps_the_caches():
+    model, query = build(), points(1)
+    averaged = RegimeAveragedModel(model, *draws())
+    model.posterior(query)
+    caches = model.prediction_strategy, averaged._prepared()
+    averaged.to(query)
+    assert model.prediction_strategy is caches[0]
+    assert averaged._prepared() is caches[1]
 
 
 def test_loading_a_state_with_other_scalings_keeps_the_raw_data():
