@@ -56,6 +56,7 @@ def _inventory(name: str, means: list[float], labels: pd.Series, rate_prior: Gam
         history=len(labels) - _STAGES,
         stages=_STAGES,
         options=paper_options(num_replications=10),
+        decision_names=("reorder point s", "order-up-to level S"),
     )
 
 

@@ -40,6 +40,7 @@ def _portfolio(factor: str, emission: Normal) -> Problem:
         history=48,
         stages=24,
         options=paper_options(num_replications=1000),
+        decision_names=("weight of the market",),
         realised_return=_portfolio_return,
     )
 

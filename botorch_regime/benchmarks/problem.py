@@ -32,6 +32,7 @@ class Problem:
         history: The number of stages observed before the first decision.
         stages: The number of decisions in a run.
         options: Settings of `RegimeOptimizer` that all methods share.
+        decision_names: What each column of x means, for figures.
         realised_return: For real returns, where no regime is known: the return in percent of a
             decision, given the stage's row of data.
     """
@@ -47,6 +48,7 @@ class Problem:
     history: int = 100
     stages: int = 25
     options: Mapping[str, Any] = field(default_factory=dict)
+    decision_names: tuple[str, ...] = ()
     realised_return: Callable[[np.ndarray, np.ndarray], float] | None = None
 
     @property

@@ -20,7 +20,8 @@ def draw_run(result: Result) -> Figure:
     _draw_inputs(inputs, result)
 
     table = result.table
-    style.draw_steps(decisions, table.filter(regex=r"^x\d+$"), "mid")
+    meanings = {f"x{i}": f"x{i}: {name}" for i, name in enumerate(result.problem.decision_names)}
+    style.draw_steps(decisions, table.filter(regex=r"^x\d+$").rename(columns=meanings), "mid")
     decisions.set_ylabel("decision")
     if "regime" in table:
         draw_true_regimes(decisions, table["regime"])
