@@ -178,6 +178,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
             tensor = tensor.reshape(()).clone()
         self.register_buffer(name, tensor)
 
+    @caching()
     def _draw(self, count: int, width: int) -> Tensor:
         with torch.device("cpu"):
             samples = draw_sobol_normal_samples(width, count, dtype=torch.float64, seed=self.seed)

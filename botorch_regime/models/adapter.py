@@ -127,7 +127,7 @@ def _is_plain_exact_gp(model: Model) -> bool:
     outcome_transform = getattr(model, "outcome_transform", None)
     return (
         isinstance(model, SingleTaskGP)
-        and type(model).forward is SingleTaskGP.forward
+        and type(model).forward in (SingleTaskGP.forward, JointGP.forward)
         and type(model).posterior in (SingleTaskGP.posterior, JointGP.posterior)
         and type(model.likelihood) in (GaussianLikelihood, FixedNoiseGaussianLikelihood)
         and (outcome_transform is None or type(outcome_transform) is Standardize)

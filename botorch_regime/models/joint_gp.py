@@ -13,22 +13,27 @@ from botorch.models.transforms import Normalize, Standardize
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
+from gpytorch.constraints import Interval
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.models import ExactGP
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from gpytorch.priors import LogNormalPrior
 from gpytorch.utils.memoize import add_to_cache
+from linear_operator import to_linear_operator
 from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_regime.models.factorise import ModuleKernel
-from botorch_regime.models.linalg import solve_rows
+from botorch_regime.models.linalg import add_diagonal, solve_rows
 from botorch_regime.models.posterior import check_width
 from botorch_regime.models.process import Prior, Process
 
 # As a share of the outcomes' variance. GPyTorch's 1e-6 would blur precise simulators.
 MIN_NOISE = 1e-9
+# As a share of the prior variance, in fitting only. It bounds the condition number.
+_FITTING_NUGGET = 1e-8
 
 
 class JointGP(SingleTaskGP):
@@ -70,6 +75,8 @@ class JointGP(SingleTaskGP):
                 covar_module = ScaleKernel(
                     get_covar_module_with_dim_scaled_prior(ard_num_dims=width),
                     outputscale_prior=LogNormalPrior(2.0, 2.0),
+                    # Searched on a log scale, between limits that a long step cannot cross.
+                    outputscale_constraint=Interval(1e-6, 1e6, initial_value=1.0),
                 )
             standardize = Standardize(m=1, min_stdv=rounding)
             if train_Yvar is not None:
@@ -85,6 +92,17 @@ class JointGP(SingleTaskGP):
                     outcome_transform=standardize,
                 )
         self.param_dim = param_dim
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        """The prior at `... x n x (d + k)` points, with a small nugget in training mode."""
+        prior = super().forward(x)
+        if not self.training:
+            return prior
+        # On precise, smooth data, rounding in the likelihood would defeat the line search.
+        share = _FITTING_NUGGET if x.dtype == torch.float64 else 1e-5
+        covariance = prior.covariance_matrix
+        nugget = share * covariance.diagonal(dim1=-2, dim2=-1)
+        return MultivariateNormal(prior.mean, to_linear_operator(add_diagonal(covariance, nugget)))
 
     def posterior(  # type: ignore[override]
         self,

@@ -106,11 +106,24 @@ def test_fitting_predicts_well_in_any_units(function, sd, error, known_noise):
         assert (predicted - function(query)).square().mean().sqrt() < error * Y.std()
 
 
+@pytest.mark.parametrize(("size", "width"), [(120, 2), (60, 3)])
+def test_a_noiseless_bowl_can_be_fitted_and_extended(size, width):
+    X, query = uniform(size + 10, width, seed=1), uniform(50, width, seed=2)
+    Y = (X[:, :1] - X[:, 1:2]).square() + X[:, -1:]
+    model = fit(JointGP(X[:size], Y[:size], 0 * Y[:size], param_dim=1))
+    for x, y in zip(X[size:].split(1), Y[size:].split(1), strict=True):
+        model = model.condition_on_observations(x, y, noise=0 * y)
+    expected = (query[:, :1] - query[:, 1:2]).square() + query[:, -1:]
+    updated = model.posterior(query).mean
+    assert_close(updated, expected, atol=2e-3, rtol=0)
+    assert_close(updated, model.train().posterior(query).mean, atol=1e-6, rtol=0)
+
+
 @pytest.mark.parametrize("rows", [1, 6])
 def test_degenerate_data_can_be_fitted(rows):
     X, Y = points(1).repeat(rows, 1), torch.full((rows, 1), 0.1, dtype=torch.float64)
     posterior = fit(JointGP(X, Y, torch.zeros_like(Y), param_dim=K)).posterior(points(3))
-    assert_close(posterior.mean, Y[:1].expand(3, 1))
+    assert_close(posterior.mean, Y[:1].expand(3, 1), atol=1e-4, rtol=0)
     assert posterior.variance.isfinite().all()
 
 
