@@ -125,7 +125,7 @@ class Emission(ABC):
         width = params.shape[-1] // count
         return [params[..., p * width : (p + 1) * width] for p in range(count)]
 
-    def _member(self, *params: Any) -> Distribution:
+    def _member(self, *params: Any) -> Any:
         tensors = torch.broadcast_tensors(*map(as_double, params))
         return self.distribution(**dict(zip(self.parameters, tensors, strict=True)))
 

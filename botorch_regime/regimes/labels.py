@@ -2,16 +2,34 @@
 
 The posterior is the same under any renumbering, so chains disagree on labels and swap them as
 they run. Sorting each draw by its means fails when regimes share a mean, or when an empty regime
-wanders past the others. Instead each draw is matched to common centres, in all of its parameters,
-with the first claim going to the regimes that hold the most data.
+wanders past the others. Instead the draws are clustered, each giving one regime to each cluster, in
+all of their parameters and in the share of the data that they hold.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 _REFERENCE_DRAWS = 200
+_TINY = 1e-150
+
+
+class _Clusters(NamedTuple):
+    """The mean and sd, ``R x (k + 1)``, of each regime's parameters and of its share."""
+
+    centers: np.ndarray
+    scales: np.ndarray
+
+    @classmethod
+    def of(cls, features: np.ndarray) -> _Clusters:
+        """Describe draws that are already in order."""
+        scales = features.std(axis=0) + _TINY
+        # Only a gross difference in shares, as between a full and an empty regime, should count.
+        scales[:, -1] += 1 / features.shape[1]
+        return cls(features.mean(axis=0), scales)
 
 
 def relabel(
@@ -29,17 +47,16 @@ def relabel(
         Permutations, ``N x R``, that put the posterior means of the first parameter in
         ascending order, but for ties that ``previous`` settles.
     """
-    if params.shape[1] == 1:
-        return np.zeros(shares.shape, dtype=int)
-    features, claims = _features(params, positive), np.sqrt(shares)
+    if min(shares.shape) == 1:
+        return np.argsort(params[..., 0], axis=1)
+    features = _features(params, shares, positive)
     some = np.linspace(0, len(params) - 1, min(len(params), _REFERENCE_DRAWS)).astype(int)
-    centers, scales = _find_centers(features[some], claims[some])
-    order = _match(features, claims, centers, scales)
-    numbers = np.argsort(permute(params, order)[..., 0].mean(axis=0), kind="stable")
-    if previous is not None and previous.shape[1:] == params.shape[1:] and params.shape[2] > 1:
-        ordered = permute(features, order[:, numbers])
-        numbers = numbers[_settle_ties(ordered, _features(previous, positive), scales)]
-    return order[:, numbers]
+    order = _match(features, _find_clusters(features[some]))
+    order = order[:, np.argsort(permute(params, order)[..., 0].mean(axis=0), kind="stable")]
+    if previous is None or previous.shape[1:] != params.shape[1:] or params.shape[2] == 1:
+        return order
+    before = _features(previous, np.zeros(previous.shape[:2]), positive)
+    return order[:, _settle_ties(_Clusters.of(permute(features, order)), _Clusters.of(before))]
 
 
 def permute(values: np.ndarray, order: np.ndarray) -> np.ndarray:
@@ -47,35 +64,37 @@ def permute(values: np.ndarray, order: np.ndarray) -> np.ndarray:
     return values[np.arange(len(order))[:, None], order]
 
 
-def _features(params: np.ndarray, positive: np.ndarray) -> np.ndarray:
-    return np.where(positive, np.log(np.where(positive, params, 1.0)), params)
+def _features(params: np.ndarray, shares: np.ndarray, positive: np.ndarray) -> np.ndarray:
+    return np.dstack([np.where(positive, np.log(np.where(positive, params, 1.0)), params), shares])
 
 
-def _find_centers(features: np.ndarray, claims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    # Start by sorting on the one parameter that then tells the regimes apart best.
-    ranks = np.argsort(features, axis=1)
-    centers, scales = _describe(
-        np.take_along_axis(features, ranks, axis=1),
-        np.take_along_axis(claims[..., None], ranks, axis=1),
-    )
-    gaps = np.abs(np.diff(centers, axis=0))
-    order = ranks[..., np.argmax(np.log1p(gaps / scales).sum(axis=0))]
-    for _ in range(3):
-        centers, scales = _describe(permute(features, order), permute(claims, order)[..., None])
-        before, order = order, _match(features, claims, centers, scales)
-        if (before != order).mean() < 0.02:
-            break
-    return centers, scales
+def _find_clusters(features: np.ndarray) -> _Clusters:
+    """The tightest clusters reached from two first guesses."""
+    found = []
+    for order in (_guess_by_params(features), np.argsort(features[..., -1], axis=1)):
+        for _ in range(3):
+            before, order = order, _match(features, _Clusters.of(permute(features, order)))
+            if (before != order).mean() < 0.03:
+                break
+        found.append(_Clusters.of(permute(features, order)))
+    return min(found, key=lambda clusters: np.log(clusters.scales).sum())
 
 
-def _describe(features: np.ndarray, claims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centre of each regime (``R x k``) and the spread around them (``k``)."""
-    claims = np.broadcast_to(claims**2, features.shape)
-    centers = _weighted_median(features, claims)
-    size = features.shape[-1]
-    deviations = np.abs(features - centers).reshape(-1, size)
-    scales = _weighted_median(deviations, claims.reshape(-1, size))
-    return centers, np.maximum(scales, 1e-12 * np.ptp(centers, axis=0) + 1e-150)
+def _guess_by_params(features: np.ndarray) -> np.ndarray:
+    """Sort on the parameter that parts the regimes best, heeding those that hold data."""
+    params, shares = features[..., :-1], features[..., -1:]
+    ranks = np.argsort(params, axis=1)
+    ranked, claims = (np.take_along_axis(v, ranks, axis=1) for v in (params, shares))
+    centers = _weighted_median(ranked, claims)
+    size = params.shape[-1]
+    deviations = np.abs(ranked - centers).reshape(-1, size)
+    scales = _weighted_median(deviations, claims.reshape(-1, size)) + _TINY
+    gaps = np.log(np.abs(np.diff(centers, axis=0)) + scales) - np.log(scales)
+    best = np.argmax(gaps.sum(axis=0))
+    # An empty regime that strays to one end would shift every other label, so the regimes with
+    # the most data choose first, under a cost that a far stray cannot dominate.
+    distance = np.abs(params[:, None, :, best] - centers[:, best, None])
+    return _assign(np.sqrt(shares[:, None, :, 0]) * np.log(distance + 4 * scales[best]))
 
 
 def _weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -87,29 +106,30 @@ def _weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return flat[middle, columns].reshape(values.shape[1:])
 
 
-def _match(
-    features: np.ndarray, claims: np.ndarray, centers: np.ndarray, scales: np.ndarray
-) -> np.ndarray:
-    costs = np.empty((len(features), len(centers), len(centers)))
-    for number, center in enumerate(centers):
-        # A heavy-tailed cost, so that one wild parameter cannot outvote all the others.
-        distance = np.minimum(np.abs(features - center), 1e100 * scales) / (4 * scales)
-        costs[:, number] = claims * np.log1p(distance**2).sum(axis=-1)
+def _match(features: np.ndarray, clusters: _Clusters) -> np.ndarray:
+    """The likeliest permutation of each draw."""
+    costs = [
+        (np.minimum(np.abs(features - center) / scale, 1e6) ** 2).sum(axis=-1)
+        for center, scale in zip(*clusters, strict=True)
+    ]
+    return _assign(np.stack(costs, axis=1))
+
+
+def _assign(costs: np.ndarray) -> np.ndarray:
+    """The cheapest regime for each number, given ``N x numbers x regimes`` costs."""
     return np.array([linear_sum_assignment(cost)[1] for cost in costs])
 
 
-def _settle_ties(features: np.ndarray, previous: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def _settle_ties(now: _Clusters, before: _Clusters) -> np.ndarray:
     """Keep last stage's order for regimes that differ clearly, but not in their means."""
-    count = features.shape[1]
-    low, center, high = np.quantile(features, [0.16, 0.5, 0.84], axis=0)
-    before = _match(center[None], np.ones((1, count)), np.median(previous, axis=0), scales)[0]
-    earlier_number = np.argsort(before)
-    variance = ((high - low) / 2) ** 2
+    earlier_number = np.argsort(_match(now.centers[None], before)[0])
+    count = len(earlier_number)
     numbers = np.arange(count)
     for _ in range(count):
         for place in range(count - 1):
             a, b = numbers[place : place + 2]
-            apart = np.abs(center[a] - center[b]) > 3 * np.sqrt(variance[a] + variance[b])
-            if earlier_number[a] > earlier_number[b] and not apart[0] and apart.any():
+            gap = np.abs(now.centers[a] - now.centers[b])
+            apart = gap > 3 * np.hypot(now.scales[a], now.scales[b])
+            if earlier_number[a] > earlier_number[b] and not apart[0] and apart[:-1].any():
                 numbers[place : place + 2] = b, a
     return numbers

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from botorch_regime.regimes.emission import Emission
-from botorch_regime.regimes.families import MomentFamily
+from botorch_regime.regimes.family_base import MomentFamily
 from botorch_regime.regimes.moments import Moments, group_moments
 from botorch_regime.regimes.series import Series
 

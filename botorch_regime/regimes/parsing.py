@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Mapping, Set
+from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,8 @@ import torch
 from botorch_regime.regimes.stage_index import is_dated, read_index
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True)
+class Table:
     """Data as parsed, before missing rows are taken out."""
 
     values: np.ndarray  # rows x columns, NaN where missing
@@ -36,7 +38,7 @@ def parse(data: Any, one_stage: bool, num_columns: int | None = None) -> Table:
         table = _parse_plain(data, num_columns)
     if one_stage:
         index = None if table.index is None or table.index.empty else table.index[-1:]
-        return table._replace(sizes=np.array([len(table.values)]), index=index)
+        return replace(table, sizes=np.array([len(table.values)]), index=index)
     return table
 
 
@@ -50,12 +52,12 @@ def _parse_pandas(data: pd.DataFrame | pd.Series, num_columns: int | None) -> Ta
     if isinstance(data, pd.Series):
         if data.dtype == object and any(_is_sequence(cell) for cell in data):
             stages = _parse_stages(list(data), num_columns)
-            return stages._replace(index=read_index(data.index))
+            return replace(stages, index=read_index(data.index))
         if num_columns is not None and _is_row(data, num_columns):
             row = data.to_frame().T
             labelled = data.name is not None
             table = _parse_pandas(row, num_columns)
-            return table if labelled else table._replace(index=None)
+            return table if labelled else replace(table, index=None)
         data = data.to_frame()
     index = read_index(data.index)
     values = np.empty(data.shape)

@@ -69,7 +69,8 @@ def check_prior(name: str, prior: Any) -> None:
             f"{name} must be a torch.distributions or Pyro distribution, such as "
             f"Gamma(1.0, 0.1); got {prior!r}."
         )
-    if prior.event_shape or len(prior.batch_shape) > 1 or prior.support.is_discrete:
+    is_discrete = getattr(prior.support, "is_discrete", False)
+    if prior.event_shape or len(prior.batch_shape) > 1 or is_discrete:
         raise ValueError(
             f"{name} must be a continuous distribution over one number, with at most one batch "
             f"axis for the data columns; got {prior!r}."
@@ -150,7 +151,7 @@ class Prior:
         """Whether the free scale is a log or a logit, and so has no unit."""
         return self.has_lower or self.has_upper
 
-    def to_torch(self) -> Distribution:
+    def to_torch(self) -> Truncated:
         """The prior as a Pyro distribution of batch shape ``columns``, drawing float64."""
         return Truncated(self.base, self.lower, self.upper)
 

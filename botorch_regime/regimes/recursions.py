@@ -13,7 +13,6 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
-
 # Every regime keeps this much probability, so that no stage is impossible under all that remain.
 _FLOOR = 1e-150
 
