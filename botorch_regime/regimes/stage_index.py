@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([ T].*)?)?$")
+_CALENDAR_WINDOW = 60  # stages from which a calendar is inferred
 
 
 def is_dated(index: pd.Index) -> bool:
@@ -74,7 +75,9 @@ def _next_dates(old: Any, count: int) -> pd.Index:
     """Carry a regular calendar on; an irregular one gets NaT, since any date would be made up."""
     if isinstance(old, pd.PeriodIndex):
         return pd.period_range(old[-1] + 1, periods=count)
-    frequency = pd.infer_freq(old) if len(old) > 2 and not old.hasnans else None
+    # Always inferred, because a frequency set on the index would not survive a checkpoint.
+    recent = old[-_CALENDAR_WINDOW:]
+    frequency = None if recent.hasnans else type(old)(recent.to_numpy(), freq="infer").freq
     if frequency is None:
         return pd.Index([pd.NaT] * count, dtype=old.dtype)
     make_range = pd.date_range if isinstance(old, pd.DatetimeIndex) else pd.timedelta_range
