@@ -31,7 +31,7 @@ class Emission(ABC):
         ...
         ...     def priors(self, values):
         ...         mean, sd = values.mean(0), values.std(0)
-        ...         return {"mean": dist.Normal(mean, 2 * sd), "scale": dist.HalfNormal(sd)}
+        ...         return {"mean": dist.Normal(mean, sd), "scale": dist.InverseGamma(2.0, sd)}
 
     Data columns are independent given the regime. With ``P`` parameters and ``C`` columns, the
     vector λ has ``k = P * C`` entries: the first parameter of every column, then the second.

@@ -281,7 +281,10 @@ class NegativeBinomial(BuiltInFamily):
 
     def _log_density(self, values: np.ndarray, *params: np.ndarray) -> np.ndarray:
         size, odds = 1 / params[1], params[0] * params[1]
-        ways = -betaln(size, values + 1) - np.log(size + values)
+        if size.max() < 1e8:
+            ways = gammaln(size + values) - gammaln(size) - gammaln(values + 1)
+        else:  # those terms would cancel; this form is slower but does not
+            ways = -betaln(size, values + 1) - np.log(size + values)
         return ways - size * np.log1p(odds) - values * np.log1p(1 / odds)
 
     def _support(self, series: Series) -> tuple[np.ndarray, str]:

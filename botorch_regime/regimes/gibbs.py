@@ -111,18 +111,18 @@ class Gibbs:
     ) -> np.ndarray:
         current = by_name[position]
 
-        def log_density(free: np.ndarray) -> np.ndarray:
+        def log_density(free: np.ndarray, wanted: np.ndarray) -> np.ndarray:
             value, log_jacobian = prior.from_free(free)
             inside = prior.contains(value)  # rounding can land a value on its bound
             value = np.where(inside, value, current)
-            total = log_likelihood(*by_name[:position], value, *by_name[position + 1 :])
+            total = log_likelihood(wanted, *by_name[:position], value, *by_name[position + 1 :])
             return np.where(inside, total + prior.log_density(value) + log_jacobian, -np.inf)
 
         # Spare proposals are all but free given moments, and cost a pass over the data otherwise.
         cheap = isinstance(self.emission, MomentFamily) or self.series.values.size < 50
         with np.errstate(all="ignore"):
             free = slice_sample(
-                log_density, prior.to_free(current), width, 14 if cheap else 7, self.rng
+                log_density, prior.to_free(current), width, 14 if cheap else 6, self.rng
             )
             value = prior.from_free(free)[0]
         return np.where(prior.contains(value), value, current)

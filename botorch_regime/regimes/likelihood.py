@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 
@@ -82,10 +81,12 @@ class Likelihood:
     def given(self, paths: np.ndarray, data: Moments) -> Callable[..., np.ndarray]:
         """The log-likelihood of each regime and column given the paths, up to a constant.
 
-        The function takes one ``... x B x R x C`` array a parameter, and returns that shape.
+        The function takes a ``B x R x C`` mask of the entries that are wanted, then one
+        ``... x B x R x C`` array a parameter, and returns that shape.
         """
-        if isinstance(self.emission, MomentFamily):
-            return partial(self.emission._log_kernel, data)
+        emission = self.emission
+        if isinstance(emission, MomentFamily):
+            return lambda wanted, *by_name: emission._log_kernel(data, *by_name)
         batch, num_regimes, num_columns = data.count.shape
         size = len(self._values)
         owners = np.arange(batch)[:, None] * num_regimes + paths[:, self._entry_stages]
@@ -93,13 +94,17 @@ class Likelihood:
         owners, codes = np.divmod(np.flatnonzero(repeats), size)
         repeats, values = repeats[repeats > 0], self._values[codes]
         cells = owners * num_columns + self._columns[codes]
-        starts = np.flatnonzero(np.diff(cells, prepend=-1))
 
-        def log_likelihood(*by_name: np.ndarray) -> np.ndarray:
-            flat = (value.reshape(*value.shape[:-3], -1)[..., cells] for value in by_name)
-            terms = repeats * self.emission._log_density(values, *flat)
-            total = np.zeros((*terms.shape[:-1], data.count.size))
-            total[..., cells[starts]] = np.add.reduceat(terms, starts, axis=-1)
-            return total.reshape(*terms.shape[:-1], *data.count.shape)
+        def log_likelihood(wanted: np.ndarray, *by_name: np.ndarray) -> np.ndarray:
+            total = np.zeros(np.broadcast_shapes(*(value.shape for value in by_name)))
+            entries = np.flatnonzero(wanted.ravel()[cells])
+            if len(entries):
+                own = cells[entries]
+                flat = (value.reshape(*value.shape[:-3], -1).take(own, -1) for value in by_name)
+                terms = repeats[entries] * emission._log_density(values[entries], *flat)
+                starts = np.flatnonzero(np.diff(own, prepend=-1))
+                by_cell = total.reshape(*total.shape[:-3], -1)
+                by_cell[..., own[starts]] = np.add.reduceat(terms, starts, axis=-1)
+            return total
 
         return log_likelihood

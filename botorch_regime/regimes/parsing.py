@@ -84,7 +84,10 @@ def _is_row(data: pd.Series, num_columns: int) -> bool:
 def _parse_plain(data: Any, num_columns: int | None) -> Table:
     if _is_sequence(data) and not isinstance(data, np.ndarray | torch.Tensor):
         data = list(data)
-        if len({_length(item) for item in data}) > 1:
+        if data and all(_has_named_columns(item) for item in data):
+            return _parse_named(data, num_columns)
+        lengths = {_length(item) for item in data}
+        if len(lengths) > 1 or lengths == {0}:
             return _parse_stages(data, num_columns)
     elif isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
         return _parse_plain(list(data), num_columns)
@@ -99,6 +102,25 @@ def _parse_plain(data: Any, num_columns: int | None) -> Table:
         return Table(values.reshape(stages * size, width), np.full(stages, size))
     values = _as_rows(values, num_columns)
     return Table(values, np.ones(len(values), dtype=np.int64))
+
+
+def _has_named_columns(item: Any) -> bool:
+    is_row = isinstance(item, pd.Series) and item.index.inferred_type == "string"
+    return is_row or isinstance(item, pd.DataFrame)
+
+
+def _parse_named(stages: list[Any], num_columns: int | None) -> Table:
+    """Read a list of pandas rows or frames, one a stage, matching their columns by name."""
+    frames = [item.to_frame().T if isinstance(item, pd.Series) else item for item in stages]
+    names = frames[0].columns
+    for position, frame in enumerate(frames):
+        if set(frame.columns) != set(names):
+            raise ValueError(
+                f"Stage {position} has the columns {list(frame.columns)} but stage 0 has "
+                f"{list(names)}. Give every stage the same columns."
+            )
+    table = _parse_stages([frame[names].to_numpy() for frame in frames], num_columns)
+    return replace(table, columns=tuple(map(str, names)))
 
 
 def _parse_stages(stages: list[Any], num_columns: int | None) -> Table:

@@ -11,7 +11,7 @@ _MAX_PROPOSALS = 240  # each shrinks the bracket by about 40%, so this exhausts 
 
 
 def slice_sample(
-    log_density: Callable[[np.ndarray], np.ndarray],
+    log_density: Callable[[np.ndarray, np.ndarray], np.ndarray],
     current: np.ndarray,
     width: np.ndarray,
     block: int,
@@ -23,7 +23,8 @@ def slice_sample(
     whole block of them can be laid out first and evaluated in one call.
 
     Args:
-        log_density: Maps ``n x shape`` values to as many log densities.
+        log_density: Maps ``n x shape`` values to as many log densities. Its second argument marks
+            the entries that are still undecided; it may return anything for the rest.
         current: The present values, of any ``shape``.
         width: The width of the first bracket, which must not depend on ``current``.
         block: How many proposals to evaluate at a time.
@@ -36,8 +37,8 @@ def slice_sample(
     result, pending = origin.copy(), np.ones(origin.size, dtype=np.bool_)
     for _ in range(_MAX_PROPOSALS // block):
         points = _lay_out(origin, left, right, rng.random((block, origin.size)))
-        heights = log_density(points.reshape(-1, *current.shape)).reshape(points.shape)
-        if _take_first_inside(points, heights, drops, result, pending):
+        heights = log_density(points.reshape(-1, *current.shape), pending.reshape(current.shape))
+        if _take_first_inside(points, heights.reshape(points.shape), drops, result, pending):
             break
     return result.reshape(current.shape)
 

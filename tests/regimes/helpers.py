@@ -18,7 +18,7 @@ class Laplace(Emission):
 
     def priors(self, values):
         mean, sd = values.mean(0), values.std(0)
-        return {"mean": dist.Normal(mean, 2 * sd), "scale": dist.HalfNormal(sd)}
+        return {"mean": dist.Normal(mean, 2 * sd), "scale": dist.InverseGamma(2.0, sd / 2)}
 
 
 def blocks(num_regimes, length, run=25):

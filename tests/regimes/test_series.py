@@ -78,9 +78,16 @@ def test_a_series_does_not_share_memory_with_its_input():
         series.values[0] = 9
 
 
+def test_a_list_of_pandas_rows_or_frames_is_matched_by_name():
+    first = pd.DataFrame({"a": [1, 2], "b": [3, 4]})
+    assert stages(read_series([first, pd.Series({"b": 6, "a": 5})])) == [[[1, 3], [2, 4]], [[5, 6]]]
+    with pytest.raises(ValueError, match="Stage 1 has the columns"):
+        read_series([first, first[["a"]]])
+
+
 def test_extend_one_column():
     first = read_series([1])
-    series = first.extend(2).extend([3, np.nan]).extend([4, 5], one_stage=True)
+    series = first.extend(2).extend([3]).extend([[]]).extend([4, 5], one_stage=True)
     assert stages(series) == [[[1]], [[2]], [[3]], [], [[4], [5]]]
     assert list(series.index) == [0, 1, 2, 3, 4]
     assert stages(series.head(2)) == [[[1]], [[2]]]
