@@ -1,6 +1,6 @@
 """Measure the speed and memory targets of the regime model, as ratios within one run.
 
-Usage: python scripts/regime_speed.py [samplers] [em] [length] [warm]
+Usage: OMP_NUM_THREADS=1 python scripts/regime_speed.py [samplers] [em] [length] [warm]
 
 Times are processor time on one thread, taken after the compiled code has loaded.
 """
@@ -19,7 +19,6 @@ import numpy as np
 import torch
 from hmmlearn.hmm import GaussianHMM
 from regime_quality import persistent, simulate
-from threadpoolctl import threadpool_limits
 
 from botorch_regime.regimes import Exponential, Normal, RegimeHMM
 
@@ -58,7 +57,7 @@ def report(what: str, ours: float, theirs: float, unit: str, target: str) -> Non
 def samplers() -> None:
     """Effective draws a second of the predictive mean over three series, burn-in included."""
     rates = {}
-    for sampler, num_samples in (("gibbs", 20_000), ("nuts", 150)):
+    for sampler, num_samples in (("gibbs", 20_000), ("nuts", 100)):
         model, effective, seconds = RegimeHMM(PAPER_FAMILY, 4, sampler), 0.0, 0.0
         for seed in range(3):
             elapsed, posterior = timed(partial(model.fit, paper_series(100, seed), num_samples, 0))
@@ -116,10 +115,10 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     chosen = parser.parse_args().parts or parts
     torch.set_num_threads(1)
-    with threadpool_limits(1):
-        NORMAL_MODEL.fit(normal_series(200), seed=0)
-        for name in chosen:
-            parts[name]()
+    NORMAL_MODEL.fit(normal_series(200), seed=0)
+    RegimeHMM(PAPER_FAMILY, 4).fit(paper_series(100), seed=0)
+    for name in chosen:
+        parts[name]()
 
 
 if __name__ == "__main__":
