@@ -62,7 +62,7 @@ def log_knowledge_gradient(mean: Tensor, slopes: Tensor, magnitude: Tensor, node
     2009). It omits only lines that lead for less than the gap between two nodes.
     """
     with torch.no_grad():
-        # Dense near zero, and out to ±40, so that even a remote chance ranks candidates.
+        # Dense near zero, and out to ±40, so that unlikely gains count too.
         grid = torch.linspace(-1, 1, nodes | 1, dtype=slopes.dtype, device=slopes.device)
         grid = (3 * grid + 37 * grid**15).unsqueeze(-1)
         leaders = torch.addcmul(mean.unsqueeze(-2), grid, slopes.unsqueeze(-2)).max(-1).indices

@@ -1,9 +1,9 @@
 """Fit the online loop's kernel and noise by maximum a posteriori estimation.
 
-The kernel is the sum of two ARD Gaussian kernels, one broad and one fine. With the broad one
-alone, whatever it cannot explain is put down to noise, and a search that believes "smooth, with
-much noise" never finds a second optimum. The fine one takes up that remainder as something
-that more simulation can learn. On a smooth objective its variance falls to nothing.
+The kernel is the paper's ARD Gaussian one, plus a second, finer one where the data call for it.
+With the broad one alone, whatever it cannot explain is put down to noise, and a search that
+believes "smooth, with much noise" never finds a second optimum. The fine one takes up that
+remainder as something that more simulation can learn.
 """
 
 from __future__ import annotations
@@ -14,16 +14,18 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
 from botorch_regime.models.hyperparameters import Hyperparameters
-from botorch_regime.models.kernels import gaussian
+from botorch_regime.models.kernels import gaussian, total
 from botorch_regime.models.noise import NoiseFloor, spread
 
 # Least noise, as shares of the outcomes' and the prior's variance; it keeps the factor sound.
 _LEAST_OF_OUTCOMES, _LEAST_OF_PRIOR = 2e-9, 1e-12
-_ITERATIONS = 25
+_OPTIONS = {"maxiter": 25, "maxfun": 50, "maxcor": 20, "ftol": 1e-4}
+# In log likelihood. For less, a fine kernel fits the noise and puts false ripples on a bowl.
+_FINE_KERNEL_COST = 3.0
 _SCATTER = 1.5  # the summed squared scatter of a group's log lengthscales that costs little
 
 
@@ -55,30 +57,42 @@ def fit_hyperparameters(
         previous: A fit to start from.
         restart: Whether to try fresh starts as well, to escape a poor local optimum.
     """
-    loss = MarginalLoss(points, values, noise, widths, x_dim)
-    starts = [] if previous is None else [loss.pack(previous)]
-    if restart or previous is None:
-        starts += loss.fresh_starts()[: 2 if previous is None else 1]
-    bounds = list(zip(loss.lower, loss.upper, strict=True))
-    options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "maxcor": 20, "ftol": 2e-5}
-    results = [
-        minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        for start in starts
-    ]
-    return loss.unpack(min(results, key=lambda result: result.fun).x)
+    smooth, rough = (MarginalLoss(points, values, noise, widths, x_dim, c) for c in (1, 2))
+    if previous is None:
+        starts = [(smooth, smooth.prior_mean), *((rough, s) for s in rough.rippled_starts())]
+    else:
+        was_rough = len(previous.hyperparameters.variances) == 2
+        fresh = rough.rippled_starts()[: 2 if restart else 1 - was_rough]
+        starts = [(smooth, smooth.pack(previous)), *((rough, s) for s in fresh)]
+        starts += [(rough, rough.pack(previous))] if was_rough else []
+
+    def descend(loss: MarginalLoss, start: np.ndarray) -> tuple[float, MarginalLoss, np.ndarray]:
+        bounds = Bounds(loss.lower, loss.upper)
+        result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=_OPTIONS)
+        return result.fun + _FINE_KERNEL_COST * (loss is rough), loss, result.x
+
+    _, loss, vector = min((descend(*start) for start in starts), key=lambda result: result[0])
+    return loss.unpack(vector)
 
 
 class MarginalLoss:
     """The negative log posterior of the hyperparameters, and its gradient.
 
-    The vector holds, for standardised values and unit widths: the 2 x D log lengthscales, the
-    two log variances, and the floor's coefficients. The mean is profiled out. The gradient is
+    The vector holds, for standardised values and unit widths: the C x D log lengthscales, the
+    C log variances, and the floor's coefficients. The mean is profiled out. The gradient is
     written by hand, because autograd through the factorisation takes several times as long.
     """
 
     def __init__(
-        self, points: Tensor, values: Tensor, noise: Tensor, widths: Tensor, x_dim: int
+        self,
+        points: Tensor,
+        values: Tensor,
+        noise: Tensor,
+        widths: Tensor,
+        x_dim: int,
+        num_kernels: int,
     ) -> None:
+        self.num_kernels = num_kernels
         self.centre, self.widths, self.spread = points.mean(0), widths, spread(points)
         self.shift, self.scale = values.mean(), spread(values)
         self.points = (points - self.centre) / widths
@@ -88,34 +102,38 @@ class MarginalLoss:
         self._mean = values.new_zeros(())
 
         width = points.shape[-1]
-        edges = [0, x_dim, width, width + x_dim, 2 * width]
+        edges = [0, x_dim, width, width + x_dim, 2 * width][: 1 + 2 * num_kernels]
+        extra = num_kernels - 1
         self._groups = [slice(*pair) for pair in itertools.pairwise(edges)]
         typical = math.log(0.03 * float(self.noise.median()))
         broad, fine = math.log(0.5 * width**0.5), math.log(0.12 * width**0.5)
         # Rows: normal prior's mean and sd, lower and upper bound.
         rows = (
             [(broad, 1.5, math.log(0.02), math.log(100))] * width
-            + [(fine, 1.0, math.log(0.004), math.log(30))] * width
-            + [(1.0, 3.0, -10.0, math.log(1e4)), (-7.0, 4.0, -25.0, 3.0)]
+            + [(fine, 1.2, math.log(0.004), math.log(30))] * x_dim * extra
+            + [(fine + 1, 1.2, math.log(0.004), math.log(30))] * (width - x_dim) * extra
+            + [(1.0, 3.0, -10.0, math.log(1e4)), (-6.0, 4.0, -25.0, 3.0)][:num_kernels]
             + [(typical, 2.0, -30.0, 1.0), (-5.0, 4.0, -30.0, 1.0)]
             + [(0.0, 1.0 if width < 8 else 0.5, -6.0, 6.0)] * width
         )
         self.prior_mean, self.prior_sd, self.lower, self.upper = np.array(rows).T
 
-    def fresh_starts(self) -> list[np.ndarray]:
-        """A start at which the fine kernel does much of the work, and the prior's mean."""
+    def rippled_starts(self) -> list[np.ndarray]:
+        """Starts for two kernels: with coarse ripples in x, and with fine ones."""
+        starts = [self.prior_mean.copy(), self.prior_mean.copy()]
         width = self.points.shape[-1]
-        rough = self.prior_mean.copy()
-        rough[width : 2 * width] -= 0.5
-        rough[2 * width : 2 * width + 2] = 0.0, -1.5
-        return [rough, self.prior_mean.clip(self.lower, self.upper)]
+        for start, shrink in zip(starts, (0.5, 1.9), strict=True):
+            start[self._groups[2]] -= shrink
+            start[self._groups[3]] += 0.7
+            start[2 * width : 2 * width + 2] = 1.0, -2.5
+        return starts
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         lengthscales, variances, coefficients = self._split(vector)
         scaled = self.points / lengthscales.unsqueeze(-2)
         kernels = [gaussian(part, part) for part in scaled]
         floor = (self.terms @ coefficients).exp()
-        covariance = torch.addcmul(kernels[0] * variances[0], kernels[1], variances[1])
+        covariance = total([k * variance for k, variance in zip(kernels, variances, strict=True)])
         covariance.diagonal().add_(self.noise + floor + _LEAST_OF_PRIOR * variances.sum())
         root, failure = torch.linalg.cholesky_ex(covariance)
         if failure:
@@ -167,12 +185,15 @@ class MarginalLoss:
         return penalty + 0.5 * float(deviation @ (deviation / counts)), slope
 
     def pack(self, fit: Fit) -> np.ndarray:
-        """The vector of a fit in raw units."""
+        """The vector of a fit in raw units, with as many of its kernels as there is room for."""
+        kept = (
+            fit.hyperparameters.variances.argsort(descending=True)[: self.num_kernels].sort().values
+        )
         coefficients = fit.floor.coefficients.clone()
         coefficients[:2] -= 2 * self.scale.log()
         parts = [
-            (fit.hyperparameters.lengthscales / self.widths).log().flatten(),
-            (fit.hyperparameters.variances / self.scale**2).log(),
+            (fit.hyperparameters.lengthscales[kept] / self.widths).log().flatten(),
+            (fit.hyperparameters.variances[kept] / self.scale**2).log(),
             coefficients,
         ]
         return torch.cat(parts).cpu().numpy().clip(self.lower, self.upper)
@@ -195,6 +216,6 @@ class MarginalLoss:
         )
 
     def _split(self, vector: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        width = self.points.shape[-1]
-        parts = self.points.new_tensor(vector).split([2 * width, 2, width + 2])
-        return parts[0].exp().reshape(2, width), parts[1].exp(), parts[2]
+        count, width = self.num_kernels, self.points.shape[-1]
+        parts = self.points.new_tensor(vector).split([count * width, count, width + 2])
+        return parts[0].exp().reshape(count, width), parts[1].exp(), parts[2]

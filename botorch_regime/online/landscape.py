@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from scipy.optimize import LinearConstraint, minimize
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_regime.models.average import RegimeAverage, join
@@ -17,7 +18,8 @@ from botorch_regime.online.surrogate import Surrogate
 from botorch_regime.regimes import RegimePosterior
 
 _STEP = 1e-4  # of finite differences, in box widths
-_APART = 0.08  # between starts, in box widths
+_APART = 0.05  # between hilltops, in box widths
+_TOP = 256  # points of a survey among which hilltops are sought
 
 
 class Landscape:
@@ -80,12 +82,11 @@ class Landscape:
         return x[np.argsort(-self.utility(x), kind="stable")]
 
     def optimum(self, ranked: np.ndarray, rng: np.random.Generator, num_starts: int) -> np.ndarray:
-        """The best decision found by climbing from the best distinct points of a survey."""
-        peaks: list[np.ndarray] = []
-        while len(peaks) < num_starts and len(ranked):
-            peaks.append(self._climb(ranked[0], rng))
-            ranked = ranked[np.abs((ranked - ranked[0]) / self.space.width).max(axis=1) > _APART]
-        return self._best(np.array(peaks))
+        """The best decision found by climbing from the highest hilltops of a survey."""
+        top = self.space.to_unit(ranked[: 1 if num_starts == 1 else _TOP])
+        has_better_neighbour = np.tril(cdist(top, top, "chebyshev") < _APART, -1).any(axis=1)
+        starts = ranked[np.flatnonzero(~has_better_neighbour)[:num_starts]]
+        return self._best(np.array([self._climb(start, rng) for start in starts]))
 
     def _climb(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if self.failures is not None or self.space.is_integer.any():

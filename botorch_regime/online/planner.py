@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 
 from botorch_regime.online.criteria import CRITERIA
 from botorch_regime.online.gradient_search import refine
@@ -16,7 +17,10 @@ from botorch_regime.online.surrogate import Surrogate
 from botorch_regime.regimes import RegimePosterior
 
 # Results after which the surrogate takes them in and a new pool is drawn.
-_POOL_LIFE = 10
+_POOL_LIFE = 15
+# A GP that has seen only a bowl is sure that there is no narrow well in it, and no acquisition
+# would look for one. So every tenth trial goes where no trial has been, while such gaps remain.
+_SCOUT_EVERY, _SCOUT_CANDIDATES, _SCOUT_MEMORY, _SMALLEST_GAP = 10, 64, 2000, 0.005
 
 
 class Planner:
@@ -74,27 +78,42 @@ class Planner:
         self, posterior: RegimePosterior, stage: int, chosen: list[np.ndarray]
     ) -> np.ndarray:
         """One more point for a batch that already holds `chosen`."""
-        rng = self.settings.rng(Stream.RANDOM_POINT, self.ledger.next_id + len(chosen))
-        has_results = self.surrogate is not None or successes(self.ledger.finished)
-        if self.settings.acquisition == "random" or not has_results:
-            if has_results:
-                self._advance(stage)
-            weights = posterior.weights.flatten().cpu().numpy()
-            params = posterior.params.flatten(end_dim=-2).cpu().numpy()
-            draw = rng.choice(params, p=weights / weights.sum())
-            return np.r_[self.space.sample(1, rng)[0], draw]
+        number = self.ledger.next_id + len(chosen)
+        rng = self.settings.rng(Stream.PROPOSAL, number)
+        if self.surrogate is None and not successes(self.ledger.finished):
+            return np.r_[self.space.sample(1, rng)[0], _draw_params(posterior, rng)]
 
         surrogate = self._advance(stage)
+        if self.settings.acquisition == "random":
+            return np.r_[self.space.sample(1, rng)[0], _draw_params(posterior, rng)]
         known = self.ledger.finished[: surrogate.count]
         if self._pool is None:
             criterion = CRITERIA[self.settings.acquisition]
             pool_rng = self.settings.rng(Stream.POOL, stage, surrogate.count)
             self._pool = Pool(Landscape(surrogate, posterior, known), criterion, known, pool_rng)
         pending = [request.point for request in self.ledger.pending.values()] + chosen
-        if self.settings.search == "optimize_acqf":
+        if number % _SCOUT_EVERY == _SCOUT_EVERY - 1:
+            x = self._widest_gap(self._pool.landscape, pending, rng)
+            if x is not None:
+                return np.r_[x, _draw_params(posterior, rng)]
+        # Real objectives have wells far deeper than a Gaussian prior allows. Bold trials look
+        # for them wherever the GP is unsure, and on a plain bowl choose much as the others do.
+        bold = number % 2 == 0
+        if self.settings.search == "optimize_acqf" and not bold:
             return refine(self._pool, pending, rng)
-        scores = self._pool.scores(self.ledger.finished[surrogate.count :], pending)
+        scores = self._pool.scores(self.ledger.finished[surrogate.count :], pending, bold)
         return np.asarray(self._pool.points[int(scores.argmax())])
+
+    def _widest_gap(
+        self, landscape: Landscape, pending: list[np.ndarray], rng: np.random.Generator
+    ) -> np.ndarray | None:
+        """The decision farthest from all recent trials; None if there is no safe, new one."""
+        space = self.space
+        tried = np.array([s.point for s in self.ledger.finished[-_SCOUT_MEMORY:]] + pending)
+        x = space.sample(_SCOUT_CANDIDATES, rng)
+        gaps = cdist(space.to_unit(x), space.to_unit(tried[:, : space.dim])).min(axis=1)
+        gaps *= landscape.is_safe(x)
+        return x[gaps.argmax()] if gaps.max() > _SMALLEST_GAP else None
 
     def drop_pool(self) -> None:
         """Have the pool rebuilt, after a change of settings."""
@@ -112,3 +131,9 @@ class Planner:
             assert surrogate is not None
             self._pool, self.surrogate, self.stage = None, surrogate, stage
         return surrogate
+
+
+def _draw_params(posterior: RegimePosterior, rng: np.random.Generator) -> np.ndarray:
+    weights = posterior.weights.flatten().cpu().numpy()
+    params = posterior.params.flatten(end_dim=-2).cpu().numpy()
+    return np.asarray(rng.choice(params, p=weights / weights.sum()))

@@ -7,6 +7,7 @@ it at a cost that does not depend on n, which is why this is so much cheaper tha
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,9 @@ from botorch_regime.online.failures import MARGIN
 from botorch_regime.online.landscape import Landscape
 from botorch_regime.online.ledger import Batch, Simulation
 
-_LOCAL, _PROMISING, _RANDOM, _SCREENED = 27, 24, 12, 64
+_LOCAL, _PROMISING, _RANDOM, _SCREENED = 24, 28, 14, 48
 _SURVEYED = 192
+_BOLDNESS = 4.0
 _PARAMS_PER_DECISION = 4
 
 
@@ -68,9 +70,17 @@ class Pool:
         self._candidates = self._relate(points, self._outcome)
         self._penalty = self.failure_penalty(points)
 
-    def scores(self, results: Sequence[Simulation], pending: list[np.ndarray]) -> Tensor:
-        """The candidates' log values, given results that came after the pool was built."""
-        return self.criterion.log_score(self.outlook(results, pending)) + self._penalty
+    def scores(
+        self, results: Sequence[Simulation], pending: list[np.ndarray], bold: bool = False
+    ) -> Tensor:
+        """The candidates' log values, given results that came after the pool was built.
+
+        A `bold` score supposes that the GP is several times too sure of itself.
+        """
+        outlook = self.outlook(results, pending)
+        if bold:
+            outlook = replace(outlook, slopes=_BOLDNESS * outlook.slopes)
+        return self.criterion.log_score(outlook) + self._penalty
 
     def outlook(self, results: Sequence[Simulation], pending: list[np.ndarray]) -> Outlook:
         """Look ahead from each candidate. Pending points lower variances but move no mean."""
@@ -128,15 +138,19 @@ class Pool:
             # Offered the optimum itself, EI would simulate nothing else and never learn the slope.
             local = space.near(best, np.geomspace(0.03, 0.25, _LOCAL), rng)
         # Pushing some outward reaches the faces, where a bowl's slope is best measured.
-        scattered = space.snap(best + 1.15 * (space.sample(_RANDOM, rng) - best))
-        x = np.vstack([local, scattered, space.sample(_SCREENED, rng), contenders])
+        pushes = np.geomspace(1, 1 + space.dim / 2, _RANDOM)[:, None]
+        scattered = space.snap(best + pushes * (space.sample(_RANDOM, rng) - best))
+        x = np.vstack([local, scattered, space.sample(2 * _SCREENED, rng), contenders])
         sites = self._average.objective(landscape.tensor(x))
 
-        # Rivals are those that might, optimistically, beat the optimum.
+        # Rivals are those that might beat the optimum, if the GP is right or if it is too sure.
         sds = self._average.objective_variance(sites).sqrt()
-        scores = (landscape.sign * sites.mean + 2.5 * sds).cpu().numpy()
+        hopes = torch.stack([landscape.sign * sites.mean + 2.5 * k * sds for k in (1, _BOLDNESS)])
         is_safe, fixed = landscape.is_safe(x), len(local) + len(scattered)
-        rivals = fixed + np.argsort(-np.where(is_safe, scores, -np.inf)[fixed:], kind="stable")
+        orders = np.argsort(
+            -np.where(is_safe, hopes.cpu().numpy(), -np.inf)[:, fixed:], kind="stable"
+        )
+        rivals = list(dict.fromkeys(fixed + orders.T.ravel()))
         keep = np.r_[:fixed, rivals[:_PROMISING]]
         keep = keep[is_safe[keep] | ~is_safe[keep].any()]
         keep = keep[np.sort(np.unique(x[keep], axis=0, return_index=True)[1])]

@@ -121,7 +121,7 @@ class Run:
         landscape = self.planner.landscape(self.forecaster.posterior())
         rng = self.settings.rng(Stream.DECISION, stage)
         x = landscape.optimum(
-            landscape.survey(rng, 256 * min(self.space.dim, 4)), rng, num_starts=3
+            landscape.survey(rng, 256 * min(self.space.dim, 4)), rng, num_starts=4
         )
         decision = explain(landscape, x, stage, self.num_simulations, self.forecaster.clipped())
         self.decisions = [*(past for past in self.decisions if past.stage != stage), decision]

@@ -13,7 +13,7 @@ _COUNT_LIMITS = {
     "budget": (0, 100_000),
     "num_replications": (1, None),
     "num_samples": (1, 10_000),
-    "num_initial": (0, 10_000),
+    "num_initial": (0, 1_000),
     "batch_size": (1, 1_000),
     "max_points": (16, 10_000),
     "seed": (0, None),
@@ -38,7 +38,7 @@ class Stream(IntEnum):
     POOL = 2
     TRIAL = 3
     DECISION = 4
-    RANDOM_POINT = 5
+    PROPOSAL = 5
 
 
 @dataclass

@@ -25,7 +25,7 @@ from botorch_regime.online.space import DecisionSpace
 _GROWTH, _GROWTH_IF_SURPRISED = 1.35, 1.06
 # The mean squared innovation, 1 under a right model, above which new results are a surprise.
 _SURPRISE = 4.0
-_FIT_POINTS, _NOISE_POINTS = 320, 640
+_FIT_POINTS, _NOISE_POINTS, _RESTART_POINTS = 320, 640, 200
 
 
 @dataclass(frozen=True)
@@ -108,8 +108,17 @@ class Surrogate:
             surprised = bool(innovations.square().mean() > _SURPRISE)
             if not surprised or growth < _GROWTH_IF_SURPRISED:
                 return appended._absorbed(finished)
-        restart = surprised or len(finished) < _FIT_POINTS
+        restart = surprised or len(finished) < _RESTART_POINTS or self._floor_is_high()
         return self.fitted(finished, self.space, self.settings, self.device, self.fit, restart)
+
+    def _floor_is_high(self) -> bool:
+        """Whether the fit claims more noise than the replications show, a sign of a poor fit."""
+        points = self.replication_noise.points
+        if not len(points):
+            return False
+        shown = self.replication_noise.log_variances.exp() / self.settings.num_replications
+        floor = self.fit.floor(points, torch.zeros_like(shown, dtype=torch.bool))
+        return bool((floor / shown).median() > 1)
 
     def noise_of(self, batch: Batch, replication: Tensor) -> Tensor:
         """The variances of finished means, given those expected of one `replication` there."""
