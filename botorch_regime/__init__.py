@@ -1,20 +1,24 @@
 """Regime-switching online simulation optimisation for BoTorch."""
 
-from botorch_regime.acquisition import LogRegimeAwareEI, RegimeAwareEI, RegimeAwareKG
-from botorch_regime.models import JointGP, RegimeAveragedModel
-from botorch_regime.online import Decision, RegimeOptimizer, SimulationError, Trial, backtest
-from botorch_regime.regimes import (
-    HDPHMM,
-    Emission,
-    Exponential,
-    Gamma,
-    NegativeBinomial,
-    Normal,
-    Poisson,
-    RegimeHMM,
-    RegimePosterior,
-    RegimeWarning,
-)
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from botorch_regime.acquisition import LogRegimeAwareEI, RegimeAwareEI, RegimeAwareKG
+    from botorch_regime.models import JointGP, RegimeAveragedModel
+    from botorch_regime.online import Decision, RegimeOptimizer, SimulationError, Trial, backtest
+    from botorch_regime.regimes import (
+        HDPHMM,
+        Emission,
+        Exponential,
+        Gamma,
+        NegativeBinomial,
+        Normal,
+        Poisson,
+        RegimeHMM,
+        RegimePosterior,
+        RegimeWarning,
+    )
 
 __all__ = [
     "HDPHMM",
@@ -38,3 +42,17 @@ __all__ = [
     "Trial",
     "backtest",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # Importing torch takes seconds, which `botorch-regime --help` should not have to wait for.
+    if name in __all__:
+        for layer in ("regimes", "models", "acquisition", "online"):
+            module = importlib.import_module(f"{__name__}.{layer}")
+            if name in module.__all__:
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

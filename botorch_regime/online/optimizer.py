@@ -184,10 +184,10 @@ class RegimeOptimizer:
         """Give up a pending trial; if it `failed`, keep away from where failures cluster."""
         trial_id = self._run.pending_id(trial)
         if failed:
-            self._run.ledger.finish(trial_id, *FAILED)
+            self._run.finish(trial_id, FAILED)
         else:
             del self._run.ledger.pending[trial_id]
-        self._run.changed()
+            self._run.changed()
 
     def recommend(self) -> Decision:
         """Decide from the simulations at hand, without running any."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from tqdm.auto import tqdm
 from botorch_regime.online.checks import read_count
 from botorch_regime.online.optimizer import RegimeOptimizer
 from botorch_regime.online.trials import Inputs, Simulator, Trial, read_outputs, simulate
-from botorch_regime.regimes import HDPHMM, RegimeHMM, Series, read_series
+from botorch_regime.regimes import HDPHMM, RegimeHMM, RegimeWarning, Series, read_series
 
 _METHODS = ("aware", "blind")
 
@@ -55,6 +56,7 @@ def backtest(
     maximize: bool,
     start: int,
     score: Callable[[np.ndarray, np.ndarray], float] | None = None,
+    blind_model: RegimeHMM | None = None,
     num_replications: int = 100,
     seed: int | None = None,
     progress: bool = True,
@@ -62,9 +64,9 @@ def backtest(
 ) -> Backtest:
     """Decide each stage from the stages before it, with and without regimes.
 
-    The regime-blind decisions come from the same family with one regime and the same budget.
-    Both are scored on the stage's real inputs: by the simulator, whose `inputs.sample` then
-    resamples that stage's observations, with the same random numbers for both.
+    Both have the same budget a stage. Both are scored on the stage's real inputs: by the
+    simulator, whose `inputs.sample` then resamples that stage's observations, with the same
+    random numbers for both.
 
     Args:
         regime_model: The regime-aware model.
@@ -76,6 +78,9 @@ def backtest(
             simulator. `observed` has a row for each of the stage's observations, and columns
             if the data have several. A simulator that reads `inputs.params` needs it, because
             real data have no known parameters.
+        blind_model: The regime-blind model; by default the same family with one regime. If that
+            family has no free spread, as `Poisson`, regimes win partly by fitting the spread.
+            `RegimeHMM(NegativeBinomial(), 1)` is then the harder test.
     """
     series = read_series(data)
     regime_model.validate(series)
@@ -85,7 +90,8 @@ def backtest(
     seeds = np.random.SeedSequence(None if seed is None else read_count(seed, "seed", 0))
     options |= {"simulator": simulator, "maximize": maximize, "progress": False}
     options |= {"num_replications": num_replications, "seed": seeds.entropy}
-    models = (regime_model, RegimeHMM(regime_model.emission, num_regimes=1))
+    models = (regime_model, blind_model or RegimeHMM(regime_model.emission, num_regimes=1))
+    models[1].validate(series)
     optimizers = [RegimeOptimizer(model, bounds, **options) for model in models]
 
     def realised(x: np.ndarray, stage: int) -> float:
@@ -104,7 +110,10 @@ def backtest(
         row: dict[str, float] = {}
         for name, optimizer in zip(_METHODS, optimizers, strict=True):
             _catch_up(optimizer, series, stage)
-            x = optimizer.decide().x
+            with warnings.catch_warnings():
+                if name == "blind":  # that one regime fits badly is the point, not a fault
+                    warnings.simplefilter("ignore", RegimeWarning)
+                x = optimizer.decide().x
             row |= {f"{name}_x{i}": value for i, value in enumerate(x)} | {name: realised(x, stage)}
         rows.append(row)
     table = pd.DataFrame(rows, index=series.index[start:])

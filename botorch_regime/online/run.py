@@ -42,6 +42,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.planner = Planner(self.space, self.settings, self.ledger, self.device)
+        self._warned_stage = -1
 
     @property
     def num_simulations(self) -> int:
@@ -100,20 +101,22 @@ class Run:
 
     def record(self, trial_id: int, result: Outcome | SimulationError) -> None:
         """Keep a result. A failure is kept if failures are skipped, and raised if not."""
-        is_failure = isinstance(result, SimulationError)
-        if isinstance(result, SimulationError):
-            if self.settings.on_failure == "raise":
-                raise result
-            logger.info("Skipped a failure. %s", result)
-        is_first = is_failure and not any(
-            s.failed and s.stage == self.forecaster.num_stages for s in self.ledger.finished[-1000:]
-        )
-        self.ledger.finish(trial_id, *(FAILED if isinstance(result, SimulationError) else result))
-        self.changed()
-        if is_first:
+        if not isinstance(result, SimulationError):
+            self.finish(trial_id, result)
+            return
+        if self.settings.on_failure == "raise":
+            raise result
+        self.finish(trial_id, FAILED)
+        logger.info("Skipped a failure. %s", result)
+        if self._warned_stage != self.forecaster.num_stages:
+            self._warned_stage = self.forecaster.num_stages
             warnings.warn(
                 f"Skipping failed trials; `simulations_table()` lists them. {result}", stacklevel=3
             )
+
+    def finish(self, trial_id: int, outcome: Outcome) -> None:
+        self.ledger.finish(trial_id, *outcome)
+        self.changed()
 
     def recommend(self) -> Decision:
         """Find this stage's decision, and enter it in the history."""

@@ -94,7 +94,7 @@ def read_outputs(outputs: Any, expected: int | None, source: str) -> Outcome:
     if not np.isfinite(mean * mean) or np.isinf(variance):
         raise SimulationError(
             f"The output of {source} holds NaN, infinite or overflowing values. Mend the "
-            "simulator, or set on_failure='skip' to avoid such points."
+            "simulator; with on_failure='skip' the optimizer avoids such points."
         )
     return mean, variance, values.size
 

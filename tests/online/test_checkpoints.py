@@ -1,0 +1,174 @@
+import json
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from torch.distributions import Gamma
+
+from botorch_regime import HDPHMM, Exponential, RegimeHMM, RegimeOptimizer
+from tests.online.helpers import HISTORY, STREAM, answer, assert_same_run, make, play, quadratic
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.filterwarnings("ignore:Skipping")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model": RegimeHMM(Exponential(rate_prior=Gamma(1.0, 0.1)), 2), "acquisition": "ei"},
+        {"max_points": 16, "integer_dims": [0], "inequality_constraints": [([0], [-1.0], -40.5)]},
+        {
+            "max_points": 16,
+            "memory": "window",
+            "model": HDPHMM(Exponential()),
+            "on_failure": "skip",
+        },
+    ],
+)
+def test_reloading_after_every_step_changes_no_bit(tmp_path, options):
+    def reload(optimizer):
+        optimizer.save(tmp_path / "run")
+        return RegimeOptimizer.load(tmp_path / "run", simulator=quadratic)
+
+    def drive(pause):
+        optimizer = pause(make(history=None, **options))
+        optimizer.observe(HISTORY)
+        for demand in STREAM[:2]:
+            for step in range(8):
+                optimizer = pause(optimizer)
+                optimizer.ask(2)
+                optimizer = pause(optimizer)
+                if step == 6 and "on_failure" in options:
+                    optimizer.tell(optimizer.pending[0], np.nan)
+                answer(optimizer, optimizer.pending[1:])
+            optimizer.decide()
+            optimizer.observe(demand)
+        return optimizer
+
+    assert_same_run(drive(reload), drive(lambda optimizer: optimizer))
+
+
+JOB = """
+import sys
+from pathlib import Path
+from botorch_regime import RegimeOptimizer
+from tests.online.helpers import HISTORY, STREAM, make, quadratic
+
+path = Path(sys.argv[1])
+
+def logged(x, inputs, n):
+    print(flush=True)
+    return quadratic(x, inputs, n)
+
+if path.exists():
+    optimizer = RegimeOptimizer.load(path, logged)
+else:
+    optimizer = make(simulator=logged, checkpoint=path, budget=12, max_points=32)
+while (done := optimizer.num_stages - len(HISTORY)) < 5:
+    optimizer.decide()
+    optimizer.observe(STREAM[done])
+"""
+
+
+def test_a_job_killed_at_random_moments_loses_nothing(tmp_path):
+    path, rng = tmp_path / "run", np.random.default_rng(0)
+    command = [sys.executable, "-c", JOB, str(path)]
+    saved = 0
+    for _ in range(3):
+        with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE) as job:
+            started = sum(len(job.stdout.readline()) for _ in range(rng.integers(5, 16)))
+            time.sleep(rng.uniform(0, 0.03))
+            job.kill()
+            started += len(job.stdout.read())
+        now = RegimeOptimizer.load(path).num_simulations
+        assert now >= saved + started - 1 > saved
+        saved = now
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    unbroken = play(make(budget=12, max_points=32), STREAM[:5])
+    assert_same_run(RegimeOptimizer.load(path), unbroken)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    play(make(), STREAM[:1]).save(tmp_path / "run")
+    return tmp_path / "run"
+
+
+def test_a_truncated_file(saved):
+    content = saved.read_bytes()
+    for length in (0, 3, 40, len(content) // 2, len(content) - 1):
+        saved.write_bytes(content[:length])
+        with pytest.raises(ValueError, match="truncated"):
+            RegimeOptimizer.load(saved)
+
+
+def test_a_flipped_byte_is_refused_or_harmless(saved):
+    content, expected = saved.read_bytes(), RegimeOptimizer.load(saved)
+    refused = 0
+    for position in np.random.default_rng(0).integers(len(content), size=60):
+        saved.write_bytes(
+            content[:position] + bytes([content[position] ^ 16]) + content[position + 1 :]
+        )
+        try:
+            loaded = RegimeOptimizer.load(saved)
+        except ValueError:
+            refused += 1
+        else:
+            assert_same_run(loaded, expected)
+    assert refused > 30
+
+
+def test_foreign_files(tmp_path):
+    (tmp_path / "text").write_text("date,demand\n")
+    np.savez(tmp_path / "arrays.npz", a=np.ones(3))
+    for name in ("text", "arrays.npz"):
+        with pytest.raises(ValueError, match="not a botorch_regime checkpoint"):
+            RegimeOptimizer.load(tmp_path / name)
+
+
+def test_a_newer_file(saved):
+    with zipfile.ZipFile(saved) as archive:
+        document = json.loads(archive.read("botorch_regime.json"))
+    with zipfile.ZipFile(saved, "w") as archive:
+        archive.writestr("botorch_regime.json", json.dumps(document | {"version": 2}))
+    with pytest.raises(ValueError, match="newer"):
+        RegimeOptimizer.load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
+    content, optimizer = saved.read_bytes(), make()
+
+    def full(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        optimizer.save(saved)
+    assert saved.read_bytes() == content
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_new_run_will_not_overwrite_an_old_one(saved):
+    with pytest.raises(FileExistsError, match="load"):
+        make(checkpoint=saved)
+    with pytest.raises(FileNotFoundError, match="folder"):
+        make(checkpoint=saved.parent / "missing" / "run")
+
+
+def test_format_1_opens_whole():
+    """Never rewrite the fixture: it stands for every file that users have saved."""
+    optimizer = RegimeOptimizer.load(Path(__file__).with_name("format_1.ckpt"), quadratic)
+    table = optimizer.simulations_table()
+    assert (optimizer.num_stages, len(table), table["failed"].sum()) == (58, 31, 1)
+    assert table["output_mean"].sum() == pytest.approx(27360.3989)
+    assert optimizer.decisions_table()["x0"].tolist() == pytest.approx(
+        [14.713845, 15.181545, 15.776917]
+    )
+    assert optimizer.objective([[10.0]]).mean[0] == pytest.approx(348.3, rel=0.02)
+    assert [trial.id for trial in optimizer.pending] == [31, 32]
+    answer(optimizer, optimizer.pending)
+    assert optimizer.decide().num_simulations == 35

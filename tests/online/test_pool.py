@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import torch
+
+from botorch_regime import LogRegimeAwareEI, RegimeAwareKG
+from botorch_regime.online.criteria import CRITERIA
+from botorch_regime.online.ledger import Simulation
+from botorch_regime.online.pool import Pool
+from tests.online.helpers import make
+
+
+def pool_of(name):
+    optimizer = make()
+    optimizer.decide()
+    run = optimizer._run
+    landscape = run.planner.landscape(optimizer.posterior)
+    pool = Pool(landscape, CRITERIA[name], run.ledger.finished, np.random.default_rng(0))
+    return optimizer, pool
+
+
+@pytest.mark.parametrize("name", ["ei", "kg"])
+def test_the_pool_scores_as_the_acquisition_class_does(name):
+    optimizer, pool = pool_of(name)
+    posterior, scores = optimizer.posterior, pool.scores([], [])
+    for index in scores.topk(3).indices:
+        arguments = {"noise_variance": pool._candidates.noise[index], "maximize": False}
+        shared = (optimizer.model, posterior.weights, posterior.params)
+        point = torch.tensor(pool.points[index])[None, None]
+        if name == "ei":
+            value = LogRegimeAwareEI(*shared, optimizer.objective(pool.x).mean.min(), **arguments)(
+                point
+            )
+        else:
+            value = RegimeAwareKG(*shared, reference_points=torch.tensor(pool.x), **arguments)(
+                point
+            ).log()
+        assert scores[index].item() == pytest.approx(
+            value.item(), abs=0.1 if name == "kg" else 1e-5
+        )
+
+
+@pytest.mark.parametrize("is_candidate", [True, False])
+def test_updating_the_pool_equals_conditioning_the_model(is_candidate):
+    optimizer, pool = pool_of("kg")
+    points = pool.points[[5, 90]] + (0 if is_candidate else 0.5)
+    results = [Simulation(i, 0, p, 300.0 + i, 9e4, 100) for i, p in enumerate(points)]
+    outlook = pool.outlook(results, [])
+
+    surrogate = pool.landscape.surrogate
+    finished = optimizer._run.ledger.finished + results
+    model, posterior = (
+        surrogate._appended(finished, len(finished)).model(finished),
+        optimizer.posterior,
+    )
+    weights = posterior.weights.flatten() / 40
+    draws = torch.cat([torch.tensor(pool.x[7]).expand(80, 1), posterior.params.reshape(80, 1)], 1)
+    joint = model.posterior(torch.cat([draws, torch.tensor(pool.points[[11]])])).distribution
+    covariance = joint.covariance_matrix
+    slope = weights @ covariance[:-1, -1] / (covariance[-1, -1] + pool._candidates.noise[11]).sqrt()
+    assert -outlook.mean[7].item() == pytest.approx((weights @ joint.mean[:-1]).item(), rel=1e-6)
+    assert outlook.slopes[11, 7].item() == pytest.approx(slope.item(), rel=1e-4)

@@ -1,0 +1,94 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from botorch_regime.online.space import DecisionSpace
+from tests.online.helpers import forecast_mean, make
+
+SPACES = {
+    "simplex": ([[0] * 9, [1] * 9], None, [(range(9), [1] * 9, 1)], None),
+    "s <= S": ([[0, 0], [100, 100]], None, None, [([1, 0], [1, -1], 0)]),
+    "whole numbers": ([[0.5, -3, 0], [4.7, 3, 1]], [0, 1], None, None),
+    "staff in total": ([[0] * 5, [20] * 5], range(5), [(range(5), [1] * 5, 31)], None),
+    "mixed sum": ([[0] * 3, [9] * 3], [0], [(range(3), [1, 2, 1], 10.5)], [([1], [1], 0.2)]),
+    "coins": ([[0, 0], [50, 50]], [0, 1], [([0, 1], [7, 11], 250)], None),
+    "opposed": ([[0, 0], [1, 1]], None, None, [([0, 1], [1, 1], 1), ([0, 1], [-1, -1], -1)]),
+    "one point": ([[0, 0], [1, 1]], None, None, [([0, 1], [1, 1], 2)]),
+    "sliver": ([[0] * 6, [1] * 6], None, None, [(range(6), [-1] * 6, -0.01)]),
+    "fixed column": ([[0, 3, 0], [1, 3, 5]], None, None, [([0, 1, 2], [1, 1, -1], 1)]),
+    "far and unlike": ([[1e9, 0], [1e9 + 10, 1e-6]], None, [([0, 1], [1, 1e7], 1e9 + 5)], None),
+}
+
+
+def assert_feasible(x, bounds, integer_dims, equalities, inequalities):
+    assert ((x >= bounds[0]) & (x <= bounds[1])).all()
+    assert (x[:, list(integer_dims or [])] % 1 == 0).all()
+    for indices, coefficients, rhs in equalities or []:
+        assert x[:, indices] @ coefficients == pytest.approx(rhs, rel=1e-12, abs=1e-9)
+    for indices, coefficients, rhs in inequalities or []:
+        assert (x[:, indices] @ coefficients >= rhs - 1e-9).all()
+
+
+@pytest.mark.parametrize("name", SPACES)
+def test_every_trial_and_the_decision_are_feasible(name):
+    bounds = np.array(SPACES[name][0], dtype=float)
+    keys = ("bounds", "integer_dims", "equality_constraints", "inequality_constraints")
+
+    def simulator(x, inputs, n):
+        return np.square((x - bounds[0]) / (np.ptp(bounds, axis=0) + 1e-30) - 0.3).sum()
+
+    optimizer = make(simulator=simulator, **dict(zip(keys, SPACES[name], strict=True)))
+    x = np.vstack([optimizer.decide().x, optimizer.simulations_table().filter(regex=r"^x\d")])
+    assert_feasible(x, *SPACES[name])
+    assert optimizer.is_feasible(x).all()
+    assert (len(np.unique(x, axis=0)) > 2) == (name != "one point")
+
+
+def test_samples_of_a_simplex_are_uniform():
+    x = DecisionSpace(*SPACES["simplex"]).sample(1500, np.random.default_rng(0))
+    assert stats.kstest(x[:, 4], stats.beta(1, 8).cdf).statistic < 0.06
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ([[0, 0], [1, 1]], None, [([0, 1], [1, 1], 1)], [([0, 1], [1, 1], 1.5)]),
+        ([[0, 0], [9, 9]], [0, 1], [([0, 1], [2, 2], 7)], None),
+    ],
+)
+def test_an_empty_set_is_refused(arguments):
+    with pytest.raises(ValueError, match="No decision is feasible"):
+        DecisionSpace(*arguments)
+
+
+def test_the_integer_optimum_equals_brute_force():
+    def cost(x, mean):
+        return np.square(x - np.array([0.5, 0.3, 0.05]) * mean) @ [1, 2, 3]
+
+    total = (torch.arange(3), torch.ones(3), 20.0)
+    optimizer = make(
+        bounds=[[0] * 3, [20] * 3],
+        integer_dims=[0, 1, 2],
+        equality_constraints=[total],
+        simulator=lambda x, inputs, n: cost(x, inputs.params["mean"]),
+        budget=30,
+    )
+    grid = np.array([x for x in itertools.product(range(21), repeat=3) if sum(x) == 20])
+    best = grid[cost(grid, forecast_mean(optimizer)).argmin()]
+    assert optimizer.decide().x.tolist() == best.tolist()
+
+
+@pytest.mark.parametrize("search", ["pool", "optimize_acqf"])
+def test_an_optimum_on_a_face_of_the_simplex(search):
+    optimizer = make(
+        bounds=[[0] * 3, [1] * 3],
+        equality_constraints=[([0, 1, 2], [1, 1, 1], 1)],
+        simulator=lambda x, inputs, n: np.square(x - [0.8, 0.4, -0.5]).sum(),
+        search=search,
+        num_initial=15,
+        budget=3,
+    )
+    assert optimizer.decide().x == pytest.approx([0.7, 0.3, 0], abs=0.03)
