@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
+import torch
 from tqdm import tqdm
 
 from botorch_regime.benchmarks import get_problem, run
@@ -113,4 +114,6 @@ def _table(job: Job, labels: Labels, quick: bool) -> pd.DataFrame:
     if method in ("oracle", "equal"):
         options = {}
     stages = QUICK_STAGES if quick else None
-    return run(problem, ABLATED_LOOPS.get(method, method), job.seed, stages, **options).table
+    # Only the plain loop needs gradients; the others run faster without autograd's bookkeeping.
+    with torch.inference_mode(method != "plain"):
+        return run(problem, ABLATED_LOOPS.get(method, method), job.seed, stages, **options).table

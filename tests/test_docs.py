@@ -1,0 +1,49 @@
+"""The code in the README and the manual runs as written."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+import torch
+
+import botorch_regime
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CODE = {page.name: "\n".join(BLOCK.findall(page.read_text(encoding="utf-8"))) for page in PAGES}
+
+
+def run_page(name, folder, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(folder)
+    script = folder / "page.py"
+    script.write_text(CODE[name], encoding="utf-8")
+    with torch.random.fork_rng():
+        names = runpy.run_path(str(script))
+    plt.close("all")
+    return names
+
+
+def test_the_readme_orders_for_the_regime_at_hand(tmp_path, monkeypatch):
+    names = run_page("README.md", tmp_path, monkeypatch)
+    orders = [decision.x[0] for decision in names["optimizer"].decisions]
+    assert max(orders[:4]) < 26
+    assert min(orders[6:16]) > 40
+    assert len(CODE["README.md"].splitlines()) < 25
+
+
+@pytest.mark.parametrize("name", [name for name in list(CODE)[1:] if CODE[name]])
+def test_a_page_runs_and_prints(name, tmp_path, monkeypatch, capsys):
+    run_page(name, tmp_path, monkeypatch)
+    assert capsys.readouterr().out
+
+
+def test_every_export_exists_and_is_in_the_reference():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in botorch_regime.__all__:
+        assert getattr(botorch_regime, name).__name__ == name
+        assert f"::: botorch_regime.{name}\n" in reference
