@@ -84,7 +84,9 @@ class Decision:
             f"simulation {show(self.simulation_sd, digits=3)}",
         ]
         if self.clipped >= 0.05:
-            lines.append(f"  clipped      {self.clipped:.0%} of the forecast, onto the box for λ")
+            lines.append(
+                f"  clipped      {self.clipped:.0%} of the forecast, onto the parameter box"
+            )
         return "\n".join(lines)
 
 

@@ -19,6 +19,7 @@ from botorch_regime.regimes import RegimePosterior
 
 _STEP = 1e-4  # of finite differences, in box widths
 _APART = 0.05  # between hilltops, in box widths
+_UNIT_STEPS = 20  # for each integer column
 _TOP = 256  # points of a survey among which hilltops are sought
 
 
@@ -93,21 +94,22 @@ class Landscape:
             # Random steps cross what gradients cannot: whole numbers and the edge of failure.
             for scale in (0.1, 0.03, 0.01, 0.003):
                 x = self._best(np.vstack([x, self.space.near(x, np.full(48, scale), rng)]))
-        x = self._polish(x)
-        while self.space.is_integer.any():
+        is_integer = self.space.is_integer
+        if is_integer.any():
+            # Over a wide range, unit steps alone would take far too long.
+            x = self._polish(x, np.ones_like(is_integer))
+        x = self._polish(x, ~is_integer)
+        for _ in range(_UNIT_STEPS * is_integer.sum()):
             moved = self._best(np.vstack([x, self.space.neighbours(x)]))
-            if (moved == x)[self.space.is_integer].all():
+            if (moved == x)[is_integer].all():
                 break
-            moved = self._polish(moved)
-            if not self.utility(moved[None]) > self.utility(x[None]):
-                break
-            x = moved
+            x = self._polish(moved, ~is_integer)
         return x
 
-    def _polish(self, x: np.ndarray) -> np.ndarray:
-        """Climb in the continuous columns, and keep the result if it is better."""
+    def _polish(self, x: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Climb in the flagged columns, and keep the nearest feasible point if it is better."""
         space = self.space
-        free = ~space.is_integer & (space.bounds[1] > space.bounds[0])
+        free = columns & (space.bounds[1] > space.bounds[0])
         if not free.any():
             return x
         origin, axes = np.where(free, 0, space.to_unit(x)), np.eye(space.dim)[free]

@@ -161,7 +161,7 @@ class RegimeOptimizer:
 
         The initial design comes first. Later trials count against the budget of `decide`.
         """
-        trials = self._run.issue(read_count(q, "q", 1, 10_000), is_ours=False)
+        trials = self._run.issue(read_count(q, "q", 1, 1_000), is_ours=False)
         self._run.changed()
         return trials
 

@@ -18,6 +18,8 @@ from botorch_regime.regimes import RegimePosterior
 
 # Results after which the surrogate takes them in and a new pool is drawn.
 _POOL_LIFE = 15
+# Allowing for pending trials costs their number cubed, and a pool has no more candidates.
+_MOST_PENDING = 256
 # A GP that has seen only a bowl is sure that there is no narrow well in it, and no acquisition
 # would look for one. So every tenth trial goes where no trial has been, while such gaps remain.
 _SCOUT_EVERY, _SCOUT_CANDIDATES, _SCOUT_MEMORY, _SMALLEST_GAP = 10, 64, 2000, 0.005
@@ -92,6 +94,7 @@ class Planner:
             pool_rng = self.settings.rng(Stream.POOL, stage, surrogate.count)
             self._pool = Pool(Landscape(surrogate, posterior, known), criterion, known, pool_rng)
         pending = [request.point for request in self.ledger.pending.values()] + chosen
+        pending = pending[-_MOST_PENDING:]
         if number % _SCOUT_EVERY == _SCOUT_EVERY - 1:
             x = self._widest_gap(self._pool.landscape, pending, rng)
             if x is not None:

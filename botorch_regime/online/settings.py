@@ -15,7 +15,7 @@ _COUNT_LIMITS = {
     "num_samples": (1, 10_000),
     "num_initial": (0, 1_000),
     "batch_size": (1, 1_000),
-    "max_points": (16, 10_000),
+    "max_points": (8, 10_000),
     "seed": (0, None),
 }
 # The others define the run, or the shape of its surrogate.

@@ -92,3 +92,16 @@ def test_an_optimum_on_a_face_of_the_simplex(search):
         budget=3,
     )
     assert optimizer.decide().x == pytest.approx([0.7, 0.3, 0], abs=0.03)
+
+
+def test_whole_numbers_over_a_wide_range():
+    optimizer = make(
+        bounds=[[0, 0], [10**7, 10**7]],
+        integer_dims=[0, 1],
+        simulator=lambda x, inputs, n: np.square(x - [3e6, 8e6]).sum(),
+        num_initial=15,
+    )
+    x = optimizer.decide().x
+    assert x == pytest.approx([3e6, 8e6], rel=0.01)
+    steps = 2000 * np.vstack([np.zeros(2), np.eye(2), -np.eye(2)])
+    assert optimizer.objective(x + steps).mean.argmin() == 0
