@@ -171,3 +171,11 @@ def test_without_axes_a_labelled_figure_opens_and_settings_stay(optimizer):
 def test_bad_requests_are_explained(optimizer, call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(optimizer)
+
+
+def test_decisions_take_the_users_labels(optimizer, ax):
+    plot_decisions(optimizer, dims=[1, 0], labels=["level", "point"], ax=ax)
+    assert curve(ax, "level")[:, 1].tolist() == [d.x[1] for d in optimizer.decisions]
+    for labels in ("ab", ["level"], ["level", "level"]):
+        with pytest.raises(ValueError, match="2 different names"):
+            plot_decisions(optimizer, labels=labels, ax=ax)

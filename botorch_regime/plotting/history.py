@@ -46,25 +46,36 @@ def plot_simulations(
     if failed.any():
         ax.scatter(x[failed], values[failed], marker="x", color=style.HIGHLIGHT, label="failed")
         style.legend_above(ax)
-    ax.set(xlabel=f"x{column}", ylabel=f"input {name}", yscale=style.scale_for(values.to_numpy()))
+    ax.set(xlabel=f"x{column}", ylabel=f"input {name}")
+    style.fit_scale(ax, "y", values.to_numpy())
     return ax
 
 
 def plot_decisions(
-    optimizer: RegimeOptimizer, *, dims: int | Sequence[int] | None = None, ax: Axes | None = None
+    optimizer: RegimeOptimizer,
+    *,
+    dims: int | Sequence[int] | None = None,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw each decision at the last stage that it had seen, holding until the next decision.
 
     Args:
         optimizer: An optimizer that has made a decision.
         dims: The columns of x to draw; all by default.
+        labels: A name in the legend for each column drawn; x0, x1, ... by default.
         ax: Where to draw.
     """
     arguments.check_decided(optimizer)
     width = optimizer.bounds.shape[1]
     columns = arguments.decision_columns(range(width) if dims is None else dims, width)
-    table = optimizer.decisions_table()
+    table = optimizer.decisions_table()[[f"x{column}" for column in columns]]
+    if labels is not None:
+        names = [labels] if isinstance(labels, str) else list(labels)
+        if not len(names) == len(set(names)) == len(columns):
+            raise ValueError(f"labels must be {len(columns)} different names, but is {labels!r}.")
+        table.columns = names
     ax = style.axes_or_new(ax)
-    style.draw_steps(ax, table[[f"x{column}" for column in columns]], "post")
+    style.draw_steps(ax, table, "post")
     ax.set_ylabel("decision")
     return ax

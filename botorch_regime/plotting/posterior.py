@@ -18,7 +18,7 @@ def plot_regimes(
 ) -> Axes:
     """Draw the series over the probability of each regime at each stage.
 
-    The probabilities are stacked from regime 0 at the bottom, and fill the height of the axes.
+    The probabilities are stacked from regime 0 at the bottom, on the right-hand scale.
 
     Args:
         posterior: A fitted posterior, such as `optimizer.posterior`.
@@ -51,6 +51,7 @@ def plot_regimes(
             linewidth=0,
             label=f"regime {regime}",
         )
+    _add_probability_scale(ax)
 
     values = series.values[:, position]
     if np.diff(series.offsets).max() > 1:
@@ -65,6 +66,14 @@ def plot_regimes(
     style.format_time_axis(ax, series.index)
     style.legend_above(ax)
     return ax
+
+
+def _add_probability_scale(ax: Axes) -> None:
+    # An inset of no visible width. A twin would become pyplot's current axes in place of `ax`.
+    scale = ax.inset_axes((1, 0, 1e-6, 1), frame_on=False, navigate=False)
+    scale.set(xticks=[], ylim=(0, 1), yticks=[0, 0.5, 1], ylabel="regime probability")
+    scale.yaxis.tick_right()
+    scale.yaxis.set_label_position("right")
 
 
 def _edges(times: np.ndarray) -> np.ndarray:
@@ -117,10 +126,10 @@ def plot_parameters(
             label=None if regime else "median and 90% interval",
         )
     ax.set_xlabel(known[positions[0]])
-    ax.set_xscale(style.scale_for(by_regime[..., 0]))
+    style.fit_scale(ax, "x", by_regime[..., 0])
     if len(names) == 2:
         ax.set_ylabel(known[positions[1]])
-        ax.set_yscale(style.scale_for(by_regime[..., 1]))
+        style.fit_scale(ax, "y", by_regime[..., 1])
     else:
         ax.set_ylabel("regime")
         ax.set_yticks(range(len(by_regime)))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#777777", "#F0E442")
@@ -105,6 +105,13 @@ def _whole_numbers() -> MaxNLocator:
     return MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
 
 
-def scale_for(values: np.ndarray) -> str:
-    """A log scale for positive values that a linear one would squeeze into a corner."""
-    return "log" if 0 < 100 * values.min() < values.max() else "linear"
+def fit_scale(ax: Axes, which: Literal["x", "y"], values: np.ndarray) -> None:
+    """Take a log scale for positive values that a linear one would squeeze into a corner."""
+    if not 0 < 100 * values.min() < values.max():
+        return
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    if values.max() < 1e4 * values.min():
+        axis.set_major_locator(LogLocator(subs=(1, 3)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
