@@ -130,4 +130,4 @@ def noise_of_means(expected: Tensor, variances: Tensor, counts: Tensor) -> Tenso
     leeway = torch.exp(2.5 * (2 / (counts - 1).clamp_min(1) + 12 / counts).sqrt())
     bounded = expected.clamp(variances / leeway, variances * leeway)
     # Equal replications may only have missed a rare event that the neighbours saw.
-    return torch.where(variances == 0, expected / leeway, bounded) / counts
+    return torch.where(variances == 0, expected, bounded) / counts

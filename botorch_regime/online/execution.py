@@ -1,11 +1,12 @@
 """Run a stage's trials, here or on an executor, without losing a finished one."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, as_completed
 
 from tqdm.auto import tqdm
 
-from botorch_regime.online.run import Run
+from botorch_regime.online.run import Run, logger
 from botorch_regime.online.trials import (
     Outcome,
     SimulationError,
@@ -35,24 +36,33 @@ def run_stage(run: Run, simulator: Simulator, executor: Executor | None) -> None
     ledger, settings = run.ledger, run.settings
     unfinished = [run.trial(i) for i, request in ledger.pending.items() if request.is_ours]
     total = len(unfinished) + run.num_initial_left() + max(settings.budget - ledger.spent, 0)
-    with tqdm(
-        total=total, desc="simulations", delay=2, leave=False, disable=not settings.progress
-    ) as bar:
+    bar = tqdm(total=total, desc="simulations", delay=2, leave=False, disable=not settings.progress)
+    failures: list[SimulationError] = []
 
-        def report(trial: Trial, result: Outcome | SimulationError) -> None:
-            run.record(trial.id, result)
-            bar.update()
+    def report(trial: Trial, result: Outcome | SimulationError) -> None:
+        run.record(trial.id, result)
+        bar.update()
+        if isinstance(result, SimulationError):
+            failures.append(result)
 
+    try:
         _run_trials(simulator, unfinished, executor, report)
         _run_trials(simulator, run.issue(run.num_initial_left(), is_ours=True), executor, report)
         while (left := settings.budget - ledger.spent) > 0:
             trials = run.issue(min(left, settings.batch_size), is_ours=True)
             _run_trials(simulator, trials, executor, report)
-    if ledger.finished and not run.num_simulations:
-        raise SimulationError(
-            f"All {len(ledger.finished)} simulations failed; `simulations_table()` lists their x "
-            "and λ. Set on_failure='raise' to see the simulator's error."
-        )
+        if count := ledger.start_over_if_all_failed():
+            raise SimulationError(
+                f"All {count} simulations failed, so the next `decide` starts over with a new "
+                f"initial design. Mend the simulator first. {failures[-1] if failures else ''}"
+            )
+    except BaseException:
+        # Save the trials that are left pending, without hiding why the stage stopped.
+        with contextlib.suppress(OSError):
+            run.changed()
+        raise
+    finally:
+        bar.close()
 
 
 def _run_trials(
@@ -94,8 +104,11 @@ def _run_in_parallel(
             collect(future)
     finally:
         # Only an interruption or a broken executor leaves anything here.
-        for future in list(waiting):
-            if not future.cancel() and future.done() and future.exception() is None:
+        under_way = [future for future in waiting if not future.cancel()]
+        if not all(future.done() for future in under_way):
+            logger.warning("Waiting for running simulations; interrupt again to abandon them.")
+        for future in as_completed(under_way):
+            if future.exception() is None:
                 collect(future)
     if errors:
         raise errors[min(errors)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,11 +11,13 @@ import torch
 from torch import Tensor
 
 from botorch_regime.models.noise import LocalAverage, spread
-from botorch_regime.online.ledger import Batch, Simulation
+from botorch_regime.online.ledger import Batch, Simulation, successes
 
 _RECENT = 1000
 # How far a chance of failure may exceed the usual one before its place is avoided.
 MARGIN = 0.25
+# Failures in a row after which the simulator itself may be down.
+_SUSPICIOUS = 5
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class FailureMap:
         cls, finished: Sequence[Simulation], x_dim: int, device: torch.device
     ) -> FailureMap | None:
         """Learn from recent simulations; None if none of them, or all of them, failed."""
-        recent = finished[-_RECENT:]
+        recent = _without_outages(finished[-_RECENT:])
         if len({simulation.failed for simulation in recent}) < 2:
             return None
         batch = Batch.of(recent, device)
@@ -50,3 +53,26 @@ class FailureMap:
         predictions = [option.held_out() for option in options]
         best = int(torch.stack(predictions).sub(failed).square().sum(-1).argmin())
         return cls(options[best], predictions[best][failed == 0].median())
+
+
+def outage_probe(finished: Sequence[Simulation], number: int) -> np.ndarray | None:
+    """After several failures in a row, a point that has worked; otherwise None.
+
+    If that fails too, the failures say nothing about where they happened.
+    """
+    if len(finished) <= _SUSPICIOUS or successes(finished[-_SUSPICIOUS:]):
+        return None
+    worked = successes(finished)[-_SUSPICIOUS:]
+    return worked[number % len(worked)].point if worked else None
+
+
+def _without_outages(simulations: Sequence[Simulation]) -> Sequence[Simulation]:
+    """Leave out each long run of failures that includes a point which has also worked."""
+    worked = {simulation.point.tobytes() for simulation in successes(simulations)}
+    kept: list[Simulation] = []
+    for failed, group in itertools.groupby(simulations, key=lambda simulation: simulation.failed):
+        run = list(group)
+        is_long = failed and len(run) > _SUSPICIOUS
+        if not (is_long and any(simulation.point.tobytes() in worked for simulation in run)):
+            kept += run
+    return kept

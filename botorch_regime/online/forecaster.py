@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,12 +16,19 @@ from botorch_regime.regimes.state import posterior_from_state, posterior_to_stat
 _MUCH_CLIPPED = 0.25
 
 
+class _Forecast(NamedTuple):
+    sampled: RegimePosterior
+    boxed: RegimePosterior
+    clipped: float
+
+
 class Forecaster:
     """Refits when asked after new data, from the last posterior, and keeps λ in its box.
 
     Attributes:
         series: All data; None before the first.
-        fitted: The last posterior, as sampled.
+        fitted: The last posterior that the run acted on, as sampled. The next fit starts from
+            it, so a posterior that was only looked at changes nothing.
     """
 
     def __init__(self, regime_model: Any, param_bounds: Any, settings: Settings) -> None:
@@ -37,7 +44,7 @@ class Forecaster:
         self.series: Series | None = None
         self.fitted: RegimePosterior | None = None
         self._num_fitted = 0
-        self._boxed: tuple[RegimePosterior, float] | None = None
+        self._forecast: _Forecast | None = None
 
     @property
     def num_stages(self) -> int:
@@ -54,30 +61,35 @@ class Forecaster:
             box = emission.param_box(series)
             if box is not None:
                 self._limited(box, emission)
-        self.series, self._boxed = series, None
+        self.series, self._forecast = series, None
 
     def posterior(self) -> RegimePosterior:
         """The current posterior, with its draws inside the box."""
-        return self._current()[0]
+        return self._current().boxed
+
+    def adopt(self) -> RegimePosterior:
+        """The same, for a step that acts on it."""
+        self.fitted, self._num_fitted = self._current().sampled, self.num_stages
+        return self.posterior()
 
     def clipped(self) -> float:
         """The probability mass of the draws that had to be moved into the box."""
-        return self._current()[1]
+        return self._current().clipped
 
-    def _current(self) -> tuple[RegimePosterior, float]:
+    def _current(self) -> _Forecast:
         if self.series is None:
             raise ValueError("There are no data yet. Call `observe(history)` first.")
-        if self.fitted is None or self._num_fitted != self.num_stages:
-            seed = int(self.settings.rng(Stream.POSTERIOR, self.num_stages).integers(2**31))
-            fitted = self.regime_model.fit(
-                self.series, self.settings.num_samples, seed, warm_start=self.fitted
-            )
-            self.fitted, self._num_fitted = fitted, self.num_stages
-        if self._boxed is None:
-            self._boxed = self._clip(self.fitted, self.series)
-        return self._boxed
+        if self._forecast is None:
+            sampled = self.fitted
+            if sampled is None or self._num_fitted != self.num_stages:
+                seed = int(self.settings.rng(Stream.POSTERIOR, self.num_stages).integers(2**31))
+                sampled = self.regime_model.fit(
+                    self.series, self.settings.num_samples, seed, warm_start=self.fitted
+                )
+            self._forecast = self._clip(sampled, self.series)
+        return self._forecast
 
-    def _clip(self, posterior: RegimePosterior, series: Series) -> tuple[RegimePosterior, float]:
+    def _clip(self, posterior: RegimePosterior, series: Series) -> _Forecast:
         emission: Any = posterior.emission
         box = emission.param_box(series)
         box = self._limited(_box_of_draws(posterior) if box is None else box, emission)
@@ -91,7 +103,7 @@ class Forecaster:
                 "or the number of regimes do not suit the data. See `Decision.clipped`.",
                 stacklevel=5,
             )
-        return posterior.with_params(params), mass
+        return _Forecast(posterior, posterior.with_params(params), mass)
 
     def _limited(self, box: np.ndarray, emission: Any) -> np.ndarray:
         """`box`, held within the user's `param_bounds`."""

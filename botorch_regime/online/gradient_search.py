@@ -9,6 +9,7 @@ from botorch.optim import optimize_acqf
 from botorch.utils.sampling import manual_seed
 from torch import Tensor
 
+from botorch_regime.online.polytope import independent_rows
 from botorch_regime.online.pool import Pool
 
 _RESTARTS = 4
@@ -50,6 +51,7 @@ def refine(pool: Pool, pending: list[np.ndarray], rng: np.random.Generator) -> n
         for row, level in zip(space.constraint.A, space.constraint.lb, strict=True)
     ]
     count = len(space.inequalities)
+    independent = independent_rows(space.constraint.A[count:])
     with manual_seed(int(rng.integers(2**31))), torch.enable_grad():
         candidates, values = optimize_acqf(
             _OnUnitCube(acquisition, landscape.tensor(box[0]), landscape.tensor(width)),
@@ -58,7 +60,7 @@ def refine(pool: Pool, pending: list[np.ndarray], rng: np.random.Generator) -> n
             num_restarts=len(starts),
             batch_initial_conditions=landscape.tensor((starts - box[0]) / width).unsqueeze(-2),
             inequality_constraints=rows[:count] or None,
-            equality_constraints=rows[count:] or None,
+            equality_constraints=[rows[count + i] for i in independent] or None,
             options={"maxiter": 30},
             return_best_only=False,
             retry_on_optimization_warning=False,

@@ -14,6 +14,7 @@ from torch import Tensor
 from botorch_regime.models.average import RegimeAverage, join
 from botorch_regime.online.failures import MARGIN, FailureMap
 from botorch_regime.online.ledger import Simulation, as_tensor
+from botorch_regime.online.polytope import independent_rows
 from botorch_regime.online.surrogate import Surrogate
 from botorch_regime.regimes import RegimePosterior
 
@@ -129,14 +130,15 @@ class Landscape:
 
         matrix, offset = space.constraint.A[:, free], space.constraint.A @ origin
         lower, upper = space.constraint.lb - offset, space.constraint.ub - offset
-        kinds = [matrix.any(axis=1) & (np.isinf(upper) == flag) for flag in (True, False)]
+        count = len(space.inequalities)
+        kinds = np.flatnonzero(matrix[:count].any(axis=1)), count + independent_rows(matrix[count:])
         result = minimize(
             loss,
             start,
             jac=True,
             method="SLSQP",
             bounds=[(0, 1)] * len(start),
-            constraints=[LinearConstraint(matrix[k], lower[k], upper[k]) for k in kinds if k.any()],
+            constraints=[LinearConstraint(matrix[k], lower[k], upper[k]) for k in kinds if len(k)],
             options={"maxiter": 20 + 4 * len(start), "ftol": 1e-7},
         )
         polished = np.where(free, space.from_unit(np.nan_to_num(result.x) @ axes), x)

@@ -89,6 +89,13 @@ class Ledger:
         bisect.insort(self.finished, simulation, lo=self.num_settled, key=lambda s: s.id)
         del self.pending[trial_id]
 
+    def start_over_if_all_failed(self) -> int:
+        """Forget failures that no success stands beside, and return how many there were."""
+        count = 0 if successes(self.finished) else len(self.finished)
+        if count:
+            self.finished, self.design, self.num_settled, self.spent = [], None, 0, 0
+        return count
+
     def to_state(self) -> dict[str, Any]:
         def columns(rows: list[Any], names: Sequence[str]) -> dict[str, np.ndarray]:
             return {name: np.array([row[i] for row in rows]) for i, name in enumerate(names)}

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ import torch
 from botorch.models.model import Model
 
 from botorch_regime.online import tables
-from botorch_regime.online.archive import check_writable, damaged, read_archive, write_archive
+from botorch_regime.online.archive import damaged, read_archive, write_archive
+from botorch_regime.online.autosave import Autosave
 from botorch_regime.online.checks import read_count, read_device, read_rows
 from botorch_regime.online.decision import Decision, Prediction, predict
 from botorch_regime.online.execution import check_runners, run_stage
@@ -42,9 +44,9 @@ class RegimeOptimizer:
         budget: Simulations a stage. The initial design comes on top of the first stage's.
         num_replications: The n that the simulator is given.
         seed: Fixes the whole run, including `inputs.sample` and `inputs.rng`.
-        acquisition: "kg" (knowledge gradient), "ei" (the paper's) or "random".
+        acquisition: "kg" (knowledge gradient), "ei" (expected improvement) or "random".
         search: "pool" scores a pool of candidates; "optimize_acqf" then climbs from the best
-            of them, at many times the cost.
+            of them, at many times the cost, for the trials that are neither bold nor scouts.
         num_samples: Posterior draws of the regime model.
         num_initial: Initial decisions, each simulated under every regime; max(20, 4 d) by default.
         param_bounds: `2 x k` hard limits on λ, which otherwise follows the data.
@@ -116,12 +118,7 @@ class RegimeOptimizer:
         self._run = Run(space, settings, forecaster, read_device(device))
         self.simulator, self.executor = simulator, executor
         if checkpoint is not None:
-            path = self._run.autosave = check_writable(checkpoint)
-            if path.exists() and path.stat().st_size:
-                raise FileExistsError(
-                    f"{checkpoint} exists, and a new run would overwrite its simulations. Resume "
-                    "it with `RegimeOptimizer.load`, or delete it."
-                )
+            self._run.autosave = Autosave(checkpoint)
 
     def observe(self, data: Any, *, one_stage: bool = False) -> None:
         """Add real inputs, which begins a new stage with a new budget.
@@ -221,6 +218,7 @@ class RegimeOptimizer:
             raise ValueError(f"`x` has {len(x)} rows and `params` {len(params)}; they must match.")
         posterior.emission.check_params(params)
         outcomes = tables.read_results(outputs, len(x), variances, num_replications)
+        run.forecaster.adopt()
         for point, outcome in zip(np.hstack([x, params]), outcomes, strict=True):
             request = Request(run.forecaster.num_stages, point, outcome[-1], is_ours=False)
             run.ledger.finish(run.ledger.issue(request), *outcome)
@@ -233,7 +231,7 @@ class RegimeOptimizer:
         `batch_size`, `on_failure` and `progress`.
         """
         self._run.settings.adjust(changes)
-        self._run.planner.drop_pool()
+        self._run.planner.drop_caches()
         self._run.changed()
 
     def objective(self, X: Any) -> Prediction:
@@ -280,7 +278,7 @@ class RegimeOptimizer:
     @property
     def bounds(self) -> np.ndarray:
         """The `2 x d` bounds of x."""
-        return self._run.space.bounds.copy()
+        return self._run.space.stated_bounds.copy()
 
     @property
     def maximize(self) -> bool:
@@ -301,7 +299,11 @@ class RegimeOptimizer:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole run to one file, which is replaced atomically."""
-        write_archive(path, self._run.to_state())
+        autosave = self._run.autosave
+        if autosave is not None and autosave.path == Path(path).expanduser().resolve():
+            self._run.changed()
+        else:
+            write_archive(path, self._run.to_state())
 
     @classmethod
     def load(
@@ -312,10 +314,9 @@ class RegimeOptimizer:
         emission: Emission | None = None,
         executor: Executor | None = None,
         device: torch.device | str | None = None,
+        autosave: bool | None = None,
     ) -> RegimeOptimizer:
         """Resume a run exactly where it was saved. Loading runs no code from the file.
-
-        A run that was made with `checkpoint=` goes on saving itself, to `path`.
 
         Args:
             path: A file written by `save` or through `checkpoint=`.
@@ -323,6 +324,8 @@ class RegimeOptimizer:
             emission: The run's family, if it is one of your own.
             executor: As in the constructor.
             device: As in the constructor.
+            autosave: Whether to save to `path` after every change; by default, if the file was
+                written through `checkpoint=`. Pass False to look at a run that is in use.
 
         Raises:
             ValueError: If the file is truncated, is no checkpoint, or has a newer format.
@@ -332,7 +335,8 @@ class RegimeOptimizer:
         try:
             regime_model = model_from_state(state["regime_model"], emission)
             optimizer._run = Run.from_state(state, regime_model, read_device(device))
-            optimizer._run.autosave = check_writable(path) if state["autosave"] else None
+            if state["autosave"] if autosave is None else autosave:
+                optimizer._run.autosave = Autosave(path, state)
         except (KeyError, IndexError, TypeError) as error:
             raise damaged(path, error) from error
         optimizer.simulator, optimizer.executor = simulator, executor

@@ -7,6 +7,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 from botorch_regime.online.criteria import CRITERIA
+from botorch_regime.online.failures import outage_probe
 from botorch_regime.online.gradient_search import refine
 from botorch_regime.online.landscape import Landscape
 from botorch_regime.online.ledger import Ledger, successes
@@ -71,7 +72,9 @@ class Planner:
         count = self.settings.num_initial - len(successes(self.ledger.finished)) // params.shape[1]
         if count <= 0:
             return np.empty((0, self.space.dim + params.shape[-1]))
-        rng = self.settings.rng(Stream.DESIGN)
+        # A design that follows a failed one tries other points.
+        retry = [self.ledger.next_id] if self.ledger.next_id else []
+        rng = self.settings.rng(Stream.DESIGN, *retry)
         x = np.repeat(self.space.design(count, rng), params.shape[1], axis=0)
         draws = params[np.resize(rng.permutation(len(params)), count)]
         return np.hstack([x, draws.reshape(len(x), -1)])
@@ -86,6 +89,8 @@ class Planner:
             return np.r_[self.space.sample(1, rng)[0], _draw_params(posterior, rng)]
 
         surrogate = self._advance(stage)
+        if (probe := outage_probe(self.ledger.finished, number)) is not None:
+            return probe
         if self.settings.acquisition == "random":
             return np.r_[self.space.sample(1, rng)[0], _draw_params(posterior, rng)]
         known = self.ledger.finished[: surrogate.count]
@@ -118,9 +123,9 @@ class Planner:
         gaps *= landscape.is_safe(x)
         return x[gaps.argmax()] if gaps.max() > _SMALLEST_GAP else None
 
-    def drop_pool(self) -> None:
-        """Have the pool rebuilt, after a change of settings."""
-        self._pool = None
+    def drop_caches(self) -> None:
+        """Have all that is derived rebuilt, after a change of settings."""
+        self._pool = self._latest = None
 
     def _advance(self, stage: int) -> Surrogate:
         """Bring the surrogate up to date, and drop the pool, if it has served its time."""

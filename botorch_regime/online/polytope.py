@@ -1,7 +1,7 @@
 """A convex polytope inside the unit cube: its extent, samples from it, and a way back into it."""
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import null_space, qr
 from scipy.optimize import LinearConstraint, milp
 
 _FLAT = 1e-9
@@ -16,6 +16,14 @@ class EmptySetError(ValueError):
             "`integer_dims`. An inequality (indices, coefficients, rhs) means "
             "sum(coefficients * x[indices]) >= rhs."
         )
+
+
+def independent_rows(matrix: np.ndarray) -> np.ndarray:
+    """The numbers of rows that span the others. SLSQP fails on redundant equalities."""
+    if not matrix.size:
+        return np.empty(0, dtype=int)
+    triangle, order = qr(matrix.T, mode="r", pivoting=True)
+    return np.sort(order[: int((np.abs(triangle.diagonal()) > _FLAT).sum())])
 
 
 class Polytope:

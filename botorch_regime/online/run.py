@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import math
 import warnings
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from botorch_regime.online.archive import write_archive
+from botorch_regime.online.autosave import Autosave
 from botorch_regime.online.decision import Decision, explain
 from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.ledger import Ledger, Request, successes
@@ -30,7 +30,7 @@ FAILED: Outcome = (math.nan, math.nan, 0)
 
 @dataclass
 class Run:
-    """All that a checkpoint holds. `autosave` is where to write one after every change."""
+    """All that a checkpoint holds. `autosave` writes one after every change."""
 
     space: DecisionSpace
     settings: Settings
@@ -38,7 +38,7 @@ class Run:
     device: torch.device
     ledger: Ledger = field(default_factory=Ledger)
     decisions: list[Decision] = field(default_factory=list)
-    autosave: Path | None = None
+    autosave: Autosave | None = None
 
     def __post_init__(self) -> None:
         self.planner = Planner(self.space, self.settings, self.ledger, self.device)
@@ -51,13 +51,13 @@ class Run:
     def num_initial_left(self) -> int:
         """How many initial points are still to be issued."""
         if self.ledger.design is None:
-            self.ledger.design = self.planner.design(self.forecaster.posterior())
+            self.ledger.design = self.planner.design(self.forecaster.adopt())
         return len(self.ledger.design)
 
     def issue(self, count: int, is_ours: bool) -> list[Trial]:
         """Make `count` trials pending: what is left of the initial design, then chosen points."""
         posterior, stage, ledger = (
-            self.forecaster.posterior(),
+            self.forecaster.adopt(),
             self.forecaster.num_stages,
             self.ledger,
         )
@@ -121,20 +121,23 @@ class Run:
     def recommend(self) -> Decision:
         """Find this stage's decision, and enter it in the history."""
         stage = self.forecaster.num_stages
-        landscape = self.planner.landscape(self.forecaster.posterior())
+        landscape = self.planner.landscape(self.forecaster.adopt())
         rng = self.settings.rng(Stream.DECISION, stage)
         x = landscape.optimum(
             landscape.survey(rng, 256 * min(self.space.dim, 4)), rng, num_starts=4
         )
         decision = explain(landscape, x, stage, self.num_simulations, self.forecaster.clipped())
-        self.decisions = [*(past for past in self.decisions if past.stage != stage), decision]
+        self.decisions = [
+            *(past for past in self.decisions if past.stage != stage),
+            copy.deepcopy(decision),
+        ]
         logger.info("Stage %d: x=%s, objective %.6g.", stage, x.tolist(), decision.mean)
         self.changed()
         return decision
 
     def changed(self) -> None:
         if self.autosave is not None:
-            write_archive(self.autosave, self.to_state())
+            self.autosave.write(self.to_state())
 
     def to_state(self) -> dict[str, Any]:
         surrogate = self.planner.surrogate
@@ -143,7 +146,7 @@ class Run:
             "param_bounds": self.forecaster.param_bounds,
             "space": self.space.to_state(),
             "settings": vars(self.settings),
-            "autosave": self.autosave is not None,
+            "autosave": False,
             "forecaster": self.forecaster.to_state(),
             "ledger": self.ledger.to_state(),
             "surrogate": None if surrogate is None else surrogate.to_state(),

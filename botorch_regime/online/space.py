@@ -22,7 +22,9 @@ class DecisionSpace:
     """Makes and checks decisions. All points are `n x d` arrays in raw units.
 
     Attributes:
-        bounds: `2 x d`, rounded inward in the integer columns.
+        stated_bounds: `2 x d`, as given.
+        bounds: The box to work in: rounded inward in the integer columns, and shrunk where the
+            constraints leave only a small part of it.
         width: The extent of each column; one where it is fixed.
         is_integer: A flag for each column.
         constraint: All linear constraints on u = (x − lower bounds) / width, rows of unit length.
@@ -35,34 +37,53 @@ class DecisionSpace:
         equality_constraints: Sequence[Constraint] | None = None,
         inequality_constraints: Sequence[Constraint] | None = None,
     ) -> None:
-        self.bounds = read_bounds(bounds, "bounds")
-        self.dim = self.bounds.shape[1]
+        self.stated_bounds = read_bounds(bounds, "bounds")
+        self.dim = self.stated_bounds.shape[1]
         whole = read_indices([] if integer_dims is None else integer_dims, self.dim, "integer_dims")
         self.equalities = read_constraints(equality_constraints, self.dim, "equality_constraints")
         self.inequalities = read_constraints(
             inequality_constraints, self.dim, "inequality_constraints"
         )
         self.is_integer = np.isin(np.arange(self.dim), whole)
-        self.bounds[:, whole] = np.ceil(self.bounds[0, whole]), np.floor(self.bounds[1, whole])
+        self._set_box(self.stated_bounds)
+        self._polytope = None
+        self._anchors = self.bounds[:1]
+        if len(self.equalities) or len(self.inequalities):
+            self._polytope = self._fit_polytope()
+            self._anchors = self._find_anchors(self._polytope)
+            if not self.contains(self._anchors, 1e-8).all():
+                raise EmptySetError
+
+    def _set_box(self, box: np.ndarray) -> None:
+        self.bounds = np.where(self.is_integer, [np.ceil(box[0]), np.floor(box[1])], box)
         extent = self.bounds[1] - self.bounds[0]
         if (extent < 0).any():
             raise ValueError(
-                f"No decision is feasible: the bounds of integer column {int(extent.argmin())} "
-                "hold no whole number."
+                f"No decision is feasible: integer column {int(extent.argmin())} has no whole "
+                "number within its bounds and the constraints."
             )
         self.width = np.where(extent > 0, extent, 1.0)
-        self._polytope = None
-        self._anchors = self.bounds[:1]
         self.constraint = self._unit_constraint(extent == 0)
-        if len(self.equalities) or len(self.inequalities):
-            self._polytope = Polytope(self.constraint.A, self.constraint.lb, self.constraint.ub)
-            self._anchors = self._find_anchors(self._polytope)
+
+    def _fit_polytope(self) -> Polytope:
+        """Shrink loose bounds first: steps, tolerances and lengthscales are all in box widths."""
+        for remaining in (2, 1, 0):
+            polytope = Polytope(self.constraint.A, self.constraint.lb, self.constraint.ub)
+            corners = self.from_unit(polytope.vertices)
+            # The margin covers the solver's tolerance and the rounding of x.
+            margin = 1e-6 * np.maximum(self.width, np.abs(corners).max(axis=0))
+            tight = np.clip([corners.min(0) - margin, corners.max(0) + margin], *self.bounds)
+            is_loose = np.ptp(tight, axis=0) < 0.5 * np.ptp(self.bounds, axis=0)
+            if not remaining or not is_loose.any():
+                break
+            self._set_box(np.where(is_loose, tight, self.bounds))
+        return polytope
 
     def to_state(self) -> dict[str, Any]:
         """The arguments that rebuild this space."""
         columns = list(range(self.dim))
         return {
-            "bounds": self.bounds,
+            "bounds": self.stated_bounds,
             "integer_dims": np.flatnonzero(self.is_integer),
             "equality_constraints": [[columns, r[:-1], float(r[-1])] for r in self.equalities],
             "inequality_constraints": [[columns, r[:-1], float(r[-1])] for r in self.inequalities],

@@ -50,6 +50,8 @@ def read_params(params: Any, names: Sequence[str]) -> np.ndarray:
             raise ValueError(
                 f"`params` lacks {missing}; the family's parameters are {list(names)}."
             )
+        if isinstance(params, Mapping) and (unknown := [n for n in params if n not in names]):
+            raise ValueError(f"`params` has {unknown}; the family's parameters are {list(names)}.")
         params = pd.DataFrame({name: np.ravel(params[name]) for name in names})
     return read_rows(params, len(names), "params")
 
@@ -78,13 +80,14 @@ def read_results(outputs: Any, count: int, variances: Any, num_replications: Any
             "number of replications for each or for all."
         )
     spreads, sizes = np.broadcast_to(spreads, count), np.broadcast_to(sizes, count)
-    is_valid = (sizes == 1) | ((sizes > 1) & (spreads >= 0) & np.isfinite(spreads + sizes))
+    is_replicated = (sizes > 1) & (spreads >= 0) & np.isfinite(spreads + sizes)
+    is_valid = is_replicated | ((sizes == 1) & np.isnan(spreads))
     if not (is_valid & (sizes == sizes.round())).all():
         raise ValueError(
             "`num_replications` must be whole numbers from 1, and `variances` finite sample "
-            "variances of single replications."
+            "variances of single replications, or NaN where there was only one."
         )
     return [
-        (mean, float(variance) if size > 1 else np.nan, int(size))
+        (mean, float(variance), int(size))
         for (mean, _, _), variance, size in zip(outcomes, spreads, sizes, strict=True)
     ]

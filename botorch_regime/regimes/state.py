@@ -79,6 +79,12 @@ def model_from_state(state: dict[str, Any], emission: Emission | None = None) ->
             f"The model was saved with the family {family} and the parameters "
             f"{state['parameters']}, but emission is {emission!r}. Pass the same family."
         )
+    elif state["arguments"] is not None:
+        saved = model_from_state(state).emission
+        if repr(_family_arguments(saved)) != repr(_family_arguments(emission)):
+            raise ValueError(
+                f"The model was saved with {saved!r}, but emission is {emission!r}. Leave it out."
+            )
     return _look_up(_MODELS, state["kind"])[0](emission, **state["settings"])
 
 

@@ -172,3 +172,35 @@ def test_format_1_opens_whole():
     assert [trial.id for trial in optimizer.pending] == [31, 32]
     answer(optimizer, optimizer.pending)
     assert optimizer.decide().num_simulations == 35
+
+
+def test_a_stale_reader_cannot_roll_a_job_back(tmp_path):
+    path = tmp_path / "run"
+    job = play(make(checkpoint=path), STREAM[:1])
+    RegimeOptimizer.load(path).recommend()
+    reader, onlooker = RegimeOptimizer.load(path), RegimeOptimizer.load(path, autosave=False)
+    job.decide()
+    onlooker.recommend()
+    with pytest.raises(FileExistsError, match="autosave=False"):
+        reader.recommend()
+    assert_same_run(RegimeOptimizer.load(path), job)
+
+
+def test_a_copy_does_not_save_itself(tmp_path):
+    make(checkpoint=tmp_path / "run").save(tmp_path / "copy")
+    RegimeOptimizer.load(tmp_path / "copy", quadratic).decide()
+    assert RegimeOptimizer.load(tmp_path / "copy").num_simulations == 0
+
+
+def test_a_trial_that_failed_is_pending_in_the_file(tmp_path):
+    optimizer = play(make(checkpoint=tmp_path / "run"), STREAM[:1])
+    optimizer.simulator = lambda x, inputs, n: np.nan
+    with pytest.raises(ValueError, match="trial 18"):
+        optimizer.decide()
+    assert [trial.id for trial in RegimeOptimizer.load(tmp_path / "run").pending] == [18]
+
+
+def test_another_family_is_refused(saved):
+    assert RegimeOptimizer.load(saved, emission=Exponential()).num_simulations == 18
+    with pytest.raises(ValueError, match="was saved with"):
+        RegimeOptimizer.load(saved, emission=Exponential(rate_prior=Gamma(1.0, 1.0)))

@@ -1,3 +1,4 @@
+import itertools
 import os
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -124,3 +125,50 @@ def test_a_dask_cluster_that_loses_a_worker_mid_stage(tmp_path):
         play(optimizer, STREAM[1:2])
     assert not trigger.exists()
     assert_same_run(optimizer, play(make(batch_size=3), STREAM[:2]))
+
+
+class Outage:
+    is_down = False
+
+    def __call__(self, x, inputs, n):
+        return np.nan if self.is_down else quadratic(x, inputs, n)
+
+
+@pytest.mark.filterwarnings("ignore:Skipping")
+@pytest.mark.parametrize("batch_size", [1, 8])
+def test_an_outage_marks_no_place_as_unsafe(batch_size):
+    simulator = Outage()
+    optimizer = make(simulator=simulator, on_failure="skip", budget=20, batch_size=batch_size)
+    play(optimizer, STREAM[:1])
+    expected = optimizer.recommend().x
+    simulator.is_down = True
+    assert optimizer.decide().x == pytest.approx(expected, abs=0.5)
+    assert optimizer.simulations_table()["failed"].sum() == 20
+
+
+@pytest.mark.filterwarnings("ignore:Skipping")
+def test_a_run_in_which_everything_failed_starts_over():
+    simulator = Outage()
+    simulator.is_down = True
+    optimizer = make(simulator=simulator, on_failure="skip")
+    with pytest.raises(SimulationError, match="starts over.*NaN"):
+        optimizer.decide()
+    simulator.is_down = False
+    assert optimizer.decide().num_simulations == 18
+
+
+def test_an_interruption_keeps_the_trials_that_were_under_way():
+    started, finished = itertools.count(), []
+
+    def slow(x, inputs, n):
+        if next(started) == 2:
+            raise KeyboardInterrupt
+        time.sleep(0.3)
+        finished.append(x)
+        return quadratic(x, inputs, n)
+
+    with ThreadPoolExecutor(3) as executor:
+        optimizer = make(simulator=slow, executor=executor, batch_size=3)
+        with pytest.raises(KeyboardInterrupt):
+            optimizer.decide()
+    assert optimizer.num_simulations == len(finished) >= 2

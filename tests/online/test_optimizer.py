@@ -121,6 +121,9 @@ def test_one_seed_reproduces_a_run_and_leaves_global_state_alone():
 
 def test_looking_does_not_change_the_run():
     plain, watched = make(), make()
+    assert watched.posterior is not None
+    plain.observe(4.0)
+    watched.observe(4.0)
     for _ in range(28):
         answer(plain, plain.ask())
         answer(watched, watched.ask())
@@ -282,3 +285,15 @@ def test_a_quiet_run_prints_and_warns_nothing(capsys):
         warnings.simplefilter("error")
         play(make(), STREAM[:2])
     assert capsys.readouterr() == ("", "")
+
+
+def test_rare_events_are_not_underestimated():
+    def chance(x):
+        return 0.03 * (1 + 8 * ((x - 20) / 30) ** 2)
+
+    def simulator(x, inputs, n):
+        return inputs.rng.random(n) < chance(x[0])
+
+    optimizer = make(simulator=simulator, num_replications=20, budget=30, num_initial=20)
+    decision = play(optimizer, STREAM[:2]).decide()
+    assert decision.mean == pytest.approx(chance(decision.x[0]), rel=0.4)

@@ -17,6 +17,12 @@ SPACES = {
     "coins": ([[0, 0], [50, 50]], [0, 1], [([0, 1], [7, 11], 250)], None),
     "opposed": ([[0, 0], [1, 1]], None, None, [([0, 1], [1, 1], 1), ([0, 1], [-1, -1], -1)]),
     "one point": ([[0, 0], [1, 1]], None, None, [([0, 1], [1, 1], 2)]),
+    "pinned columns": (
+        [[0] * 4, [1] * 4],
+        None,
+        [([0, 1], [1, 1], 1), ([0], [1], 0.7), ([2], [1], 0)],
+        None,
+    ),
     "sliver": ([[0] * 6, [1] * 6], None, None, [(range(6), [-1] * 6, -0.01)]),
     "fixed column": ([[0, 3, 0], [1, 3, 5]], None, None, [([0, 1, 2], [1, 1, -1], 1)]),
     "far and unlike": ([[1e9, 0], [1e9 + 10, 1e-6]], None, [([0, 1], [1, 1e7], 1e9 + 5)], None),
@@ -57,6 +63,7 @@ def test_samples_of_a_simplex_are_uniform():
     [
         ([[0, 0], [1, 1]], None, [([0, 1], [1, 1], 1)], [([0, 1], [1, 1], 1.5)]),
         ([[0, 0], [9, 9]], [0, 1], [([0, 1], [2, 2], 7)], None),
+        ([[0], [1e9]], None, None, [([0], [1], 10), ([0], [-1], -5)]),
     ],
 )
 def test_an_empty_set_is_refused(arguments):
@@ -105,3 +112,25 @@ def test_whole_numbers_over_a_wide_range():
     assert x == pytest.approx([3e6, 8e6], rel=0.01)
     steps = 2000 * np.vstack([np.zeros(2), np.eye(2), -np.eye(2)])
     assert optimizer.objective(x + steps).mean.argmin() == 0
+
+
+def test_bounds_far_looser_than_the_constraints():
+    optimizer = make(
+        bounds=[[0, 0], [1e9, 1e9]],
+        inequality_constraints=[([0, 1], [-1, -1], -50)],
+        simulator=lambda x, inputs, n: np.square(x - [14, 20]).sum(),
+        num_initial=15,
+    )
+    assert optimizer.decide().x == pytest.approx([14, 20], abs=0.5)
+    assert optimizer.bounds[1, 0] == 1e9
+
+
+def test_redundant_equalities():
+    cells, target = np.arange(9).reshape(3, 3), np.array([5, 3, 2, 1, 4, 5, 4, 3, 3]) / 10
+    optimizer = make(
+        bounds=[[0] * 9, [1] * 9],
+        equality_constraints=[(line, [1, 1, 1], 1) for line in (*cells, *cells.T)],
+        simulator=lambda x, inputs, n: np.square(x - target).sum(),
+        num_initial=30,
+    )
+    assert optimizer.decide().x == pytest.approx(target, abs=0.02)
