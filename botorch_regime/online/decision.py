@@ -28,7 +28,8 @@ class Decision:
             `simulation_sd`; one stage's outcome varies more widely than this.
         regime_probs: The probability of each regime in the next stage.
         regime_means: The predicted objective of `x` under each regime.
-        regime_sd: Uncertainty from which regime comes next. Nothing shrinks it.
+        regime_sd: Uncertainty from which regime comes next. Nothing shrinks it. It is averaged
+            over draws, so it can exceed the spread of `regime_means`.
         parameter_sd: Uncertainty from the regime model's parameters. More data shrink it.
         simulation_sd: Uncertainty from the GP. More simulations shrink it.
         stage: The number of stages that had been observed.

@@ -25,8 +25,9 @@ class Backtest:
     """Regime-aware against regime-blind decisions on the same stages.
 
     Attributes:
-        table: A row for each stage: both decisions (`aware_x0`, `blind_x0`, ...), what each
-            came to (`aware`, `blind`; NaN where the stage has no data), and the `gain`.
+        table: A row for each stage that was decided for: both decisions (`aware_x0`,
+            `blind_x0`, ...), what each came to (`aware`, `blind`; NaN where the stage has no
+            data), and the `gain`.
         gain: The mean gain a stage; positive if regime-aware decisions did better.
         interval: Its 95% interval, which allows for correlation between nearby stages.
     """

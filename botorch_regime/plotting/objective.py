@@ -70,7 +70,7 @@ def plot_objective(
     ax = style.axes_or_new(ax)
     ax.set_xlabel(f"x{columns[0]}")
     if len(columns) == 1:
-        dots = "." if space.is_integer[columns[0]] else ""
+        dots = "." if space.is_integer[columns[0]] and len(ticks[0]) <= 60 else ""
         for number, values in regimes.items():
             ax.plot(ticks[0], values, marker=dots, label=f"regime {number}", **style.line(number))
         if regime is None:

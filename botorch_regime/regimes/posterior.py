@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from botorch_regime.regimes.emission import Emission
 from botorch_regime.regimes.likelihood import Likelihood
 from botorch_regime.regimes.parsing import device_of
 from botorch_regime.regimes.priors import as_double
-from botorch_regime.regimes.recursions import smooth
+from botorch_regime.regimes.recursions import sample_paths, smooth
 from botorch_regime.regimes.series import Series, read_series
 
 
@@ -27,7 +27,8 @@ class RegimePosterior:
     by NumPyro or Stan, and keeps their labels.
 
     Args:
-        weights: ``N x R``, the probability of each regime at the next stage.
+        weights: ``N x R``, the probability of each regime at the next stage. With None they
+            are filtered from ``series``, taking the first regime as uniform.
         params: ``N x R x k``, the λ of each regime; ``N x R`` if ``k`` is one.
         transitions: ``N x R x R``, with ``[n, r, s]`` the probability of moving from r to s.
         param_names: One name for each of the ``k`` parameters; by default the family's.
@@ -45,9 +46,11 @@ class RegimePosterior:
         emission: Emission | None = None,
         series: Any = None,
     ) -> None:
-        self._device = device_of(weights)
-        self._weights = _probabilities("weights", weights)
+        self._device = device_of(transitions if weights is None else weights)
         self._transitions = _probabilities("transitions", transitions)
+        # Until they are filtered, any rows of the right shape stand in for missing weights.
+        given = np.diagonal(self._transitions, 0, -2, -1) if weights is None else None
+        self._weights = _probabilities("weights", weights) if given is None else given
         shape = self._weights.shape
         if len(shape) != 2 or self._transitions.shape != (*shape, shape[-1]):
             raise ValueError(
@@ -58,9 +61,31 @@ class RegimePosterior:
         self._series = None if series is None else read_series(series)
         self._params = self._checked_params(params)
         self._param_names = self._checked_names(param_names)
+        if weights is None:
+            self._weights = self._filtered_weights()
         # Set by the samplers: label-free traces, and all that the next stage starts from.
         self._traces: np.ndarray | None = None
         self._resume: dict[str, Any] | None = None
+
+    def _tables(self, purpose: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Log-likelihood tables of the data, with their transitions, a few draws at a time."""
+        if self._emission is None or self._series is None:
+            raise ValueError(
+                f"{purpose} needs the family and the data. Pass emission= and series= when you "
+                "wrap the draws."
+            )
+        self._emission._check_data(self._series)
+        for part, table in Likelihood(self._emission, self._series).tables(self._params):
+            yield table, self._transitions[part]
+
+    def _filtered_weights(self) -> np.ndarray:
+        # The weights come from the forward pass alone, so the paths' uniforms do not matter.
+        return np.concatenate(
+            [
+                sample_paths(table, transitions, np.full_like(table[:, 0], 0.5))[1]
+                for table, transitions in self._tables("Filtering the weights")
+            ]
+        )
 
     def _checked_params(self, params: Any) -> np.ndarray:
         array = _finite("params", params)
@@ -179,13 +204,8 @@ class RegimePosterior:
 
     def smoothed(self) -> pd.DataFrame:
         """P(regime | all the data) for each stage: ``stages x regimes``, on the data's index."""
-        if self._emission is None or self._series is None:
-            raise ValueError(
-                "Smoothing needs the family and the data. Pass emission= and series= when you "
-                "wrap the draws."
-            )
-        tables = Likelihood(self._emission, self._series).tables(self._params)
-        total = sum(smooth(table, self._transitions[part]) for part, table in tables)
+        total = sum(smooth(*part) for part in self._tables("Smoothing"))
+        assert self._series is not None
         return self._by_regime(total / self.num_samples, self._series.index)
 
     def forecast(self, steps: int) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([ T].*)?)?$")
 _CALENDAR_WINDOW = 60  # stages from which a calendar is inferred
+_CALENDAR_EVIDENCE = 10  # stages before a gap in it is worth a warning
 
 
 def is_dated(index: pd.Index) -> bool:
@@ -42,7 +44,9 @@ def extend_index(old: pd.Index, new: pd.Index | None, count: int) -> pd.Index:
     if is_dated(old):
         if new is None or not is_dated(new):
             return old.append(_next_dates(old, count))
-        return old.append(_later_dates(old, new))
+        later = _later_dates(old, new)
+        _warn_of_gap(old, later)
+        return old.append(later)
     if old.dtype.kind in "iu":
         if new is not None and new.dtype.kind in "iu" and new[0] > old[-1]:
             return old.append(new)
@@ -69,6 +73,19 @@ def _later_dates(old: Any, new: Any) -> pd.Index:
             "only the stages after that."
         )
     return new.tz_convert(old.tz) if getattr(old, "tz", None) else new
+
+
+def _warn_of_gap(old: pd.Index, later: pd.Index) -> None:
+    """Warn if dated data skip ahead of a calendar that has been regular so far."""
+    if len(old) < _CALENDAR_EVIDENCE:
+        return
+    expected = _next_dates(old, 1)[0]
+    if not pd.isna(expected) and later[0] > expected:
+        warnings.warn(
+            f"The new data start at {later[0]}, but the calendar so far leads to {expected}. They "
+            "count as the very next stage; if stages were missed, observe them, or NaN for each.",
+            stacklevel=6,
+        )
 
 
 def _next_dates(old: Any, count: int) -> pd.Index:
