@@ -93,7 +93,7 @@ def length() -> None:
 
 
 def warm() -> None:
-    """The mean of ten stages, one new observation each, against a fit from nothing."""
+    """The mean of ten stages, one new observation each, against a cold fit; best of three each."""
     cases = (
         ("10,000 normal points", NORMAL_MODEL, normal_series(10_010)),
         ("100 exponential points", RegimeHMM(PAPER_FAMILY, 4), paper_series(110)),
@@ -103,7 +103,7 @@ def warm() -> None:
         total = 0.0
         for stop in range(len(data) - 9, len(data) + 1):
             elapsed, posterior = timed(
-                partial(model.fit, data[:stop], seed=stop, warm_start=posterior)
+                partial(model.fit, data[:stop], seed=stop, warm_start=posterior), 3
             )
             total += elapsed
         report(f"One new observation / from nothing, {name}", total / 10, cold, "s", "at most 0.2")

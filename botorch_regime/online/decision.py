@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from botorch_regime.models.average import join
 from botorch_regime.models.linalg import map_rows
+from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.landscape import Landscape
 
 _TAIL = 0.025
@@ -123,7 +124,7 @@ def predict(landscape: Landscape, x: np.ndarray) -> Prediction:
 
 
 def explain(
-    landscape: Landscape, x: np.ndarray, stage: int, num_simulations: int, clipped: float
+    landscape: Landscape, x: np.ndarray, forecaster: Forecaster, num_simulations: int
 ) -> Decision:
     """Describe the decision `x`, splitting its variance by the law of total variance."""
     average, weights = landscape.average, landscape.weights
@@ -149,19 +150,21 @@ def explain(
     return Decision(
         x=x,
         mean=float(means.mean()),
-        interval=_central_interval(means.cpu().numpy(), variances.sqrt().cpu().numpy()),
+        interval=_central_interval(
+            means.cpu().numpy(), variances.sqrt().cpu().numpy(), forecaster.effective_draws()
+        ),
         regime_probs=landscape.regime_probs.cpu().numpy(),
         regime_means=(landscape.regime_shares * outcomes).sum(0).cpu().numpy(),
         regime_sd=float(between_regimes.mean().sqrt()),
         parameter_sd=float(means.std(correction=0)),
         simulation_sd=float(variances.mean().sqrt()),
-        stage=stage,
+        stage=forecaster.num_stages,
         num_simulations=num_simulations,
-        clipped=clipped,
+        clipped=forecaster.clipped(),
     )
 
 
-def _central_interval(means: np.ndarray, sds: np.ndarray) -> tuple[float, float]:
+def _central_interval(means: np.ndarray, sds: np.ndarray, effective: float) -> tuple[float, float]:
     """The central 95% of an equal mixture of normal distributions, widened to hold its mean."""
     centre = float(means.mean())
     sds = np.maximum(sds, 1e-14 * np.abs(means).max() + 1e-150)
@@ -173,4 +176,8 @@ def _central_interval(means: np.ndarray, sds: np.ndarray) -> tuple[float, float]
 
         return centre + reach * float(brentq(excess, -1, 1))
 
-    return min(quantile(_TAIL), centre), max(quantile(1 - _TAIL), centre)
+    # A further draw falls beyond a quantile of n draws about 0.5 / n more often than its level
+    # says. That concerns the spread between draws, not the GP's spread around each.
+    between = float(means.var() / (means.var() + np.square(sds).mean()))
+    tail = max(_TAIL - 0.5 * between / effective, _TAIL / 4)
+    return min(quantile(tail), centre), max(quantile(1 - tail), centre)

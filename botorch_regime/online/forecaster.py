@@ -76,6 +76,15 @@ class Forecaster:
         """The probability mass of the draws that had to be moved into the box."""
         return self._current().clipped
 
+    def effective_draws(self) -> float:
+        """How many independent draws the forecast is worth."""
+        sampled = self._current().sampled
+        try:
+            sizes = sampled.diagnostics()["ess"]
+        except ValueError:  # draws made elsewhere come without diagnostics
+            return sampled.num_samples
+        return float(sizes.drop("log_likelihood").min())
+
     def _current(self) -> _Forecast:
         if self.series is None:
             raise ValueError("There are no data yet. Call `observe(history)` first.")

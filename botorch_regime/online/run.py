@@ -126,7 +126,7 @@ class Run:
         x = landscape.optimum(
             landscape.survey(rng, 256 * min(self.space.dim, 4)), rng, num_starts=4
         )
-        decision = explain(landscape, x, stage, self.num_simulations, self.forecaster.clipped())
+        decision = explain(landscape, x, self.forecaster, self.num_simulations)
         self.decisions = [
             *(past for past in self.decisions if past.stage != stage),
             copy.deepcopy(decision),

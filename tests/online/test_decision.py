@@ -3,8 +3,10 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
 
 from botorch_regime import Decision
+from botorch_regime.online.decision import _central_interval
 from tests.online.helpers import make
 
 
@@ -16,7 +18,8 @@ def test_the_split_and_the_interval_match_sampling_from_the_model():
         torch.manual_seed(0)
         joint = optimizer.model.posterior(points)
         samples = (joint.rsample(torch.Size([4000]))[..., 0] * posterior.weights).sum(-1).numpy()
-    assert decision.interval == pytest.approx(np.quantile(samples, [0.025, 0.975]), rel=0.01)
+    assert 0.005 < (samples < decision.interval[0]).mean() < 0.025
+    assert 0.005 < (samples > decision.interval[1]).mean() < 0.025
     assert decision.parameter_sd == pytest.approx(samples.mean(0).std(), rel=0.02)
     assert decision.simulation_sd == pytest.approx(samples.var(0).mean() ** 0.5, rel=0.02)
 
@@ -50,3 +53,11 @@ def test_stages_needed_follows_the_square_root_law():
 
 def test_printing_tells_the_ends_of_a_narrow_interval_apart():
     assert "999998.04 to 1000002" in repr(decision_with(1, 0, mean=1e6))
+
+
+@pytest.mark.parametrize("gp_sd", [0.05, 3.0])
+def test_an_interval_from_few_draws_holds_95_percent(gp_sd):
+    draws = np.random.default_rng(0).standard_normal((400, 60))
+    intervals = [_central_interval(means, np.full(60, gp_sd), 60) for means in draws]
+    held = np.diff(norm.cdf(intervals, scale=math.hypot(1, gp_sd)))
+    assert held.mean() == pytest.approx(0.95, abs=0.007)
