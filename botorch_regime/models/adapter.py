@@ -18,6 +18,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
+from botorch_regime.models.bending import Bend
 from botorch_regime.models.factorise import factorise, unfactorised
 from botorch_regime.models.joint_gp import JointGP
 from botorch_regime.models.kernels import diagonal
@@ -26,7 +27,12 @@ from botorch_regime.models.noise import local_noise
 from botorch_regime.models.process import Prior, Process
 from botorch_regime.models.streaming_gp import StreamingGP
 
-_COLUMNWISE = (input_transforms.AffineInputTransform, input_transforms.Log10, input_transforms.Warp)
+_COLUMNWISE = (
+    Bend,
+    input_transforms.AffineInputTransform,
+    input_transforms.Log10,
+    input_transforms.Warp,
+)
 _TILE = 256
 
 

@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import torch
+from botorch.models.transforms.input import ChainedInputTransform
 from gpytorch.constraints import Positive
 from gpytorch.kernels import AdditiveKernel, RBFKernel, ScaleKernel
+from gpytorch.models import ExactGP
 from torch import Tensor
 
+from botorch_regime.models.bending import Bend, bend, straighten
 from botorch_regime.models.joint_gp import JointGP
 from botorch_regime.models.kernels import FactorisedKernel, Stationary, Term
 from botorch_regime.models.process import Prior
@@ -19,16 +22,18 @@ class Hyperparameters:
     """A constant mean and a sum of `C` ARD Gaussian kernels, all in raw units.
 
     Attributes:
-        centre: `D` values, a point amid the data.
-        lengthscales: `C x D`.
+        centre: `D` values, a point amid the data; the focus if the columns are bent.
+        lengthscales: `C x D`, at the focus.
         variances: `C` prior variances.
         mean: The prior mean.
+        bends: `D` values (see `bending`), or None if the kernels see the columns as they are.
     """
 
     centre: Tensor
     lengthscales: Tensor
     variances: Tensor
     mean: Tensor
+    bends: Tensor | None = None
 
     def prior(self, param_dim: int) -> Prior:
         d = len(self.centre) - param_dim
@@ -39,7 +44,11 @@ class Hyperparameters:
         return Prior(self.embed, self.mean, FactorisedKernel(terms, d), self.variances.sum())
 
     def embed(self, points: Tensor) -> Tensor:
-        return points - self.centre
+        offsets = points - self.centre
+        return offsets if self.bends is None else bend(offsets, self.bends)
+
+    def unembed(self, embedded: Tensor) -> Tensor:
+        return self.centre + (embedded if self.bends is None else straighten(embedded, self.bends))
 
     def joint_gp(self, points: Tensor, values: Tensor, noise: Tensor, param_dim: int) -> JointGP:
         """The same GP as a BoTorch model, conditioned on the given data."""
@@ -54,7 +63,7 @@ class Hyperparameters:
                 for _ in self.variances
             ]
         model = JointGP(
-            points,
+            points if self.bends is None else self.embed(points),
             values.unsqueeze(-1),
             noise.unsqueeze(-1),
             param_dim=param_dim,
@@ -67,6 +76,11 @@ class Hyperparameters:
             part.base_kernel.lengthscale = lengths / widths
             part.outputscale = variance / scale**2
         model.mean_module.constant = (self.mean - shift) / scale
+        if self.bends is not None:
+            model.input_transform = ChainedInputTransform(
+                bend=Bend(self.centre, self.bends), normalize=model.input_transform
+            )
+            ExactGP.set_train_data(model, points, strict=False)
         return model.eval()
 
 

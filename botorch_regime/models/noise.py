@@ -64,7 +64,9 @@ def local_noise(points: Tensor, noise: Tensor) -> Callable[[Tensor], Tensor]:
 class NoiseFloor:
     """Noise that replications do not reveal: all of it, where a simulator returns one number.
 
-    Its logarithm is linear in `terms`, so it can differ by orders of magnitude between regimes.
+    Its logarithm is linear in `terms`. For a single number, it can differ by orders of magnitude
+    between regimes. Beside replications it is one level: free to vary, it would pass off precise
+    results as noise wherever the kernel fits them badly.
     """
 
     centre: Tensor
@@ -76,7 +78,8 @@ class NoiseFloor:
     def terms(points: Tensor, unreplicated: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
         """A level for each kind of simulation, then the columns, squashed to extrapolate gently."""
         levels = torch.stack([~unreplicated, unreplicated], dim=-1).to(points)
-        return torch.cat([levels, ((points - centre) / scale).asinh().clamp(-2, 2)], dim=-1)
+        columns = ((points - centre) / scale).asinh().clamp(-2, 2)
+        return torch.cat([levels, levels[..., 1:] * columns], dim=-1)
 
     def __call__(self, points: Tensor, unreplicated: Tensor) -> Tensor:
         terms = self.terms(points, unreplicated, self.centre, self.scale)

@@ -61,7 +61,7 @@ class StreamingGP(Model):
     @property
     def train_inputs(self) -> tuple[Tensor]:
         """The inducing points and the simulations that are still held singly."""
-        return (self.points + self._hyperparameters().centre,)
+        return (self._hyperparameters().unembed(self.points),)
 
     def process(self) -> Process:
         summary = None
@@ -94,4 +94,4 @@ class StreamingGP(Model):
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def _hyperparameters(self) -> Hyperparameters:
-        return Hyperparameters(*(self.get_buffer(field.name) for field in fields(Hyperparameters)))
+        return Hyperparameters(*(getattr(self, field.name) for field in fields(Hyperparameters)))

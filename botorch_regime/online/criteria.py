@@ -21,12 +21,14 @@ class Outlook:
         slopes: `P x M`; see `acquisition.lookahead`.
         own: For each candidate, the decision at which it would simulate.
         magnitude: The prior variance.
+        is_untried: For each candidate, whether one simulation would say more than all so far.
     """
 
     mean: Tensor
     slopes: Tensor
     own: Tensor
     magnitude: Tensor
+    is_untried: Tensor
 
 
 @dataclass(frozen=True)

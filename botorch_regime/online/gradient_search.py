@@ -27,12 +27,16 @@ class _OnUnitCube(AcquisitionFunction):
         return values if self.inner._log else (values + 1e-300).log()
 
 
-def refine(pool: Pool, pending: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+def refine(
+    pool: Pool, pending: list[np.ndarray], check: bool, rng: np.random.Generator
+) -> np.ndarray:
     """Climb the acquisition from the pool's best candidates, within the range of the draws."""
     landscape, space = pool.landscape, pool.landscape.space
     surrogate, criterion, d = landscape.surrogate, pool.criterion, space.dim
-    order = pool.scores([], pending).argsort(descending=True, stable=True)
+    scores, order = pool.scores([], pending, check=check).sort(descending=True, stable=True)
     starts = pool.points[order[:_RESTARTS].cpu().numpy()]
+    if scores[-1].isneginf():  # the check has ruled out all other decisions
+        return np.asarray(starts[0])
     draws = landscape.params.flatten(end_dim=-2).cpu().numpy()
     box = np.hstack([space.bounds, [draws.min(axis=0), draws.max(axis=0)]])
     width = np.where(box[1] > box[0], box[1] - box[0], 1.0)

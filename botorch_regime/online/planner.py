@@ -24,6 +24,9 @@ _MOST_PENDING = 256
 # A GP that has seen only a bowl is sure that there is no narrow well in it, and no acquisition
 # would look for one. So every tenth trial goes where no trial has been, while such gaps remain.
 _SCOUT_EVERY, _SCOUT_CANDIDATES, _SCOUT_MEMORY, _SMALLEST_GAP = 10, 64, 2000, 0.005
+# A GP that is sure of a false optimum has no reason to simulate it. So two trials in ten, and
+# the last few of a stage, go to the best decision if it is untried.
+_CHECKS, _CLOSING_TRIALS = (3, 7), 3
 
 
 class Planner:
@@ -88,7 +91,8 @@ class Planner:
         if self.surrogate is None and not successes(self.ledger.finished):
             return np.r_[self.space.sample(1, rng)[0], _draw_params(posterior, rng)]
 
-        surrogate = self._advance(stage)
+        is_closing = 0 < self.settings.budget - self.ledger.spent - len(chosen) <= _CLOSING_TRIALS
+        surrogate = self._advance(stage, is_closing)
         if (probe := outage_probe(self.ledger.finished, number)) is not None:
             return probe
         if self.settings.acquisition == "random":
@@ -100,16 +104,16 @@ class Planner:
             self._pool = Pool(Landscape(surrogate, posterior, known), criterion, known, pool_rng)
         pending = [request.point for request in self.ledger.pending.values()] + chosen
         pending = pending[-_MOST_PENDING:]
-        if number % _SCOUT_EVERY == _SCOUT_EVERY - 1:
+        if number % _SCOUT_EVERY == 1:
             x = self._widest_gap(self._pool.landscape, pending, rng)
             if x is not None:
                 return np.r_[x, _draw_params(posterior, rng)]
         # Real objectives have wells far deeper than a Gaussian prior allows. Bold trials look
         # for them wherever the GP is unsure, and on a plain bowl choose much as the others do.
-        bold = number % 2 == 0
+        bold, check = number % 2 == 0, is_closing or number % 10 in _CHECKS
         if self.settings.search == "optimize_acqf" and not bold:
-            return refine(self._pool, pending, rng)
-        scores = self._pool.scores(self.ledger.finished[surrogate.count :], pending, bold)
+            return refine(self._pool, pending, check, rng)
+        scores = self._pool.scores(self.ledger.finished[surrogate.count :], pending, bold, check)
         return np.asarray(self._pool.points[int(scores.argmax())])
 
     def _widest_gap(
@@ -127,11 +131,12 @@ class Planner:
         """Have all that is derived rebuilt, after a change of settings."""
         self._pool = self._latest = None
 
-    def _advance(self, stage: int) -> Surrogate:
+    def _advance(self, stage: int, is_closing: bool) -> Surrogate:
         """Bring the surrogate up to date, and drop the pool, if it has served its time."""
         surrogate = self.surrogate
         recent = self.ledger.finished[surrogate.count :] if surrogate else []
-        life = _POOL_LIFE if self.settings.search == "pool" else 1
+        life = _CLOSING_TRIALS + 1 if is_closing else _POOL_LIFE
+        life = life if self.settings.search == "pool" else 1
         is_due = stage != self.stage or len(recent) >= life or any(s.failed for s in recent)
         self.ledger.num_settled = len(self.ledger.finished)
         if surrogate is None or is_due:

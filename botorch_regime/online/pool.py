@@ -71,16 +71,26 @@ class Pool:
         self._penalty = self.failure_penalty(points)
 
     def scores(
-        self, results: Sequence[Simulation], pending: list[np.ndarray], bold: bool = False
+        self,
+        results: Sequence[Simulation],
+        pending: list[np.ndarray],
+        bold: bool = False,
+        check: bool = False,
     ) -> Tensor:
         """The candidates' log values, given results that came after the pool was built.
 
-        A `bold` score supposes that the GP is several times too sure of itself.
+        A `bold` score supposes that the GP is several times too sure of itself. A `check` puts
+        the best decision first, if what is predicted there has hardly been tried.
         """
         outlook = self.outlook(results, pending)
         if bold:
             outlook = replace(outlook, slopes=_BOLDNESS * outlook.slopes)
-        return self.criterion.log_score(outlook) + self._penalty
+        scores = self.criterion.log_score(outlook) + self._penalty
+        if check:
+            is_due = outlook.is_untried & (outlook.own == outlook.mean.argmax())
+            is_due &= self._penalty == 0
+            return scores.masked_fill(is_due.any() & ~is_due, -torch.inf)
+        return scores
 
     def outlook(self, results: Sequence[Simulation], pending: list[np.ndarray]) -> Outlook:
         """Look ahead from each candidate. Pending points lower variances but move no mean."""
@@ -102,7 +112,7 @@ class Pool:
             variance = variance - on_outcome.square().sum(-1)
         slopes = single_slopes(cross, variance[:, None], candidates.noise[:, None], magnitude)
         utility = self.landscape.sign * mean
-        return Outlook(utility, slopes, self._own, magnitude)
+        return Outlook(utility, slopes, self._own, magnitude, variance > candidates.noise)
 
     def _relate(self, points: Tensor, sites: Sites) -> _Outcomes:
         average, surrogate = self._average, self.landscape.surrogate

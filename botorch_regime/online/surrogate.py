@@ -11,8 +11,9 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_regime.models.fitting import Fit, fit_hyperparameters
+from botorch_regime.models.fitting import fit_hyperparameters
 from botorch_regime.models.hyperparameters import Hyperparameters
+from botorch_regime.models.marginal_loss import Fit
 from botorch_regime.models.noise import NoiseFloor, ReplicationNoise, noise_of_means, spread
 from botorch_regime.models.process import Process, Summary
 from botorch_regime.models.sparse import compress, summarised
@@ -94,7 +95,7 @@ class Surrogate:
     @property
     def points(self) -> Tensor:
         """The raw points that the process holds."""
-        return self.process.points + self.fit.hyperparameters.centre
+        return self.fit.hyperparameters.unembed(self.process.points)
 
     def updated(self, finished: Sequence[Simulation]) -> Surrogate:
         """Take in the entries of `finished` past `count`, and refit if that is due."""
@@ -215,7 +216,7 @@ class Surrogate:
                 "precisions": self.precisions[:m],
             }
         arrays = {
-            name: {key: tensor.cpu().numpy() for key, tensor in group.items()}
+            name: {key: value.cpu().numpy() for key, value in group.items() if value is not None}
             for name, group in groups.items()
         }
         return {"arrays": arrays, "num_fitted": self.num_fitted, "edges": list(self.edges)}

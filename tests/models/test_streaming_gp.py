@@ -3,17 +3,20 @@ import torch
 from torch.testing import assert_close
 
 from botorch_regime.acquisition import RegimeAwareEI
+from botorch_regime.models.adapter import read_model
 from botorch_regime.models.hyperparameters import Hyperparameters
+from botorch_regime.models.kernels import FactorisedKernel
 from botorch_regime.models.process import Process
 from botorch_regime.models.streaming_gp import StreamingGP
 from tests.models.helpers import K, data, draws, points, uniform
 
 
-@pytest.fixture
-def twins():
+@pytest.fixture(params=["straight", "bent"])
+def twins(request):
     """One GP, as the online loop holds it and as a stock-based model."""
     X, Y, noise = data()
-    values = Hyperparameters(X.mean(0), 1 + 3 * uniform(2, 4), 1 + uniform(2), Y.mean())
+    bends = 0.2 + uniform(4) if request.param == "bent" else None
+    values = Hyperparameters(X.mean(0), 1 + 3 * uniform(2, 4), 1 + uniform(2), Y.mean(), bends)
     prior = values.prior(K)
     process = Process.unconditioned(prior, 4).condition(prior.embed(X), Y[:, 0], noise[:, 0])
     return StreamingGP(values, process, noise[:, 0], K), values.joint_gp(X, Y[:, 0], noise[:, 0], K)
@@ -32,3 +35,22 @@ def test_acquisitions_agree_on_both_and_follow_a_cast(twins):
     X = points(6, 1)
     assert_close(streaming(X), exact(X))
     assert_close(streaming.to(torch.float32)(X.float()), exact(X).float(), atol=1e-4, rtol=1e-2)
+
+
+def test_both_take_the_fast_path_and_give_back_their_raw_points(twins):
+    for model in twins:
+        view = read_model(model, K)
+        assert isinstance(view.process.prior.kernel, FactorisedKernel)
+        assert_close(view.train_X, data()[0])
+
+
+def test_the_exact_twin_can_be_conditioned_and_trained(twins):
+    streaming, exact = twins
+    new, outcomes, noise, X = points(2), uniform(2, 1), 0.1 + uniform(2, 1), points(5)
+    process = streaming.process()
+    embed = process.prior.embed
+    expected = process.condition(embed(new), outcomes[:, 0], noise[:, 0]).moments(embed(X))[0]
+    conditioned = exact.condition_on_observations(new, outcomes, noise=noise)
+    assert_close(conditioned.posterior(X).mean[:, 0], expected)
+    assert_close(conditioned.train().train_inputs[0], torch.cat([data()[0], new]))
+    assert_close(conditioned.posterior(X).mean[:, 0], expected)

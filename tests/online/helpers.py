@@ -14,6 +14,14 @@ def quadratic(x, inputs, n):
     return (x[0] - demand) ** 2 + 10 * demand
 
 
+def lot_cost(x, inputs, n):
+    """Ordering and holding cost of a lot size; its optimum is the root of 200 mean demands."""
+    return 100 * inputs.params["mean"] / x[0] + x[0] / 2 + inputs.rng.normal(0, 5, n)
+
+
+LOT_SIZING = {"simulator": lot_cost, "bounds": [[1.0], [1000.0]], "num_initial": 10, "budget": 20}
+
+
 def make(history=HISTORY, model=None, bounds=((0.0,), (50.0,)), **options):
     defaults = {"maximize": False, "simulator": quadratic, "budget": 6, "num_initial": 6}
     defaults |= {"num_samples": 40, "seed": 0, "progress": False}

@@ -10,7 +10,18 @@ import pytest
 from torch.distributions import Gamma
 
 from botorch_regime import HDPHMM, Exponential, RegimeHMM, RegimeOptimizer
-from tests.online.helpers import HISTORY, STREAM, answer, assert_same_run, make, play, quadratic
+from tests.online.helpers import (
+    HISTORY,
+    LOT_SIZING,
+    STREAM,
+    answer,
+    assert_same_run,
+    forecast_mean,
+    lot_cost,
+    make,
+    play,
+    quadratic,
+)
 
 ROOT = Path(__file__).parents[2]
 
@@ -172,6 +183,25 @@ def test_format_1_opens_whole():
     assert [trial.id for trial in optimizer.pending] == [31, 32]
     answer(optimizer, optimizer.pending)
     assert optimizer.decide().num_simulations == 35
+
+
+def test_format_1_opens_with_bent_columns():
+    optimizer = RegimeOptimizer.load(Path(__file__).with_name("format_1_bent.ckpt"), lot_cost)
+    (decision,) = optimizer.decisions
+    assert optimizer.num_simulations == 40
+    assert optimizer.objective(decision.x).mean[0] == pytest.approx(decision.mean, rel=1e-3)
+    assert optimizer.objective([[200.0]]).mean[0] == pytest.approx(
+        forecast_mean(optimizer) / 2 + 100, rel=0.02
+    )
+
+
+@pytest.mark.parametrize("max_points", [32, 1000])
+def test_a_run_with_bent_columns_resumes_exactly(tmp_path, max_points):
+    unbroken = play(make(**LOT_SIZING, max_points=max_points), STREAM[:2])
+    assert unbroken._run.planner.surrogate.fit.hyperparameters.bends is not None
+    unbroken.save(tmp_path / "run")
+    resumed = RegimeOptimizer.load(tmp_path / "run", lot_cost)
+    assert_same_run(play(resumed, STREAM[2:4]), play(unbroken, STREAM[2:4]))
 
 
 def test_a_stale_reader_cannot_roll_a_job_back(tmp_path):

@@ -19,6 +19,7 @@ from botorch_regime import (
 )
 from tests.online.helpers import (
     HISTORY,
+    LOT_SIZING,
     STREAM,
     answer,
     assert_same_run,
@@ -95,6 +96,15 @@ def test_finds_the_best_of_many_local_optima():
     play(optimizer, STREAM[:2])
     grid, mean = np.linspace(0, 50, 5001), forecast_mean(optimizer)
     assert rippled(optimizer.decide().x[0], mean) < rippled(grid, mean).min() + 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cost_with_a_spike_at_a_bound_is_solved_at_every_stage(seed):
+    optimizer = play(make(**LOT_SIZING, seed=seed), STREAM[:1])
+    for demand in STREAM[1:5]:
+        (lot,), mean = optimizer.decide().x, forecast_mean(optimizer)
+        assert 100 * mean / lot + lot / 2 < 1.02 * np.sqrt(200 * mean)
+        optimizer.observe(demand)
 
 
 def test_the_start_is_a_latin_hypercube_under_every_regime():
