@@ -24,6 +24,7 @@ _PROBLEMS = {
     "portfolio-hml": "the market against the value factor *",
     "revenue": "a maximisation in large units under Poisson demand",
     "multimodal": "five local optima, of which the best changes with the regime",
+    "lot-size": "a (Q, r) policy, whose cost has a spike at a bound",
 }
 _METHODS = {
     "rsobso": "regimes, averaged over the posterior (the paper's method)",

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 
 from botorch_regime.benchmarks.inventory import inventory_2, inventory_4
+from botorch_regime.benchmarks.lot_size import lot_size
 from botorch_regime.benchmarks.multimodal import multimodal
 from botorch_regime.benchmarks.portfolio import portfolio_hml, portfolio_smb
 from botorch_regime.benchmarks.problem import Problem
@@ -21,6 +22,7 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
     "portfolio-hml": portfolio_hml,
     "revenue": revenue,
     "multimodal": multimodal,
+    "lot-size": lot_size,
 }
 _LABELLED = ("inventory-2", "inventory-4")
 
@@ -30,7 +32,7 @@ def get_problem(name: str, regimes: str | os.PathLike | None = None) -> Problem:
 
     Args:
         name: `exponential`, `gaussian`, `inventory-2`, `inventory-4`, `portfolio-smb`,
-            `portfolio-hml`, `revenue` or `multimodal`.
+            `portfolio-hml`, `revenue`, `multimodal` or `lot-size`.
         regimes: For an inventory problem, a file of monthly regime labels to use in place of
             the default ones.
     """

@@ -136,6 +136,9 @@ class _NoParams(dict[str, Any]):
     def __missing__(self, name: str) -> None:
         raise ValueError("real data have no `inputs.params`, so pass `score=` to `backtest`")
 
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name]  # a default would stand in for the real data unnoticed
+
 
 class _Replay(Inputs):
     """Inputs that resample one stage's real observations."""

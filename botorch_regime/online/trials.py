@@ -26,6 +26,12 @@ class _Params(dict[str, float]):
             raise KeyError(f"{name!r} is no parameter of this family; it has {list(self)}")
         return np.array(values)
 
+    def get(self, name: str, default: Any = None) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            return default
+
 
 class Inputs:
     """The input distribution that one simulation runs under.

@@ -11,7 +11,7 @@ SYNTHETIC = ("exponential", "gaussian")
 INVENTORY = ("inventory-2", "inventory-4")
 PORTFOLIO = ("portfolio-smb", "portfolio-hml")
 SOLVER_PROBLEMS = (*SYNTHETIC, "inventory-2")
-OWN_PROBLEMS = ("revenue", "multimodal")
+OWN_PROBLEMS = ("revenue", "multimodal", "lot-size")
 ABLATION_PROBLEMS = ("exponential", "inventory-2")
 
 REGIME_BLIND = ("nobso", "nopso", "nokso")

@@ -219,6 +219,8 @@ def test_several_columns_and_dates():
 
     def simulator(x, inputs, n):
         assert inputs.params["mean"][1] == inputs.params["mean[1]"]
+        assert inputs.params.get("mean").shape == (2,)
+        assert inputs.params.get("rate") is None
         return (x[0] - inputs.sample(n).mean(axis=1)) ** 2
 
     optimizer = make(data.iloc[:40], RegimeHMM(Normal(), 1), simulator=simulator, budget=12)

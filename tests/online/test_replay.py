@@ -42,6 +42,8 @@ def test_a_simulator_that_reads_params_needs_a_score():
 
     with pytest.raises(SimulationError, match="score="):
         replay(DATA, 71, simulator=by_formula)
+    with pytest.raises(SimulationError, match="score="):
+        replay(DATA, 71, simulator=lambda x, inputs, n: x[0] * inputs.params.get("mean", 1))
     result = replay(
         DATA, 70, simulator=by_formula, maximize=True, score=lambda x, seen: x[0] - seen[0]
     )
