@@ -16,6 +16,7 @@ from botorch_regime.plotting import (
     plot_regimes,
     plot_simulations,
 )
+from tests.online.helpers import LOT_SIZING, lot_cost, make
 
 DAYS = pd.date_range("2024-03-01", periods=42, name="day")
 DEMAND = pd.Series(np.random.default_rng(0).poisson(np.repeat([5, 20, 5], 14)), DAYS, name="orders")
@@ -116,6 +117,17 @@ def test_objective_over_two_variables_marks_each_regimes_best(optimizer, ax):
     np.testing.assert_allclose(curve(ax, "best in regime 0"), [[5, 10]], atol=3)
     np.testing.assert_allclose(curve(ax, "best in regime 1"), [[20, 10]], atol=3)
     assert len(optimizer.decisions) == 2  # drawing made no new decision
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_spike_runs_off_the_scale(ax, sign):
+    settings = {"simulator": lambda *trial: sign * lot_cost(*trial), "maximize": sign < 0}
+    optimizer = make(**LOT_SIZING | settings)
+    optimizer.decide()
+    plot_objective(optimizer, ax=ax)
+    lowest, highest = np.sort(sign * np.array(ax.get_ylim()))
+    costs = sign * curve(ax, "regime 1")[:, 1]
+    assert lowest < costs.min() < highest < 600 < costs.max()
 
 
 def test_objective_follows_an_equality_and_whole_numbers(ax):

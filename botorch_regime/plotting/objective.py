@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from botorch_regime.online import Decision, RegimeOptimizer
@@ -32,7 +33,7 @@ def plot_objective(
     points whose band reaches the best prediction.
 
     The other variables stay at the last decision, unless an equality constraint moves them.
-    Infeasible points are left blank.
+    Infeasible points are left blank, and a narrow spike of bad values runs off the scale.
 
     Args:
         optimizer: An optimizer that has made a decision.
@@ -67,6 +68,7 @@ def plot_objective(
             raise ValueError(f"regime must be from 0 to {len(regimes) - 1}, but is {regime!r}.")
         regimes = {regime: regimes[regime]}
 
+    sign = -1 if optimizer.maximize else 1
     ax = style.axes_or_new(ax)
     ax.set_xlabel(f"x{columns[0]}")
     if len(columns) == 1:
@@ -80,9 +82,11 @@ def plot_objective(
         height = drawn.mean[0] if regime is None else drawn.by_regime[0, regime]
         _mark(ax, optimizer, decision, decision.x[columns[0]], height)
         ax.set_ylabel("predicted objective")
+        if limits := _without_spike(np.ma.stack(list(regimes.values())), sign):
+            margin = 0.05 * (limits[1] - limits[0])
+            ax.set_ylim(limits[0] - margin, limits[1] + margin)
     else:
-        sign = -1 if optimizer.maximize else 1
-        _contours(ax, ticks, mean if regime is None else regimes[regime], regime)
+        _contours(ax, ticks, mean if regime is None else regimes[regime], regime, sign)
         if regime is None:
             _outline(ax, ticks, sign * mean - _Z * sd - (sign * mean).min())
         for number, values in regimes.items():
@@ -117,8 +121,20 @@ def _slice(
     return X
 
 
-def _contours(ax: Axes, ticks: list[np.ndarray], values: np.ndarray, regime: int | None) -> None:
-    filled = ax.contourf(*ticks, values.T, levels=14, cmap="cividis")
+def _without_spike(values: np.ndarray, sign: int) -> list[float] | None:
+    """The range of all but the worst tenth of `values`, if that tenth would dwarf the rest."""
+    best, bulk, worst = np.quantile(sign * np.ma.compressed(values), [0, 0.9, 1])
+    return sorted([sign * best, sign * bulk]) if worst - bulk > 3 * (bulk - best) > 0 else None
+
+
+def _contours(
+    ax: Axes, ticks: list[np.ndarray], values: np.ndarray, regime: int | None, sign: int
+) -> None:
+    scale: dict[str, Any] = {"levels": 14}
+    if limits := _without_spike(values, sign):
+        levels = MaxNLocator(14).tick_values(*limits)
+        scale = {"levels": levels, "extend": "max" if sign > 0 else "min"}
+    filled = ax.contourf(*ticks, values.T, cmap="cividis", **scale)
     label = "predicted objective" + ("" if regime is None else f" in regime {regime}")
     ax.figure.colorbar(filled, ax=ax, label=label)
 
