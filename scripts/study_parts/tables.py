@@ -168,8 +168,9 @@ def convergence(runs: Runs) -> str:
                 "Problem": problem,
                 "Error of the": name,
                 "Series": len(errors),
-                "Lengths": ", ".join(f"{length:,}" for length in errors.columns),
+                "Lengths": f"{errors.columns[0]:,} to {errors.columns[-1]:,}",
                 "Slope": theory.slope(errors),
+                "Slope, longest three": theory.slope(errors.iloc[:, -3:]),
                 "Normality, p": f"{theory.normality(errors):.2g}",
                 "The same, in posterior sds": f"{theory.normality(standardised):.2g}",
             }

@@ -12,7 +12,7 @@ from botorch_regime.regimes import RegimeHMM
 from study_parts.plan import Config
 from study_parts.results import Estimate, Runs, bootstrap
 
-LENGTHS = (100, 400, 1600)
+LENGTHS = (100, 400, 1600, 6400, 25_600)
 QUICK_LENGTHS = (25, 50)
 QUANTITIES = {"objective": "objective at a fixed x", "optimum": "optimal value"}
 
