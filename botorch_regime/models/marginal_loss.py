@@ -131,19 +131,20 @@ class MarginalLoss:
 
         # Twice the derivative with respect to the covariance matrix.
         sensitivity = inverse.addr_(alpha, alpha, alpha=-1)
-        by_scaled, by_variance = [], []
+        by_part, by_variance = [], []
         for part, kernel, variance in zip(scaled, kernels, variances, strict=True):
             moments = kernel.mul_(sensitivity) @ torch.nn.functional.pad(part, (0, 1), value=1.0)
             sums = moments[:, -1:]
-            by_scaled.append(variance * (moments[:, :-1] - sums * part))
+            by_part.append(variance * (moments[:, :-1] - sums * part))
             by_variance.append(
                 0.5 * variance * (sums.sum(0) + _LEAST_OF_PRIOR * sensitivity.trace())
             )
-        by_lengthscale = -(torch.stack(by_scaled) * scaled).sum(-2)
+        by_scaled = torch.stack(by_part)
+        by_lengthscale = -(by_scaled * scaled).sum(-2)
         by_floor = 0.5 * (sensitivity.diagonal() * floor) @ self.terms
         parts = [*by_lengthscale, *by_variance, by_floor]
         if jacobian is not None:
-            by_point = (torch.stack(by_scaled) / lengthscales.unsqueeze(-2)).sum(0)
+            by_point = (by_scaled / lengthscales.unsqueeze(-2)).sum(0)
             parts += (jacobian * by_point).sum(-2)
         gradient = torch.cat(parts).cpu().numpy()
 

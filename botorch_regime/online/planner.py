@@ -21,9 +21,11 @@ from botorch_regime.regimes import RegimePosterior
 _POOL_LIFE = 15
 # Allowing for pending trials costs their number cubed, and a pool has no more candidates.
 _MOST_PENDING = 256
+# Scouts and checks have fixed places in each cycle of trials.
+_CYCLE = 10
 # A GP that has seen only a bowl is sure that there is no narrow well in it, and no acquisition
 # would look for one. So every tenth trial goes where no trial has been, while such gaps remain.
-_SCOUT_EVERY, _SCOUT_CANDIDATES, _SCOUT_MEMORY, _SMALLEST_GAP = 10, 64, 2000, 0.005
+_SCOUT, _SCOUT_CANDIDATES, _SCOUT_MEMORY, _SMALLEST_GAP = 1, 64, 2000, 0.005
 # A GP that is sure of a false optimum has no reason to simulate it. So two trials in ten, and
 # the last few of a stage, go to the best decision if it is untried.
 _CHECKS, _CLOSING_TRIALS = (3, 7), 3
@@ -104,13 +106,13 @@ class Planner:
             self._pool = Pool(Landscape(surrogate, posterior, known), criterion, known, pool_rng)
         pending = [request.point for request in self.ledger.pending.values()] + chosen
         pending = pending[-_MOST_PENDING:]
-        if number % _SCOUT_EVERY == 1:
+        if number % _CYCLE == _SCOUT:
             x = self._widest_gap(self._pool.landscape, pending, rng)
             if x is not None:
                 return np.r_[x, _draw_params(posterior, rng)]
         # Real objectives have wells far deeper than a Gaussian prior allows. Bold trials look
         # for them wherever the GP is unsure, and on a plain bowl choose much as the others do.
-        bold, check = number % 2 == 0, is_closing or number % 10 in _CHECKS
+        bold, check = number % 2 == 0, is_closing or number % _CYCLE in _CHECKS
         if self.settings.search == "optimize_acqf" and not bold:
             return refine(self._pool, pending, check, rng)
         scores = self._pool.scores(self.ledger.finished[surrogate.count :], pending, bold, check)
@@ -135,8 +137,12 @@ class Planner:
         """Bring the surrogate up to date, and drop the pool, if it has served its time."""
         surrogate = self.surrogate
         recent = self.ledger.finished[surrogate.count :] if surrogate else []
-        life = _CLOSING_TRIALS + 1 if is_closing else _POOL_LIFE
-        life = life if self.settings.search == "pool" else 1
+        if self.settings.search != "pool":
+            life = 1
+        elif is_closing:
+            life = _CLOSING_TRIALS + 1  # one new pool, which then lasts to the stage's end
+        else:
+            life = _POOL_LIFE
         is_due = stage != self.stage or len(recent) >= life or any(s.failed for s in recent)
         self.ledger.num_settled = len(self.ledger.finished)
         if surrogate is None or is_due:

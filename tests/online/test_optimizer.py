@@ -99,7 +99,7 @@ def test_finds_the_best_of_many_local_optima():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_cost_with_a_spike_at_a_bound_is_solved_at_every_stage(seed):
+def test_a_cost_with_a_spike_at_a_bound_is_solved_from_the_second_stage(seed):
     optimizer = play(make(**LOT_SIZING, seed=seed), STREAM[:1])
     for demand in STREAM[1:5]:
         (lot,), mean = optimizer.decide().x, forecast_mean(optimizer)
