@@ -20,7 +20,6 @@ ACQUISITIONS = ("ei", "kg", "random")
 BUDGETS = (5, 10, 30)
 PLAIN_BUDGET = 10  # a plain BoTorch loop refits for every point, which is slow
 
-ABLATION_SEEDS = 5
 PLAIN_SEEDS = 3
 THEORY_SERIES_PER_SEED = 5
 QUICK_SEEDS = 2
@@ -72,8 +71,6 @@ def jobs(parts: Iterable[str], seeds: int, quick: bool) -> list[Job]:
     if quick:
         seeds = min(seeds, QUICK_SEEDS)
     counts = {
-        "budgets": min(seeds, ABLATION_SEEDS),
-        "reuse": min(seeds, ABLATION_SEEDS),
         "plain": min(seeds, PLAIN_SEEDS),
         "theory": seeds * THEORY_SERIES_PER_SEED,
     }
