@@ -1,12 +1,12 @@
 """Bayesian inference for inputs that switch between hidden regimes."""
 
+from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes.diagnostics import RegimeWarning
 from botorch_regime.regimes.emission import Emission
 from botorch_regime.regimes.families import Exponential, Gamma, NegativeBinomial, Normal, Poisson
 from botorch_regime.regimes.hdp import HDPHMM
 from botorch_regime.regimes.hmm import RegimeHMM
 from botorch_regime.regimes.posterior import RegimePosterior
-from botorch_regime.regimes.series import Series, read_series
 
 __all__ = [
     "HDPHMM",

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_regime.regimes.series import Series
+from botorch_regime.data.series import Series
 
 MAX_REGIMES = 30
 MAX_STAGES = 1_000_000

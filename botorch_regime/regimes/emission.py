@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch.distributions import Distribution, constraints
 
+from botorch_regime.data.series import SEVERAL_OBSERVATIONS, Series
 from botorch_regime.regimes import torch_random
 from botorch_regime.regimes.priors import Prior, as_double, limits
-from botorch_regime.regimes.series import SEVERAL_OBSERVATIONS, Series
 
 
 class Emission(ABC):

@@ -12,6 +12,7 @@ import torch
 from scipy.special import betaln, gammaln
 from torch.distributions import Distribution, constraints
 
+from botorch_regime.data.series import Series
 from botorch_regime.regimes import boxes, default_priors
 from botorch_regime.regimes.family_base import BuiltInFamily, MomentFamily
 from botorch_regime.regimes.moments import Moments, log_gap
@@ -22,7 +23,6 @@ from botorch_regime.regimes.priors import (
     stock_name,
     support_of,
 )
-from botorch_regime.regimes.series import Series
 
 
 class Exponential(MomentFamily):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch.distributions import Distribution
 
+from botorch_regime.data.series import Series
 from botorch_regime.regimes import default_priors
 from botorch_regime.regimes.emission import Emission
 from botorch_regime.regimes.moments import Moments
@@ -17,7 +18,6 @@ from botorch_regime.regimes.priors import (
     as_double,
     check_prior,
 )
-from botorch_regime.regimes.series import Series
 
 
 class BuiltInFamily(Emission):

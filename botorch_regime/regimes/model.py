@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes import checks, diagnostics, starts
 from botorch_regime.regimes.emission import Emission
 from botorch_regime.regimes.gibbs import Chains, Draws, Gibbs
@@ -19,7 +20,6 @@ from botorch_regime.regimes.likelihood import Likelihood
 from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.priors import limits
 from botorch_regime.regimes.recursions import running_log_likelihood
-from botorch_regime.regimes.series import Series, read_series
 
 MIN_DRAWS = 12  # a chain, for R-hat to mean anything
 _SHORT = 1_000  # stages; below this a sweep costs little more than its overhead

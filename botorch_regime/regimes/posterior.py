@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 import torch
 
+from botorch_regime.data.containers import device_of
+from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes import diagnostics
 from botorch_regime.regimes.checks import check_count
 from botorch_regime.regimes.emission import Emission
 from botorch_regime.regimes.likelihood import Likelihood
-from botorch_regime.regimes.parsing import device_of
 from botorch_regime.regimes.priors import as_double
 from botorch_regime.regimes.recursions import sample_paths, smooth
-from botorch_regime.regimes.series import Series, read_series
 
 
 class RegimePosterior:

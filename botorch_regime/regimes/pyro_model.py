@@ -7,9 +7,9 @@ import pyro
 import pyro.distributions as dist
 import torch
 
+from botorch_regime.data.series import Series
 from botorch_regime.regimes.emission import Emission
 from botorch_regime.regimes.priors import as_double
-from botorch_regime.regimes.series import Series
 
 
 class PyroModel:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_regime.regimes.stage_index import is_dated, read_index
+from botorch_regime.data.calendar import is_dated, read_index
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_regime.regimes.parsing import Table, device_of, parse
-from botorch_regime.regimes.stage_index import extend_index, index_from_state, index_to_state
+from botorch_regime.data.calendar import extend_index, index_from_state, index_to_state
+from botorch_regime.data.containers import Table, device_of, parse
 
 SEVERAL_OBSERVATIONS = (
     "For several observations a stage, pass lists of differing lengths, an array of stages x "

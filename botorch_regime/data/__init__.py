@@ -1,0 +1,1 @@
+"""Users' data: containers, the calendar and the series."""
