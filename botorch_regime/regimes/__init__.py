@@ -1,11 +1,17 @@
 """Bayesian inference for inputs that switch between hidden regimes."""
 
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.regimes.diagnostics import RegimeWarning
-from botorch_regime.regimes.emission import Emission
-from botorch_regime.regimes.families import Exponential, Gamma, NegativeBinomial, Normal, Poisson
+from botorch_regime.regimes.families.builtin import (
+    Exponential,
+    Gamma,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+)
+from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.hdp import HDPHMM
 from botorch_regime.regimes.hmm import RegimeHMM
+from botorch_regime.regimes.inference.diagnostics import RegimeWarning
 from botorch_regime.regimes.posterior import RegimePosterior
 
 __all__ = [

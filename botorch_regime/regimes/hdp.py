@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from botorch_regime.regimes import checks, counting, hdp_sampler, starts
-from botorch_regime.regimes.emission import Emission
-from botorch_regime.regimes.gibbs import Draws, Gibbs
-from botorch_regime.regimes.hdp_sampler import HDPChains
+from botorch_regime.regimes import checks
+from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.inference import counting, hdp_sampler, starts
+from botorch_regime.regimes.inference.gibbs import Draws, Gibbs
+from botorch_regime.regimes.inference.hdp_sampler import HDPChains
 from botorch_regime.regimes.model import RegimeModel, resumed_chains, sample_gibbs
 
 logger = logging.getLogger(__name__)

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 
 from botorch_regime.data.series import read_series
-from botorch_regime.regimes import checks, nuts
-from botorch_regime.regimes.emission import Emission
-from botorch_regime.regimes.gibbs import Draws, Gibbs
+from botorch_regime.regimes import checks
+from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.priors import as_double
+from botorch_regime.regimes.inference import nuts
+from botorch_regime.regimes.inference.gibbs import Draws, Gibbs
+from botorch_regime.regimes.inference.pyro_model import PyroModel
 from botorch_regime.regimes.model import RegimeModel, resumed_chains, sample_gibbs
-from botorch_regime.regimes.priors import as_double
-from botorch_regime.regimes.pyro_model import PyroModel
 
 
 class RegimeHMM(RegimeModel):

@@ -12,14 +12,15 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.regimes import checks, diagnostics, starts
-from botorch_regime.regimes.emission import Emission
-from botorch_regime.regimes.gibbs import Chains, Draws, Gibbs
-from botorch_regime.regimes.labels import permute, relabel
-from botorch_regime.regimes.likelihood import Likelihood
+from botorch_regime.regimes import checks
+from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.priors import limits
+from botorch_regime.regimes.inference import diagnostics, starts
+from botorch_regime.regimes.inference.gibbs import Chains, Draws, Gibbs
+from botorch_regime.regimes.inference.labels import permute, relabel
+from botorch_regime.regimes.inference.likelihood import Likelihood
+from botorch_regime.regimes.inference.recursions import running_log_likelihood
 from botorch_regime.regimes.posterior import RegimePosterior
-from botorch_regime.regimes.priors import limits
-from botorch_regime.regimes.recursions import running_log_likelihood
 
 MIN_DRAWS = 12  # a chain, for R-hat to mean anything
 _SHORT = 1_000  # stages; below this a sweep costs little more than its overhead

@@ -12,12 +12,12 @@ import torch
 
 from botorch_regime.data.containers import device_of
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.regimes import diagnostics
 from botorch_regime.regimes.checks import check_count
-from botorch_regime.regimes.emission import Emission
-from botorch_regime.regimes.likelihood import Likelihood
-from botorch_regime.regimes.priors import as_double
-from botorch_regime.regimes.recursions import sample_paths, smooth
+from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.priors import as_double
+from botorch_regime.regimes.inference import diagnostics
+from botorch_regime.regimes.inference.likelihood import Likelihood
+from botorch_regime.regimes.inference.recursions import sample_paths, smooth
 
 
 class RegimePosterior:

@@ -15,12 +15,18 @@ import torch
 from torch.distributions import Distribution
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.emission import Emission
-from botorch_regime.regimes.families import Exponential, Gamma, NegativeBinomial, Normal, Poisson
+from botorch_regime.regimes.families.builtin import (
+    Exponential,
+    Gamma,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+)
+from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.priors import stock_name
 from botorch_regime.regimes.hdp import HDPHMM
 from botorch_regime.regimes.hmm import RegimeHMM
 from botorch_regime.regimes.posterior import RegimePosterior
-from botorch_regime.regimes.priors import stock_name
 
 _MODELS: dict[str, tuple[type, tuple[str, ...]]] = {
     "RegimeHMM": (RegimeHMM, ("num_regimes", "sampler", "transition_prior")),

@@ -4,9 +4,9 @@ import torch
 from scipy import stats
 
 from botorch_regime.regimes import HDPHMM, Exponential, Normal, Poisson
-from botorch_regime.regimes.gibbs import Chains
-from botorch_regime.regimes.hdp_sampler import HDPChains, draw_transitions
-from botorch_regime.regimes.recursions import count_transitions
+from botorch_regime.regimes.inference.gibbs import Chains
+from botorch_regime.regimes.inference.hdp_sampler import HDPChains, draw_transitions
+from botorch_regime.regimes.inference.recursions import count_transitions
 from tests.regimes.helpers import blocks
 
 

@@ -3,7 +3,7 @@ import pytest
 from hmmlearn.hmm import GaussianHMM
 from scipy import stats
 
-from botorch_regime.regimes.recursions import running_log_likelihood, sample_paths, smooth
+from botorch_regime.regimes.inference.recursions import running_log_likelihood, sample_paths, smooth
 from tests.regimes.helpers import enumerate_paths
 
 

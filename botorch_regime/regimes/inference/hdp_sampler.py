@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_regime.regimes.gibbs import Chains, Gibbs, draw_dirichlet
-from botorch_regime.regimes.labels import permute
-from botorch_regime.regimes.recursions import count_transitions
+from botorch_regime.regimes.inference.gibbs import Chains, Gibbs, draw_dirichlet
+from botorch_regime.regimes.inference.labels import permute
+from botorch_regime.regimes.inference.recursions import count_transitions
 
 _SHAPE, _RATE = 5.0, 1.0
 

@@ -11,8 +11,8 @@ import torch
 from torch.distributions import Distribution, constraints
 
 from botorch_regime.data.series import SEVERAL_OBSERVATIONS, Series
-from botorch_regime.regimes import torch_random
-from botorch_regime.regimes.priors import Prior, as_double, limits
+from botorch_regime.regimes.families import torch_random
+from botorch_regime.regimes.families.priors import Prior, as_double, limits
 
 
 class Emission(ABC):

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.gibbs import Chains, Gibbs, draw_dirichlet
-from botorch_regime.regimes.moments import group_moments
-from botorch_regime.regimes.recursions import count_transitions
+from botorch_regime.regimes.families.moments import group_moments
+from botorch_regime.regimes.inference.gibbs import Chains, Gibbs, draw_dirichlet
+from botorch_regime.regimes.inference.recursions import count_transitions
 
 NUM_STARTS = 12
 _GROWTH = 1.25  # a series this much longer than at the last search is searched again

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from botorch_regime.regimes.default_priors import local_sd, overall_sd
+from botorch_regime.regimes.families.default_priors import local_sd, overall_sd
 
 
 def _slack(column: np.ndarray) -> float:

@@ -13,12 +13,12 @@ from pyro import poutine
 from pyro.infer import NUTS
 from torch.distributions import biject_to, constraints
 
-from botorch_regime.regimes import starts
-from botorch_regime.regimes.gibbs import Chains, Draws, Gibbs, shares_of
+from botorch_regime.regimes.families.priors import as_double
+from botorch_regime.regimes.inference import starts
+from botorch_regime.regimes.inference.gibbs import Chains, Draws, Gibbs, shares_of
+from botorch_regime.regimes.inference.pyro_model import PyroModel
+from botorch_regime.regimes.inference.recursions import count_transitions
 from botorch_regime.regimes.model import MIN_DRAWS
-from botorch_regime.regimes.priors import as_double
-from botorch_regime.regimes.pyro_model import PyroModel
-from botorch_regime.regimes.recursions import count_transitions
 
 _NUM_CHAINS = 2
 _COLD_WARMUP, _WARM_WARMUP = 100, 3

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from botorch_regime.regimes import starts
-from botorch_regime.regimes.gibbs import Chains, Gibbs, draw_dirichlet
-from botorch_regime.regimes.labels import permute
-from botorch_regime.regimes.recursions import count_transitions
+from botorch_regime.regimes.inference import starts
+from botorch_regime.regimes.inference.gibbs import Chains, Gibbs, draw_dirichlet
+from botorch_regime.regimes.inference.labels import permute
+from botorch_regime.regimes.inference.recursions import count_transitions
 
 
 def concentration_for(num_regimes: int, stickiness: float) -> np.ndarray:

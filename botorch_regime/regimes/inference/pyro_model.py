@@ -8,8 +8,8 @@ import pyro.distributions as dist
 import torch
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.emission import Emission
-from botorch_regime.regimes.priors import as_double
+from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.priors import as_double
 
 
 class PyroModel:

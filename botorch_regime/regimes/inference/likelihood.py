@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.emission import Emission
-from botorch_regime.regimes.family_base import MomentFamily
-from botorch_regime.regimes.moments import Moments, group_moments
+from botorch_regime.regimes.families.base import MomentFamily
+from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.moments import Moments, group_moments
 
 _BLOCK = 2**14  # entries of a temporary array that still fit in the processor's cache
 _TABLE = 2**18  # entries of a table; a longer series goes one chain at a time

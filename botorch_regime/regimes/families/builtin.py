@@ -13,10 +13,10 @@ from scipy.special import betaln, gammaln
 from torch.distributions import Distribution, constraints
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes import boxes, default_priors
-from botorch_regime.regimes.family_base import BuiltInFamily, MomentFamily
-from botorch_regime.regimes.moments import Moments, log_gap
-from botorch_regime.regimes.priors import (
+from botorch_regime.regimes.families import boxes, default_priors
+from botorch_regime.regimes.families.base import BuiltInFamily, MomentFamily
+from botorch_regime.regimes.families.moments import Moments, log_gap
+from botorch_regime.regimes.families.priors import (
     Prior,
     Truncated,
     as_double,

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import ndtri
 
-from botorch_regime.regimes.gibbs import Chains, Draws, Gibbs
+from botorch_regime.regimes.inference.gibbs import Chains, Draws, Gibbs
 
 R_HAT_LIMIT = 1.1
 _PACKAGE = str(Path(__file__).parents[1])

@@ -10,10 +10,10 @@ import numpy as np
 from torch.distributions import Distribution
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes import default_priors
-from botorch_regime.regimes.emission import Emission
-from botorch_regime.regimes.moments import Moments
-from botorch_regime.regimes.priors import (
+from botorch_regime.regimes.families import default_priors
+from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.moments import Moments
+from botorch_regime.regimes.families.priors import (
     Prior,
     as_double,
     check_prior,

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.emission import Emission
-from botorch_regime.regimes.family_base import MomentFamily
-from botorch_regime.regimes.likelihood import Likelihood
-from botorch_regime.regimes.priors import Prior
-from botorch_regime.regimes.recursions import count_transitions, sample_paths
-from botorch_regime.regimes.slice_sampling import slice_sample
+from botorch_regime.regimes.families.base import MomentFamily
+from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.priors import Prior
+from botorch_regime.regimes.inference.likelihood import Likelihood
+from botorch_regime.regimes.inference.recursions import count_transitions, sample_paths
+from botorch_regime.regimes.inference.slice_sampling import slice_sample
 
 
 class Chains(NamedTuple):

@@ -15,7 +15,7 @@ import pyro.distributions as dist
 import torch
 from torch.distributions import Distribution
 
-from botorch_regime.regimes.priors import Truncated, as_double
+from botorch_regime.regimes.families.priors import Truncated, as_double
 
 
 def by_column(rule: Callable[[np.ndarray], tuple], values: torch.Tensor | np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The distributions of the inputs within a regime, with their priors and boxes."""

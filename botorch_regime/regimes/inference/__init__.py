@@ -1,0 +1,1 @@
+"""Recursions, samplers, labels and diagnostics of the hidden Markov models."""
