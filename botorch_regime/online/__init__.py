@@ -3,7 +3,7 @@
 from botorch_regime.online.decision import Decision, Prediction
 from botorch_regime.online.optimizer import RegimeOptimizer
 from botorch_regime.online.replay import Backtest, backtest
-from botorch_regime.online.trials import Inputs, SimulationError, Trial
+from botorch_regime.problem.trials import Inputs, SimulationError, Trial
 
 __all__ = [
     "Backtest",

@@ -12,8 +12,8 @@ from scipy.special import ndtr, ndtri
 
 from botorch_regime.models.average import join
 from botorch_regime.models.linalg import map_rows
+from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.online.forecaster import Forecaster
-from botorch_regime.online.landscape import Landscape
 
 _TAIL = 0.025
 

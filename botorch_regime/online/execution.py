@@ -7,7 +7,7 @@ from concurrent.futures import Executor, Future, as_completed
 from tqdm.auto import tqdm
 
 from botorch_regime.online.run import Run, logger
-from botorch_regime.online.trials import (
+from botorch_regime.problem.trials import (
     Outcome,
     SimulationError,
     Simulator,

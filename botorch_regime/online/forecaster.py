@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from botorch_regime.online.checks import read_bounds
+from botorch_regime.checks import read_bounds
 from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.regimes import RegimePosterior, Series, read_series
 from botorch_regime.regimes.state import posterior_from_state, posterior_to_state

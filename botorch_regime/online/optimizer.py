@@ -14,18 +14,18 @@ import pandas as pd
 import torch
 from botorch.models.model import Model
 
-from botorch_regime.online import tables
-from botorch_regime.online.archive import damaged, read_archive, write_archive
-from botorch_regime.online.autosave import Autosave
-from botorch_regime.online.checks import read_count, read_device, read_rows
+from botorch_regime.checks import read_count, read_device, read_rows
 from botorch_regime.online.decision import Decision, Prediction, predict
 from botorch_regime.online.execution import check_runners, run_stage
 from botorch_regime.online.forecaster import Forecaster
-from botorch_regime.online.ledger import Request
+from botorch_regime.online.record import tables
+from botorch_regime.online.record.archive import damaged, read_archive, write_archive
+from botorch_regime.online.record.autosave import Autosave
+from botorch_regime.online.record.ledger import Request
 from botorch_regime.online.run import FAILED, Run
 from botorch_regime.online.settings import Settings
-from botorch_regime.online.space import Constraint, DecisionSpace
-from botorch_regime.online.trials import SimulationError, Simulator, Trial, describe, read_outputs
+from botorch_regime.problem.region import Constraint, DecisionSpace
+from botorch_regime.problem.trials import SimulationError, Simulator, Trial, describe, read_outputs
 from botorch_regime.regimes import HDPHMM, Emission, RegimeHMM, RegimePosterior
 from botorch_regime.regimes.state import model_from_state
 

@@ -12,9 +12,9 @@ import pandas as pd
 from scipy import stats
 from tqdm.auto import tqdm
 
-from botorch_regime.online.checks import read_count
+from botorch_regime.checks import read_count
 from botorch_regime.online.optimizer import RegimeOptimizer
-from botorch_regime.online.trials import Inputs, Simulator, Trial, read_outputs, simulate
+from botorch_regime.problem.trials import Inputs, Simulator, Trial, read_outputs, simulate
 from botorch_regime.regimes import HDPHMM, RegimeHMM, RegimeWarning, Series, read_series
 
 _METHODS = ("aware", "blind")

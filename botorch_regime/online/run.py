@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from botorch_regime.online.autosave import Autosave
+from botorch_regime.online.belief.surrogate import Surrogate
 from botorch_regime.online.decision import Decision, explain
 from botorch_regime.online.forecaster import Forecaster
-from botorch_regime.online.ledger import Ledger, Request, successes
-from botorch_regime.online.planner import Planner
+from botorch_regime.online.record.autosave import Autosave
+from botorch_regime.online.record.ledger import Ledger, Request, successes
+from botorch_regime.online.search.planner import Planner
 from botorch_regime.online.settings import Settings, Stream
-from botorch_regime.online.space import DecisionSpace
-from botorch_regime.online.surrogate import Surrogate
-from botorch_regime.online.trials import Inputs, Outcome, SimulationError, Trial
+from botorch_regime.problem.region import DecisionSpace
+from botorch_regime.problem.trials import Inputs, Outcome, SimulationError, Trial
 from botorch_regime.regimes.state import model_to_state
 
 logger = logging.getLogger("botorch_regime")

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_regime.online.checks import check_choice, read_count
-from botorch_regime.online.criteria import CRITERIA
+from botorch_regime.checks import check_choice, read_count
 
 _COUNT_LIMITS = {
     "budget": (0, 100_000),
@@ -67,7 +66,7 @@ class Settings:
             setattr(self, name, bool(value))
         for name, limits in _COUNT_LIMITS.items():
             setattr(self, name, read_count(getattr(self, name), name, *limits))
-        check_choice(self.acquisition, "acquisition", [*CRITERIA, "random"])
+        check_choice(self.acquisition, "acquisition", ["ei", "kg", "random"])
         check_choice(self.search, "search", ["pool", "optimize_acqf"])
         check_choice(self.memory, "memory", ["sparse", "window"])
         check_choice(self.on_failure, "on_failure", ["raise", "skip"])

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from botorch_regime.online import Decision, RegimeOptimizer
-from botorch_regime.online.space import DecisionSpace
 from botorch_regime.plotting import arguments, style
+from botorch_regime.problem.region import DecisionSpace
 
 _Z = ndtri(0.975)
 _GRID_SIZES = {1: 200, 2: 50}

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from botorch_regime import LogRegimeAwareEI, RegimeAwareKG
-from botorch_regime.online.criteria import CRITERIA
-from botorch_regime.online.ledger import Simulation
-from botorch_regime.online.pool import Pool
+from botorch_regime.online.record.ledger import Simulation
+from botorch_regime.online.search.criteria import CRITERIA
+from botorch_regime.online.search.pool import Pool
 from tests.online.helpers import make
 
 

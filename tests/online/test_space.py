@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
-from botorch_regime.online.space import DecisionSpace
+from botorch_regime.problem.region import DecisionSpace
 from tests.online.helpers import forecast_mean, make
 
 SPACES = {

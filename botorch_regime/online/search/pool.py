@@ -17,10 +17,10 @@ from torch import Tensor
 from botorch_regime.acquisition.lookahead import joint_slopes, outcome_root, single_slopes
 from botorch_regime.models.average import Sites
 from botorch_regime.models.linalg import solve_rows
-from botorch_regime.online.criteria import Criterion, Outlook
-from botorch_regime.online.failures import MARGIN
-from botorch_regime.online.landscape import Landscape
-from botorch_regime.online.ledger import Batch, Simulation
+from botorch_regime.online.belief.failures import MARGIN
+from botorch_regime.online.belief.landscape import Landscape
+from botorch_regime.online.record.ledger import Batch, Simulation
+from botorch_regime.online.search.criteria import Criterion, Outlook
 
 _LOCAL, _PROMISING, _RANDOM, _SCREENED = 24, 28, 14, 48
 _SURVEYED = 192

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from botorch_regime.online.archive import check_writable, read_archive, write_archive
+from botorch_regime.online.record.archive import check_writable, read_archive, write_archive
 
 
 class Autosave:

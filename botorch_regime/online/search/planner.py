@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
-from botorch_regime.online.criteria import CRITERIA
-from botorch_regime.online.failures import outage_probe
-from botorch_regime.online.gradient_search import refine
-from botorch_regime.online.landscape import Landscape
-from botorch_regime.online.ledger import Ledger, successes
-from botorch_regime.online.pool import Pool
+from botorch_regime.online.belief.failures import outage_probe
+from botorch_regime.online.belief.landscape import Landscape
+from botorch_regime.online.belief.surrogate import Surrogate
+from botorch_regime.online.record.ledger import Ledger, successes
+from botorch_regime.online.search.criteria import CRITERIA
+from botorch_regime.online.search.gradient_search import refine
+from botorch_regime.online.search.pool import Pool
 from botorch_regime.online.settings import Settings, Stream
-from botorch_regime.online.space import DecisionSpace
-from botorch_regime.online.surrogate import Surrogate
+from botorch_regime.problem.region import DecisionSpace
 from botorch_regime.regimes import RegimePosterior
 
 # Results after which the surrogate takes them in and a new pool is drawn.

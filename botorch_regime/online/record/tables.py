@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_regime.online.checks import read_numbers, read_rows
+from botorch_regime.checks import read_numbers, read_rows
 from botorch_regime.online.decision import Decision
-from botorch_regime.online.ledger import Simulation
-from botorch_regime.online.trials import Outcome, SimulationError, read_outputs
+from botorch_regime.online.record.ledger import Simulation
+from botorch_regime.problem.trials import Outcome, SimulationError, read_outputs
 
 _SCALARS = ("regime_sd", "parameter_sd", "simulation_sd", "num_simulations", "clipped")
 

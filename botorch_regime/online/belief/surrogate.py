@@ -18,9 +18,9 @@ from botorch_regime.models.noise import NoiseFloor, ReplicationNoise, noise_of_m
 from botorch_regime.models.process import Process, Summary
 from botorch_regime.models.sparse import compress, summarised
 from botorch_regime.models.streaming_gp import StreamingGP
-from botorch_regime.online.ledger import Batch, Simulation, as_tensor, successes
+from botorch_regime.online.record.ledger import Batch, Simulation, as_tensor, successes
 from botorch_regime.online.settings import Settings
-from botorch_regime.online.space import DecisionSpace
+from botorch_regime.problem.region import DecisionSpace
 
 # Refitting as the data grow by a factor keeps its cost a simulation constant.
 _GROWTH, _GROWTH_IF_SURPRISED = 1.35, 1.06

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import LinearConstraint, milp
 from scipy.stats import qmc
 
-from botorch_regime.online.checks import read_bounds, read_constraints, read_indices
-from botorch_regime.online.polytope import EmptySetError, Polytope
+from botorch_regime.checks import read_bounds, read_constraints, read_indices
+from botorch_regime.problem.polytope import EmptySetError, Polytope
 
 Constraint = tuple[Any, Any, float]
 

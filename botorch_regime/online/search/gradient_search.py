@@ -9,8 +9,8 @@ from botorch.optim import optimize_acqf
 from botorch.utils.sampling import manual_seed
 from torch import Tensor
 
-from botorch_regime.online.polytope import independent_rows
-from botorch_regime.online.pool import Pool
+from botorch_regime.online.search.pool import Pool
+from botorch_regime.problem.polytope import independent_rows
 
 _RESTARTS = 4
 

@@ -12,10 +12,10 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_regime.models.average import RegimeAverage, join
-from botorch_regime.online.failures import MARGIN, FailureMap
-from botorch_regime.online.ledger import Simulation, as_tensor
-from botorch_regime.online.polytope import independent_rows
-from botorch_regime.online.surrogate import Surrogate
+from botorch_regime.online.belief.failures import MARGIN, FailureMap
+from botorch_regime.online.belief.surrogate import Surrogate
+from botorch_regime.online.record.ledger import Simulation, as_tensor
+from botorch_regime.problem.polytope import independent_rows
 from botorch_regime.regimes import RegimePosterior
 
 _STEP = 1e-4  # of finite differences, in box widths

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_regime.models.noise import LocalAverage, spread
-from botorch_regime.online.ledger import Batch, Simulation, successes
+from botorch_regime.online.record.ledger import Batch, Simulation, successes
 
 _RECENT = 1000
 # How far a chance of failure may exceed the usual one before its place is avoided.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_regime.online.checks import read_numbers
+from botorch_regime.checks import read_numbers
 
 Sampler = Callable[[np.ndarray, Any, np.random.Generator], np.ndarray]
 

@@ -1,0 +1,1 @@
+"""What the simulations so far say about each decision."""

@@ -1,0 +1,1 @@
+"""What a run has done: its ledger, tables and checkpoints."""

@@ -1,0 +1,1 @@
+"""The user's decision problem: variables, constraints, the objective and trials."""
