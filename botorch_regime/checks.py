@@ -1,4 +1,4 @@
-"""Read the optimizer's arguments, refusing bad ones with the cause and the remedy."""
+"""Read users' arguments, refusing bad ones with the cause and the remedy."""
 
 from collections.abc import Collection, Sequence
 from numbers import Integral

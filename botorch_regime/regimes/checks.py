@@ -1,9 +1,6 @@
-"""The limits of the regime models, and checks of their arguments."""
+"""The size limits of the regime models."""
 
 from __future__ import annotations
-
-import numbers
-from typing import Any
 
 import numpy as np
 
@@ -17,18 +14,6 @@ MAX_SAMPLES = 1_000_000
 MAX_WORK = 100_000_000  # stages x regimes**2, to which the time of a sweep is proportional
 MAX_NUTS_STAGES = 20_000
 _MAGNITUDES = (1e-100, 1e100)  # squares and their sums must stay within float64
-
-
-def check_count(name: str, value: Any, *, least: int = 1, most: int | None = None) -> int:
-    """Return ``value`` as an int, if it is a whole number in range."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, got {value!r}.")
-    count = int(value)
-    if count < least:
-        raise ValueError(f"{name} must be at least {least}, got {count}.")
-    if most is not None and count > most:
-        raise ValueError(f"{name} must be at most {most:,}, got {count:,}.")
-    return count
 
 
 def check_series(series: Series, num_regimes: int) -> None:

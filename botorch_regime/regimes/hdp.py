@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from botorch_regime.checks import read_count
 from botorch_regime.regimes import checks
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.inference import counting, hdp_sampler, starts
@@ -46,7 +47,7 @@ class HDPHMM(RegimeModel):
         stickiness: float = 0.0,
         count_rule: str = "merge",
     ) -> None:
-        self.max_regimes = checks.check_count("max_regimes", max_regimes, most=checks.MAX_REGIMES)
+        self.max_regimes = read_count(max_regimes, "max_regimes", 1, checks.MAX_REGIMES)
         super().__init__(emission, self.max_regimes)
         if not 0 <= stickiness < math.inf:
             raise ValueError(f"stickiness must be finite and not negative, got {stickiness}.")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from botorch_regime.checks import read_count
 from botorch_regime.data.series import read_series
 from botorch_regime.regimes import checks
 from botorch_regime.regimes.families.emission import Emission
@@ -45,7 +46,7 @@ class RegimeHMM(RegimeModel):
         *,
         transition_prior: Any = 1.0,
     ) -> None:
-        self.num_regimes = checks.check_count("num_regimes", num_regimes, most=checks.MAX_REGIMES)
+        self.num_regimes = read_count(num_regimes, "num_regimes", 1, checks.MAX_REGIMES)
         super().__init__(emission, self.num_regimes)
         if sampler not in ("auto", "gibbs", "nuts"):
             raise ValueError(f"sampler must be 'auto', 'gibbs' or 'nuts', got {sampler!r}.")

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from botorch_regime.checks import read_count
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes import checks
 from botorch_regime.regimes.families.emission import Emission
@@ -72,9 +73,9 @@ class RegimeModel(ABC):
         Warns:
             RegimeWarning: If the chains disagree, or the family plainly does not fit.
         """
-        checks.check_count("num_samples", num_samples, most=checks.MAX_SAMPLES)
+        read_count(num_samples, "num_samples", 1, checks.MAX_SAMPLES)
         if seed is not None:
-            checks.check_count("seed", seed, least=0)
+            read_count(seed, "seed", 0)
         series = read_series(data)
         self.validate(series)
         names = self.emission.param_names(series.num_columns)
@@ -158,7 +159,7 @@ class RegimeModel(ABC):
         if total < 2:
             raise ValueError("Scoring needs at least two stages: one to fit and one to predict.")
         start = math.ceil(total / 4) if start is None else start
-        seen = checks.check_count("start", start, most=total - 1)
+        seen = read_count(start, "start", 1, total - 1)
         rng, posterior, scores = np.random.default_rng(seed), None, []
         while seen < total:
             with warnings.catch_warnings():

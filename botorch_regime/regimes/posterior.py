@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from botorch_regime.checks import read_count
 from botorch_regime.data.containers import device_of
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.regimes.checks import check_count
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.priors import as_double
 from botorch_regime.regimes.inference import diagnostics
@@ -210,7 +210,7 @@ class RegimePosterior:
 
     def forecast(self, steps: int) -> pd.DataFrame:
         """P(regime | data) for the next ``steps`` stages: ``steps x regimes``, indexed from 1."""
-        check_count("steps", steps, most=100_000)
+        read_count(steps, "steps", 1, 100_000)
         weights, rows = self._weights, []
         for _ in range(steps):
             rows.append(weights.mean(axis=0))

@@ -18,8 +18,8 @@ from botorch_regime.regimes import (
     Normal,
     Poisson,
     RegimeHMM,
-    nuts,
 )
+from botorch_regime.regimes.inference import nuts
 from tests.regimes.helpers import (
     Laplace,
     assert_mean_is,
@@ -218,9 +218,9 @@ def test_a_fit_depends_on_its_arguments_alone(model):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: RegimeHMM(Normal(), 0), "at least 1"),
-        (lambda: RegimeHMM(Normal(), 31), "at most 30"),
-        (lambda: RegimeHMM(Normal(), 2.5), "integer"),
+        (lambda: RegimeHMM(Normal(), 0), "from 1 to 30"),
+        (lambda: RegimeHMM(Normal(), 31), "from 1 to 30"),
+        (lambda: RegimeHMM(Normal(), 2.5), "whole number"),
         (lambda: RegimeHMM(Normal, 2), "instance"),
         (lambda: RegimeHMM(Normal(), 2, "hmc"), "sampler"),
         (lambda: RegimeHMM(Normal(), 2, transition_prior=0), "positive"),
