@@ -14,7 +14,7 @@ from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
 
 from botorch_regime.acquisition.lookahead import joint_slopes, outcome_root, single_slopes
-from botorch_regime.models.average import Sites
+from botorch_regime.models.average import Prediction
 from botorch_regime.models.averaged_model import Prepared, RegimeAveragedModel
 from botorch_regime.models.linalg import caching, map_rows
 from botorch_regime.models.posterior import check_width, checked_points
@@ -118,7 +118,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
         return q * len(self.base_samples)
 
     def _look_ahead(
-        self, prepared: Prepared, X: Tensor, others: Sites | None = None
+        self, prepared: Prepared, X: Tensor, others: Prediction | None = None
     ) -> tuple[Tensor, Tensor]:
         """The `b x m` utilities at the x of `X`, then at `others`, and their `b x m x q` slopes."""
         average = prepared.average

@@ -10,7 +10,7 @@ from torch.quasirandom import SobolEngine
 
 from botorch_regime.acquisition.base import LookAheadAcquisition
 from botorch_regime.acquisition.lookahead import knowledge_gradient
-from botorch_regime.models.average import Sites
+from botorch_regime.models.average import Prediction
 from botorch_regime.models.averaged_model import Prepared
 from botorch_regime.models.posterior import check_width
 
@@ -19,7 +19,7 @@ _ZOOMS = (0.3, 0.08, 0.02, 0.005)
 _ENVELOPE_TEMPORARIES = 16
 
 
-class RegimeAwareKG(LookAheadAcquisition[Sites]):
+class RegimeAwareKG(LookAheadAcquisition[Prediction]):
     """Expected rise in the optimum of E[G], wherever it lies, from simulating at (x, λ).
 
     The optimum is taken over a fixed set of reference decisions and the candidates' own x.
@@ -94,7 +94,7 @@ class RegimeAwareKG(LookAheadAcquisition[Sites]):
             cube = SobolEngine(d, scramble=True, seed=seed).draw(_GLOBAL, dtype=torch.float64)
         self.register_buffer("_cube", cube.to(like), persistent=False)
 
-    def _baseline(self, prepared: Prepared) -> Sites:
+    def _baseline(self, prepared: Prepared) -> Prediction:
         if self.reference_points is not None:
             return prepared.average.objective(self.reference_points.to(prepared.train_x))
         return prepared.average.objective(self._default_reference(prepared))
@@ -119,12 +119,12 @@ class RegimeAwareKG(LookAheadAcquisition[Sites]):
             incumbent = best(torch.cat([incumbent, points[-_LOCAL:]]), 1)
         return points
 
-    def _elements(self, baseline: Sites, q: int) -> int:
+    def _elements(self, baseline: Prediction, q: int) -> int:
         return (len(baseline.mean) + q) * (
             _ENVELOPE_TEMPORARIES if q == 1 else len(self.base_samples)
         )
 
-    def _value(self, prepared: Prepared, baseline: Sites, X: Tensor) -> Tensor:
+    def _value(self, prepared: Prepared, baseline: Prediction, X: Tensor) -> Tensor:
         mean, slopes = self._look_ahead(prepared, X, baseline)
         gaps = mean - mean.amax(-1, keepdim=True)
         if X.shape[-2] == 1:

@@ -16,7 +16,7 @@ from botorch_regime.models.process import Process
 
 
 @dataclass(frozen=True)
-class Sites:
+class Prediction:
     """G at some decisions, or Z at some points, ready for covariances.
 
     Attributes:
@@ -29,8 +29,8 @@ class Sites:
     mean: Tensor
     features: Tensor
 
-    def __getitem__(self, index: Tensor | slice) -> Sites:
-        return Sites(self.location[index], self.mean[index], self.features[index])
+    def __getitem__(self, index: Tensor | slice) -> Prediction:
+        return Prediction(self.location[index], self.mean[index], self.features[index])
 
 
 def join(x: Tensor, params: Tensor) -> Tensor:
@@ -74,18 +74,20 @@ class RegimeAverage(ABC):
 
         return map_rows(chunk_mean, x, self.elements_per_site)
 
-    def objective(self, x: Tensor) -> Sites:
+    def objective(self, x: Tensor) -> Prediction:
         """G at `... x q x d` decisions."""
         location = self._locate(x)
         cross = self._cross(location.flatten(end_dim=-2)).unflatten(0, x.shape[:-1])
-        return self._sites(location, self._prior_mean(x), cross)
+        return self._prediction(location, self._prior_mean(x), cross)
 
-    def outcome(self, points: Tensor) -> Sites:
+    def outcome(self, points: Tensor) -> Prediction:
         """Z at `... x q x D` raw points."""
         embedded = self.prior.embed(points)
-        return self._sites(embedded, self.prior.mean_at(embedded), self.process.cross(embedded))
+        return self._prediction(
+            embedded, self.prior.mean_at(embedded), self.process.cross(embedded)
+        )
 
-    def paired(self, points: Tensor) -> tuple[Sites, Sites, Tensor]:
+    def paired(self, points: Tensor) -> tuple[Prediction, Prediction, Tensor]:
         """G at the x of `... x q x D` raw points, Z at the points, and their Cov[G, Z].
 
         Cheaper than asking in turn: the input transform and the solve are shared.
@@ -97,25 +99,25 @@ class RegimeAverage(ABC):
         shifts = (cross @ self.process.coefficients).unbind()
         features = self.process.features(cross).unbind()
         return (
-            Sites(location, self._prior_mean(x) + shifts[0], features[0]),
-            Sites(embedded, self.prior.mean_at(embedded) + shifts[1], features[1]),
+            Prediction(location, self._prior_mean(x) + shifts[0], features[0]),
+            Prediction(embedded, self.prior.mean_at(embedded) + shifts[1], features[1]),
             prior - inner(*features),
         )
 
-    def objective_covariance(self, objective: Sites) -> Tensor:
+    def objective_covariance(self, objective: Prediction) -> Tensor:
         """Cov[G, G], of shape `... x q x q`."""
         prior = self._prior_objective(objective.location)
         return prior - inner(objective.features, objective.features)
 
-    def objective_variance(self, objective: Sites) -> Tensor:
+    def objective_variance(self, objective: Prediction) -> Tensor:
         """Var[G], of shape `... x q`."""
         prior = self._prior_objective(objective.location.unsqueeze(-2))[..., 0, 0]
         return (prior - objective.features.square().sum(-1)).clamp_min(0)
 
-    def cross_covariance(self, objective: Sites, outcome: Sites) -> Tensor:
+    def cross_covariance(self, objective: Prediction, outcome: Prediction) -> Tensor:
         """Cov[G, Z], of shape `... x m x q`. One unbatched `objective` may serve a whole batch."""
         if objective.mean.dim() == 1 and outcome.mean.dim() > 1:
-            flat = Sites(
+            flat = Prediction(
                 outcome.location.flatten(end_dim=-2),
                 outcome.mean.flatten(),
                 outcome.features.flatten(end_dim=-2),
@@ -125,18 +127,18 @@ class RegimeAverage(ABC):
         prior = self._prior_cross(objective.location, outcome.location)
         return prior - inner(objective.features, outcome.features)
 
-    def outcome_covariance(self, a: Sites, b: Sites) -> Tensor:
+    def outcome_covariance(self, a: Prediction, b: Prediction) -> Tensor:
         """Cov[Z, Z], of shape `... x p x q`."""
         return self.prior.kernel(a.location, b.location) - inner(a.features, b.features)
 
-    def outcome_variance(self, outcome: Sites) -> Tensor:
+    def outcome_variance(self, outcome: Prediction) -> Tensor:
         """Var[Z], of shape `... x q`."""
         prior = diagonal(self.prior.kernel, outcome.location)
         return (prior - outcome.features.square().sum(-1)).clamp_min(0)
 
-    def _sites(self, location: Tensor, prior_mean: Tensor, cross: Tensor) -> Sites:
+    def _prediction(self, location: Tensor, prior_mean: Tensor, cross: Tensor) -> Prediction:
         mean = prior_mean + cross @ self.process.coefficients
-        return Sites(location, mean, self.process.features(cross))
+        return Prediction(location, mean, self.process.features(cross))
 
     def _prior_mean(self, x: Tensor) -> Tensor:
         if isinstance(self.prior.mean, Tensor):

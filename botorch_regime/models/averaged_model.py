@@ -90,8 +90,8 @@ class RegimeAveragedModel(Model):
         X = checked_points(X, prepared.train_x, "x alone")
 
         def moments(chunk: Tensor) -> tuple[Tensor, Tensor]:
-            sites = average.objective(chunk)
-            return sites.mean, average.objective_covariance(sites)
+            prediction = average.objective(chunk)
+            return prediction.mean, average.objective_covariance(prediction)
 
         posterior = gaussian_posterior(
             moments,

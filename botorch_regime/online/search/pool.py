@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from botorch_regime.acquisition.lookahead import joint_slopes, outcome_root, single_slopes
-from botorch_regime.models.average import Sites
+from botorch_regime.models.average import Prediction
 from botorch_regime.models.linalg import solve_rows
 from botorch_regime.online.belief.failures import MARGIN
 from botorch_regime.online.belief.landscape import Landscape
@@ -114,7 +114,7 @@ class Pool:
         utility = self.landscape.sign * mean
         return Outlook(utility, slopes, self._own, magnitude, variance > candidates.noise)
 
-    def _relate(self, points: Tensor, sites: Sites) -> _Outcomes:
+    def _relate(self, points: Tensor, sites: Prediction) -> _Outcomes:
         average, surrogate = self._average, self.landscape.surrogate
         with_candidates = average.outcome_covariance(sites, self._outcome)
         replication = surrogate.replication_noise.expected(points)
@@ -137,7 +137,7 @@ class Pool:
         rows = _Outcomes(*(part[index] for part in self._candidates))
         return rows._replace(with_themselves=rows.with_themselves[:, index])
 
-    def _choose_decisions(self, rng: np.random.Generator) -> tuple[np.ndarray, Sites]:
+    def _choose_decisions(self, rng: np.random.Generator) -> tuple[np.ndarray, Prediction]:
         landscape, space = self.landscape, self.landscape.space
         ranked = landscape.survey(rng, _SURVEYED)
         best = landscape.optimum(ranked, rng, num_starts=1)
