@@ -12,7 +12,9 @@ from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.hdp import HDPHMM
 from botorch_regime.regimes.hmm import RegimeHMM
 from botorch_regime.regimes.inference.diagnostics import RegimeWarning
+from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import RegimePosterior
+from botorch_regime.regimes.scenarios import Scenarios
 
 __all__ = [
     "HDPHMM",
@@ -23,8 +25,10 @@ __all__ = [
     "Normal",
     "Poisson",
     "RegimeHMM",
+    "RegimeModel",
     "RegimePosterior",
     "RegimeWarning",
+    "Scenarios",
     "Series",
     "read_series",
 ]

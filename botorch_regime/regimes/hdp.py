@@ -14,7 +14,9 @@ from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.inference import counting, hdp_sampler, starts
 from botorch_regime.regimes.inference.gibbs import Draws, Gibbs
 from botorch_regime.regimes.inference.hdp_sampler import HDPChains
-from botorch_regime.regimes.model import RegimeModel, resumed_chains, sample_gibbs
+from botorch_regime.regimes.inference.record import SamplerState
+from botorch_regime.regimes.inference.schedule import sample_gibbs
+from botorch_regime.regimes.markov import MarkovModel
 
 logger = logging.getLogger(__name__)
 
@@ -22,7 +24,7 @@ _NUM_CHAINS = 8
 _COLD_SWEEPS, _WARM_SWEEPS, _COUNTED_SWEEPS = 80, 5, 13
 
 
-class HDPHMM(RegimeModel):
+class HDPHMM(MarkovModel):
     """Inputs that switch between an unknown number of regimes.
 
     Each fit samples a hierarchical Dirichlet process HMM, reads the number of regimes from its
@@ -39,6 +41,8 @@ class HDPHMM(RegimeModel):
             at least ``1 / sqrt(stages)``, which tends to count too many.
     """
 
+    saved_settings = ("max_regimes", "stickiness", "count_rule")
+
     def __init__(
         self,
         emission: Emission,
@@ -48,7 +52,7 @@ class HDPHMM(RegimeModel):
         count_rule: str = "merge",
     ) -> None:
         self.max_regimes = read_count(max_regimes, "max_regimes", 1, checks.MAX_REGIMES)
-        super().__init__(emission, self.max_regimes)
+        super().__init__(emission)
         if not 0 <= stickiness < math.inf:
             raise ValueError(f"stickiness must be finite and not negative, got {stickiness}.")
         if count_rule not in ("merge", "paper"):
@@ -58,11 +62,16 @@ class HDPHMM(RegimeModel):
     def __repr__(self) -> str:
         return f"HDPHMM({self.emission!r}, max_regimes={self.max_regimes})"
 
-    def _sample(
-        self, gibbs: Gibbs, num_samples: int, resume: dict[str, Any] | None, stale: bool
+    @property
+    def most_regimes(self) -> int:
+        return self.max_regimes
+
+    def sample_chains(
+        self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None, stale: bool
     ) -> tuple[Draws, dict[str, Any]]:
         states, counts = self._run_hdp(gibbs, resume, stale)
-        chains, largest = resumed_chains(gibbs, resume), int(counts.max())
+        chains = None if resume is None else resume.chains_for(gibbs)
+        largest = int(counts.max())
         if self.count_rule == "paper":
             merged, count = None, int(np.bincount(counts).argmax())
         else:
@@ -77,10 +86,10 @@ class HDPHMM(RegimeModel):
         return draws, {"hdp": states._asdict(), "cap": min(largest + 1, self.max_regimes)}
 
     def _run_hdp(
-        self, gibbs: Gibbs, resume: dict[str, Any] | None, stale: bool
+        self, gibbs: Gibbs, resume: SamplerState | None, stale: bool
     ) -> tuple[HDPChains, np.ndarray]:
         """The chains' last states, and the number of heavy global weights in each draw."""
-        earlier = resume if resume is not None and "hdp" in resume else None
+        earlier = resume.extras if resume is not None and "hdp" in resume.extras else None
         cap = self.max_regimes if earlier is None else min(earlier["cap"], self.max_regimes)
         if earlier is None or stale:
             # Several regimes may have arrived at once, so the default rule lifts the cap again.

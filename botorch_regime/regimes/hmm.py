@@ -15,10 +15,12 @@ from botorch_regime.regimes.families.priors import as_double
 from botorch_regime.regimes.inference import nuts
 from botorch_regime.regimes.inference.gibbs import Draws, Gibbs
 from botorch_regime.regimes.inference.pyro_model import PyroModel
-from botorch_regime.regimes.model import RegimeModel, resumed_chains, sample_gibbs
+from botorch_regime.regimes.inference.record import SamplerState
+from botorch_regime.regimes.inference.schedule import sample_gibbs
+from botorch_regime.regimes.markov import MarkovModel
 
 
-class RegimeHMM(RegimeModel):
+class RegimeHMM(MarkovModel):
     """Inputs that switch between a known number of regimes, by a Markov chain.
 
     The first regime is uniform, each row of the transition matrix is Dirichlet, and each regime
@@ -38,6 +40,8 @@ class RegimeHMM(RegimeModel):
             after sampling, so the matrix must have one value on its diagonal and one off it.
     """
 
+    saved_settings = ("num_regimes", "sampler", "transition_prior")
+
     def __init__(
         self,
         emission: Emission,
@@ -47,7 +51,7 @@ class RegimeHMM(RegimeModel):
         transition_prior: Any = 1.0,
     ) -> None:
         self.num_regimes = read_count(num_regimes, "num_regimes", 1, checks.MAX_REGIMES)
-        super().__init__(emission, self.num_regimes)
+        super().__init__(emission)
         if sampler not in ("auto", "gibbs", "nuts"):
             raise ValueError(f"sampler must be 'auto', 'gibbs' or 'nuts', got {sampler!r}.")
         self.sampler = sampler
@@ -78,16 +82,20 @@ class RegimeHMM(RegimeModel):
         super().validate(series)
         PyroModel(self.emission, series, self.transition_prior)()
 
-    def _can_have(self, num_regimes: int) -> bool:
+    @property
+    def most_regimes(self) -> int:
+        return self.num_regimes
+
+    def can_have(self, num_regimes: int) -> bool:
         return num_regimes == self.num_regimes
 
-    def _sample(
-        self, gibbs: Gibbs, num_samples: int, resume: dict[str, Any] | None, stale: bool
+    def sample_chains(
+        self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None, stale: bool
     ) -> tuple[Draws, dict[str, Any]]:
-        chains = resumed_chains(gibbs, resume)
+        chains = None if resume is None else resume.chains_for(gibbs)
         if self.sampler != "nuts":
             return sample_gibbs(gibbs, self.transition_prior, num_samples, chains, stale), {}
-        tuning = None if resume is None or stale else resume.get("nuts")
+        tuning = None if resume is None or stale else resume.extras.get("nuts")
         draws, tuning = nuts.sample(gibbs, self.transition_prior, num_samples, chains, tuning)
         return draws, {"nuts": tuning}
 

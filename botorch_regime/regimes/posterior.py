@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,29 @@ from botorch_regime.checks import read_count
 from botorch_regime.data.containers import device_of
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import as_double
 from botorch_regime.regimes.inference import diagnostics
 from botorch_regime.regimes.inference.likelihood import Likelihood
+from botorch_regime.regimes.inference.record import FitRecord
 from botorch_regime.regimes.inference.recursions import sample_paths, smooth
+from botorch_regime.regimes.scenarios import Scenarios, box_of_draws, sample_mixture
+
+
+class PosteriorArrays(NamedTuple):
+    """The draws of a `RegimePosterior` in NumPy."""
+
+    weights: np.ndarray
+    params: np.ndarray
+    transitions: np.ndarray
 
 
 class RegimePosterior:
     """``N`` posterior draws of ``R`` regimes with ``k`` parameters each. Immutable.
 
     `RegimeHMM.fit` and `HDPHMM.fit` return one. The constructor wraps draws made elsewhere, as
-    by NumPyro or Stan, and keeps their labels.
+    by NumPyro or Stan, and keeps their labels. A subclass for another kind of model passes its
+    draws to this constructor, and overrides `scenarios`, `smoothed` or `summary` as it needs.
 
     Args:
         weights: ``N x R``, the probability of each regime at the next stage. With None they
@@ -34,6 +46,8 @@ class RegimePosterior:
         param_names: One name for each of the ``k`` parameters; by default the family's.
         emission: The family that ``params`` belong to.
         series: The data that the draws were fitted to. `smoothed` needs it and ``emission``.
+        record: What the package's own samplers know of the fit besides its draws.
+        device: Where the tensors go; by default where ``weights`` came from.
     """
 
     def __init__(
@@ -45,8 +59,11 @@ class RegimePosterior:
         *,
         emission: Emission | None = None,
         series: Any = None,
+        record: FitRecord | None = None,
+        device: torch.device | None = None,
     ) -> None:
-        self._device = device_of(transitions if weights is None else weights)
+        self._device = device or device_of(transitions if weights is None else weights)
+        self._record = record
         self._transitions = _probabilities("transitions", transitions)
         # Until they are filtered, any rows of the right shape stand in for missing weights.
         given = np.diagonal(self._transitions, 0, -2, -1) if weights is None else None
@@ -63,9 +80,6 @@ class RegimePosterior:
         self._param_names = self._checked_names(param_names)
         if weights is None:
             self._weights = self._filtered_weights()
-        # Set by the samplers: label-free traces, and all that the next stage starts from.
-        self._traces: np.ndarray | None = None
-        self._resume: dict[str, Any] | None = None
 
     def _tables(self, purpose: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Log-likelihood tables of the data, with their transitions, a few draws at a time."""
@@ -74,7 +88,7 @@ class RegimePosterior:
                 f"{purpose} needs the family and the data. Pass emission= and series= when you "
                 "wrap the draws."
             )
-        self._emission._check_data(self._series)
+        numerics_of(self._emission).check_data(self._series)
         for part, table in Likelihood(self._emission, self._series).tables(self._params):
             yield table, self._transitions[part]
 
@@ -101,8 +115,9 @@ class RegimePosterior:
 
     def _checked_names(self, names: Sequence[str] | None) -> tuple[str, ...]:
         size, emission = self._params.shape[-1], self._emission
-        if emission is not None:
-            columns = size // len(emission.parameters)
+        # A family that is no `Emission` may lay out its parameters as it likes, if it names them.
+        if emission is not None and (names is None or isinstance(emission, Emission)):
+            columns = numerics_of(emission).num_columns(size)
             if self._series is not None and self._series.num_columns != columns:
                 raise ValueError(
                     f"params describe {columns} data column(s) but the series has "
@@ -159,6 +174,15 @@ class RegimePosterior:
         """The data, unless wrapped draws came without them."""
         return self._series
 
+    @property
+    def fit_record(self) -> FitRecord | None:
+        """The sampler's traces and state; None for draws that were made elsewhere."""
+        return self._record
+
+    def to_numpy(self) -> PosteriorArrays:
+        """Copies of ``weights``, ``params`` and ``transitions``."""
+        return PosteriorArrays(self._weights.copy(), self._params.copy(), self._transitions.copy())
+
     def __repr__(self) -> str:
         probs = ", ".join(f"{p:.3f}" for p in self._weights.mean(axis=0))
         return (
@@ -166,13 +190,47 @@ class RegimePosterior:
             f"parameters {self._param_names}, next stage [{probs}])"
         )
 
-    def with_params(self, params: Any) -> RegimePosterior:
+    def with_params(self, params: Any) -> Self:
         """The same posterior with other ``N x R x k`` params, such as these clipped to a box."""
         other = copy.copy(self)
         other._params = self._checked_params(params)
         if other._params.shape != self._params.shape:
             raise ValueError(f"params must be {self._params.shape}, got {other._params.shape}.")
         return other
+
+    def sample(self, size: int | tuple[int, ...], seed: int | None = None) -> np.ndarray:
+        """Independent draws of the next stage's input, over all regimes and posterior draws.
+
+        Args:
+            size: How many.
+            seed: Fixes the draws. Global random state is neither read nor changed.
+
+        Returns:
+            Floats of shape ``size``, with a last axis of columns if the data have several.
+        """
+        lengths = size if isinstance(size, tuple | list) else (size,)
+        shape = tuple(read_count(length, "size", 0) for length in lengths)
+        rng = np.random.default_rng(None if seed is None else read_count(seed, "seed", 0))
+        return sample_mixture(self._family("Sampling"), self._weights, self._params, shape, rng)
+
+    def scenarios(self) -> Scenarios:
+        """What the optimizer needs to know of the next stage."""
+        family = self._family("Simulating")
+        box = None
+        if self._series is not None and hasattr(family, "param_box"):
+            box = family.param_box(self._series)
+        effective = float(self.num_samples)
+        if self._record is not None:
+            sizes = diagnostics.effective_size(self._record.traces[1:])
+            effective = min(effective, float(sizes.min()))
+        weights, params, _ = self.to_numpy()
+        box = box_of_draws(weights, params) if box is None else np.asarray(box, dtype=float)
+        return Scenarios(weights, params, self._param_names, family, box, effective)
+
+    def _family(self, purpose: str) -> Emission:
+        if self._emission is None:
+            raise ValueError(f"{purpose} needs the family. Pass emission= when you wrap the draws.")
+        return self._emission
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """Each regime's parameters, expected duration and probability at the next stage.
@@ -224,11 +282,12 @@ class RegimePosterior:
             The columns ``r_hat`` and ``ess``, for the log-likelihood and for each parameter
             averaged over the next stage's regime. R-hat nears one as the chains come to agree.
         """
-        if self._traces is None:
+        if self._record is None:
             raise ValueError("These draws were made elsewhere; use that sampler's diagnostics.")
-        ess = np.minimum(diagnostics.effective_size(self._traces), self.num_samples)
+        traces = self._record.traces
+        ess = np.minimum(diagnostics.effective_size(traces), self.num_samples)
         names = ["log_likelihood", *(f"next_{name}" for name in self._param_names)]
-        return pd.DataFrame({"r_hat": diagnostics.r_hat(self._traces), "ess": ess}, index=names)
+        return pd.DataFrame({"r_hat": diagnostics.r_hat(traces), "ess": ess}, index=names)
 
     def _by_regime(self, probs: Any, index: pd.Index) -> pd.DataFrame:
         columns = pd.RangeIndex(self.num_regimes, name="regime")

@@ -1,145 +1,144 @@
-"""Models and posteriors as plain data, for checkpoints that hold no pickle.
+"""Any regime model and its posterior as plain data, for checkpoints that hold no pickle.
 
-A state is any nesting of dicts, lists, JSON scalars and NumPy arrays. Loading builds only the
-classes listed here; a name in the state is never imported.
+A state is any nesting of dicts, lists, JSON scalars and NumPy arrays. A name in a state is never
+imported: loading builds the classes listed here, and subclasses of `RegimeModel` that the running
+program has itself defined.
 """
 
 from __future__ import annotations
 
 import copy
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pyro.distributions as dist
-import torch
-from torch.distributions import Distribution
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.families.builtin import (
-    Exponential,
-    Gamma,
-    NegativeBinomial,
-    Normal,
-    Poisson,
-)
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.families.priors import stock_name
+from botorch_regime.regimes.families.saving import family_from_state, look_up
 from botorch_regime.regimes.hdp import HDPHMM
 from botorch_regime.regimes.hmm import RegimeHMM
+from botorch_regime.regimes.model import RegimeModel, draws_from_state, draws_to_state
 from botorch_regime.regimes.posterior import RegimePosterior
 
-_MODELS: dict[str, tuple[type, tuple[str, ...]]] = {
-    "RegimeHMM": (RegimeHMM, ("num_regimes", "sampler", "transition_prior")),
-    "HDPHMM": (HDPHMM, ("max_regimes", "stickiness", "count_rule")),
-}
-_FAMILIES: dict[str, Any] = {
-    family.__name__: family for family in (Exponential, Gamma, NegativeBinomial, Normal, Poisson)
-}
-_PRIOR_ARGUMENTS = {
-    **dict.fromkeys(["Cauchy", "Gumbel", "Laplace", "LogNormal", "Normal"], ("loc", "scale")),
-    **dict.fromkeys(["Gamma", "InverseGamma"], ("concentration", "rate")),
-    **dict.fromkeys(["HalfCauchy", "HalfNormal"], ("scale",)),
-    "Beta": ("concentration1", "concentration0"),
-    "Chi2": ("df",),
-    "Exponential": ("rate",),
-    "Pareto": ("scale", "alpha"),
-    "StudentT": ("df", "loc", "scale"),
-    "Uniform": ("low", "high"),
-    "Weibull": ("scale", "concentration"),
-}
+_MODELS: dict[str, type[RegimeModel]] = {kind.__name__: kind for kind in (RegimeHMM, HDPHMM)}
 
 
-def model_to_state(model: RegimeHMM | HDPHMM) -> dict[str, Any]:
-    """The settings of ``model``. Of a family that cannot be rebuilt, only its names are kept."""
-    kind = "HDPHMM" if isinstance(model, HDPHMM) else "RegimeHMM"
-    return {
-        "kind": kind,
-        "settings": {name: getattr(model, name) for name in _MODELS[kind][1]},
-        "family": type(model.emission).__name__,
-        "parameters": list(model.emission.parameters),
-        "arguments": _family_arguments(model.emission),
-    }
+def model_to_state(model: object) -> dict[str, Any]:
+    """The settings of any regime model. Of what cannot be rebuilt, only the names are kept."""
+    own = type(model)
+    kind = next((parent.__name__ for parent in own.__mro__ if parent in _MODELS.values()), None)
+    state = {**(model.to_state() if isinstance(model, RegimeModel) else {}), "kind": kind}
+    if own not in _MODELS.values():
+        attributes = getattr(model, "__dict__", {})
+        plain = {name: value for name, value in attributes.items() if _is_plain(value)}
+        state["own_class"] = {
+            "module": own.__module__,
+            "name": own.__qualname__,
+            "attributes": copy.deepcopy(plain),
+            "unsaved": [name for name in attributes if name not in plain],
+        }
+    return state
 
 
-def model_from_state(state: dict[str, Any], emission: Emission | None = None) -> RegimeHMM | HDPHMM:
+def model_from_state(
+    state: dict[str, Any], emission: Emission | None = None, model: Any = None
+) -> Any:
     """Undo `model_to_state`.
 
     Args:
         state: The saved model.
         emission: The family, which is needed if it or one of its priors was the user's own.
+        model: The user's own model, which is needed if it cannot be rebuilt, and is returned.
     """
-    family = state["family"]
-    if emission is None:
-        if state["arguments"] is None:
-            raise ValueError(
-                f"The saved model has a custom family or prior ({family}), and loading runs no "
-                "code. Pass the same family again as emission=."
-            )
-        arguments = {
-            name: _prior_from_state(value) if isinstance(value, dict) else value
-            for name, value in state["arguments"].items()
-        }
-        emission = _look_up(_FAMILIES, family)(**arguments)
-    elif type(emission).__name__ != family or list(emission.parameters) != state["parameters"]:
-        raise ValueError(
-            f"The model was saved with the family {family} and the parameters "
-            f"{state['parameters']}, but emission is {emission!r}. Pass the same family."
-        )
-    elif state["arguments"] is not None:
-        saved = model_from_state(state).emission
-        if repr(_family_arguments(saved)) != repr(_family_arguments(emission)):
-            raise ValueError(
-                f"The model was saved with {saved!r}, but emission is {emission!r}. Leave it out."
-            )
-    return _look_up(_MODELS, state["kind"])[0](emission, **state["settings"])
+    if model is not None:
+        _check_same(state, model)
+        return model
+    if "own_class" in state:
+        return _rebuild_own(state, emission)
+    return look_up(_MODELS, state["kind"]).from_state(state, emission)
 
 
-def posterior_to_state(posterior: RegimePosterior) -> dict[str, Any]:
-    """The draws, their diagnostics and the sampler's state, without the data."""
-    return copy.deepcopy(
-        {
-            "weights": posterior._weights,
-            "params": posterior._params,
-            "transitions": posterior._transitions,
-            "param_names": list(posterior.param_names),
-            "traces": posterior._traces,
-            "resume": posterior._resume,
-        }
-    )
+def posterior_to_state(posterior: RegimePosterior, model: object = None) -> dict[str, Any] | None:
+    """A posterior as ``model`` saves it, also if that is no `RegimeModel`; None to refit it."""
+    if isinstance(model, RegimeModel):
+        return model.posterior_to_state(posterior)
+    return draws_to_state(posterior)
 
 
 def posterior_from_state(
-    state: dict[str, Any], model: RegimeHMM | HDPHMM, series: Series
-) -> RegimePosterior:
-    """Undo `posterior_to_state`, given the model and the data of that fit."""
-    draws = (state[name] for name in ("weights", "params", "transitions", "param_names"))
-    posterior = RegimePosterior(*draws, emission=model.emission, series=series)
-    posterior._traces, posterior._resume = copy.deepcopy((state["traces"], state["resume"]))
-    posterior._device = series.device
-    return posterior
+    state: dict[str, Any], model: object, series: Series
+) -> RegimePosterior | None:
+    """Undo `posterior_to_state`, given the model and the data of that fit; None to refit it."""
+    if isinstance(model, RegimeModel):
+        return model.posterior_from_state(state, series)
+    return draws_from_state(state, getattr(model, "emission", None), series)
 
 
-def _family_arguments(emission: Emission) -> dict[str, Any] | None:
-    if type(emission) not in _FAMILIES.values():
-        return None
-    arguments = dict(vars(emission))
-    for name, prior in arguments.items():
-        if isinstance(prior, Distribution):
-            kind = stock_name(prior)
-            if kind is None or kind not in _PRIOR_ARGUMENTS:
-                return None
-            values = [getattr(prior, arg).detach().cpu().numpy() for arg in _PRIOR_ARGUMENTS[kind]]
-            arguments[name] = {"kind": kind, "values": values}
-    return arguments
+def _check_same(state: dict[str, Any], model: Any) -> None:
+    given = model_to_state(model)
+    saved_name, given_name = (
+        each["own_class"]["name"].rpartition(".")[2] if "own_class" in each else each["kind"]
+        for each in (state, given)
+    )
+    # Format 1 saved a subclass under the name of its parent.
+    is_heir = "own_class" not in state and state["kind"] == given["kind"]
+    if saved_name != given_name and not is_heir:
+        raise ValueError(
+            f"The run was saved with a {saved_name}, but model is a {given_name}. Pass the same "
+            "model."
+        )
+    if "settings" in state and "family" in state:
+        family_from_state(state, model.emission)
+        for name, value in state["settings"].items():
+            if not np.array_equal(value, given["settings"].get(name)):
+                raise ValueError(
+                    f"The run was saved with {name}={value!r}, but model has "
+                    f"{given['settings'].get(name)!r}. Pass the same model."
+                )
 
 
-def _prior_from_state(state: dict[str, Any]) -> Distribution:
-    _look_up(_PRIOR_ARGUMENTS, state["kind"])
-    values = (torch.from_numpy(np.array(value)) for value in state["values"])
-    return getattr(dist, state["kind"])(*values)
+def _rebuild_own(state: dict[str, Any], emission: Emission | None) -> RegimeModel:
+    saved = state["own_class"]
+    remedy = "and loading runs no code from the file. Pass the same model again as model=."
+    label = saved["module"], saved["name"]
+    matches = [
+        kind for kind in _subclasses(RegimeModel) if (kind.__module__, kind.__qualname__) == label
+    ]
+    if not matches:
+        raise ValueError(f"The run was saved with a model of your own ({saved['name']}), {remedy}")
+    own = matches[-1]  # a notebook may have defined it several times
+    parent = RegimeModel if state["kind"] is None else look_up(_MODELS, state["kind"])
+    if any("from_state" in vars(kind) for kind in own.__mro__ if kind not in parent.__mro__):
+        return own.from_state(state, emission)
+    # The subclass may have another constructor, so its attributes are put back one by one.
+    attributes = {} if parent is RegimeModel else vars(parent.from_state(state, emission))
+    lost = [name for name in saved["unsaved"] if name not in attributes]
+    if lost:
+        raise ValueError(
+            f"The run was saved with a model of your own ({saved['name']}), whose attributes "
+            f"{lost} are not plain data, {remedy}"
+        )
+    model = object.__new__(own)
+    vars(model).update(attributes, **copy.deepcopy(saved["attributes"]))
+    return model
 
 
-def _look_up(known: dict[str, Any], name: str) -> Any:
-    if name not in known:
-        raise ValueError(f"The saved model names {name!r}, which this version does not know.")
-    return known[name]
+def _subclasses(parent: type[RegimeModel]) -> Iterator[type[RegimeModel]]:
+    for child in parent.__subclasses__():
+        yield child
+        yield from _subclasses(child)
+
+
+def _is_plain(value: object, depth: int = 0) -> bool:
+    """Whether ``value`` comes back from a checkpoint as it is."""
+    if type(value) is np.ndarray:
+        return value.dtype.kind in "biuf"
+    if type(value) is list:
+        return depth < 8 and all(_is_plain(item, depth + 1) for item in value)
+    if type(value) is dict:
+        return all(type(key) is str for key in value) and _is_plain(list(value.values()), depth)
+    if type(value) is float:
+        return math.isfinite(value)
+    return value is None or type(value) in (bool, int, str)

@@ -16,8 +16,8 @@ from botorch_regime.regimes import (
     Series,
     read_series,
 )
+from botorch_regime.regimes.families.saving import PRIOR_ARGUMENTS
 from botorch_regime.regimes.state import (
-    _PRIOR_ARGUMENTS,
     model_from_state,
     model_to_state,
     posterior_from_state,
@@ -86,9 +86,9 @@ def test_a_resumed_fit_is_the_same_bit_for_bit(model):
         assert torch.equal(getattr(resumed, name), getattr(unbroken, name))
 
 
-@pytest.mark.parametrize("kind", _PRIOR_ARGUMENTS)
+@pytest.mark.parametrize("kind", PRIOR_ARGUMENTS)
 def test_every_listed_prior_is_rebuilt(kind):
-    prior = getattr(td, kind)(*[0.7, 2.1, 1.3][: len(_PRIOR_ARGUMENTS[kind])])
+    prior = getattr(td, kind)(*[0.7, 2.1, 1.3][: len(PRIOR_ARGUMENTS[kind])])
     loaded = model_from_state(through_a_file(model_to_state(RegimeHMM(Poisson(prior), 2))))
     value = torch.tensor(0.8, dtype=torch.float64)
     assert loaded.emission.mean_prior.log_prob(value) == prior.log_prob(value)

@@ -9,6 +9,17 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_regime.regimes.families.default_priors import local_sd, overall_sd
+from botorch_regime.regimes.families.priors import ParameterPrior
+
+
+def within_prior(prior: ParameterPrior, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The ranges of one parameter (``2 x columns``), held to the support of its prior."""
+    # A bounded prior that the data overshoot leaves its posterior at the near bound.
+    least, most = np.maximum(low, prior.lower), np.minimum(high, prior.upper)
+    near = np.where(prior.lower >= high, prior.lower, prior.upper)
+    reach = np.minimum(high - low, 0.9 * (prior.upper - prior.lower))
+    inward = np.where(prior.lower >= high, near + reach, near - reach)
+    return np.where(least >= most, np.sort([near, inward], axis=0), [least, most])
 
 
 def _slack(column: np.ndarray) -> float:

@@ -4,28 +4,48 @@ from __future__ import annotations
 
 import math
 import numbers
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 import pyro.distributions as dist
 import torch
-from scipy.special import betaln, gammaln
 from torch.distributions import Distribution, constraints
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.families import boxes, default_priors
-from botorch_regime.regimes.families.base import BuiltInFamily, MomentFamily
-from botorch_regime.regimes.families.moments import Moments, log_gap
+from botorch_regime.regimes.families import boxes, closed_forms, default_priors
+from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.numerics import numerics_of, register
 from botorch_regime.regimes.families.priors import (
-    Prior,
     Truncated,
     as_double,
+    check_prior,
     stock_name,
     support_of,
 )
 
 
-class Exponential(MomentFamily):
+class BuiltInFamily(Emission):
+    """A family whose priors are optional arguments, and whose box follows the data."""
+
+    def _set_priors(self, **priors: Distribution | None) -> None:
+        for name, prior in priors.items():
+            if prior is not None:
+                check_prior(name, prior)
+            setattr(self, name, prior)
+
+    def param_box(self, series: Series) -> np.ndarray:
+        ranges = default_priors.by_column(self._ranges, series.values)  # (2 * P) x columns
+        priors = numerics_of(self).bind_priors(series)
+        sides = zip(priors, ranges[0::2], ranges[1::2], strict=True)
+        return np.concatenate([boxes.within_prior(*side) for side in sides], axis=-1)
+
+    @abstractmethod
+    def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
+        """The lower and upper end for each parameter in turn."""
+
+
+class Exponential(BuiltInFamily):
     """Exponential inputs, with λ = (mean,). Zeros are allowed.
 
     Args:
@@ -53,29 +73,11 @@ class Exponential(MomentFamily):
         with np.errstate(divide="ignore"):
             return {"mean": Truncated(mean, 1 / np.maximum(high, 0), 1 / np.maximum(low, 0))}
 
-    def _sample(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
-        return rng.exponential(params[0], shape)
-
-    def _log_kernel(self, data: Moments, *params: Any) -> np.ndarray:
-        (mean,) = params
-        return -data.count * (np.log(mean) + data.mean / mean)
-
-    def _draw_mean(
-        self, data: Moments, prior: Prior, rng: np.random.Generator, *others: np.ndarray
-    ) -> np.ndarray | None:
-        if prior.kind != "InverseGamma":
-            return None
-        shape, rate = prior.args
-        return (rate + data.count * data.mean) / _positive_gamma(shape + data.count, rng)
-
-    def _support(self, series: Series) -> tuple[np.ndarray, str]:
-        return series.values >= 0, "no negative values"
-
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
         return boxes.level_range(column)
 
 
-class Poisson(MomentFamily):
+class Poisson(BuiltInFamily):
     """Counts whose variance equals their mean, with λ = (mean,).
 
     Args:
@@ -94,32 +96,11 @@ class Poisson(MomentFamily):
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
         return {"mean": self.mean_prior or default_priors.level_prior(values, counts=True)}
 
-    def _sample(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
-        return rng.poisson(params[0], shape).astype(float)
-
-    def _log_kernel(self, data: Moments, *params: Any) -> np.ndarray:
-        (mean,) = params
-        return data.count * (data.mean * np.log(mean) - mean)
-
-    def _log_constant(self, values: np.ndarray) -> np.ndarray:
-        return -gammaln(values + 1)
-
-    def _draw_mean(
-        self, data: Moments, prior: Prior, rng: np.random.Generator, *others: np.ndarray
-    ) -> np.ndarray | None:
-        if prior.kind != "Gamma":
-            return None
-        shape, rate = prior.args
-        return _positive_gamma(shape + data.count * data.mean, rng) / (rate + data.count)
-
-    def _support(self, series: Series) -> tuple[np.ndarray, str]:
-        return _count_support(series)
-
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
         return boxes.count_range(column)
 
 
-class Normal(MomentFamily):
+class Normal(BuiltInFamily):
     """Normal inputs, with λ = (mean, sd), or (mean,) when ``sd`` is given.
 
     Several columns are independent given the regime; λ holds all the means, then all the sds.
@@ -132,7 +113,6 @@ class Normal(MomentFamily):
 
     mean_prior: Distribution | None
     sd_prior: Distribution | None
-    _reads_unnamed_columns = True
 
     def __init__(
         self,
@@ -166,37 +146,12 @@ class Normal(MomentFamily):
             return {"mean": mean}
         return {"mean": mean, "sd": self.sd_prior or default_priors.sd_prior(values)}
 
-    def _sample(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
-        return rng.normal(params[0], self.sd or params[1], shape)
-
-    def _log_kernel(self, data: Moments, *params: Any) -> np.ndarray:
-        sd = self.sd or params[1]
-        squares = data.scatter + data.count * (data.mean - params[0]) ** 2
-        return squares * (-0.5 / sd**2) - data.count * np.log(sd)
-
-    def _log_constant(self, values: np.ndarray) -> np.ndarray:
-        return np.full_like(values, -0.5 * math.log(2 * math.pi))
-
-    def _draw_mean(
-        self, data: Moments, prior: Prior, rng: np.random.Generator, *others: np.ndarray
-    ) -> np.ndarray | None:
-        if prior.kind != "Normal":
-            return None
-        center, scale = prior.args
-        from_data = data.count / (self.sd or others[0]) ** 2
-        precision = from_data + scale**-2
-        noise = rng.standard_normal(precision.shape) / np.sqrt(precision)
-        return (from_data * data.mean + scale**-2 * center) / precision + noise
-
-    def _support(self, series: Series) -> tuple[np.ndarray, str]:
-        return np.isfinite(series.values), "finite values"
-
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
         means = boxes.location_range(column, self.sd)
         return means if self.sd else (*means, boxes.sd_floor(column), boxes.sd_ceiling(column))
 
 
-class Gamma(MomentFamily):
+class Gamma(BuiltInFamily):
     """Positive inputs, with λ = (mean, cv), where ``cv`` is the sd divided by the mean.
 
     The shape is ``1 / cv**2``, so a ``cv`` of one is the exponential distribution.
@@ -209,7 +164,6 @@ class Gamma(MomentFamily):
     parameters = {"mean": constraints.positive, "cv": constraints.positive}
     mean_prior: Distribution | None
     cv_prior: Distribution | None
-    _log_scale = True
 
     def __init__(
         self, mean_prior: Distribution | None = None, cv_prior: Distribution | None = None
@@ -224,23 +178,6 @@ class Gamma(MomentFamily):
             "mean": self.mean_prior or default_priors.level_prior(values),
             "cv": self.cv_prior or default_priors.cv_prior(values),
         }
-
-    def _sample(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
-        mean, cv = params
-        return np.maximum(rng.gamma(cv**-2, mean * cv**2, shape), np.finfo(float).tiny)
-
-    def _log_kernel(self, data: Moments, *params: Any) -> np.ndarray:
-        mean, shape = params[0], params[1] ** -2
-        # The exact terms cancel for a large shape, where Stirling's series is exact enough.
-        stirling = 0.5 * np.log(shape / (2 * np.pi)) - 1 / (12 * shape)
-        norm = np.where(shape > 1e4, stirling, shape * (np.log(shape) - 1) - gammaln(shape))
-        return data.count * norm - shape * (data.scatter + data.count * log_gap(data.mean, mean))
-
-    def _log_constant(self, values: np.ndarray) -> np.ndarray:
-        return -np.log(values)
-
-    def _support(self, series: Series) -> tuple[np.ndarray, str]:
-        return series.values > 0, "values above zero (Exponential and NegativeBinomial take zeros)"
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
         floor = boxes.sd_floor(np.log(column / np.median(column)))
@@ -275,32 +212,14 @@ class NegativeBinomial(BuiltInFamily):
             "dispersion": self.dispersion_prior or default_priors.dispersion_prior(values),
         }
 
-    def _sample(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
-        mean, dispersion = params
-        return rng.poisson(rng.gamma(1 / dispersion, mean * dispersion, shape)).astype(float)
-
-    def _log_density(self, values: np.ndarray, *params: np.ndarray) -> np.ndarray:
-        size, odds = 1 / params[1], params[0] * params[1]
-        if size.max() < 1e8:
-            ways = gammaln(size + values) - gammaln(size) - gammaln(values + 1)
-        else:  # those terms would cancel; this form is slower but does not
-            ways = -betaln(size, values + 1) - np.log(size + values)
-        return ways - size * np.log1p(odds) - values * np.log1p(1 / odds)
-
-    def _support(self, series: Series) -> tuple[np.ndarray, str]:
-        return _count_support(series)
-
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
         floor = 1e-3 / max(column.max(), 1.0)
         ceiling = max(boxes.cv_ceiling(column) ** 2, 1.0)
         return *boxes.count_range(column, overdispersed=True), floor, ceiling
 
 
-def _count_support(series: Series) -> tuple[np.ndarray, str]:
-    values = series.values
-    return (values >= 0) & (values == np.floor(values)), "non-negative integers"
-
-
-def _positive_gamma(shape: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Gamma draws that a tiny shape cannot round to zero."""
-    return np.maximum(rng.standard_gamma(shape), 1e-100)
+register(Exponential, closed_forms.ExponentialNumerics)
+register(Poisson, closed_forms.PoissonNumerics)
+register(Normal, closed_forms.NormalNumerics)
+register(Gamma, closed_forms.GammaNumerics)
+register(NegativeBinomial, closed_forms.NegativeBinomialNumerics)

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from botorch_regime.jit import compiled
 
 
 class Moments(NamedTuple):
@@ -22,7 +23,7 @@ class Moments(NamedTuple):
     scatter: np.ndarray
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def log_gap(value: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """``ratio - 1 - log(ratio)`` for ``ratio = value / mean``: zero at one, otherwise positive."""
     ratio = value / mean
@@ -36,7 +37,7 @@ def group_moments(
     return Moments(*_two_passes(values, groups, num_groups, log_scale))
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _two_passes(
     values: np.ndarray, groups: np.ndarray, num_groups: int, log_scale: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -111,7 +111,7 @@ class Truncated(dist.TorchDistribution):
         raise ValueError(f"{self.base} has next to no mass where the parameter is valid.")
 
 
-class Prior:
+class ParameterPrior:
     """The prior of one parameter, over arrays whose last axis is the data column.
 
     Samplers move on a free scale: the parameter itself, its log above a bound, or its logit

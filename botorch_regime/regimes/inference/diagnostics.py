@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from botorch_regime.regimes.inference.gibbs import Chains, Draws, Gibbs
 
 R_HAT_LIMIT = 1.1
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = str(Path(__file__).parents[2])
 
 
 class RegimeWarning(UserWarning):
@@ -91,7 +91,7 @@ def warn_if_misfit(gibbs: Gibbs, chains: Chains) -> None:
     chains = chains.take(np.arange(min(4, len(chains.params))))
     series, emission = gibbs.series, gibbs.emission
     regimes = gibbs.draw_paths(chains)[0][:, series.stages]
-    member = emission._member(*emission._split(chains.params))
+    member = gibbs.numerics.member(*gibbs.numerics.split(chains.params))
     try:
         mean, variance = member.mean.numpy(), member.variance.numpy()
     except NotImplementedError:

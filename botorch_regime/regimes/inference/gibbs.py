@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.families.base import MomentFamily
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.families.priors import Prior
+from botorch_regime.regimes.families.numerics import MomentNumerics, numerics_of
+from botorch_regime.regimes.families.priors import ParameterPrior
 from botorch_regime.regimes.inference.likelihood import Likelihood
 from botorch_regime.regimes.inference.recursions import count_transitions, sample_paths
 from botorch_regime.regimes.inference.slice_sampling import slice_sample
@@ -69,7 +69,8 @@ class Gibbs:
     def __init__(self, emission: Emission, series: Series, rng: np.random.Generator) -> None:
         self.emission, self.series, self.rng = emission, series, rng
         self.likelihood = Likelihood(emission, series)
-        self.priors = emission._bind_priors(series)
+        self.numerics = numerics_of(emission)
+        self.priors = self.numerics.bind_priors(series)
 
     def draw_paths(self, chains: Chains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Paths (``B x T``), with the chains' next-stage weights and log-likelihoods."""
@@ -86,11 +87,11 @@ class Gibbs:
         """Update λ given the paths. ``far`` takes long steps, for chains that have just begun."""
         data = self.likelihood.moments(paths, params.shape[1])
         log_likelihood = self.likelihood.given(paths, data)
-        by_name = self.emission._split(params)
+        by_name = self.numerics.split(params)
         for position, prior in enumerate(self.priors):
             value = None
-            if position == 0 and isinstance(self.emission, MomentFamily):
-                value = self.emission._draw_mean(data, prior, self.rng, *by_name[1:])
+            if position == 0 and isinstance(self.numerics, MomentNumerics):
+                value = self.numerics.draw_mean(data, prior, self.rng, *by_name[1:])
             if value is None:
                 # On a log or logit scale a posterior narrows about as 1 / sqrt(count). A bracket
                 # that narrows more slowly is seldom too short, and excess costs only its log.
@@ -103,7 +104,7 @@ class Gibbs:
 
     def _slice(
         self,
-        prior: Prior,
+        prior: ParameterPrior,
         log_likelihood: Callable[..., np.ndarray],
         by_name: list[np.ndarray],
         position: int,
@@ -119,7 +120,7 @@ class Gibbs:
             return np.where(inside, total + prior.log_density(value) + log_jacobian, -np.inf)
 
         # Spare proposals are all but free given moments, and cost a pass over the data otherwise.
-        cheap = isinstance(self.emission, MomentFamily) or self.series.values.size < 50
+        cheap = isinstance(self.numerics, MomentNumerics) or self.series.values.size < 50
         with np.errstate(all="ignore"):
             free = slice_sample(
                 log_density, prior.to_free(current), width, 14 if cheap else 6, self.rng
@@ -145,7 +146,7 @@ class Gibbs:
 
     def admit(self, params: np.ndarray) -> np.ndarray:
         """Bring λ from an earlier fit inside this one's priors, whose floors follow the data."""
-        by_name = zip(self.priors, self.emission._split(params), strict=True)
+        by_name = zip(self.priors, self.numerics.split(params), strict=True)
         moved = []
         for prior, value in by_name:
             inside = prior.contains(value)

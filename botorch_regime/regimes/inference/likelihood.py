@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.families.base import MomentFamily
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.moments import Moments, group_moments
+from botorch_regime.regimes.families.numerics import MomentNumerics, numerics_of
 
 _BLOCK = 2**14  # entries of a temporary array that still fit in the processor's cache
 _TABLE = 2**18  # entries of a table; a longer series goes one chain at a time
@@ -22,13 +22,13 @@ class Likelihood:
     """
 
     def __init__(self, emission: Emission, series: Series) -> None:
-        self.emission, self.series = emission, series
+        self.numerics, self.series = numerics_of(emission), series
         self.stages = series.stages
         values = series.values
-        if isinstance(emission, MomentFamily):
+        if isinstance(self.numerics, MomentNumerics):
             by_stage = self._moments(self.stages[None], series.num_stages)
             self._by_stage = Moments(*(np.ascontiguousarray(m[0].T) for m in by_stage))
-            constants = np.where(np.isnan(values), 0.0, emission._log_constant(values))
+            constants = np.where(np.isnan(values), 0.0, self.numerics.log_constant(values))
             self._constants = np.bincount(self.stages, constants.sum(1), series.num_stages)
         else:
             # Counts repeat, so the density is evaluated once for each distinct (column, value).
@@ -48,11 +48,11 @@ class Likelihood:
             yield part, self._table(params[part])
 
     def _table(self, params: np.ndarray) -> np.ndarray:
-        by_name = self.emission._split(params)
+        by_name = self.numerics.split(params)
         num_stages = self.series.num_stages
-        if not isinstance(self.emission, MomentFamily):
+        if not isinstance(self.numerics, MomentNumerics):
             table = np.zeros((*params.shape[:2], num_stages))
-            density = self.emission._log_density(
+            density = self.numerics.log_density(
                 self._values, *(value[..., self._columns] for value in by_name)
             )
             table[..., self._observed] = np.add.reduceat(
@@ -65,7 +65,7 @@ class Likelihood:
         for start in range(0, num_stages, step):
             block = slice(start, start + step)
             data = Moments(*(moment[:, block] for moment in self._by_stage))
-            kernel = self.emission._log_kernel(data, *by_name)
+            kernel = self.numerics.log_kernel(data, *by_name)
             total = kernel[:, :, 0] if kernel.shape[2] == 1 else kernel.sum(axis=2)
             np.add(total, self._constants[block], out=table[..., block])
         return table
@@ -75,8 +75,7 @@ class Likelihood:
         return self._moments(np.take(paths, self.stages, axis=1), num_regimes)
 
     def _moments(self, groups: np.ndarray, num_groups: int) -> Moments:
-        log_scale = isinstance(self.emission, MomentFamily) and self.emission._log_scale
-        return group_moments(self.series.values, groups, num_groups, log_scale)
+        return group_moments(self.series.values, groups, num_groups, self.numerics.log_scale)
 
     def given(self, paths: np.ndarray, data: Moments) -> Callable[..., np.ndarray]:
         """The log-likelihood of each regime and column given the paths, up to a constant.
@@ -84,9 +83,9 @@ class Likelihood:
         The function takes a ``B x R x C`` mask of the entries that are wanted, then one
         ``... x B x R x C`` array a parameter, and returns that shape.
         """
-        emission = self.emission
-        if isinstance(emission, MomentFamily):
-            return lambda wanted, *by_name: emission._log_kernel(data, *by_name)
+        numerics = self.numerics
+        if isinstance(numerics, MomentNumerics):
+            return lambda wanted, *by_name: numerics.log_kernel(data, *by_name)
         batch, num_regimes, num_columns = data.count.shape
         size = len(self._values)
         owners = np.arange(batch)[:, None] * num_regimes + paths[:, self._entry_stages]
@@ -101,7 +100,7 @@ class Likelihood:
             if len(entries):
                 own = cells[entries]
                 flat = (value.reshape(*value.shape[:-3], -1).take(own, -1) for value in by_name)
-                terms = repeats[entries] * emission._log_density(values[entries], *flat)
+                terms = repeats[entries] * numerics.log_density(values[entries], *flat)
                 starts = np.flatnonzero(np.diff(own, prepend=-1))
                 by_cell = total.reshape(*total.shape[:-3], -1)
                 by_cell[..., own[starts]] = np.add.reduceat(terms, starts, axis=-1)

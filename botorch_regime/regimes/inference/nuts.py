@@ -18,7 +18,7 @@ from botorch_regime.regimes.inference import starts
 from botorch_regime.regimes.inference.gibbs import Chains, Draws, Gibbs, shares_of
 from botorch_regime.regimes.inference.pyro_model import PyroModel
 from botorch_regime.regimes.inference.recursions import count_transitions
-from botorch_regime.regimes.model import MIN_DRAWS
+from botorch_regime.regimes.inference.schedule import MIN_DRAWS
 
 _NUM_CHAINS = 2
 _COLD_WARMUP, _WARM_WARMUP = 100, 3
@@ -29,10 +29,10 @@ class _Target:
     """The model's negative log posterior over one unconstrained vector."""
 
     def __init__(self, gibbs: Gibbs, concentration: np.ndarray) -> None:
-        self.emission = gibbs.emission
+        self.numerics = gibbs.numerics
         self.model = PyroModel(gibbs.emission, gibbs.series, concentration)
         self.size = size = len(concentration)
-        priors = zip(self.emission.parameters, self.model.priors, strict=True)
+        priors = zip(gibbs.emission.parameters, self.model.priors, strict=True)
         self.maps = {name: biject_to(prior.support) for name, prior in priors}
         self.widths = [gibbs.series.num_columns] * len(self.maps)
         if size > 1:
@@ -41,7 +41,7 @@ class _Target:
 
     def to_free(self, chains: Chains) -> np.ndarray:
         """Map ``... x R x k`` params and their transitions to ``... x R x width``."""
-        values = [*self.emission._split(chains.params), np.maximum(chains.transitions, 1e-12)]
+        values = [*self.numerics.split(chains.params), np.maximum(chains.transitions, 1e-12)]
         pairs = zip(self.maps.values(), values, strict=False)  # one regime has no transitions
         return torch.cat([to_site.inv(as_double(value)) for to_site, value in pairs], -1).numpy()
 

@@ -9,6 +9,7 @@ import torch
 
 from botorch_regime.data.series import Series
 from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import as_double
 
 
@@ -18,7 +19,7 @@ class PyroModel:
     def __init__(self, emission: Emission, series: Series, concentration: np.ndarray) -> None:
         self.emission, self.num_stages = emission, series.num_stages
         self.concentration = as_double(concentration)
-        self.priors = [prior.to_torch() for prior in emission._bind_priors(series)]
+        self.priors = [prior.to_torch() for prior in numerics_of(emission).bind_priors(series)]
         self.stages = torch.from_numpy(series.stages)
         missing = np.isnan(series.values)
         self.observed = torch.from_numpy(~missing)[:, None]

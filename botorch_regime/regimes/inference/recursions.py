@@ -11,13 +11,14 @@ for each member ``b`` of a batch of chains or draws. The first regime is uniform
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
+
+from botorch_regime.jit import compiled
 
 # Every regime keeps this much probability, so that no stage is impossible under all that remain.
 _FLOOR = 1e-150
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _forward(
     table: np.ndarray,
     transitions: np.ndarray,
@@ -64,7 +65,7 @@ def _forward(
     return predicted / predicted.sum(), log_scale + np.log(total)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def running_log_likelihood(table: np.ndarray, transitions: np.ndarray) -> np.ndarray:
     """Return log p(x_1..t) for every ``t``, ``B x T``."""
     batch, num_regimes, num_stages = table.shape
@@ -90,7 +91,7 @@ def sample_paths(
     return _sample_paths(table, transitions, uniforms, unroll)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _sample_paths(
     table: np.ndarray, transitions: np.ndarray, uniforms: np.ndarray, unroll: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -121,7 +122,7 @@ def _sample_paths(
     return paths, weights, log_likelihood
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def smooth(table: np.ndarray, transitions: np.ndarray) -> np.ndarray:
     """Return P(S_t | x_1..T), ``T x R``, summed over the batch."""
     batch, num_regimes, num_stages = table.shape
@@ -145,7 +146,7 @@ def smooth(table: np.ndarray, transitions: np.ndarray) -> np.ndarray:
     return total
 
 
-@njit(cache=True)
+@compiled
 def count_transitions(paths: np.ndarray, num_regimes: int) -> np.ndarray:
     """Count the moves from each regime to each, ``B x R x R``."""
     counts = np.zeros((len(paths), num_regimes, num_regimes))

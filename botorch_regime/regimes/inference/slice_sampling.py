@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
+
+from botorch_regime.jit import compiled
 
 _MAX_PROPOSALS = 240  # each shrinks the bracket by about 40%, so this exhausts float64
 
@@ -43,7 +44,7 @@ def slice_sample(
     return result.reshape(current.shape)
 
 
-@njit(cache=True)
+@compiled
 def _lay_out(
     origin: np.ndarray, left: np.ndarray, right: np.ndarray, uniforms: np.ndarray
 ) -> np.ndarray:
@@ -60,7 +61,7 @@ def _lay_out(
     return points
 
 
-@njit(cache=True)
+@compiled
 def _take_first_inside(
     points: np.ndarray,
     heights: np.ndarray,

@@ -1,0 +1,138 @@
+"""The densities, draws and conjugate updates of the built-in families, in NumPy."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import betaln, gammaln
+
+from botorch_regime.data.series import Series
+from botorch_regime.regimes.families.moments import Moments, log_gap
+from botorch_regime.regimes.families.numerics import BuiltInNumerics, MomentNumerics
+from botorch_regime.regimes.families.priors import ParameterPrior
+
+
+class ExponentialNumerics(MomentNumerics):
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
+        return rng.exponential(params[0], shape)
+
+    def log_kernel(self, data: Moments, *params: Any) -> np.ndarray:
+        (mean,) = params
+        return -data.count * (np.log(mean) + data.mean / mean)
+
+    def draw_mean(
+        self, data: Moments, prior: ParameterPrior, rng: np.random.Generator, *others: np.ndarray
+    ) -> np.ndarray | None:
+        if prior.kind != "InverseGamma":
+            return None
+        shape, rate = prior.args
+        return (rate + data.count * data.mean) / _positive_gamma(shape + data.count, rng)
+
+    def support(self, series: Series) -> tuple[np.ndarray, str]:
+        return series.values >= 0, "no negative values"
+
+
+class PoissonNumerics(MomentNumerics):
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
+        return rng.poisson(params[0], shape).astype(float)
+
+    def log_kernel(self, data: Moments, *params: Any) -> np.ndarray:
+        (mean,) = params
+        return data.count * (data.mean * np.log(mean) - mean)
+
+    def log_constant(self, values: np.ndarray) -> np.ndarray:
+        return -gammaln(values + 1)
+
+    def draw_mean(
+        self, data: Moments, prior: ParameterPrior, rng: np.random.Generator, *others: np.ndarray
+    ) -> np.ndarray | None:
+        if prior.kind != "Gamma":
+            return None
+        shape, rate = prior.args
+        return _positive_gamma(shape + data.count * data.mean, rng) / (rate + data.count)
+
+    def support(self, series: Series) -> tuple[np.ndarray, str]:
+        return _count_support(series)
+
+
+class NormalNumerics(MomentNumerics):
+    reads_unnamed_columns = True
+
+    def __init__(self, emission: Any) -> None:
+        super().__init__(emission)
+        self.sd: float | None = emission.sd
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
+        return rng.normal(params[0], self.sd or params[1], shape)
+
+    def log_kernel(self, data: Moments, *params: Any) -> np.ndarray:
+        sd = self.sd or params[1]
+        squares = data.scatter + data.count * (data.mean - params[0]) ** 2
+        return squares * (-0.5 / sd**2) - data.count * np.log(sd)
+
+    def log_constant(self, values: np.ndarray) -> np.ndarray:
+        return np.full_like(values, -0.5 * math.log(2 * math.pi))
+
+    def draw_mean(
+        self, data: Moments, prior: ParameterPrior, rng: np.random.Generator, *others: np.ndarray
+    ) -> np.ndarray | None:
+        if prior.kind != "Normal":
+            return None
+        center, scale = prior.args
+        from_data = data.count / (self.sd or others[0]) ** 2
+        precision = from_data + scale**-2
+        noise = rng.standard_normal(precision.shape) / np.sqrt(precision)
+        return (from_data * data.mean + scale**-2 * center) / precision + noise
+
+    def support(self, series: Series) -> tuple[np.ndarray, str]:
+        return np.isfinite(series.values), "finite values"
+
+
+class GammaNumerics(MomentNumerics):
+    log_scale = True
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
+        mean, cv = params
+        return np.maximum(rng.gamma(cv**-2, mean * cv**2, shape), np.finfo(float).tiny)
+
+    def log_kernel(self, data: Moments, *params: Any) -> np.ndarray:
+        mean, shape = params[0], params[1] ** -2
+        # The exact terms cancel for a large shape, where Stirling's series is exact enough.
+        stirling = 0.5 * np.log(shape / (2 * np.pi)) - 1 / (12 * shape)
+        norm = np.where(shape > 1e4, stirling, shape * (np.log(shape) - 1) - gammaln(shape))
+        return data.count * norm - shape * (data.scatter + data.count * log_gap(data.mean, mean))
+
+    def log_constant(self, values: np.ndarray) -> np.ndarray:
+        return -np.log(values)
+
+    def support(self, series: Series) -> tuple[np.ndarray, str]:
+        return series.values > 0, "values above zero (Exponential and NegativeBinomial take zeros)"
+
+
+class NegativeBinomialNumerics(BuiltInNumerics):
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
+        mean, dispersion = params
+        return rng.poisson(rng.gamma(1 / dispersion, mean * dispersion, shape)).astype(float)
+
+    def log_density(self, values: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        size, odds = 1 / params[1], params[0] * params[1]
+        if size.max() < 1e8:
+            ways = gammaln(size + values) - gammaln(size) - gammaln(values + 1)
+        else:  # those terms would cancel; this form is slower but does not
+            ways = -betaln(size, values + 1) - np.log(size + values)
+        return ways - size * np.log1p(odds) - values * np.log1p(1 / odds)
+
+    def support(self, series: Series) -> tuple[np.ndarray, str]:
+        return _count_support(series)
+
+
+def _count_support(series: Series) -> tuple[np.ndarray, str]:
+    values = series.values
+    return (values >= 0) & (values == np.floor(values)), "non-negative integers"
+
+
+def _positive_gamma(shape: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Gamma draws that a tiny shape cannot round to zero."""
+    return np.maximum(rng.standard_gamma(shape), 1e-100)

@@ -1,0 +1,180 @@
+"""What the samplers compute with a family.
+
+This lives apart from `Emission`, so that a user's subclass may give its own methods any names.
+`Numerics` serves every family through torch, and the built-in ones register quicker subclasses.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from botorch_regime.data.series import SEVERAL_OBSERVATIONS, Series
+from botorch_regime.regimes.families import torch_random
+from botorch_regime.regimes.families.moments import Moments
+from botorch_regime.regimes.families.priors import ParameterPrior, as_double, limits
+
+if TYPE_CHECKING:
+    from botorch_regime.regimes.families.emission import Emission
+
+
+class Numerics:
+    """The layout of λ, densities, draws, priors and support of ``emission``."""
+
+    # Rows of equal length could be columns or repeated observations. Only a family that is
+    # commonly multivariate reads them as columns unasked; the others want a DataFrame.
+    reads_unnamed_columns = False
+    log_scale = False  # whether the family measures spread by ratios
+
+    def __init__(self, emission: Emission) -> None:
+        self.emission = emission
+
+    def widths(self, num_columns: int) -> list[int]:
+        """How many entries of λ each parameter has."""
+        return [num_columns] * len(self.emission.parameters)
+
+    def num_columns(self, size: int) -> int:
+        """The number of data columns that a λ of ``size`` entries describes."""
+        return size // len(self.emission.parameters)
+
+    def split(self, params: np.ndarray) -> list[np.ndarray]:
+        """λ (``... x k``) as one ``... x width`` array a parameter."""
+        size = params.shape[-1] if params.ndim else 0
+        widths = self.widths(self.num_columns(size))
+        if size == 0 or sum(widths) != size:
+            raise ValueError(
+                f"{type(self.emission).__name__} has the parameters "
+                f"{list(self.emission.parameters)} for each data column, but got an array of "
+                f"shape {params.shape}."
+            )
+        parts, start = [], 0
+        for width in widths:
+            parts.append(params[..., start : start + width])
+            start += width
+        return parts
+
+    def member(self, *params: Any) -> Any:
+        """The torch distribution of each column, given one array a parameter."""
+        tensors = torch.broadcast_tensors(*map(as_double, params))
+        by_name = dict(zip(self.emission.parameters, tensors, strict=True))
+        return self.emission.distribution(**by_name)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
+        """Values of ``shape``, whose last axes are those of the parameters."""
+        member = self.member(*params)
+        return torch_random.draw(member, shape[: len(shape) - len(member.batch_shape)], rng)
+
+    def log_density(self, values: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        """The log density of each value; minus infinity outside the support."""
+        member, tensor = self.member(*params), as_double(values)
+        # Where the support moves with a parameter, a value outside it is unlikely, not an error.
+        member._validate_args = False
+        inside = member.support.check(tensor)
+        return torch.where(inside, member.log_prob(tensor), -torch.inf).detach().numpy()
+
+    def bind_priors(self, series: Series) -> list[ParameterPrior]:
+        """The prior of each parameter on these data."""
+        domains = self.emission.parameters
+        priors = self.emission.priors(as_double(self.values_for_priors(series)))
+        if set(priors) != set(domains):
+            raise ValueError(
+                f"{type(self.emission).__name__}.priors must return one prior for each of "
+                f"{list(domains)}; got {list(priors)}."
+            )
+        widths = self.widths(series.num_columns)
+        return [
+            ParameterPrior(name, priors[name], domain, width)
+            for (name, domain), width in zip(domains.items(), widths, strict=True)
+        ]
+
+    def values_for_priors(self, series: Series) -> np.ndarray:
+        """A user's `priors` should not have to think of NaN, so gaps take the column's median."""
+        values = series.values
+        return np.where(np.isnan(values), np.nanmedian(values, 0), values)
+
+    def support(self, series: Series) -> tuple[np.ndarray, str]:
+        """Which values the family can produce, and the rule in words."""
+        priors = self.bind_priors(series)
+        member, other = (
+            self.member(*(p.from_free(p.to_free(p.typical()) + shift)[0] for p in priors))
+            for shift in (0.0, 0.5)
+        )
+        if member.event_shape:
+            raise ValueError(
+                f"{type(self.emission).__name__}.distribution must be over one number, but has "
+                f"event shape {tuple(member.event_shape)}. Its columns are independent given the "
+                "regime; for columns that move together, use Normal(correlated=True)."
+            )
+        if not np.array_equal(limits(member.support), limits(other.support)):
+            return np.ones(series.values.shape, dtype=bool), "any values"  # the fit decides
+        return member.support.check(as_double(series.values)).numpy(), f"values in {member.support}"
+
+    def check_data(self, series: Series) -> None:
+        """Raise a ValueError if the family cannot produce ``series``."""
+        name = type(self.emission).__name__
+        if series.num_columns > 1 and series.columns is None and not self.reads_unnamed_columns:
+            raise ValueError(
+                f"{name} expects one column but the data have {series.num_columns}. For several "
+                f"inputs that share the regime, pass a DataFrame. {SEVERAL_OBSERVATIONS}"
+            )
+        inside, rule = self.support(series)
+        outside = np.argwhere(~inside & ~np.isnan(series.values))
+        if len(outside):
+            row, column = outside[0]
+            raise ValueError(
+                f"The data are outside the support of {name}, which takes {rule}: "
+                f"{series.describe_row(row)} holds {float(series.values[row, column])}. Correct "
+                "it, write NaN to mark it as missing, or choose another family."
+            )
+
+
+class BuiltInNumerics(Numerics):
+    """Of a family whose default priors pass over gaps by themselves."""
+
+    def values_for_priors(self, series: Series) -> np.ndarray:
+        return series.values
+
+
+class MomentNumerics(BuiltInNumerics, ABC):
+    """Of a family that sees a group of observations only through its `Moments`."""
+
+    @abstractmethod
+    def log_kernel(self, data: Moments, *params: Any) -> np.ndarray:
+        """The log-likelihood of each group, less the terms of `log_constant`."""
+
+    def log_constant(self, values: np.ndarray) -> np.ndarray:
+        """The terms of each value's log density that hold no parameter."""
+        return np.zeros_like(values)
+
+    def draw_mean(
+        self, data: Moments, prior: ParameterPrior, rng: np.random.Generator, *others: np.ndarray
+    ) -> np.ndarray | None:
+        """An exact draw of the mean given the other parameters, if its prior is conjugate."""
+        return None
+
+
+_REGISTERED: dict[type, Callable[[Any], Numerics]] = {}
+
+
+def register(family: type, make: Callable[[Any], Numerics]) -> None:
+    """Have ``make(emission)`` serve ``family`` and its subclasses."""
+    _REGISTERED[family] = make
+
+
+def numerics_of(emission: Emission) -> Numerics:
+    """The quickest numerics that are right for ``emission``."""
+    kind = type(emission)
+    family: Any = next((parent for parent in kind.__mro__ if parent in _REGISTERED), None)
+    if family is None:
+        return Numerics(emission)
+    quick = _REGISTERED[family](emission)
+    if kind.distribution is family.distribution:
+        return quick
+    # The closed forms are those of the parent's distribution, which this subclass has replaced.
+    general = Numerics(emission)
+    general.reads_unnamed_columns = quick.reads_unnamed_columns
+    return general
