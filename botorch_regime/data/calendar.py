@@ -1,131 +1,170 @@
-"""The labels of stages: reading, continuing and saving a pandas index."""
+"""The calendar that a series keeps: its step, its opening hours and its closed days."""
 
 from __future__ import annotations
-
-import re
-import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([ T].*)?)?$")
-_CALENDAR_WINDOW = 60  # stages from which a calendar is inferred
-_CALENDAR_EVIDENCE = 10  # stages before a gap in it is worth a warning
+from botorch_regime.data.zones import localize, wall_clock
+
+_RECENT = 60  # stages that show the step
+_WEEKS = 8  # weeks that show the opening hours
+_FIT = 0.75  # the share of dates that a calendar must explain
+_DAY = np.timedelta64(1, "D")
+_MONTH_ANCHORS = (
+    pd.offsets.MonthBegin,
+    pd.offsets.MonthEnd,
+    pd.offsets.BMonthBegin,
+    pd.offsets.BMonthEnd,
+)
 
 
-def is_dated(index: pd.Index) -> bool:
+def is_dated(index: pd.Index | None) -> bool:
     """Whether the labels are points in time, and so have an order to respect."""
     return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
 
 
-def read_index(index: pd.Index) -> pd.Index:
-    """Recognise dates held as objects or ISO text, and refuse dates out of order."""
-    if isinstance(index, pd.MultiIndex):
-        index = index.to_flat_index().map(str)
-    kind = index.inferred_type
-    is_iso = kind == "string" and all(_ISO_DATE.match(str(label)) for label in index)
-    if len(index) and (is_iso or kind in ("date", "datetime")):
-        dates = pd.to_datetime(index, format="ISO8601" if is_iso else None, errors="coerce")
-        index = index if dates.hasnans else dates
-    if is_dated(index) and not index.is_monotonic_increasing:
-        if index.hasnans:
-            raise ValueError("The date index has missing dates. Give every row its date.")
-        row = int(np.argmax(index[1:] < index[:-1])) + 1
-        raise ValueError(
-            f"Stages must come oldest first, but row {row} ({index[row]}) follows "
-            f"{index[row - 1]}. Call sort_index() on the data."
-        )
-    return index
+def next_dates(index: pd.Index, count: int) -> pd.Index:
+    """The labels of the `count` stages that follow `index`.
+
+    Dates keep to the hours and weekdays on which the series has lately been open, and skip a day
+    of the year that it skipped in each of two or more years. Dates with no pattern are followed by
+    NaT, since any date would be made up. Whole numbers count on, and other labels give way to
+    positions.
+    """
+    if not is_dated(index):
+        if index.dtype.kind not in "iu" or not len(index):
+            return pd.RangeIndex(len(index), len(index) + count, name=index.name)
+        step = int(index[-1] - index[-2]) if len(index) > 1 and index[-1] > index[-2] else 1
+        last = int(index[-1])
+        return pd.RangeIndex(last + step, last + step * (count + 1), step, name=index.name)
+    coming = None
+    if count and len(index) and not pd.isna(index[-1]):
+        known = index.dropna() if index.hasnans else index
+        if isinstance(known, pd.PeriodIndex):
+            coming = _next_periods(known, count)
+        elif isinstance(known, pd.TimedeltaIndex):
+            coming = _by_usual_step(known.to_numpy(), count)
+        elif len(known) > 2:
+            coming = _next_times(known, count)
+    return pd.Index([pd.NaT] * count if coming is None else coming, index.dtype, name=index.name)
 
 
-def extend_index(old: pd.Index, new: pd.Index | None, count: int) -> pd.Index:
-    """Labels for ``old`` followed by ``count`` stages, which may bring labels of their own."""
-    if is_dated(old):
-        if new is None or not is_dated(new):
-            return old.append(_next_dates(old, count))
-        later = _later_dates(old, new)
-        _warn_of_gap(old, later)
-        return old.append(later)
-    if old.dtype.kind in "iu":
-        if new is not None and new.dtype.kind in "iu" and new[0] > old[-1]:
-            return old.append(new)
-        step = int(old[-1] - old[-2]) if len(old) > 1 and old[-1] > old[-2] else 1
-        return old.append(pd.RangeIndex(old[-1] + step, old[-1] + step * (count + 1), step))
-    return old.append(pd.RangeIndex(len(old), len(old) + count) if new is None else new)
+def _next_periods(index: pd.PeriodIndex, count: int) -> pd.Index:
+    if len(index) > 2 and (np.diff(index.asi8[-_RECENT:]) != index.freq.n).any():
+        coming = _next_times(index.to_timestamp(), count)
+        if coming is not None:
+            return coming.to_period(index.freq)
+    return pd.period_range(index[-1] + 1, periods=count)
 
 
-def _later_dates(old: Any, new: Any) -> pd.Index:
-    if isinstance(old, pd.PeriodIndex) and isinstance(new, pd.DatetimeIndex):
-        new = new.to_period(old.freq)
-    elif isinstance(old, pd.DatetimeIndex) and isinstance(new, pd.PeriodIndex):
-        new = new.to_timestamp()
-    try:
-        overlaps = new[0] <= old.max()
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"The new stages are labelled by {new.dtype} and the earlier ones by {old.dtype}. "
-            "Use one kind of date throughout."
-        ) from error
-    if overlaps:
-        raise ValueError(
-            f"The new data start at {new[0]}, but the series already runs to {old.max()}. Pass "
-            "only the stages after that."
-        )
-    return new.tz_convert(old.tz) if getattr(old, "tz", None) else new
-
-
-def _warn_of_gap(old: pd.Index, later: pd.Index) -> None:
-    """Warn if dated data skip ahead of a calendar that has been regular so far."""
-    if len(old) < _CALENDAR_EVIDENCE:
-        return
-    expected = _next_dates(old, 1)[0]
-    if not pd.isna(expected) and later[0] > expected:
-        warnings.warn(
-            f"The new data start at {later[0]}, but the calendar so far leads to {expected}. They "
-            "count as the very next stage; if stages were missed, observe them, or NaN for each.",
-            stacklevel=6,
-        )
-
-
-def _next_dates(old: Any, count: int) -> pd.Index:
-    """Carry a regular calendar on; an irregular one gets NaT, since any date would be made up."""
-    if isinstance(old, pd.PeriodIndex):
-        return pd.period_range(old[-1] + 1, periods=count)
+def _next_times(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
     # Always inferred, because a frequency set on the index would not survive a checkpoint.
-    recent = old[-_CALENDAR_WINDOW:]
-    frequency = None if recent.hasnans else type(old)(recent.to_numpy(), freq="infer").freq
-    if frequency is None:
-        return pd.Index([pd.NaT] * count, dtype=old.dtype)
-    make_range = pd.date_range if isinstance(old, pd.DatetimeIndex) else pd.timedelta_range
-    return make_range(old[-1], periods=count + 1, freq=frequency)[1:].as_unit(old.unit)
+    wall = wall_clock(index)
+    elapsed = np.diff(index[-_RECENT:].to_numpy(wall.dtype))
+    shown = np.diff(wall[-_RECENT:])
+    steady = (elapsed == elapsed[0]).all() and elapsed[0] > np.timedelta64(0)
+    by_the_clock = elapsed[0] >= _DAY and (shown == shown[0]).all()
+    if steady and not by_the_clock and not _ever_closes(wall, elapsed[0]):
+        return index[-1:].repeat(count) + elapsed[0] * np.arange(1, count + 1)
+    if np.median(shown) >= 28 * _DAY and (months := _by_months(wall, count)) is not None:
+        return localize(months, index.tz)
+    # Spare dates stand in for those that a change of the clocks removes.
+    coming = _by_opening_hours(wall, 2 * count + 60)
+    if coming is None:
+        coming = _by_usual_step(wall, 2 * count + 60)
+    if coming is None:
+        return None
+    dates = localize(coming, index.tz).unique()
+    return dates[dates > index[-1]][:count]
 
 
-def index_to_state(index: Any) -> dict[str, Any]:
-    """The labels as arrays and JSON scalars. Labels of other types are saved as text."""
-    state: dict[str, Any] = {"name": None if index.name is None else str(index.name)}
-    if isinstance(index, pd.RangeIndex):
-        return {**state, "kind": "range", "labels": [index.start, index.stop, index.step]}
-    if isinstance(index, pd.PeriodIndex):
-        return {**state, "kind": "period", "labels": index.asi8, "dtype": str(index.dtype)}
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        utc = index.tz_convert(None).to_numpy()
-        return {**state, "kind": "zoned", "labels": utc, "zone": str(index.tz)}
-    labels = index.to_numpy()
-    if labels.dtype == object:
-        labels = [label if isinstance(label, int) else str(label) for label in labels]
-    return {**state, "kind": "plain", "labels": labels}
+def _ever_closes(wall: np.ndarray, step: np.timedelta64) -> bool:
+    """Whether the last weeks have a gap, beyond the hour that a change of the clocks skips."""
+    recent = wall[np.searchsorted(wall, wall[-1] - 7 * _WEEKS * _DAY) :]
+    return bool((np.diff(recent) > step + np.timedelta64(1, "h")).any())
 
 
-def index_from_state(state: dict[str, Any]) -> pd.Index:
-    """Undo `index_to_state`."""
-    labels = state["labels"]
-    if state["kind"] == "range":
-        index = pd.RangeIndex(*labels)
-    elif state["kind"] == "period":
-        index = pd.PeriodIndex(pd.arrays.PeriodArray(labels, dtype=state["dtype"]))
-    elif state["kind"] == "zoned":
-        index = pd.DatetimeIndex(labels, tz="UTC").tz_convert(state["zone"])
-    else:
-        index = pd.Index(labels)
-    return index.rename(state["name"])
+def _by_usual_step(times: np.ndarray, count: int) -> np.ndarray | None:
+    steps, counts = np.unique(np.diff(times[-_RECENT:]), return_counts=True)
+    if counts.sum() < 2 or counts.max() < _FIT * counts.sum() or not steps[counts.argmax()]:
+        return None
+    return times[-1] + steps[counts.argmax()] * np.arange(1, count + 1)
+
+
+def _by_months(wall: np.ndarray, count: int) -> np.ndarray | None:
+    recent = pd.DatetimeIndex(wall[-_RECENT:])
+    months = _by_usual_step(wall.astype("datetime64[M]"), count)
+    if months is None:
+        return None
+    starts = pd.DatetimeIndex(months.astype(wall.dtype))
+    time = recent[-1] - recent[-1].normalize()
+    for anchor in _MONTH_ANCHORS:
+        if np.mean([anchor().is_on_offset(date) for date in recent]) > 0.9:
+            return (starts + anchor(0) + time).to_numpy()
+    day = recent.day.max()
+    if (recent.day == np.minimum(day, recent.days_in_month)).all():
+        days = pd.to_timedelta(np.minimum(day, starts.days_in_month) - 1, unit="D")
+        return (starts + days + time).to_numpy()
+    return None
+
+
+def _by_opening_hours(wall: np.ndarray, count: int) -> np.ndarray | None:
+    """Carry on the times of the week at which the series has mostly had a stage."""
+    first = np.searchsorted(wall, wall[-1] - 7 * _WEEKS * _DAY)
+    recent = wall[first:]
+    dates = recent.astype("datetime64[D]")
+    days = np.arange(dates[0], dates[-1] + 1)
+    times, slots = np.unique(recent - dates, return_inverse=True)
+    if len(recent) < 6 or len(times) > 0.75 * len(recent) or (len(times) == 1 and len(days) < 8):
+        return None
+    present = np.zeros((len(days), len(times)), dtype=bool)
+    present[(dates - dates[0]).astype(int), slots] = True
+    grid = days[:, None] + times
+    within = (grid >= recent[0]) & (grid <= recent[-1])
+    timetable = _timetable(present, within, _weekday(days))
+    expected = timetable[_weekday(days)] & within
+    explained = (expected & present).sum()
+    if explained < _FIT * max(present.sum(), expected.sum()):
+        return None
+    weeks = 2 * count // timetable.sum() + 3
+    ahead = np.arange(dates[-1], dates[-1] + 7 * weeks)
+    ahead = ahead[~np.isin(_day_of_year(ahead), _yearly_closures(wall, timetable.any(1)))]
+    coming = (ahead[:, None] + times)[timetable[_weekday(ahead)]]
+    coming = coming[coming > wall[-1]][:count]
+    return coming if len(coming) == count else None
+
+
+def _timetable(present: np.ndarray, within: np.ndarray, weekdays: np.ndarray) -> np.ndarray:
+    """Weekdays x times of day: whether the series is open. A rare weekday borrows all days'."""
+    is_open = present.any(1)
+
+    def usual(rows: np.ndarray) -> np.ndarray:
+        return 2 * present[rows].sum(0) > within[rows].sum(0)
+
+    timetable = np.zeros((7, present.shape[1]), dtype=bool)
+    for weekday in range(7):
+        rows = weekdays == weekday
+        if 2 * is_open[rows].sum() >= rows.sum():
+            own = rows & is_open
+            timetable[weekday] = usual(own if own.sum() >= 2 else is_open)
+    return timetable
+
+
+def _yearly_closures(wall: np.ndarray, open_weekdays: np.ndarray) -> np.ndarray:
+    """Days of the year, such as 25 December, that were closed whenever they could have opened."""
+    seen = np.unique(wall[np.searchsorted(wall, wall[-1] - 1500 * _DAY) :].astype("datetime64[D]"))
+    days = np.arange(seen[0], seen[-1] + 1)
+    days = days[open_weekdays[_weekday(days)]]
+    closed, years = np.unique(_day_of_year(days[~np.isin(days, seen)]), return_counts=True)
+    return np.setdiff1d(closed[years >= 2], _day_of_year(seen))
+
+
+def _weekday(days: np.ndarray) -> np.ndarray:
+    return (days.astype(np.int64) + 3) % 7
+
+
+def _day_of_year(days: np.ndarray) -> np.ndarray:
+    """Month and day as one number, which a leap year does not shift."""
+    months = days.astype("datetime64[M]")
+    return months.astype(np.int64) % 12 * 31 + (days - months).astype(np.int64)

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-import numbers
+import datetime as dt
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, replace
-from decimal import Decimal
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from botorch_regime.data.calendar import is_dated, read_index
+from botorch_regime.data.calendar import is_dated
+from botorch_regime.data.frames import (
+    dates_to_index,
+    holds_dates,
+    is_missing,
+    is_number,
+    named_columns,
+    off_device,
+    to_pandas,
+)
+from botorch_regime.data.labels import read_labels
 
 
 @dataclass(frozen=True)
@@ -23,19 +33,31 @@ class Table:
     sizes: np.ndarray  # rows in each stage
     index: pd.Index | None = None  # one label a stage
     columns: tuple[str, ...] | None = None
+    was_sorted: bool = False
+
+    @property
+    def labels(self) -> pd.Index:
+        """The index, or else positions."""
+        return pd.RangeIndex(len(self.sizes)) if self.index is None else self.index
+
+    def take(self, stages: np.ndarray) -> Table:
+        """The values of some stages, without labels."""
+        sizes = self.sizes[stages]
+        shifts = np.cumsum(self.sizes)[stages] - np.cumsum(sizes)
+        return Table(self.values[np.arange(sizes.sum()) + np.repeat(shifts, sizes)], sizes)
 
 
-def parse(data: Any, one_stage: bool, num_columns: int | None = None) -> Table:
-    """Read ``data``, which continue a series of ``num_columns`` columns if that is given."""
-    if isinstance(data, Mapping | Set):
-        raise TypeError(
-            f"Cannot read stages from a {type(data).__name__}. Pass a list, an array, a tensor "
-            "or a pandas object whose rows are stages, oldest first."
-        )
-    if isinstance(data, pd.DataFrame | pd.Series):
-        table = _parse_pandas(data, num_columns)
-    else:
+def parse(
+    data: Any, one_stage: bool, num_columns: int | None = None, near: pd.Index | None = None
+) -> Table:
+    """Read ``data``, which may continue a series of ``num_columns`` columns and labels ``near``."""
+    frame = _as_pandas(data)
+    if frame is None:
         table = _parse_plain(data, num_columns)
+    else:
+        table = _parse_pandas(frame, num_columns, near)
+        if not isinstance(data, pd.DataFrame | pd.Series):
+            table = _without_defaults(table)
     if one_stage:
         index = None if table.index is None or table.index.empty else table.index[-1:]
         return replace(table, sizes=np.array([len(table.values)]), index=index)
@@ -48,18 +70,62 @@ def device_of(data: Any) -> torch.device:
     return first.device if isinstance(first, torch.Tensor) else torch.device("cpu")
 
 
-def _parse_pandas(data: pd.DataFrame | pd.Series, num_columns: int | None) -> Table:
-    if isinstance(data, pd.Series):
-        if data.dtype == object and any(_is_sequence(cell) for cell in data):
-            stages = _parse_stages(list(data), num_columns)
-            return replace(stages, index=read_index(data.index))
-        if num_columns is not None and _is_row(data, num_columns):
-            row = data.to_frame().T
-            labelled = data.name is not None
-            table = _parse_pandas(row, num_columns)
-            return table if labelled else replace(table, index=None)
-        data = data.to_frame()
-    index = read_index(data.index)
+def _as_pandas(data: Any) -> pd.DataFrame | pd.Series | None:
+    """Tables, records and dicts as pandas objects; None for arrays and plain lists."""
+    if isinstance(data, str | bytes | PathLike):
+        raise TypeError(
+            f"The data must be numbers, not {data!r:.80}. To read a file, pass read_table(path)."
+        )
+    if isinstance(data, Mapping) and holds_dates(pd.Index(list(data))):
+        return pd.Series(data)
+    is_named = isinstance(data, Mapping) and all(isinstance(key, str) for key in data)
+    if isinstance(data, Mapping | Set) and not is_named:
+        raise TypeError(
+            f"Cannot read stages from this {type(data).__name__}. Pass a list, an array, a tensor, "
+            "a table or a dict of named columns, whose rows are stages."
+        )
+    first = data[0] if isinstance(data, list | tuple) and data else None
+    if is_named or isinstance(first, Mapping):
+        return named_columns(data)
+    if isinstance(first, list | tuple) and first and isinstance(first[0], str | dt.date):
+        rows = pd.DataFrame([row for row in data if isinstance(row, list | tuple)])
+        if len(rows) == len(data) and holds_dates(pd.Index(rows[0])):  # as from a database cursor
+            return rows.set_index(0).rename_axis(None).rename(columns=lambda column: column - 1)
+    return to_pandas(data)
+
+
+def _without_defaults(table: Table) -> Table:
+    """Drop the row numbers and names that the conversion to pandas made up."""
+    if isinstance(table.index, pd.RangeIndex) and table.index.start == 0:
+        table = replace(table, index=None)
+    return replace(table, columns=None) if table.columns in (("0",), ("",)) else table
+
+
+def _parse_pandas(
+    data: pd.DataFrame | pd.Series, num_columns: int | None, near: pd.Index | None
+) -> Table:
+    if isinstance(data, pd.Series) and num_columns is not None and _is_row(data, num_columns):
+        row = data.to_frame().T.infer_objects()
+        table = _parse_pandas(row, num_columns, near)
+        labelled = data.name is not None or is_dated(table.index)
+        return table if labelled else replace(table, index=None)
+    data = dates_to_index(pd.DataFrame(data))
+    if len(data) and not data.shape[1] and holds_dates(data.index):
+        raise ValueError(
+            "The data are dates, with no numbers. If each row is an event, count them by period: "
+            'read_table(data, every="1D").'
+        )
+    index, order = read_labels(data.index, near)
+    data = (data if order is None else data.iloc[order]).set_axis(index)
+    only = data.iloc[:, 0] if data.shape[1] == 1 else None
+    if only is not None and only.dtype.kind == "O" and any(_is_sequence(cell) for cell in only):
+        stages = _parse_stages(list(only), num_columns)
+        return replace(stages, index=index, was_sorted=order is not None)
+    return replace(_parse_frame(data), was_sorted=order is not None)
+
+
+def _parse_frame(data: pd.DataFrame) -> Table:
+    index = data.index
     values = np.empty(data.shape)
     for position, (name, column) in enumerate(data.items()):
         if column.dtype.kind in "biuf":
@@ -76,7 +142,13 @@ def _parse_pandas(data: pd.DataFrame | pd.Series, num_columns: int | None) -> Ta
 
 def _is_row(data: pd.Series, num_columns: int) -> bool:
     """Whether a pandas Series runs across the columns of one stage, and not down the stages."""
-    if len(data) != num_columns or is_dated(read_index(data.index)):
+    if holds_dates(data.index):
+        return False
+    if len(data) == num_columns + 1 and data.dtype == object:  # a row may bring its date along
+        return isinstance(data.index[0], str) and dates_to_index(data.to_frame().T).shape[1] < len(
+            data
+        )
+    if len(data) != num_columns:
         return False
     return num_columns > 1 or (isinstance(data.index[0], str) and not isinstance(data.name, str))
 
@@ -167,8 +239,7 @@ def _length(item: Any) -> int | None:
 
 def _to_floats(data: Any, place: str = "") -> np.ndarray:
     if isinstance(data, torch.Tensor):
-        data = data.detach().cpu()
-        data = (data if data.is_complex() else data.double()).numpy()
+        data = off_device(data)
     elif isinstance(data, list | tuple) and any(isinstance(i, torch.Tensor) for i in data):
         data = [_to_floats(item, place) for item in data]
     try:
@@ -193,9 +264,9 @@ def _cells_to_floats(cells: np.ndarray, index: pd.Index | None, place: str) -> n
     values = np.full(cells.shape, np.nan)
     offenders = []
     for position, cell in np.ndenumerate(cells):
-        if isinstance(cell, numbers.Real | Decimal | np.bool_):
+        if is_number(cell):
             values[position] = float(cell)
-        elif cell is not None and cell is not pd.NA:
+        elif not is_missing(cell):
             offenders.append((position[0] if position else 0, cell))
     if not offenders:
         return values

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_regime.data.calendar import extend_index, index_from_state, index_to_state
 from botorch_regime.data.containers import Table, device_of, parse
+from botorch_regime.data.index_state import index_from_state, index_to_state
+from botorch_regime.data.resend import join
 
 SEVERAL_OBSERVATIONS = (
     "For several observations a stage, pass lists of differing lengths, an array of stages x "
@@ -27,8 +28,10 @@ class Series:
             observation has some of its columns and lacks others.
         offsets: ``stages + 1``; stage ``t`` holds the rows ``offsets[t]:offsets[t + 1]``.
         index: The label of each stage.
-        columns: The column names, if the data came from pandas.
+        columns: The column names, if the data had any.
         device: Where the data came from, and so where posterior tensors go.
+        was_sorted: Whether the data that were read last had to be put in order of date.
+        num_skipped: How many stages of those data had been seen before.
     """
 
     values: np.ndarray
@@ -36,6 +39,8 @@ class Series:
     index: pd.Index
     columns: tuple[str, ...] | None = None
     device: torch.device = torch.device("cpu")
+    was_sorted: bool = False
+    num_skipped: int = 0
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
@@ -89,25 +94,54 @@ class Series:
             index=self.index[:num_stages],
         )
 
-    def extend(self, data: Any, *, one_stage: bool = False) -> Series:
-        """This series followed by ``data``.
+    def tail(self, start: int) -> Series:
+        """The stages from position ``start`` on; none if it is the number of stages."""
+        if not 0 <= start <= self.num_stages:
+            raise ValueError(f"start must be from 0 to {self.num_stages}, got {start}.")
+        return replace(
+            self,
+            values=self.values[self.offsets[start] :],
+            offsets=self.offsets[start:] - self.offsets[start],
+            index=self.index[start:],
+        )
+
+    def starts_with(self, other: Series) -> bool:
+        """Whether the first stages hold exactly the values of ``other``."""
+        return np.array_equal(self.offsets[: len(other.offsets)], other.offsets) and np.array_equal(
+            self.values[: len(other.values)], other.values, equal_nan=True
+        )
+
+    def extend(self, data: Any, *, one_stage: bool = False, revise: bool = False) -> Series:
+        """This series followed by the stages of ``data`` that it has not seen, if any.
+
+        Stages are recognised by their dates or other labels. Data without labels count as sent
+        again if they begin with the whole series.
 
         Args:
             data: Anything that `read_series` takes. With several columns, a flat vector or a
                 pandas row of that length is one stage. Named columns are matched by name.
             one_stage: Whether all of ``data`` belong to a single stage.
+            revise: Whether past values that have changed are applied. If not, they are refused.
         """
         if isinstance(data, Series):
+            if not data.num_stages:
+                return replace(self, was_sorted=False, num_skipped=0)
             sizes = np.array([len(data.values)]) if one_stage else np.diff(data.offsets)
-            table = Table(data.values, sizes, data.index[-len(sizes) :], data.columns)
+            index = data.index[-len(sizes) :]
+            table = Table(data.values, sizes, None if index.isna().all() else index, data.columns)
         else:
-            table = parse(data, one_stage, self.num_columns)
+            table = parse(data, one_stage, self.num_columns, self.index)
         new = _from_table(table)
+        ours = Table(self.values, np.diff(self.offsets), self.index, self.columns)
+        theirs = Table(self._aligned(new), np.diff(new.offsets), table.index)
+        joined, num_skipped = join(ours, theirs, revise)
         return replace(
             self,
-            values=np.concatenate([self.values, self._aligned(new)]),
-            offsets=np.concatenate([self.offsets, self.offsets[-1] + new.offsets[1:]]),
-            index=extend_index(self.index, table.index, new.num_stages),
+            values=joined.values,
+            offsets=np.concatenate([[0], np.cumsum(joined.sizes)]),
+            index=joined.labels,
+            was_sorted=table.was_sorted,
+            num_skipped=num_skipped,
         )
 
     def _aligned(self, new: Series) -> np.ndarray:
@@ -149,7 +183,9 @@ class Series:
 
 
 def read_series(data: Any, *, one_stage: bool = False) -> Series:
-    """Read a list, array, tensor or pandas object whose rows are stages, oldest first.
+    """Read a list, array, tensor or table of any library, whose rows are stages.
+
+    Dates may be in the index or in a column, in any order; rows without dates come oldest first.
 
     A flat sequence has one observation a stage, and a rectangular table has one column an input.
     Several observations a stage come as lists of differing lengths, a pandas Series of lists, an
@@ -160,7 +196,7 @@ def read_series(data: Any, *, one_stage: bool = False) -> Series:
         one_stage: Whether all of ``data`` belong to a single stage.
 
     Raises:
-        ValueError: If the data are empty, infinite, not numeric or not in order of date.
+        ValueError: If the data are empty, infinite or not numeric.
     """
     if isinstance(data, Series):
         return data
@@ -175,8 +211,9 @@ def _from_table(table: Table) -> Series:
     series = Series(
         np.ascontiguousarray(table.values[observed]),
         rows_before[np.concatenate([[0], np.cumsum(table.sizes)])],
-        pd.RangeIndex(len(table.sizes)) if table.index is None else table.index,
+        table.labels,
         table.columns,
+        was_sorted=table.was_sorted,
     )
     infinite = np.isinf(series.values).any(axis=1)
     if infinite.any():

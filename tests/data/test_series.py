@@ -57,9 +57,7 @@ def test_several_observations_share_a_stage(data):
         (pd.DataFrame({"a": [1, 2], "b": ["1", "2"]}), "row 0 of column 'b'"),
         ([1, "two"], "row 1 holds 'two'"),
         ([1 + 2j], "complex"),
-        (pd.DataFrame({"day": DAYS, "x": 1}), "keep dates in the index"),
-        (pd.Series([1, 2, 3], index=DAYS[::-1]), "oldest first"),
-        (pd.Series([1, 2], index=["2024-02-01", "2024-01-01"]), "oldest first"),
+        (pd.DataFrame({"day": DAYS, "paid": DAYS, "x": 1}), "all hold dates"),
         ([[[1, 2]], [[1, 2, 3], [4, 5, 6]]], "number of columns"),
         (np.zeros((2, 2, 2, 2)), "too many axes"),
     ],
@@ -127,4 +125,4 @@ def test_extend_invents_no_date_and_repeats_none():
     series = read_series(pd.Series(1.0, index=dates)).extend(2)
     assert series.index[-1] is pd.NaT
     with pytest.raises(ValueError, match="already runs to 2024-01-10"):
-        series.extend(pd.Series(1.0, index=dates[-1:]))
+        series.extend(pd.Series(5.0, index=dates[-1:]))

@@ -1,0 +1,286 @@
+"""Covariates: what is known ahead of a stage, such as a price, a holiday or the weather."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from botorch_regime.data.calendar import is_dated
+from botorch_regime.data.frames import (
+    MISSING_WORDS,
+    dates_to_index,
+    is_number,
+    list_names,
+    named_columns,
+    off_device,
+    to_pandas,
+)
+from botorch_regime.data.index_state import index_from_state, index_to_state
+from botorch_regime.data.labels import like_dates, read_labels, show_label
+from botorch_regime.data.zones import wall_clock
+
+if TYPE_CHECKING:
+    from botorch_regime.data.series import Series
+
+
+def align_covariates(
+    covariates: object,
+    labels: pd.Index,
+    *,
+    like: pd.DataFrame | None = None,
+    series: Series | None = None,
+) -> pd.DataFrame:
+    """One row of covariates for each of `labels`, with float64 or categorical columns.
+
+    Args:
+        covariates: A table of any library, a dict of columns, an array, or one row as a dict. A
+            dated table is aligned by date: it may run further, a date that it lacks is missing,
+            and a table of days serves every hour of its days. Anything else has exactly one row
+            for each label.
+        labels: The labels of the stages.
+        like: Earlier covariates. Columns are matched to theirs by name, or by position if they
+            have no names, and keep their kinds and the order of their categories.
+        series: The series just read or extended from the data that these covariates came with.
+            Rows that go by position then lose those that it skipped as seen, and are refused if
+            it had to sort the data.
+    """
+    frame = _as_frame(covariates, len(labels), like)
+    return _typed_frame(_rows_for(frame, labels, series), labels, like)
+
+
+def read_covariates(
+    covariates: object, *, like: pd.DataFrame | None = None, near: pd.Index | None = None
+) -> pd.DataFrame:
+    """All rows of a table of covariates, typed as by `align_covariates`.
+
+    If it has dates, they are its index, oldest first; if not, its rows are numbered from 0.
+    `near` are the series' labels, which settle whether a date's day or its month comes first.
+    """
+    is_row = like is not None and like.shape[1] > 1
+    frame = _as_frame(covariates, 1 if is_row else 0, like)
+    dates, order = read_labels(frame.index, near)
+    if not is_dated(dates):
+        return _typed_frame(frame, pd.RangeIndex(len(frame)), like)
+    frame = _one_row_a_date((frame if order is None else frame.iloc[order]).set_axis(dates))
+    return _typed_frame(frame, frame.index, like)
+
+
+def check_known(frame: pd.DataFrame, label: object) -> None:
+    """Refuse covariates whose last row, which is the coming stage's, has a gap."""
+    gaps = list(frame.columns[frame.iloc[-1].isna()])
+    if gaps:
+        stage = "the coming stage" + ("" if pd.isna(label) else f" ({show_label(label)})")
+        raise ValueError(
+            f"The covariates have no value of {list_names(gaps)} for {stage}. Give that stage's "
+            "value, or a forecast of it; if the coming stage has another date, give it as `at`."
+        )
+
+
+def frame_to_state(frame: pd.DataFrame) -> dict[str, Any]:
+    """Aligned covariates as arrays and JSON scalars."""
+    columns = [
+        {"name": name, "codes": column.cat.codes.to_numpy(), "levels": list(column.cat.categories)}
+        if _is_text(column)
+        else {"name": name, "values": column.to_numpy(dtype=float)}
+        for name, column in frame.items()
+    ]
+    return {"index": index_to_state(frame.index), "columns": columns}
+
+
+def frame_from_state(state: dict[str, Any]) -> pd.DataFrame:
+    """Undo `frame_to_state`."""
+    columns = {
+        column["name"]: _categorical(column["codes"], column["levels"])
+        if "codes" in column
+        else np.array(column["values"], dtype=float)
+        for column in state["columns"]
+    }
+    return pd.DataFrame(columns, index=index_from_state(state["index"]))
+
+
+def _categorical(codes: np.ndarray, levels: list[str]) -> pd.Categorical:
+    return pd.Categorical.from_codes(np.array(codes), pd.Index(levels, dtype=str))
+
+
+def _is_text(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def _as_frame(covariates: object, num_rows: int, like: pd.DataFrame | None) -> pd.DataFrame:
+    frame = named_columns(covariates)
+    if frame is not None:
+        return dates_to_index(frame)
+    table = to_pandas(covariates)
+    frame = dates_to_index(
+        _from_array(covariates, num_rows) if table is None else pd.DataFrame(table)
+    )
+    if like is not None and frame.shape[1] != like.shape[1]:
+        raise ValueError(
+            f"The covariates have {frame.shape[1]} unnamed column(s), but the earlier ones were "
+            f"{list_names(like.columns)}. Give the same covariates every time."
+        )
+    names = [str(i) for i in range(frame.shape[1])] if like is None else like.columns
+    return frame.set_axis(names, axis=1)
+
+
+def _from_array(covariates: object, num_rows: int) -> pd.DataFrame:
+    if isinstance(covariates, list | tuple):
+        covariates = [off_device(row) for row in covariates]
+    array = off_device(covariates)
+    if not isinstance(array, np.ndarray):
+        array = np.array(array, dtype=object)
+    if array.ndim > 2:
+        raise ValueError(f"The covariates must be rows x columns; got shape {array.shape}.")
+    if array.ndim < 2:
+        array = array.reshape((1, -1) if num_rows == 1 else (-1, 1))
+    return pd.DataFrame(array).infer_objects()
+
+
+def _rows_for(frame: pd.DataFrame, labels: pd.Index, series: Series | None) -> pd.DataFrame:
+    dates, order = read_labels(frame.index, labels)
+    if is_dated(dates):
+        frame = frame if order is None else frame.iloc[order]
+        if is_dated(labels):
+            return _by_date(frame.set_axis(dates), labels)
+    elif series is not None and series.was_sorted and len(frame) > 1:
+        raise ValueError(
+            "The data were not oldest first, so covariates without dates cannot be matched to "
+            "them. Give the covariates their dates, or sort both."
+        )
+    if series is not None and len(frame) == series.num_skipped + len(labels):
+        frame = frame.iloc[series.num_skipped :]
+    if len(frame) != len(labels):
+        raise ValueError(
+            f"The covariates have {len(frame)} row(s), but {len(labels)} are needed: one for each "
+            "row of the data and, for a forecast, one for the coming stage. With dates on both the "
+            "data and the covariates, rows are matched by date."
+        )
+    return frame
+
+
+def _by_date(frame: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
+    wanted, dates = labels, frame.index
+    if isinstance(dates, pd.PeriodIndex):
+        wanted = like_dates(labels, dates)
+    elif _are_days(dates) and isinstance(labels, pd.DatetimeIndex):
+        wanted, dates = (index.tz_localize(None).normalize() for index in (labels, dates))
+    else:
+        dates = like_dates(dates, labels)
+    frame = _one_row_a_date(frame.set_axis(dates))
+    rows = frame.index.get_indexer(wanted)
+    if len(labels) and pd.isna(labels[-1]):
+        # The calendar cannot name the coming stage, so it is the table's next date.
+        known = wanted.dropna()
+        later = np.flatnonzero(frame.index > known[-1]) if len(known) else range(len(frame))[-1:]
+        rows[-1] = later[0] if len(later) and (len(labels) == 1 or pd.notna(labels[-2])) else -1
+    if len(labels) > 1 and (rows < 0).all():
+        span = " to ".join(map(show_label, dates[[0, -1]])) if len(dates) else "no dates"
+        raise ValueError(
+            f"The covariates ({span}) have none of the data's dates ({show_label(labels[0])} to "
+            f"{show_label(labels.max())}). Give both the same dates, times of day and time zone."
+        )
+    return frame.reset_index(drop=True).reindex(rows)
+
+
+def _one_row_a_date(frame: pd.DataFrame) -> pd.DataFrame:
+    if not frame.index.is_unique:
+        frame = frame[~frame.reset_index(names="\0").duplicated().to_numpy()]
+    if not frame.index.is_unique:
+        raise ValueError(
+            f"The covariates have rows that differ for "
+            f"{show_label(frame.index[frame.index.duplicated()][0])}. Keep one row for each stage."
+        )
+    return frame
+
+
+def _are_days(dates: pd.Index) -> bool:
+    if not isinstance(dates, pd.DatetimeIndex):
+        return False
+    wall = wall_clock(dates)
+    return bool((wall == wall.astype("datetime64[D]")).all())
+
+
+def _typed_frame(frame: pd.DataFrame, index: pd.Index, like: pd.DataFrame | None) -> pd.DataFrame:
+    if not frame.shape[1]:
+        raise ValueError("The covariates have no columns. Leave them out, or give at least one.")
+    if like is not None:
+        frame = _matched(frame, like)
+    columns = {
+        name: _typed(name, column, None if like is None else like[name])
+        for name, column in frame.items()
+    }
+    return pd.DataFrame(columns, index=index)
+
+
+def _matched(frame: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
+    absent = [name for name in like.columns if name not in frame.columns]
+    extra = [name for name in frame.columns if name not in like.columns]
+    if absent or extra:
+        faults = [f"lack {list_names(absent)}"] * bool(absent)
+        faults += [f"have {list_names(extra)}, which the earlier ones did not"] * bool(extra)
+        raise ValueError(
+            f"The covariates {' and '.join(faults)}. Give the same columns every time: "
+            f"{list_names(like.columns)}."
+        )
+    return frame[list(like.columns)]
+
+
+def _typed(name: str, column: pd.Series, like: pd.Series | None) -> np.ndarray | pd.Categorical:
+    """A column as numbers or as categories, whichever it holds or held before."""
+    if like is not None and not _is_text(like) and like.isna().all():
+        like = None  # it has not shown its kind yet
+    if (_is_text(column) and like is None) or (like is not None and _is_text(like)):
+        return _as_text(column, like)
+    if column.dtype.kind in "mM":
+        raise ValueError(
+            f"The covariate {name!r} holds dates or time spans. Convert it to numbers, or drop it."
+        )
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    else:
+        cells = [_number_or_text(name, cell) for cell in column.astype(object)]
+        words = [cell for cell in cells if isinstance(cell, str)]
+        numeric = sum(not isinstance(cell, str) and cell == cell for cell in cells)
+        if words and like is None and numeric <= len(words):
+            return _as_text(column, None)
+        if words:
+            raise ValueError(
+                f"The covariate {name!r} holds numbers, but also the text {words[0]!r}. Correct "
+                "it, write NaN for a missing value, or make the column categorical."
+            )
+        values = np.array(cells, dtype=float)
+    if np.isinf(values).any():
+        raise ValueError(
+            f"The covariate {name!r} has an infinite value. Correct it, or write NaN if missing."
+        )
+    return values
+
+
+def _number_or_text(name: str, cell: Any) -> float | str:
+    if is_number(cell):
+        return float(cell)
+    if not pd.api.types.is_scalar(cell):
+        raise ValueError(
+            f"The covariate {name!r} holds a {type(cell).__name__}. Give one number or word a row."
+        )
+    if pd.isna(cell) or str(cell).strip().lower() in MISSING_WORDS:
+        return np.nan
+    try:
+        return float(str(cell))
+    except ValueError:
+        return str(cell)
+
+
+def _as_text(column: pd.Series, like: pd.Series | None) -> pd.Categorical:
+    """Categories in order of first appearance, so that later rows never change earlier codes."""
+    words = [None if pd.isna(cell) else _word(cell) or None for cell in column.astype(object)]
+    earlier = [] if like is None else list(like.cat.categories)
+    levels = list(dict.fromkeys([*earlier, *filter(None, words)]))
+    places = {level: code for code, level in enumerate(levels)}
+    return _categorical(np.array([places.get(word, -1) for word in words], dtype=int), levels)
+
+
+def _word(cell: object) -> str:
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()

@@ -1,0 +1,179 @@
+"""Any library's table as a pandas one, with its dates in the index."""
+
+from __future__ import annotations
+
+import datetime as dt
+import numbers
+import sys
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from botorch_regime.data.calendar import is_dated
+from botorch_regime.data.dates import AmbiguousDatesError, is_time_name, parse_time
+from botorch_regime.data.labels import as_dates
+
+MISSING_WORDS = frozenset(
+    {"", "-", "--", ".", "..", "?", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "none"}
+    | {"<na>", "nat", "missing", "\\n", "\u2013", "\u2014"}
+)
+
+
+def to_pandas(data: object) -> pd.DataFrame | pd.Series | None:
+    """A table or a column of pandas, polars, Arrow and the like; None for anything else."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data
+    if isinstance(data, np.ndarray):
+        return pd.DataFrame(data) if data.dtype.names and data.ndim == 1 else None
+    if isinstance(data, list | tuple | Mapping | numbers.Number):
+        return None
+    if isinstance(data, pa.Array | pa.ChunkedArray | pa.Table | pa.RecordBatch):
+        return data.to_pandas()  # which also restores an index that pandas stored
+    table = nw.from_native(data, allow_series=True, pass_through=True)  # type: ignore[call-overload]
+    if isinstance(table, nw.LazyFrame):
+        table = table.collect()
+    return table.to_pandas() if isinstance(table, nw.DataFrame | nw.Series) else None
+
+
+def named_columns(data: object) -> pd.DataFrame | None:
+    """Anything whose columns have names, as a DataFrame with those names as text.
+
+    That is a table of any library, a named column, a dict of columns, a list of dicts, or one row
+    as a dict, a named tuple or a pandas row. Arrays, lists, and pandas' default names 0, 1, ...
+    give None: their columns go by position.
+    """
+    if hasattr(data, "_asdict"):
+        data = data._asdict()
+    if isinstance(data, Mapping):
+        data = _from_mapping(data)
+    elif isinstance(data, list | tuple) and data and all(_is_record(row) for row in data):
+        data = pd.DataFrame([_as_dict(row) for row in data])
+    table = to_pandas(data)
+    if isinstance(table, pd.Series):
+        if is_row(table):
+            table = table.to_frame().T.infer_objects()
+        else:
+            table = table.to_frame() if isinstance(table.name, str) and table.name else None
+    if table is None or list(table.columns) == list(range(table.shape[1])):
+        return None
+    table = table.set_axis([str(name) for name in table.columns], axis=1)
+    if not table.columns.is_unique:
+        twice = table.columns[table.columns.duplicated()][0]
+        raise ValueError(f"Two columns are named {twice!r}. Give each a name of its own.")
+    return table
+
+
+def is_row(data: pd.Series) -> bool:
+    """Whether a pandas Series is labelled by column names, as `frame.iloc[0]` is."""
+    return data.index.inferred_type == "string" and not holds_dates(data.index)
+
+
+def _is_record(row: object) -> bool:
+    return isinstance(row, Mapping) or hasattr(row, "_asdict")
+
+
+def _as_dict(row: object) -> dict[str, object]:
+    return dict(row if isinstance(row, Mapping) else row._asdict())  # type: ignore[attr-defined]
+
+
+def _from_mapping(data: Mapping[object, object]) -> pd.DataFrame:
+    columns = {name: to_pandas(cells) for name, cells in data.items()}
+    plain = {name: off_device(data[name]) if c is None else c for name, c in columns.items()}
+    if all(np.ndim(cells) == 0 for cells in plain.values()):  # type: ignore[arg-type]
+        return pd.DataFrame([{name: _scalar(cell) for name, cell in plain.items()}])
+    try:
+        return pd.DataFrame(plain)
+    except ValueError as error:
+        raise ValueError(
+            f"The columns {list(data)} must be flat and of one length ({error})."
+        ) from error
+
+
+def _scalar(cell: object) -> object:
+    return cell[()] if isinstance(cell, np.ndarray) else cell
+
+
+def off_device(data: object) -> object:
+    """A tensor as a NumPy array, and anything else as it is. This does not load torch."""
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(data, torch.Tensor):
+        return data
+    data = data.detach().cpu()
+    return (data if data.is_complex() else data.double()).numpy()
+
+
+def holds_dates(labels: pd.Index) -> bool:
+    """Whether these are dates, in whatever form."""
+    try:
+        return as_dates(labels) is not None
+    except AmbiguousDatesError:
+        return True
+
+
+def dates_to_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """Move a column or index level of dates to the index. Other levels become columns."""
+    if isinstance(frame.index, pd.MultiIndex):
+        levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+        dated = [i for i, level in enumerate(levels) if holds_dates(level)]
+        if len(dated) != 1:
+            return frame.set_axis(frame.index.to_flat_index().map(str))
+        frame = frame.set_axis(levels[dated[0]])
+        for i, level in enumerate(levels):
+            if i != dated[0] and level.nunique() > 1:
+                name = f"level_{i}" if level.name is None else level.name
+                frame.insert(0, name, level.astype(str), allow_duplicates=True)
+        return frame
+    if holds_dates(frame.index):
+        copies = [name for name, c in frame.items() if pd.Index(c).equals(frame.index)]
+        return frame.drop(columns=copies) if copies else frame
+    names = [name for name, column in frame.items() if _is_date_column(name, column)]
+    if len(names) > 1:
+        raise ValueError(
+            f"The columns {names} all hold dates. Keep the one that says when each row happened, "
+            "and drop the others."
+        )
+    return _with_time_of_day(frame.set_index(names[0])) if names else frame
+
+
+def _is_date_column(name: object, column: pd.Series) -> bool:
+    if column.dtype.kind in "bfm" or (column.dtype.kind in "iu" and not is_time_name(name)):
+        return False
+    cells = column.dropna()
+    if column.dtype == object and len(cells) and not isinstance(cells.iloc[0], str | dt.date):
+        return isinstance(cells.iloc[0], np.datetime64 | pd.Period)
+    return holds_dates(pd.Index(column))
+
+
+def _with_time_of_day(frame: pd.DataFrame) -> pd.DataFrame:
+    """Join a column of times of day to an index of days."""
+    for name, column in frame.items():
+        first = column.iloc[0] if len(column) else None
+        if isinstance(first, dt.time) or (isinstance(first, str) and ":" in first):
+            times = column.astype(str)
+            if all(parse_time(str(time)) for time in times.unique()):
+                days = frame.index.strftime("%Y-%m-%d") if is_dated(frame.index) else frame.index
+                joined = days.astype(str) + " " + times.to_numpy()
+                return frame.drop(columns=name).set_axis(joined.rename(frame.index.name))
+    return frame
+
+
+def is_missing(cell: object) -> bool:
+    """Whether one cell is any library's mark of a missing value."""
+    if isinstance(cell, pa.Scalar):
+        return not cell.is_valid
+    return cell is None or cell is pd.NA or cell is pd.NaT or cell is np.ma.masked
+
+
+def is_number(cell: object) -> bool:
+    """Whether one cell is a real number, of any type."""
+    return isinstance(cell, numbers.Real | Decimal | np.bool_)
+
+
+def list_names(names: Sequence[object], most: int = 8) -> str:
+    """Names in quotes, for a message."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(repr(name) for name in list(names)[:most]) + more

@@ -1,0 +1,162 @@
+"""The labels of stages: recognising dates among them, ordering them and matching two sets."""
+
+from __future__ import annotations
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from botorch_regime.data.calendar import is_dated
+from botorch_regime.data.dates import (
+    AmbiguousDatesError,
+    dates_from_numbers,
+    is_date_text,
+    is_time_name,
+    parse_dates,
+)
+from botorch_regime.data.zones import localize, offsets_of, wall_clock, with_offsets
+
+
+def as_dates(labels: pd.Index, near: pd.Index | None = None) -> pd.Index | None:
+    """`labels` as a pandas date index, or None if they are not dates.
+
+    Args:
+        labels: Dates of any type, or text or whole numbers that may spell them.
+        near: Dates of the same series, which settle whether the day or the month comes first.
+
+    Raises:
+        AmbiguousDatesError: If nothing settles that.
+    """
+    if is_dated(labels):
+        return labels
+    if isinstance(labels, pd.MultiIndex) or not labels.notna().any():
+        return None
+    if isinstance(labels, pd.CategoricalIndex):
+        return as_dates(pd.Index(labels.to_numpy(), name=labels.name), near)
+    dates: pd.Index | None = None
+    if isinstance(labels.dtype, pd.ArrowDtype) and labels.dtype.kind in "mM":
+        dates = pd.Index(pa.array(labels.array).to_pandas(date_as_object=False))
+    elif labels.dtype.kind in "iu":
+        dates = None if labels.hasnans else dates_from_numbers(labels.to_numpy(np.int64))
+    elif labels.inferred_type == "period":
+        dates = pd.PeriodIndex(labels)
+    elif labels.dtype.kind in "OU":
+        dates = _from_objects(labels, near if _is_calendar(near) else None)
+    return dates.rename(labels.name) if dates is not None and is_dated(dates) else None
+
+
+def _is_calendar(index: pd.Index | None) -> bool:
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def _from_objects(labels: pd.Index, near: pd.Index | None) -> pd.Index | None:
+    known = labels.dropna()
+    if isinstance(known[0], dt.timedelta):
+        return pd.Index(list(labels))
+    if isinstance(known[0], dt.date | np.datetime64):
+        zones = {getattr(label, "tzinfo", None) for label in map(_hashable_zone, known)}
+        if len(zones) == 1 and all(isinstance(x, dt.date | np.datetime64) for x in known):
+            return pd.DatetimeIndex(labels)
+    probes = known[:: max(1, len(known) // 20)]
+    if 2 * sum(is_date_text(str(label)) for label in probes) <= len(probes):
+        return None
+    if labels.inferred_type != "string":
+        labels = labels.map(str, na_action="ignore")
+    return parse_dates(labels, near=near)
+
+
+def _hashable_zone(label: object) -> object:
+    """dateutil's zones cannot be hashed, so such a time is given its fixed offset."""
+    if isinstance(label, dt.datetime) and label.tzinfo and label.tzinfo.__hash__ is None:
+        return label.astimezone(dt.timezone(label.utcoffset() or dt.timedelta()))
+    return label
+
+
+def read_labels(
+    labels: pd.Index, near: pd.Index | None = None
+) -> tuple[pd.Index, np.ndarray | None]:
+    """The labels, as dates if they are, and the order that puts the rows oldest first.
+
+    The order is None if the rows are in it already. The labels come back in that order.
+    """
+    try:
+        dates = as_dates(labels, near)
+    except AmbiguousDatesError as doubt:
+        # The order of the rows is all that a regime model needs, and often both readings agree.
+        orders = [np.argsort(dates.asi8, kind="stable") for dates in doubt.readings]
+        if any(dates.is_monotonic_increasing for dates in doubt.readings):
+            return labels, None
+        if all(np.array_equal(orders[0], order) for order in orders):
+            return labels[orders[0]], orders[0]
+        raise ValueError(
+            f"The date in row {doubt.row} is ambiguous: {doubt}. Convert the dates with "
+            "pandas.to_datetime(..., dayfirst=True) or dayfirst=False."
+        ) from None
+    if dates is None:
+        if _counts_down(labels):
+            return labels[::-1], np.arange(len(labels))[::-1]
+        return labels, None
+    if dates.hasnans:
+        row = int(np.argmax(dates.isna()))
+        held = "has none" if pd.isna(labels[row]) else f"has {labels[row]!r}"
+        raise ValueError(
+            f"The date index has missing dates: row {row} {held}. Give every row its date, or "
+            "drop the row."
+        )
+    if dates.is_monotonic_increasing:
+        return dates, None
+    order = np.argsort(dates.asi8, kind="stable")
+    return dates[order], order
+
+
+def _counts_down(labels: pd.Index) -> bool:
+    """Years or week numbers, newest first. Bare row numbers also count down after `[::-1]`."""
+    if labels.dtype.kind not in "iu" or len(labels) < 2 or labels.hasnans:
+        return False
+    are_years = not isinstance(labels, pd.RangeIndex) and 1800 <= labels[-1] <= labels[0] <= 2100
+    falling = labels.is_monotonic_decreasing and labels.is_unique
+    return falling and (are_years or is_time_name(labels.name))
+
+
+def like_dates(dates: pd.Index, model: pd.Index) -> pd.Index:
+    """`dates` in the kind and time zone of `model`, so that the two can be compared.
+
+    A time with no zone is taken to be on the local clock of the other.
+    """
+    if isinstance(dates, pd.TimedeltaIndex) != isinstance(model, pd.TimedeltaIndex):
+        raise ValueError(
+            f"Some stages are labelled by {dates.dtype} and others by {model.dtype}. Use one kind "
+            "of date throughout."
+        )
+    if isinstance(model, pd.TimedeltaIndex) or dates.dtype == model.dtype:
+        return dates
+    if isinstance(dates, pd.PeriodIndex):
+        dates = dates.to_timestamp()
+    if isinstance(model, pd.PeriodIndex):
+        return dates.tz_localize(None).to_period(model.freq)
+    if dates.tz is None or model.tz is None:
+        return localize(wall_clock(dates), model.tz).rename(dates.name)
+    return dates.tz_convert(model.tz)
+
+
+def in_shared_zone(old: pd.Index, new: pd.Index) -> pd.Index:
+    """`old`, in a zone that also has `new`'s offsets if its own was only an offset from UTC."""
+    zones = [getattr(index, "tz", None) for index in (old, new)]
+    if not isinstance(zones[0], dt.timezone) or zones[1] is None:
+        return old
+    offsets = np.concatenate([offsets_of(old), offsets_of(new)])
+    if not 0 < np.ptp(offsets) <= 3600:
+        return old
+    zone = with_offsets(np.concatenate([wall_clock(old), wall_clock(new)]), offsets).tz
+    return old if isinstance(zone, dt.timezone) else old.tz_convert(zone)
+
+
+def show_label(label: object) -> str:
+    """A label as a person writes it: a date with no time of day at midnight."""
+    if isinstance(label, pd.Timestamp):
+        if label.hour == label.minute == label.second == 0:
+            return f"{label:%Y-%m-%d}"
+        return f"{label:%Y-%m-%d %H:%M:%S}".removesuffix(":00")
+    return str(label)
