@@ -1,6 +1,6 @@
-"""Measure how honest and how accurate the regime models are, on generated series.
+"""Measure how honest and how accurate the regime models are, mostly on generated series.
 
-Usage: python scripts/regime_quality.py [calibration] [count] [delay] [--series N]
+Usage: python scripts/regime_quality.py [PART ...] [--series N]
 """
 
 from __future__ import annotations
@@ -11,10 +11,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import torch
+from arch.data import frenchdata
 from torch.distributions import Gamma as GammaPrior
 from torch.distributions import LogNormal, Uniform
 from torch.distributions import Normal as NormalPrior
 
+from botorch_regime.benchmarks import get_problem
 from botorch_regime.regimes import (
     HDPHMM,
     Emission,
@@ -25,7 +27,9 @@ from botorch_regime.regimes import (
     Poisson,
     RegimeHMM,
     RegimeWarning,
+    read_series,
 )
+from botorch_regime.regimes.strays import find_strays
 
 # A family with fixed priors, which series can be drawn from, and its number of regimes.
 CALIBRATED = {
@@ -142,11 +146,121 @@ def delay(num_series: int) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def _streams(length: int, rng: np.random.Generator) -> dict[str, tuple[Emission, int, np.ndarray]]:
+    """A family, a number of regimes and a series, for each kind of data."""
+    time, noise = np.arange(length), rng.normal(size=length)
+    name = rng.choice(list(SEPARATED))
+    emission, params = SEPARATED[name]
+    size, stay = rng.integers(2, 4), rng.choice([0.7, 0.9, 0.98])
+    apart = simulate(emission, np.array(params[:size]), persistent(size, stay), length, rng)[0]
+    close = simulate(Normal(), np.array([[0, 1], [1.5, 1.5]]), persistent(2), length, rng)[0]
+    problem = get_problem(
+        rng.choice(["exponential", "gaussian", "inventory-2", "revenue", "lot-size"])
+    )
+    benchmark = problem.source.draw(problem.emission, length, rng).data
+    week = np.array([1.1, 1.0, 0.95, 1.0, 1.25, 0.7, 0.5])[time % 7]
+    return {
+        "Markov regimes, well apart": (emission, size, apart),
+        "Markov regimes that overlap": (Normal(), 2, close),
+        "Alternating blocks of 12": (Poisson(), 2, rng.poisson(20 + 25 * (time // 12 % 2))),
+        "The benchmarks' streams": (problem.emission, problem.num_regimes, benchmark),
+        "No regimes": (Normal(), size, noise),
+        "A trend of 3 sds": (Normal(), size, 3 * time / length + noise),
+        "A trend of 10 sds": (Normal(), size, 10 * time / length + noise),
+        "A random walk": (Normal(), size, noise.cumsum()),
+        "A season of 24, +-3 sds": (Normal(), size, 3 * np.sin(time * np.pi / 12) + noise),
+        "A weekly pattern in counts": (NegativeBinomial(), size, rng.poisson(100 * week)),
+    }
+
+
+def suitability(num_series: int) -> pd.DataFrame:
+    """The share of fits that are told to use RegimeRegression, by the length of the series."""
+    rng, rows = np.random.default_rng(3), []
+    for length in (100, 400):
+        for seed in range(num_series // 5):
+            for kind, (emission, size, data) in _streams(length, rng).items():
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", RegimeWarning)
+                    RegimeHMM(emission, size).fit(data, seed=seed)
+                rows.append(
+                    (kind, length, any("RegimeRegression" in str(w.message) for w in caught))
+                )
+    table = pd.DataFrame(rows, columns=["data", "stages", "warned"])
+    return table.pivot_table("warned", "data", "stages", sort=False)
+
+
+def strays(num_series: int) -> pd.DataFrame:
+    """The share of series of 200 values with a stray: as drawn, and with one value multiplied."""
+    rng, size = np.random.default_rng(4), 200
+    kinds = {
+        "Poisson, 20 or 45": lambda: rng.poisson(20 + 25 * (np.arange(size) // 12 % 2)),
+        "Normal(100, 15)": lambda: rng.normal(100, 15, size),
+        "Exponential": lambda: rng.exponential(size=size),
+        "Log-normal, log sd 1.5": lambda: rng.lognormal(0, 1.5, size),
+        "Student t, 3 degrees": lambda: rng.standard_t(3, size),
+        "Cauchy": lambda: rng.standard_cauchy(size),
+    }
+    rows: dict[str, dict[str, float]] = {name: {} for name in kinds}
+    for name, draw in kinds.items():
+        for factor in (1, 10, 100, 10_000):
+            typo = np.where(np.arange(size) == size // 2, factor, 1)
+            found = [
+                len(find_strays(read_series(draw() * typo))) > 0 for _ in range(10 * num_series)
+            ]
+            rows[name][f"x {factor}"] = np.mean(found)
+    return pd.DataFrame(rows).T
+
+
+def shift(num_series: int) -> pd.DataFrame:
+    """After a shift to a third level, the share of forecasts that are 20% off a cold fit's."""
+    rng, rows = np.random.default_rng(5), {}
+    for emission in (Poisson(), Normal()):
+        model, differs = RegimeHMM(emission, 2), []
+        for seed in range(num_series // 20):
+            before = simulate(Poisson(), np.array([[7], [15]]), persistent(2), 150, rng)[0]
+            data, warm = np.append(before, rng.poisson(rng.uniform(25, 80), 15)), None
+            for stop in range(150, 166):
+                warm = model.fit(data[:stop], seed=seed * 1000 + stop, warm_start=warm)
+                if stop > 150 and stop % 3 == 0:
+                    fits = (
+                        warm,
+                        model.fit(data[:stop], seed=seed),
+                        model.fit(data[:stop], seed=stop),
+                    )
+                    means = [(p.weights * p.params[..., 0]).sum(1).mean().item() for p in fits]
+                    differs.append([abs(mean / means[1] - 1) > 0.2 for mean in means[::2]])
+        rows[repr(emission)] = dict(
+            zip(["warm", "another cold"], np.mean(differs, axis=0), strict=True)
+        )
+    return pd.DataFrame(rows).T
+
+
+def totals(num_series: int) -> pd.DataFrame:
+    """Coverage of the 90% interval for the sum of three monthly stock factors, a month ahead."""
+    returns, rows = (
+        frenchdata.load()[["Mkt-RF", "SMB", "HML"]].to_numpy()[: 300 + 2 * num_series],
+        {},
+    )
+    for emission in (Normal(), Normal(correlated=True)):
+        model, posterior, covered = RegimeHMM(emission, 2), None, []
+        for month in range(300, len(returns)):
+            posterior = model.fit(returns[:month], seed=month, warm_start=posterior)
+            low, high = np.quantile(posterior.sample(4000, month).sum(axis=1), [0.05, 0.95])
+            covered.append(low <= returns[month].sum() <= high)
+        rows[repr(emission)] = {"months": len(covered), "covered": np.mean(covered)}
+    return pd.DataFrame(rows).T
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (calibration, count, delay)}
+    parts = {
+        part.__name__: part
+        for part in (calibration, count, delay, suitability, strays, shift, totals)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
-    parser.add_argument("--series", type=int, default=200, help="count and delay use 1/20")
+    parser.add_argument(
+        "--series", type=int, default=200, help="for calibration; the other parts scale with it"
+    )
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     for name in arguments.parts or parts:

@@ -39,9 +39,11 @@ class HDPHMM(MarkovModel):
         count_rule: ``"merge"`` merges states for as long as the likelihood does not justify
             keeping them apart. ``"paper"`` takes the most frequent number of global weights of
             at least ``1 / sqrt(stages)``, which tends to count too many.
+        strays: ``"skip"`` treats a lone value far from all the others as missing, and names it in
+            a warning. ``"keep"`` fits every value.
     """
 
-    saved_settings = ("max_regimes", "stickiness", "count_rule")
+    saved_settings = ("max_regimes", "stickiness", "count_rule", "strays")
 
     def __init__(
         self,
@@ -50,9 +52,10 @@ class HDPHMM(MarkovModel):
         *,
         stickiness: float = 0.0,
         count_rule: str = "merge",
+        strays: str = "skip",
     ) -> None:
         self.max_regimes = read_count(max_regimes, "max_regimes", 1, checks.MAX_REGIMES)
-        super().__init__(emission)
+        super().__init__(emission, strays)
         if not 0 <= stickiness < math.inf:
             raise ValueError(f"stickiness must be finite and not negative, got {stickiness}.")
         if count_rule not in ("merge", "paper"):

@@ -12,7 +12,7 @@ from botorch_regime.data.series import read_series
 from botorch_regime.regimes import checks
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.priors import as_double
-from botorch_regime.regimes.inference import nuts
+from botorch_regime.regimes.inference import nuts, structure
 from botorch_regime.regimes.inference.gibbs import Draws, Gibbs
 from botorch_regime.regimes.inference.pyro_model import PyroModel
 from botorch_regime.regimes.inference.record import SamplerState
@@ -36,11 +36,15 @@ class RegimeHMM(MarkovModel):
         sampler: ``"gibbs"`` or ``"nuts"``, which give the same posterior. ``"auto"`` is Gibbs,
             which is far faster and serves every family.
         transition_prior: The Dirichlet concentrations of the rows: one number, or an ``R x R``
-            matrix, such as ``1 + 9 * np.eye(R)`` for regimes that persist. Regimes are numbered
-            after sampling, so the matrix must have one value on its diagonal and one off it.
+            matrix, such as ``1 + 9 * np.eye(R)`` for regimes that persist. A zero forbids that
+            move. The regimes then keep the matrix's order, and the series begins in one that no
+            one-way move leads to. Without zeros, regimes are numbered after sampling, so the
+            matrix must have one value on its diagonal and one off it.
+        strays: ``"skip"`` treats a lone value far from all the others as missing, and names it in
+            a warning. ``"keep"`` fits every value.
     """
 
-    saved_settings = ("num_regimes", "sampler", "transition_prior")
+    saved_settings = ("num_regimes", "sampler", "transition_prior", "strays")
 
     def __init__(
         self,
@@ -49,9 +53,10 @@ class RegimeHMM(MarkovModel):
         sampler: str = "auto",
         *,
         transition_prior: Any = 1.0,
+        strays: str = "skip",
     ) -> None:
         self.num_regimes = read_count(num_regimes, "num_regimes", 1, checks.MAX_REGIMES)
-        super().__init__(emission)
+        super().__init__(emission, strays)
         if sampler not in ("auto", "gibbs", "nuts"):
             raise ValueError(f"sampler must be 'auto', 'gibbs' or 'nuts', got {sampler!r}.")
         self.sampler = sampler
@@ -73,7 +78,10 @@ class RegimeHMM(MarkovModel):
         """The Pyro model, with the regimes summed out, for use with any Pyro inference.
 
         Its latent sites are ``"transitions"`` (``R x R``; absent for one regime) and one for
-        each parameter of the family, such as ``"mean"`` (``R x columns``), all float64.
+        each parameter of the family, such as ``"mean"`` (``R x columns``), all float64 on
+        the CPU. If some moves are forbidden, each row ``r`` with a choice has a site
+        ``"transitions[r]"`` over its allowed moves instead. The model broadcasts over the plates
+        of vectorised particles. It takes every value as given, strays included.
 
         Args:
             data: As for `fit`.
@@ -85,6 +93,10 @@ class RegimeHMM(MarkovModel):
     @property
     def most_regimes(self) -> int:
         return self.num_regimes
+
+    @property
+    def fixed_concentration(self) -> np.ndarray:
+        return self.transition_prior
 
     def can_have(self, num_regimes: int) -> bool:
         return num_regimes == self.num_regimes
@@ -109,11 +121,15 @@ def _concentration(prior: Any, size: int) -> np.ndarray:
         raise ValueError(
             f"transition_prior must be a number or a {size} x {size} matrix, got {prior!r}."
         ) from error
-    if not (np.isfinite(matrix).all() and (matrix > 0).all()):
-        raise ValueError("transition_prior must be positive and finite in every entry.")
-    if not np.allclose(matrix, np.where(np.eye(size), matrix[0, 0], matrix[0, -1]), atol=0):
+    if not (np.isfinite(matrix).all() and (matrix >= 0).all() and matrix.any(axis=1).all()):
         raise ValueError(
-            "transition_prior must have one value on its diagonal and one off it: regimes are "
-            "numbered after sampling, so a prior cannot single one out."
+            "transition_prior must be finite and not negative, with a positive entry in every "
+            "row. A regime that is never left has one on the diagonal."
+        )
+    if matrix.all() and not structure.is_exchangeable(matrix):
+        raise ValueError(
+            "transition_prior must have one value on its diagonal and one off it, unless zeros "
+            "forbid some moves: regimes are otherwise numbered after sampling, so a prior cannot "
+            "single one out."
         )
     return matrix

@@ -3,30 +3,28 @@
 from __future__ import annotations
 
 import math
-import warnings
 from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
-from botorch_regime.checks import read_count
+from botorch_regime.checks import check_choice, read_count
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.regimes import checks
+from botorch_regime.regimes import checks, one_step
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import limits
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
-from botorch_regime.regimes.inference import diagnostics, starts
+from botorch_regime.regimes.inference import adequacy, diagnostics, starts, structure
 from botorch_regime.regimes.inference.gibbs import Chains, Draws, Gibbs
-from botorch_regime.regimes.inference.labels import permute, relabel
-from botorch_regime.regimes.inference.likelihood import Likelihood
+from botorch_regime.regimes.inference.joint import gibbs_for
+from botorch_regime.regimes.inference.labels import permute, relabel, relabel_within
 from botorch_regime.regimes.inference.record import FitRecord, SamplerState
-from botorch_regime.regimes.inference.recursions import running_log_likelihood
-from botorch_regime.regimes.model import RegimeModel
+from botorch_regime.regimes.model import RegimeModel, draws_to_state
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
+from botorch_regime.regimes.strays import describe, find_strays, without
 
 
 class MarkovModel(RegimeModel):
@@ -34,7 +32,7 @@ class MarkovModel(RegimeModel):
 
     saved_settings: ClassVar[tuple[str, ...]]  # the constructor's arguments after the family
 
-    def __init__(self, emission: Emission) -> None:
+    def __init__(self, emission: Emission, strays: str) -> None:
         if not isinstance(emission, Emission):
             raise TypeError(
                 f"emission must be an instance of a family, such as Normal(); got {emission!r}."
@@ -44,12 +42,18 @@ class MarkovModel(RegimeModel):
                 f"{type(emission).__name__} must set `parameters` to a dict of names and torch "
                 "constraints, such as {'mean': constraints.positive}."
             )
-        self.emission = emission
+        check_choice(strays, "strays", ("skip", "keep"))
+        self.emission, self.strays = emission, strays
 
     @property
     @abstractmethod
     def most_regimes(self) -> int:
         """The most regimes that a posterior of this model can have."""
+
+    @property
+    def fixed_concentration(self) -> np.ndarray:
+        """The prior of the transition rows, as far as it tells regimes apart."""
+        return np.ones((1, 1))
 
     def to_state(self) -> dict[str, Any]:
         settings = {name: getattr(self, name) for name in self.saved_settings}
@@ -58,6 +62,9 @@ class MarkovModel(RegimeModel):
     @classmethod
     def from_state(cls, state: dict[str, Any], emission: Emission | None = None) -> Self:
         return cls(family_from_state(state, emission), **state["settings"])
+
+    def posterior_to_state(self, posterior: RegimePosterior) -> dict[str, Any] | None:
+        return draws_to_state(posterior, with_series=type(self).fit is not MarkovModel.fit)
 
     def validate(self, series: Any) -> None:
         """Raise a ValueError if the model cannot be fitted to these data. Does not sample."""
@@ -88,35 +95,66 @@ class MarkovModel(RegimeModel):
             at: The date of the next stage, on which this model's forecast does not depend.
 
         Returns:
-            The draws, with regimes numbered by ascending posterior mean.
+            The draws, with regimes numbered by ascending posterior mean, unless the prior of the
+            transitions gives them an order.
 
         Warns:
-            RegimeWarning: If the chains disagree, or the family plainly does not fit.
+            RegimeWarning: If the chains disagree, a value is a stray, or the family or this kind
+                of model plainly does not suit the data. A chain of warm starts hears of each
+                stray and each misfit once.
         """
         self.check_fit_arguments(num_samples, seed, covariates)
         series = read_series(data)
         self.validate(series)
-        names = self.emission.param_names(series.num_columns)
-        resume = self._resume_from(warm_start, series, names)
-        gibbs = Gibbs(self.emission, series, np.random.default_rng(seed))
-        stale = resume is None or starts.needs_search(
-            gibbs, resume.chains_for(gibbs).params, resume.seen, resume.searched
-        )
-        draws, extras = self.sample_chains(gibbs, int(num_samples), resume, stale)
-        searched = series.num_stages if resume is None or stale else resume.searched
-        state = SamplerState(draws.last, series.num_stages, searched, extras)
-        record = FitRecord(diagnostics.label_free_traces(draws), state)
-        posterior = RegimePosterior(
-            *_number_regimes(gibbs, draws, num_samples, warm_start),
+        strays = np.empty((0, 2), dtype=np.int64)
+        if self.strays == "skip":
+            strays = find_strays(series, numerics_of(self.emission).log_scale)
+        resume, known = self._resume_from(warm_start, series, strays)
+        first = structure.first_regimes(self.fixed_concentration)
+        rng = np.random.default_rng(seed)
+        gibbs = gibbs_for(self.emission, without(series, strays), rng, first)
+        draws, state = self._sample(gibbs, int(num_samples), resume)
+        if not known.all():
+            diagnostics.warn(describe(series, strays[~known]))
+        traces = diagnostics.label_free_traces(gibbs, draws)
+        diagnostics.warn_if_unmixed(traces)
+        if state.searched == series.num_stages:
+            state = self._warn_if_unsuited(gibbs, state)
+        allowed = structure.symmetries(self.fixed_concentration)
+        return RegimePosterior(
+            *_number_regimes(gibbs, draws, num_samples, warm_start, allowed),
             emission=self.emission,
             series=series,
-            record=record,
+            record=FitRecord(traces, state, strays, first),
             device=series.device,
         )
-        diagnostics.warn_if_unmixed(record.traces)
-        if stale:
-            diagnostics.warn_if_misfit(gibbs, draws.last)
-        return posterior
+
+    def _sample(
+        self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None
+    ) -> tuple[Draws, SamplerState]:
+        """Go on from ``resume`` while its chains keep up with the data, or else search anew."""
+        series = gibbs.series
+        if resume is not None and not starts.needs_search(
+            gibbs, resume.chains_for(gibbs).params, resume.seen, resume.searched
+        ):
+            draws, extras = self.sample_chains(gibbs, num_samples, resume, False)
+            if not starts.has_slipped(series, draws, resume.searched, resume.fit):
+                seen = series.num_stages
+                return draws, replace(resume, chains=draws.last, seen=seen, extras=extras)
+        draws, extras = self.sample_chains(gibbs, num_samples, resume, True)
+        fit, warned = starts.fit_per_stage(series, draws), () if resume is None else resume.warned
+        return draws, SamplerState(
+            draws.last, series.num_stages, series.num_stages, extras, fit, warned
+        )
+
+    def _warn_if_unsuited(self, gibbs: Gibbs, state: SamplerState) -> SamplerState:
+        # A model of one regime is a baseline, which ignores the order of the data on purpose.
+        tests = [diagnostics.misfit, adequacy.complaint][: 1 if self.most_regimes == 1 else 2]
+        for topic, message in filter(None, (test(gibbs, state.chains) for test in tests)):
+            if topic not in state.warned:
+                diagnostics.warn(message)
+                state = replace(state, warned=(*state.warned, topic))
+        return state
 
     @abstractmethod
     def sample_chains(
@@ -128,10 +166,13 @@ class MarkovModel(RegimeModel):
         """
 
     def _resume_from(
-        self, warm_start: RegimePosterior | None, series: Series, names: tuple[str, ...]
-    ) -> SamplerState | None:
+        self, warm_start: RegimePosterior | None, series: Series, strays: np.ndarray
+    ) -> tuple[SamplerState | None, np.ndarray]:
+        """Where the chains stopped, and which of the strays ``warm_start`` has reported."""
+        known = np.zeros(len(strays), dtype=bool)
         if warm_start is None:
-            return None
+            return None, known
+        names = self.emission.param_names(series.num_columns)
         if not isinstance(warm_start, RegimePosterior):
             raise TypeError(f"warm_start must be a RegimePosterior, got {warm_start!r}.")
         if warm_start.param_names != names or not self.can_have(warm_start.num_regimes):
@@ -140,15 +181,29 @@ class MarkovModel(RegimeModel):
                 f"{warm_start.param_names}, which {self!r} cannot continue on these data. Pass a "
                 "posterior of the same model, or none."
             )
-        if warm_start.fit_record is None:
-            _, params, transitions = warm_start.to_numpy()
-            return SamplerState(Chains(params[-4:], transitions[-4:]))
-        earlier, resume = warm_start.series, warm_start.fit_record.state
-        continues = earlier is not None and np.array_equal(
-            earlier.values, series.values[: len(earlier.values)], equal_nan=True
+        earlier, record = warm_start.series, warm_start.fit_record
+        _, params, transitions = warm_start.to_numpy()
+        resume = (
+            SamplerState(Chains(params[-4:], transitions[-4:])) if record is None else record.state
         )
+        allowed = self.fixed_concentration > 0
+        if ((resume.chains.transitions > 0) != allowed).any():  # from a model with other moves
+            rows = np.where(allowed, resume.chains.transitions + 1e-3, 0.0)
+            rows /= rows.sum(axis=-1, keepdims=True)
+            return SamplerState(Chains(resume.chains.params, rows)), known
+        trusted = False
+        if earlier is not None and record is not None:
+            before = {
+                (earlier.index[earlier.stages[r]], c, earlier.values[r, c])
+                for r, c in record.strays
+            }
+            now = [(series.index[series.stages[r]], c, series.values[r, c]) for r, c in strays]
+            known = np.array([stray in before for stray in now], dtype=bool)
+            size = len(earlier.values)
+            trusted = np.array_equal(earlier.values, series.values[:size], equal_nan=True)
+            trusted &= np.array_equal(record.strays, strays[strays[:, 0] < size])
         # Chains from other data, or from another sampler, only compete in a new search.
-        return resume if continues else replace(resume, seen=0, searched=0)
+        return (resume if trusted else replace(resume, seen=0, searched=0)), known
 
     def can_have(self, num_regimes: int) -> bool:
         """Whether a posterior of this model can have so many regimes."""
@@ -160,8 +215,9 @@ class MarkovModel(RegimeModel):
         """The log predictive density of each stage, given only the stages before it.
 
         Higher is better. Sums over the same stages compare families and numbers of regimes, one
-        regime included. The model is refitted whenever the series has grown by a tenth; between
-        refits the draws are reweighted by the stages that they have since predicted.
+        regime included. The model is refitted whenever the series has grown by a tenth, and
+        after a surprise; between refits the draws are reweighted by the stages that they have
+        since predicted.
 
         Args:
             data: As for `fit`.
@@ -178,39 +234,38 @@ class MarkovModel(RegimeModel):
         if total < 2:
             raise ValueError("Scoring needs at least two stages: one to fit and one to predict.")
         start = math.ceil(total / 4) if start is None else start
-        seen = read_count(start, "start", 1, total - 1)
-        rng, posterior, scores = np.random.default_rng(seed), None, []
-        while seen < total:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", diagnostics.RegimeWarning)  # the scores will tell
-                posterior = self.fit(
-                    series.head(seen), num_samples, int(rng.integers(2**63)), warm_start=posterior
-                )
-            stop = min(total, seen + math.ceil(seen / 10))
-            _, params, transitions = posterior.to_numpy()
-            tables = Likelihood(self.emission, series.head(stop)).tables(params)
-            ahead = [
-                running_log_likelihood(table, transitions[part])[:, seen - 1 :].copy()
-                for part, table in tables
-            ]
-            running = np.concatenate(ahead)
-            scores.append(np.diff(logsumexp(running - running[:, :1], axis=0)))
-            seen = stop
-        return pd.Series(np.concatenate(scores), index=series.index[start:], name="log_score")
+        start = read_count(start, "start", 1, total - 1)
+        parts = one_step.stretches(self, series, start, num_samples, np.random.default_rng(seed))
+        scores = np.concatenate([part.log_scores for part in parts])
+        return pd.Series(scores, index=series.index[start:], name="log_score")
+
+    def one_step_quantiles(
+        self, series: Series, levels: np.ndarray, start: int, seed: int | None, covariates: Any
+    ) -> np.ndarray:
+        """As the base class's, but refitting only as often as `log_scores` does."""
+        rng = np.random.default_rng(seed)
+        parts = one_step.stretches(self, series, start, 100, rng)
+        return np.concatenate([one_step.quantiles(part, levels, rng) for part in parts])
 
 
 def _number_regimes(
-    gibbs: Gibbs, draws: Draws, num_samples: int, previous: RegimePosterior | None
+    gibbs: Gibbs,
+    draws: Draws,
+    num_samples: int,
+    previous: RegimePosterior | None,
+    allowed: np.ndarray | None,
 ) -> PosteriorArrays:
     params, transitions, weights, shares = (
         field.reshape(-1, *field.shape[2:])[-num_samples:] for field in draws[:4]
     )
-    emission, series = gibbs.emission, gibbs.series
-    is_positive = [limits(domain)[0] >= 0 for domain in emission.parameters.values()]
-    positive = np.repeat(is_positive, series.num_columns)
-    order = relabel(
-        params, shares, positive, None if previous is None else previous.to_numpy().params
-    )
+    numerics = gibbs.numerics
+    is_positive = [limits(domain)[0] >= 0 for domain in gibbs.emission.parameters.values()]
+    positive = np.repeat(is_positive, numerics.widths(gibbs.series.num_columns))
+    if allowed is None:
+        before = None if previous is None else numerics.comparable(previous.to_numpy().params)
+        order = relabel(numerics.comparable(params), shares, positive, before)
+    else:
+        order = relabel_within(numerics.comparable(params), positive, allowed)
     return PosteriorArrays(
         permute(weights, order),
         permute(params, order),

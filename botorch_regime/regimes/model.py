@@ -131,7 +131,7 @@ class RegimeModel(ABC):
         return cls()
 
     def posterior_to_state(self, posterior: RegimePosterior) -> dict[str, Any] | None:
-        """A posterior of this model as plain data, without its series; None to refit it."""
+        """A posterior of this model as plain data; None to refit it."""
         return draws_to_state(posterior)
 
     def posterior_from_state(self, state: dict[str, Any], series: Series) -> RegimePosterior | None:
@@ -139,12 +139,16 @@ class RegimeModel(ABC):
         return draws_from_state(state, getattr(self, "emission", None), series)
 
 
-def draws_to_state(posterior: RegimePosterior) -> dict[str, Any] | None:
-    """A `RegimePosterior` as plain data; None for a subclass, which may hold more."""
+def draws_to_state(posterior: RegimePosterior, with_series: bool = True) -> dict[str, Any] | None:
+    """A `RegimePosterior` as plain data; None for a subclass, which may hold more.
+
+    Its series is needed unless it is known to be all the data: a model may fit a recent window.
+    """
     if type(posterior) is not RegimePosterior or not isinstance(posterior.emission, Emission):
         return None
-    record = posterior.fit_record
+    record, series = posterior.fit_record, posterior.series
     return {
+        **({"series": None if series is None else series.to_state()} if with_series else {}),
         **posterior.to_numpy()._asdict(),
         "param_names": list(posterior.param_names),
         "emission": family_to_state(posterior.emission),
@@ -156,14 +160,18 @@ def draws_from_state(
     state: dict[str, Any], emission: object, series: Series
 ) -> RegimePosterior | None:
     """Undo `draws_to_state`; None if the family is neither ``emission`` nor a built-in one."""
-    if not isinstance(emission, Emission):
-        if state["emission"]["arguments"] is None:
-            return None
-        emission = family_from_state(state["emission"])
+    saved = state.get("emission")  # format 1 held only the posteriors of the model's own family
+    if saved is not None and saved["arguments"] is not None:
+        emission = family_from_state(saved)
+    if not isinstance(emission, Emission) or (saved and saved["family"] != type(emission).__name__):
+        return None
+    fitted: Series | None = series
+    if "series" in state:
+        fitted = None if state["series"] is None else Series.from_state(state["series"])
     return RegimePosterior(
         *(state[name] for name in ("weights", "params", "transitions", "param_names")),
         emission=emission,
-        series=series,
+        series=fitted,
         record=FitRecord.from_state(state),
         device=series.device,
     )

@@ -17,10 +17,11 @@ from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import as_double
 from botorch_regime.regimes.inference import diagnostics
-from botorch_regime.regimes.inference.likelihood import Likelihood
+from botorch_regime.regimes.inference.joint import likelihood_of
 from botorch_regime.regimes.inference.record import FitRecord
 from botorch_regime.regimes.inference.recursions import sample_paths, smooth
 from botorch_regime.regimes.scenarios import Scenarios, box_of_draws, sample_mixture
+from botorch_regime.regimes.strays import without
 
 
 class PosteriorArrays(NamedTuple):
@@ -89,8 +90,13 @@ class RegimePosterior:
                 "wrap the draws."
             )
         numerics_of(self._emission).check_data(self._series)
-        for part, table in Likelihood(self._emission, self._series).tables(self._params):
+        first = None if self._record is None else self._record.first
+        likelihood = likelihood_of(self._emission, self._without_strays(self._series), first)
+        for part, table in likelihood.tables(self._params):
             yield table, self._transitions[part]
+
+    def _without_strays(self, series: Series) -> Series:
+        return series if self._record is None else without(series, self._record.strays)
 
     def _filtered_weights(self) -> np.ndarray:
         # The weights come from the forward pass alone, so the paths' uniforms do not matter.
@@ -179,6 +185,17 @@ class RegimePosterior:
         """The sampler's traces and state; None for draws that were made elsewhere."""
         return self._record
 
+    @property
+    def strays(self) -> pd.DataFrame:
+        """The ``column`` and ``value`` of each stray that the fit treated as missing, by stage."""
+        series, record = self._series, self._record
+        if series is None or record is None:
+            return pd.DataFrame({"column": [], "value": []})
+        rows, columns = record.strays.T
+        names = np.array(series.columns or range(series.num_columns))
+        table = {"column": names[columns], "value": series.values[rows, columns]}
+        return pd.DataFrame(table, index=series.index[series.stages[rows]])
+
     def to_numpy(self) -> PosteriorArrays:
         """Copies of ``weights``, ``params`` and ``transitions``."""
         return PosteriorArrays(self._weights.copy(), self._params.copy(), self._transitions.copy())
@@ -218,7 +235,7 @@ class RegimePosterior:
         family = self._family("Simulating")
         box = None
         if self._series is not None and hasattr(family, "param_box"):
-            box = family.param_box(self._series)
+            box = family.param_box(self._without_strays(self._series))
         effective = float(self.num_samples)
         if self._record is not None:
             sizes = diagnostics.effective_size(self._record.traces[1:])

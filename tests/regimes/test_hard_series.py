@@ -13,8 +13,8 @@ PATH = blocks(2, 200)
 NORMAL = np.random.default_rng(0).normal(6.0 * PATH)
 
 
-def centers(family, size, data):
-    return np.median(RegimeHMM(family, size).fit(data, seed=0).params, axis=0)
+def centers(family, size, data, **settings):
+    return np.median(RegimeHMM(family, size, **settings).fit(data, seed=0).params, axis=0)
 
 
 @pytest.mark.parametrize(
@@ -56,8 +56,8 @@ def test_more_regimes_than_the_data_support():
 
 
 @pytest.mark.parametrize("outlier", [1e3, 1e9, -1e15])
-def test_one_huge_outlier_leaves_the_other_regimes_alone(outlier):
-    found = centers(Normal(), 3, np.insert(NORMAL, 60, outlier))
+def test_one_huge_outlier_that_is_kept_leaves_the_other_regimes_alone(outlier):
+    found = centers(Normal(), 3, np.insert(NORMAL, 60, outlier), strays="keep")
     found = found[np.argsort(np.abs(found[:, 0]))]
     np.testing.assert_allclose(found[:2], [[0, 1], [6, 1]], atol=0.25)
     assert found[2, 0] == pytest.approx(outlier, rel=0.01)

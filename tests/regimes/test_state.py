@@ -13,6 +13,7 @@ from botorch_regime.regimes import (
     Normal,
     Poisson,
     RegimeHMM,
+    RegimeModel,
     Series,
     read_series,
 )
@@ -108,3 +109,68 @@ def test_an_unknown_name_is_refused():
     state = {**model_to_state(RegimeHMM(Poisson(), 2)), "family": "Zipf"}
     with pytest.raises(ValueError, match="'Zipf', which this version does not know"):
         model_from_state(state)
+
+
+class Labelled(RegimeHMM):
+    def __init__(self, label, extra=None):
+        super().__init__(Poisson(), 2)
+        self.label, self.extra = label, extra
+
+
+class Window(RegimeModel):
+    def __init__(self, size):
+        self.size = size
+
+    def fit(self, data, num_samples=100, seed=None, *, warm_start=None):
+        return RegimeHMM(Poisson(), 1).fit(data.values[-self.size :, 0], num_samples, seed)
+
+
+class Duck:
+    pass
+
+
+def test_a_subclass_comes_back_as_itself_with_its_attributes():
+    loaded = model_from_state(through_a_file(model_to_state(Labelled("north", [1, {"a": 2.5}]))))
+    assert (type(loaded), loaded.label, loaded.extra) == (Labelled, "north", [1, {"a": 2.5}])
+    assert repr(loaded) == "RegimeHMM(Poisson(), num_regimes=2)"
+
+
+def test_a_model_of_ones_own_comes_back_with_its_posterior():
+    model, series = Window(3), read_series([30, 1, 2, 3])
+    loaded = model_from_state(through_a_file(model_to_state(model)))
+    assert (type(loaded), loaded.size) == (Window, 3)
+    posterior = model.fit(series, 8, 0)
+    back = posterior_from_state(
+        through_a_file(posterior_to_state(posterior, model)), loaded, series
+    )
+    np.testing.assert_array_equal(back.sample(9, 0), posterior.sample(9, 0))
+    np.testing.assert_array_equal(back.scenarios().box, posterior.scenarios().box)
+
+
+@pytest.mark.parametrize("model", [Labelled("north", extra=print), Duck()])
+def test_a_model_that_cannot_be_rebuilt_must_be_passed_again(model):
+    state = through_a_file(model_to_state(model))
+    assert model_from_state(state, model=model) is model
+    with pytest.raises(ValueError, match="Pass the same model again as model="):
+        model_from_state(state)
+    with pytest.raises(ValueError, match="model is a RegimeHMM"):
+        model_from_state(state, model=RegimeHMM(Poisson(), 2))
+
+
+def test_a_model_that_is_passed_again_must_have_the_saved_settings():
+    with pytest.raises(ValueError, match="saved with num_regimes=2"):
+        model_from_state(model_to_state(RegimeHMM(Poisson(), 2)), model=RegimeHMM(Poisson(), 3))
+
+
+def test_strays_warnings_zeros_and_correlations_survive_saving():
+    rows = np.random.default_rng(0).normal(size=(81, 2)).cumsum(0)
+    rows[30, 1] = 1e6
+    model = RegimeHMM(Normal(correlated=True), 2, transition_prior=[[9, 1], [0, 1]])
+    series = read_series(rows[:80])
+    with pytest.warns(UserWarning, match="stray|RegimeRegression"):
+        posterior = model.fit(series, seed=0)
+    model = model_from_state(through_a_file(model_to_state(model)))
+    loaded = posterior_from_state(through_a_file(posterior_to_state(posterior)), model, series)
+    pd.testing.assert_frame_equal(loaded.smoothed(), posterior.smoothed())
+    assert loaded.fit_record.state.warned == ("wrong model",)
+    assert torch.equal(*(model.fit(rows, seed=1, warm_start=p).params for p in (posterior, loaded)))

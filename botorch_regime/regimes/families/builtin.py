@@ -13,13 +13,14 @@ import torch
 from torch.distributions import Distribution, constraints
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.families import boxes, closed_forms, default_priors
+from botorch_regime.regimes.families import boxes, closed_forms, correlation, default_priors
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.numerics import numerics_of, register
 from botorch_regime.regimes.families.priors import (
     Truncated,
     as_double,
     check_prior,
+    on_cpu,
     stock_name,
     support_of,
 )
@@ -37,7 +38,7 @@ class BuiltInFamily(Emission):
     def param_box(self, series: Series) -> np.ndarray:
         ranges = default_priors.by_column(self._ranges, series.values)  # (2 * P) x columns
         priors = numerics_of(self).bind_priors(series)
-        sides = zip(priors, ranges[0::2], ranges[1::2], strict=True)
+        sides = zip(priors, ranges[0::2], ranges[1::2], strict=False)  # not the correlations
         return np.concatenate([boxes.within_prior(*side) for side in sides], axis=-1)
 
     @abstractmethod
@@ -63,7 +64,7 @@ class Exponential(BuiltInFamily):
         return dist.Exponential(1 / mean)
 
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
-        rate: Any = self.rate_prior
+        rate = on_cpu(self.rate_prior)
         if rate is None:
             return {"mean": default_priors.level_prior(values)}
         if stock_name(rate) == "Gamma":
@@ -103,23 +104,36 @@ class Poisson(BuiltInFamily):
 class Normal(BuiltInFamily):
     """Normal inputs, with λ = (mean, sd), or (mean,) when ``sd`` is given.
 
-    Several columns are independent given the regime; λ holds all the means, then all the sds.
+    With several columns, λ holds all the means, then all the sds, then any correlations.
 
     Args:
         sd: The standard deviation, if it is known and the same in every regime.
         mean_prior: The prior of the mean. By default it is normal and spans the data.
         sd_prior: The prior of the sd. By default it is log-normal on the scale of the data.
+        correlated: Whether columns move together within a regime. Up to five columns can have
+            any correlations; more, up to 40, share two hidden factors. Either way λ has at most
+            four entries a column, and `covariance` turns it into a matrix.
     """
 
     mean_prior: Distribution | None
     sd_prior: Distribution | None
+    correlated = False
 
     def __init__(
         self,
         sd: float | None = None,
         mean_prior: Distribution | None = None,
         sd_prior: Distribution | None = None,
+        *,
+        correlated: bool = False,
     ) -> None:
+        if not isinstance(correlated, bool | np.bool_):
+            raise TypeError(f"correlated must be True or False, got {correlated!r}.")
+        if correlated and type(self).distribution is not Normal.distribution:
+            raise TypeError(
+                f"{type(self).__name__} replaces the distribution of Normal, so it cannot take "
+                "correlated=True. Leave that out."
+            )
         if isinstance(sd, torch.Tensor | np.ndarray) and sd.ndim == 0:
             sd = float(sd)
         if sd is not None and not isinstance(sd, numbers.Real):
@@ -130,21 +144,53 @@ class Normal(BuiltInFamily):
             raise ValueError("Give sd if it is known, or sd_prior if it is not, but not both.")
         self.sd = None if sd is None else float(sd)
         self._set_priors(mean_prior=mean_prior, sd_prior=sd_prior)
+        if correlated:  # otherwise it stays out of the repr and of saved states
+            self.correlated = True
 
     @property
     def parameters(self) -> dict[str, constraints.Constraint]:  # type: ignore[override]
         """The domain of each parameter."""
         unknown_sd = {"sd": constraints.positive} if self.sd is None else {}
-        return {"mean": constraints.real, **unknown_sd}
+        corr = {"corr": constraints.interval(-1.0, 1.0)} if self.correlated else {}
+        return {"mean": constraints.real, **unknown_sd, **corr}
 
-    def distribution(self, mean: torch.Tensor, sd: torch.Tensor | None = None) -> Distribution:
-        return dist.Normal(mean, as_double(self.sd) if sd is None else sd)
+    def param_names(self, num_columns: int = 1) -> tuple[str, ...]:
+        names = super().param_names(num_columns)
+        return (
+            (*names[:-num_columns], *correlation.names(num_columns)) if self.correlated else names
+        )
+
+    def distribution(
+        self, mean: torch.Tensor, sd: torch.Tensor | None = None, corr: torch.Tensor | None = None
+    ) -> Distribution:
+        """The distribution of each value; given ``corr``, that of the last axis as a whole."""
+        sd = as_double(self.sd) if sd is None else sd
+        if corr is None:
+            return dist.Normal(mean, sd)
+        root = torch.linalg.cholesky(correlation.correlation_matrix(corr, mean.shape[-1]))
+        return dist.MultivariateNormal(mean, scale_tril=sd[..., None] * root)
+
+    def covariance(self, params: Any) -> np.ndarray:
+        """The covariance of the columns, ``... x columns x columns``, under λ of ``... x k``."""
+        mean, *rest = numerics_of(self).split(as_double(params).numpy())
+        sd = rest[0] if self.sd is None else np.full_like(mean, self.sd)
+        size = mean.shape[-1]
+        matrix = correlation.correlation_matrix(rest[-1], size) if self.correlated else np.eye(size)
+        return sd[..., None] * matrix * sd[..., None, :]
 
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
-        mean = self.mean_prior or default_priors.location_prior(values, self.sd)
-        if self.sd is not None:
-            return {"mean": mean}
-        return {"mean": mean, "sd": self.sd_prior or default_priors.sd_prior(values)}
+        priors = {"mean": self.mean_prior or default_priors.location_prior(values, self.sd)}
+        if self.sd is None:
+            priors["sd"] = self.sd_prior or default_priors.sd_prior(values)
+        if self.correlated:
+            priors["corr"] = default_priors.correlation_prior(values.shape[-1])
+        return priors
+
+    def param_box(self, series: Series) -> np.ndarray:
+        size = len(correlation.names(series.num_columns)) if self.correlated else 0
+        return np.hstack(
+            [super().param_box(series), np.outer([-1, 1], [correlation.SHRINK] * size)]
+        )
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
         means = boxes.location_range(column, self.sd)
@@ -220,6 +266,6 @@ class NegativeBinomial(BuiltInFamily):
 
 register(Exponential, closed_forms.ExponentialNumerics)
 register(Poisson, closed_forms.PoissonNumerics)
-register(Normal, closed_forms.NormalNumerics)
+register(Normal, closed_forms.normal_numerics)
 register(Gamma, closed_forms.GammaNumerics)
 register(NegativeBinomial, closed_forms.NegativeBinomialNumerics)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import betaln, gammaln
 
 from botorch_regime.data.series import Series
+from botorch_regime.regimes.families import correlation
 from botorch_regime.regimes.families.moments import Moments, log_gap
 from botorch_regime.regimes.families.numerics import BuiltInNumerics, MomentNumerics
-from botorch_regime.regimes.families.priors import ParameterPrior
+from botorch_regime.regimes.families.priors import ParameterPrior, as_double
 
 
 class ExponentialNumerics(MomentNumerics):
@@ -88,6 +91,70 @@ class NormalNumerics(MomentNumerics):
 
     def support(self, series: Series) -> tuple[np.ndarray, str]:
         return np.isfinite(series.values), "finite values"
+
+
+class CorrelatedNumerics(NormalNumerics):
+    """λ ends with the numbers of `correlation`, of which a single column has none."""
+
+    def widths(self, num_columns: int) -> list[int]:
+        return [*super().widths(num_columns)[:-1], len(correlation.slots(num_columns)[0])]
+
+    def num_columns(self, size: int) -> int:
+        return next(count for count in itertools.count(1) if sum(self.widths(count)) >= size)
+
+    def unpack(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The means, the sds whether known or not, and the numbers of the correlations."""
+        mean, *sd, numbers = self.split(params)
+        return mean, sd[0] if sd else np.full_like(mean, self.sd), numbers
+
+    def member(self, *params: Any) -> Any:
+        sd = self.sd or params[1]
+        return torch.distributions.Normal(as_double(params[0]), as_double(sd))
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
+        if np.ndim(params[0]) == 0:
+            return super().draw(rng, shape, *params)
+        root = np.linalg.cholesky(correlation.correlation_matrix(params[-1], shape[-1]))
+        return params[0] + (self.sd or params[1]) * (rng.standard_normal(shape) @ root.T)
+
+    def torch_log_density(
+        self, values: torch.Tensor, observed: torch.Tensor, params: dict[str, torch.Tensor]
+    ) -> torch.Tensor:
+        if "corr" not in params:
+            return super().torch_log_density(values, observed, params)
+        sd = params["sd"] if self.sd is None else as_double(self.sd)
+        matrix = correlation.correlation_matrix(params["corr"], values.shape[-1])
+        if not observed.all():  # a gap becomes an independent column that sits at its mean
+            both = observed[..., None] & observed[..., None, :]
+            matrix = torch.where(both, matrix, as_double(np.eye(values.shape[-1])))
+        root = torch.linalg.cholesky(matrix)
+        scores = torch.where(observed, (values - params["mean"]) / sd, 0.0)
+        shocks = torch.linalg.solve_triangular(root, scores[..., None], upper=False)[..., 0]
+        scale = math.sqrt(2 * math.pi) * sd * root.diagonal(dim1=-2, dim2=-1)
+        return torch.where(observed, -0.5 * shocks**2 - scale.log(), 0.0).sum(-1)
+
+    def canonical(self, params: np.ndarray) -> np.ndarray:
+        *others, numbers = self.split(params)
+        return np.concatenate([*others, correlation.aligned(numbers, others[0].shape[-1])], axis=-1)
+
+    def comparable(self, params: np.ndarray) -> np.ndarray:
+        *others, numbers = self.split(params)
+        if others[0].shape[-1] <= correlation.MOST_FULL:
+            return params
+        return np.concatenate([*others, np.abs(numbers)], axis=-1)
+
+    def check_data(self, series: Series) -> None:
+        if series.num_columns > correlation.MAX_COLUMNS:
+            raise ValueError(
+                f"The limit for correlated=True is {correlation.MAX_COLUMNS} columns, and this is "
+                f"{series.num_columns}. Add up columns that belong together."
+            )
+        super().check_data(series)
+
+
+def normal_numerics(emission: Any) -> NormalNumerics:
+    """The numerics of a `Normal`, correlated or not."""
+    return (CorrelatedNumerics if emission.correlated else NormalNumerics)(emission)
 
 
 class GammaNumerics(MomentNumerics):

@@ -15,6 +15,7 @@ import pyro.distributions as dist
 import torch
 from torch.distributions import Distribution
 
+from botorch_regime.regimes.families import correlation
 from botorch_regime.regimes.families.priors import Truncated, as_double
 
 
@@ -72,6 +73,14 @@ def dispersion_prior(values: torch.Tensor) -> Distribution:
         return near_poisson / 2, max(1.5, -near_poisson / 3), np.exp(near_poisson) * 1e-4
 
     return _log_normal(rule, values)
+
+
+def correlation_prior(num_columns: int) -> Distribution:
+    """For the numbers of `correlation`: no correlation matrix is favoured."""
+    shapes = as_double(correlation.prior_shapes(num_columns) if num_columns > 1 else 1.0)
+    return dist.TransformedDistribution(
+        dist.Beta(shapes, shapes), dist.transforms.AffineTransform(-1.0, 2.0)
+    )
 
 
 def overall_sd(column: np.ndarray) -> float:

@@ -76,6 +76,21 @@ class Numerics:
         inside = member.support.check(tensor)
         return torch.where(inside, member.log_prob(tensor), -torch.inf).detach().numpy()
 
+    def torch_log_density(
+        self, values: torch.Tensor, observed: torch.Tensor, params: dict[str, torch.Tensor]
+    ) -> torch.Tensor:
+        """The log density of the ``observed`` part of each row, with gradients."""
+        density = self.emission.distribution(**params).log_prob(values)
+        return torch.where(observed, density, 0.0).sum(-1)
+
+    def canonical(self, params: np.ndarray) -> np.ndarray:
+        """One agreed λ among those that give the same distribution."""
+        return params
+
+    def comparable(self, params: np.ndarray) -> np.ndarray:
+        """λ without any signs that the data cannot settle, for comparing draws."""
+        return params
+
     def bind_priors(self, series: Series) -> list[ParameterPrior]:
         """The prior of each parameter on these data."""
         domains = self.emission.parameters

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -29,6 +30,22 @@ def as_double(value: Any) -> torch.Tensor:
     if isinstance(value, torch.Tensor):
         return value.detach().to("cpu", torch.float64)
     return torch.from_numpy(np.array(value, dtype=float))
+
+
+def on_cpu(item: Any) -> Any:
+    """A copy of a distribution whose tensors are on the CPU and carry no gradient."""
+    if isinstance(item, torch.Tensor):
+        return item.detach().cpu().clone()
+    if type(item) in (list, tuple):
+        return type(item)(map(on_cpu, item))
+    if isinstance(item, weakref.ref):  # a transform's cached inverse, which it makes again
+        return None
+    is_part = isinstance(item, Distribution | td.Transform | constraints.Constraint)
+    if not is_part or isinstance(item, torch.nn.Module):
+        return item
+    moved = object.__new__(type(item))
+    vars(moved).update({name: on_cpu(value) for name, value in vars(item).items()})
+    return moved
 
 
 def stock_name(distribution: Distribution) -> str | None:
@@ -127,6 +144,7 @@ class ParameterPrior:
         self, name: str, distribution: Distribution, domain: Any, num_columns: int
     ) -> None:
         check_prior(f"The prior of {name}", distribution)
+        distribution = on_cpu(distribution)
         if distribution.batch_shape.numel() not in (1, num_columns):
             raise ValueError(
                 f"The prior of {name} has batch shape {tuple(distribution.batch_shape)} but the "

@@ -16,7 +16,7 @@ _PACKAGE = str(Path(__file__).parents[2])
 
 
 class RegimeWarning(UserWarning):
-    """The chains have not mixed, or the family does not fit the data."""
+    """The chains have not mixed, the model does not suit the data, or a value is a stray."""
 
 
 def warn(message: str) -> None:
@@ -27,12 +27,12 @@ def warn(message: str) -> None:
     warnings.warn(message, RegimeWarning, stacklevel=level)
 
 
-def label_free_traces(draws: Draws) -> np.ndarray:
+def label_free_traces(gibbs: Gibbs, draws: Draws) -> np.ndarray:
     """Quantities that no renumbering of the regimes changes, ``(1 + k) x draws x chains``.
 
     They are the log-likelihood, and each entry of λ averaged over the next stage's regime.
     """
-    expected = np.einsum("nbr,nbrk->knb", draws.weights, draws.params)
+    expected = np.einsum("nbr,nbrk->knb", draws.weights, gibbs.numerics.comparable(draws.params))
     return np.concatenate([draws.log_likelihood[None], expected])
 
 
@@ -86,8 +86,8 @@ def warn_if_unmixed(traces: np.ndarray) -> None:
         )
 
 
-def warn_if_misfit(gibbs: Gibbs, chains: Chains) -> None:
-    """Warn if the data vary within regimes far more, or far less, than the family allows."""
+def misfit(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
+    """The topic and text of a warning, if the data vary far more or less than the family can."""
     chains = chains.take(np.arange(min(4, len(chains.params))))
     series, emission = gibbs.series, gibbs.emission
     regimes = gibbs.draw_paths(chains)[0][:, series.stages]
@@ -95,7 +95,7 @@ def warn_if_misfit(gibbs: Gibbs, chains: Chains) -> None:
     try:
         mean, variance = member.mean.numpy(), member.variance.numpy()
     except NotImplementedError:
-        return
+        return None
     own = np.arange(len(regimes))[:, None], regimes
     count = (~np.isnan(series.values)).sum(axis=0)
     with np.errstate(all="ignore"):
@@ -105,13 +105,14 @@ def warn_if_misfit(gibbs: Gibbs, chains: Chains) -> None:
         plain = np.abs(np.log(ratios)) > np.maximum(np.log(2), 5 * np.sqrt(8 / count))
     # A free spread that finds too little variation is at its floor, which is no misfit.
     varies = np.nanmax(series.values, axis=0) > np.nanmin(series.values, axis=0)
-    plain &= (ratios > 1) | ((ratios > 0) & varies & (len(emission.parameters) == 1))
+    plain &= (ratios > 1) | ((ratios > 0) & varies & (len(emission.param_names()) == 1))
     for column in np.flatnonzero(plain)[:1]:
         place = f" in column {column}" if series.num_columns > 1 else ""
-        warn(
+        return "misfit", (
             f"{type(emission).__name__} does not fit these data{place}: within regimes their "
             f"variance is {ratios[column]:.3g} times what it allows (they are "
             f"{'over' if ratios[column] > 1 else 'under'}dispersed). Try a family with a free "
             "spread (NegativeBinomial for counts, Gamma, or Normal without sd) or another number "
             "of regimes, and compare them with log_scores."
         )
+    return None

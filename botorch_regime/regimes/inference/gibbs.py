@@ -11,9 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_regime.data.series import Series
-from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.families.numerics import MomentNumerics, numerics_of
+from botorch_regime.regimes.families.numerics import MomentNumerics
 from botorch_regime.regimes.families.priors import ParameterPrior
 from botorch_regime.regimes.inference.likelihood import Likelihood
 from botorch_regime.regimes.inference.recursions import count_transitions, sample_paths
@@ -51,6 +49,16 @@ class Draws(NamedTuple):
         return Chains(self.params[-1], self.transitions[-1])
 
 
+def draw_transitions(
+    concentration: np.ndarray, counts: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Transition matrices given the counts of moves; exactly zero where the prior is."""
+    if concentration.all():
+        return draw_dirichlet(concentration + counts, rng)
+    rows = draw_dirichlet(np.where(concentration > 0, concentration + counts, 1e-200), rng)
+    return np.where(concentration > 0, rows, 0.0)
+
+
 def draw_dirichlet(concentration: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Dirichlet draws along the last axis, none of them exactly zero."""
     if concentration.min() >= 1:
@@ -66,11 +74,11 @@ def draw_dirichlet(concentration: np.ndarray, rng: np.random.Generator) -> np.nd
 class Gibbs:
     """The conditional draws for one family and series, for any number of regimes."""
 
-    def __init__(self, emission: Emission, series: Series, rng: np.random.Generator) -> None:
-        self.emission, self.series, self.rng = emission, series, rng
-        self.likelihood = Likelihood(emission, series)
-        self.numerics = numerics_of(emission)
-        self.priors = self.numerics.bind_priors(series)
+    def __init__(self, likelihood: Likelihood, rng: np.random.Generator) -> None:
+        self.likelihood, self.rng = likelihood, rng
+        self.emission, self.series = likelihood.emission, likelihood.series
+        self.numerics = likelihood.numerics
+        self.priors = self.numerics.bind_priors(self.series)
 
     def draw_paths(self, chains: Chains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Paths (``B x T``), with the chains' next-stage weights and log-likelihoods."""
@@ -89,6 +97,8 @@ class Gibbs:
         log_likelihood = self.likelihood.given(paths, data)
         by_name = self.numerics.split(params)
         for position, prior in enumerate(self.priors):
+            if not by_name[position].size:  # the correlations of a single column
+                continue
             value = None
             if position == 0 and isinstance(self.numerics, MomentNumerics):
                 value = self.numerics.draw_mean(data, prior, self.rng, *by_name[1:])
@@ -173,7 +183,7 @@ class Gibbs:
         for _ in range(num_draws):
             for _ in range(thin):
                 params = self.draw_params(chains.params, paths)
-                chains = Chains(params, draw_dirichlet(concentration + counts, self.rng))
+                chains = Chains(params, draw_transitions(concentration, counts, self.rng))
                 paths, weights, log_likelihood = self.draw_paths(chains)
                 counts = count_transitions(paths, num_regimes)
             kept.append((*chains, weights, shares_of(counts, weights), log_likelihood))

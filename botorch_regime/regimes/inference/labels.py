@@ -59,6 +59,21 @@ def relabel(
     return order[:, _settle_ties(_Clusters.of(permute(features, order)), _Clusters.of(before))]
 
 
+def relabel_within(params: np.ndarray, positive: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """As `relabel`, where the prior leaves only the ``allowed`` permutations (``P x R``) open.
+
+    Among those, the first regimes get the lowest means.
+    """
+    features = _features(params, np.zeros(params.shape[:2]), positive)[..., :-1]
+    features = features / (features.std(axis=(0, 1)) + _TINY)
+    centers, numbers = features[-1], np.arange(params.shape[1])
+    for _ in range(4):
+        costs = np.stack([np.abs(features - center).sum(axis=-1) for center in centers], axis=1)
+        order = allowed[sum(costs[:, n, allowed[:, n]] for n in numbers).argmin(axis=1)]
+        centers = np.median(permute(features, order), axis=0)
+    return order[:, allowed[np.lexsort(centers[allowed, 0].T[::-1])[0]]]
+
+
 def permute(values: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Reorder the regime axis of ``N x R x ...`` values, draw by draw."""
     return values[np.arange(len(order))[:, None], order]

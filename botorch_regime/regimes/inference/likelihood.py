@@ -18,10 +18,12 @@ _TABLE = 2**18  # entries of a table; a longer series goes one chain at a time
 class Likelihood:
     """The likelihood of ``series`` under ``emission``.
 
-    Parameters come as λ, ``B x R x k``, for a batch of ``B`` chains or draws.
+    Parameters come as λ, ``B x R x k``, for a batch of ``B`` chains or draws. ``first`` marks
+    the regimes in which the series may begin, if not all: the tables then favour those.
     """
 
-    def __init__(self, emission: Emission, series: Series) -> None:
+    def __init__(self, emission: Emission, series: Series, first: np.ndarray | None = None) -> None:
+        self.emission, self.first = emission, first
         self.numerics, self.series = numerics_of(emission), series
         self.stages = series.stages
         values = series.values
@@ -45,9 +47,13 @@ class Likelihood:
         step = max(1, _TABLE // (params.shape[1] * max(len(self.stages), self.series.num_stages)))
         for start in range(0, len(params), step):
             part = slice(start, start + step)
-            yield part, self._table(params[part])
+            table = self.table(params[part])
+            if self.first is not None:  # the recursions begin from equal probabilities
+                table[..., 0] += np.where(self.first, -np.log(self.first.mean()), -np.inf)
+            yield part, table
 
-    def _table(self, params: np.ndarray) -> np.ndarray:
+    def table(self, params: np.ndarray) -> np.ndarray:
+        """log p(stage | regime) for a batch that fits in memory."""
         by_name = self.numerics.split(params)
         num_stages = self.series.num_stages
         if not isinstance(self.numerics, MomentNumerics):

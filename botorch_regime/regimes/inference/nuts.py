@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -29,39 +30,56 @@ class _Target:
     """The model's negative log posterior over one unconstrained vector."""
 
     def __init__(self, gibbs: Gibbs, concentration: np.ndarray) -> None:
-        self.numerics = gibbs.numerics
-        self.model = PyroModel(gibbs.emission, gibbs.series, concentration)
+        self.model = model = PyroModel(gibbs.emission, gibbs.series, concentration)
         self.size = size = len(concentration)
-        priors = zip(gibbs.emission.parameters, self.model.priors, strict=True)
-        self.maps = {name: biject_to(prior.support) for name, prior in priors}
-        self.widths = [gibbs.series.num_columns] * len(self.maps)
-        if size > 1:
-            self.maps["transitions"] = biject_to(constraints.simplex)
-            self.widths.append(size - 1)
+        self.maps = {name: biject_to(prior.support) for name, prior in model.priors.items()}
+        self.maps.update(dict.fromkeys(model.moves, biject_to(constraints.simplex)))
+        # The free values form a table with a row a regime: its λ, then its moves but the last.
+        self.places: dict[str, tuple[int | slice, slice]] = {}
+        end = 0
+        for name, prior in model.priors.items():
+            self.places[name] = slice(None), slice(end, end := end + prior.batch_shape[0])
+        for name, (rows, targets) in model.moves.items():
+            self.places[name] = rows, slice(end, end + len(targets) - 1)
+        self.used = np.zeros((size, end + size - 1), dtype=bool)  # forbidden moves leave holes
+        for place in self.places.values():
+            self.used[place] = True
 
     def to_free(self, chains: Chains) -> np.ndarray:
         """Map ``... x R x k`` params and their transitions to ``... x R x width``."""
-        values = [*self.numerics.split(chains.params), np.maximum(chains.transitions, 1e-12)]
-        pairs = zip(self.maps.values(), values, strict=False)  # one regime has no transitions
-        return torch.cat([to_site.inv(as_double(value)) for to_site, value in pairs], -1).numpy()
+        free = np.zeros((*chains.params.shape[:-2], *self.used.shape))
+        for name, place in self.places.items():
+            if name in self.model.moves:
+                rows, targets = self.model.moves[name]
+                value = np.maximum(chains.transitions[..., rows, :][..., targets], 1e-12)
+            else:
+                value = chains.params[..., *place]
+            free[..., *place] = self.maps[name].inv(as_double(value)).numpy()
+        return free
 
     def from_free(self, free: np.ndarray) -> Chains:
         """Undo `to_free`."""
-        pairs = zip(self.maps.values(), as_double(free).split(self.widths, -1), strict=True)
-        values = [to_site(part).numpy() for to_site, part in pairs]
-        transitions = values.pop() if self.size > 1 else np.ones((*free.shape[:-1], 1))
-        return Chains(np.concatenate(values, axis=-1), transitions)
+        sites = {
+            name: self.maps[name](as_double(free[..., *place])).numpy()
+            for name, place in self.places.items()
+        }
+        transitions = self.model.allowed * np.ones((*free.shape[:-1], 1))
+        for name, (rows, targets) in self.model.moves.items():
+            transitions[..., rows, :][..., targets] = sites[name]
+        params = np.concatenate([sites[name] for name in self.model.priors], axis=-1)
+        return Chains(self.model.numerics.canonical(params), transitions)
 
     def potential(self, free: torch.Tensor) -> torch.Tensor:
         sites, log_jacobian = {}, free.new_zeros(())
-        parts = free.split(self.widths, -1)
-        for (name, to_site), part in zip(self.maps.items(), parts, strict=True):
+        for name, to_site in self.maps.items():
+            part = free[self.places[name]]
             sites[name] = to_site(part)
             log_jacobian = log_jacobian + to_site.log_abs_det_jacobian(part, sites[name]).sum()
         trace = poutine.trace(poutine.condition(self.model, sites)).get_trace()
         return -trace.log_prob_sum() - log_jacobian
 
 
+@torch.inference_mode(False)
 def sample(
     gibbs: Gibbs,
     concentration: np.ndarray,
@@ -89,6 +107,7 @@ def sample(
         torch.random.fork_rng(devices=[]),
         torch.enable_grad(),
         pyro.validation_enabled(False),
+        nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"),
     ):
         torch.default_generator.manual_seed(int(gibbs.rng.integers(2**63)))
         runs = [_run_chain(target, *origin, cold, num_draws) for origin in origins]
@@ -112,19 +131,23 @@ def _run_chain(
 ) -> tuple[np.ndarray, float]:
     # Sampling in units of the posterior's scales stands in for a mass matrix, and keeps the
     # units and offset of the data out of the step size.
-    shift, stretch = as_double(origin), as_double(scales)
+    shift, stretch, used = as_double(origin), as_double(scales), torch.from_numpy(target.used)
+
+    def position(z: torch.Tensor) -> torch.Tensor:
+        return shift + stretch * torch.zeros_like(shift).masked_scatter(used, z)
+
     kernel = NUTS(
-        potential_fn=lambda state: target.potential(shift + stretch * state["z"]),
+        potential_fn=lambda state: target.potential(position(state["z"])),
         step_size=float(step_size),
         adapt_step_size=adapt,
         adapt_mass_matrix=False,
         max_tree_depth=7,
     )
     warmup = _COLD_WARMUP if adapt else _WARM_WARMUP
-    state = kernel.initial_params = {"z": torch.zeros_like(shift)}
+    state = kernel.initial_params = {"z": torch.zeros_like(shift[used])}
     kernel.setup(warmup)
     visited = []
     for _ in range(warmup + num_draws):
         state = kernel.sample(state)
-        visited.append(state["z"].detach().numpy().copy())
-    return origin + scales * np.array(visited[warmup:]), float(kernel.step_size)
+        visited.append(position(state["z"].detach()).numpy())
+    return np.array(visited[warmup:]), float(kernel.step_size)

@@ -6,44 +6,96 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.distributions.util import broadcast_shape
 
 from botorch_regime.data.series import Series
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import as_double
+from botorch_regime.regimes.inference.structure import first_regimes
+
+_FORBIDDEN = -1e30  # the log of zero, but with a gradient
 
 
 class PyroModel:
-    """The model of one series; calling it runs the program."""
+    """The model of one series; calling it runs the program, under any plates of the caller's.
+
+    Attributes:
+        priors: The prior of each of the family's sites, for one regime.
+        moves: For each site of transition probabilities, the entries of the matrix that it fills.
+    """
 
     def __init__(self, emission: Emission, series: Series, concentration: np.ndarray) -> None:
-        self.emission, self.num_stages = emission, series.num_stages
+        self.numerics, self.num_stages = numerics_of(emission), series.num_stages
         self.concentration = as_double(concentration)
-        self.priors = [prior.to_torch() for prior in numerics_of(emission).bind_priors(series)]
+        self.allowed, self.first = concentration > 0, first_regimes(concentration)
+        bound = zip(emission.parameters, self.numerics.bind_priors(series), strict=True)
+        self.priors = {name: prior.to_torch() for name, prior in bound if prior.lower.size}
+        self.moves = _transition_sites(self.allowed)
         self.stages = torch.from_numpy(series.stages)
         missing = np.isnan(series.values)
-        self.observed = torch.from_numpy(~missing)[:, None]
+        self.observed = torch.from_numpy(~missing)
         # Gaps are masked, but must hold valid values or their gradients would be NaN.
-        filled = np.where(missing, np.nanmax(series.values, axis=0), series.values)
-        self.values = as_double(filled)[:, None]
+        self.values = as_double(np.where(missing, np.nanmax(series.values, axis=0), series.values))
 
     def __call__(self) -> None:
         size = len(self.concentration)
-        params = {
-            name: pyro.sample(name, prior.expand_by([size]).to_event(2))
-            for name, prior in zip(self.emission.parameters, self.priors, strict=True)
-        }
-        density = self.emission.distribution(**params).log_prob(self.values)
-        by_observation = torch.where(self.observed, density, 0.0).sum(-1)
-        table = by_observation.new_zeros(self.num_stages, size)
-        table = table.index_add(0, self.stages, by_observation)
+        sites = [
+            pyro.sample(name, prior.expand_by([size]).to_event(2))
+            for name, prior in self.priors.items()
+        ]
+        # A new axis for the observations, after those of the plates.
+        params = {name: site.unsqueeze(-3) for name, site in zip(self.priors, sites, strict=True)}
+        density = self.numerics.torch_log_density(
+            self.values[:, None], self.observed[:, None], params
+        )
+        table = density.new_zeros(*density.shape[:-2], self.num_stages, size)
+        table = table.index_add(-2, self.stages, density)
         if size == 1:
-            pyro.factor("data", table.sum())
-            return
-        transitions = pyro.sample("transitions", dist.Dirichlet(self.concentration).to_event(1))
-        # DiscreteHMM moves once before the first observation. A uniform first move makes the
-        # first regime uniform.
-        later_moves = transitions.log().expand(self.num_stages - 1, size, size)
-        moves = torch.cat([table.new_zeros(1, size, size), later_moves])
-        chain = dist.DiscreteHMM(table.new_zeros(size), moves, dist.Unit(table), False)
-        pyro.factor("data", chain.log_prob(table.new_empty(self.num_stages, 0)))
+            pyro.factor("data", table.sum((-2, -1)))
+        elif self.allowed.all():
+            transitions = pyro.sample("transitions", dist.Dirichlet(self.concentration).to_event(1))
+            pyro.factor("data", _log_likelihood(table, transitions.log()))
+        else:
+            pyro.factor("data", self._restricted_log_likelihood(table))
+
+    def _restricted_log_likelihood(self, table: torch.Tensor) -> torch.Tensor:
+        rows = []
+        for regime, allowed in enumerate(torch.from_numpy(self.allowed)):
+            logs = table.new_zeros(1)
+            if (name := f"transitions[{regime}]") in self.moves:
+                logs = pyro.sample(name, dist.Dirichlet(self.concentration[regime, allowed])).log()
+            rows.append(
+                torch.where(allowed, logs[..., (allowed.cumsum(0) - 1).clamp(min=0)], _FORBIDDEN)
+            )
+        log_moves = torch.stack(torch.broadcast_tensors(*rows), dim=-2)
+        first = as_double(np.ones(len(rows)) if self.first is None else self.first)
+        log_first = (first / first.sum()).log().clamp(min=_FORBIDDEN)
+        # DiscreteHMM multiplies probabilities, in which the only allowed path can underflow.
+        steps = log_moves.unsqueeze(-3) + table.unsqueeze(-2)
+        start = (log_first + table[..., :1, :]).unsqueeze(-2).expand_as(steps[..., :1, :, :])
+        steps = torch.cat([start, steps[..., 1:, :, :]], dim=-3)
+        while (length := steps.shape[-3]) > 1:
+            left, right = steps[..., 0 : length - 1 : 2, :, :], steps[..., 1:length:2, :, :]
+            joined = (left.unsqueeze(-1) + right.unsqueeze(-3)).logsumexp(-2)
+            steps = torch.cat([joined, steps[..., length - length % 2 :, :, :]], dim=-3)
+        return steps[..., 0, 0, :].logsumexp(-1)
+
+
+def _transition_sites(allowed: np.ndarray) -> dict[str, tuple[int | slice, np.ndarray]]:
+    """A Dirichlet has no zeros, so with forbidden moves each row that has a choice is a site."""
+    if allowed.all():
+        return {"transitions": (slice(None), np.arange(len(allowed)))} if len(allowed) > 1 else {}
+    rows = enumerate(map(np.flatnonzero, allowed))
+    return {f"transitions[{row}]": (row, targets) for row, targets in rows if len(targets) > 1}
+
+
+def _log_likelihood(table: torch.Tensor, log_moves: torch.Tensor) -> torch.Tensor:
+    *_, num_stages, size = table.shape
+    batch = broadcast_shape(table.shape[:-2], log_moves.shape[:-2])
+    # DiscreteHMM moves once before the first observation. A uniform first move makes the first
+    # regime uniform.
+    later = log_moves.unsqueeze(-3).expand(*batch, num_stages - 1, size, size)
+    moves = torch.cat([table.new_zeros(*batch, 1, size, size), later], dim=-3)
+    chain = dist.DiscreteHMM(table.new_zeros(size), moves, dist.Unit(table), False)
+    return chain.log_prob(table.new_empty(num_stages, 0))

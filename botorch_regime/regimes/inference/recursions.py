@@ -13,6 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_regime.jit import compiled
+from botorch_regime.regimes.inference import log_recursions
 
 # Every regime keeps this much probability, so that no stage is impossible under all that remain.
 _FLOOR = 1e-150
@@ -23,10 +24,10 @@ def _forward(
     table: np.ndarray,
     transitions: np.ndarray,
     filtered: np.ndarray,
-    scores: np.ndarray,
+    normalise: bool,
     unroll: tuple[int, ...],
 ) -> tuple[np.ndarray, float]:
-    """Fill in P(S_t | x_1..t), up to a factor a stage, and log p(x_1..t) if ``scores`` has room.
+    """Fill in P(S_t | x_1..t), up to a factor a stage unless asked to ``normalise``.
 
     Returns:
         P(S_T+1 | x_1..T) and log p(x_1..T).
@@ -50,30 +51,17 @@ def _forward(
         for r in range(num_regimes):
             filtered[t, r] *= predicted[r]
             total += filtered[t, r]
-        if total < 1e-20 or len(scores):  # normalising at every stage would cost a third more
+        if total < 1e-20 or normalise:  # normalising at every stage would cost a third more
             log_scale += np.log(total)
             for r in range(num_regimes):
                 filtered[t, r] /= total
             total = 1.0
-            if len(scores):
-                scores[t] = log_scale
         for s in range(num_regimes):
             mass = _FLOOR
             for r in range(num_regimes):
                 mass += filtered[t, r] * transitions[r, s]
             predicted[s] = mass
     return predicted / predicted.sum(), log_scale + np.log(total)
-
-
-@compiled
-def running_log_likelihood(table: np.ndarray, transitions: np.ndarray) -> np.ndarray:
-    """Return log p(x_1..t) for every ``t``, ``B x T``."""
-    batch, num_regimes, num_stages = table.shape
-    scores = np.empty((batch, num_stages))
-    filtered = np.empty((num_stages, num_regimes))
-    for b in range(batch):
-        _forward(table[b], transitions[b], filtered, scores[b], ())
-    return scores
 
 
 def sample_paths(
@@ -84,6 +72,8 @@ def sample_paths(
     Returns:
         The paths, ``B x T``; P(S_T+1 | x_1..T), ``B x R``; and log p(x_1..T), ``B``.
     """
+    if not transitions.all():
+        return log_recursions.sample_paths(table, transitions, uniforms)
     # The length of a tuple is part of its type, so the compiler unrolls the loops over regimes,
     # which halves the time. Each length is compiled apart, hence only for the usual ones.
     num_regimes = table.shape[1]
@@ -100,11 +90,12 @@ def _sample_paths(
     weights = np.empty((batch, num_regimes))
     log_likelihood = np.empty(batch)
     filtered = np.empty((num_stages, num_regimes))
-    no_scores = np.empty(0)
     cumulative = np.empty(num_regimes)
     into = np.ones((num_regimes + 1, num_regimes))  # the extra row serves the last stage
     for b in range(batch):
-        ahead, log_likelihood[b] = _forward(table[b], transitions[b], filtered, no_scores, unroll)
+        ahead, log_likelihood[b] = _forward(
+            table[b], transitions[b], filtered, np.bool_(False), unroll
+        )
         for r in range(num_regimes):  # array assignments would triple the time to compile
             weights[b, r] = ahead[r]
             for s in range(num_regimes):
@@ -122,16 +113,19 @@ def _sample_paths(
     return paths, weights, log_likelihood
 
 
-@compiled
 def smooth(table: np.ndarray, transitions: np.ndarray) -> np.ndarray:
     """Return P(S_t | x_1..T), ``T x R``, summed over the batch."""
+    return (_smooth if transitions.all() else log_recursions.smooth)(table, transitions)
+
+
+@compiled
+def _smooth(table: np.ndarray, transitions: np.ndarray) -> np.ndarray:
     batch, num_regimes, num_stages = table.shape
     total = np.zeros((num_stages, num_regimes))
     probs = np.empty((num_stages, num_regimes))
-    scores = np.empty(num_stages)
     earlier = np.empty(num_regimes)
     for b in range(batch):
-        _forward(table[b], transitions[b], probs, scores, ())
+        _forward(table[b], transitions[b], probs, np.bool_(True), ())
         for t in range(num_stages - 2, -1, -1):
             earlier[:] = 0.0
             for s in range(num_regimes):

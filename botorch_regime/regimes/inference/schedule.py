@@ -39,7 +39,7 @@ def sample_gibbs(
     # Overlapping regimes mix slowly. A search can afford to go on; a routine stage does so only
     # when it would otherwise have to warn.
     limit = diagnostics.R_HAT_LIMIT + (1 if stale else 12) / num_draws
-    while thin < 9 and diagnostics.r_hat(diagnostics.label_free_traces(draws)).max() > limit:
+    while thin < 9 and diagnostics.r_hat(diagnostics.label_free_traces(gibbs, draws)).max() > limit:
         thin *= 3
         draws = gibbs.run(draws.last, concentration, num_draws, thin)
     return draws

@@ -12,7 +12,9 @@ from scipy.ndimage import uniform_filter1d
 
 from botorch_regime.data.series import Series
 from botorch_regime.regimes.families.moments import group_moments
-from botorch_regime.regimes.inference.gibbs import Chains, Gibbs, draw_dirichlet
+from botorch_regime.regimes.inference import structure
+from botorch_regime.regimes.inference.gibbs import Chains, Draws, Gibbs, draw_transitions
+from botorch_regime.regimes.inference.likelihood import Likelihood
 from botorch_regime.regimes.inference.recursions import count_transitions
 
 NUM_STARTS = 12
@@ -28,11 +30,15 @@ def fresh_chains(gibbs: Gibbs, concentration: np.ndarray, num_chains: int) -> Ch
         view = views[chain % len(views)]
         split = _by_quantile if chain // len(views) % 3 == 1 else _by_cluster
         paths[chain] = split(view, num_regimes, gibbs.rng)
+        if not structure.is_exchangeable(concentration):
+            if chain % 2:
+                paths[chain] = _by_period(view, num_regimes, gibbs.rng, even=chain == 1)
+            paths[chain] = _renumbered(paths[chain], concentration)
     params = gibbs.typical_params(num_chains, num_regimes)
     for _ in range(12):
         params = gibbs.draw_params(params, paths, far=True)
     counts = count_transitions(paths, num_regimes)
-    return Chains(params, draw_dirichlet(concentration + counts + 1, gibbs.rng))
+    return Chains(params, draw_transitions(concentration, counts + 1, gibbs.rng))
 
 
 def search(
@@ -41,7 +47,8 @@ def search(
     """Burnt-in chains in the best modes found, from fresh starts and from ``rivals``."""
     chains = fresh_chains(gibbs, concentration, max(NUM_STARTS, num_chains))
     if rivals is not None:
-        chains = Chains(*map(np.concatenate, zip(rivals, chains, strict=True)))
+        # Coming last, the rivals survive only where a first fit would have done clearly worse.
+        chains = Chains(*map(np.concatenate, zip(chains, rivals, strict=True)))
     for sweeps in (2, 5, 8) if len(concentration) > 1 else (2,):
         draws = gibbs.run(chains, concentration, 10, sweeps)
         fit = draws.log_likelihood[5:].mean(axis=0)
@@ -73,9 +80,73 @@ def needs_search(gibbs: Gibbs, params: np.ndarray, seen: int, searched: int) -> 
         return True
     if num_stages == seen or params.shape[1] == 1:
         return False
-    tables = gibbs.likelihood.tables(params[:4])
+    return bool(surprises(gibbs.likelihood, params, seen).any())
+
+
+def surprises(likelihood: Likelihood, params: np.ndarray, seen: int) -> np.ndarray:
+    """Which stages after the first ``seen`` fit no regime nearly as well as those did."""
+    tables = likelihood.tables(params[:4])
     best = np.concatenate([table.max(axis=1) for _, table in tables]).min(axis=0)
-    return bool(best[seen:].min() < np.quantile(best[:seen], 0.02, method="lower") - 4)
+    return best[seen:] < np.quantile(best[:seen], 0.02, method="lower") - 4
+
+
+def fit_per_stage(series: Series, draws: Draws) -> float:
+    """The mean log-likelihood of an observed stage."""
+    return float(draws.log_likelihood.mean() / np.count_nonzero(np.diff(series.offsets)))
+
+
+def has_slipped(series: Series, draws: Draws, searched: int, fit: float | None) -> bool:
+    """Whether the stages since the last search have cost more than its ``fit`` a stage foretold.
+
+    Another mode can overtake this one only as fast as this one falls behind its own record. That
+    catches a shift whose stages are each unremarkable, or have come to look alike.
+    """
+    observed = np.diff(series.offsets) > 0
+    if fit is None or draws.params.shape[2] == 1:
+        return False
+    shortfall = (fit - fit_per_stage(series, draws)) * observed.sum()
+    return bool(shortfall > 3 + 1.5 * np.sqrt(observed[searched:].sum() * series.num_columns))
+
+
+def _by_period(
+    view: np.ndarray, num_regimes: int, rng: np.random.Generator, even: bool
+) -> np.ndarray:
+    """Consecutive periods, equal or else cut where the level shifts most."""
+    size = len(view)
+    if even or size <= num_regimes:
+        return np.arange(size) * num_regimes // size
+    sums, cuts = np.vstack([0 * view[0], view.cumsum(axis=0)]), np.array([0, size])
+    # The data may not have reached the last regimes yet.
+    for _ in range(num_regimes - 1 if rng.random() < 0.6 else rng.integers(num_regimes)):
+        at = np.setdiff1d(np.arange(size), cuts)
+        left, right = cuts[np.searchsorted(cuts, at) - 1], cuts[np.searchsorted(cuts, at)]
+        share = (at - left) / (right - left)
+        excess = sums[at] - sums[left] - share[:, None] * (sums[right] - sums[left])
+        gain = (excess**2).sum(axis=1) / ((at - left) * (1 - share))
+        cuts = np.sort(np.append(cuts, at[gain.argmax()]))
+    return np.searchsorted(cuts, np.arange(size), side="right") - 1
+
+
+def _renumbered(path: np.ndarray, concentration: np.ndarray) -> np.ndarray:
+    """Number the groups of ``path`` so that its moves suit a prior that tells regimes apart."""
+    size = len(concentration)
+    sizes = np.bincount(path, minlength=size)
+    times = np.bincount(path, np.arange(len(path)), size) / np.maximum(sizes, 1)
+    numbers = np.empty(size, dtype=int)
+    numbers[np.argsort(np.where(sizes > 0, times, np.inf))] = structure.visiting_order(
+        concentration
+    )
+    counts = count_transitions(path[None], size)[0]
+    logs = np.log(concentration / concentration.sum(axis=1, keepdims=True) + 1e-6)
+    pairs = np.transpose(np.triu_indices(size, 1))
+    swaps = np.tile(np.arange(size), (len(pairs) + 1, 1))
+    swaps[np.arange(1, len(swaps))[:, None], pairs] = pairs[:, ::-1]
+    while True:
+        options = numbers[swaps]
+        fits = (counts * logs[options[:, :, None], options[:, None]]).sum(axis=(1, 2))
+        if fits.max() < fits[0] + 10:  # less than one forbidden move
+            return numbers[path]
+        numbers = options[fits.argmax()]
 
 
 def _views(series: Series) -> list[np.ndarray]:

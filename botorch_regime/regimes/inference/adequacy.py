@@ -1,0 +1,152 @@
+"""Check that a hidden Markov model is the right kind of model for the data.
+
+Under the model, the values of one regime are independent draws. So along a path drawn from the
+posterior, their ranks within the regime are white noise, whatever the family and however the
+regimes follow each other.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.signal import correlate
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from botorch_regime.data.series import Series
+from botorch_regime.regimes.inference.gibbs import Chains, Gibbs
+from botorch_regime.regimes.inference.recursions import count_transitions
+
+_LEAST_STAGES = 24
+_LONGEST_SEASON = 400
+_MATERIAL = 0.2  # a correlation below this explains under 4% of the variance within regimes
+_SHORT_VISIT = 3.5  # stages; a forecast that is one stage late misses much of such a visit
+
+
+def complaint(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
+    """The topic and the text of a warning, if the data plainly break the model."""
+    series, num_regimes = gibbs.series, chains.params.shape[1]
+    observed = np.diff(series.offsets) > 0
+    if observed.sum() < _LEAST_STAGES:
+        return None
+    paths = gibbs.draw_paths(chains.take(np.arange(min(4, len(chains.params)))))[0]
+    few = [_in_tiny_regimes(path, observed) for path in paths]
+    lone = np.flatnonzero(np.mean(few, axis=0) > 0.5)
+    for position in range(series.num_columns):
+        scores = np.array([_scores(series, position, path) for path in paths])
+        if len(lone) and _hides_regimes(scores):
+            places = ", ".join(series.describe_row(series.offsets[stage]) for stage in lone[:5])
+            return f"lone stages from {lone[0]}", (
+                f"A regime holds only {places}{' and a few more' * (len(lone) > 5)}, and the "
+                "other regimes look merged for want of it. Correct these values if they are "
+                "errors, or write NaN. If they are real, raise num_regimes or use "
+                "RegimeRegression."
+            )
+        sign = _dependence(scores, paths)
+        if sign is not None:
+            names = series.columns or range(series.num_columns)
+            place = f" of column {names[position]!a}" if series.num_columns > 1 else ""
+            return _wrong_model(f"Within regimes, the values{place} {sign}")
+    period = _timetable(paths, num_regimes)
+    return None if period is None else _wrong_model(f"The regimes repeat every {period} stages")
+
+
+def _wrong_model(finding: str) -> tuple[str, str]:
+    return "wrong model", (
+        f"{finding}, which a hidden Markov model cannot forecast. For data with a trend, a season "
+        "or a wandering level, use RegimeRegression. If the data do jump between a few fixed "
+        "levels, allow more regimes."
+    )
+
+
+def _in_tiny_regimes(path: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    sizes = np.bincount(path, observed)
+    return observed & (sizes[path] <= max(3, observed.sum() / 100))
+
+
+def _normal_scores(values: np.ndarray, regimes: np.ndarray) -> np.ndarray:
+    scores = np.zeros(len(values))
+    for regime in np.unique(regimes):
+        own = regimes == regime
+        ranked = ndtri(rankdata(values[own]) / (own.sum() + 1))
+        scores[own] = ranked - ranked.mean()
+    return scores
+
+
+def _scores(series: Series, position: int, path: np.ndarray) -> np.ndarray:
+    """How high each stage is for its regime, on a normal scale; NaN where it is missing."""
+    stages = series.stages[~np.isnan(series.values[:, position])]
+    scores = _normal_scores(series.column(position), path[stages])
+    with np.errstate(invalid="ignore"):
+        totals = np.bincount(stages, scores, series.num_stages)
+        return totals / np.sqrt(np.bincount(stages, minlength=series.num_stages))
+
+
+def _autocorrelation(values: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """At lags 1 to ``lags``, averaged over the rows, and the number of pairs behind each."""
+
+    def products(row: np.ndarray) -> np.ndarray:
+        return correlate(row, row, method="fft")[len(row) - 1 : len(row) + lags]
+
+    pairs = np.maximum(products(1.0 * ~np.isnan(values[0])), 1.0)
+    centred = np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True))
+    covariance = np.mean([products(row) for row in centred], axis=0) / pairs
+    return covariance[1:] / (covariance[0] + 1e-12), pairs[1:]
+
+
+def _is_plain(correlation: np.ndarray, pairs: np.ndarray, errors: float) -> np.ndarray:
+    return correlation > np.maximum(_MATERIAL, errors / np.sqrt(pairs))
+
+
+def _hides_regimes(scores: np.ndarray) -> bool:
+    """Whether the level or the spread persists from stage to stage."""
+    found = (_autocorrelation(view, 3) for view in (scores, np.abs(scores)))
+    return any(_is_plain(each.mean(), pairs.sum(), 3.5) for each, pairs in found)
+
+
+def _dependence(scores: np.ndarray, paths: np.ndarray) -> str | None:
+    """In words, what the scores do that white noise does not."""
+    times = np.flatnonzero(~np.isnan(scores[0]))
+    if len(times) < _LEAST_STAGES:
+        return None
+    ages, seen = np.array([_normal_scores(times, path[times]) for path in paths]), scores[:, times]
+    slope = (ages * seen).sum() / (np.linalg.norm(ages) * np.linalg.norm(seen) + 1e-12)
+    if _is_plain(abs(slope), np.array(len(times)), 3.8):
+        return f"{'rise' if slope > 0 else 'fall'} with time"
+    correlation, pairs = _autocorrelation(scores, min(scores.shape[1] // 3, _LONGEST_SEASON))
+    if _is_plain(correlation[0], pairs[0], 3.5):
+        return f"follow the value before them (correlation {correlation[0]:.2f})"
+    # A season shows at each multiple of its period, and together they are surer than one.
+    lags = np.arange(2, len(correlation) + 1)
+    multiples = [np.arange(lag - 1, len(correlation), lag)[:4] for lag in lags]
+    pooled = np.array([correlation[each].mean() for each in multiples])
+    counts = np.array([pairs[each].sum() for each in multiples])
+    plain = _is_plain(pooled, counts, 5.0)
+    if plain.any():
+        return f"repeat every {lags[np.argmax(plain * pooled * np.sqrt(counts))]} stages"
+    return None
+
+
+def _timetable(paths: np.ndarray, num_regimes: int) -> int | None:
+    """The period with which a regime of short visits returns, as weekends do, if one does.
+
+    Regular visits that last are no harm: the model is wrong only at their first stage.
+    """
+    lags = min(paths.shape[1] // 5, _LONGEST_SEASON)
+    path, counts = paths[0], count_transitions(paths[:1], num_regimes)[0]
+    stays = counts.sum(axis=1)
+    visits = stays - counts.diagonal()
+    moves = counts / np.maximum(stays, 1)[:, None]
+    for regime in np.flatnonzero((visits >= 5) & (stays < _SHORT_VISIT * visits)):
+        inside = 1.0 * (path == regime)
+        correlation, pairs = _autocorrelation(inside[None], lags)
+        # A chain can itself go round in a cycle, so only the excess over its own pattern counts.
+        ahead, share, returns = np.eye(num_regimes)[regime], inside.mean(), []
+        for _ in range(lags):
+            ahead = ahead @ moves
+            returns.append(ahead[regime])
+        excess = correlation - (np.array(returns) - share) / (1 - share)
+        plain = (excess > np.maximum(0.5, 6 / np.sqrt(pairs))) & (correlation > 0.6)
+        plain &= correlation * visits[regime] > 4
+        if plain.any():
+            return int(plain.argmax()) + 1
+    return None
