@@ -14,6 +14,8 @@ from botorch_regime.regimes.hmm import RegimeHMM
 from botorch_regime.regimes.inference.diagnostics import RegimeWarning
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import RegimePosterior
+from botorch_regime.regimes.regression import RegimeRegression
+from botorch_regime.regimes.rivals import RecentWindow, SameSlot
 from botorch_regime.regimes.scenarios import Scenarios
 
 __all__ = [
@@ -24,10 +26,13 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Poisson",
+    "RecentWindow",
     "RegimeHMM",
     "RegimeModel",
     "RegimePosterior",
+    "RegimeRegression",
     "RegimeWarning",
+    "SameSlot",
     "Scenarios",
     "Series",
     "read_series",

@@ -21,8 +21,12 @@ from botorch_regime.regimes.hdp import HDPHMM
 from botorch_regime.regimes.hmm import RegimeHMM
 from botorch_regime.regimes.model import RegimeModel, draws_from_state, draws_to_state
 from botorch_regime.regimes.posterior import RegimePosterior
+from botorch_regime.regimes.regression import RegimeRegression
+from botorch_regime.regimes.rivals import RecentWindow, SameSlot
 
-_MODELS: dict[str, type[RegimeModel]] = {kind.__name__: kind for kind in (RegimeHMM, HDPHMM)}
+_MODELS: dict[str, type[RegimeModel]] = {
+    kind.__name__: kind for kind in (RegimeHMM, HDPHMM, RegimeRegression, RecentWindow, SameSlot)
+}
 
 
 def model_to_state(model: object) -> dict[str, Any]:

@@ -1,0 +1,313 @@
+"""A Kalman filter over a regression's slopes, whose noise and intercept switch with a regime.
+
+With ``S_t`` a Markov chain of regimes:
+
+    response_t = terms_t . slopes_t + intercept[S_t] + noise of variance base_t * multiple[S_t]
+    slopes_t+1 = slopes_t + a step of variance drift * pace[S_t] * base_t * prior
+
+After each row the mixture over regimes is collapsed to the one Gaussian with the same moments, as
+in the filters of Harrison and Stevens and of Kim. The noise and the transitions are learned as the
+rows go by, so one pass gives every forecast.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_regime.jit import compiled
+from botorch_regime.regimes.regression.terms import Design
+
+# The fields of a forecast. DOUBT is the part of VARIANCE that all of a stage's observations share.
+MEAN, VARIANCE, DOUBT, WEIGHT, BELIEF = range(5)
+_BASE, _BASE_ROWS, _WITHIN, _WITHIN_ROWS, _BURST, _SLOT_MEAN, _ROWS = range(7)
+_BELIEF, _MULTIPLE, _PACE, _REGIME_ROWS = range(4)
+_SURPRISE_CAP = 6.0  # squared sds; one wild row must not inflate the noise for long
+_ECHO_PRIOR = 0.02
+
+
+class Regimes(NamedTuple):
+    """What a filter believes of its regimes before the first row.
+
+    Attributes:
+        moves: ``R x R`` prior counts of transitions.
+        multiples: Each regime's multiple of the noise variance.
+        paces: Its multiple of the drift.
+        intercepts: Its intercept; None if the regimes share one.
+        intercept_variance: The prior variance of an intercept.
+    """
+
+    moves: np.ndarray
+    multiples: np.ndarray
+    paces: np.ndarray
+    intercepts: np.ndarray | None = None
+    intercept_variance: float = 0.0
+
+
+class Tuning(NamedTuple):
+    """How a filter adapts. At the defaults it is the plain model with known noise.
+
+    Attributes:
+        drift: The variance of a step of the slopes, relative to the noise and to their prior.
+        learns_base: Whether the noise follows the errors, recent and in the same slot.
+        learns_multiples: Whether each regime learns its own noise.
+        learns_moves: Whether the transitions are learned.
+        burst: The share of the noise that follows the last few errors.
+    """
+
+    drift: float = 0.0
+    learns_base: float = 0.0
+    learns_multiples: float = 0.0
+    learns_moves: float = 0.0
+    burst: float = 0.0
+
+
+class SwitchingFilter:
+    """The filter's state.
+
+    Args:
+        prior: The prior variance of each term's slope.
+        regimes: The regimes.
+        tuning: How it adapts.
+        sizes: The number of slots in each cycle.
+        has_echoes: Whether its own last errors, overall and in each slot, are terms too.
+    """
+
+    def __init__(
+        self,
+        prior: np.ndarray,
+        regimes: Regimes,
+        tuning: Tuning,
+        sizes: list[int],
+        has_echoes: bool = False,
+    ) -> None:
+        count, sizes = len(regimes.multiples), sizes or [1]
+        own = np.zeros(0) if regimes.intercepts is None else regimes.intercepts
+        echoes = np.full(2 * (1 + len(sizes)) * has_echoes, _ECHO_PRIOR)
+        self.tuning = tuning
+        self._num_intercepts = len(own)
+        self._steps = np.concatenate([0 * own, prior, echoes])
+        self.slopes = np.concatenate([own, 0 * prior, 0 * echoes])
+        self._covariance = np.diag(self._steps)
+        self._covariance[range(len(own)), range(len(own))] = regimes.intercept_variance
+        self.moves = regimes.moves.astype(float)
+        uniform, rows = np.full(count, 1 / count), np.full(count, 5.0)
+        self._regimes = np.array([uniform, regimes.multiples, regimes.paces, rows])
+        self._noise = np.array([0.7 if tuning.learns_base else 1.0, 1, 0, 0, 1, 1, 0])
+        self._slot_noise = np.tile([1.0, 8.0], (sizes[0], 1))
+        self._echoes = np.zeros((len(echoes) // 2, max(sizes), 3))
+
+    @property
+    def multiples(self) -> np.ndarray:
+        """Each regime's multiple of the noise variance."""
+        return self._regimes[_MULTIPLE]
+
+    def standard_scores(self) -> np.ndarray:
+        """Each term's slope over its standard error."""
+        scores = self.slopes / np.sqrt(np.maximum(np.diag(self._covariance), 1e-300))
+        return scores[self._num_intercepts : len(scores) - 2 * len(self._echoes)]
+
+    def run(self, design: Design, num_past: int) -> np.ndarray:
+        """Forecast each row and then learn from it: ``rows x fields x regimes``.
+
+        Only the first ``num_past`` rows move the filter on. One more may follow, to be forecast.
+        """
+        forecasts = np.zeros((len(design.terms), 5, len(self.moves)))
+        width = len(self.slopes)
+        _run(
+            design.terms,
+            design.response,
+            design.scatter,
+            design.counts,
+            design.slots,
+            num_past,
+            self._num_intercepts,
+            np.array(self.tuning, dtype=float),
+            self._steps,
+            self.slopes,
+            self._covariance,
+            self.moves,
+            self._regimes,
+            self._noise,
+            self._slot_noise,
+            self._echoes,
+            np.zeros((len(self.moves) + 2, width)),
+            np.zeros((len(self.moves) + 4, len(self.moves))),
+            forecasts,
+        )
+        return forecasts
+
+
+# These work on scalars in arrays that the caller provides: array expressions would take several
+# times as long to compile, and every new installation waits for that once.
+
+
+@compiled
+def _run(
+    terms: np.ndarray,
+    response: np.ndarray,
+    scatter: np.ndarray,
+    counts: np.ndarray,
+    slots: np.ndarray,
+    num_past: int,
+    num_intercepts: int,
+    tuning: np.ndarray,
+    steps: np.ndarray,
+    slopes: np.ndarray,
+    covariance: np.ndarray,
+    moves: np.ndarray,
+    regimes: np.ndarray,
+    noise: np.ndarray,
+    slot_noise: np.ndarray,
+    echoes: np.ndarray,
+    vectors: np.ndarray,
+    table: np.ndarray,
+    forecasts: np.ndarray,
+) -> None:
+    count, width = len(moves), len(slopes)
+    drift, learns_base, learns_multiples = tuning[0], tuning[1], tuning[2]
+    learns_moves, burst = tuning[3], tuning[4]
+    row, reach = vectors[count], vectors[count + 1]
+    errors, spreads, odds, gains = (
+        table[count],
+        table[count + 1],
+        table[count + 2],
+        table[count + 3],
+    )
+    first_echo = num_intercepts + terms.shape[1]
+    for t in range(len(terms)):
+        for i in range(terms.shape[1]):
+            row[num_intercepts + i] = terms[t, i]
+        for c in range(len(echoes)):
+            slot = slots[t, c - 1] if c else 0
+            row[first_echo + 2 * c] = echoes[c, slot, 0] / (echoes[c, slot, 1] + 1)
+            row[first_echo + 2 * c + 1] = echoes[c, slot, 2]
+
+        # Forecast.
+        for i in range(width):
+            reach[i] = 0.0
+        for i in range(num_intercepts, width):
+            term = row[i]
+            for j in range(width):
+                reach[j] += covariance[i, j] * term
+        mean, doubt = 0.0, 0.0
+        for i in range(num_intercepts, width):
+            mean += row[i] * slopes[i]
+            doubt += row[i] * reach[i]
+        slot, size = slots[t, 0], max(counts[t], 1.0)
+        calm = noise[_BASE] * slot_noise[slot, 0] / noise[_SLOT_MEAN]
+        between, within = calm * (1 - burst + burst * noise[_BURST]), noise[_WITHIN]
+        for s in range(count):
+            own_mean, own_doubt, multiple = mean, doubt, regimes[_MULTIPLE, s]
+            if num_intercepts:
+                own_mean += slopes[s]
+                own_doubt += 2 * reach[s] + covariance[s, s]
+            own_doubt = max(own_doubt, 0.0)
+            forecasts[t, MEAN, s] = own_mean
+            forecasts[t, VARIANCE, s] = own_doubt + multiple * (between + within)
+            forecasts[t, DOUBT, s] = own_doubt + (multiple * between if within > 0 else 0.0)
+            errors[s] = response[t] - own_mean
+            spreads[s] = own_doubt + multiple * (between + within / size)
+        for r in range(count):
+            total = 0.0
+            for s in range(count):
+                total += moves[r, s]
+            for s in range(count):
+                table[r, s] = regimes[_BELIEF, r] * moves[r, s] / total
+                forecasts[t, WEIGHT, s] += table[r, s]
+        if counts[t] == 0:
+            for s in range(count):
+                forecasts[t, BELIEF, s] = forecasts[t, WEIGHT, s]
+                if t < num_past:
+                    regimes[_BELIEF, s] = forecasts[t, WEIGHT, s]
+            if t < num_past and len(echoes):
+                echoes[0, 0, 0], echoes[0, 0, 2] = 0.0, 0.0
+            continue
+
+        # Weigh the regimes. A stage's scatter counts at half weight, since it is seldom normal.
+        freedom = (size - 1) / 2 if within > 0 else 0.0
+        best, total = -np.inf, 0.0
+        for s in range(count):
+            odds[s] = -0.5 * (errors[s] * errors[s] / spreads[s] + math.log(spreads[s]))
+            if freedom > 0:
+                own = within * regimes[_MULTIPLE, s]
+                odds[s] -= 0.5 * freedom * (scatter[t] / own + math.log(own))
+            best = max(best, odds[s])
+        for s in range(count):
+            odds[s] = math.exp(odds[s] - best)
+            total += odds[s] * forecasts[t, WEIGHT, s]
+        surprise, pace, pull, shrink, usual = 0.0, 0.0, 0.0, 0.0, 0.0
+        for s in range(count):
+            belief = odds[s] * forecasts[t, WEIGHT, s] / total
+            regimes[_BELIEF, s] = forecasts[t, BELIEF, s] = belief
+            for r in range(count):
+                moves[r, s] += learns_moves * table[r, s] * odds[s] / total
+            step = errors[s] / spreads[s]
+            gains[s] = belief * (1 / spreads[s] - step * step)
+            pull += belief * step
+            shrink += gains[s]
+            surprise += belief * errors[s] * step
+            pace += belief * regimes[_PACE, s]
+            usual += belief / regimes[_MULTIPLE, s]
+            if learns_multiples:
+                own = errors[s] * step
+                if freedom > 0:
+                    own += freedom * scatter[t] / (within * regimes[_MULTIPLE, s])
+                regimes[_REGIME_ROWS, s] = (1 - 0.002 * belief) * regimes[_REGIME_ROWS, s] + belief
+                own = min(own / (1 + freedom), 2 * _SURPRISE_CAP)
+                own = 1 + belief * (own - 1) / regimes[_REGIME_ROWS, s]
+                regimes[_MULTIPLE, s] = max(regimes[_MULTIPLE, s] * own, 1e-10)
+
+        # Collapse. Where the regimes share an intercept, all move the slopes along `reach`.
+        if num_intercepts:
+            for s in range(count):
+                for i in range(width):
+                    vectors[s, i] = reach[i] + covariance[s, i]
+            for i in range(width):
+                reach[i] = 0.0
+            for s in range(count):
+                step = regimes[_BELIEF, s] * errors[s] / spreads[s]
+                for i in range(width):
+                    reach[i] += step * vectors[s, i]
+                _subtract_outer(covariance, vectors[s], gains[s])
+            pull, shrink = 1.0, 0.0
+        _subtract_outer(covariance, reach, shrink + pull * pull)
+        for i in range(width):
+            slopes[i] += pull * reach[i]
+            covariance[i, i] += drift * pace * noise[_BASE] * steps[i]
+
+        # Learn the noise.
+        noise[_ROWS] += 1
+        if size > 1:
+            noise[_WITHIN_ROWS] = 0.95 * noise[_WITHIN_ROWS] + size - 1
+            noise[_WITHIN] += (scatter[t] * usual - within) * (size - 1) / noise[_WITHIN_ROWS]
+        if learns_base:
+            surprise = min(surprise, _SURPRISE_CAP) * between / calm
+            noise[_BURST] += 0.2 * (surprise - noise[_BURST])
+            excess = min(surprise, _SURPRISE_CAP) - 1
+            noise[_BASE_ROWS] = 0.985 * noise[_BASE_ROWS] + 1
+            noise[_BASE] *= 1 + excess / noise[_BASE_ROWS]
+            noise[_BASE] = max(noise[_BASE], 1e-8 + 0.01 * within / size)
+            slot_noise[slot, 1] = 0.97 * slot_noise[slot, 1] + 1
+            own = slot_noise[slot, 0] * (1 + excess / slot_noise[slot, 1])
+            slot_noise[slot, 0] = own = max(own, 1e-4 * noise[_SLOT_MEAN], 1e-100)
+            noise[_SLOT_MEAN] += (own - noise[_SLOT_MEAN]) * max(1 / (noise[_ROWS] + 1), 0.01)
+
+        # An error's ordinary part and its excess echo differently: a holiday does not carry over.
+        limit = 2 * math.sqrt(spreads[0])
+        ordinary = min(max(errors[0], -limit), limit)
+        for c in range(len(echoes)):
+            slot = slots[t, c - 1] if c else 0
+            echoes[c, slot, 0] = 0.8 * echoes[c, slot, 0] + errors[0] if c else ordinary
+            echoes[c, slot, 1] = 0.8 * echoes[c, slot, 1] + 1 if c else 0.0
+            echoes[c, slot, 2] = errors[0] - ordinary
+
+
+@compiled
+def _subtract_outer(matrix: np.ndarray, vector: np.ndarray, factor: float) -> None:
+    for i in range(len(vector)):
+        entry = vector[i]
+        for j in range(len(vector)):
+            matrix[i, j] -= entry * vector[j] * factor

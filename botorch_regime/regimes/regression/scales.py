@@ -1,0 +1,55 @@
+"""The scales on which a regression runs, and the way back to the data's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A transform of the data.
+
+    Attributes:
+        name: "real" leaves any value as it is. The others are for values that are never negative.
+        shift: What is added before a logarithm, so that zero has one.
+    """
+
+    name: Literal["real", "plain", "square root", "logarithmic"]
+    shift: float = 0.02
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        """From the data's units to this scale."""
+        if self.name == "square root":
+            return np.sqrt(np.maximum(values, 0))
+        if self.name == "logarithmic":
+            return np.log(np.maximum(values, 0) + self.shift)
+        return values
+
+    def bend(self, ratios: np.ndarray) -> np.ndarray:
+        """`forward` for a covariate over its mean, which may yet turn negative."""
+        if self.name == "square root":
+            return np.sign(ratios) * np.sqrt(np.abs(ratios))
+        return np.arcsinh(ratios / 0.05) if self.name == "logarithmic" else ratios
+
+    def moments(
+        self, mean: np.ndarray, sd: np.ndarray, ceiling: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and sd, in the data's units, of normal forecasts on this scale.
+
+        Values count as ``ceiling`` at most: the logarithm's way back has no bound of its own.
+        """
+        if self.name == "real":
+            return mean, sd
+        values = mean[..., None] + sd[..., None] * _NODES
+        if self.name == "logarithmic":
+            values = np.exp(np.minimum(values, 600)) - self.shift
+        values = np.maximum(values, 0) ** (2 if self.name == "square root" else 1)
+        values = np.minimum(values, ceiling[..., None])
+        centre = (values * _WEIGHTS).sum(-1)
+        return centre, np.sqrt(((values - centre[..., None]) ** 2 * _WEIGHTS).sum(-1))

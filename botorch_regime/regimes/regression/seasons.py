@@ -1,0 +1,194 @@
+"""The seasons of a series: from its calendar, from its values, or as the user lists them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage, special, stats
+
+from botorch_regime.regimes.regression.rows import Clock
+
+CALENDAR_NAMES = ("day", "week", "year")
+MAX_PERIOD = 100_000
+_DAY, _WEEK, _YEAR = 86_400.0, 604_800.0, 31_557_600.0
+_LONGEST_SEARCHED = 400
+_HARMONICS_SEARCHED = 30
+_HARMONIC_PRICE, _EVIDENCE = 2.5, 12.0  # in multiples of the spectrum's background
+
+
+@dataclass(frozen=True)
+class Season:
+    """A cycle, divided into slots.
+
+    Attributes:
+        name: "day", "week" or "year" for a cycle of the calendar, and "cycle" for one of stages.
+        period: The number of stages in one cycle, leaving out those when the series is closed.
+        size: The number of slots, closed ones included.
+    """
+
+    name: Literal["day", "week", "year", "cycle"]
+    period: float
+    size: int
+
+    def phase(self, clock: Clock) -> np.ndarray:
+        """How far through the cycle each stage is, from 0 to 1."""
+        if self.name == "cycle":
+            return clock.positions % self.period / self.period
+        assert clock.seconds is not None
+        if self.name != "year":
+            length = _DAY if self.name == "day" else _WEEK
+            return clock.seconds % length / length
+        days = clock.days()
+        if self.size <= 12:
+            return days.astype("datetime64[M]").astype(np.int64) % 12 / 12
+        # Every month has 31 places, so that a date keeps its slot in a leap year.
+        months = days.astype("datetime64[M]")
+        if self.size > 366:
+            return (months.astype(np.int64) % 12 * 31 + (days - months).astype(np.int64)) / 372
+        return np.minimum((days - days.astype("datetime64[Y]")).astype(np.int64), 363) / 364
+
+    def slots(self, clock: Clock) -> np.ndarray:
+        """The slot of each stage."""
+        return (self.phase(clock) * self.size + 1e-6).astype(np.int64) % self.size
+
+    def __str__(self) -> str:
+        kind = {"day": "daily", "week": "weekly", "year": "yearly", "cycle": "repeating"}[self.name]
+        return f"a {kind} pattern of {self.period:.4g} stages"
+
+
+def usual_step(clock: Clock) -> float:
+    """The seconds from one stage to the next; NaN without dates."""
+    steps = np.zeros(0) if clock.seconds is None else np.diff(clock.seconds)
+    steps = steps[steps > 0]
+    return float(np.quantile(steps, 0.5, method="lower")) if len(steps) else math.nan
+
+
+def calendar_seasons(clock: Clock) -> list[Season]:
+    """The cycles of the calendar that are longer than a stage, shortest first."""
+    step = usual_step(clock)
+    if clock.seconds is None or math.isnan(step):
+        return []
+    seasons = []
+    if step < 0.75 * _DAY:
+        slots = min(round(_DAY / step), 1440)
+        seasons = [Season("day", slots, slots), Season("week", 7 * slots, 7 * slots)]
+    elif step < 0.75 * _WEEK:
+        seasons = [Season("week", 7, 7), Season("year", 365, 372)]
+    elif step < 0.6 * _YEAR:
+        slots = round(_YEAR / step)
+        seasons = [Season("year", slots, slots)]
+    span = clock.seconds[-1] - clock.seconds[0] + step
+    return [_with_open_slots(season, clock, span) for season in seasons]
+
+
+def _with_open_slots(season: Season, clock: Clock, span: float) -> Season:
+    if season.name == "year" or span < (_DAY if season.name == "day" else _WEEK):
+        return season
+    visits = np.bincount(season.slots(clock))
+    return Season(season.name, int((visits > 0.3 * visits.max()).sum()), season.size)
+
+
+def choose_seasons(
+    asked: Literal["auto"] | Sequence[float | str], values: np.ndarray, clock: Clock
+) -> list[Season]:
+    """The seasons for a series with one of ``values`` a stage, shortest first."""
+    calendar = calendar_seasons(clock)
+    if asked != "auto":
+        listed = (_listed(period, calendar) for period in asked)
+        return sorted({season for season in listed if season}, key=lambda season: season.period)
+    seasons = [
+        season
+        for season in calendar
+        if len(values) >= season.period * (0.5 if season.name == "year" else 1.0) + 2
+    ]
+    rest = _whitened(values)
+    for season in seasons:
+        rest = _without(rest, season.slots(clock)) if len(values) > 3 * season.period else rest
+    while len(seasons) < max(2, len(calendar) + 1) and (period := _strongest_period(rest)):
+        if any(_is_harmonic(period, season) for season in seasons):
+            break
+        seasons.append(Season("cycle", period, period))
+        rest = _without(rest, seasons[-1].slots(clock))
+    return sorted(seasons, key=lambda season: season.period)
+
+
+def evident_seasons(seasons: Sequence[Season], values: np.ndarray, clock: Clock) -> list[Season]:
+    """Those of ``seasons`` whose slots plainly differ, beyond what the shorter ones explain."""
+    rest, evident = _whitened(values), []
+    for season in seasons:
+        slots = season.slots(clock)
+        if len(values) < 3 * season.period or season.size > 366:
+            slots = slots * min(season.size, 7 if season.name == "week" else 12) // season.size
+        seen = ~np.isnan(rest)
+        groups, left = len(np.unique(slots[seen])), _without(rest, slots)
+        spare = seen.sum() - groups
+        if groups > 1 and spare > 0:
+            unexplained = np.nansum(left**2) + 1e-9
+            gain = np.sum((rest[seen] - rest[seen].mean()) ** 2) - unexplained
+            ratio = max(gain, 0) / (groups - 1) / (unexplained / spare)
+            if special.fdtrc(groups - 1, spare, ratio) < 1e-3:
+                evident.append(season)
+                rest = left
+    return evident
+
+
+def _listed(period: float | str, calendar: list[Season]) -> Season | None:
+    for season in calendar:
+        if period == season.name or (
+            not isinstance(period, str)
+            and min(abs(period / length - 1) for length in (season.period, season.size)) < 0.005
+        ):
+            return season
+    return None if isinstance(period, str) else Season("cycle", period, round(period))
+
+
+def _is_harmonic(period: int, season: Season) -> bool:
+    """Whether ``period`` is what is left of a season that has been found already."""
+    ratio = season.period / period
+    if season.name == "cycle":
+        return ratio % 1 == 0 or abs(ratio - 1) < 0.05
+    is_multiple = period % season.period == 0 and period < 4 * season.period
+    return is_multiple or (0.9 < ratio < 7.5 and abs(ratio / round(ratio) - 1) < 0.08)
+
+
+def _whitened(values: np.ndarray) -> np.ndarray:
+    """Normal scores less what the last one predicts, so that a trend looks like no season."""
+    seen = ~np.isnan(values)
+    scores = np.zeros(len(values))
+    scores[seen] = special.ndtri(stats.rankdata(values[seen]) / (seen.sum() + 1))
+    before = np.concatenate([scores[:1], scores[:-1]])
+    slope = max(scores @ before, 0) / (before @ before + 1e-9)
+    return np.where(seen, scores - min(slope, 1) * before, np.nan)
+
+
+def _without(values: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    seen = ~np.isnan(values)
+    totals = np.bincount(slots, np.where(seen, values, 0))
+    return values - (totals / np.maximum(np.bincount(slots, seen), 1))[slots]
+
+
+def _strongest_period(values: np.ndarray) -> int | None:
+    """The period whose harmonics stand furthest above the spectrum around them, if any does."""
+    periods = np.arange(2, min(int(len(values) / 2.5), _LONGEST_SEARCHED) + 1)
+    values = np.nan_to_num(values)
+    if len(values) < 12 or values.std() < 1e-6:
+        return None
+    padding = 8
+    power = np.abs(np.fft.rfft(values - values.mean(), padding * len(values))) ** 2
+    background = ndimage.median_filter(power[::padding], 41, mode="mirror") / math.log(2)
+    background = np.maximum(background, 0.02 * power.mean())
+    height = power / np.repeat(background, padding)[: len(power)]
+    frequencies = np.arange(1, _HARMONICS_SEARCHED + 1) / periods[:, None]
+    places = np.round(np.minimum(frequencies, 0.5) * padding * len(values)).astype(int)
+    # The highest frequency has one degree of freedom, and so a longer tail.
+    gains = height[places] * np.where(frequencies == 0.5, 0.5, 1) - _HARMONIC_PRICE
+    scores = np.where(frequencies <= 0.5, gains, 0).cumsum(axis=1).max(axis=1)
+    best = scores.argmax()
+    if scores[best] < _EVIDENCE:
+        return None
+    divides = (periods[best] % periods == 0) & (scores >= max(_EVIDENCE, 0.6 * scores[best]))
+    return int(periods[divides][0])

@@ -1,0 +1,234 @@
+"""The regressors: what the past, the calendar and the covariates say of each stage."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_regime.regimes.regression.averages import Averages
+from botorch_regime.regimes.regression.covariates import Encoding
+from botorch_regime.regimes.regression.rows import Clock, Rows
+from botorch_regime.regimes.regression.scales import Scale
+from botorch_regime.regimes.regression.seasons import Season
+
+_LEVEL_RATE = 0.08
+_COVARIATE_PRIOR = {"flag": 0.5, "line": 0.05, "curve": 0.05}
+
+
+class Term(NamedTuple):
+    """A regressor, with its slope's prior variance. The terms of a group are shrunk together."""
+
+    group: str
+    variance: float
+    values: np.ndarray
+
+
+class Cycle(NamedTuple):
+    """A season at some rows: their slots, and the waves that describe a smooth pattern."""
+
+    name: str
+    slots: np.ndarray
+    size: int
+    waves: list[Term]
+    is_dense: bool  # whether a slot comes round often enough for its last value to be of use
+
+
+class Design(NamedTuple):
+    """A regression at some rows. The series on its scale is ``level + unit * response``.
+
+    Attributes:
+        terms: ``rows x terms``.
+        response: The mean of each row's observations; NaN if it has none.
+        scatter: Their variance within the row, in squared units.
+        counts: Their number.
+        slots: ``rows x cycles``, at least one.
+        level: What each row is relative to.
+    """
+
+    terms: np.ndarray
+    response: np.ndarray
+    scatter: np.ndarray
+    counts: np.ndarray
+    slots: np.ndarray
+    level: np.ndarray
+
+
+def cycles_at(seasons: Sequence[Season], clock: Clock) -> list[Cycle]:
+    """The cycles that ``seasons`` stand for."""
+    cycles = []
+    for season in seasons:
+        name, size = f"{season.name} {season.period}", season.size
+        slots, phase = season.slots(clock), season.phase(clock)
+        if season.name == "year" and size > 26:
+            waves = _waves(name, phase, 4 if size < 300 else 2, 0.01)
+            cycles.append(Cycle(name, slots, size, waves, False))
+            if size > 300:
+                # A holiday keeps either its date or its weekday.
+                cycles.append(
+                    Cycle("364 days", clock.days().astype(np.int64) % 364, 364, [], False)
+                )
+        elif season.name == "week":
+            weekday, hours = np.divmod(slots, size // 7)
+            variance = 0.05 if size == 7 else 0.01
+            cycles.append(Cycle(name, slots, size, _waves(name, weekday / 7, 3, variance, 0), True))
+            if size > 7:
+                weekend = weekday >= 5
+                waves = _waves("weekend", hours / (size // 7), 3, 0.05)
+                waves = [wave._replace(values=wave.values * (weekend - 2 / 7)) for wave in waves]
+                day = size // 7
+                cycles.append(Cycle("weekend", hours + day * weekend, 2 * day, waves, True))
+        else:
+            cycles.append(Cycle(name, slots, size, _waves(name, phase, min(8, size // 2)), True))
+    return cycles
+
+
+def _waves(
+    group: str, phase: np.ndarray, count: int, variance: float = 0.05, decay: float = 1.0
+) -> list[Term]:
+    return [
+        Term(f"waves of {group}", variance / k**decay, wave(2 * np.pi * k * phase))
+        for k in range(1, count + 1)
+        for wave in (np.sin, np.cos)
+    ]
+
+
+class Terms:
+    """Builds the designs of one scale, batch after batch.
+
+    Args:
+        scale: The scale.
+        encodings: The encoding of each covariate.
+        has_memory: Whether the terms include earlier values. They and the response are then
+            relative to a running level, so that shrinking a slope pulls towards that level.
+        rows: The rows of the set-up, which give the unit and the priors.
+        cycles: The cycles at those rows.
+
+    Attributes:
+        unit: The size of a typical departure from the level.
+        prior: The prior variance of each term's slope.
+        groups: The group of each term.
+    """
+
+    def __init__(
+        self,
+        scale: Scale,
+        encodings: dict[str, Encoding],
+        has_memory: bool,
+        rows: Rows,
+        cycles: list[Cycle],
+    ) -> None:
+        self.scale, self._encodings, self._has_memory = scale, encodings, has_memory
+        self._averages = Averages()
+        values = scale.forward(rows.values)
+        self._centre = float(np.median(values[:5]) if has_memory else values.mean())
+        means = rows.means(values)
+        self._averages.rewind(~np.isnan(means))
+        departures = values - self._level(means)[rows.stages]
+        self.unit = float(np.sqrt(np.mean(departures**2)))
+        if len(values) < 4 or np.ptp(values) == 0:
+            size = abs(rows.values.mean()) or scale.shift
+            guess = np.ptp(scale.forward(np.array([size, 1.5 * size])))
+            self.unit = max(self.unit, float(guess) / len(values) ** 2)
+        self._averages = Averages()
+        design, terms = copy.deepcopy(self)._build(rows, cycles)
+        self.groups = [term.group for term in terms]
+        self.prior = _learned_prior(design, self.groups, np.array([t.variance for t in terms]))
+
+    def design(self, rows: Rows, cycles: list[Cycle]) -> Design:
+        """The design of the next ``rows``."""
+        return self._build(rows, cycles)[0]
+
+    def _level(self, means: np.ndarray) -> np.ndarray:
+        if not self._has_memory:
+            return np.full(len(means), self._centre)
+        level = self._averages.past(means, _LEVEL_RATE)
+        return np.where(np.isnan(level), self._centre, level)
+
+    def _build(self, rows: Rows, cycles: list[Cycle]) -> tuple[Design, list[Term]]:
+        values, counts = self.scale.forward(rows.values), rows.counts()
+        means = rows.means(values)
+        self._averages.rewind(counts > 0)
+        level = self._level(means)
+        terms = [Term("constant", 0.01, np.ones(len(rows)))]
+        if self._has_memory:
+            terms += self._memory(means, level, cycles)
+        terms += [wave for cycle in cycles for wave in cycle.waves]
+        terms += self._covariates(rows, cycles)
+        table = np.ascontiguousarray(np.array([term.values for term in terms]).T)
+        table[np.isnan(table)] = 0.0
+        squares = rows.means(((values - means[rows.stages]) / self.unit) ** 2)
+        scatter = squares * counts / np.maximum(counts - 1, 1)
+        slots = np.column_stack([cycle.slots for cycle in cycles] or [np.zeros(len(rows), int)])
+        return Design(table, (means - level) / self.unit, scatter, counts, slots, level), terms
+
+    def _memory(self, means: np.ndarray, level: np.ndarray, cycles: list[Cycle]) -> Iterator[Term]:
+        past = self._averages.past
+
+        def relative(values: np.ndarray) -> np.ndarray:
+            return (values - level) / self.unit
+
+        last, departure = past(means, 1.0), relative(means)
+        second = past(last, 1.0)
+        yield Term("last value", 0.6, relative(last))
+        yield Term("earlier values", 0.2, relative(second))
+        yield Term("earlier values", 0.06, relative(past(second, 1.0)))
+        for rate in (0.3, 0.02, 0.002):
+            yield Term("recent means", 0.2, relative(past(means, rate)))
+        for name, slots, size, waves, is_dense in cycles:
+            if not is_dense and size > 300:
+                continue
+            shape = past(departure, 0.15, slots, size)
+            last_shape = past(shape, 1.0)
+            variance = 0.1 if is_dense else 0.03
+            yield Term(f"shape of {name}", variance, shape)
+            yield Term(f"shape of {name}", variance, last_shape)
+            if not is_dense:
+                continue
+            yield Term(f"shape of {name}", 0.03, past(last_shape, 1.0))
+            for values, rate in ((means, 1.0), (last, 1.0), (means, 0.3)):
+                yield Term(f"slot of {name}", 0.2, relative(past(values, rate, slots, size)))
+            if name == cycles[0].name:
+                # Monday follows Sunday less closely than Tuesday follows Monday.
+                for wave in waves[:4]:
+                    yield Term("carry-over", 0.01, wave.values * (relative(last) - last_shape))
+
+    def _covariates(self, rows: Rows, cycles: list[Cycle]) -> Iterator[Term]:
+        past = self._averages.past
+        for name, encoding in self._encodings.items():
+            features = list(encoding.features(rows.covariates[name], self.scale.bend))
+            for kind, values in features:
+                group, variance = f"{kind}: {name}", _COVARIATE_PRIOR[kind]
+                if not self._has_memory:
+                    yield Term(group, variance, values)
+                    continue
+                # The level and the last value have the covariate's past effects in them.
+                values = values - np.nan_to_num(past(values, _LEVEL_RATE))
+                yield Term(group, variance, values)
+                yield Term(group, variance, past(values, 1.0))
+                if kind == "flag" and len(features) == 1 and cycles and cycles[0].is_dense:
+                    yield Term(group, variance / 2, past(values, 1.0, *cycles[0][1:3]))
+
+
+def _learned_prior(design: Design, groups: list[str], prior: np.ndarray) -> np.ndarray:
+    """Rescale each group's prior by the evidence for it, with MacKay's updates.
+
+    This is what makes a useless season or covariate harmless.
+    """
+    seen = np.flatnonzero(~np.isnan(design.response))[3:]
+    terms, response = design.terms[seen], design.response[seen]
+    if len(seen) < 10 or not response.any():
+        return prior
+    member = np.unique(groups, return_inverse=True)[1]
+    gram, moment = terms.T @ terms, terms.T @ response
+    variances, noise = prior, 0.5
+    for _ in range(8):
+        covariance = np.linalg.inv(gram / noise + np.diag(1 / variances))
+        slopes = covariance @ moment / noise
+        used = 1 - np.diag(covariance) / variances
+        noise = (np.sum((response - terms @ slopes) ** 2) + 1e-3) / max(len(seen) - used.sum(), 1)
+        factors = (np.bincount(member, slopes**2 / prior) + 0.3) / (np.bincount(member, used) + 1)
+        variances = prior * factors[member]
+    return variances

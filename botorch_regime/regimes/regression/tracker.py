@@ -1,0 +1,117 @@
+"""The forecasters of all columns as they follow a series, and when they are set up anew."""
+
+from __future__ import annotations
+
+import copy
+import math
+
+import numpy as np
+
+from botorch_regime.regimes.regression.blend import Mixtures, join
+from botorch_regime.regimes.regression.column import ColumnForecaster, Forecasts, Settings
+from botorch_regime.regimes.regression.family import factor_loadings
+from botorch_regime.regimes.regression.rows import Timeline
+from botorch_regime.regimes.regression.supports import SUPPORTS, pooled
+
+SET_UP_ROWS = 4_000  # the set-up reads no more than the last of these
+_BATCH = 2_048  # rows, which bounds the memory of a long series
+_RECENT = 200  # forecasts kept, or a whole season's if that is more
+_CORRELATION_RATE = 0.01
+
+
+class Tracker:
+    """Follows a series from its first stage.
+
+    Args:
+        settings: The user's choices.
+        timeline: The series.
+        set_up_at: The number of stages that the set-up may read.
+        supports: The name of the support that each column must keep; None to take the data's.
+
+    Attributes:
+        columns: The forecaster of each column.
+        num_seen: The number of stages learned from.
+        recent: For each column, the forecasts of the last stages seen.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        timeline: Timeline,
+        set_up_at: int,
+        supports: tuple[str, ...] | None = None,
+    ) -> None:
+        self.settings, self.set_up_at, self.num_seen = settings, set_up_at, 0
+        self.columns = []
+        for column in range(timeline.series.num_columns):
+            rows = timeline.rows(column, max(0, set_up_at - SET_UP_ROWS), set_up_at)
+            if not len(rows.values):
+                rows = timeline.rows(column, 0, set_up_at)
+            support = None if supports is None else SUPPORTS[supports[column]]
+            self.columns.append(ColumnForecaster(settings, rows, support))
+        self.recent: list[Mixtures] = []
+        self._products = np.zeros((2, len(self.columns), len(self.columns)))
+
+    @property
+    def supports(self) -> tuple[str, ...]:
+        """The name of each column's support."""
+        return tuple(column.support.name for column in self.columns)
+
+    def copy(self) -> Tracker:
+        """A tracker that can go on without changing this one."""
+        return copy.deepcopy(self, {id(self.settings.emission): self.settings.emission})
+
+    def lasts_until(self, timeline: Timeline, first: int) -> int:
+        """The number of stages at which the set-up is due again, judged from stage ``first`` on.
+
+        That is when the series has grown by much, or has just shown something new. Since the
+        growth is geometric, all set-ups together cost a few times the last.
+        """
+        due = self.set_up_at * 2 if self.set_up_at >= 200 else math.ceil(self.set_up_at * 1.4)
+        stop = min(due, timeline.series.num_stages)
+        for position, column in enumerate(self.columns if first < stop else []):
+            news = np.flatnonzero(column.outdates_set_up(timeline.rows(position, first, stop)))
+            due = min(due, first + int(news[0]) + 1) if len(news) else due
+        return due
+
+    def advance(self, timeline: Timeline, stop: int) -> list[list[Forecasts]]:
+        """Forecast the stages up to before ``stop``: for each batch, those of each column."""
+        return [
+            self._advance_batch(timeline, first, min(first + _BATCH, stop))
+            for first in range(self.num_seen, stop, _BATCH)
+        ]
+
+    def _advance_batch(self, timeline: Timeline, first: int, stop: int) -> list[Forecasts]:
+        num_past = min(stop, timeline.series.num_stages) - first
+        forecasts = [
+            column.advance(timeline.rows(position, first, stop), num_past)
+            for position, column in enumerate(self.columns)
+        ]
+        past = [each.chosen.take(slice(num_past)) for each in forecasts]
+        if len(past) > 1:
+            self._learn_correlation(timeline, first, past)
+        if self.recent:
+            past = [join(list(pair)) for pair in zip(self.recent, past, strict=True)]
+        periods = [season.period for column in self.columns for season in column.seasons]
+        kept = min(math.ceil(max([_RECENT, *periods])), _BATCH)
+        self.recent = [each.take(slice(-kept, None)) for each in past]
+        self.num_seen += num_past
+        return forecasts
+
+    def _learn_correlation(self, timeline: Timeline, first: int, past: list[Mixtures]) -> None:
+        offsets = timeline.series.offsets[first : first + len(past[0].mean) + 1]
+        mean, sd = np.array([pooled(each.weight, each.mean, each.sd) for each in past]).T.swapaxes(
+            0, 1
+        )
+        for row, (begin, end) in enumerate(zip(offsets[:-1], offsets[1:], strict=True)):
+            errors = ((timeline.series.values[begin:end] - mean[row]) / sd[row]).clip(-3, 3)
+            seen = 1.0 - np.isnan(errors)
+            errors = np.nan_to_num(errors)
+            self._products *= 1 - _CORRELATION_RATE
+            self._products[0] += errors.T @ errors
+            self._products[1] += (errors**2).T @ seen
+
+    def loadings(self) -> np.ndarray:
+        """Each column's loading on the one factor that best explains the recent errors."""
+        products, squares = self._products
+        return factor_loadings(products / np.sqrt((squares + 1) * (squares.T + 1)))

@@ -1,0 +1,121 @@
+"""What a regression found, in plain words."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from botorch_regime.data.labels import show_label
+from botorch_regime.regimes.regression.column import ColumnForecaster
+from botorch_regime.regimes.regression.rows import Rows, Timeline
+from botorch_regime.regimes.regression.seasons import evident_seasons
+from botorch_regime.regimes.regression.tracker import SET_UP_ROWS, Tracker
+
+_CLEAR = 3.0  # standard errors
+
+
+class Summary(pd.DataFrame):
+    """A table that prints below a description. What is computed from it is a plain table."""
+
+    _metadata = ["description"]
+    description = ""
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, description: str) -> Summary:
+        """``table`` with a ``description``."""
+        summary = cls(table)
+        summary.description = description
+        return summary
+
+    def __repr__(self) -> str:
+        return f"{self.description}\n\n{pd.DataFrame(self)!r}"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.description)}</pre>{self.to_html()}"
+
+
+def describe(tracker: Tracker, timeline: Timeline, draws: np.ndarray) -> str:
+    """A few lines on each column, given ``draws`` of the coming stage."""
+    series, coming = timeline.series, timeline.labels[-1]
+    draws = draws.reshape(len(draws), -1)
+    stage = "the next stage" + ("" if pd.isna(coming) else f" ({show_label(coming)})")
+    lines = [f"A regression on {series.num_stages:,} stages."]
+    for position, column in enumerate(tracker.columns):
+        if series.num_columns > 1:
+            lines.append(f"Column {series.columns[position] if series.columns else position}")
+        rows = timeline.rows(position, max(0, series.num_stages - SET_UP_ROWS), series.num_stages)
+        low, high = np.quantile(draws[:, position], [0.05, 0.95], method="nearest")
+        forecast = (
+            f"Forecast: {_number(draws[:, position].mean())} for {stage}, and with 90% "
+            f"probability from {_number(low)} to {_number(high)}."
+        )
+        indent = "  " * (series.num_columns > 1)
+        for line in (*_findings(column, rows, timeline), forecast):
+            lines += textwrap.wrap(line, 96, initial_indent=indent, subsequent_indent=indent + "  ")
+    if series.num_columns > 1:
+        loadings = tracker.loadings()
+        pairs = np.outer(loadings, loadings)[np.triu_indices(len(loadings), 1)]
+        span = " to ".join(dict.fromkeys(f"{each:.2f}" for each in (pairs.min(), pairs.max())))
+        lines.append(f"The correlation of the columns' forecast errors is {span}.")
+    return "\n".join(lines)
+
+
+def _findings(column: ColumnForecaster, rows: Rows, timeline: Timeline) -> Iterator[str]:
+    switches, count, members = column.structures[column.leader]
+    by_scale: Counter[str] = Counter()
+    for member, share in zip(members, column.shares, strict=True):
+        by_scale[column.terms[column.variants[member].terms].scale.name] += share
+    scale = by_scale.most_common(1)[0][0].replace("real", "plain")
+    yield f"Values: {column.support.words}, forecast mostly on the {scale} scale."
+    rows = column.timed(rows)
+    seasons = evident_seasons(column.seasons, rows.means(rows.values), rows.clock)
+    yield f"Seasons: {' and '.join(map(str, seasons)) or 'none stands out'}."
+    moves = column.moves()
+    stays = " and ".join(map(_number, np.round(1 / (1 - np.diag(moves) / moves.sum(1) + 1e-9))))
+    if count == 1:
+        yield "Regimes: one. The level follows the recent values, and nothing switches."
+    elif switches == "spread":
+        yield (
+            f"Regimes: {count}, from calm (0) to turbulent, which last about {stays} stages. They "
+            "switch the spread, while the level follows the recent values."
+        )
+    else:
+        yield (
+            f"Regimes: {count}, from low (0) to high, which last about {stays} stages. They switch "
+            "the level and the spread."
+        )
+    if rows.covariates:
+        yield f"Covariates: {'; '.join(_effect(column, name) for name in rows.covariates)}."
+    if column.strays:
+        labels = ", ".join(show_label(timeline.labels[stage]) for stage in column.strays[-5:])
+        yield (
+            f"Strays: {len(column.strays)} stage(s) lay far outside all earlier values, and were "
+            f"read as the nearest of those (the latest: {labels})."
+        )
+
+
+def _effect(column: ColumnForecaster, name: str) -> str:
+    """What the most trusted variant has learned of a covariate."""
+    position, best = column.variants[
+        column.structures[column.leader].members[column.shares.argmax()]
+    ]
+    groups, scores = np.array(column.terms[position].groups), best.standard_scores()
+    line, curve, flag = (scores[groups == f"{kind}: {name}"] for kind in ("line", "curve", "flag"))
+    if len(curve) and abs(curve[0]) > max(_CLEAR, abs(line[0])):
+        return f"{name} {'raises' if curve[0] > 0 else 'lowers'} the forecast at both extremes"
+    first = np.concatenate([line, flag, [0.0]])[0]
+    is_text = name in column.categorical_names()
+    if abs(first) > _CLEAR and not is_text:
+        return f"a higher {name} {'raises' if first > 0 else 'lowers'} the forecast"
+    if np.abs(np.concatenate([line, curve, flag, [0.0]])).max() > _CLEAR - is_text:
+        return f"{name} matters"
+    return f"{name} has no clear effect of its own"
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.3g}"

@@ -1,0 +1,236 @@
+"""The forecasts that people make by hand, as regime models for a backtest to beat."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from typing import Any, Self, cast
+
+import numpy as np
+import pandas as pd
+
+from botorch_regime.checks import read_count
+from botorch_regime.data.index_state import index_from_state, index_to_state
+from botorch_regime.data.series import Series, read_series
+from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.model import RegimeModel
+from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
+from botorch_regime.regimes.regression import draws
+from botorch_regime.regimes.regression.blend import Mixtures
+from botorch_regime.regimes.regression.family import MeanSdFamily, factor_loadings
+from botorch_regime.regimes.regression.posterior import scenarios_around
+from botorch_regime.regimes.regression.rows import Clock, coming_label
+from botorch_regime.regimes.regression.seasons import choose_seasons, evident_seasons, usual_step
+from botorch_regime.regimes.regression.supports import SUPPORTS, Support, find_support
+from botorch_regime.regimes.scenarios import Scenarios
+
+_WINDOW = 28
+_GROWTH = 1.2  # the season and the support are chosen anew as the series grows by this factor
+_READ = 4_000  # stages that the choice of a season reads
+_TYPICAL = 48
+
+
+class _Pools:
+    """For each stage, the last ``length`` observed stages of its slot."""
+
+    def __init__(self, series: Series, slots: np.ndarray, length: int) -> None:
+        self.series, self.slots, self.length = series, slots, length
+        self._observed = np.flatnonzero(np.diff(series.offsets))
+        self._by_slot: dict[int, np.ndarray] = {}
+
+    def values(self, stage: int) -> np.ndarray:
+        """The ``observations x columns`` that forecast ``stage``; a window if its slot is new."""
+        slot = self.slots[stage]
+        if slot not in self._by_slot:
+            self._by_slot[slot] = self._observed[self.slots[self._observed] == slot]
+        stages = _last(self._by_slot[slot], stage, self.length)
+        if len(stages) < min(2, self.length):
+            stages = _last(self._observed, stage, _WINDOW)
+        return np.concatenate([self.series.stage_values(each) for each in stages])
+
+    def forecast(self, stage: int, supports: list[Support]) -> Mixtures:
+        """A forecast of one regime for each column: ``columns x 1``."""
+        fields = []
+        for c, (values, support) in enumerate(zip(self.values(stage).T, supports, strict=True)):
+            values = values[~np.isnan(values)]
+            if not len(values):
+                values = self.series.head(stage).column(c)[-_WINDOW:]
+            count, mean = len(values), values.mean()
+            sd = values.std(ddof=1) * math.sqrt(1 + 1 / count) if count > 1 else abs(mean) / 2
+            mean = mean if support.is_signed else max(mean, 0) or 1e-3 * support.is_whole or 1e-9
+            fields.append([mean, max(sd, 1e-6 * abs(mean)) or 1e-9, 1 / (count + 1), 1, 1])
+        return Mixtures(*np.array(fields).T[..., None])
+
+
+def _last(stages: np.ndarray, before: int, count: int) -> np.ndarray:
+    return stages[: np.searchsorted(stages, before)][-count:]
+
+
+class _RivalPosterior(RegimePosterior):
+    def __init__(
+        self, arrays: PosteriorArrays, family: MeanSdFamily, pools: _Pools, coming: pd.Index
+    ) -> None:
+        self.family, self.coming, self._pools = family, coming, pools
+        emission, series = cast(Emission, family), pools.series
+        super().__init__(
+            *arrays, family.param_names(), emission=emission, series=series, device=series.device
+        )
+
+    def scenarios(self) -> Scenarios:
+        series, supports = self._pools.series, [SUPPORTS[name] for name in self.family.supports]
+        first = min(max(_first_forecast(series) + 1, series.num_stages - 200), series.num_stages)
+        stages = np.random.default_rng(0).permutation(np.arange(first, series.num_stages + 1))
+        recent = np.array([self._pools.forecast(stage, supports) for stage in stages[:_TYPICAL]])
+        typical = np.tile(self.to_numpy().params[0], (len(recent), 1))
+        typical[:, : 2 * len(supports)] = recent[:, :2].reshape(len(recent), -1)
+        return scenarios_around(self, typical)
+
+    def smoothed(self) -> pd.DataFrame:
+        columns = pd.RangeIndex(1, name="regime")
+        return pd.DataFrame(1.0, index=self._pools.series.index, columns=columns)
+
+
+class _Rival(RegimeModel):
+    """Takes the next stage to have the mean and sd of a pool of earlier ones, in their support."""
+
+    def __init__(self, length: int) -> None:
+        self.length = read_count(length, "length", 1, 100_000)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.length})"
+
+    @abstractmethod
+    def _pools(self, series: Series, labels: pd.Index, seen: int) -> _Pools:
+        """The pools of the stages with these ``labels``, as chosen from the first ``seen``."""
+
+    def fit(
+        self,
+        data: Any,
+        num_samples: int = 100,
+        seed: int | None = None,
+        warm_start: RegimePosterior | None = None,
+        *,
+        covariates: Any = None,
+        at: Any = None,
+    ) -> RegimePosterior:
+        """Forecast the next stage. The arguments are those of `RegimeRegression.fit`."""
+        self.check_fit_arguments(num_samples, seed, covariates)
+        series = read_series(data)
+        self.validate(series)
+        total, coming = series.num_stages, coming_label(series.index, at)
+        family = _family_of(series)
+        if isinstance(warm_start, _RivalPosterior):
+            family = warm_start.family
+        supports = [SUPPORTS[name] for name in family.supports]
+        pools = self._pools(series, series.index.append(coming), _last_choice(total))
+        forecast, loadings = pools.forecast(total, supports), np.zeros(1)
+        if len(supports) > 1:
+            correlation = pd.DataFrame(pools.values(total)).corr().to_numpy()
+            loadings = factor_loadings(np.nan_to_num(correlation))
+        columns = [
+            draws.Coming(support, forecast.take(c), np.ones((1, 1)), False)
+            for c, support in enumerate(supports)
+        ]
+        rng = np.random.default_rng(seed)
+        drawn = draws.draw(columns, loadings, num_samples, total, False, rng)
+        params = family.join(drawn.mean, drawn.sd, loadings)
+        arrays = PosteriorArrays(drawn.weights, params, drawn.transitions)
+        return _RivalPosterior(arrays, family, pools, coming)
+
+    def one_step_quantiles(
+        self, series: Series, levels: np.ndarray, start: int, seed: int | None, covariates: Any
+    ) -> np.ndarray:
+        """The quantiles of each stage's pool. Nothing here is random."""
+        if start < _first_forecast(series):
+            raise ValueError(f"A column has no value before start={start}. Start later.")
+        stages = np.arange(start, series.num_stages)
+        choices, parts = np.array([_last_choice(stage) for stage in stages]), []
+        for seen in np.unique(choices):
+            own = stages[choices == seen]
+            supports = [SUPPORTS[name] for name in _family_of(series.head(own[0])).supports]
+            pools = self._pools(series, series.index, seen)
+            mean, sd, _, weight, _ = np.stack([pools.forecast(stage, supports) for stage in own], 2)
+            by_column = zip(supports, weight, mean, sd, strict=True)
+            parts.append([support.quantiles(*rest, levels) for support, *rest in by_column])
+        return np.concatenate(parts, axis=1).swapaxes(0, 1)
+
+    def to_state(self) -> dict[str, Any]:
+        """The settings as plain data."""
+        return {"settings": {"length": self.length}}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], emission: Emission | None = None) -> Self:
+        """Undo `to_state`."""
+        return cls(**state["settings"])
+
+    def posterior_to_state(self, posterior: RegimePosterior) -> dict[str, Any] | None:
+        """The draws and their family."""
+        if not isinstance(posterior, _RivalPosterior):
+            return None
+        return {
+            **posterior.to_numpy()._asdict(),
+            "supports": list(posterior.family.supports),
+            "coming": index_to_state(posterior.coming),
+        }
+
+    def posterior_from_state(self, state: dict[str, Any], series: Series) -> RegimePosterior:
+        """Undo `posterior_to_state`, given the data of that fit."""
+        coming = index_from_state(state["coming"])
+        pools = self._pools(series, series.index.append(coming), _last_choice(series.num_stages))
+        arrays = PosteriorArrays(*(state[name] for name in PosteriorArrays._fields))
+        return _RivalPosterior(arrays, MeanSdFamily(tuple(state["supports"])), pools, coming)
+
+
+class RecentWindow(_Rival):
+    """The next stage is like the last ``length`` stages: λ is their (mean, sd)."""
+
+    def __init__(self, length: int = _WINDOW) -> None:
+        super().__init__(length)
+
+    def _pools(self, series: Series, labels: pd.Index, seen: int) -> _Pools:
+        return _Pools(series, np.zeros(len(labels), dtype=int), self.length)
+
+
+class SameSlot(_Rival):
+    """The next stage is like the last ``length`` of the same hour, weekday or month.
+
+    Of the seasons that the series plainly has, it takes the one that would have forecast best so
+    far. With none, it is a `RecentWindow`.
+    """
+
+    def __init__(self, length: int = 8) -> None:
+        super().__init__(length)
+
+    def _pools(self, series: Series, labels: pd.Index, seen: int) -> _Pools:
+        first = max(0, seen - _READ)
+        early = series.head(seen).tail(first)
+        values = pd.Series(early.values[:, 0]).groupby(early.stages).mean()
+        values = values.reindex(range(early.num_stages))
+        clock = Clock.of(labels[first:seen], first)
+        step = usual_step(clock)
+        clock, means = clock.filled(step), values.to_numpy()
+        seasons = evident_seasons(choose_seasons("auto", means, clock), means, clock)
+        errors = {}
+        for season in (each for each in seasons if 2 * each.period <= len(means)):
+            slots = season.slots(clock)
+            earlier = values.groupby(slots).shift(1).groupby(slots).rolling(self.length, 1).mean()
+            misses = (values - earlier.droplevel(0).sort_index()).abs()
+            errors[season] = np.nan_to_num(misses.iloc[len(means) // 2 :].mean(), nan=np.inf)
+        if not errors:
+            return _Pools(series, np.zeros(len(labels), dtype=int), _WINDOW)
+        best = min(errors, key=errors.__getitem__)
+        return _Pools(series, best.slots(Clock.of(labels).filled(step)), self.length)
+
+
+def _family_of(series: Series) -> MeanSdFamily:
+    columns = range(series.num_columns)
+    return MeanSdFamily(tuple(find_support(series.column(c)).name for c in columns))
+
+
+def _first_forecast(series: Series) -> int:
+    """The first stage before which every column has a value."""
+    return int(series.stages[(~np.isnan(series.values)).argmax(axis=0).max()]) + 1
+
+
+def _last_choice(num_stages: int) -> int:
+    return min(num_stages, math.ceil(_GROWTH ** math.floor(math.log(num_stages, _GROWTH))))
