@@ -18,15 +18,19 @@ Constraint = tuple[Any, Any, float]
 _TOLERANCE = 1e-11
 
 
-class DecisionSpace:
-    """Makes and checks decisions. All points are `n x d` arrays in raw units.
+class Region:
+    """Makes and checks decisions, as `n x d` rows of the GP's columns (see `encoding`).
+
+    Args:
+        choices: Groups of integer columns, of each of which one is 1 and the rest are 0.
+        log_dims: Positive columns whose points are spread evenly in their logarithm.
 
     Attributes:
         stated_bounds: `2 x d`, as given.
         bounds: The box to work in: rounded inward in the integer columns, and shrunk where the
             constraints leave only a small part of it.
         width: The extent of each column; one where it is fixed.
-        is_integer: A flag for each column.
+        is_integer: A flag for each column, and so are `is_choice` and `is_log`.
         constraint: All linear constraints on u = (x − lower bounds) / width, rows of unit length.
     """
 
@@ -36,6 +40,9 @@ class DecisionSpace:
         integer_dims: Sequence[int] | None = None,
         equality_constraints: Sequence[Constraint] | None = None,
         inequality_constraints: Sequence[Constraint] | None = None,
+        *,
+        choices: Sequence[slice] = (),
+        log_dims: Sequence[int] = (),
     ) -> None:
         self.stated_bounds = read_bounds(bounds, "bounds")
         self.dim = self.stated_bounds.shape[1]
@@ -45,10 +52,18 @@ class DecisionSpace:
             inequality_constraints, self.dim, "inequality_constraints"
         )
         self.is_integer = np.isin(np.arange(self.dim), whole)
+        self.is_log = np.isin(np.arange(self.dim), log_dims)
+        self.choices = tuple(choices)
+        is_constrained = len(self.equalities) or len(self.inequalities)
+        sums = np.zeros((len(choices), self.dim + 1))
+        for row, group in zip(sums, choices, strict=True):
+            row[group] = row[-1] = 1
+        self.is_choice = sums[:, :-1].any(axis=0)
+        self.equalities = np.vstack([self.equalities, sums])
         self._set_box(self.stated_bounds)
         self._polytope = None
         self._anchors = self.bounds[:1]
-        if len(self.equalities) or len(self.inequalities):
+        if is_constrained:
             self._polytope = self._fit_polytope()
             self._anchors = self._find_anchors(self._polytope)
             if not self.contains(self._anchors, 1e-8).all():
@@ -58,9 +73,11 @@ class DecisionSpace:
         self.bounds = np.where(self.is_integer, [np.ceil(box[0]), np.floor(box[1])], box)
         extent = self.bounds[1] - self.bounds[0]
         if (extent < 0).any():
+            if box is not self.stated_bounds:
+                raise EmptySetError
             raise ValueError(
                 f"No decision is feasible: integer column {int(extent.argmin())} has no whole "
-                "number within its bounds and the constraints."
+                "number within its bounds."
             )
         self.width = np.where(extent > 0, extent, 1.0)
         self.constraint = self._unit_constraint(extent == 0)
@@ -123,7 +140,8 @@ class DecisionSpace:
 
     def near(self, centres: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Feasible points about `scales` box widths from `centres`; perhaps fewer than `scales`."""
-        steps = rng.standard_normal((len(scales), self.dim)) * scales[:, None] * self.width
+        steps = rng.standard_normal((len(scales), self.dim)) * scales[:, None]
+        steps *= np.where(self.is_log, centres * np.ptp(self._log(self.bounds), axis=0), self.width)
         # Small steps would all round back to the centre.
         hops = rng.integers(-1, 2, steps.shape) * (rng.random(steps.shape) < 3 / self.dim)
         return self.snap(centres + steps + hops * self.is_integer)
@@ -137,20 +155,35 @@ class DecisionSpace:
 
     def snap(self, x: np.ndarray) -> np.ndarray:
         """Move points to feasible ones nearby, leaving out those for which none is found."""
-        x = x.clip(*self.bounds)
         if self._polytope is None:
+            x = self._choose(x).clip(*self.bounds)
             return np.where(self.is_integer, x.round(), x) + 0.0
+        x = x.clip(*self.bounds)
         x = self.from_unit(self._polytope.pull_in(self.to_unit(x))).clip(*self.bounds)
         if self.is_integer.any():
-            x = self._round(x)
+            x = self._round(self._choose(x))
         return x[self.contains(x)] + 0.0
 
     def _fill_box(self, cube: np.ndarray) -> np.ndarray:
         # Widening the integer columns by one gives the end values their full share.
-        margin = 0.5 * self.is_integer
-        return self.snap(
-            self.bounds[0] - margin + cube * (np.ptp(self.bounds, axis=0) + 2 * margin)
-        )
+        lower, upper = self._log(self.bounds + np.outer([-0.5, 0.5], self.is_integer))
+        x = lower + cube * (upper - lower)
+        x[:, self.is_log] = np.exp(x[:, self.is_log])
+        for group in self.choices:
+            # One column of the cube picks the option, so a Latin hypercube tries each as often.
+            size = group.stop - group.start
+            x[:, group] = np.eye(size)[(cube[:, group.start] * size).astype(int)]
+        return self.snap(x)
+
+    def _log(self, x: np.ndarray) -> np.ndarray:
+        return np.log(x, out=x.copy(), where=self.is_log)
+
+    def _choose(self, x: np.ndarray) -> np.ndarray:
+        """Give each choice to its largest column."""
+        x = x.copy()
+        for group in self.choices:
+            x[:, group] = np.eye(group.stop - group.start)[x[:, group].argmax(axis=1)]
+        return x
 
     def _violation(self, x: np.ndarray) -> np.ndarray:
         levels = self.to_unit(x) @ self.constraint.A.T
@@ -220,3 +253,6 @@ class DecisionSpace:
             raise EmptySetError
         x = self.bounds[0] + result.x[: self.dim]
         return self._restore_equalities(np.where(self.is_integer, x.round(), x))
+
+
+DecisionSpace = Region

@@ -1,0 +1,176 @@
+"""The kinds of variable, each of which knows its own columns in the GP."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Set
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from botorch_regime.checks import read_numbers
+
+MAX_OPTIONS = 50
+
+
+@dataclass(frozen=True)
+class Real:
+    """A number from `low` to `high`, both included. Its values are Python floats.
+
+    Args:
+        low: The least value.
+        high: The greatest value.
+        log: Whether to search on a logarithmic scale, for a range of several orders of magnitude.
+    """
+
+    low: float
+    high: float
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        kind = type(self).__name__
+        for side in ("low", "high"):
+            value = read_numbers(getattr(self, side), f"`{side}` of {kind}")
+            if value.ndim or not np.isfinite(value):
+                raise ValueError(f"`{side}` of {kind} must be one finite number; got {value}.")
+            object.__setattr__(self, side, self._cast(float(value), f"`{side}` of {kind}"))
+        if not isinstance(self.log, bool | np.bool_):
+            raise TypeError(f"`log` of {kind} must be True or False; got {self.log!r}.")
+        if self.low > self.high:
+            raise ValueError(f"The bounds of {self!r} are reversed: give the lower one first.")
+        if self.log and self.low <= 0:
+            raise ValueError(f"{self!r} has no logarithmic scale: `low` must be above zero.")
+
+    @property
+    def width(self) -> int:
+        """The number of its columns."""
+        return 1
+
+    def number(self, value: Any, name: str) -> float:
+        """Check a user's value, and return it as a number."""
+        number = read_numbers(value, name)
+        if number.size != 1 or not np.isfinite(number).all():
+            raise ValueError(f"{name} must be one finite number; got {value!r}.")
+        return float(self._cast(number.item(), name))
+
+    def value(self, number: float) -> Any:
+        """Undo `number`."""
+        return float(number)
+
+    def _cast(self, number: float, name: str) -> float:
+        return number
+
+
+@dataclass(frozen=True)
+class Integer(Real):
+    """A whole number from `low` to `high`, both included. Its values are Python ints.
+
+    Args:
+        low: The least value.
+        high: The greatest value.
+        log: Whether to search on a logarithmic scale, for a range of several orders of magnitude.
+    """
+
+    def value(self, number: float) -> int:
+        return round(number)
+
+    def _cast(self, number: float, name: str) -> int:
+        if number != math.floor(number):
+            raise ValueError(f"{name} must be a whole number; got {number}. Round it, or use Real.")
+        return int(number)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One of a few options that have no order. Its values are the options themselves.
+
+    Args:
+        options: Up to 50 different ones. A checkpoint can hold text, numbers, booleans, None and
+            tuples of those.
+    """
+
+    options: tuple[Any, ...]
+
+    def __init__(self, options: Iterable[Any]) -> None:
+        if isinstance(options, str | bytes | Set) or not isinstance(options, Iterable):
+            raise TypeError(f'Choice takes a list, such as ["air", "road"]; got {options!r}.')
+        listed = tuple(o.item() if isinstance(o, np.generic) else o for o in options)
+        if not 1 <= len(listed) <= MAX_OPTIONS:
+            raise ValueError(
+                f"A Choice has from 1 to {MAX_OPTIONS} options; got {len(listed)}. For many "
+                "numbers, use Integer."
+            )
+        object.__setattr__(self, "options", listed)
+        for position, option in enumerate(listed):
+            if self._position(option) != position:
+                raise ValueError(f"The option {option!r} of a Choice is listed twice.")
+
+    @property
+    def width(self) -> int:
+        """The number of its columns: one for each option, of which one is 1 and the rest 0."""
+        return len(self.options)
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the options are numbers, and so can stand in a constraint."""
+        return all(isinstance(option, numbers.Real) for option in self.options)
+
+    def number(self, value: Any, name: str) -> float:
+        """Check a user's value, and return its position."""
+        position = self._position(value)
+        if position is None:
+            raise ValueError(f"{name} must be one of {list(self.options)}; got {value!r}.")
+        return float(position)
+
+    def value(self, number: float) -> Any:
+        """Undo `number`."""
+        return self.options[round(number)]
+
+    def _position(self, value: Any) -> int | None:
+        for position, option in enumerate(self.options):
+            # Options such as arrays compare element by element, and so only by identity here.
+            same = option is value or option == value
+            if isinstance(same, bool | np.bool_) and same:
+                return position
+        return None
+
+
+Variable = Real | Choice
+
+
+def variable_to_state(variable: Variable | None) -> dict[str, Any] | None:
+    """The variable as JSON data."""
+    if variable is None:
+        return None
+    if isinstance(variable, Choice):
+        return {"kind": "Choice", "options": [_savable(option) for option in variable.options]}
+    kind = "Integer" if isinstance(variable, Integer) else "Real"
+    return {"kind": kind, "low": variable.low, "high": variable.high, "log": bool(variable.log)}
+
+
+def variable_from_state(state: Mapping[str, Any] | None) -> Variable | None:
+    """Undo `variable_to_state`."""
+    if state is None:
+        return None
+    if state["kind"] == "Choice":
+        return Choice(map(_as_tuples, state["options"]))
+    return {"Real": Real, "Integer": Integer}[state["kind"]](
+        state["low"], state["high"], state["log"]
+    )
+
+
+def _savable(option: Any) -> Any:
+    if type(option) is tuple:
+        return [_savable(part) for part in option]
+    if option is None or type(option) in (str, int, float, bool):
+        return option
+    raise TypeError(
+        f"A checkpoint cannot hold the option {option!r} of a Choice. Use names as the options, "
+        "and look the objects up in the simulator."
+    )
+
+
+def _as_tuples(option: Any) -> Any:
+    return tuple(map(_as_tuples, option)) if isinstance(option, list) else option
