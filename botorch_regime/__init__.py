@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from botorch_regime.acquisition import LogRegimeAwareEI, RegimeAwareEI, RegimeAwareKG
     from botorch_regime.models import JointGP, RegimeAveragedModel
     from botorch_regime.online import Decision, RegimeOptimizer, SimulationError, Trial, backtest
+    from botorch_regime.problem import Choice, Integer, Maximize, Minimize, Real, Space
     from botorch_regime.regimes import (
         HDPHMM,
         Emission,
@@ -16,29 +17,37 @@ if TYPE_CHECKING:
         Normal,
         Poisson,
         RegimeHMM,
+        RegimeModel,
         RegimePosterior,
         RegimeWarning,
     )
 
 __all__ = [
     "HDPHMM",
+    "Choice",
     "Decision",
     "Emission",
     "Exponential",
     "Gamma",
+    "Integer",
     "JointGP",
     "LogRegimeAwareEI",
+    "Maximize",
+    "Minimize",
     "NegativeBinomial",
     "Normal",
     "Poisson",
+    "Real",
     "RegimeAveragedModel",
     "RegimeAwareEI",
     "RegimeAwareKG",
     "RegimeHMM",
+    "RegimeModel",
     "RegimeOptimizer",
     "RegimePosterior",
     "RegimeWarning",
     "SimulationError",
+    "Space",
     "Trial",
     "backtest",
 ]
@@ -47,7 +56,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Importing torch takes seconds, which `botorch-regime --help` should not have to wait for.
     if name in __all__:
-        for layer in ("regimes", "models", "acquisition", "online"):
+        for layer in ("problem", "regimes", "models", "acquisition", "online"):
             module = importlib.import_module(f"{__name__}.{layer}")
             if name in module.__all__:
                 return getattr(module, name)

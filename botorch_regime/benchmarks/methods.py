@@ -66,7 +66,7 @@ def _equal_budget(
 
     Each initial x is run under every regime, so fewer regimes take more x.
     """
-    usual = problem.optimizer(model, **options)._run.settings.num_initial
+    usual = problem.optimizer(model, **options).settings["num_initial"]
     num_initial = round(usual * problem.num_regimes / num_regimes)
     return problem.optimizer(model, **options | {"num_initial": num_initial})
 

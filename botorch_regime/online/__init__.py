@@ -1,13 +1,15 @@
 """The online loop: trials, the search for the next point, decisions and checkpoints."""
 
-from botorch_regime.online.decision import Decision, Prediction
+from botorch_regime.online.decision import Decision, Estimate, Prediction
 from botorch_regime.online.optimizer import RegimeOptimizer
 from botorch_regime.online.replay import Backtest, backtest
-from botorch_regime.problem.trials import Inputs, SimulationError, Trial
+from botorch_regime.problem.outputs import SimulationError
+from botorch_regime.problem.trials import Inputs, Trial
 
 __all__ = [
     "Backtest",
     "Decision",
+    "Estimate",
     "Inputs",
     "Prediction",
     "RegimeOptimizer",

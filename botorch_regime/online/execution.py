@@ -7,9 +7,8 @@ from concurrent.futures import Executor, Future, as_completed
 from tqdm.auto import tqdm
 
 from botorch_regime.online.run import Run, logger
+from botorch_regime.problem.outputs import Outcome, SimulationError
 from botorch_regime.problem.trials import (
-    Outcome,
-    SimulationError,
     Simulator,
     Trial,
     describe,
@@ -34,22 +33,23 @@ def check_runners(simulator: Simulator | None, executor: Executor | None) -> Non
 def run_stage(run: Run, simulator: Simulator, executor: Executor | None) -> None:
     """Run what an earlier call left pending, the initial design, and the rest of the budget."""
     ledger, settings = run.ledger, run.settings
-    unfinished = [run.trial(i) for i, request in ledger.pending.items() if request.is_ours]
+    unfinished = [run.trial(i) for i, request in ledger.pending.items() if request.is_for_decide]
     total = len(unfinished) + run.num_initial_left() + max(settings.budget - ledger.spent, 0)
     bar = tqdm(total=total, desc="simulations", delay=2, leave=False, disable=not settings.progress)
     failures: list[SimulationError] = []
 
     def report(trial: Trial, result: Outcome | SimulationError) -> None:
-        run.record(trial.id, result)
+        if failure := run.record(trial.id, result):
+            failures.append(failure)
         bar.update()
-        if isinstance(result, SimulationError):
-            failures.append(result)
 
     try:
         _run_trials(simulator, unfinished, executor, report)
-        _run_trials(simulator, run.issue(run.num_initial_left(), is_ours=True), executor, report)
+        _run_trials(
+            simulator, run.issue(run.num_initial_left(), is_for_decide=True), executor, report
+        )
         while (left := settings.budget - ledger.spent) > 0:
-            trials = run.issue(min(left, settings.batch_size), is_ours=True)
+            trials = run.issue(min(left, settings.batch_size), is_for_decide=True)
             _run_trials(simulator, trials, executor, report)
         if count := ledger.start_over_if_all_failed():
             raise SimulationError(

@@ -1,24 +1,40 @@
-"""The observed series, and the regime posterior that follows it from stage to stage."""
+"""The observed series, and the forecast that follows it from stage to stage."""
 
 from __future__ import annotations
 
+import numbers
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
+import pandas as pd
 
 from botorch_regime.checks import read_bounds
+from botorch_regime.data.calendar import is_dated, next_dates
+from botorch_regime.data.index_state import index_from_state, index_to_state
+from botorch_regime.data.labels import as_dates, like_dates, show_label
+from botorch_regime.online.drivers import Drivers
 from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.regimes import RegimePosterior, Series, read_series
+from botorch_regime.regimes.scenarios import Family, Scenarios
 from botorch_regime.regimes.state import posterior_from_state, posterior_to_state
 
 _MUCH_CLIPPED = 0.25
 
 
-class _Forecast(NamedTuple):
+class Forecast(NamedTuple):
+    """The coming stage's inputs.
+
+    Attributes:
+        sampled: The posterior as the model gave it.
+        boxed: The same with λ held in its box, as it is in `scenarios`.
+        clipped: The probability mass of the draws that had to be moved.
+    """
+
     sampled: RegimePosterior
     boxed: RegimePosterior
+    scenarios: Scenarios
     clipped: float
 
 
@@ -27,94 +43,145 @@ class Forecaster:
 
     Attributes:
         series: All data; None before the first.
+        drivers: The covariates, if the data came with any.
         fitted: The last posterior that the run acted on, as sampled. The next fit starts from
             it, so a posterior that was only looked at changes nothing.
     """
 
     def __init__(self, regime_model: Any, param_bounds: Any, settings: Settings) -> None:
-        if not all(callable(getattr(regime_model, name, None)) for name in ("fit", "validate")):
+        if isinstance(regime_model, type) or not all(
+            callable(getattr(regime_model, name, None)) for name in ("fit", "validate")
+        ):
             raise TypeError(
-                "The first argument must be a regime model, such as "
-                f"RegimeHMM(Exponential(), num_regimes=2); got {regime_model!r}."
+                "The first argument must be a regime model, such as RegimeRegression() or "
+                f"RegimeHMM(Poisson(), num_regimes=2); got {regime_model!r}."
             )
         self.regime_model, self.settings = regime_model, settings
         self.param_bounds = None
         if param_bounds is not None:
             self.param_bounds = read_bounds(param_bounds, "param_bounds")
         self.series: Series | None = None
+        self.drivers: Drivers | None = None
         self.fitted: RegimePosterior | None = None
-        self._num_fitted = 0
-        self._forecast: _Forecast | None = None
+        self._at: pd.Index | None = None
+        self._fitted_series: Series | None = None
+        self._is_current = False
+        self._forecast: Forecast | None = None
 
     @property
     def num_stages(self) -> int:
         return 0 if self.series is None else self.series.num_stages
 
-    def observe(self, data: Any, one_stage: bool) -> None:
-        if self.series is None:
+    def observe(self, data: Any, one_stage: bool, covariates: Any, revise: bool) -> bool:
+        """Add data, and return whether they or the covariates told anything new."""
+        old = self.series
+        if old is None:
             series = read_series(data, one_stage=one_stage)
         else:
-            series = self.series.extend(data, one_stage=one_stage)
+            if self._at is not None and isinstance(data, numbers.Real):
+                data = pd.Series([data], self._at)
+            series = old.extend(data, one_stage=one_stage, revise=revise)
         self.regime_model.validate(series)
-        emission = getattr(self.regime_model, "emission", None)
-        if self.param_bounds is not None and emission is not None:
-            box = emission.param_box(series)
-            if box is not None:
-                self._limited(box, emission)
-        self.series, self._forecast = series, None
+        self._check_param_bounds(series)
+        drivers = self.drivers
+        if drivers is not None:
+            drivers = drivers.extended(covariates, series)
+        elif covariates is not None:
+            self._check_takes_covariates(is_first=old is None)
+            drivers = Drivers.first(covariates, series)
+        has_grown = series.num_stages > self.num_stages
+        is_new = has_grown or not (old is not None and series.starts_with(old))
+        return self._update(series, drivers, None if has_grown else self._at, is_new)
 
-    def posterior(self) -> RegimePosterior:
-        """The current posterior, with its draws inside the box."""
-        return self._current().boxed
+    def prepare(self, covariates: Any, at: Any) -> bool:
+        """Take the coming stage's covariates and date, and return whether they are new."""
+        series, drivers = self._series(), self.drivers
+        label = self._at if at is None else _read_date(at, series.index)
+        if covariates is not None:
+            if drivers is None:
+                self._check_takes_covariates(is_first=False)
+            assert drivers is not None
+            drivers = drivers.with_coming(covariates)
+        if drivers is not None:
+            drivers.through(_coming_label(series, label))
+        return self._update(series, drivers, label, is_new=False)
 
-    def adopt(self) -> RegimePosterior:
-        """The same, for a step that acts on it."""
-        self.fitted, self._num_fitted = self._current().sampled, self.num_stages
-        return self.posterior()
+    def _update(
+        self, series: Series, drivers: Drivers | None, at: pd.Index | None, is_new: bool
+    ) -> bool:
+        if not is_new and (drivers is not self.drivers or at is not self._at):
+            before, after = _ahead(series, self.drivers, self._at), _ahead(series, drivers, at)
+            is_new = not before.equals(after)
+        self.series, self.drivers, self._at = series, drivers, at
+        if is_new:
+            self._forecast, self._is_current = None, False
+        return is_new
 
-    def clipped(self) -> float:
-        """The probability mass of the draws that had to be moved into the box."""
-        return self._current().clipped
+    def _check_takes_covariates(self, is_first: bool) -> None:
+        if not getattr(self.regime_model, "takes_covariates", False):
+            raise ValueError(
+                f"{type(self.regime_model).__name__} cannot use covariates. Use RegimeRegression, "
+                "whose forecast follows them, or leave them out."
+            )
+        if not is_first:
+            raise ValueError(
+                "The earlier data came without covariates, so their effect is unknown. Give them "
+                "from the first call on, as in `observe(history, covariates=table)`."
+            )
 
-    def effective_draws(self) -> float:
-        """How many independent draws the forecast is worth."""
-        sampled = self._current().sampled
-        try:
-            sizes = sampled.diagnostics()["ess"]
-        except ValueError:  # draws made elsewhere come without diagnostics
-            return sampled.num_samples
-        return float(sizes.drop("log_likelihood").min())
+    def _check_param_bounds(self, series: Series) -> None:
+        family = getattr(self.regime_model, "emission", None)
+        if self.param_bounds is not None and family is not None and hasattr(family, "param_box"):
+            box = family.param_box(series)
+            if box is not None and not getattr(self.regime_model, "takes_covariates", False):
+                self._limited(box, family)
 
-    def _current(self) -> _Forecast:
+    def _series(self) -> Series:
         if self.series is None:
             raise ValueError("There are no data yet. Call `observe(history)` first.")
+        return self.series
+
+    def forecast(self) -> Forecast:
+        """The current forecast, to look at."""
+        series = self._series()
         if self._forecast is None:
-            sampled = self.fitted
-            if sampled is None or self._num_fitted != self.num_stages:
-                seed = int(self.settings.rng(Stream.POSTERIOR, self.num_stages).integers(2**31))
-                sampled = self.regime_model.fit(
-                    self.series, self.settings.num_samples, seed, warm_start=self.fitted
-                )
-            self._forecast = self._clip(sampled, self.series)
+            sampled = self.fitted if self._is_current else None
+            self._forecast = self._clip(sampled or self._fit(series))
         return self._forecast
 
-    def _clip(self, posterior: RegimePosterior, series: Series) -> _Forecast:
-        emission: Any = posterior.emission
-        box = emission.param_box(series)
-        box = self._limited(_box_of_draws(posterior) if box is None else box, emission)
-        params = posterior.params.clamp(*posterior.params.new_tensor(box))
-        moved = (params != posterior.params).any(-1)
-        mass = float((posterior.weights * moved).sum(-1).mean())
+    def act_on_forecast(self) -> Forecast:
+        """The same, for a step that depends on it: later fits go on from this one."""
+        forecast = self.forecast()
+        self.fitted, self._fitted_series, self._is_current = forecast.sampled, self.series, True
+        return forecast
+
+    def _fit(self, series: Series) -> RegimePosterior:
+        seed = int(self.settings.rng(Stream.POSTERIOR, self.num_stages).integers(2**31))
+        known: dict[str, Any] = {} if self._at is None else {"at": self._at[0]}
+        if self.drivers is not None:
+            known["covariates"] = self.drivers.through(_coming_label(series, self._at))
+        return self.regime_model.fit(
+            series, self.settings.num_samples, seed, warm_start=self.fitted, **known
+        )
+
+    def _clip(self, posterior: RegimePosterior) -> Forecast:
+        drawn = posterior.scenarios()
+        box = self._limited(drawn.box, drawn.family)
+        params = drawn.params.clip(*box)
+        mass = float((drawn.weights * (params != drawn.params).any(-1)).sum(-1).mean())
         if mass > _MUCH_CLIPPED:
             warnings.warn(
-                f"Over {_MUCH_CLIPPED:.0%} of the forecast lies outside the box for λ and is "
-                "simulated at its edge. Widen `param_bounds` if you set them; if not, the priors "
-                "or the number of regimes do not suit the data. See `Decision.clipped`.",
-                stacklevel=5,
+                f"Over {_MUCH_CLIPPED:.0%} of the forecast lies outside the box for the input "
+                "parameters and is simulated at its edge. Widen `param_bounds` if you set them; if "
+                "not, the priors or the number of regimes do not suit the data. See "
+                "`Decision.clipped`.",
+                stacklevel=6,
             )
-        return _Forecast(posterior, posterior.with_params(params), mass)
+        typical = None if drawn.typical is None else drawn.typical.clip(*box)
+        scenarios = replace(drawn, params=params, box=box, typical=typical)
+        return Forecast(posterior, posterior.with_params(params), scenarios, mass)
 
-    def _limited(self, box: np.ndarray, emission: Any) -> np.ndarray:
+    def _limited(self, box: np.ndarray, family: Family) -> np.ndarray:
         """`box`, held within the user's `param_bounds`."""
         if self.param_bounds is None:
             return box
@@ -125,36 +192,62 @@ class Forecaster:
             )
         limited = box.clip(*self.param_bounds)
         if (limited != box).any():
-            emission.check_params(limited)
+            family.check_params(limited)
         return limited
 
     def to_state(self) -> dict[str, Any]:
+        series, seen, fitted = self.series, self._fitted_series, self.fitted
+        is_revised = (
+            seen is not None and seen is not series and not self._series().starts_with(seen)
+        )
         return {
-            "series": None if self.series is None else self.series.to_state(),
-            "posterior": None if self.fitted is None else posterior_to_state(self.fitted),
-            "num_fitted": self._num_fitted,
+            "series": None if series is None else series.to_state(),
+            "drivers": None if self.drivers is None else self.drivers.to_state(),
+            "at": None if self._at is None else index_to_state(self._at),
+            "posterior": None if fitted is None else posterior_to_state(fitted, self.regime_model),
+            "num_fitted": 0 if seen is None else seen.num_stages,
+            "fitted_series": seen.to_state() if seen is not None and is_revised else None,
+            "is_current": self._is_current,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        if state["series"] is not None:
-            self.series = Series.from_state(state["series"])
-            if state["posterior"] is not None:
-                self._num_fitted = state["num_fitted"]
-                seen = self.series.head(self._num_fitted)
-                self.fitted = posterior_from_state(state["posterior"], self.regime_model, seen)
+        if state["series"] is None:
+            return
+        self.series = Series.from_state(state["series"])
+        self.drivers = None if state["drivers"] is None else Drivers.from_state(state["drivers"])
+        self._at = None if state["at"] is None else index_from_state(state["at"])
+        if state["posterior"] is not None:
+            revised = state["fitted_series"]
+            seen = Series.from_state(revised) if revised else self.series.head(state["num_fitted"])
+            self.fitted = posterior_from_state(state["posterior"], self.regime_model, seen)
+            self._fitted_series, self._is_current = seen, state["is_current"]
 
 
-def _box_of_draws(posterior: RegimePosterior) -> np.ndarray:
-    """For a family that names no box: the central 90% of each regime that matters, tripled.
+def _read_date(at: Any, index: pd.Index) -> pd.Index:
+    if not is_dated(index):
+        raise ValueError("`at` is the coming stage's date, but the data have no dates.")
+    dates = as_dates(pd.Index([at]), near=index)
+    if dates is None or dates.hasnans:
+        raise ValueError(f"`at` must be a date, such as '2025-03-31 09:00'; got {at!r}.")
+    dates = like_dates(dates, index)
+    if dates[0] <= index.max():
+        raise ValueError(
+            f"`at` is {show_label(dates[0])}, but the data already run to "
+            f"{show_label(index.max())}. Give a later date."
+        )
+    return dates
 
-    An empty regime draws from the prior, whose tails may be wild, but it has little weight.
-    """
-    params, weights = posterior.params, posterior.weights.mean(0)
-    levels = params.new_tensor([0.05, 0.95])
-    central = params[:, weights >= 0.2 / len(weights)].quantile(levels, dim=0)
-    lower, upper = central[0].amin(0), central[1].amax(0)
-    medians = params.median(0).values
-    lower, upper = torch.minimum(lower, medians.amin(0)), torch.maximum(upper, medians.amax(0))
-    box = torch.stack([2 * lower - upper, 2 * upper - lower])
-    # Staying within the draws keeps the box inside the family's domain.
-    return box.clamp(*params.flatten(end_dim=-2).aminmax(dim=0)).cpu().numpy()
+
+def _coming_label(series: Series, at: pd.Index | None) -> pd.Index:
+    if at is not None:
+        return at
+    return next_dates(series.index, 1) if is_dated(series.index) else pd.Index([series.num_stages])
+
+
+def _ahead(series: Series, drivers: Drivers | None, at: pd.Index | None) -> pd.DataFrame:
+    """All that a fit is given beside the series, in a form that can be compared."""
+    label = _coming_label(series, at)
+    try:
+        return pd.DataFrame(index=label) if drivers is None else drivers.through(label)
+    except ValueError:  # the coming stage's covariates are yet to be given
+        return pd.DataFrame()

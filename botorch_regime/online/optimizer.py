@@ -14,19 +14,24 @@ import pandas as pd
 import torch
 from botorch.models.model import Model
 
-from botorch_regime.checks import read_count, read_device, read_rows
-from botorch_regime.online.decision import Decision, Prediction, predict
+from botorch_regime.checks import read_count, read_device
+from botorch_regime.online.decision import Decision, Prediction
 from botorch_regime.online.execution import check_runners, run_stage
+from botorch_regime.online.explain import predict
 from botorch_regime.online.forecaster import Forecaster
-from botorch_regime.online.record import tables
+from botorch_regime.online.record import imports, tables
 from botorch_regime.online.record.archive import damaged, read_archive, write_archive
 from botorch_regime.online.record.autosave import Autosave
-from botorch_regime.online.record.ledger import Request
-from botorch_regime.online.run import FAILED, Run
-from botorch_regime.online.settings import Settings
-from botorch_regime.problem.region import Constraint, DecisionSpace
-from botorch_regime.problem.trials import SimulationError, Simulator, Trial, describe, read_outputs
-from botorch_regime.regimes import HDPHMM, Emission, RegimeHMM, RegimePosterior
+from botorch_regime.online.run import Run
+from botorch_regime.online.settings import Settings, Stream
+from botorch_regime.online.trade_off import trade_off
+from botorch_regime.problem.objective import Objective, read_objective
+from botorch_regime.problem.outputs import SimulationError, read_outputs
+from botorch_regime.problem.region import Constraint
+from botorch_regime.problem.space import Space
+from botorch_regime.problem.statement import Statement
+from botorch_regime.problem.trials import Simulator, Trial, describe
+from botorch_regime.regimes import Emission, RegimeModel, RegimePosterior
 from botorch_regime.regimes.state import model_from_state
 
 
@@ -37,10 +42,12 @@ class RegimeOptimizer:
     `tell` and `recommend` instead of `decide`.
 
     Args:
-        regime_model: A `RegimeHMM` or an `HDPHMM`.
-        bounds: `2 x d` lower and upper bounds of the decision x.
-        maximize: Whether larger outputs are better.
-        simulator: `simulator(x, inputs, n)` returns n replications, or one number.
+        regime_model: What forecasts the inputs: a `RegimeRegression`, `RegimeHMM` or `HDPHMM`.
+        bounds: A `Space`, a dict of variables by name, or `2 x d` lower and upper bounds.
+        objective: A `Minimize` or a `Maximize`.
+        maximize: In place of `objective`, whether a larger mean of the only output is better.
+        simulator: `simulator(x, inputs, n)` returns n replications, one number, or a dict of
+            those by name. An infinite output is an answer; NaN is a failure.
         budget: Simulations a stage. The initial design comes on top of the first stage's.
         num_replications: The n that the simulator is given.
         seed: Fixes the whole run, including `inputs.sample` and `inputs.rng`.
@@ -50,10 +57,10 @@ class RegimeOptimizer:
         num_samples: Posterior draws of the regime model.
         num_initial: Initial decisions, each simulated under every regime; max(20, 4 d) by default.
         param_bounds: `2 x k` hard limits on λ, which otherwise follows the data.
-        equality_constraints: BoTorch's `(indices, coefficients, rhs)` tuples, each meaning
-            `sum(coefficients * x[indices]) == rhs`.
+        equality_constraints: With an array of bounds, BoTorch's `(indices, coefficients, rhs)`
+            tuples, each meaning `sum(coefficients * x[indices]) == rhs`.
         inequality_constraints: The same, meaning `>= rhs`.
-        integer_dims: Columns of x that take whole numbers.
+        integer_dims: With an array of bounds, the columns that take whole numbers.
         executor: Any `concurrent.futures.Executor`, to run each batch in parallel.
         batch_size: Simulations chosen together; set it to the number of workers.
         max_points: The most simulations that the GP holds singly.
@@ -72,10 +79,11 @@ class RegimeOptimizer:
 
     def __init__(
         self,
-        regime_model: RegimeHMM | HDPHMM,
+        regime_model: RegimeModel,
         bounds: Any,
         *,
-        maximize: bool,
+        objective: Objective | None = None,
+        maximize: bool | None = None,
         simulator: Simulator | None = None,
         budget: int = 30,
         num_replications: int = 100,
@@ -98,16 +106,22 @@ class RegimeOptimizer:
         device: torch.device | str | None = None,
     ) -> None:
         check_runners(simulator, executor)
-        space = DecisionSpace(bounds, integer_dims, equality_constraints, inequality_constraints)
+        statement = Statement.read(
+            bounds,
+            read_objective(objective, maximize),
+            integer_dims,
+            equality_constraints,
+            inequality_constraints,
+        )
+        usual_initial = min(max(20, 4 * len(statement.decisions.variables)), 1000)
         settings = Settings(
-            maximize=maximize,
             budget=budget,
             num_replications=num_replications,
             seed=np.random.SeedSequence().entropy if seed is None else seed,  # type: ignore[arg-type]
             acquisition=acquisition,
             search=search,
             num_samples=num_samples,
-            num_initial=max(20, 4 * space.dim) if num_initial is None else num_initial,
+            num_initial=usual_initial if num_initial is None else num_initial,
             batch_size=batch_size,
             max_points=max_points,
             memory=memory,
@@ -115,32 +129,44 @@ class RegimeOptimizer:
             progress=progress,
         )
         forecaster = Forecaster(regime_model, param_bounds, settings)
-        self._run = Run(space, settings, forecaster, read_device(device))
+        self._run = Run(statement, settings, forecaster, read_device(device))
         self.simulator, self.executor = simulator, executor
         if checkpoint is not None:
+            statement.to_state()  # refuses options of a Choice that could not be saved
             self._run.autosave = Autosave(checkpoint)
 
-    def observe(self, data: Any, *, one_stage: bool = False) -> None:
+    def observe(
+        self, data: Any, *, one_stage: bool = False, covariates: Any = None, revise: bool = False
+    ) -> None:
         """Add real inputs, which begins a new stage with a new budget.
 
-        Args:
-            data: One stage or many, oldest first: a number, list, array, tensor or pandas
-                object. NaN is a stage without an observation.
-            one_stage: Read all of `data` as several observations within a single stage.
-        """
-        self._run.forecaster.observe(data, one_stage)
-        self._run.ledger.spent = 0
-        self._run.changed()
+        Rows that were seen before are skipped, so the whole history may be sent again.
 
-    def decide(self) -> Decision:
+        Args:
+            data: One stage or many: a number, list, array, tensor or table. Without dates, the
+                oldest comes first. NaN is a stage without an observation.
+            one_stage: Read all of `data` as several observations within a single stage.
+            covariates: Those of these rows, for a `RegimeRegression`. A dated table may run
+                further ahead, and any other by one row; later calls then need not repeat them.
+            revise: Whether to apply past values that have changed. If not, they are refused.
+        """
+        self._run.observe(data, one_stage, covariates, revise)
+
+    def decide(self, *, covariates: Any = None, at: Any = None, context: Any = None) -> Decision:
         """Spend what is left of this stage's budget, then recommend.
 
-        After an error or an interruption, call it again to finish the stage.
+        After an error or an interruption, call it again to finish the stage. The arguments
+        describe the coming stage, and are remembered until the next `observe`.
+
+        Args:
+            covariates: Its row of covariates, or a dated table that holds it.
+            at: Its date, where that is not the calendar's next.
+            context: The value of each name in the space's context.
 
         Raises:
             SimulationError: If a simulation fails. All finished results are kept.
         """
-        self._run.forecaster.posterior()
+        self._run.prepare(covariates, at, context)
         if self.simulator is None:
             raise ValueError("`decide` needs a `simulator`. Pass one, or use `ask` and `tell`.")
         check_runners(self.simulator, self.executor)
@@ -151,14 +177,19 @@ class RegimeOptimizer:
                 stacklevel=2,
             )
         run_stage(self._run, self.simulator, self.executor)
-        return self.recommend()
+        return self._run.recommend()
 
-    def ask(self, q: int = 1) -> list[Trial]:
+    def ask(
+        self, q: int = 1, *, covariates: Any = None, at: Any = None, context: Any = None
+    ) -> list[Trial]:
         """Choose `q` trials to run, allowing for those still pending.
 
-        The initial design comes first. Later trials count against the budget of `decide`.
+        The initial design comes first. Later trials count against the budget of `decide`, whose
+        other arguments this shares.
         """
-        trials = self._run.issue(read_count(q, "q", 1, 1_000), is_ours=False)
+        count = read_count(q, "q", 1, 1_000)
+        self._run.prepare(covariates, at, context)
+        trials = self._run.issue(count, is_for_decide=False)
         self._run.changed()
         return trials
 
@@ -167,7 +198,8 @@ class RegimeOptimizer:
 
         Args:
             trial: A trial from `ask`, or its `id`.
-            outputs: Its `num_replications` outputs, or one number.
+            outputs: Its `num_replications` outputs, one number, or a dict of those by name. A
+                result that is refused leaves the trial pending.
         """
         asked = self._run.trial(self._run.pending_id(trial))
         try:
@@ -181,14 +213,41 @@ class RegimeOptimizer:
         """Give up a pending trial; if it `failed`, keep away from where failures cluster."""
         trial_id = self._run.pending_id(trial)
         if failed:
-            self._run.finish(trial_id, FAILED)
+            self._run.finish(trial_id, {})
         else:
-            del self._run.ledger.pending[trial_id]
+            self._run.ledger.cancel(trial_id)
             self._run.changed()
 
-    def recommend(self) -> Decision:
-        """Decide from the simulations at hand, without running any."""
+    def retract(self, trial: Trial | int) -> None:
+        """Withdraw a wrong result, so that later decisions do not use it. It can be told again.
+
+        Args:
+            trial: The trial, or its id as in `simulations_table()`.
+        """
+        self._run.retract(trial)
+
+    def recommend(self, *, covariates: Any = None, at: Any = None, context: Any = None) -> Decision:
+        """Decide from the simulations at hand, without running any. Arguments as for `decide`."""
+        self._run.prepare(covariates, at, context)
         return self._run.recommend()
+
+    def trade_off(self, constraint: str | None = None, thresholds: Any = None) -> pd.DataFrame:
+        """The best decision at other thresholds of a constraint, from the simulations at hand.
+
+        `plotting.plot_trade_off` gives the same table with its picture.
+
+        Args:
+            constraint: Its text or its output's name, if `subject_to` has several.
+            thresholds: Those to try; by default eleven around the one in force.
+
+        Returns:
+            A row for each threshold: the decision, its `objective` with a 95% interval (`lower`,
+            `upper`), the level `achieved`, the `chance` that this meets the threshold, and whether
+            it is `feasible`.
+        """
+        landscape = self._run.landscape()
+        rng = self._run.settings.rng(Stream.DECISION, self.num_stages)
+        return trade_off(landscape, constraint, thresholds, rng)
 
     def add_simulations(
         self,
@@ -198,62 +257,96 @@ class RegimeOptimizer:
         *,
         variances: Any = None,
         num_replications: Any = None,
+        context: Any = None,
     ) -> None:
         """Add simulations that were run earlier or elsewhere. They cost no budget.
 
         Added before the first trial, they replace as much of the initial design.
 
         Args:
-            x: `n x d` decisions.
+            x: `n x d` decisions, or a table or dict of them by name.
             params: `n x k` input parameters, or a dict or table of them by name.
-            outputs: For each simulation, its replications or one number.
+            outputs: For each simulation, its replications or one number; for several outputs, a
+                dict of those by name.
             variances: Sample variances of the replications, if `outputs` are their means.
             num_replications: How many there were, with `variances`.
+            context: A table or dict of the context that they ran under, if the space has any.
         """
-        run = self._run
-        posterior: Any = run.forecaster.posterior()
-        x = read_rows(x, run.space.dim, "x")
-        params = tables.read_params(params, posterior.param_names)
+        run, statement = self._run, self._run.statement
+        posterior: Any = run.forecaster.fitted or run.forecaster.forecast().sampled
+        x = statement.read_decisions(x, "x")
+        params = imports.read_params(params, posterior.param_names)
         if len(params) != len(x):
             raise ValueError(f"`x` has {len(x)} rows and `params` {len(params)}; they must match.")
         posterior.emission.check_params(params)
-        outcomes = tables.read_results(outputs, len(x), variances, num_replications)
-        run.forecaster.adopt()
-        for point, outcome in zip(np.hstack([x, params]), outcomes, strict=True):
-            request = Request(run.forecaster.num_stages, point, outcome[-1], is_ours=False)
-            run.ledger.finish(run.ledger.issue(request), *outcome)
+        points = np.hstack([x, statement.read_contexts(context, len(x)), params])
+        outcomes = imports.read_results(outputs, len(x), variances, num_replications)
+        for row, outcome in enumerate(outcomes):
+            statement.check_outcome(outcome, run.ledger.output_names, f"simulation {row}")
+        if run.forecaster.fitted is None:
+            run.forecaster.act_on_forecast()
+        for point, outcome in zip(points, outcomes, strict=True):
+            run.ledger.add(self.num_stages, point, outcome)
         run.changed()
 
-    def configure(self, **changes: Any) -> None:
-        """Change settings in mid-run.
+    def configure(self, *, objective: Objective | None = None, **changes: Any) -> None:
+        """Change the objective or settings in mid-run.
 
-        Those that may change are `budget`, `num_replications`, `acquisition`, `search`,
-        `batch_size`, `on_failure` and `progress`.
+        A new objective, or a new threshold in it, uses all simulations made so far: `recommend`
+        then gives its decision. The settings that may change are `budget`, `num_replications`,
+        `acquisition`, `search`, `batch_size`, `on_failure` and `progress`.
         """
-        self._run.settings.adjust(changes)
-        self._run.planner.drop_caches()
-        self._run.changed()
+        self._run.configure(changes, None if objective is None else read_objective(objective, None))
 
     def objective(self, X: Any) -> Prediction:
-        """Predict this stage's objective at `n x d` decisions."""
-        x = read_rows(X, self._run.space.dim, "X")
-        return predict(self._run.planner.landscape(self._run.forecaster.posterior()), x)
+        """Predict this stage's objective at `n x d` decisions, or at a table or dict of them."""
+        x = self._run.statement.read_decisions(X, "X")
+        return predict(self._run.landscape(), x)
 
     def is_feasible(self, X: Any) -> np.ndarray:
-        """Whether each of `n x d` decisions meets the bounds and all constraints."""
-        return self._run.space.contains(read_rows(X, self._run.space.dim, "X"), tolerance=1e-8)
+        """Whether each decision, given as for `objective`, meets the space's own constraints."""
+        run = self._run
+        region = (
+            run.statement.region if run.context is None else run.statement.region_under(run.context)
+        )
+        return region.contains(run.statement.read_decisions(X, "X"), tolerance=1e-8)
 
     @property
     def posterior(self) -> RegimePosterior | None:
         """The regime posterior, with λ held in its box; None before any data."""
         forecaster = self._run.forecaster
-        return forecaster.posterior() if forecaster.num_stages else None
+        return forecaster.forecast().boxed if forecaster.num_stages else None
 
     @property
     def model(self) -> Model | None:
-        """A copy of the GP over (x, λ) as a BoTorch model; None before any result."""
-        surrogate = self._run.planner.latest()
-        return None if surrogate is None else surrogate.model(self._run.ledger.finished)
+        """A copy of the objective's GP as a BoTorch model; None before any finite result.
+
+        Its columns are x, any context, then λ. A `Choice` has a column of 0 or 1 for each option,
+        and a `Real` with `log=True` that no constraint names has its logarithm.
+        """
+        beliefs, finished = self._run.beliefs, self._run.ledger.finished
+        surrogate = beliefs.latest(beliefs.objective) if self.num_simulations else None
+        return surrogate and surrogate.model(beliefs.measure(beliefs.objective, finished))
+
+    @property
+    def problem(self) -> Statement:
+        """The problem: its `space` (None for an array of bounds) and its `objective`."""
+        return self._run.statement
+
+    @property
+    def space(self) -> Space | None:
+        """The named variables; None if the bounds were an array."""
+        return self._run.statement.space
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The scalar settings now in force, such as `budget` and `seed`."""
+        return vars(self._run.settings) | {"maximize": self.maximize}
+
+    @property
+    def notes(self) -> dict[str, str]:
+        """Text of your own, by name, that is saved with the run from the next save on."""
+        return self._run.notes
 
     @property
     def num_simulations(self) -> int:
@@ -277,19 +370,20 @@ class RegimeOptimizer:
 
     @property
     def bounds(self) -> np.ndarray:
-        """The `2 x d` bounds of x."""
-        return self._run.space.stated_bounds.copy()
+        """The `2 x d` bounds of x, in the columns of `model`."""
+        return self._run.statement.region.stated_bounds.copy()
 
     @property
     def maximize(self) -> bool:
         """Whether larger outputs are better."""
-        return self._run.settings.maximize
+        return self._run.statement.objective.maximize
 
     def simulations_table(self) -> pd.DataFrame:
-        """One row for each finished or failed trial: x, λ and a summary of its output."""
-        fitted = self._run.forecaster.fitted
+        """One row for each finished or failed trial: x, context, λ and each output's summary."""
+        forecaster = self._run.forecaster
+        fitted = forecaster.fitted or (self.posterior if self._run.ledger.finished else None)
         names = () if fitted is None else fitted.param_names
-        return tables.simulations_table(self._run.ledger.finished, self._run.space.dim, names)
+        return tables.simulations_table(self._run.ledger.finished, self._run.statement, names)
 
     def decisions_table(self) -> pd.DataFrame:
         """One row for each decision, indexed by the label of the last stage that it had seen."""
@@ -312,6 +406,8 @@ class RegimeOptimizer:
         simulator: Simulator | None = None,
         *,
         emission: Emission | None = None,
+        model: RegimeModel | None = None,
+        objective: Objective | None = None,
         executor: Executor | None = None,
         device: torch.device | str | None = None,
         autosave: bool | None = None,
@@ -322,6 +418,8 @@ class RegimeOptimizer:
             path: A file written by `save` or through `checkpoint=`.
             simulator: The run's simulator, which a file cannot hold.
             emission: The run's family, if it is one of your own.
+            model: The run's regime model, if it is one of your own that cannot be rebuilt.
+            objective: One to go on with in place of the saved one, as by `configure`.
             executor: As in the constructor.
             device: As in the constructor.
             autosave: Whether to save to `path` after every change; by default, if the file was
@@ -333,13 +431,15 @@ class RegimeOptimizer:
         check_runners(simulator, executor)
         state, optimizer = read_archive(path), cls.__new__(cls)
         try:
-            regime_model = model_from_state(state["regime_model"], emission)
+            regime_model = model_from_state(state["regime_model"], emission, model)
             optimizer._run = Run.from_state(state, regime_model, read_device(device))
             if state["autosave"] if autosave is None else autosave:
                 optimizer._run.autosave = Autosave(path, state)
         except (KeyError, IndexError, TypeError) as error:
             raise damaged(path, error) from error
         optimizer.simulator, optimizer.executor = simulator, executor
+        if objective is not None and objective != optimizer.problem.objective:
+            optimizer.configure(objective=objective)
         return optimizer
 
     def __repr__(self) -> str:

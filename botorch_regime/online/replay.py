@@ -14,7 +14,8 @@ from tqdm.auto import tqdm
 
 from botorch_regime.checks import read_count
 from botorch_regime.online.optimizer import RegimeOptimizer
-from botorch_regime.problem.trials import Inputs, Simulator, Trial, read_outputs, simulate
+from botorch_regime.problem.outputs import read_outputs
+from botorch_regime.problem.trials import Inputs, Simulator, Trial, simulate
 from botorch_regime.regimes import HDPHMM, RegimeHMM, RegimeWarning, Series, read_series
 
 _METHODS = ("aware", "blind")
@@ -102,9 +103,13 @@ def backtest(
             return np.nan
         observed = observed[:, 0] if series.num_columns == 1 else observed
         if score is not None:
-            return read_outputs(score(x.copy(), observed), 1, f"`score` in stage {stage}")[0]
+            return read_outputs(score(x.copy(), observed), 1, f"`score` in stage {stage}")[
+                "output"
+            ][0]
         rng = np.random.default_rng([*seeds.generate_state(4), stage])
-        return simulate(simulator, Trial(stage, x, _Replay(observed, rng), num_replications))[0]
+        return simulate(simulator, Trial(stage, x, _Replay(observed, rng), num_replications))[
+            "output"
+        ][0]
 
     rows = []
     for stage in tqdm(range(start, series.num_stages), "backtest", disable=not progress, delay=2):

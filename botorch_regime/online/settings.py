@@ -38,13 +38,17 @@ class Stream(IntEnum):
     TRIAL = 3
     DECISION = 4
     PROPOSAL = 5
+    CONTEXT = 6
 
 
 @dataclass
 class Settings:
-    """See `RegimeOptimizer` for the meaning of each."""
+    """See `RegimeOptimizer` for the meaning of each.
 
-    maximize: bool
+    Attributes:
+        maximize: None, but in the copy that the objective's own GP is given.
+    """
+
     budget: int
     num_replications: int
     seed: int
@@ -57,13 +61,12 @@ class Settings:
     memory: str
     on_failure: str
     progress: bool
+    maximize: bool | None = None
 
     def __post_init__(self) -> None:
-        for name in ("maximize", "progress"):
-            value = getattr(self, name)
-            if not isinstance(value, bool | np.bool_):
-                raise TypeError(f"`{name}` must be True or False; got {value!r}.")
-            setattr(self, name, bool(value))
+        if not isinstance(self.progress, bool | np.bool_):
+            raise TypeError(f"`progress` must be True or False; got {self.progress!r}.")
+        self.progress = bool(self.progress)
         for name, limits in _COUNT_LIMITS.items():
             setattr(self, name, read_count(getattr(self, name), name, *limits))
         check_choice(self.acquisition, "acquisition", ["ei", "kg", "random"])
@@ -74,13 +77,14 @@ class Settings:
     def adjust(self, changes: dict[str, Any]) -> None:
         """Make all the changes or, if one is refused, none."""
         for name in changes.keys() - set(_ADJUSTABLE):
-            raise ValueError(f"`{name}` cannot be changed in a run; {', '.join(_ADJUSTABLE)} can.")
+            allowed = ", ".join(("objective", *_ADJUSTABLE))
+            raise ValueError(f"`{name}` cannot be changed in a run; {allowed} can.")
         vars(self).update(vars(replace(self, **changes)))
 
     @property
     def sign(self) -> float:
-        """Turns an objective into one to maximise."""
-        return 1.0 if self.maximize else -1.0
+        """Turns the objective into one to maximise; zero for any other quantity."""
+        return 0.0 if self.maximize is None else 1.0 if self.maximize else -1.0
 
     def rng(self, stream: Stream, *counters: int) -> np.random.Generator:
         """A generator that depends on the seed and the counters alone, so none needs saving."""

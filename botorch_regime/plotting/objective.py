@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from botorch_regime.online import Decision, RegimeOptimizer
 from botorch_regime.plotting import arguments, style
-from botorch_regime.problem.region import DecisionSpace
+from botorch_regime.problem.region import Region
 
 _Z = ndtri(0.975)
 _GRID_SIZES = {1: 200, 2: 50}
@@ -42,7 +42,7 @@ def plot_objective(
         ax: Where to draw.
     """
     arguments.check_decided(optimizer)
-    space, decision = optimizer._run.space, optimizer.decisions[-1]
+    space, decision = optimizer.problem.region, optimizer.decisions[-1]
     if dims is None:
         free = np.flatnonzero(space.bounds[0] < space.bounds[1])
         dims = free[: np.clip(len(free) - len(space.equalities), 1, 2)].tolist()
@@ -100,13 +100,13 @@ def plot_objective(
     return ax
 
 
-def _ticks(space: DecisionSpace, column: int, count: int) -> np.ndarray:
+def _ticks(space: Region, column: int, count: int) -> np.ndarray:
     values = np.linspace(space.bounds[0, column], space.bounds[1, column], count)
     return np.unique(values.round() if space.is_integer[column] else values)
 
 
 def _slice(
-    space: DecisionSpace, anchor: np.ndarray, columns: list[int], ticks: list[np.ndarray]
+    space: Region, anchor: np.ndarray, columns: list[int], ticks: list[np.ndarray]
 ) -> np.ndarray:
     """A grid through `anchor`, one point a row."""
     grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, len(columns))

@@ -1,20 +1,16 @@
-"""A simulation to run, the inputs that it runs under, and the reading of its output."""
+"""A simulation to run, and the inputs that it runs under."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from botorch_regime.checks import read_numbers
+from botorch_regime.problem.outputs import Outcome, SimulationError, read_outputs
 
 Sampler = Callable[[np.ndarray, Any, np.random.Generator], np.ndarray]
-
-
-class SimulationError(RuntimeError, ValueError):
-    """A simulation raised, or gave NaN or infinite output. The message names x and λ."""
 
 
 class _Params(dict[str, float]):
@@ -39,14 +35,21 @@ class Inputs:
     Attributes:
         params: Its parameters by name, such as `params["mean"]`. With several data columns,
             `params["mean[0]"]` is one column's and `params["mean"]` an array of them all.
+        context: The values of the space's context, by name.
         rng: A generator of this simulation's own, for the simulator's other randomness.
     """
 
     def __init__(
-        self, sampler: Sampler, names: Sequence[str], values: np.ndarray, rng: np.random.Generator
+        self,
+        sampler: Sampler,
+        names: Sequence[str],
+        values: np.ndarray,
+        rng: np.random.Generator,
+        context: Mapping[str, Any] | None = None,
     ) -> None:
         self._sampler, self._values = sampler, values.copy()
         self.params: dict[str, Any] = _Params(zip(names, values.tolist(), strict=True))
+        self.context = dict(context or {})
         self.rng = rng
 
     def sample(self, size: int | tuple[int, ...] = ()) -> np.ndarray:
@@ -54,7 +57,8 @@ class Inputs:
         return self._sampler(self._values, size, self.rng)
 
     def __repr__(self) -> str:
-        return f"Inputs({', '.join(f'{k}={v:.6g}' for k, v in self.params.items())})"
+        parts = [f"{name}={value:.6g}" for name, value in self.params.items()]
+        return f"Inputs({', '.join(parts + [f'context={self.context}'] * bool(self.context))})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,46 +67,25 @@ class Trial:
 
     Attributes:
         id: Its number within the run, by which `tell` knows it.
-        x: The decision to simulate.
+        x: The decision to simulate: a dict by name, or an array if the bounds were one.
         inputs: The input distribution to simulate under.
         num_replications: How many outputs to return.
     """
 
     id: int
-    x: np.ndarray
+    x: Any
     inputs: Inputs
     num_replications: int
 
 
-Simulator = Callable[[np.ndarray, Inputs, int], Any]
-Outcome = tuple[float, float, int]
-"""The mean, sample variance (NaN for one number) and count of a simulation's replications."""
+Simulator = Callable[[Any, Inputs, int], Any]
 
 
 def describe(trial: Trial) -> str:
     """Name a trial in a message."""
-    return f"trial {trial.id} at x={trial.x.tolist()}, λ={dict(trial.inputs.params)}"
-
-
-def read_outputs(outputs: Any, expected: int | None, source: str) -> Outcome:
-    """Summarise one number, or `expected` replications (any number of them if it is None)."""
-    values = read_numbers(outputs, f"The output of {source}")
-    is_vector = values.ndim < 2 or values.shape[1:] == (1,)
-    if not is_vector or not values.size or values.size not in (1, expected or values.size):
-        raise ValueError(
-            f"The output of {source} has shape {values.shape}. Return one number, or a vector "
-            f"of {expected or 'its'} replications."
-        )
-    with np.errstate(all="ignore"):
-        mean = float(values.mean())
-        # Shifting makes the variance of equal values exactly zero.
-        variance = float((values - values.flat[0]).var(ddof=1)) if values.size > 1 else np.nan
-    if not np.isfinite(mean * mean) or np.isinf(variance):
-        raise SimulationError(
-            f"The output of {source} holds NaN, infinite or overflowing values. Mend the "
-            "simulator; with on_failure='skip' the optimizer avoids such points."
-        )
-    return mean, variance, values.size
+    x = trial.x if isinstance(trial.x, dict) else trial.x.tolist()
+    context = f", context={trial.inputs.context}" if trial.inputs.context else ""
+    return f"trial {trial.id} at x={x}, params={dict(trial.inputs.params)}{context}"
 
 
 def simulate(simulator: Simulator, trial: Trial) -> Outcome:

@@ -6,7 +6,7 @@ import torch
 from scipy.stats import norm
 
 from botorch_regime import Decision
-from botorch_regime.online.decision import _central_interval
+from botorch_regime.online.explain import central_interval
 from tests.online.helpers import make
 
 
@@ -58,6 +58,6 @@ def test_printing_tells_the_ends_of_a_narrow_interval_apart():
 @pytest.mark.parametrize("gp_sd", [0.05, 3.0])
 def test_an_interval_from_few_draws_holds_95_percent(gp_sd):
     draws = np.random.default_rng(0).standard_normal((400, 60))
-    intervals = [_central_interval(means, np.full(60, gp_sd), 60) for means in draws]
+    intervals = [central_interval(means, np.full(60, gp_sd), 60) for means in draws]
     held = np.diff(norm.cdf(intervals, scale=math.hypot(1, gp_sd)))
     assert held.mean() == pytest.approx(0.95, abs=0.007)

@@ -30,7 +30,7 @@ def test_a_failed_stage_is_finished_by_the_next_call(call, failure):
     optimizer, unbroken = make(simulator=FailsOnce(call, failure)), make()
     is_interrupt = isinstance(failure, KeyboardInterrupt)
     with pytest.raises(
-        KeyboardInterrupt if is_interrupt else SimulationError, match="x=.*λ=.*mean"
+        KeyboardInterrupt if is_interrupt else SimulationError, match="x=.*params=.*mean"
     ):
         optimizer.decide()
     assert optimizer.num_simulations == call - 1

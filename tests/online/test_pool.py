@@ -12,9 +12,7 @@ from tests.online.helpers import make
 def pool_of(name):
     optimizer = make()
     optimizer.decide()
-    run = optimizer._run
-    landscape = run.planner.landscape(optimizer.posterior)
-    pool = Pool(landscape, CRITERIA[name], run.ledger.finished, np.random.default_rng(0))
+    pool = Pool(optimizer._run.landscape(), CRITERIA[name], np.random.default_rng(0))
     return optimizer, pool
 
 
@@ -23,7 +21,10 @@ def test_the_pool_scores_as_the_acquisition_class_does(name):
     optimizer, pool = pool_of(name)
     posterior, scores = optimizer.posterior, pool.scores([], [])
     for index in scores.topk(3).indices:
-        arguments = {"noise_variance": pool._candidates.noise[index], "maximize": False}
+        arguments = {
+            "noise_variance": pool.look_aheads[0].candidates.noise[index],
+            "maximize": False,
+        }
         shared = (optimizer.model, posterior.weights, posterior.params)
         point = torch.tensor(pool.points[index])[None, None]
         if name == "ei":
@@ -44,10 +45,10 @@ def test_updating_the_pool_equals_conditioning_the_model(is_candidate):
     optimizer, pool = pool_of("kg")
     points = pool.points[[5, 90]] + (0 if is_candidate else 0.5)
     results = [Simulation(i, 0, p, 300.0 + i, 9e4, 100) for i, p in enumerate(points)]
-    outlook = pool.outlook(results, [])
+    outlook = pool.look_aheads[0].outlook(results, [])
 
     surrogate = pool.landscape.surrogate
-    finished = optimizer._run.ledger.finished + results
+    finished = pool.landscape.objective.measured + results
     model, posterior = (
         surrogate._appended(finished, len(finished)).model(finished),
         optimizer.posterior,
@@ -56,15 +57,19 @@ def test_updating_the_pool_equals_conditioning_the_model(is_candidate):
     draws = torch.cat([torch.tensor(pool.x[7]).expand(80, 1), posterior.params.reshape(80, 1)], 1)
     joint = model.posterior(torch.cat([draws, torch.tensor(pool.points[[11]])])).distribution
     covariance = joint.covariance_matrix
-    slope = weights @ covariance[:-1, -1] / (covariance[-1, -1] + pool._candidates.noise[11]).sqrt()
+    slope = (
+        weights
+        @ covariance[:-1, -1]
+        / (covariance[-1, -1] + pool.look_aheads[0].candidates.noise[11]).sqrt()
+    )
     assert -outlook.mean[7].item() == pytest.approx((weights @ joint.mean[:-1]).item(), rel=1e-6)
     assert outlook.slopes[11, 7].item() == pytest.approx(slope.item(), rel=1e-4)
 
 
 def test_a_check_goes_to_the_best_decision_only_while_that_is_untried():
     _, pool = pool_of("kg")
-    pool._candidates.noise.fill_(1e-3)
-    best = pool.x[pool.outlook([], []).mean.argmax()]
+    pool.look_aheads[0].candidates.noise.fill_(1e-3)
+    best = pool.x[pool.look_aheads[0].outlook([], []).mean.argmax()]
     assert pool.points[pool.scores([], []).argmax(), 0] != best
     assert pool.points[pool.scores([], [], check=True).argmax(), 0] == best
     pending = list(pool.points[pool.points[:, 0] == best])

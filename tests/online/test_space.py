@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
-from botorch_regime.problem.region import DecisionSpace
+from botorch_regime.problem.region import Region
 from tests.online.helpers import forecast_mean, make
 
 SPACES = {
@@ -54,7 +54,7 @@ def test_every_trial_and_the_decision_are_feasible(name):
 
 
 def test_samples_of_a_simplex_are_uniform():
-    x = DecisionSpace(*SPACES["simplex"]).sample(1500, np.random.default_rng(0))
+    x = Region(*SPACES["simplex"]).sample(1500, np.random.default_rng(0))
     assert stats.kstest(x[:, 4], stats.beta(1, 8).cdf).statistic < 0.06
 
 
@@ -68,7 +68,7 @@ def test_samples_of_a_simplex_are_uniform():
 )
 def test_an_empty_set_is_refused(arguments):
     with pytest.raises(ValueError, match="No decision is feasible"):
-        DecisionSpace(*arguments)
+        Region(*arguments)
 
 
 def test_the_integer_optimum_equals_brute_force():

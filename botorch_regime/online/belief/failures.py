@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_regime.models.noise import LocalAverage, spread
-from botorch_regime.online.record.ledger import Batch, Simulation, successes
+from botorch_regime.online.record.ledger import Result, as_tensor, successes
 
 _RECENT = 1000
 # How far a chance of failure may exceed the usual one before its place is avoided.
@@ -33,20 +33,18 @@ class FailureMap:
     usual: Tensor
 
     @classmethod
-    def fit(
-        cls, finished: Sequence[Simulation], x_dim: int, device: torch.device
-    ) -> FailureMap | None:
+    def fit(cls, finished: Sequence[Result], x_dim: int, device: torch.device) -> FailureMap | None:
         """Learn from recent simulations; None if none of them, or all of them, failed."""
         recent = _without_outages(finished[-_RECENT:])
         if len({simulation.failed for simulation in recent}) < 2:
             return None
-        batch = Batch.of(recent, device)
-        failed = batch.means.isnan().to(batch.means)
-        scale = spread(batch.points)
+        points = as_tensor([result.point for result in recent], device)
+        failed = as_tensor([result.failed for result in recent], device)
+        scale = spread(points)
         is_param = scale.new_tensor(np.arange(len(scale)) >= x_dim)
         # Held-out error tells a failing region of x, one of λ, and mere bad luck apart.
         options = [
-            LocalAverage(batch.points, failed, scale * stretch**is_param, neighbours)
+            LocalAverage(points, failed, scale * stretch**is_param, neighbours)
             for stretch in (1.0, 30.0, 1 / 30)
             for neighbours in (4, 60)
         ]
@@ -55,7 +53,7 @@ class FailureMap:
         return cls(options[best], predictions[best][failed == 0].median())
 
 
-def outage_probe(finished: Sequence[Simulation], number: int) -> np.ndarray | None:
+def outage_probe(finished: Sequence[Result], number: int) -> np.ndarray | None:
     """After several failures in a row, a point that has worked; otherwise None.
 
     If that fails too, the failures say nothing about where they happened.
@@ -66,10 +64,10 @@ def outage_probe(finished: Sequence[Simulation], number: int) -> np.ndarray | No
     return worked[number % len(worked)].point if worked else None
 
 
-def _without_outages(simulations: Sequence[Simulation]) -> Sequence[Simulation]:
+def _without_outages(simulations: Sequence[Result]) -> Sequence[Result]:
     """Leave out each long run of failures that includes a point which has also worked."""
     worked = {simulation.point.tobytes() for simulation in successes(simulations)}
-    kept: list[Simulation] = []
+    kept: list[Result] = []
     for failed, group in itertools.groupby(simulations, key=lambda simulation: simulation.failed):
         run = list(group)
         is_long = failed and len(run) > _SUSPICIOUS

@@ -1,4 +1,4 @@
-"""One stage's objective G over the feasible decisions, and the search for its optimum."""
+"""How good each decision is for the coming stage, all things considered."""
 
 from __future__ import annotations
 
@@ -6,149 +6,137 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import torch
-from scipy.optimize import LinearConstraint, minimize
-from scipy.spatial.distance import cdist
-from torch import Tensor
 
-from botorch_regime.models.average import RegimeAverage, join
+from botorch_regime.models.average import join
 from botorch_regime.online.belief.failures import MARGIN, FailureMap
-from botorch_regime.online.belief.surrogate import Surrogate
-from botorch_regime.online.record.ledger import Simulation, as_tensor
-from botorch_regime.problem.polytope import independent_rows
-from botorch_regime.regimes import RegimePosterior
+from botorch_regime.online.belief.frontier import NEGLIGIBLE, Frontier
+from botorch_regime.online.belief.response import Response
+from botorch_regime.online.situation import Situation
+from botorch_regime.problem.statement import Statement
+from botorch_regime.problem.variables import Choice
 
-_STEP = 1e-4  # of finite differences, in box widths
-_APART = 0.05  # between hilltops, in box widths
-_UNIT_STEPS = 20  # for each integer column
-_TOP = 256  # points of a survey among which hilltops are sought
+# A decision must clear each limit by this many of the GP's sds. With none, the optimum would
+# seek out the GP's errors; with many, it would pay for doubt that a few simulations remove.
+CAUTION = 0.5
+# Utilities below these rank decisions that break a limit, and those that are infinite.
+_INFEASIBLE, _INFINITE = -1e200, -1e250
 
 
 class Landscape:
-    """G under one posterior and one surrogate. Decisions are NumPy rows in raw units.
+    """The objective, its limits and the cost of change. Decisions are `n x d` NumPy rows.
 
     Attributes:
+        objective: The response to optimise. `surrogate`, `average`, `weights`, `params`,
+            `regime_shares` and `simulated` are its own.
+        limits: A response for each limit of `subject_to`.
+        space: The feasible region of this stage.
         regime_probs: `R` probabilities of the next regime.
-        regime_shares: `N x R`; each column says how that regime's weight divides among draws.
-        regime_params: `R x k`, the mean of each regime's λ under those shares.
+        regime_params: `R x k`, the mean of each regime's λ.
+        previous: The decision in force as a row, if changing it has a price.
     """
 
     def __init__(
-        self, surrogate: Surrogate, posterior: RegimePosterior, finished: Sequence[Simulation]
+        self,
+        statement: Statement,
+        situation: Situation,
+        objective: Response,
+        limits: Sequence[Response],
+        failures: FailureMap | None,
     ) -> None:
-        self.surrogate, self.space = surrogate, surrogate.space
-        self.sign = surrogate.settings.sign
-        self.weights = self.tensor(posterior.weights.cpu().numpy())
-        self.params = self.tensor(posterior.params.cpu().numpy())
-        self.average = RegimeAverage.of(surrogate.process, self.weights, self.params)
-        self.failures = FailureMap.fit(finished, self.space.dim, surrogate.device)
+        self.statement, self.situation, self.space = statement, situation, situation.region
+        self.objective, self.limits, self.failures = objective, limits, failures
+        self.sign, self.tensor = statement.objective.sign, objective.tensor
+        self.surrogate, self.simulated = objective.surrogate, objective.simulated
+        self.weights, self.params = objective.weights, objective.params
+        self.average, self.regime_shares = objective.average, objective.regime_shares
         self.regime_probs = self.weights.mean(0)
-        self.regime_shares = (self.weights + 1e-300) / (self.weights + 1e-300).sum(0)
         centres = (self.regime_shares.unsqueeze(-1) * self.params).sum(0)
         self.regime_params = centres.clamp(*self.params.aminmax(dim=0))
+        self.previous = None
+        if situation.previous is not None and any(statement.objective.change_cost.values()):
+            self.previous = statement.decisions.encode(situation.previous)
 
-    def tensor(self, array: np.ndarray) -> Tensor:
-        return as_tensor(array, self.surrogate.device)
-
-    @cached_property
-    def simulated(self) -> np.ndarray:
-        """The feasible decisions among the surrogate's points."""
-        x = self.surrogate.points[:, : self.space.dim].cpu().numpy()
-        # Undo the rounding of the surrogate's centring; imported points may lie elsewhere.
-        x = np.where(self.space.is_integer, x.round(), x)
-        return x[self.space.contains(x, 1e-9)].clip(*self.space.bounds)
+    @property
+    def is_plain(self) -> bool:
+        """Whether the utility is just the mean of one GP's regime average."""
+        return not self.limits and self.previous is None and self.objective.quantity.cvar is None
 
     def utility(self, x: np.ndarray) -> np.ndarray:
-        """E[G], turned so that more is better; minus infinity where simulations fail."""
-        return np.where(self.is_safe(x), self._smooth_utility(x), -np.inf)
+        """Ranks decisions; more is better.
+
+        It is `gain` less `change_cost` for those that meet the limits. Below them come the
+        others by how far they fall short, then the infinite ones, then those that fail.
+        """
+        utility = self.gain(x) - self.change_cost(x)
+        if self.limits:
+            shortfall = np.maximum(-self.margins(x), 0).sum(axis=1)
+            utility = np.where(shortfall > 0, _INFEASIBLE * (1 + shortfall), utility)
+        if self.barriers:
+            share = self._infinite_share(x)
+            utility = np.where(share > NEGLIGIBLE, _INFINITE * (1 + share), utility)
+        return utility if self.failures is None else np.where(self._works(x), utility, -np.inf)
+
+    def gain(self, x: np.ndarray) -> np.ndarray:
+        """The predicted objective, turned so that more is better. It is smooth in x."""
+        return self.sign * self.objective.mean(x)
+
+    def margins(self, x: np.ndarray, caution: float = CAUTION) -> np.ndarray:
+        """`n x limits`: the room beyond `caution` sds, in each quantity's own `unit`."""
+        margins = np.empty((len(x), len(self.limits)))
+        for column, (room, sd), response in zip(margins.T, self.rooms(x), self.limits, strict=True):
+            column[:] = np.clip((room - caution * sd) / response.unit, -1e12, 1e12)
+        return margins
+
+    def rooms(self, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each limit, how far each prediction lies on its right side, and the GP's sd."""
+        found = []
+        for limit, response in zip(self.statement.objective.limits, self.limits, strict=True):
+            mean, sd = response.moments(x)
+            room = limit.direction * (response.with_infinities(x, mean) - limit.threshold)
+            found.append((room, sd))
+        return found
+
+    def changes(self, x: np.ndarray) -> np.ndarray:
+        """Each priced variable's change times its price, with its sign; a column for each."""
+        if self.previous is None:
+            return np.empty((len(x), 0))
+        encoding, columns = self.statement.decisions, []
+        for name, price in self.statement.objective.change_cost.items():
+            new, old = x[:, encoding.columns[name]], self.previous[encoding.columns[name]]
+            if isinstance(encoding.variables[name], Choice):
+                columns.append(price * (1 - new @ old))
+            elif name in encoding.logged:
+                columns.append(price * (np.exp(new[:, 0]) - np.exp(old[0])))
+            else:
+                columns.append(price * (new[:, 0] - old[0]))
+        return np.column_stack(columns)
+
+    def change_cost(self, x: np.ndarray) -> np.ndarray:
+        return np.abs(self.changes(x)).sum(axis=1)
+
+    @cached_property
+    def barriers(self) -> list[Frontier]:
+        """The frontiers beyond which a decision is infinitely bad, or breaks a limit."""
+        limits = zip(self.statement.objective.limits, self.limits, strict=True)
+        breaking = [
+            r.frontier
+            for limit, r in limits
+            if r.frontier and limit.direction * r.frontier.infinity < 0
+        ]
+        return ([self.objective.frontier] if self.objective.frontier else []) + breaking
 
     def is_safe(self, x: np.ndarray) -> np.ndarray:
-        """Whether simulations at each decision can be expected to work."""
+        """Whether simulations at each decision can be expected to work, and to be finite."""
+        return self._works(x) & (self._infinite_share(x) <= NEGLIGIBLE)
+
+    def _infinite_share(self, x: np.ndarray) -> np.ndarray:
+        shares = [b.share_by_regime(self.tensor(x)).sum(-1).cpu().numpy() for b in self.barriers]
+        return np.max([np.zeros(len(x)), *shares], axis=0)
+
+    def _works(self, x: np.ndarray) -> np.ndarray:
         if self.failures is None:
             return np.ones(len(x), dtype=bool)
         return self._risk(x) <= self._tolerable_risk
-
-    def means_by_regime(self, x: np.ndarray) -> np.ndarray:
-        """`n x R` predicted objectives, given the next regime."""
-        process, size = self.surrogate.process, len(self.weights)
-        averages = (
-            RegimeAverage.of(process, size * self.regime_shares[:, [r]], self.params[:, [r]])
-            for r in range(self.weights.shape[1])
-        )
-        return torch.stack([a.mean(self.tensor(x)) for a in averages], dim=-1).cpu().numpy()
-
-    def survey(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """`count` random decisions and up to `count` simulated ones, the best first."""
-        simulated = rng.permutation(self.simulated)[:count]
-        x = np.vstack([self.space.sample(count, rng), simulated])
-        return x[np.argsort(-self.utility(x), kind="stable")]
-
-    def optimum(self, ranked: np.ndarray, rng: np.random.Generator, num_starts: int) -> np.ndarray:
-        """The best decision found by climbing from the highest hilltops of a survey."""
-        top = self.space.to_unit(ranked[: 1 if num_starts == 1 else _TOP])
-        has_better_neighbour = np.tril(cdist(top, top, "chebyshev") < _APART, -1).any(axis=1)
-        starts = ranked[np.flatnonzero(~has_better_neighbour)[:num_starts]]
-        return self._best(np.array([self._climb(start, rng) for start in starts]))
-
-    def _climb(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        if self.failures is not None or self.space.is_integer.any():
-            # Random steps cross what gradients cannot: whole numbers and the edge of failure.
-            for scale in (0.1, 0.03, 0.01, 0.003):
-                x = self._best(np.vstack([x, self.space.near(x, np.full(48, scale), rng)]))
-        is_integer = self.space.is_integer
-        if is_integer.any():
-            # Over a wide range, unit steps alone would take far too long.
-            x = self._polish(x, np.ones_like(is_integer))
-        x = self._polish(x, ~is_integer)
-        for _ in range(_UNIT_STEPS * is_integer.sum()):
-            moved = self._best(np.vstack([x, self.space.neighbours(x)]))
-            if (moved == x)[is_integer].all():
-                break
-            x = self._polish(moved, ~is_integer)
-        return x
-
-    def _polish(self, x: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Climb in the flagged columns, and keep the nearest feasible point if it is better."""
-        space = self.space
-        free = columns & (space.bounds[1] > space.bounds[0])
-        if not free.any():
-            return x
-        origin, axes = np.where(free, 0, space.to_unit(x)), np.eye(space.dim)[free]
-        stencil = _STEP * np.vstack([0 * origin, axes, -axes])
-
-        def probe(u: np.ndarray) -> np.ndarray:
-            # One batch of differences costs less than a backward pass.
-            return -self._smooth_utility(space.from_unit(origin + u @ axes + stencil))
-
-        start = space.to_unit(x)[free]
-        first = probe(start)
-        unit = max(float(np.ptp(first)) / _STEP * 2, 1e-300)
-
-        def loss(u: np.ndarray) -> tuple[float, np.ndarray]:
-            values = ((first if (u == start).all() else probe(u)) - first[0]) / unit
-            return values[0], np.subtract(*np.split(values[1:], 2)) / (2 * _STEP)
-
-        matrix, offset = space.constraint.A[:, free], space.constraint.A @ origin
-        lower, upper = space.constraint.lb - offset, space.constraint.ub - offset
-        count = len(space.inequalities)
-        kinds = np.flatnonzero(matrix[:count].any(axis=1)), count + independent_rows(matrix[count:])
-        result = minimize(
-            loss,
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=[(0, 1)] * len(start),
-            constraints=[LinearConstraint(matrix[k], lower[k], upper[k]) for k in kinds if len(k)],
-            options={"maxiter": 20 + 4 * len(start), "ftol": 1e-7},
-        )
-        polished = np.where(free, space.from_unit(np.nan_to_num(result.x) @ axes), x)
-        return self._best(np.vstack([x, space.snap(polished[None])]))
-
-    def _best(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(x[self.utility(x).argmax() if len(x) > 1 else 0])
-
-    def _smooth_utility(self, x: np.ndarray) -> np.ndarray:
-        return self.sign * self.average.mean(self.tensor(x)).cpu().numpy()
 
     def _risk(self, x: np.ndarray) -> np.ndarray:
         assert self.failures is not None

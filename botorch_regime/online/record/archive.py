@@ -17,7 +17,9 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+from botorch_regime.online.record.migrations import from_format_1
+
+FORMAT_VERSION = 2
 _FORMAT_NAME = "botorch_regime checkpoint"
 _DOCUMENT = "botorch_regime.json"
 _ARRAY = "__array__"
@@ -120,4 +122,5 @@ def _read_state(archive: zipfile.ZipFile, path: Any, foreign: ValueError) -> dic
             return entry
         return np.load(io.BytesIO(archive.read(f"{entry[_ARRAY]}.npy")), allow_pickle=False)
 
-    return dict(json.loads(document, object_hook=load_array)["state"])
+    state = dict(json.loads(document, object_hook=load_array)["state"])
+    return from_format_1(state) if header["version"] == 1 else state

@@ -4,16 +4,34 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_regime.problem.outputs import Outcome, Output
+
+
+class Result(NamedTuple):
+    """A finished trial. It has no outputs if it failed."""
+
+    id: int
+    stage: int
+    point: np.ndarray
+    outputs: Outcome
+
+    @property
+    def failed(self) -> bool:
+        return not self.outputs
+
 
 class Simulation(NamedTuple):
-    """A finished trial. It has no replications if it failed, and NaN `variance` if it has one."""
+    """What a result says of one quantity, which one GP models.
+
+    It has no replications if it says nothing finite, and NaN `variance` if it has one.
+    """
 
     id: int
     stage: int
@@ -28,12 +46,12 @@ class Simulation(NamedTuple):
 
 
 class Request(NamedTuple):
-    """A pending trial. `is_ours` if `decide` issued it, and so has to run it."""
+    """A pending trial. `decide` runs those that it issued, and leaves those of `ask` alone."""
 
     stage: int
     point: np.ndarray
     num_replications: int
-    is_ours: bool
+    is_for_decide: bool
 
 
 class Batch(NamedTuple):
@@ -55,64 +73,141 @@ def as_tensor(array: Any, device: torch.device) -> Tensor:
     return torch.tensor(np.asarray(array, order="C"), dtype=torch.float64, device=device)
 
 
-def successes(simulations: Sequence[Simulation]) -> list[Simulation]:
-    return [simulation for simulation in simulations if simulation.num_replications]
+Entry = TypeVar("Entry", Result, Simulation)
+
+
+def successes(entries: Sequence[Entry]) -> list[Entry]:
+    return [entry for entry in entries if not entry.failed]
 
 
 @dataclass
 class Ledger:
-    """All trials of a run.
+    """All trials of a run. Only its own methods change it.
 
     Attributes:
-        finished: Results and failures. The first `num_settled` have guided a search and keep
-            their places; the rest stand in order of id, whatever order they came in.
+        finished: Results and failures. The first `num_settled` are held by a GP and keep their
+            places; the rest stand in order of id, whatever order they came in.
         pending: Issued trials by id.
+        retracted: Trials whose result was withdrawn, and may be told again.
         design: The initial points that are still to be issued; None until they are planned.
         spent: Trials issued against the current stage's budget.
     """
 
-    finished: list[Simulation] = field(default_factory=list)
+    finished: list[Result] = field(default_factory=list)
     num_settled: int = 0
     pending: dict[int, Request] = field(default_factory=dict)
+    retracted: dict[int, Request] = field(default_factory=dict)
     design: np.ndarray | None = None
     next_id: int = 0
     spent: int = 0
 
-    def issue(self, request: Request) -> int:
-        self.next_id += 1
-        self.pending[self.next_id - 1] = request
-        return self.next_id - 1
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """Those of the first result, which every later one has too."""
+        return next((tuple(result.outputs) for result in self.finished if not result.failed), ())
 
-    def finish(self, trial_id: int, mean: float, variance: float, count: int) -> None:
-        request = self.pending[trial_id]
-        simulation = Simulation(trial_id, request.stage, request.point, mean, variance, count)
-        bisect.insort(self.finished, simulation, lo=self.num_settled, key=lambda s: s.id)
-        del self.pending[trial_id]
+    def begin_stage(self) -> None:
+        self.spent = 0
+
+    def plan(self, design: np.ndarray | None) -> None:
+        self.design = design
+
+    def settle(self) -> None:
+        """Fix the order of all results so far."""
+        self.num_settled = len(self.finished)
+
+    def issue(self, requests: Sequence[Request], num_initial: int) -> list[int]:
+        """Make trials pending, of which the first `num_initial` come from the design."""
+        ids = list(range(self.next_id, self.next_id + len(requests)))
+        self.pending.update(zip(ids, requests, strict=True))
+        self.next_id += len(requests)
+        self.design = None if self.design is None else self.design[num_initial:]
+        self.spent += len(requests) - num_initial
+        return ids
+
+    def request(self, trial_id: int) -> Request | None:
+        """The trial, if it can be given a result."""
+        return self.pending.get(trial_id) or self.retracted.get(trial_id)
+
+    def finish(self, trial_id: int, outcome: Outcome) -> None:
+        request = self.request(trial_id)
+        assert request is not None
+        result = Result(trial_id, request.stage, request.point, outcome)
+        bisect.insort(self.finished, result, lo=self.num_settled, key=lambda entry: entry.id)
+        self.cancel(trial_id)
+
+    def add(self, stage: int, point: np.ndarray, outcome: Outcome) -> None:
+        """Enter a simulation that was run elsewhere."""
+        self.finished.append(Result(self.next_id, stage, point, outcome))
+        self.next_id += 1
+
+    def cancel(self, trial_id: int) -> None:
+        self.pending.pop(trial_id, None)
+        self.retracted.pop(trial_id, None)
+
+    def retract(self, result: Result) -> None:
+        """Withdraw a result. Every GP must then be built anew."""
+        count = max((output.count for output in result.outputs.values()), default=0)
+        self.retracted[result.id] = Request(result.stage, result.point, count, False)
+        kept = (entry for entry in self.finished if entry.id != result.id)
+        self.finished, self.num_settled = sorted(kept, key=lambda entry: entry.id), 0
 
     def start_over_if_all_failed(self) -> int:
         """Forget failures that no success stands beside, and return how many there were."""
-        count = 0 if successes(self.finished) else len(self.finished)
+        count = 0 if self.output_names else len(self.finished)
         if count:
             self.finished, self.design, self.num_settled, self.spent = [], None, 0, 0
         return count
 
     def to_state(self) -> dict[str, Any]:
-        def columns(rows: list[Any], names: Sequence[str]) -> dict[str, np.ndarray]:
-            return {name: np.array([row[i] for row in rows]) for i, name in enumerate(names)}
-
-        pending = [(trial_id, *request) for trial_id, request in self.pending.items()]
         return vars(self) | {
-            "finished": columns(self.finished, Simulation._fields),
-            "pending": columns(pending, ("id", *Request._fields)),
+            "finished": _results_to_state(self.finished),
+            "pending": _requests_to_state(self.pending),
+            "retracted": _requests_to_state(self.retracted),
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Ledger:
-        def rows(columns: dict[str, np.ndarray], names: Sequence[str]) -> list[Any]:
-            lists = (list(columns[n]) if n == "point" else columns[n].tolist() for n in names)
-            return list(zip(*lists, strict=True))
+        requests = {name: _requests(state[name]) for name in ("pending", "retracted")}
+        return cls(**state | requests | {"finished": _results(state["finished"])})
 
-        finished = [Simulation(*row) for row in rows(state["finished"], Simulation._fields)]
-        requests = rows(state["pending"], ("id", *Request._fields))
-        pending = {trial_id: Request(*rest) for trial_id, *rest in requests}
-        return replace(cls(**state), finished=finished, pending=pending)
+
+def _columns(rows: Sequence[Sequence[Any]], names: Sequence[str]) -> dict[str, Any]:
+    return {name: np.array([row[i] for row in rows]) for i, name in enumerate(names)}
+
+
+def _rows(columns: dict[str, np.ndarray], names: Sequence[str]) -> list[tuple[Any, ...]]:
+    lists = (list(columns[n]) if n == "point" else columns[n].tolist() for n in names)
+    return list(zip(*lists, strict=True))
+
+
+def _requests_to_state(requests: dict[int, Request]) -> dict[str, Any]:
+    return _columns([(i, *request) for i, request in requests.items()], ("id", *Request._fields))
+
+
+def _requests(state: dict[str, Any]) -> dict[int, Request]:
+    return {i: Request(*rest) for i, *rest in _rows(state, ("id", *Request._fields))}
+
+
+_OUTPUT_COLUMNS = ("row", "mean", "variance", "count", "num_kept")
+
+
+def _results_to_state(results: Sequence[Result]) -> dict[str, Any]:
+    outputs = []
+    for name in dict.fromkeys(name for result in results for name in result.outputs):
+        own = {i: r.outputs[name] for i, r in enumerate(results) if name in r.outputs}
+        rows = [(i, *output[:3], len(output.replications)) for i, output in own.items()]
+        kept = np.concatenate([output.replications for output in own.values()])
+        outputs.append({"name": name, "replications": kept} | _columns(rows, _OUTPUT_COLUMNS))
+    return _columns(results, ("id", "stage", "point")) | {"outputs": outputs}
+
+
+def _results(state: dict[str, Any]) -> list[Result]:
+    results = [Result(*row, {}) for row in _rows(state, ("id", "stage", "point"))]  # type: ignore[call-arg]
+    for output in state["outputs"]:
+        kept = np.split(output["replications"], output["num_kept"].cumsum().astype(int))
+        for (i, mean, variance, count, _), own in zip(
+            _rows(output, _OUTPUT_COLUMNS), kept, strict=False
+        ):
+            results[i].outputs[output["name"]] = Output(mean, variance, count, own)
+    return results

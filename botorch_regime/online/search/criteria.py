@@ -17,11 +17,12 @@ class Outlook:
     """What each of P candidate simulations would teach about G at M decisions.
 
     Attributes:
-        mean: `M` values of E[G], turned so that more is better.
+        mean: `M` utilities or, for a limit, how far each prediction lies on its right side.
         slopes: `P x M`; see `acquisition.lookahead`.
         own: For each candidate, the decision at which it would simulate.
         magnitude: The prior variance.
         is_untried: For each candidate, whether one simulation would say more than all so far.
+        sd: The `M` standard deviations of G.
     """
 
     mean: Tensor
@@ -29,6 +30,7 @@ class Outlook:
     own: Tensor
     magnitude: Tensor
     is_untried: Tensor
+    sd: Tensor
 
 
 @dataclass(frozen=True)

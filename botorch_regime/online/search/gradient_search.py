@@ -35,7 +35,8 @@ def refine(
     surrogate, criterion, d = landscape.surrogate, pool.criterion, space.dim
     scores, order = pool.scores([], pending, check=check).sort(descending=True, stable=True)
     starts = pool.points[order[:_RESTARTS].cpu().numpy()]
-    if scores[-1].isneginf():  # the check has ruled out all other decisions
+    # A check may have ruled out all other decisions. The acquisition classes know only a mean.
+    if scores[-1].isneginf() or not landscape.is_plain:
         return np.asarray(starts[0])
     draws = landscape.params.flatten(end_dim=-2).cpu().numpy()
     box = np.hstack([space.bounds, [draws.min(axis=0), draws.max(axis=0)]])

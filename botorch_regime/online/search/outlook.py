@@ -1,0 +1,111 @@
+"""What each candidate simulation would teach about one quantity at a pool's decisions.
+
+Setting this up costs O(n²) a candidate. After that a new result or a pending trial updates it at
+a cost that does not depend on n, which is why a pool is so much cheaper than `optimize_acqf`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_regime.acquisition.lookahead import joint_slopes, outcome_root, single_slopes
+from botorch_regime.models.average import Prediction
+from botorch_regime.models.linalg import solve_rows
+from botorch_regime.online.belief.response import Response
+from botorch_regime.online.record.ledger import Batch, Simulation, successes
+from botorch_regime.online.search.criteria import Outlook
+
+
+class _Outcomes(NamedTuple):
+    """Moments of Z at q points, a row for each, as they were when the pool was built."""
+
+    mean: Tensor
+    replication: Tensor  # the variance expected of one replication
+    noise: Tensor  # the variance expected of the mean
+    with_objective: Tensor
+    with_candidates: Tensor
+    with_themselves: Tensor
+
+
+class LookAhead:
+    """The joint posterior of one response at `M` decisions and at `P` candidate points.
+
+    Args:
+        response: The quantity.
+        decisions: Its regime average at the decisions.
+        values: `M` present values of what is wanted, which moves by `sign` times that average.
+        sign: 1 or -1.
+        points: `P x D` candidates.
+        own: For each candidate, the position of its decision.
+    """
+
+    def __init__(
+        self,
+        response: Response,
+        decisions: Prediction,
+        values: Tensor,
+        sign: float,
+        points: np.ndarray,
+        own: Tensor,
+    ) -> None:
+        self.response, self._average, self._decisions = response, response.average, decisions
+        self._values, self._sign, self._own = values, sign, own
+        self._variance = self._average.objective_variance(decisions)
+        self._positions = {point.tobytes(): i for i, point in enumerate(points)}
+        latest = next(s for s in reversed(response.measured) if not s.failed)
+        self._is_replicated = latest.num_replications > 1
+        self._outcome = self._average.outcome(response.tensor(points))
+        self.candidates = self._relate(response.tensor(points), self._outcome)
+
+    def outlook(self, results: Sequence[Simulation], pending: list[np.ndarray]) -> Outlook:
+        """Look ahead from each candidate. Pending points lower variances but move no mean."""
+        candidates, magnitude = self.candidates, self._average.prior.magnitude
+        surrogate, results = self.response.surrogate, successes(results)
+        values, cross, doubt = self._values, candidates.with_objective, self._variance
+        variance = candidates.with_themselves.diagonal()
+        if results or pending:
+            seen, told = self._look_up([s.point for s in results] + pending), len(results)
+            noise, residuals = seen.noise.clone(), torch.zeros_like(seen.mean)
+            if results:
+                batch = Batch.of(results, surrogate.device)
+                noise[:told] = surrogate.noise_of(batch, seen.replication[:told])
+                residuals[:told] = batch.means - seen.mean[:told]
+            root = outcome_root(seen.with_themselves, noise, magnitude)
+            on_objective = joint_slopes(seen.with_objective.mT, root)
+            on_outcome = joint_slopes(seen.with_candidates.mT, root)
+            shift = on_objective[:, :told] @ solve_rows(root, residuals[None])[0, :told]
+            values, doubt = values + self._sign * shift, doubt - on_objective.square().sum(-1)
+            cross = torch.addmm(cross, on_outcome, on_objective.mT, alpha=-1)
+            variance = variance - on_outcome.square().sum(-1)
+        slopes = single_slopes(cross, variance[:, None], candidates.noise[:, None], magnitude)
+        sd = doubt.clamp_min(1e-14 * magnitude).sqrt()
+        return Outlook(values, slopes, self._own, magnitude, variance > candidates.noise, sd)
+
+    def _relate(self, points: Tensor, outcome: Prediction) -> _Outcomes:
+        average, surrogate = self._average, self.response.surrogate
+        with_candidates = average.outcome_covariance(outcome, self._outcome)
+        replication = surrogate.replication_noise.expected(points)
+        is_pool = outcome is self._outcome
+        return _Outcomes(
+            outcome.mean,
+            replication,
+            surrogate.expected_noise(points, replication if self._is_replicated else None),
+            average.cross_covariance(self._decisions, outcome).mT.contiguous(),
+            with_candidates,
+            with_candidates if is_pool else average.outcome_covariance(outcome, outcome),
+        )
+
+    def _look_up(self, points: list[np.ndarray]) -> _Outcomes:
+        positions = [self._positions.get(point.tobytes()) for point in points]
+        if None in positions:
+            # Some were chosen from an earlier pool, or by the user.
+            tensor = self.response.tensor(np.array(points))
+            return self._relate(tensor, self._average.outcome(tensor))
+        index = torch.tensor(positions, device=self._own.device)
+        rows = _Outcomes(*(part[index] for part in self.candidates))
+        return rows._replace(with_themselves=rows.with_themselves[:, index])

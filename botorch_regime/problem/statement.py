@@ -1,0 +1,232 @@
+"""The problem as the user stated it: a space or an array of bounds, and an objective."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from botorch_regime.checks import read_rows
+from botorch_regime.data.frames import named_columns
+from botorch_regime.problem.encoding import Encoding
+from botorch_regime.problem.expressions import check_name
+from botorch_regime.problem.objective import Objective
+from botorch_regime.problem.outputs import UNNAMED, Outcome, SimulationError
+from botorch_regime.problem.region import Constraint, Region
+from botorch_regime.problem.space import Space
+from botorch_regime.problem.variables import Choice, Integer
+
+
+class Statement:
+    """Translates between the user's terms and the GP's *points*: x, then context, then λ.
+
+    Attributes:
+        space: The named variables; None if the bounds were an array, whose columns are then
+            called x0, x1, ...
+        region: The feasible x under any context.
+        decisions, context: The encodings of both.
+    """
+
+    def __init__(self, bounds: Space | Region, objective: Objective) -> None:
+        self.space = bounds if isinstance(bounds, Space) else None
+        if isinstance(bounds, Space):
+            self.region = bounds.region()
+            self.decisions, self.context = bounds.encoding, bounds.context_encoding
+        else:
+            self.region = bounds
+            self.decisions = Encoding(dict.fromkeys(f"x{i}" for i in range(bounds.dim)))
+            self.context = Encoding({})
+        for name in objective.change_cost:
+            check_name(name, self.decisions.variables, "decision variable", "`change_cost`")
+        self.objective = objective
+
+    @classmethod
+    def read(
+        cls,
+        bounds: Any,
+        objective: Objective,
+        integer_dims: Sequence[int] | None,
+        equalities: Sequence[Constraint] | None,
+        inequalities: Sequence[Constraint] | None,
+    ) -> Statement:
+        """From the optimizer's arguments."""
+        if not isinstance(bounds, Space | Mapping):
+            return cls(Region(bounds, integer_dims, equalities, inequalities), objective)
+        if any(
+            given is not None and len(given) for given in (integer_dims, equalities, inequalities)
+        ):
+            raise ValueError(
+                "`integer_dims` and constraints by column go with an array of bounds. With named "
+                'variables, use Integer and Space(variables, constraints=["a + b <= 10"]).'
+            )
+        return cls(bounds if isinstance(bounds, Space) else Space(bounds), objective)
+
+    def with_objective(self, objective: Objective) -> Statement:
+        return Statement(self.space or self.region, objective)
+
+    def region_under(self, context: np.ndarray) -> Region:
+        """The feasible x under a row of context."""
+        return self.region if self.space is None else self.space.region(context)
+
+    def split(self, points: np.ndarray) -> list[np.ndarray]:
+        """The x, the context and the λ of points, as copies."""
+        edges = np.cumsum([self.decisions.width, self.context.width])
+        return np.split(points.copy(), edges, axis=-1)
+
+    def present(self, numbers: np.ndarray) -> Any:
+        """A decision as the user sees it, from its numbers (see `Encoding`)."""
+        return numbers.copy() if self.space is None else self.decisions.named(numbers)
+
+    def numbers(self, x: Any) -> np.ndarray:
+        """Undo `present`."""
+        return np.array(x) if self.space is None else self.decisions.numbers(x, "x", strict=False)
+
+    def start(self) -> np.ndarray | None:
+        """The numbers of the decision in force before the first, if it was stated."""
+        return self.numbers(self.space.start) if self.space and self.space.start else None
+
+    def read_decisions(self, x: Any, argument: str) -> np.ndarray:
+        """Rows of x from a table, a dict, a list of dicts, or an array in the variables' order."""
+        is_named = self.space is not None
+        if isinstance(x, Mapping) and is_named and self._is_one_decision(x):
+            x = [x]
+        if is_named and isinstance(x, list | tuple) and x and isinstance(x[0], Mapping):
+            return self._encode(self.decisions, x, argument)
+        names, table = list(self.decisions.variables), named_columns(x)
+        # Names of the user's own for an array's columns say nothing about their order.
+        if table is not None and (is_named or set(table).intersection(names)):
+            if missing := [name for name in names if name not in table]:
+                raise ValueError(f"`{argument}` lacks the columns {missing}; it has {list(table)}.")
+            x = table[names]
+            if is_named:
+                return self._encode(self.decisions, x.to_dict("records"), argument)
+        if not is_named:
+            return read_rows(x, len(names), argument)
+        if self.decisions.positions(Choice):
+            raise ValueError(f"Give `{argument}` by name: as a table, a dict or a list of dicts.")
+        rows = read_rows(x, len(names), argument).tolist()
+        return self._encode(
+            self.decisions, [dict(zip(names, r, strict=True)) for r in rows], argument
+        )
+
+    def _is_one_decision(self, x: Mapping[str, Any]) -> bool:
+        return all(
+            np.ndim(value) == 0 or isinstance(value, tuple) and self._is_choice(name)
+            for name, value in x.items()
+        )
+
+    def _is_choice(self, name: str) -> bool:
+        return isinstance(self.decisions.variables.get(name), Choice)
+
+    def read_context(self, context: Any) -> np.ndarray:
+        """The row of one stage's context."""
+        if not self.context.width:
+            raise ValueError(
+                "`context` was given, but the problem has none. Declare it, as in "
+                'Space(variables, context={"stock": Real(0, 100)}).'
+            )
+        if not isinstance(context, Mapping):
+            table = named_columns(context)
+            if table is None or len(table) != 1:
+                raise TypeError(f"`context` must be a dict of values by name; got {context!r:.80}.")
+            (context,) = table.to_dict("records")
+        return self.context.encode(self.context.numbers(context, "context", strict=True))
+
+    def read_contexts(self, context: Any, count: int) -> np.ndarray:
+        """`count` rows of context from a table that holds its columns, or from one dict for all."""
+        names = list(self.context.variables)
+        if not names and context is None:
+            return np.empty((count, 0))
+        table = named_columns(context)
+        if (
+            not names
+            or table is None
+            or not set(names) <= set(table)
+            or len(table) not in (1, count)
+        ):
+            raise ValueError(
+                f"`context` must give the problem's context, {names}, for each of {count} rows or "
+                "once for all."
+            )
+        rows = self._encode(self.context, table[names].to_dict("records"), "context")
+        return np.broadcast_to(rows, (count, rows.shape[1]))
+
+    def spread_context(self, context: np.ndarray, cube: np.ndarray) -> np.ndarray:
+        """Rows of context over its stated ranges, one for each point of a unit cube.
+
+        Without a range, or where it decides which x are feasible, it stays at `context`.
+        """
+        rows = np.tile(context, (len(cube), 1))
+        if self.space is None or self.space.moves_with_context:
+            return rows
+        for (name, variable), shares in zip(self.space.context.items(), cube.T, strict=True):
+            columns = self.context.columns[name]
+            if isinstance(variable, Choice):
+                rows[:, columns] = np.eye(variable.width)[(shares * variable.width).astype(int)]
+            elif variable is not None:
+                low, high = self.context.bounds()[:, columns.start]
+                values = low + shares * (high - low)
+                rows[:, columns.start] = values.round() if isinstance(variable, Integer) else values
+        return rows
+
+    @staticmethod
+    def _encode(encoding: Encoding, rows: Sequence[Mapping[str, Any]], argument: str) -> np.ndarray:
+        if not rows:
+            raise ValueError(f"`{argument}` has no rows.")
+        return encoding.encode(
+            np.array([encoding.numbers(r, argument, strict=False) for r in rows])
+        )
+
+    def check_outputs(self, outputs: Collection[str]) -> None:
+        """Refuse outputs that do not suffice for the objective."""
+        objective = self.objective
+        if list(outputs) == [UNNAMED] and objective.output not in (None, UNNAMED):
+            raise ValueError(
+                f"The objective names {objective.output!r}, but the simulator's output has no "
+                f"name. Return a dict, such as {{{objective.output!r}: ...}}."
+            )
+        objective.output_among(outputs)
+        variables = self.decisions.variables | self.context.variables
+        for limit in objective.limits:
+            place = f"The constraint {limit.text!r}"
+            for name, _ in limit.terms:
+                check_name(name, [*outputs, *variables], "output of the simulator", place)
+                if name not in outputs and isinstance(variables[name], Choice):
+                    raise ValueError(f"{place} counts with the Choice {name!r}. Use an output.")
+            if not any(name in outputs for name, _ in limit.terms):
+                raise ValueError(f"{place} names no output. Give it to `Space` as a constraint.")
+
+    def check_outcome(self, outcome: Outcome, earlier: Collection[str], source: str) -> None:
+        """Refuse a result that lacks an output, or that the objective cannot use."""
+        if missing := [name for name in earlier if name not in outcome]:
+            raise ValueError(
+                f"The result of {source} lacks {missing}, which earlier results have; it has "
+                f"{list(outcome)}. Give every output every time."
+            )
+        self.check_outputs(outcome)
+        objective = self.objective
+        output = outcome[name := objective.output_among(outcome)]
+        if objective.sign * output.mean == np.inf:
+            raise SimulationError(
+                f"The output {name!r} of {source} is {output.mean}, which is infinitely good. Mend "
+                "the simulator; with on_failure='skip' the optimizer avoids such points."
+            )
+        if objective.cvar and np.isfinite(output.mean) and len(output.replications) < 2:
+            raise ValueError(
+                f"`cvar` is over single replications, but {source} gives only a mean of {name!r}. "
+                "Return all its replications."
+            )
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "bounds": self.region.to_state() if self.space is None else None,
+            "space": None if self.space is None else self.space.to_state(),
+            "objective": copy.deepcopy(self.objective.to_state()),
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Statement:
+        bounds = Space.from_state(state["space"]) if state["space"] else Region(**state["bounds"])
+        return cls(bounds, Objective.from_state(state["objective"]))
