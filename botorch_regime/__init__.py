@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         RegimeHMM,
         RegimeModel,
         RegimePosterior,
+        RegimeRegression,
         RegimeWarning,
     )
 
@@ -45,6 +46,7 @@ __all__ = [
     "RegimeModel",
     "RegimeOptimizer",
     "RegimePosterior",
+    "RegimeRegression",
     "RegimeWarning",
     "SimulationError",
     "Space",

@@ -137,7 +137,7 @@ class Pool:
         return np.where(is_central[:, None], centres[regime], params[draw, regime])
 
     def failure_penalty(self, points: Tensor) -> Tensor | float:
-        """What to add to the log value of points at which simulations tend to fail or be infinite."""
+        """What to add to the log value of points that tend to fail or be infinite."""
         # Where nothing succeeds nothing is learned, so the score there would stay high for ever.
         excess: Tensor | float = 0.0
         if (failures := self.landscape.failures) is not None:
