@@ -35,7 +35,8 @@ def next_dates(index: pd.Index, count: int) -> pd.Index:
     if not is_dated(index):
         if index.dtype.kind not in "iu" or not len(index):
             return pd.RangeIndex(len(index), len(index) + count, name=index.name)
-        step = int(index[-1] - index[-2]) if len(index) > 1 and index[-1] > index[-2] else 1
+        steps = np.diff(index[-_RECENT:].to_numpy(np.int64))
+        step = int(steps[steps > 0].min()) if (steps > 0).any() else 1
         last = int(index[-1])
         return pd.RangeIndex(last + step, last + step * (count + 1), step, name=index.name)
     coming = None

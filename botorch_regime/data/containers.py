@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import torch
 
 from botorch_regime.data.calendar import is_dated
@@ -23,6 +24,7 @@ from botorch_regime.data.frames import (
     to_pandas,
 )
 from botorch_regime.data.labels import read_labels
+from botorch_regime.data.shapes import check_long_table, without_repeats
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,10 @@ def _parse_pandas(
         )
     index, order = read_labels(data.index, near)
     data = (data if order is None else data.iloc[order]).set_axis(index)
+    if is_dated(index) and not index.is_unique:
+        check_long_table(data)
+        data = without_repeats(data, order)
+        index = data.index
     only = data.iloc[:, 0] if data.shape[1] == 1 else None
     if only is not None and only.dtype.kind == "O" and any(_is_sequence(cell) for cell in only):
         stages = _parse_stages(list(only), num_columns)
@@ -155,7 +161,7 @@ def _is_row(data: pd.Series, num_columns: int) -> bool:
 
 def _parse_plain(data: Any, num_columns: int | None) -> Table:
     if _is_sequence(data) and not isinstance(data, np.ndarray | torch.Tensor):
-        data = list(data)
+        data = [item if (table := to_pandas(item)) is None else table for item in data]
         if data and all(_has_named_columns(item) for item in data):
             return _parse_named(data, num_columns)
         lengths = {_length(item) for item in data}
@@ -230,7 +236,7 @@ def _as_rows(values: np.ndarray, num_columns: int | None) -> np.ndarray:
 def _is_sequence(item: Any) -> bool:
     if isinstance(item, np.ndarray | torch.Tensor):
         return item.ndim > 0
-    return isinstance(item, Iterable) and not isinstance(item, str | bytes)
+    return isinstance(item, Iterable) and not isinstance(item, str | bytes | pa.Scalar)
 
 
 def _length(item: Any) -> int | None:
@@ -266,9 +272,11 @@ def _cells_to_floats(cells: np.ndarray, index: pd.Index | None, place: str) -> n
     for position, cell in np.ndenumerate(cells):
         if is_number(cell):
             values[position] = float(cell)
-        elif not is_missing(cell):
+        elif isinstance(cell, pa.Scalar) and is_number(cell.as_py()):
+            values[position] = cell.as_py()
+        elif isinstance(cell, str) or not is_missing(cell):
             offenders.append((position[0] if position else 0, cell))
-    if not offenders:
+    if all(is_missing(cell) for _, cell in offenders):
         return values
     # One stray word turns a whole CSV column into text: that word is the one to point at.
     row, cell = next((item for item in offenders if not _spells_number(item[1])), offenders[0])
@@ -276,8 +284,8 @@ def _cells_to_floats(cells: np.ndarray, index: pd.Index | None, place: str) -> n
     kind = "text" if isinstance(cell, str) else f"a {type(cell).__name__}"
     raise ValueError(
         f"The data must be numeric, but row {row}{label}{place} holds {cell!r}, which is {kind}. "
-        "Convert the column (pandas.to_numeric), write NaN for a missing value, and keep dates "
-        "in the index."
+        "Convert the column (pandas.to_numeric, or read_table for text as people write it), drop "
+        "it if it is no input, and write NaN for a missing value."
     )
 
 

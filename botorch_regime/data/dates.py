@@ -78,7 +78,9 @@ def is_date_text(text: str) -> bool:
 
 
 def parse_dates(
-    text: pd.Series | pd.Index, dayfirst: bool | None = None, near: pd.Index | None = None
+    text: pd.Series | pd.Index | pa.Array,
+    dayfirst: bool | None = None,
+    near: pd.Index | None = None,
 ) -> pd.DatetimeIndex:
     """The dates that `text` spells, with NaT where it spells none.
 
@@ -90,7 +92,8 @@ def parse_dates(
     Raises:
         AmbiguousDatesError: If nothing settles the order of day and month.
     """
-    cells = pc.utf8_trim_whitespace(pa.array(text, pa.large_string(), from_pandas=True))
+    cells = text if isinstance(text, pa.Array) else pa.array(text, from_pandas=True)
+    cells = pc.utf8_trim_whitespace(cells)
     if isinstance(cells, pa.ChunkedArray):
         cells = cells.combine_chunks()
     if (iso := _plain_iso(cells)) is not None:
@@ -145,6 +148,7 @@ def dates_from_numbers(numbers: np.ndarray) -> pd.DatetimeIndex | None:
 def _plain_iso(cells: pa.Array) -> pd.DatetimeIndex | None:
     """The usual case, which Arrow parses at once: ISO dates and times with no zone."""
     try:
+        cells[:100].cast(pa.timestamp("us"))  # failing is slow, so it had better fail early
         dates = pd.DatetimeIndex(cells.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False))
     except pa.ArrowInvalid:
         return None
@@ -222,9 +226,12 @@ def _parse_day(text: str) -> tuple[dt.date | None, ...]:
     """The day that `text` spells if it is day first, month first or year first."""
     if len(text) > 48:
         return (None,) * 3
-    text = re.sub("[\u5e74\u6708\u65e5]", "-", text)  # the Chinese and Japanese year, month, day
-    text = unicodedata.normalize("NFKD", text.lower())
-    text = "".join(letter for letter in text if not unicodedata.combining(letter))
+    text = text.lower()
+    if not text.isascii():
+        text = re.sub("[\u5e74\u6708\u65e5]", "-", text)  # Chinese and Japanese year, month, day
+        text = "".join(
+            c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
+        )
     text = _FILLER.sub(" ", _WEEKDAY.sub(" ", text)).strip(" ,-.")
     if match := re.fullmatch(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d\d|\d{4})", text):
         first, second, third = match.group(1, 3, 4)

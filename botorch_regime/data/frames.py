@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import numbers
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
@@ -15,12 +16,13 @@ import pyarrow as pa
 
 from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.dates import AmbiguousDatesError, is_time_name, parse_time
-from botorch_regime.data.labels import as_dates
+from botorch_regime.data.labels import as_dates, read_labels
 
 MISSING_WORDS = frozenset(
     {"", "-", "--", ".", "..", "?", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "none"}
     | {"<na>", "nat", "missing", "\\n", "\u2013", "\u2014"}
 )
+_PART_OF_DAY = re.compile("hour|minute|time|shift|slot|period|interval|session", re.I)
 
 
 def to_pandas(data: object) -> pd.DataFrame | pd.Series | None:
@@ -119,13 +121,15 @@ def dates_to_index(frame: pd.DataFrame) -> pd.DataFrame:
     if isinstance(frame.index, pd.MultiIndex):
         levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
         dated = [i for i, level in enumerate(levels) if holds_dates(level)]
-        if len(dated) != 1:
+        others = [level for i, level in enumerate(levels) if i not in dated and level.nunique() > 1]
+        if len(dated) != 1 or any(_PART_OF_DAY.search(str(level.name)) for level in others):
+            order = read_labels(levels[dated[0]])[1] if len(dated) == 1 else None
+            if order is not None and levels[dated[0]][order[0]] != levels[dated[0]][0]:
+                raise ValueError("Stages must come oldest first. Call sort_index() on the data.")
             return frame.set_axis(frame.index.to_flat_index().map(str))
         frame = frame.set_axis(levels[dated[0]])
-        for i, level in enumerate(levels):
-            if i != dated[0] and level.nunique() > 1:
-                name = f"level_{i}" if level.name is None else level.name
-                frame.insert(0, name, level.astype(str), allow_duplicates=True)
+        for level in others:
+            frame.insert(0, level.name or "level", pd.Categorical(level), allow_duplicates=True)
         return frame
     if holds_dates(frame.index):
         copies = [name for name, c in frame.items() if pd.Index(c).equals(frame.index)]
@@ -152,8 +156,10 @@ def _with_time_of_day(frame: pd.DataFrame) -> pd.DataFrame:
     """Join a column of times of day to an index of days."""
     for name, column in frame.items():
         first = column.iloc[0] if len(column) else None
-        if isinstance(first, dt.time) or (isinstance(first, str) and ":" in first):
-            times = column.astype(str)
+        are_hours = str(name).lower() in ("hour", "hr") and column.dtype.kind in "iu"
+        are_hours = are_hours and not frame.index.is_unique
+        if are_hours or isinstance(first, dt.time) or (isinstance(first, str) and ":" in first):
+            times = column.astype(str) + ":00" * are_hours
             if all(parse_time(str(time)) for time in times.unique()):
                 days = frame.index.strftime("%Y-%m-%d") if is_dated(frame.index) else frame.index
                 joined = days.astype(str) + " " + times.to_numpy()
@@ -165,6 +171,8 @@ def is_missing(cell: object) -> bool:
     """Whether one cell is any library's mark of a missing value."""
     if isinstance(cell, pa.Scalar):
         return not cell.is_valid
+    if isinstance(cell, str):
+        return cell.strip().lower() in MISSING_WORDS
     return cell is None or cell is pd.NA or cell is pd.NaT or cell is np.ma.masked
 
 

@@ -12,6 +12,7 @@ import torch
 from botorch_regime.data.containers import Table, device_of, parse
 from botorch_regime.data.index_state import index_from_state, index_to_state
 from botorch_regime.data.resend import join
+from botorch_regime.data.shapes import warn_of_shape
 
 SEVERAL_OBSERVATIONS = (
     "For several observations a stage, pass lists of differing lengths, an array of stages x "
@@ -200,7 +201,10 @@ def read_series(data: Any, *, one_stage: bool = False) -> Series:
     """
     if isinstance(data, Series):
         return data
-    return replace(_from_table(parse(data, one_stage)), device=device_of(data))
+    series = replace(_from_table(parse(data, one_stage)), device=device_of(data))
+    if not one_stage:
+        warn_of_shape(series.values, np.diff(series.offsets), series.index, series.columns)
+    return series
 
 
 def _from_table(table: Table) -> Series:

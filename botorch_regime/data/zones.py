@@ -1,8 +1,10 @@
-"""Time zones: finding one that fits offsets from UTC, and moving to and from the wall clock."""
+"""Time zones: the wall clock, finding a zone that fits offsets from UTC, and saving one."""
 
 from __future__ import annotations
 
 import datetime as dt
+import re
+import warnings
 import zoneinfo
 from collections.abc import Iterator
 
@@ -63,3 +65,58 @@ def with_offsets(wall: np.ndarray, offsets: np.ndarray) -> pd.DatetimeIndex:
 def _zone_names() -> Iterator[str]:
     yield from _USUAL_ZONES.split()
     yield from sorted(name for name in zoneinfo.available_timezones() if "/" in name)
+
+
+def name_zone(dates: pd.DatetimeIndex) -> str:
+    """A name from which `zone_from_text` gives the dates the same clock times again."""
+    offsets = offsets_of(dates)
+    zone = None if isinstance(dates.tz, dt.timezone) else _named_zone(str(dates.tz))
+    if zone is None or not np.array_equal(offsets_of(dates.tz_convert(zone)), offsets):
+        zone = with_offsets(wall_clock(dates), offsets).tz
+    return str(zone)
+
+
+def zone_from_text(text: str, instants: pd.DatetimeIndex) -> dt.tzinfo:
+    """The zone that `text` names, which may be how any library prints one."""
+    zone = _named_zone(text) or _abbreviated_zone(text, instants.dropna())
+    if zone is None:
+        warnings.warn(
+            f"The saved time zone {text!r} is unknown here. The dates are the same moments, but "
+            "are shown in UTC.",
+            stacklevel=2,
+        )
+    return zone or dt.UTC
+
+
+def _named_zone(text: str) -> dt.tzinfo | None:
+    if text in ("UTC", "tzutc()"):
+        return dt.UTC
+    if re.fullmatch(r"tz(win)?local\(.*\)|.*/etc/localtime.*", text):
+        return pd.Timestamp(0, tz="tzlocal()").tz
+    if match := re.fullmatch(r"(?:UTC)?([+-])(\d\d):?(\d\d)?(?::(\d\d))?", text):
+        hours, minutes, seconds = (int(part or 0) for part in match.group(2, 3, 4))
+        offset = dt.timedelta(hours=hours, minutes=minutes, seconds=seconds)
+        return dt.timezone(-offset if match[1] == "-" else offset)
+    if match := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)|pytz\.FixedOffset\((-?\d+)\)", text):
+        return dt.timezone(dt.timedelta(seconds=int(match[1] or 60 * int(match[2]))))
+    quoted = re.search(r"['\"](.*?)['\"]", text)
+    try:
+        return zoneinfo.ZoneInfo((quoted[1] if quoted else text).rpartition("zoneinfo/")[2])
+    except (KeyError, ValueError, OSError):
+        return None
+
+
+def _abbreviated_zone(text: str, instants: pd.DatetimeIndex) -> dt.tzinfo | None:
+    """The offset that "PDT" or "Pacific Daylight Time" stands for.
+
+    "IST" and others stand for several, of which one that puts the dates at midnight is taken.
+    """
+    short = "".join(word[0] for word in text.split()) if " " in text else text
+    year = instants[-1].year if len(instants) else 2025
+    zones = [zoneinfo.ZoneInfo(name) for name in _zone_names()]
+    moments = [dt.datetime(year, month, 15, tzinfo=zone) for zone in zones for month in (1, 7)]
+    offsets = [
+        moment.utcoffset() or dt.timedelta() for moment in moments if moment.tzname() == short
+    ]
+    at_midnight = [offset for offset in offsets if (instants[:50] + offset).is_normalized]
+    return dt.timezone((at_midnight or offsets)[0]) if offsets else None

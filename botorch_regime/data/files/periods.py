@@ -1,0 +1,178 @@
+"""Count or sum rows by period, telling a quiet period from a closed one."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from botorch_regime.data.calendar import next_dates
+from botorch_regime.data.files.source import check_size
+from botorch_regime.data.zones import localize, wall_clock
+
+MAX_PERIODS = 5_000_000
+_DAY = np.timedelta64(1, "D")
+_UNITS = {
+    "s": "s sec second",
+    "m": "min minute t",
+    "h": "h hr hour hourly",
+    "D": "d day daily",
+    "W": "w week weekly",
+    "M": "m ms me mo month monthly",
+    "Q": "q qs qe quarter quarterly",
+    "Y": "y ys ye year yearly",
+}
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Consecutive periods that cover some rows.
+
+    Attributes:
+        starts: When each period begins.
+        of_row: The period of each row.
+        end: When the last period ends.
+        length: The length of one, in its own unit: months have no fixed one.
+    """
+
+    starts: pd.DatetimeIndex
+    of_row: np.ndarray
+    end: pd.Timestamp
+    length: np.timedelta64
+
+    @classmethod
+    def covering(cls, dates: pd.DatetimeIndex, every: object) -> Periods:
+        """The periods of length `every` from the first of the sorted `dates` to the last."""
+        length, origin = _read_period(every)
+        wall = wall_clock(dates)
+        # Hours are counted as they pass, so a change of the clocks neither merges nor skips one.
+        by_instant = dates.tz is not None and _is_fixed(length) and length <= np.timedelta64(1, "h")
+        if by_instant:
+            instants = dates.tz_convert(None).to_numpy()
+            wall = instants + (wall[0] - instants[0])
+        times = wall if _is_fixed(length) else wall.astype("datetime64[M]")
+        numbers = (times - origin) // length
+        check_size(int(np.ptp(numbers)) + 1, MAX_PERIODS, f"periods of {every}")
+        edges = origin + length * np.arange(numbers.min(), numbers.max() + 2)
+        edges = edges.astype("datetime64[us]")
+        if by_instant:
+            bounds = pd.DatetimeIndex(edges - (wall[0] - instants[0]), tz="UTC").tz_convert(
+                dates.tz
+            )
+        else:
+            bounds = localize(edges, dates.tz)
+        return cls(bounds[:-1].rename(dates.name), numbers - numbers.min(), bounds[-1], length)
+
+    def unfinished(self, dates: pd.DatetimeIndex) -> tuple[bool, bool]:
+        """Whether the rows cover only part of the first period, and only part of the last."""
+        if len(self.starts) < 3:
+            return False, False
+        times = dates.unique()
+        coming = next_dates(times, 1)[0]
+        if pd.notna(coming):
+            sizes = np.bincount(self.of_row[~dates.duplicated()])
+            return bool(sizes[0] < 0.9 * np.median(sizes[sizes > 0])), bool(coming < self.end)
+        # Events: the last period is still running, or stops far earlier than any other did.
+        if dates[-1] <= pd.Timestamp.now(dates.tz) < self.end:
+            return False, True
+        lasts = np.flatnonzero(np.diff(self.of_row, append=-1))
+        reach = (dates[lasts] - self.starts[self.of_row[lasts]]).to_numpy()
+        return False, len(reach) > 20 and bool(reach[-1] < 0.9 * np.quantile(reach[:-1], 0.02))
+
+
+def _is_fixed(length: np.timedelta64) -> bool:
+    return np.datetime_data(length.dtype)[0] != "M"
+
+
+def _read_period(every: object) -> tuple[np.timedelta64, np.datetime64]:
+    """The length of a period, and a time at which one starts. Weeks start on Monday."""
+    text = getattr(every, "freqstr", every)
+    if hasattr(every, "total_seconds"):
+        text = f"{every.total_seconds():.0f}s"
+    match = re.fullmatch(r"(\d{0,6}) ?([a-z]+?)(?:-([a-z]{3}))?", str(text).strip().lower())
+    word = match[2] if match else ""
+    units = [
+        u for u, words in _UNITS.items() if {word, word.removesuffix("s")} & set(words.split())
+    ]
+    unit = "M" if word == "ms" else units[0] if units else None
+    is_unclear = bool(re.fullmatch(r"\d* ?ms?", str(text)))  # minutes, months or milliseconds
+    ends_on = match[3] if match else None
+    if (
+        not match
+        or not unit
+        or is_unclear
+        or not int(match[1] or 1)
+        or (ends_on and (unit != "W" or ends_on not in _WEEKDAYS))
+    ):
+        raise ValueError(
+            f'`every` must be a period such as "15min", "1h", "1D", "1W" or "1M"; got {every!r}.'
+        )
+    count = int(match[1] or 1)
+    if unit in "MQY":
+        return np.timedelta64(count * {"M": 1, "Q": 3, "Y": 12}[unit], "M"), np.datetime64(
+            "1970-01"
+        )
+    monday = np.datetime64("1970-01-05", "us")
+    return np.timedelta64(count, unit), monday + (_WEEKDAYS.index(ends_on or "sun") + 1) % 7 * _DAY  # type: ignore[call-overload]
+
+
+def aggregate(
+    frame: pd.DataFrame, of_row: np.ndarray, count: int, how: Mapping[str, str]
+) -> pd.DataFrame:
+    """A row for each of `count` groups. One with no rows, or only missing values, is NaN."""
+    groups = frame.reset_index(drop=True).groupby(of_row)
+    columns = {
+        name: groups[name].sum(min_count=1) if rule == "sum" else groups[name].agg(rule)
+        for name, rule in how.items()
+    }
+    return pd.DataFrame(columns).reindex(range(count))
+
+
+def closed_periods(periods: Periods, sizes: np.ndarray) -> np.ndarray:
+    """Which of the periods that have no rows were closed, as against open and quiet.
+
+    Args:
+        periods: The periods.
+        sizes: How much happened in each: its rows, or their total where each has one row.
+    """
+    closed = np.zeros(len(sizes), dtype=bool)
+    busy = np.bincount(periods.of_row, minlength=len(sizes)) > 0
+    if not _is_fixed(periods.length) or periods.length > _DAY:
+        return closed
+    wall = wall_clock(periods.starts)
+    days = wall.astype("datetime64[D]")
+    day = (days - days[0]).astype(np.int64)
+    day_is_busy = np.bincount(day, busy) > 0
+    weekday = np.arange(len(day_is_busy)) % 7
+    day_is_closed = _never(weekday, day_is_busy, np.ones(len(weekday), dtype=bool))
+    # On a series that is busy whenever it opens, a day with nothing at all is a holiday.
+    totals = np.bincount(day, sizes)[day_is_busy]
+    low = np.quantile(totals, 0.05)
+    if low >= max(5, 0.1 * np.median(totals)) and day_is_busy[~day_is_closed].mean() > 0.8:
+        day_is_closed = ~day_is_busy
+    closed = day_is_closed[day]
+    if periods.length < _DAY:
+        time = np.unique(wall - days, return_inverse=True)[1]
+        closed |= _never(time, busy, ~closed)
+        closed |= _never(time * 7 + day % 7, busy, ~closed, _share(time, busy, ~closed)[time])
+    return closed & ~busy
+
+
+def _share(slot: np.ndarray, busy: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    return np.bincount(slot, busy & counted) / np.maximum(np.bincount(slot, counted), 1)
+
+
+def _never(
+    slot: np.ndarray, busy: np.ndarray, counted: np.ndarray, usual: np.ndarray | None = None
+) -> np.ndarray:
+    """Whether each item's slot is all but always empty, and too often so to be by chance."""
+    share, tries = _share(slot, busy, counted), np.bincount(slot, counted)
+    if usual is None:
+        in_use = counted & (share[slot] > 0.05)
+        usual = np.full(len(slot), busy[in_use].mean() if in_use.any() else 0.0)
+    chance = (1 - np.minimum(usual, 0.95)) ** tries[slot]
+    return (share[slot] <= 0.03) & (chance < 0.003)

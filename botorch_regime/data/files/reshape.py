@@ -1,0 +1,192 @@
+"""From the rows of a file to the series that is wanted: filter, spread, and sum by period."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from botorch_regime.data.calendar import next_dates
+from botorch_regime.data.files.cells import find_name, is_code_name
+from botorch_regime.data.files.periods import Periods, aggregate, closed_periods
+from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
+from botorch_regime.data.frames import list_names
+from botorch_regime.data.labels import show_label
+
+RULES = ("sum", "mean", "min", "max", "first", "last", "count")
+_SERIAL_NAME = re.compile(r"transaction|invoice|ticket|receipt|(^|[ _])(no|nr|number)\.?$")
+
+
+def matching_rows(frame: pd.DataFrame, where: Mapping[str, object]) -> np.ndarray:
+    """Whether each row has one of the wanted values in each of the named columns."""
+    keep = np.ones(len(frame), dtype=bool)
+    for name, wanted in where.items():
+        codes, labels = _labels(frame[name])
+        values = wanted if isinstance(wanted, list | tuple | set) else [wanted]
+        spelled = [_spell(int(value) if isinstance(value, bool) else value) for value in values]
+        found = [find_name(text, labels, f"{name!r} value") for text in spelled]
+        keep &= np.isin(codes, [labels.index(label) for label in found])
+    if not keep.any():
+        raise ValueError(f"No row has all of {dict(where)}. Loosen `where`.")
+    return keep
+
+
+def _spell(value: object) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Each row's code (-1 if missing) and the labels, as text."""
+    codes, values = pd.factorize(column, sort=True)
+    return codes, [_spell(value) for value in values]
+
+
+def quantities(frame: pd.DataFrame) -> list[str]:
+    """The columns of numbers that measure something, as against naming or numbering rows."""
+    numeric = [name for name, column in frame.items() if column.dtype.kind in "biuf"]
+    return [name for name in numeric if frame[name].notna().any() and not _is_serial(frame[name])]
+
+
+def _is_serial(column: pd.Series) -> bool:
+    """Whether a column numbers the rows, as receipts are numbered."""
+    name, values = str(column.name), column.dropna().to_numpy(dtype=float)
+    if (values != np.floor(values)).any():
+        return False
+    if is_code_name(name):
+        return True
+    steps = np.diff(values)
+    if len(steps) < 5 or np.mean(steps >= 0) < 0.98 or np.mean(steps > 0) < 0.05:
+        return False
+    is_counting = np.median(steps[steps > 0]) == 1 and not column.index.is_unique
+    is_irregular = isinstance(column.index, pd.DatetimeIndex) and _are_events(column.index)
+    return bool(_SERIAL_NAME.search(name.lower()) or is_counting or is_irregular)
+
+
+def _are_events(dates: pd.DatetimeIndex) -> bool:
+    return bool(pd.isna(next_dates(dates[-5000:].unique(), 1)[0]))
+
+
+def spread_out(frame: pd.DataFrame, key: str, value: str) -> pd.DataFrame:
+    """A column for each label in `key`, from a table with a row for each date and label."""
+    codes, labels = _keys(frame, key)
+    rows, dates = pd.factorize(frame.index)
+    check_size(len(dates) * len(labels), MAX_CELLS, "cells")
+    twice = pd.Index(rows * len(labels) + codes).duplicated()
+    if twice.any():
+        row = int(twice.argmax())
+        raise ValueError(
+            f"{labels[codes[row]]!r} has several rows for {show_label(frame.index[row])}. Sum them "
+            'by period, as in every="1D", or keep one with `where`.'
+        )
+    wide = np.full((len(dates), len(labels)), np.nan)
+    wide[rows, codes] = frame[value].to_numpy(dtype=float, na_value=np.nan)
+    return pd.DataFrame(wide, dates.rename(frame.index.name), labels)
+
+
+def _keys(frame: pd.DataFrame, key: str) -> tuple[np.ndarray, list[str]]:
+    codes, labels = _labels(frame[key])
+    check_size(len(labels), MAX_COLUMNS, "columns")
+    return (
+        (np.where(codes < 0, len(labels), codes), [*labels, "(blank)"])
+        if (codes < 0).any()
+        else (codes, labels)
+    )
+
+
+def by_period(
+    frame: pd.DataFrame,
+    keep: np.ndarray,
+    periods: Periods,
+    rules: dict[str, str],
+    key: str | None,
+    empty: str,
+    notes: list[str],
+) -> pd.DataFrame:
+    """The kept rows by period. All rows show when the series was open.
+
+    Args:
+        rules: How each column is summed up. With none, the rows are counted.
+        key: A column whose labels each get a column of the result.
+        empty: What a period with no rows is: "zero", "missing", "closed", or "auto".
+    """
+    count = len(periods.starts)
+    sizes = np.bincount(periods.of_row, minlength=count).astype(float)
+    if not rules:
+        frame, rules = frame.assign(count=1), {"count": "sum"}
+    elif empty == "auto":
+        first = next(iter(rules))
+        if frame[first].dtype.kind in "iuf" and not _are_events(frame.index) or sizes.max() == 1:
+            amounts = pd.to_numeric(frame[first], errors="coerce").abs().fillna(0).to_numpy(float)
+            sizes = np.bincount(periods.of_row, amounts, count)
+            # A file that writes its zeros down does not mean zero by leaving a row out.
+            empty = "gap" if (frame[first] == 0).any() or _is_far_from_zero(sizes) else empty
+    kept, groups, labels = frame[keep], periods.of_row[keep], [""]
+    if key is not None:
+        codes, labels = _keys(kept, key)
+        groups = groups * len(labels) + codes
+    check_size(count * len(labels) * len(rules), MAX_CELLS, "cells")
+    table = aggregate(kept, groups, count * len(labels), rules)
+    if empty in ("auto", "zero", "closed"):
+        is_void = np.bincount(groups, minlength=len(table)) == 0
+        table.loc[is_void, [name for name, rule in rules.items() if rule in ("sum", "count")]] = 0
+    if key is not None:
+        table = pd.DataFrame(table.to_numpy(dtype=float).reshape(count, -1), columns=labels)
+    is_empty = np.bincount(periods.of_row, minlength=count) == 0
+    closed = (
+        closed_periods(periods, sizes)
+        if empty in ("auto", "gap")
+        else is_empty & (empty == "closed")
+    )
+    if closed.any():
+        notes.append(f"Left out {closed.sum():,} period(s) with no rows, as closed.")
+    if quiet := (is_empty & ~closed).sum():
+        taken = "missing" if empty in ("gap", "missing") else "zero"
+        notes.append(f"Took {quiet:,} period(s) with no rows as {taken}.")
+    table = table.set_axis(periods.starts)[~closed]
+    whole = [
+        n
+        for n, c in table.items()
+        if c.dtype.kind == "f" and (c % 1 == 0).all() and c.abs().max() < 2**53
+    ]
+    return table.astype(dict.fromkeys(whole, np.int64))
+
+
+def _is_far_from_zero(totals: np.ndarray) -> bool:
+    """Whether periods with no rows are rare, and no other period comes near zero."""
+    seen = totals[totals > 0]
+    low = np.quantile(seen, 0.05) if len(seen) else 0
+    steps = np.diff(np.flatnonzero(totals))
+    return (
+        bool(low >= max(5, 0.2 * np.median(seen)) and np.mean(steps == 1) > 0.7)
+        if len(steps)
+        else False
+    )
+
+
+def read_rules(
+    frame: pd.DataFrame, chosen: list[str] | None, how: str | Mapping[str, str], notes: list[str]
+) -> dict[str, str]:
+    """How each column is summed up by period; nothing if the rows are only to be counted."""
+    given = (
+        {find_name(n, frame.columns): r for n, r in how.items()} if isinstance(how, Mapping) else {}
+    )
+    for rule in given.values() if isinstance(how, Mapping) else [how]:
+        if rule not in RULES:
+            raise ValueError(f"`how` must be one of {list_names(RULES)}; got {rule!r}.")
+    if how == "count":
+        return {}
+    names = list(dict.fromkeys([*quantities(frame), *given])) if chosen is None else chosen
+    if chosen is None and (others := [name for name in frame.columns if name not in names]):
+        verb = "Summed up by period" if names else "Counted the rows of each period"
+        notes.append(f"{verb}, without {list_names(others)}.")
+    rules = {}
+    for name in names:
+        is_number = frame[name].dtype.kind in "biuf"
+        rules[name] = given.get(
+            name, (how if isinstance(how, str) else "sum") if is_number else "first"
+        )
+        if not is_number and rules[name] not in ("first", "last", "count"):
+            raise ValueError(f"The column {name!r} holds text, which has no {rules[name]}.")
+    return rules

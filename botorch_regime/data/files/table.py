@@ -1,0 +1,254 @@
+"""`read_table`: from a file as it was saved to a table that a regime model reads."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from botorch_regime.data.files import reshape
+from botorch_regime.data.files.cells import Cells, find_name
+from botorch_regime.data.files.grid import read_delimited, read_workbook
+from botorch_regime.data.files.layout import find_table
+from botorch_regime.data.files.periods import Periods
+from botorch_regime.data.files.source import MAX_CELLS, check_size, is_workbook, load, to_utf8
+from botorch_regime.data.files.timeline import find_timeline, is_row_number
+from botorch_regime.data.frames import list_names, to_pandas
+
+_EMPTY = ("auto", "zero", "missing", "closed")
+
+
+def read_table(
+    path: object,
+    every: str | None = None,
+    *,
+    column: str | Sequence[str] | None = None,
+    where: Mapping[str, object] | None = None,
+    spread: str | None = None,
+    how: str | Mapping[str, str] = "sum",
+    empty: str = "auto",
+    date: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    missing: str | Sequence[str] = (),
+    header: int | bool | None = None,
+    sep: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel or Parquet file as it was saved.
+
+    The separator, encoding, header, decimal mark and date format are worked out, and titles,
+    comments and totals are skipped. What the file leaves open is refused, with the line and the
+    argument that settles it. The limits are 500 MB, unpacked, and 50 million cells.
+
+    Args:
+        path: A file, which may be compressed; an open file; or a table of any library.
+        every: A period, such as "15min", "1h", "1D", "1W" or "1M". Values are summed by period.
+            If there are none, the rows are counted, in a column named "count".
+        column: The column or columns to keep. Letter case does not matter. Without a header,
+            the columns are named "column_1", "column_2" and so on.
+        where: The rows to keep, as in `{"item": "Bread"}` or `{"shop": ["A", "B"]}`.
+        spread: In a long table, the column that names the series. Each gets a column.
+        how: How `every` sums up a period: "sum", "mean", "min", "max", "first", "last", or
+            "count" for its rows; or one of those for each column, in a dict.
+        empty: What a period with no rows is: "zero", "missing", or "closed" and so left out. By
+            default nights, weekends and holidays are closed, and other periods are zero, or
+            missing if the rows are regular readings.
+        date: The column that dates the rows, if several could.
+        dayfirst: Whether 01/02/2024 is in February, if no date in the file shows it.
+        decimal: "." or ",", if no number in the file shows it.
+        missing: Marks of a missing value, beyond the usual ones such as NA and an empty cell.
+        header: The line that holds the column names, from 1, or False if none does.
+        sep: The character between cells.
+        encoding: The encoding of the text, such as "cp1250".
+        sheet: The name of a workbook's sheet, or its position from 0.
+
+    Returns:
+        The table, oldest first, with a date index if it has dates and with numbers as numbers.
+        `attrs["notes"]` lists, in words, whatever was skipped or assumed.
+
+    Raises:
+        ValueError: If the file is ambiguous, faulty or too large.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f'`decimal` must be "." or ","; got {decimal!r}.')
+    if empty not in _EMPTY:
+        raise ValueError(f"`empty` must be one of {list_names(_EMPTY)}; got {empty!r}.")
+    if where is not None and not isinstance(where, Mapping):
+        raise TypeError(f'`where` must be a dict, as in {{"item": "Bread"}}; got {where!r}.')
+    if every is None and (how != "sum" or empty != "auto"):
+        raise ValueError('`how` and `empty` apply to periods. Give one, as in every="1D".')
+    notes: list[str] = []
+    cells = _read_cells(path, header, sep, encoding, sheet, notes)
+    cells.notes = notes
+    cells.decimal, cells.missing = decimal, [str(mark) for mark in _listed(missing)]
+    index, used = find_timeline(cells, date, dayfirst)
+    names = [name for name in cells.columns if name not in used and not is_row_number(cells, name)]
+    chosen = None if column is None else _chosen(_listed(column), names, every is not None)
+    filters = {find_name(name, names): wanted for name, wanted in (where or {}).items()}
+    key = None if spread is None else find_name(spread, names)
+    keys = [*filters, *([] if key is None else [key])]
+    wanted = names if chosen is None else dict.fromkeys([*chosen, *keys])
+    columns = {name: cells.values(name, name in (chosen or ())) for name in wanted}
+    frame = _oldest_first(pd.DataFrame(columns, copy=False), index, notes)
+    keep = reshape.matching_rows(frame, filters)
+    if filters:
+        notes.append(f"Kept {keep.sum():,} of {len(keep):,} rows.")
+    if every is not None:
+        frame = _by_period(frame, keep, every, chosen, keys, key, how, empty, notes)
+    elif key is not None:
+        frame = frame[keep]
+        values = chosen or reshape.quantities(frame.drop(columns=keys))
+        frame = reshape.spread_out(_dated(frame, "spread"), key, _only(values))
+    elif filters:
+        frame = frame.loc[
+            keep,
+            chosen
+            or [
+                name for name in names if name not in filters or frame.loc[keep, name].nunique() > 1
+            ],
+        ]
+        frame = frame.reset_index(drop=True) if index is None else frame
+    frame.attrs["notes"] = notes
+    return frame
+
+
+def _listed(value: object) -> list[object]:
+    return list(value) if isinstance(value, list | tuple | set | pd.Index) else [value]
+
+
+def _chosen(wanted: list[object], names: list[str], counts: bool) -> list[str]:
+    if counts and wanted == ["count"] and "count" not in map(str.lower, names):
+        return []
+    return list(dict.fromkeys(find_name(name, names) for name in wanted))
+
+
+def _only(values: list[str]) -> str:
+    if len(values) != 1:
+        raise ValueError(
+            f"`spread` needs one column of values, and there are {len(values)}"
+            + (
+                f': {list_names(values)}. Pick one, as in column="{values[0]}".'
+                if values
+                else '. To count the rows, give a period, as in every="1D".'
+            )
+        )
+    return values[0]
+
+
+def _dated(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
+    if not isinstance(frame.index, pd.DatetimeIndex):
+        raise ValueError(
+            f"`{argument}` needs dates, and none of {list_names(frame.columns)} holds them. If one "
+            'does, name it, as in date="day".'
+        )
+    return frame
+
+
+def _by_period(
+    frame: pd.DataFrame,
+    keep: np.ndarray,
+    every: str,
+    chosen: list[str] | None,
+    keys: list[str],
+    key: str | None,
+    how: str | Mapping[str, str],
+    empty: str,
+    notes: list[str],
+) -> pd.DataFrame:
+    periods = Periods.covering(_dated(frame, "every").index, every)
+    rules = reshape.read_rules(frame if chosen else frame.drop(columns=keys), chosen, how, notes)
+    if key is not None and rules:
+        _only(list(rules))
+    table = reshape.by_period(frame, keep, periods, rules, key, empty, notes)
+    table.attrs["partial"] = periods.unfinished(frame.index)
+    for end, is_partial in zip(("first", "last"), table.attrs["partial"], strict=True):
+        if is_partial:
+            notes.append(f"The rows cover only part of the {end} period.")
+    return table
+
+
+def _oldest_first(frame: pd.DataFrame, index: pd.Index | None, notes: list[str]) -> pd.DataFrame:
+    if index is None:
+        return frame
+    frame = frame.set_axis(index) if frame.shape[1] else pd.DataFrame(index=index)
+    if index.is_monotonic_increasing:
+        return frame
+    notes.append("Sorted the rows, oldest first.")
+    return frame[::-1] if index.is_monotonic_decreasing else frame.sort_index(kind="stable")
+
+
+def _read_cells(
+    source: object,
+    header: int | bool | None,
+    sep: str | None,
+    encoding: str | None,
+    sheet: str | int | None,
+    notes: list[str],
+) -> Cells:
+    if (table := to_pandas(source)) is not None:
+        return _from_frame(pd.DataFrame(table))
+    if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
+        raise TypeError(f"read_table needs a path, an open file or a table; got {source!r:.80}.")
+    content = load(source)  # type: ignore[arg-type]
+    if content.startswith(b"PAR1"):
+        return _from_frame(_read_parquet(content))
+    if is_workbook(content):
+        grid = read_workbook(content, sheet, notes)
+    else:
+        grid = read_delimited(to_utf8(content, encoding, notes), "\t" if sep == "\\t" else sep)
+    given, body = find_table(grid, header, notes)
+    names, unnamed = _unique_names(given)
+    if not any(given):
+        notes.append(f"There is no header, so the columns are named {names[0]} and so on.")
+    columns = dict(zip(names, body.columns, strict=True))
+    return Cells(columns, body.lines, body.separator, unnamed, body.totals)
+
+
+def _unique_names(given: Sequence[str]) -> tuple[list[str], set[str]]:
+    """A name for each column, and which of them are made up."""
+    names: dict[str, bool] = {}
+    for position, name in enumerate(given):
+        unique = name or f"column_{position + 1}"
+        while unique in names:
+            unique += f"_{position + 1}"
+        names[unique] = not name
+    return list(names), {name for name, is_made_up in names.items() if is_made_up}
+
+
+def _read_parquet(content: bytes) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(content))
+        check_size(file.metadata.num_rows * file.metadata.num_columns, MAX_CELLS, "cells")
+        return file.read().to_pandas(date_as_object=False)
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"The Parquet file is damaged ({error}). Save it again.") from error
+
+
+def _from_frame(frame: pd.DataFrame) -> Cells:
+    """Typed columns stay as they are, and all others are read as a file's text would be."""
+    if frame.empty and not len(frame):
+        raise ValueError("The table has no rows of data.")
+    if frame.index.dtype.kind not in "iu" or frame.index.name is not None:
+        levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+        extra = [pd.Series(x, name=x.name or "") for x in levels if x.name not in frame.columns]
+        frame = pd.concat([*extra, frame.reset_index(drop=True)], axis=1)
+    names, unnamed = _unique_names(["" if name == 0 else str(name) for name in frame.columns])
+    columns = {}
+    for name, (_, column) in zip(names, frame.reset_index(drop=True).items(), strict=True):
+        if isinstance(column.dtype, pd.ArrowDtype):
+            column = pa.array(column).to_pandas(date_as_object=False)
+        if column.dtype.kind in "biufmM" or isinstance(column.dtype, pd.PeriodDtype):
+            columns[name] = column
+        else:
+            text = column.astype(object).map(str, na_action="ignore").astype(object)
+            cells = pa.array(text.to_numpy(), pa.string(), from_pandas=True)
+            columns[name] = pc.utf8_trim_whitespace(cells.fill_null(""))
+    return Cells(columns, unnamed=unnamed)

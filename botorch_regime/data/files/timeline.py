@@ -1,0 +1,216 @@
+"""Find the columns of a table that say when each row happened."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from botorch_regime.data.dates import (
+    AmbiguousDatesError,
+    dates_from_numbers,
+    is_time_name,
+    parse_dates,
+    parse_time,
+)
+from botorch_regime.data.files.cells import Cells, find_name, fold
+from botorch_regime.data.files.layout import Kind
+from botorch_regime.data.frames import list_names
+from botorch_regime.data.zones import localize, wall_clock
+
+_PLAIN_NAMES = {"date", "datetime", "timestamp", "time", "ds", "day", "datum", "fecha"}
+_DATE_NAME = re.compile(r"date|datum|fecha|stamp|epoch|^(time|day|ds|ts|week|month)$")
+_CLOCK_NAMES = {"time", "hour", "hr", "zeit", "uhrzeit", "heure", "hora", "time of day"}
+
+
+def find_timeline(
+    cells: Cells, date: str | None, dayfirst: bool | None
+) -> tuple[pd.Index | None, list[str]]:
+    """Each row's date or period number, if the table has them, and the columns that gave them."""
+    name = _date_column(cells) if date is None else find_name(date, cells.columns)
+    if name is not None and (date is not None or cells.kind(name) is Kind.DATE):
+        numbered = _from_numbers(cells, name, True) if cells.kind(name) is Kind.NUMBER else None
+        dates = _from_text(cells, name, dayfirst) if numbered is None else numbered
+        return _with_clock(cells, dates, name)
+    for position, name in enumerate(cells.columns):
+        is_candidate = is_time_name(name) or (name in cells.unnamed and not position)
+        if is_candidate and cells.kind(name) is Kind.NUMBER:
+            numbered = _from_numbers(cells, name, False)
+            if numbered is not None:
+                return _with_clock(cells, numbered, name)
+    return _from_parts(cells) or _from_counter(cells)
+
+
+def _date_column(cells: Cells) -> str | None:
+    names = [name for name in cells.columns if cells.kind(name) is Kind.DATE]
+    plain = [name for name in names if fold(name) in _PLAIN_NAMES]
+    if len(names) > 1 and len(plain) != 1:
+        raise ValueError(
+            f"The columns {list_names(names)} all hold dates. Say which one dates the rows, as in "
+            f'date="{names[0]}".'
+        )
+    return (plain or names or [None])[0]  # type: ignore[list-item]
+
+
+def _from_text(cells: Cells, name: str, dayfirst: bool | None) -> pd.Index:
+    column = cells.columns[name]
+    if isinstance(column, pd.Series) and cells.kind(name) is Kind.DATE:
+        dates = pd.Index(column)
+    else:
+        column = pa.array(column.astype(str)) if isinstance(column, pd.Series) else column
+        try:
+            dates = parse_dates(column, dayfirst)
+        except AmbiguousDatesError as doubt:
+            raise ValueError(
+                f"{cells.place(doubt.row, name)}: the date is ambiguous. {doubt}, and no other "
+                "date shows which. Pass dayfirst=True or dayfirst=False."
+            ) from None
+    if dates.hasnans:
+        row = int(np.argmax(dates.isna()))
+        text = column[row].as_py() if isinstance(column, pa.Array) else ""
+        fault = f"{text!r:.60} is not a date like the others" if text else "the date is missing"
+        raise ValueError(f"{cells.place(row, name)}: {fault}. Correct it, or delete the row.")
+    return dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+
+
+def _numbers(cells: Cells, name: str) -> np.ndarray | None:
+    """A column with a number in every row."""
+    try:
+        values = np.asarray(cells.values(name, as_numbers=True), dtype=float)
+    except ValueError:
+        return None
+    return None if np.isnan(values).any() else values
+
+
+def _from_numbers(cells: Cells, name: str, is_chosen: bool) -> pd.DatetimeIndex | None:
+    """Dates written as 20240131, as a spreadsheet's day numbers, or as Unix times."""
+    values = _numbers(cells, name)
+    if values is None:
+        if re.search("date|datum|fecha", fold(name)) and cells.lines is not None:
+            digits = pc.match_substring_regex(cells.columns[name], r"^(19|20)\d{6}$")
+            if 2 * digits.true_count > len(digits):
+                return _from_text(cells, name, None)  # which names the faulty line
+        return None
+    if (dates := dates_from_numbers(values)) is not None:
+        return dates
+    low, high = values.min(), values.max()
+    steps = np.diff(values)
+    in_order = (steps >= 0).all() or (steps <= 0).all()
+    if not is_chosen and not _DATE_NAME.search(fold(name)):
+        # With no name to go by, only a first column that counts up day by day is taken for one.
+        is_daily = in_order and len(steps) > 5 and np.median(np.abs(steps)) in (0, 1, 7)
+        if not (
+            name in cells.unnamed and len(cells.columns) > 1 and is_daily and 36_000 < low < 55_000
+        ):
+            return None
+    if 10_000 <= low <= high < 80_000 and (in_order or is_chosen or "dat" in fold(name)):
+        cells.notes.append(f"Took {name!r} as a spreadsheet's day numbers.")
+        seconds = np.round(values * 86400).astype(np.int64).astype("timedelta64[s]")
+        return pd.DatetimeIndex(np.datetime64("1899-12-30", "us") + seconds)
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if 3e8 <= low / per_second <= high / per_second < 4e9:
+            ticks = np.round(values * (1e6 / per_second)).astype(np.int64)
+            return pd.DatetimeIndex(ticks.astype("datetime64[us]"), tz="UTC")
+    if is_chosen and 1700 <= low <= high <= 2200:
+        return pd.DatetimeIndex((values - 1970).astype(int).astype("datetime64[Y]"))
+    return None
+
+
+def _with_clock(cells: Cells, dates: pd.Index, name: str) -> tuple[pd.Index, list[str]]:
+    """Join a column of times of day, or of hours, to a column of days."""
+    label = "date" if name in cells.unnamed else name
+    clocks = [other for other in cells.columns if other != name and _is_clock(cells, other)]
+    wall = wall_clock(dates)
+    if not clocks or (wall != wall.astype("datetime64[D]")).any():
+        return dates.rename(label), [name]
+    named = [other for other in clocks if fold(other) in _CLOCK_NAMES or other in cells.unnamed]
+    clock = (named or clocks)[0]
+    if cells.kind(clock) is Kind.NUMBER:
+        hours = _numbers(cells, clock)
+        if hours is None or dates.is_unique or not np.isin(hours, range(25)).all():
+            return dates.rename(label), [name]
+        hours = hours - (hours.min() >= 1 and hours.max() == 24)  # hour 1 ends at one o'clock
+        times = hours.astype(np.int64).astype("timedelta64[h]")
+    elif not named and (dates.is_unique or re.search("dur|wait|handl|length", fold(clock))):
+        return dates.rename(label), [name]
+    else:
+        times = _times_of_day(cells, clock)
+    return localize(wall + times, dates.tz).rename(label), [name, clock]
+
+
+def _is_clock(cells: Cells, name: str) -> bool:
+    kind = cells.kind(name)
+    return kind is Kind.TIME or (kind is Kind.NUMBER and fold(name) in _CLOCK_NAMES - {"time"})
+
+
+def _times_of_day(cells: Cells, name: str) -> np.ndarray:
+    coded = cells.columns[name].dictionary_encode()
+    codes = coded.indices.to_numpy()
+    times = [parse_time(text) for text in coded.dictionary.to_pylist()]
+    if None in times:
+        row = int(np.argmax(codes == times.index(None)))
+        raise ValueError(
+            f"{cells.place(row, name)}: {cells.columns[name][row].as_py()!r:.60} is not a time of "
+            "day. Correct it, or delete the row."
+        )
+    return np.array([time[0] for time in times if time], "timedelta64[us]")[codes]
+
+
+def _from_parts(cells: Cells) -> tuple[pd.Index, list[str]] | None:
+    """Dates from columns named year and month (or week, or quarter), and perhaps day and hour."""
+    names = {fold(name): name for name in cells.columns}
+    years = _numbers(cells, names["year"]) if "year" in names else None
+    if years is None or not 1700 <= years.min() <= years.max() <= 2200:
+        return None
+
+    def spelled(part: str) -> pd.Series:
+        return pd.Series(cells.values(names[part], as_numbers=True)).astype(str)
+
+    finer = next((part for part in ("month", "week", "quarter") if part in names), None)
+    used = ["year"] + [finer] * bool(finer) + ["day"] * (finer == "month" and "day" in names)
+    if finer == "month":
+        text = (
+            spelled("year")
+            + " "
+            + spelled("month")
+            + " "
+            + (spelled("day") if "day" in used else "1")
+        )
+    elif finer:
+        text = spelled("year") + finer[0] + spelled(finer).str.lstrip("QqWw")
+    else:
+        text = spelled("year") + "-01"
+    dates = parse_dates(text)
+    if dates.hasnans or (finer is None and not dates.is_unique and len(cells.columns) < 3):
+        return None
+    dates, clock = _with_clock(cells, dates, names["year"])
+    return dates.rename("date" if finer else names["year"]), [
+        *clock,
+        *(names[str(p)] for p in used[1:]),
+    ]
+
+
+def _from_counter(cells: Cells) -> tuple[pd.Index | None, list[str]]:
+    """Period numbers, from a column with a name such as "week"."""
+    for name in cells.columns:
+        if (is_time_name(name) or name == "t") and (labels := _counter(cells, name)) is not None:
+            return labels, [name]
+    return None, []
+
+
+def is_row_number(cells: Cells, name: str) -> bool:
+    """Whether a column is the one that pandas and R write first, with no name, to number rows."""
+    is_first = name == next(iter(cells.columns)) and len(cells.unnamed) < len(cells.columns)
+    return is_first and name in cells.unnamed and _counter(cells, name) is not None
+
+
+def _counter(cells: Cells, name: str) -> pd.Index | None:
+    values = _numbers(cells, name) if cells.kind(name) is Kind.NUMBER else None
+    if values is None or len(cells.columns) < 2 or len(values) < 3 or (values % 1).any():
+        return None
+    steps = np.diff(values)
+    counts = np.median(np.abs(steps)) == 1 and ((steps > 0).all() or (steps < 0).all())
+    return pd.Index(values.astype(np.int64), name=name) if counts else None
