@@ -1,9 +1,8 @@
 """Find lone values far from all the others, such as typing errors and codes like 9999.
 
-No family is assumed. With ``d_1 >= d_2 >= ...`` the distances from the median, the terms
-``i * log(d_i / d_i+1)`` of a power-law tail are independent exponentials of one mean (Renyi's
-representation), and those of a lighter tail shrink outwards. So the inner terms say how wide a gap
-the data's own tail could leave, and a heavy tail excuses a wide one.
+No family is assumed. The other values' distances from the median are given a generalised Pareto
+tail, which spans exponential and power laws. A value is a stray only if that tail, averaged over
+all that the data leave open, could hardly have left so wide a gap. A heavy tail excuses a wide one.
 """
 
 from __future__ import annotations
@@ -11,11 +10,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from botorch_regime.data.series import Series
 
-_FALSE_ALARM = 1e-3  # for a column with a power-law tail
-_TAIL = 30  # the terms that measure the tail
+_FALSE_ALARM = 2e-3
+_LEAST_TAIL, _MOST_TAIL = 6, 100  # values that measure the tail
+_SHAPES = np.linspace(0.02, 3.0, 60)[:, None, None]  # near 0 is exponential, and 1 is Cauchy's
 _LEAST_RATIO = 4.0  # of a stray's distance to that of the farthest ordinary value
 _LEAST_RATIO_LAST = 8.0  # the same at the last stage, which may be the first of a new level
 _ALIKE = 3.0  # far values within this factor of each other are at one level
@@ -44,23 +45,39 @@ def find_strays(series: Series, log_scale: bool = False) -> np.ndarray:
 
 def _beyond_a_gap(offsets: np.ndarray) -> np.ndarray:
     """The positions of the few values that lie farther out than the tail of the rest explains."""
-    size, most = np.count_nonzero(offsets), min(max(6, len(offsets) // 100), 100)
-    order = np.argsort(-np.abs(offsets), kind="stable")[: min(size, most + _TAIL + 1)]
-    if len(order) < 7:
-        return order[:0]
+    size = np.count_nonzero(offsets)
+    most = min(max(6, size // 100), 100, max(1, size // 8), size - _LEAST_TAIL - 1)
+    order = np.argsort(-np.abs(offsets), kind="stable")[:size]
     # Adding the resolution keeps a step from 1 to 5 among small counts from looking fivefold.
     steps = np.diff(np.unique(offsets))
-    gaps = -np.diff(np.log(np.abs(offsets[order]) + (steps.min() if len(steps) > 1 else 0.0)))
-    for count in range(min(most, max(1, size // 8)), 0, -1):
-        inner = gaps[count : count + min(_TAIL, max(5, size // 3))]
-        ranks = np.arange(1, len(inner) + 1)
-        # The widest inner term may be the step between two regimes, so it is left out.
-        terms = inner * ranks
-        heaviness = (terms.sum() - terms.max()) / (len(inner) - (1 / ranks).sum())
-        allowed = heaviness * len(inner) * (_FALSE_ALARM ** (-1 / len(inner)) - 1)
-        if gaps[count - 1] > max(allowed, np.log(_LEAST_RATIO)):
+    resolution = steps.min() if len(steps) > 1 else 0.0
+    distances, above = np.abs(offsets[order]) + resolution, offsets[order] > 0
+    for count in range(most, 0, -1):
+        if distances[count - 1] <= _LEAST_RATIO * distances[count]:
+            continue
+        # Skewed data have two different tails. The one that reaches farther speaks for both.
+        rest = distances[count:]
+        side = rest[above[count:] == above[count]]
+        rest = side if len(side) > _LEAST_TAIL else rest
+        # A long tail is the surer, unless it spans the step between two regimes. So shorter ones
+        # are heard too, but must be more emphatic.
+        lengths = np.clip([len(rest) * 3 // 4, len(rest) // 3, 0], _LEAST_TAIL, _MOST_TAIL)
+        chances = [_chance(distances[count - 1], rest[: n + 1], count, resolution) for n in lengths]
+        if (chances < _FALSE_ALARM * (lengths / lengths[0]) ** 1.5).any():
             return order[:count]
     return order[:0]
+
+
+def _chance(far: float, tail: np.ndarray, count: int, resolution: float) -> float:
+    """The chance that one of ``count`` values above the descending ``tail`` is beyond ``far``."""
+    least = max(resolution, 1e-6 * tail[0])
+    scales = np.geomspace(least, 10 * max(np.ptp(tail), least), 50)[:, None]
+    excess = np.append(far, tail[:-1]) - tail[-1]
+    log_survival = -np.log1p(_SHAPES * excess / scales) / _SHAPES
+    log_density = (1 + _SHAPES) * log_survival[..., 1:] - np.log(scales)
+    # The prior is even in the log of the scale, and exponential in the shape.
+    belief = log_density.sum(axis=-1) + count * log_survival[..., 1] - 3 * _SHAPES[..., 0]
+    return float((softmax(belief) * np.exp(log_survival[..., 0] - log_survival[..., 1])).sum())
 
 
 def _in_company(offsets: np.ndarray, times: np.ndarray, total: int) -> np.ndarray:

@@ -119,7 +119,7 @@ def test_the_box_of_a_family_that_names_none_holds_its_regimes():
     [
         (TIME / 30 + NOISE, "rise with time"),
         (NOISE.cumsum(), "Within regimes"),
-        (4 * np.sin(TIME * np.pi / 12) + NOISE, "Within regimes"),
+        (4 * np.sin(TIME * np.pi / 12) + NOISE, "period of about 24"),
         (np.array([3, 0, 4, 1, 9, 13, 10])[TIME % 7] + NOISE, "every 7 stages"),
         (8.0 * (TIME % 7 > 4) + NOISE, "regimes repeat every 7 stages"),
     ],
@@ -141,6 +141,7 @@ def test_the_wrong_kind_of_data_is_reported_once_in_a_run(data, message):
         (2, 6.0 * (TIME > 100) + NOISE),
         (2, (1 + 3 * blocks(2, 240, 40)) * NOISE),
         (2, 6.0 * (TIME % 2) + NOISE),
+        (2, 1.5 * blocks(2, 240, 12) + NOISE),
         (3, NOISE),
         (1, 6.0 * blocks(2, 240, 12) + NOISE),
     ],

@@ -91,6 +91,12 @@ def test_heavy_tails_runs_and_returning_spikes_are_no_strays(draw):
     assert sum(len(find_strays(read_series(draw(rng)))) > 0 for _ in range(200)) <= 2
 
 
+def test_a_code_among_skewed_values_or_above_a_small_regime_is_found():
+    skewed = np.random.default_rng(0).exponential(1 + 29.0 * blocks(2, 90, 12))
+    for data in (skewed, np.append(DEMAND, 600 + DEMAND[:10]), DEMAND[:12]):
+        assert find_strays(read_series(changed({4: 99_999}, data))).tolist() == [[4, 0]]
+
+
 def test_a_kept_value_that_merges_the_real_regimes_is_noticed():
     with pytest.warns(RegimeWarning, match="holds only stage 40.*merged"):
         RegimeHMM(NegativeBinomial(), 2, strays="keep").fit(changed({40: 9999}), seed=0)

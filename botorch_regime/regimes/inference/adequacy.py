@@ -19,6 +19,7 @@ from botorch_regime.regimes.inference.recursions import count_transitions
 _LEAST_STAGES = 24
 _LONGEST_SEASON = 400
 _MATERIAL = 0.2  # a correlation below this explains under 4% of the variance within regimes
+_BLURRED_STEPS = 0.17  # the swing that true steps show, if they are regular and overlap
 _SHORT_VISIT = 3.5  # stages; a forecast that is one stage late misses much of such a visit
 
 
@@ -41,7 +42,9 @@ def complaint(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
                 "errors, or write NaN. If they are real, raise num_regimes or use "
                 "RegimeRegression."
             )
-        sign = _dependence(scores, paths)
+        sign = _dependence(
+            scores, paths, chains.params[: len(paths), :, position], series.num_columns
+        )
         if sign is not None:
             names = series.columns or range(series.num_columns)
             place = f" of column {names[position]!a}" if series.num_columns > 1 else ""
@@ -93,8 +96,10 @@ def _autocorrelation(values: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndar
     return covariance[1:] / (covariance[0] + 1e-12), pairs[1:]
 
 
-def _is_plain(correlation: np.ndarray, pairs: np.ndarray, errors: float) -> np.ndarray:
-    return correlation > np.maximum(_MATERIAL, errors / np.sqrt(pairs))
+def _is_plain(
+    correlation: np.ndarray | float, pairs: np.ndarray | float, errors: float
+) -> np.ndarray:
+    return np.asarray(correlation > np.maximum(_MATERIAL, errors / np.sqrt(pairs)))
 
 
 def _hides_regimes(scores: np.ndarray) -> bool:
@@ -103,27 +108,52 @@ def _hides_regimes(scores: np.ndarray) -> bool:
     return any(_is_plain(each.mean(), pairs.sum(), 3.5) for each, pairs in found)
 
 
-def _dependence(scores: np.ndarray, paths: np.ndarray) -> str | None:
-    """In words, what the scores do that white noise does not."""
+def _dependence(
+    scores: np.ndarray, paths: np.ndarray, levels: np.ndarray, num_columns: int
+) -> str | None:
+    """In words, what the scores do that white noise does not. ``levels`` are the regimes'."""
     times = np.flatnonzero(~np.isnan(scores[0]))
     if len(times) < _LEAST_STAGES:
         return None
-    ages, seen = np.array([_normal_scores(times, path[times]) for path in paths]), scores[:, times]
-    slope = (ages * seen).sum() / (np.linalg.norm(ages) * np.linalg.norm(seen) + 1e-12)
-    if _is_plain(abs(slope), np.array(len(times)), 3.8):
+    errors = np.sqrt(3.4**2 + 2 * np.log(num_columns))  # each column is one more chance to err
+    slope = _within_regimes(scores, paths, np.arange(paths.shape[1]))
+    if _is_plain(abs(slope), len(times), errors):
         return f"{'rise' if slope > 0 else 'fall'} with time"
+    # Regimes can mimic a smooth season as steps. The values then still swing within each step.
+    period, wave = _main_wave(np.take_along_axis(rankdata(levels, axis=1), paths, 1).mean(axis=0))
+    swing = _within_regimes(scores, paths, wave) - _BLURRED_STEPS
+    if swing > max(_BLURRED_STEPS, (errors - 1) / np.sqrt(len(times))):
+        return f"swing with a period of about {period:.0f} stages"
     correlation, pairs = _autocorrelation(scores, min(scores.shape[1] // 3, _LONGEST_SEASON))
-    if _is_plain(correlation[0], pairs[0], 3.5):
+    if _is_plain(correlation[0], pairs[0], errors):
         return f"follow the value before them (correlation {correlation[0]:.2f})"
     # A season shows at each multiple of its period, and together they are surer than one.
     lags = np.arange(2, len(correlation) + 1)
     multiples = [np.arange(lag - 1, len(correlation), lag)[:4] for lag in lags]
     pooled = np.array([correlation[each].mean() for each in multiples])
     counts = np.array([pairs[each].sum() for each in multiples])
-    plain = _is_plain(pooled, counts, 5.0)
-    if plain.any():
-        return f"repeat every {lags[np.argmax(plain * pooled * np.sqrt(counts))]} stages"
-    return None
+    plain = _is_plain(pooled, counts, errors + 1.6)
+    if not plain.any():
+        return None
+    best = np.argmax(plain * pooled * np.sqrt(counts))
+    divides = (lags[best] % lags == 0) & (pooled > 0.4 * pooled[best])
+    return f"repeat every {lags[divides.argmax()]} stages"
+
+
+def _within_regimes(scores: np.ndarray, paths: np.ndarray, other: np.ndarray) -> float:
+    """The rank correlation of the scores with ``other``, among the stages of one regime."""
+    seen = ~np.isnan(scores[0])
+    ours, theirs = scores[:, seen], np.array([_normal_scores(other[seen], p[seen]) for p in paths])
+    return float((ours * theirs).sum() / (np.linalg.norm(ours) * np.linalg.norm(theirs) + 1e-12))
+
+
+def _main_wave(values: np.ndarray) -> tuple[float, np.ndarray]:
+    """The period and the course of the sine wave that is closest to ``values``."""
+    size = 8 * len(values)  # padding finds periods that do not divide the length
+    spectrum = np.fft.rfft(values - values.mean(), size)
+    peak = 16 + np.abs(spectrum[16:]).argmax()  # two cycles at least
+    angles = 2 * np.pi * peak / size * np.arange(len(values)) + np.angle(spectrum[peak])
+    return size / peak, np.cos(angles)
 
 
 def _timetable(paths: np.ndarray, num_regimes: int) -> int | None:
