@@ -17,7 +17,7 @@ from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
 from botorch_regime.regimes.regression import draws
 from botorch_regime.regimes.regression.blend import Mixtures
-from botorch_regime.regimes.regression.family import MeanSdFamily, factor_loadings
+from botorch_regime.regimes.regression.family import MeanSdFamily, links_of
 from botorch_regime.regimes.regression.posterior import scenarios_around
 from botorch_regime.regimes.regression.rows import Clock, coming_label
 from botorch_regime.regimes.regression.seasons import choose_seasons, evident_seasons, usual_step
@@ -123,17 +123,17 @@ class _Rival(RegimeModel):
             family = warm_start.family
         supports = [SUPPORTS[name] for name in family.supports]
         pools = self._pools(series, series.index.append(coming), _last_choice(total))
-        forecast, loadings = pools.forecast(total, supports), np.zeros(1)
+        forecast, links = pools.forecast(total, supports), np.zeros(0)
         if len(supports) > 1:
             correlation = pd.DataFrame(pools.values(total)).corr().to_numpy()
-            loadings = factor_loadings(np.nan_to_num(correlation))
+            links = links_of(np.nan_to_num(correlation))
         columns = [
             draws.Coming(support, forecast.take(c), np.ones((1, 1)), False)
             for c, support in enumerate(supports)
         ]
         rng = np.random.default_rng(seed)
-        drawn = draws.draw(columns, loadings, num_samples, total, False, rng)
-        params = family.join(drawn.mean, drawn.sd, loadings)
+        drawn = draws.draw(columns, links, num_samples, total, False, rng)
+        params = family.join(drawn.mean, drawn.sd, links)
         arrays = PosteriorArrays(drawn.weights, params, drawn.transitions)
         return _RivalPosterior(arrays, family, pools, coming)
 

@@ -171,6 +171,11 @@ class ColumnForecaster:
         table = np.array([each.widened(count) for each in structures])
         return Forecasts(Mixtures(*table[leaders, :, range(len(rows))].swapaxes(0, 1)), structures)
 
+    @property
+    def switches_level(self) -> bool:
+        """Whether the leading structure's regimes differ in level."""
+        return self.structures[self.leader].switches == "level"
+
     def moves(self) -> np.ndarray:
         """The counts of transitions among the leading structure's regimes."""
         _, count, members = self.structures[self.leader]

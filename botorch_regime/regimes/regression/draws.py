@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from botorch_regime.regimes.regression.blend import Mixtures
-from botorch_regime.regimes.regression.family import factor_scores
+from botorch_regime.regimes.regression.family import linked_scores, matrix_of
 from botorch_regime.regimes.regression.supports import SUPPORTS, Support
 
 _MOST_DOUBT = 0.9
@@ -47,7 +47,7 @@ def leading_column(counts: list[int]) -> int:
 
 def draw(
     columns: list[Coming],
-    loadings: np.ndarray,
+    links: np.ndarray,
     num_samples: int,
     num_stages: int,
     sd_is_fixed: bool,
@@ -60,7 +60,7 @@ def draw(
     gammas = rng.standard_gamma(leader.moves, (num_samples, count, count)) + 1e-300
     weights = _weights(leader.mixture.weight, leader.moves.sum() / count, num_samples, rng)
     shape = (num_samples, count)
-    scores = _evenly(factor_scores(loadings, shape, rng))
+    scores = _evenly(linked_scores(links, len(columns), shape, rng))
     wobble = np.exp(
         _evenly(rng.standard_normal(scores.shape)) / np.sqrt(2 * min(num_stages + 4, _SD_ROWS))
     )
@@ -77,7 +77,7 @@ def draw(
             # Turbulence comes to all columns at once; levels move together as the errors do.
             link = float(not column.switches_level and not leader.switches_level)
             if column.switches_level and leader.switches_level:
-                link = np.sin(np.pi / 2 * loadings[c] * loadings[anchor])
+                link = np.sin(np.pi / 2 * matrix_of(links, len(columns))[c, anchor])
             own = link * places + np.sqrt(1 - link**2) * _evenly(rng.standard_normal(shape))
             regimes = np.searchsorted(np.cumsum(column.mixture.weight)[:-1], special.ndtr(own))
         mean[..., c], sd[..., c] = _members(column, regimes, scores[..., c], sd_is_fixed)

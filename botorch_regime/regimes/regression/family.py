@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from botorch_regime.regimes.families import correlation
 from botorch_regime.regimes.families.builtin import (
     Exponential,
     Gamma,
@@ -29,9 +30,9 @@ _SUPPORT_OF: dict[type[Emission], str] = {
 class MeanSdFamily:
     """Inputs with a given mean and sd that keep to their support.
 
-    For one column λ is (mean, sd). For several it is every mean, every sd, and then every
-    column's loading on one common factor: on the normal scale, the correlation of two columns is
-    the product of their loadings. Two columns have that correlation in place of loadings.
+    For one column λ is (mean, sd). For several it is every mean, every sd, and then the numbers
+    of `families.correlation`, at most two a column. Those link the columns on the normal scale,
+    as a Gaussian copula.
 
     Attributes:
         supports: The name of each column's support.
@@ -45,28 +46,23 @@ class MeanSdFamily:
         if len(columns) == 1:
             return "mean", "sd"
         own = [f"{name}[{c}]" for name in ("mean", "sd") for c in columns]
-        shared = ["correlation"] if len(columns) == 2 else [f"loading[{c}]" for c in columns]
-        return *own, *shared
+        return *own, *correlation.names(len(columns))
 
-    def join(self, mean: np.ndarray, sd: np.ndarray, loadings: np.ndarray) -> np.ndarray:
-        """λ from arrays of ``... x columns``."""
-        if len(self.supports) == 1:
-            return np.concatenate([mean, sd], axis=-1)
-        loadings = np.broadcast_to(loadings, mean.shape)
-        shared = loadings.prod(-1, keepdims=True) if len(self.supports) == 2 else loadings
-        return np.concatenate([mean, sd, shared], axis=-1)
+    def join(self, mean: np.ndarray, sd: np.ndarray, links: np.ndarray) -> np.ndarray:
+        """λ from means and sds of ``... x columns``, and the numbers that link the columns."""
+        links = np.broadcast_to(links, (*mean.shape[:-1], links.shape[-1]))
+        return np.concatenate([mean, sd, links], axis=-1)
 
     def sample(
         self, params: np.ndarray, size: int | tuple[int, ...], rng: np.random.Generator
     ) -> np.ndarray:
         """Inputs of shape ``size`` under one λ, with a last axis of columns if several."""
         shape = tuple(int(length) for length in np.atleast_1d(size))
-        mean, sd, loadings = self._split(np.asarray(params, dtype=float))
+        mean, sd, links = self._split(np.asarray(params, dtype=float))
         supports = [SUPPORTS[name] for name in self.supports]
         if len(supports) == 1:
             return supports[0].sample(mean[0], sd[0], shape, rng)
-        loadings = np.array([1.0, loadings[0]]) if len(supports) == 2 else loadings
-        scores = factor_scores(loadings, shape, rng)
+        scores = linked_scores(links, len(supports), shape, rng)
         columns = [
             support.from_normal(scores[..., c], mean[c], sd[c])
             for c, support in enumerate(supports)
@@ -76,9 +72,9 @@ class MeanSdFamily:
     def check_params(self, params: np.ndarray) -> None:
         """Raise a ValueError if any λ of ``... x k`` is outside the domain."""
         params = np.asarray(params, dtype=float)
-        mean, sd, loadings = self._split(params)
+        mean, sd, links = self._split(params)
         is_signed = np.array([SUPPORTS[name].is_signed for name in self.supports])
-        valid = np.concatenate([is_signed | (mean > 0), sd > 0, np.abs(loadings) <= 1], axis=-1)
+        valid = np.concatenate([is_signed | (mean > 0), sd > 0, np.abs(links) <= 1], axis=-1)
         faults = np.argwhere(~(valid & np.isfinite(params)))
         if len(faults):
             raise ValueError(
@@ -94,27 +90,45 @@ class MeanSdFamily:
         return params[..., :width], params[..., width : 2 * width], params[..., 2 * width :]
 
 
-def factor_loadings(correlation: np.ndarray) -> np.ndarray:
-    """The loadings whose products are nearest to the entries off the diagonal."""
-    if len(correlation) == 1:
-        return np.zeros(1)
-    reduced = correlation - np.diag(np.diag(correlation))
+def links_of(matrix: np.ndarray) -> np.ndarray:
+    """The numbers that link the columns, from a ``matrix`` that is nearly one of correlations."""
+    width = len(matrix)
+    if width == 1:
+        return np.zeros(0)
+    columns, sources = correlation.slots(width)
+    if width <= correlation.MOST_FULL:
+        values, vectors = np.linalg.eigh(matrix - np.diag(np.diag(matrix) - 1))
+        valid = (vectors * np.maximum(values, 1e-3)) @ vectors.T
+        loadings = np.linalg.cholesky(valid / np.sqrt(np.outer(np.diag(valid), np.diag(valid))))
+    else:
+        loadings = _principal_factors(matrix, sources.max() + 1)
+    left = 1 - np.cumsum(loadings**2, axis=1) + loadings**2
+    return correlation.aligned(loadings[columns, sources] / np.sqrt(left[columns, sources]), width)
+
+
+def _principal_factors(matrix: np.ndarray, count: int) -> np.ndarray:
+    """The ``columns x count`` loadings whose products best match the entries off the diagonal."""
+    reduced = matrix - np.diag(np.diag(matrix))
     shared = np.abs(reduced).max(axis=1)
     for _ in range(20):
         np.fill_diagonal(reduced, shared)
         values, vectors = np.linalg.eigh(reduced)
-        loadings = (vectors[:, -1] * np.sqrt(max(values[-1], 0))).clip(-0.995, 0.995)
-        shared = loadings**2
-    # A factor has no sign of its own, and the same inputs should keep the same parameters.
-    return loadings if loadings @ np.linspace(2, 1, len(loadings)) >= 0 else -loadings
+        loadings = (vectors * np.sqrt(np.maximum(values, 0)))[:, : -count - 1 : -1]
+        loadings /= np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True) / 0.995, 1)
+        shared = (loadings**2).sum(axis=1)
+    return loadings
 
 
-def factor_scores(
-    loadings: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator
+def matrix_of(links: np.ndarray, width: int) -> np.ndarray:
+    """Undo `links_of`."""
+    return correlation.correlation_matrix(links, width) if width > 1 else np.ones((1, 1))
+
+
+def linked_scores(
+    links: np.ndarray, width: int, shape: tuple[int, ...], rng: np.random.Generator
 ) -> np.ndarray:
-    """Standard normal ``shape x columns`` that share one factor."""
-    noise = rng.standard_normal((*shape, len(loadings) + 1))
-    return loadings * noise[..., :1] + np.sqrt(1 - loadings**2) * noise[..., 1:]
+    """Standard normal ``shape x width``, correlated as ``links`` say."""
+    return rng.standard_normal((*shape, width)) @ np.linalg.cholesky(matrix_of(links, width)).T
 
 
 def support_of(emission: Emission | str) -> Support | None:

@@ -147,17 +147,16 @@ class RegimeRegression(RegimeModel):
             check_known(frame, labels[-1])
         timeline = Timeline(series, labels, frame)
         tracker = self._tracker_for(timeline, earlier)
-        last = tracker.advance(timeline, series.num_stages + 1)[-1]
+        tracker.advance(timeline, series.num_stages + 1)
         _warn_of_odd_values(tracker, series, earlier)
-        columns = []
-        for column, forecasts in zip(tracker.columns, last, strict=True):
-            switches_level = column.structures[column.leader].switches == "level"
-            mixture = forecasts.structures[column.leader].take(-1)
-            columns.append(draws.Coming(column.support, mixture, column.moves(), switches_level))
+        columns = [
+            draws.Coming(column.support, coming.take(0), column.moves(), column.switches_level)
+            for column, coming in zip(tracker.columns, tracker.coming, strict=True)
+        ]
         is_fixed = fixed_sd(self.emission, np.ones(1)) is not None
-        rng, loadings = np.random.default_rng(seed), tracker.loadings()
-        drawn = draws.draw(columns, loadings, num_samples, series.num_stages, is_fixed, rng)
-        params = params_of(tracker, drawn.mean, drawn.sd, loadings)
+        rng, links = np.random.default_rng(seed), tracker.links()
+        drawn = draws.draw(columns, links, num_samples, series.num_stages, is_fixed, rng)
+        params = params_of(tracker, drawn.mean, drawn.sd, links)
         arrays = PosteriorArrays(drawn.weights, params, drawn.transitions)
         return RegressionPosterior(arrays, timeline, tracker)
 

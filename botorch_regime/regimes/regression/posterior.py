@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -57,6 +58,26 @@ class RegressionPosterior(RegimePosterior):
         """The table of `RegimePosterior.summary`, which prints with `describe` above it."""
         return words.Summary.of(super().summary(level), self.describe())
 
+    def recent_quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
+        """The last stages' one-step forecasts and the coming one's, as in `quantile_forecasts`.
+
+        The set-up has seen those stages, so judge a model by `quantile_forecasts` itself.
+        """
+        tracker, series, tables = self.tracker, self.timeline.series, {}
+        names = series.columns or range(series.num_columns)
+        for c, column in enumerate(tracker.columns):
+            mean, sd, _, weight, _ = join(
+                [tracker.recent[c].take(self._settled()), tracker.coming[c]]
+            )
+            quantiles = column.support.quantiles(weight, mean, sd, np.array(levels, dtype=float))
+            tables[c] = pd.DataFrame(quantiles, self.timeline.labels[-len(mean) :], list(levels))
+        return pd.concat(tables.values(), axis=1, keys=names) if len(tables) > 1 else tables[0]
+
+    def _settled(self) -> np.ndarray:
+        """The rows of the recent forecasts, less those that had next to nothing to go on."""
+        length = len(self.tracker.recent[0].mean)
+        return np.arange(np.clip(_SETTLING + length - self.tracker.num_seen, 0, length - 1), length)
+
     def scenarios(self) -> Scenarios:
         """What the optimizer needs, with a season's forecasts as the typical values of λ."""
         return scenarios_around(self, self._recent_params())
@@ -64,16 +85,14 @@ class RegressionPosterior(RegimePosterior):
     def _recent_params(self) -> np.ndarray:
         """A λ for each recent stage, in regimes that come up as often as they were likely."""
         tracker, mean, sd = self.tracker, [], []
-        length = len(tracker.recent[0].mean)
-        rows = np.arange(min(max(_SETTLING + length - tracker.num_seen, 0), length - 1), length)
-        rows = np.random.default_rng(0).permutation(rows)[:_MOST_TYPICAL]
+        rows = np.random.default_rng(0).permutation(self._settled())[:_MOST_TYPICAL]
         places = (np.arange(len(rows))[:, None] + 0.5) / len(rows)
         for column, recent in zip(tracker.columns, tracker.recent, strict=True):
             regimes = (np.cumsum(recent.weight[rows], axis=1)[:, :-1] < places).sum(axis=1)
             is_fixed = fixed_sd(tracker.settings.emission, recent.mean) is not None
             mean.append(recent.mean[rows, regimes])
             sd.append(draws.split_variance(column.support, recent, is_fixed)[1][rows, regimes])
-        return params_of(tracker, np.column_stack(mean), np.column_stack(sd), tracker.loadings())
+        return params_of(tracker, np.column_stack(mean), np.column_stack(sd), tracker.links())
 
     def smoothed(self) -> pd.DataFrame:
         """P(regime | all the data) for each stage: ``stages x regimes``, on the data's index."""
@@ -108,12 +127,10 @@ def scenarios_around(posterior: RegimePosterior, recent: np.ndarray) -> Scenario
     return Scenarios(weights, params, names, family, box, float(len(params)), typical)
 
 
-def params_of(
-    tracker: Tracker, mean: np.ndarray, sd: np.ndarray, loadings: np.ndarray
-) -> np.ndarray:
+def params_of(tracker: Tracker, mean: np.ndarray, sd: np.ndarray, links: np.ndarray) -> np.ndarray:
     """λ for means and sds of ``... x columns``."""
     emission = tracker.settings.emission
     if isinstance(emission, Emission) and len(tracker.columns) == 1:
         return own_params(emission, mean, sd)
     fixed = fixed_sd(emission, mean)
-    return MeanSdFamily(tracker.supports).join(mean, sd if fixed is None else fixed, loadings)
+    return MeanSdFamily(tracker.supports).join(mean, sd if fixed is None else fixed, links)

@@ -9,7 +9,7 @@ import numpy as np
 
 from botorch_regime.regimes.regression.blend import Mixtures, join
 from botorch_regime.regimes.regression.column import ColumnForecaster, Forecasts, Settings
-from botorch_regime.regimes.regression.family import factor_loadings
+from botorch_regime.regimes.regression.family import links_of
 from botorch_regime.regimes.regression.rows import Timeline
 from botorch_regime.regimes.regression.supports import SUPPORTS, pooled
 
@@ -32,6 +32,7 @@ class Tracker:
         columns: The forecaster of each column.
         num_seen: The number of stages learned from.
         recent: For each column, the forecasts of the last stages seen.
+        coming: For each column, the last forecast made, with an entry for each of its regimes.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class Tracker:
             support = None if supports is None else SUPPORTS[supports[column]]
             self.columns.append(ColumnForecaster(settings, rows, support))
         self.recent: list[Mixtures] = []
+        self.coming: list[Mixtures] = []
         self._products = np.zeros((2, len(self.columns), len(self.columns)))
 
     @property
@@ -96,6 +98,10 @@ class Tracker:
         kept = min(math.ceil(max([_RECENT, *periods])), _BATCH)
         self.recent = [each.take(slice(-kept, None)) for each in past]
         self.num_seen += num_past
+        pairs = zip(self.columns, forecasts, strict=True)
+        self.coming = [
+            each.structures[column.leader].take(slice(-1, None)) for column, each in pairs
+        ]
         return forecasts
 
     def _learn_correlation(self, timeline: Timeline, first: int, past: list[Mixtures]) -> None:
@@ -111,7 +117,7 @@ class Tracker:
             self._products[0] += errors.T @ errors
             self._products[1] += (errors**2).T @ seen
 
-    def loadings(self) -> np.ndarray:
-        """Each column's loading on the one factor that best explains the recent errors."""
+    def links(self) -> np.ndarray:
+        """The correlation of the columns' recent errors, as the numbers that λ holds."""
         products, squares = self._products
-        return factor_loadings(products / np.sqrt((squares + 1) * (squares.T + 1)))
+        return links_of(products / np.sqrt((squares + 1) * (squares.T + 1)))

@@ -12,6 +12,7 @@ import pandas as pd
 
 from botorch_regime.data.labels import show_label
 from botorch_regime.regimes.regression.column import ColumnForecaster
+from botorch_regime.regimes.regression.family import matrix_of
 from botorch_regime.regimes.regression.rows import Rows, Timeline
 from botorch_regime.regimes.regression.seasons import evident_seasons
 from botorch_regime.regimes.regression.tracker import SET_UP_ROWS, Tracker
@@ -58,8 +59,8 @@ def describe(tracker: Tracker, timeline: Timeline, draws: np.ndarray) -> str:
         for line in (*_findings(column, rows, timeline), forecast):
             lines += textwrap.wrap(line, 96, initial_indent=indent, subsequent_indent=indent + "  ")
     if series.num_columns > 1:
-        loadings = tracker.loadings()
-        pairs = np.outer(loadings, loadings)[np.triu_indices(len(loadings), 1)]
+        width = series.num_columns
+        pairs = matrix_of(tracker.links(), width)[np.triu_indices(width, 1)]
         span = " to ".join(dict.fromkeys(f"{each:.2f}" for each in (pairs.min(), pairs.max())))
         lines.append(f"The correlation of the columns' forecast errors is {span}.")
     return "\n".join(lines)

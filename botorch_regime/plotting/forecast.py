@@ -1,0 +1,177 @@
+"""Plots of one-step-ahead forecasts against what then happened."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy import stats
+
+from botorch_regime.checks import read_count
+from botorch_regime.data.series import Series, read_series
+from botorch_regime.plotting import arguments, style
+from botorch_regime.regimes import RegimePosterior
+from botorch_regime.regimes.regression.posterior import RegressionPosterior
+
+_FAN_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+_CALIBRATION_LEVELS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+
+
+def plot_forecast(
+    forecasts: pd.DataFrame | RegimePosterior,
+    data: Any = None,
+    *,
+    column: int | str = 0,
+    last: int | None = 100,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a fan chart: each stage's forecast, made before it was seen, under its data.
+
+    Levels that pair up, such as 0.05 and 0.95, become bands, and the others lines. Stages are
+    evenly spaced, so closed hours leave no gap.
+
+    Args:
+        forecasts: The table of a model's `quantile_forecasts`. Or a posterior of
+            `RegimeRegression`, for its recent stages and the coming one.
+        data: The series that was forecast. A posterior brings its own.
+        column: The position or name of the data column to draw.
+        last: How many of the latest stages to draw; None for all.
+        ax: Where to draw.
+    """
+    table, rows, values, name = _read(forecasts, data, column, _FAN_LEVELS)
+    first = 0 if last is None else max(0, len(table) - read_count(last, "last", 1))
+    ax = style.axes_or_new(ax)
+
+    edges = np.arange(first, len(table) + 1) - 0.5
+    steps = {level: np.append(cells[first:], cells[-1]) for level, cells in _by_level(table)}
+    for low in sorted(steps):
+        high = next((level for level in steps if low < 0.5 and np.isclose(level, 1 - low)), None)
+        if high is not None:
+            ax.fill_between(
+                edges,
+                steps.pop(low),
+                steps.pop(high),
+                step="post",
+                color=style.colour(0),
+                alpha=0.2 + 0.5 * low,
+                linewidth=0,
+                label=f"{_percent(high - low)} interval",
+            )
+    for i, (level, line) in enumerate(steps.items()):
+        label = "median" if level == 0.5 else f"{_percent(level)} quantile"
+        ax.step(edges, line, where="post", linewidth=1, label=label, **style.line(i))
+    shown = rows >= first
+    size = 4 if len(edges) <= 200 else 2
+    ax.plot(rows[shown], values[shown], ".", color="black", markersize=size, label="observed")
+    if isinstance(forecasts, RegimePosterior):
+        ax.axvspan(*edges[-2:], color=style.HIGHLIGHT, alpha=0.2, linewidth=0, label="next stage")
+    ax.set_xlim(edges[0], edges[-1] + 0.01 * len(edges))
+    ax.set_ylabel(name)
+    ax.yaxis.set_major_formatter("{x:,.12g}")  # a factor above the axis would hide the legend
+    _label_stages(ax, table.index, first)
+    style.legend_above(ax)
+    return ax
+
+
+def plot_calibration(
+    forecasts: pd.DataFrame | RegimePosterior,
+    data: Any = None,
+    *,
+    column: int | str = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw how often the data fell below each forecast quantile, against how often they should.
+
+    A true forecast lies in the grey band 95% of the time. A value equal to the quantile, as counts
+    often are, could go on either side: a bar then spans both readings.
+
+    Args:
+        forecasts: As for `plot_forecast`.
+        data: The series that was forecast. A posterior brings its own.
+        column: The position or name of the data column to judge.
+        ax: Where to draw.
+    """
+    table, rows, values, _ = _read(forecasts, data, column, _CALIBRATION_LEVELS)
+    if not len(values):
+        raise ValueError("No stage that was forecast has a value, so there is nothing to judge.")
+    levels, quantiles = table.columns.to_numpy(float), table.to_numpy()[rows]
+    below, up_to = (values[:, None] < quantiles).mean(0), (values[:, None] <= quantiles).mean(0)
+    ax = style.axes_or_new(ax)
+
+    grid, count = np.linspace(0, 1, 101), len(np.unique(rows))
+    low, high = np.array(stats.binom.interval(0.95, count, grid)) / count
+    ax.fill_between(grid, low, high, color="0.85", linewidth=0, label="a true forecast")
+    ax.plot([0, 1], [0, 1], color="0.5", linewidth=0.8)
+    if (up_to > below).any():
+        ax.vlines(levels, below, up_to, color=style.colour(0), alpha=0.5, label="ties")
+    nearest = np.clip(levels, below, up_to)
+    ax.plot(levels, nearest, linestyle="", label="this forecast", **style.marker(0))
+    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="level of the quantile", ylabel="share of data below")
+    style.legend_above(ax)
+    return ax
+
+
+def _read(
+    forecasts: object, data: object, column: int | str, levels: tuple[float, ...]
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, str]:
+    """One column's quantiles, the row and value of each observation, and the column's name."""
+    if isinstance(forecasts, RegressionPosterior):
+        forecasts, data = forecasts.recent_quantiles(levels), forecasts.series
+    if not isinstance(forecasts, pd.DataFrame) or data is None:
+        raise TypeError(
+            "This plot takes the table of `model.quantile_forecasts(data, levels, start=...)` "
+            f"with those data, or a posterior of RegimeRegression; got {type(forecasts).__name__}"
+            + (" and no data." if data is None else ".")
+        )
+    series = read_series(data)
+    names = series.columns or [f"input {i}" for i in range(series.num_columns)]
+    position = arguments.position_of(column, names, "column")
+    if forecasts.columns.nlevels > 1:
+        forecasts = forecasts[forecasts.columns.unique(0)[position]]
+    given = pd.to_numeric(forecasts.columns, errors="coerce")
+    if forecasts.empty or not ((given > 0) & (given < 1)).all():
+        raise ValueError(
+            f"The table's columns must be levels between 0 and 1; got {list(forecasts.columns)}."
+        )
+    rows = series.stages - _first_stage(forecasts.index, series)
+    values = series.values[:, position]
+    kept = (rows >= 0) & (rows < len(forecasts)) & ~np.isnan(values)
+    name = "input" if series.columns is None and len(names) == 1 else names[position]
+    return forecasts.set_axis(given, axis=1).sort_index(axis=1), rows[kept], values[kept], name
+
+
+def _first_stage(labels: pd.Index, series: Series) -> int:
+    """Where in the series the forecasts begin. They may run one stage past its end."""
+    likely = [series.num_stages - len(labels) + extra for extra in (0, 1)]
+    for first in (*likely, *np.flatnonzero(series.index.isin(labels[:1]))):
+        stages = series.index[max(first, 0) : first + len(labels)]
+        if first >= 0 and len(stages) + 1 >= len(labels) and stages.equals(labels[: len(stages)]):
+            return int(first)
+    raise ValueError(
+        "The table's rows are not consecutive stages of the data. Pass the data that were forecast."
+    )
+
+
+def _by_level(table: pd.DataFrame) -> list[tuple[float, np.ndarray]]:
+    return list(zip(table.columns.to_numpy(float), table.to_numpy().T, strict=True))
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.4g}%"
+
+
+def _label_stages(ax: Axes, index: pd.Index, first: int) -> None:
+    ticks = np.arange(first, len(index))
+    labels, is_dated = index[first:].astype(str), isinstance(index, pd.DatetimeIndex)
+    if isinstance(index, pd.DatetimeIndex):
+        days = index[first:].tz_localize(None).normalize()
+        openings = np.flatnonzero(days[1:] != days[:-1]) + 1
+        labels = index[first:].strftime("%Y-%m-%d\n%H:%M")
+        if len(openings) >= min(3, len(days) - 1):
+            openings = openings if len(openings) < len(days) - 1 else np.arange(len(days))
+            ticks, labels = ticks[openings], days[openings].strftime("%Y-%m-%d")
+    stride = -(-len(ticks) // 5)
+    ax.set_xticks(ticks[::stride], labels.fillna("")[::stride])
+    ax.set_xlabel(str(index.name or ("date" if is_dated else "stage")))
