@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -10,38 +11,54 @@ from botorch.models.model import Model
 from botorch.utils.safe_math import logmeanexp
 from torch import Tensor
 
-from botorch_regime.acquisition.base import LookAheadAcquisition
-from botorch_regime.acquisition.lookahead import log_expected_improvement
-from botorch_regime.models.averaged_model import Prepared
+from botorch_regime.acquisition.base import LookAheadAcquisition, Objective, Prepared
+from botorch_regime.acquisition.goal import Constraint, Goal, Limits, LookAhead, Measure
+from botorch_regime.acquisition.lookahead import excess, log_excess
+from botorch_regime.models.kernels import total
+from botorch_regime.models.reading.outputs import AveragedOutputs
 
 # The width of the smoothed kink at zero improvement, in prior standard deviations.
 _TEMPERATURE = 1e-8
 # The width of the smoothed maximum over a set, in logarithms.
 _MAX_TEMPERATURE = 1e-2
+# The width of the smoothed edge of a constraint, in standard deviations of its samples.
+_EDGE_TEMPERATURE = 2e-2
+# While nothing is feasible, the value to beat is this many `unit`s under the worst.
+_INFEASIBLE_COST = 3.0
 
 
 class RegimeAwareEI(LookAheadAcquisition[Tensor]):
     """Expected improvement of E[G(x)] from simulating at (x, λ).
 
     One point with nothing pending has a closed form. Otherwise the value is that of the best
-    x of the set, pending points included, once all their outcomes are seen.
+    x of the set, pending points included, once all their outcomes are seen. With constraints, an
+    x improves only if its E[G] will then be feasible.
 
     Args:
-        model: A single-output GP over (x, λ), λ last.
+        model: Any model over (x, λ), λ last, with a Gaussian posterior, or a list of them.
         weights: `N x R` probabilities of the next regime; each row sums to one.
         params: `N x R x k` input parameters of each draw and regime.
-        best_f: The value to improve on, after `posterior_transform`. By default, the best
-            E[G] among the simulated x.
-        noise_variance: Variance of the next replication mean, in raw outcome units. By
-            default, the model's noise level, or a local average if it differs by point.
-        maximize: Whether larger outcomes are better.
+        best_f: The objective's value to improve on. By default, the best among the simulated x
+            that look feasible. While none does, any feasible x counts as a large improvement.
+        noise_variance: Variance of the next replication mean, in raw units; one number, or one
+            an output. By default the model's, or a local average if it differs by point.
+        maximize: Whether a larger objective is better.
         X_pending: `p x (d + k)` points whose outcomes are awaited.
-        posterior_transform: A `ScalarizedPosteriorTransform` with one weight.
+        posterior_transform: A `ScalarizedPosteriorTransform` that gives the objective.
+        objective: Or any function of the outputs' averages, such as a `GenericMCObjective`.
+            Its `X` holds decisions, without λ.
+        objective_index: Or the number of the output to optimise.
+        constraints: Callables on the `... x m` averages of all outputs, at most zero where
+            feasible; or `{output: (lower, upper)}`, with None for no limit.
+        eta: Where outcomes are sampled, the width of the constraints' smoothed edges, in their
+            own units. By default a fiftieth of the samples' spread.
+        X_baseline: The `n x (d + k)` simulated points; by default the model's training points.
         num_base_samples: Quasi-random outcomes that value a set of several points.
         seed: Fixes those outcomes.
     """
 
     best_f: Tensor | None
+    eta: Tensor | None
 
     def __init__(
         self,
@@ -54,6 +71,11 @@ class RegimeAwareEI(LookAheadAcquisition[Tensor]):
         X_pending: Tensor | None = None,
         *,
         posterior_transform: PosteriorTransform | None = None,
+        objective: Objective | None = None,
+        objective_index: int | None = None,
+        constraints: Sequence[Constraint] | Limits | None = None,
+        eta: float | Tensor | None = None,
+        X_baseline: Tensor | None = None,
         num_base_samples: int = 512,
         seed: int = 0,
     ) -> None:
@@ -61,37 +83,82 @@ class RegimeAwareEI(LookAheadAcquisition[Tensor]):
             model,
             weights,
             params,
-            noise_variance,
-            maximize,
-            X_pending,
-            posterior_transform,
-            num_base_samples,
-            seed,
+            noise_variance=noise_variance,
+            maximize=maximize,
+            X_pending=X_pending,
+            X_baseline=X_baseline,
+            objective=objective,
+            objective_index=objective_index,
+            posterior_transform=posterior_transform,
+            constraints=constraints,
+            num_base_samples=num_base_samples,
+            seed=seed,
         )
-        self._register_scalar("best_f", best_f)
+        batch_shape = self._outputs().batch_shape
+        self._register_numbers("best_f", best_f, batch_shape, "a member of the model's batch")
+        self._register_numbers("eta", eta, (len(self.constraints or []),), "a constraint")
+        if self.eta is not None and (self.eta <= 0).any():
+            raise ValueError(f"`eta` must be positive; got {eta}.")
 
-    def _baseline(self, prepared: Prepared) -> Tensor:
+    def _baseline(self, outputs: AveragedOutputs, goal: Goal) -> Tensor:
         if self.best_f is not None:
             return self.best_f.new_zeros(())
-        return self._utility(prepared.average.mean(prepared.train_x)).max()
+        x = outputs.train_x
+        means = outputs.mean(x)
+        utilities = goal.utility.at(means, x)
+        if goal.constraints:
+            floor = utilities.amin(-1, keepdim=True) - _INFEASIBLE_COST * goal.utility.unit
+            for constraint in goal.constraints:
+                utilities = torch.where(constraint.at(means, x) <= 0, utilities, floor)
+        return utilities.amax(-1, keepdim=True)
 
-    def _value(self, prepared: Prepared, baseline: Tensor, X: Tensor) -> Tensor:
+    def _elements_per_decision(self, goal: Goal, look: LookAhead) -> int:
+        return 1 if _has_closed_form(goal, look) else len(self.base_samples) * look.mean.shape[-1]
+
+    def _value(self, prepared: Prepared[Tensor], look: LookAhead) -> Tensor:
+        goal, best = prepared.goal, prepared.baseline
         if self.best_f is not None:
-            baseline = self.best_f.to(X) if self.maximize else -self.best_f.to(X)
-        mean, slopes = self._look_ahead(prepared, X)
-        gain = mean - baseline
-        magnitude = self._utility_magnitude(prepared)
-        if X.shape[-2] == 1:
-            log_value = log_expected_improvement(gain.flatten(), slopes.flatten(), magnitude)
-            return log_value if self._log else log_value.exp()
-        improvements = self._sampled(gain, slopes)
+            best = (-self.best_f if self.minimize else self.best_f).to(look.mean).unsqueeze(-1)
+        if _has_closed_form(goal, look):
+            return self._closed_form(goal, look, best).squeeze(-1)
+        samples = self._samples(look)
+        improvements = goal.utility.sampled(look, samples, best)
+        log_feasible = self._log_feasible(goal, look, samples)
         if not self._log:
-            return improvements.amax(-2).clamp_min(0).mean(-1)
+            gains = improvements.clamp_min(0)
+            return (gains if log_feasible is None else gains * log_feasible.exp()).amax(-2).mean(-1)
         # BoTorch's fat-tailed smoothing keeps a gradient where no sample improves. Its
         # temperatures are absolute, so measure improvements in prior standard deviations.
-        unit = magnitude.sqrt()
-        smooth = _fatmax(_log_fatplus(improvements / unit))
-        return logmeanexp(smooth, dim=-1) + unit.log()
+        unit = goal.utility.unit
+        log_gains = _log_fatplus(improvements / unit.unsqueeze(-1))
+        smooth = _fatmax(log_gains if log_feasible is None else log_gains + log_feasible)
+        return logmeanexp(smooth, dim=-1) + unit.log().squeeze(-1)
+
+    def _closed_form(self, goal: Goal, look: LookAhead, best: Tensor) -> Tensor:
+        def spread(measure: Measure) -> Tensor:
+            return measure.length(measure.slopes(look))
+
+        sigma = spread(goal.utility)
+        z = (goal.utility.at(look.mean, look.x) - best) / sigma
+        margins = [-each.at(look.mean, look.x) / spread(each) for each in goal.constraints]
+        if self._log:
+            log_value = log_excess(z) + sigma.log()
+            return log_value + goal.log_chance(margins) if margins else log_value
+        value = sigma * excess(z)
+        return value * goal.chance(margins) if margins else value
+
+    def _log_feasible(self, goal: Goal, look: LookAhead, samples: Tensor) -> Tensor | None:
+        """The log of a smooth indicator that each sample is feasible; None without constraints."""
+        steps = []
+        for i, constraint in enumerate(goal.constraints):
+            values = constraint.sampled(look, samples)
+            if self.eta is None:
+                spread = constraint.length(values - values.mean(-1, keepdim=True)).unsqueeze(-1)
+                width = _EDGE_TEMPERATURE / math.sqrt(len(samples)) * spread
+            else:
+                width = self.eta.to(values).expand(len(goal.constraints))[i]
+            steps.append(_log_step(-values / width))
+        return total(steps) if steps else None
 
 
 class LogRegimeAwareEI(RegimeAwareEI):
@@ -101,6 +168,15 @@ class LogRegimeAwareEI(RegimeAwareEI):
     """
 
     _log = True
+
+
+def _has_closed_form(goal: Goal, look: LookAhead) -> bool:
+    return goal.is_separable and look.mean.shape[-2] == 1
+
+
+def _log_step(z: Tensor) -> Tensor:
+    """log((1 + z / sqrt(1 + z²)) / 2): a step whose fat tail leads back to feasibility."""
+    return z.asinh() - torch.hypot(z, z.new_ones(())).log() - math.log(2)
 
 
 def _fatmax(x: Tensor) -> Tensor:

@@ -1,29 +1,25 @@
 """Register the acquisitions with `botorch.acquisition.get_acqf_input_constructor`."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
+from botorch.utils.constraints import get_outcome_constraint_transforms
 from torch import Tensor
 
+from botorch_regime.acquisition.base import Objective
 from botorch_regime.acquisition.expected_improvement import LogRegimeAwareEI, RegimeAwareEI
+from botorch_regime.acquisition.goal import Constraint, Limits
 from botorch_regime.acquisition.knowledge_gradient import RegimeAwareKG
 
-# BoTorch silently drops these unless a constructor names them.
-_REFUSED = ("objective", "constraints", "constraints_tuple")
 
-
-def _arguments(given: dict[str, Any]) -> dict[str, Any]:
-    for name in _REFUSED:
-        if given[name] is not None and given[name] != []:
-            raise UnsupportedError(
-                f"The regime-aware acquisitions cannot honour `{name}`. Put it into the "
-                "simulator's output, or use a linear `posterior_transform`."
-            )
-    return {name: given[name] for name in given if name not in _REFUSED}
+def _arguments(given: dict[str, object], pair: tuple[Tensor, Tensor] | None) -> dict[str, object]:
+    # Ax passes the same constraints in both forms: as callables, and as A @ outputs <= b.
+    if not given["constraints"]:
+        given["constraints"] = get_outcome_constraint_transforms(pair)
+    return {name: value for name, value in given.items() if name != "constraints_tuple"}
 
 
 @acqf_input_constructor(RegimeAwareEI, LogRegimeAwareEI)
@@ -38,11 +34,14 @@ def _construct_ei(
     posterior_transform: PosteriorTransform | None = None,
     num_base_samples: int = 512,
     seed: int = 0,
-    objective: Any = None,
-    constraints: Any = None,
-    constraints_tuple: Any = None,
-) -> dict[str, Any]:
-    return _arguments(locals())
+    objective: Objective | None = None,
+    constraints: Sequence[Constraint] | Limits | None = None,
+    constraints_tuple: tuple[Tensor, Tensor] | None = None,
+    objective_index: int | None = None,
+    X_baseline: Tensor | None = None,
+    eta: float | Tensor | None = None,
+) -> dict[str, object]:
+    return _arguments(locals(), constraints_tuple)
 
 
 @acqf_input_constructor(RegimeAwareKG)
@@ -58,13 +57,15 @@ def _construct_kg(
     posterior_transform: PosteriorTransform | None = None,
     num_base_samples: int = 512,
     seed: int = 0,
-    objective: Any = None,
-    constraints: Any = None,
-    constraints_tuple: Any = None,
-) -> dict[str, Any]:
+    objective: Objective | None = None,
+    constraints: Sequence[Constraint] | Limits | None = None,
+    constraints_tuple: tuple[Tensor, Tensor] | None = None,
+    objective_index: int | None = None,
+    X_baseline: Tensor | None = None,
+) -> dict[str, object]:
     if reference_points is not None:
         bounds = None
     elif bounds is not None and not isinstance(bounds, Tensor):
         # Constructors receive one (lower, upper) pair a column.
         bounds = torch.tensor(bounds, dtype=torch.float64, device=params.device).mT
-    return _arguments(locals())
+    return _arguments(locals(), constraints_tuple)

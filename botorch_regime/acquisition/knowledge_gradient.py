@@ -2,35 +2,59 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from botorch_regime.acquisition.base import LookAheadAcquisition
+from botorch_regime.acquisition.base import LookAheadAcquisition, Objective, Prepared
+from botorch_regime.acquisition.goal import Constraint, Goal, Limits, LookAhead
 from botorch_regime.acquisition.lookahead import knowledge_gradient
-from botorch_regime.models.average import Prediction
-from botorch_regime.models.averaged_model import Prepared
+from botorch_regime.models.linalg import caching
 from botorch_regime.models.posterior import check_width
+from botorch_regime.models.reading.groups import Reference
+from botorch_regime.models.reading.outputs import AveragedOutputs
 
 _GLOBAL, _SIMULATED, _LOCAL = 128, 32, 32
 _ZOOMS = (0.3, 0.08, 0.02, 0.005)
 _ENVELOPE_TEMPORARIES = 16
 
 
-class RegimeAwareKG(LookAheadAcquisition[Prediction]):
+@dataclass(frozen=True)
+class _Rivals:
+    """The reference decisions, among which the optimum is sought.
+
+    Attributes:
+        references: G there, for each needed group of outputs.
+        covariances: With constraints, the `... x r x m x m` covariances of the outputs there.
+        floor: With constraints, the utility of a decision that proves infeasible.
+    """
+
+    references: dict[int, Reference]
+    covariances: Tensor | None = None
+    floor: Tensor | None = None
+
+
+class RegimeAwareKG(LookAheadAcquisition[_Rivals]):
     """Expected rise in the optimum of E[G], wherever it lies, from simulating at (x, λ).
 
     The optimum is taken over a fixed set of reference decisions and the candidates' own x.
     One point with nothing pending has a closed form; a larger set is valued jointly.
 
+    With constraints, a decision is worth its utility if it proves feasible, and otherwise less
+    than any. So a simulation also gains by settling whether a good decision is feasible.
+
     Args:
-        model: A single-output GP over (x, λ), λ last.
+        model: Any model over (x, λ), λ last, with a Gaussian posterior, or a list of them.
         weights: `N x R` probabilities of the next regime; each row sums to one.
         params: `N x R x k` input parameters of each draw and regime.
         noise_variance: As for `RegimeAwareEI`, and so are `maximize`, `X_pending`,
-            `posterior_transform`, `num_base_samples` and `seed`.
+            `posterior_transform`, `objective`, `objective_index`, `constraints`, `X_baseline`,
+            `num_base_samples` and `seed`.
         bounds: `2 x d`, or `2 x (d + k)` as given to `optimize_acqf`: where the decision may
             lie. By default, the range of the simulated x.
         reference_points: `m x d` decisions to use instead of the default set, which fills
@@ -54,6 +78,10 @@ class RegimeAwareKG(LookAheadAcquisition[Prediction]):
         bounds: Tensor | None = None,
         reference_points: Tensor | None = None,
         posterior_transform: PosteriorTransform | None = None,
+        objective: Objective | None = None,
+        objective_index: int | None = None,
+        constraints: Sequence[Constraint] | Limits | None = None,
+        X_baseline: Tensor | None = None,
         num_base_samples: int = 512,
         seed: int = 0,
     ) -> None:
@@ -61,12 +89,16 @@ class RegimeAwareKG(LookAheadAcquisition[Prediction]):
             model,
             weights,
             params,
-            noise_variance,
-            maximize,
-            X_pending,
-            posterior_transform,
-            num_base_samples,
-            seed,
+            noise_variance=noise_variance,
+            maximize=maximize,
+            X_pending=X_pending,
+            X_baseline=X_baseline,
+            objective=objective,
+            objective_index=objective_index,
+            posterior_transform=posterior_transform,
+            constraints=constraints,
+            num_base_samples=num_base_samples,
+            seed=seed,
         )
         like = self.X_baseline
         width = like.shape[-1]
@@ -82,36 +114,55 @@ class RegimeAwareKG(LookAheadAcquisition[Prediction]):
                     f"`bounds` must be 2 x {d} or 2 x {width}, finite, with the lower bounds "
                     f"first; got {bounds.tolist()}."
                 )
-            bounds = bounds[:, :d].detach().clone()
+            bounds = bounds[:, :d]
         if reference_points is not None:
             check_width(reference_points, d, "x alone", "reference_points")
             if not reference_points.numel() or not reference_points.isfinite().all():
                 raise ValueError("`reference_points` must hold at least one point, all finite.")
-            reference_points = reference_points.detach().flatten(end_dim=-2).clone()
-        self.register_buffer("bounds", bounds)
-        self.register_buffer("reference_points", reference_points)
-        with torch.device("cpu"):
-            cube = SobolEngine(d, scramble=True, seed=seed).draw(_GLOBAL, dtype=torch.float64)
-        self.register_buffer("_cube", cube.to(like), persistent=False)
+            reference_points = reference_points.flatten(end_dim=-2)
+        with caching():
+            for name, value in {"bounds": bounds, "reference_points": reference_points}.items():
+                self.register_buffer(name, None if value is None else value.detach().clone())
+            with torch.device("cpu"):
+                cube = SobolEngine(d, scramble=True, seed=seed).draw(_GLOBAL, dtype=torch.float64)
+            self.register_buffer("_cube", cube.to(like), persistent=False)
 
-    def _baseline(self, prepared: Prepared) -> Prediction:
+    def _baseline(self, outputs: AveragedOutputs, goal: Goal) -> _Rivals:
         if self.reference_points is not None:
-            return prepared.average.objective(self.reference_points.to(prepared.train_x))
-        return prepared.average.objective(self._default_reference(prepared))
+            x = self.reference_points.to(outputs.train_x)
+        else:
+            with torch.no_grad():
+                x = self._default_reference(outputs, goal)
+        references = {i: outputs.groups[i].reference(x) for i in goal.needed}
+        if not goal.constraints:
+            return _Rivals(references)
+        return _Rivals(references, outputs.covariances(x), _floor(outputs, goal, x))
 
-    def _default_reference(self, prepared: Prepared) -> Tensor:
-        simulated = prepared.train_x
+    def _default_reference(self, outputs: AveragedOutputs, goal: Goal) -> Tensor:
+        simulated = outputs.train_x.flatten(end_dim=-2)
+        if outputs.train_x.dim() > 2:
+            simulated = simulated.unique(dim=0)
         lower, upper = (
             simulated.aminmax(dim=0) if self.bounds is None else self.bounds.to(simulated)
         )
         cube = self._cube.to(simulated)
+        # Stretching the cube puts some points on the faces, where optima often lie.
+        spread = (lower + (upper - lower) * (1.1 * cube - 0.05)).clamp(lower, upper)
+        floor = _floor(outputs, goal, spread) if goal.constraints else None
 
         def best(x: Tensor, count: int) -> Tensor:
-            return x[self._utility(prepared.average.mean(x)).topk(min(count, len(x))).indices]
+            mean = outputs.mean(x)
+            worth = goal.utility.at(mean, x)
+            if floor is not None:
+                deviations = _deviations(outputs, goal, mean, x, outputs.covariances(x))
+                pairs = zip(goal.constraints, deviations, strict=True)
+                margins = [-constraint.at(mean, x) / sd for constraint, sd in pairs]
+                gain = (worth - floor).clamp_min(torch.finfo(x.dtype).tiny)
+                worth = gain.log() + goal.log_chance(margins)
+            # All the members of a batch share one set.
+            return x[worth.reshape(-1, len(x)).mean(0).topk(min(count, len(x))).indices]
 
-        # Stretching the cube puts some points on the faces, where optima often lie.
-        spread = lower + (upper - lower) * (1.1 * cube - 0.05)
-        points = torch.cat([spread, best(simulated, _SIMULATED)]).clamp(lower, upper)
+        points = torch.cat([spread, best(simulated, _SIMULATED).clamp(lower, upper)])
         incumbent = best(points, 1)
         for zoom in _ZOOMS:
             cloud = incumbent + zoom * (upper - lower) * (2 * cube[:_LOCAL] - 1)
@@ -119,14 +170,52 @@ class RegimeAwareKG(LookAheadAcquisition[Prediction]):
             incumbent = best(torch.cat([incumbent, points[-_LOCAL:]]), 1)
         return points
 
-    def _elements(self, baseline: Prediction, q: int) -> int:
-        return (len(baseline.mean) + q) * (
-            _ENVELOPE_TEMPORARIES if q == 1 else len(self.base_samples)
-        )
+    def _others(self, baseline: _Rivals) -> Mapping[int, Reference]:
+        return baseline.references
 
-    def _value(self, prepared: Prepared, baseline: Prediction, X: Tensor) -> Tensor:
-        mean, slopes = self._look_ahead(prepared, X, baseline)
-        gaps = mean - mean.amax(-1, keepdim=True)
-        if X.shape[-2] == 1:
-            return knowledge_gradient(gaps, slopes[..., 0], self._utility_magnitude(prepared))
-        return self._sampled(gaps, slopes).max(-2).values.mean(-1).clamp_min(0)
+    def _elements_per_decision(self, goal: Goal, look: LookAhead) -> int:
+        if _has_closed_form(goal, look):
+            return _ENVELOPE_TEMPORARIES
+        return len(self.base_samples) * look.mean.shape[-1]
+
+    def _value(self, prepared: Prepared[_Rivals], look: LookAhead) -> Tensor:
+        goal, floor = prepared.goal, prepared.baseline.floor
+        utility, samples = goal.utility, self._samples(look)
+        if floor is not None:
+            worth = utility.sampled(look, samples, floor) * self._chance(prepared, look, samples)
+        else:
+            now = utility.at(look.mean, look.x)
+            top = now.amax(-1, keepdim=True)
+            if _has_closed_form(goal, look):
+                return knowledge_gradient(now - top, utility.slopes(look)[..., 0], utility.unit**2)
+            worth = utility.sampled(look, samples, top)
+        # Choosing after the outcomes against choosing before them, on the same samples.
+        return (worth.max(-2).values.mean(-1) - worth.mean(-1).amax(-1)).clamp_min(0)
+
+    def _chance(self, prepared: Prepared[_Rivals], look: LookAhead, samples: Tensor) -> Tensor:
+        """The `... x r x samples` chances that the decisions are feasible, after the outcomes."""
+        outputs, goal, fixed = prepared.outputs, prepared.goal, prepared.baseline.covariances
+        assert fixed is not None
+        own = outputs.covariances(look.x[..., : -fixed.shape[-3], :])
+        now = torch.cat([own, fixed.expand(*own.shape[:-3], -1, -1, -1)], dim=-3)
+        left = now - look.slopes @ look.slopes.mT
+        deviations = _deviations(outputs, goal, look.mean, look.x, left)
+        pairs = zip(goal.constraints, deviations, strict=True)
+        return goal.chance([each.sampled(look, samples) / -sd.unsqueeze(-1) for each, sd in pairs])
+
+
+def _has_closed_form(goal: Goal, look: LookAhead) -> bool:
+    return goal.is_separable and not goal.constraints and look.slopes.shape[-1] == 1
+
+
+def _deviations(
+    outputs: AveragedOutputs, goal: Goal, mean: Tensor, x: Tensor, covariances: Tensor
+) -> list[Tensor]:
+    return [each.deviation(mean, x, covariances, outputs.unit) for each in goal.constraints]
+
+
+def _floor(outputs: AveragedOutputs, goal: Goal, x: Tensor) -> Tensor:
+    """As far under the worst utility at `x` as the best is over it, and never level with it."""
+    utilities = goal.utility.at(outputs.mean(x), x)
+    worst, best = utilities.amin(-1, keepdim=True), utilities.amax(-1, keepdim=True)
+    return 2 * worst - best - 1e-3 * goal.utility.unit

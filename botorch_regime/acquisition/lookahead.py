@@ -33,13 +33,31 @@ def single_slopes(cross: Tensor, variance: Tensor, noise: Tensor, magnitude: Ten
     return cross * (variance.clamp_min(0) + noise + rounding).rsqrt()
 
 
+def experiment_slopes(cross: Tensor, covariance: Tensor, magnitude: Tensor) -> Tensor:
+    """Slopes from the covariance with noisy outcomes and that among them.
+
+    `magnitude` holds the `... x m` prior variances of the m outputs that each point gives.
+    """
+    if covariance.shape[-1] == 1:
+        return single_slopes(cross, covariance, covariance.new_zeros(()), magnitude.unsqueeze(-1))
+    # In common units, so that one output's jitter cannot swamp another.
+    unit = magnitude.sqrt().tile(covariance.shape[-1] // magnitude.shape[-1]).unsqueeze(-2)
+    root = outcome_root(covariance / (unit * unit.mT), unit.new_zeros(()), unit.new_ones(()))
+    return joint_slopes(cross / unit, root)
+
+
+def excess(z: Tensor) -> Tensor:
+    """E[(z + ε)⁺] = φ(z) + z Φ(z), which underflows where `log_excess` does not."""
+    half = z * -math.sqrt(0.5)
+    return (torch.exp(-half.square() - _LOG_SQRT_2PI) + 0.5 * z * half.erfc()).clamp_min(0)
+
+
 def log_excess(z: Tensor) -> Tensor:
     """log E[(z + ε)⁺] = log(φ(z) + z Φ(z)), with finite gradients far into the lower tail."""
     # Each branch sees only arguments that it is safe for, or its NaN gradient would leak.
     far = -100.0 if z.dtype == torch.float64 else -8.0
     upper, middle, lower = z.clamp_min(-1), z.clamp(far, -1), z.clamp_max(far)
-    density = torch.exp(-0.5 * upper.square() - _LOG_SQRT_2PI)
-    direct = torch.log(density + upper * torch.special.ndtr(upper))
+    direct = excess(upper).log()
     mills = math.sqrt(math.pi / 2) * torch.special.erfcx(-middle / math.sqrt(2))
     inverse = lower.square().reciprocal()
     series = torch.log1p(inverse * (-3 + inverse * (15 - 105 * inverse))) - 2 * torch.log(-lower)

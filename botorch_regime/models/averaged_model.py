@@ -2,72 +2,82 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+import warnings
+from collections.abc import Mapping
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
+from botorch.exceptions.warnings import UserInputWarning
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.utils.transforms import is_ensemble, is_fully_bayesian
 from torch import Tensor
 
-from botorch_regime.models.adapter import ModelView, read_model
-from botorch_regime.models.average import RegimeAverage
 from botorch_regime.models.linalg import caching
-from botorch_regime.models.posterior import checked_points, gaussian_posterior
-from botorch_regime.models.snapshot import Snapshot
+from botorch_regime.models.posterior import as_posterior, checked_points, joint_posterior
+from botorch_regime.models.reading.loading import load_nested_gps
+from botorch_regime.models.reading.outputs import AveragedOutputs, read_outputs
+from botorch_regime.models.reading.snapshot import Snapshot
+from botorch_regime.models.streaming_gp import StreamingGP
 
-
-@dataclass(frozen=True)
-class Prepared:
-    """All that is computed once for a model and a set of draws."""
-
-    view: ModelView
-    average: RegimeAverage
-    snapshot: Snapshot
-
-    @property
-    def train_x(self) -> Tensor:
-        """The decisions that have been simulated."""
-        return self.view.train_X[:, : -self.average.params.shape[-1]]
+# A warning is given if this share of the weight lies this many ranges outside the simulated λ.
+_FAR_WEIGHT, _FAR_RANGES = 0.1, 0.5
 
 
 class RegimeAveragedModel(Model):
     """G(x) = (1/N) Σ_i Σ_l w_il Z(x, λ_il), which is Gaussian because it is linear in Z.
 
-    Stock acquisitions such as `PosteriorMean`, `UpperConfidenceBound` and
-    `qLogNoisyExpectedImprovement` run on it. It follows later changes to `model`.
+    It has the outputs and the batch shape of `model`, and follows later changes to it. Stock
+    acquisitions such as `PosteriorMean` and constrained `qLogNoisyExpectedImprovement` run on it.
 
     Args:
-        model: A single-output GP over (x, λ), λ last.
+        model: Any model over (x, λ), λ last, with a Gaussian posterior, or a list of them.
         weights: `N x R` probabilities of the next regime; each row sums to one.
         params: `N x R x k` input parameters of each draw and regime.
+        X_baseline: The `n x (d + k)` simulated points; by default the model's training points.
     """
 
     weights: Tensor
     params: Tensor
+    X_baseline: Tensor | None
 
-    def __init__(self, model: Model, weights: Tensor, params: Tensor) -> None:
+    def __init__(
+        self, model: Model, weights: Tensor, params: Tensor, *, X_baseline: Tensor | None = None
+    ) -> None:
         super().__init__()
         _check_draws(weights, params)
         self.model = model
-        self.register_buffer("weights", weights.detach().clone())
-        self.register_buffer("params", params.detach().clone())
-        self._cache: Prepared | None = self._prepare()
+        with caching():
+            self.register_buffer("weights", weights.detach().clone())
+            self.register_buffer("params", params.detach().clone())
+            self.register_buffer("X_baseline", _checked_baseline(X_baseline), persistent=False)
+        self._cache: tuple[AveragedOutputs, Snapshot] | None = None
+        data = self.outputs().data.detach()
+        # The online loop's model meets new regimes by design, and goes on to simulate them.
+        if not (data.is_meta or any(isinstance(part, StreamingGP) for part in model.modules())):
+            _warn_of_far_draws(self.weights.to(data), self.params.to(data), data)
 
     @property
     def num_outputs(self) -> int:
-        return 1
+        return self.outputs().count
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.Size()
+        return self.outputs().batch_shape
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
         """The simulated decisions, where BoTorch's `sample_around_best` looks for them."""
-        return (self._prepared().train_x,)
+        return (self.outputs().train_x,)
+
+    @property
+    def _is_ensemble(self) -> bool:  # type: ignore[override]
+        return is_ensemble(self.model)
+
+    @property
+    def _is_fully_bayesian(self) -> bool:  # type: ignore[override]
+        return is_fully_bayesian(self.model)
 
     def posterior(
         self,
@@ -85,39 +95,74 @@ class RegimeAveragedModel(Model):
                 "The regime average is never observed, so it has no noise of its own. Pass "
                 "`observation_noise` as a tensor of variances, or leave it out."
             )
-        prepared = self._prepared()
-        average = prepared.average
-        X = checked_points(X, prepared.train_x, "x alone")
-
-        def moments(chunk: Tensor) -> tuple[Tensor, Tensor]:
-            prediction = average.objective(chunk)
-            return prediction.mean, average.objective_covariance(prediction)
-
-        posterior = gaussian_posterior(
-            moments,
-            X,
-            average.elements_per_site,
-            average.prior.magnitude,
+        outputs, is_mixture = self.outputs(), self._is_ensemble
+        X = checked_points(X, outputs.train_x, "x alone")
+        posterior = joint_posterior(
+            [(group.moments, group.magnitude) for group in outputs.groups],
+            X.unsqueeze(-3) if is_mixture else X,
+            outputs.elements_per_point,
             output_indices,
             observation_noise,
+            min(group.eager_points for group in outputs.groups),
+            is_mixture,
         )
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+        if posterior_transform is None:
+            return posterior
+        transformed = posterior_transform(posterior, X=X)
+        return as_posterior(transformed.distribution, True) if is_mixture else transformed
 
-    def _prepared(self) -> Prepared:
-        """The cached algebra, rebuilt if the model or the draws have changed since."""
-        if self._cache is None or self.model.training or not self._cache.snapshot.matches(self):
-            self._cache = self._prepare()
-        return self._cache
+    def subset_output(self, idcs: list[int]) -> RegimeAveragedModel:
+        """The regime average of some of the model's outputs."""
+        subset = self.model.subset_output(idcs)
+        return RegimeAveragedModel(subset, self.weights, self.params, X_baseline=self.X_baseline)
 
-    @caching()
-    def _prepare(self) -> Prepared:
-        view = read_model(self.model, self.params.shape[-1])
-        like = view.train_X
-        average = RegimeAverage.of(view.process, self.weights.to(like), self.params.to(like))
-        return Prepared(view, average, Snapshot(self))
+    def outputs(self) -> AveragedOutputs:
+        """The algebra that the acquisitions share, rebuilt if the model or the draws changed."""
+        if self._cache is None or self.model.training or not self._cache[1].matches(self):
+            outputs = read_outputs(self.model, self.weights, self.params, self.X_baseline)
+            with caching():
+                self._cache = outputs, Snapshot(self)
+        return self._cache[0]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state_dict: Mapping[str, Tensor], prefix: str, *rest: object
+    ) -> None:
+        load_nested_gps(self.model, state_dict, f"{prefix}model.")
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_cache": None}
+
+
+def _checked_baseline(points: Tensor | None) -> Tensor | None:
+    if points is None:
+        return None
+    if not isinstance(points, Tensor) or not points.is_floating_point():
+        raise TypeError("`X_baseline` must be a floating-point tensor.")
+    if points.dim() != 2 or not points.numel() or not points.isfinite().all():
+        raise ValueError(
+            f"`X_baseline` must be n x (d + k), finite, with n >= 1; got {tuple(points.shape)}."
+        )
+    return points.detach().clone()
+
+
+def _warn_of_far_draws(weights: Tensor, params: Tensor, points: Tensor) -> None:
+    lower, upper = points.flatten(end_dim=-2)[:, -params.shape[-1] :].aminmax(dim=0)
+    margin = _FAR_RANGES * (upper - lower) + 1e-6 * upper.abs()
+    is_far = (params < lower - margin) | (params > upper + margin)
+    share = float((weights * is_far.any(-1)).sum(-1).mean())
+    if share >= _FAR_WEIGHT:
+        column = int((weights.unsqueeze(-1) * is_far).sum((0, 1)).argmax())
+        drawn = params[..., column]
+        warnings.warn(
+            f"{share:.0%} of the weight of `params` lies far outside the model's data, where the "
+            f"average is a guess: its column {column} runs from {drawn.min():.4g} to "
+            f"{drawn.max():.4g}, and the data from {lower[column]:.4g} to {upper[column]:.4g}. "
+            "Simulate there, or check that `params` are the model's last columns and in its "
+            "units (Ax gives it log10 of a log-scaled parameter).",
+            UserInputWarning,
+            stacklevel=3,
+        )
 
 
 def _check_draws(weights: Tensor, params: Tensor) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import gpytorch
@@ -10,13 +11,19 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.models.utils import fantasize as fantasizing
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
+from botorch.utils.datasets import SupervisedDataset
+from botorch.utils.types import DEFAULT
 from gpytorch.constraints import Interval
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.means import Mean
 from gpytorch.models import ExactGP
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from gpytorch.priors import LogNormalPrior
@@ -25,10 +32,15 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_regime.models.factorise import ModuleKernel
 from botorch_regime.models.linalg import add_diagonal, solve_rows
-from botorch_regime.models.posterior import check_width
+from botorch_regime.models.posterior import POINT_COLUMNS, check_width
 from botorch_regime.models.process import Prior, Process
+from botorch_regime.models.reading.factorise import ModuleKernel
+from botorch_regime.models.reading.loading import (
+    allow_small_noise,
+    holding_raw_points,
+    load_nested_gps,
+)
 
 # As a share of the outcomes' variance. GPyTorch's 1e-6 would blur precise simulators.
 MIN_NOISE = 1e-9
@@ -44,54 +56,82 @@ class JointGP(SingleTaskGP):
     `condition_on_observations`, and `observation_noise` in `posterior` and `fantasize`.
 
     Args:
-        train_X: `n x (d + k)` points, λ last.
-        train_Y: `n x 1` replication means.
-        train_Yvar: `n x 1` variances of those means. Without them one noise level is learned.
+        train_X: `batch x n x (d + k)` points, λ last. The batch shape is usually empty.
+        train_Y: `batch x n x m` replication means of m independent outputs.
+        train_Yvar: The variances of those means. Without them a noise level is learned.
             Variances under 1e-9 of the outcomes' variance (1e-4 in float32) count as that.
-        param_dim: k, the number of λ columns.
-        bounds: `2 x (d + k)` box that is mapped to the unit cube; the data's range by default.
+        likelihood: As for `SingleTaskGP`, and so is `mean_module`.
         covar_module: A kernel on the unit cube; the ARD Gaussian kernel by default.
+        outcome_transform: Replaces the standardisation. Variances given to a model with another
+            kind of transform, except `train_Yvar`, are in the transformed units.
+        input_transform: Replaces the map to the unit cube.
+        param_dim: k, the number of λ columns. If given, `params` are checked against it.
+        bounds: `2 x (d + k)` box that is mapped to the unit cube; the data's range by default.
     """
-
-    outcome_transform: Standardize
 
     def __init__(
         self,
         train_X: Tensor,
         train_Y: Tensor,
         train_Yvar: Tensor | None = None,
-        *,
-        param_dim: int,
-        bounds: Tensor | None = None,
+        # Ax looks for these among the positional arguments.
+        likelihood: Likelihood | None = None,
         covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        outcome_transform: OutcomeTransform | None = DEFAULT,  # type: ignore[assignment]
+        input_transform: InputTransform | None = None,
+        *,
+        param_dim: int | None = None,
+        bounds: Tensor | None = None,
     ) -> None:
         _check_training_data(train_X, train_Y, train_Yvar, param_dim)
-        width = train_X.shape[-1]
-        precision = torch.finfo(train_Y.dtype)
-        rounding = max(8 * precision.eps * float(train_Y.abs().max()), precision.tiny**0.5)
+        train_X, train_Y = train_X.detach(), train_Y.detach()
         # BoTorch and GPyTorch create their parameters on the default device.
-        with torch.device(train_X.device):
-            if covar_module is None:
-                covar_module = ScaleKernel(
-                    get_covar_module_with_dim_scaled_prior(ard_num_dims=width),
-                    outputscale_prior=LogNormalPrior(2.0, 2.0),
-                    # Searched on a log scale, between limits that a long step cannot cross.
-                    outputscale_constraint=Interval(1e-6, 1e6, initial_value=1.0),
-                )
-            standardize = Standardize(m=1, min_stdv=rounding)
+        with torch.device(train_X.device), allow_small_noise():
+            if input_transform is None:
+                input_transform = Normalize(train_X.shape[-1], bounds=_unit_box(train_X, bounds))
+            elif bounds is not None:
+                raise ValueError("Pass `bounds` or `input_transform`, not both.")
+            standardize = _fitted_standardize(train_Y)
+            if outcome_transform is DEFAULT:
+                outcome_transform = standardize
             if train_Yvar is not None:
-                standardize(train_Y)
-                train_Yvar = train_Yvar.clamp_min(_least_noise(standardize))
-            with _allow_small_noise():
-                super().__init__(
-                    train_X,
-                    train_Y,
-                    train_Yvar,
-                    covar_module=covar_module,
-                    input_transform=Normalize(width, bounds=_unit_box(train_X, bounds)),
-                    outcome_transform=standardize,
-                )
+                train_Yvar = train_Yvar.detach().clamp_min(_least_noise(standardize.stdvs**2))
+            kernel = covar_module
+            if kernel is None:
+                with torch.no_grad():
+                    width = self.transform_inputs(train_X, input_transform).shape[-1]
+                kernel = _default_kernel(width, self.get_batch_dimensions(train_X, train_Y)[1])
+            super().__init__(
+                train_X,
+                train_Y,
+                train_Yvar,
+                likelihood,
+                kernel,
+                mean_module,
+                outcome_transform,
+                input_transform,
+            )
         self.param_dim = param_dim
+        if covar_module is None and mean_module is None and likelihood is None:
+            # For `subset_output`: the axis of each parameter that counts outputs.
+            self._subset_batch_dict = {
+                "mean_module.raw_constant": -1,
+                "covar_module.raw_outputscale": -1,
+                "covar_module.base_kernel.raw_lengthscale": -3,
+                "likelihood.noise_covar.raw_noise": -2,
+            }
+
+    @classmethod
+    def construct_inputs(  # type: ignore[override]
+        cls,
+        training_data: SupervisedDataset,
+        *,
+        param_dim: int | None = None,
+        bounds: Tensor | None = None,
+    ) -> dict[str, object]:
+        """The arguments with which Ax builds the model; the options are its `model_options`."""
+        return {**super().construct_inputs(training_data), "param_dim": param_dim, "bounds": bounds}
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at `... x n x (d + k)` points, with a small nugget in training mode."""
@@ -112,8 +152,8 @@ class JointGP(SingleTaskGP):
         posterior_transform: PosteriorTransform | None = None,
     ) -> GPyTorchPosterior:
         """The posterior of Z at `... x q x (d + k)` points; `observation_noise` is raw."""
-        check_width(X, self.train_inputs[0].shape[-1], "x, then λ")
-        if isinstance(observation_noise, Tensor):
+        check_width(X, self._raw_width, POINT_COLUMNS)
+        if isinstance(observation_noise, Tensor) and fantasizing.off():
             observation_noise = observation_noise / self._outcome_variance
         posterior = super().posterior(X, output_indices, observation_noise, posterior_transform)
         return cast(GPyTorchPosterior, posterior)
@@ -125,102 +165,142 @@ class JointGP(SingleTaskGP):
 
         Args:
             X: `... x q x (d + k)` points.
-            Y: `... x q x 1` outcomes.
-            noise: `... x q x 1` raw variances, if and only if the model has `train_Yvar`.
+            Y: `... x q x m` outcomes.
+            noise: Their raw variances, which a model with `train_Yvar` needs. Given them, a model
+                that learned its noise keeps that level for its old points, as known noise.
         """
-        check_width(X, self.train_inputs[0].shape[-1], "x, then λ")
+        check_width(X, self._raw_width, POINT_COLUMNS)
         _check_values({"X": X, "Y": Y, "noise": noise})
         if noise is not None and (noise < 0).any():
             raise ValueError("`noise` holds negative values; pass variances.")
-        if (noise is not None) != self._has_known_noise:
+        if noise is None and self._has_known_noise:
             raise ValueError(
-                "Pass `noise`, the raw variance of each new outcome, if the model was built "
-                "with `train_Yvar`, and leave it out if the model learns one noise level."
+                "Pass `noise`, the raw variance of each new outcome: the model knows that of "
+                "every other."
             )
+        # BoTorch's own machinery works under this flag, and in standardised variances.
+        if noise is not None and fantasizing.off():
+            if type(self.likelihood) is GaussianLikelihood:
+                return self._with_known_noise().condition_on_observations(X, Y, noise, **kwargs)
+            noise = self._standardised(noise)
         if self.prediction_strategy is None:
             # The update starts from the caches of an earlier prediction.
-            self.posterior(X.new_zeros(1, X.shape[-1]))
+            with gpytorch.settings.fast_computations(False, False, False):
+                self.posterior(self.train_targets.new_ones(1, X.shape[-1]))
+        if not kwargs and self._can_append(X, Y, noise):
+            return self._append(X, Y, noise)
         if noise is not None:
-            least = _least_noise(self.outcome_transform)
-            kwargs["noise"] = noise.clamp_min(least) / self._outcome_variance
-        if self._can_append(X, Y, kwargs):
-            return self._append(X, Y, kwargs.get("noise"))
-        with _allow_small_noise():
+            kwargs["noise"] = noise
+        with allow_small_noise():
             return cast(JointGP, super().condition_on_observations(X, Y, **kwargs))
 
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
     ) -> JointGP:
         """Condition on sampled outcomes at `X`; `observation_noise` is raw."""
-        if observation_noise is None and self._has_known_noise:
-            known = cast(Tensor, self.likelihood.noise)
-            observation_noise = known.mean(-1, keepdim=True).unsqueeze(-1) * self._outcome_variance
-        return super().fantasize(X, sampler, observation_noise, **kwargs)
+        if isinstance(observation_noise, Tensor):
+            if type(self.likelihood) is GaussianLikelihood:
+                return self._with_known_noise().fantasize(X, sampler, observation_noise, **kwargs)
+            observation_noise = self._standardised(observation_noise)
+        with fantasizing():
+            return super().fantasize(X, sampler, observation_noise, **kwargs)
+
+    def subset_output(self, idcs: list[int]) -> JointGP:
+        """The model of some outputs; it needs the default kernel, mean and likelihood."""
+        # BoTorch would leave its copy of the raw points with all the outputs.
+        was_training = self.training
+        with holding_raw_points(self):
+            subset = cast(JointGP, super().subset_output(idcs))
+        return subset.train(was_training)
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> None:
         """Load hyperparameters and scalings, keeping this model's raw data."""
-        # In evaluation mode the points are held in the old scaling, which would outlive it.
-        was_training = self.training
-        self.train()
-        try:
-            with _allow_small_noise():
-                super().load_state_dict(*args, **kwargs)
-        finally:
-            self.train(was_training)
+        with holding_raw_points(self):
+            super().load_state_dict(*args, **kwargs)
 
-    def _can_append(self, X: Tensor, Y: Tensor, options: dict[str, Any]) -> bool:
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state_dict: Mapping[str, Tensor], prefix: str, *rest: object
+    ) -> None:
+        # Within another module, `load_state_dict` is not called.
+        if prefix:
+            load_nested_gps(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _with_known_noise(self) -> JointGP:
+        """A copy that holds the learned noise level as each point's known noise."""
+        # A fantasy's data may carry gradients, which cannot be copied.
+        shared = (*self.train_inputs, self.train_targets)
+        model = copy.deepcopy(self, {id(tensor): tensor for tensor in shared})
+        noise = cast(Tensor, self.likelihood.noise).detach()
+        with allow_small_noise():
+            known = noise.expand(*noise.shape[:-1], self.train_targets.shape[-1]).clone()
+            model.likelihood = FixedNoiseGaussianLikelihood(known).train(self.training)
+        return model
+
+    def _standardised(self, noise: Tensor) -> Tensor:
+        return (noise / self._outcome_variance).clamp_min(_least_noise(noise.new_ones(())))
+
+    def _can_append(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> bool:
         """Whether these are plain observations, not fantasies, which GPyTorch must handle."""
-        columns = [Y, options.get("noise", Y)]
+        columns = [Y, Y if noise is None else noise]
         return (
             type(self.prediction_strategy) is DefaultPredictionStrategy
-            and not self.batch_shape
-            and options.keys() <= {"noise"}
+            and type(self.likelihood) in (GaussianLikelihood, FixedNoiseGaussianLikelihood)
+            and getattr(self.likelihood, "second_noise_covar", None) is None
+            and self._has_known_noise == (noise is not None)
+            and self.train_targets.dim() == 1
             and X.dim() == 2
             and all(column.shape == (len(X), 1) for column in columns)
             and all(t.dtype == self.train_targets.dtype for t in (X, *columns))
-            and not any(t.requires_grad for t in (X, *columns))
+            and not (torch.is_grad_enabled() and any(t.requires_grad for t in (X, *columns)))
+            and not any(t.requires_grad for t in (*self.train_inputs, self.train_targets))
         )
 
     @torch.no_grad()
     def _append(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> JointGP:
-        """Extend the prediction caches by rows; GPyTorch's own update takes O(n³)."""
-        caches = cast(Any, self.prediction_strategy)
+        """Add observations, and extend the prediction caches; GPyTorch's update takes O(n³)."""
+        caches = cast(DefaultPredictionStrategy, self.prediction_strategy)
         (points,), known_noise = self.train_inputs, cast(Tensor, self.likelihood.noise)
         new_points = self.transform_inputs(X)
-        new_targets = self.outcome_transform(Y)[0].squeeze(-1)
+        if hasattr(self, "outcome_transform"):
+            Y = self.outcome_transform(Y, X=X)[0]
         new_noise = known_noise if noise is None else noise.squeeze(-1)
 
-        root = caches.lik_train_train_covar.root_decomposition().root.to_dense()
+        model = copy.deepcopy(self)
+        targets = torch.cat([self.train_targets, Y.squeeze(-1)])
+        ExactGP.set_train_data(model, torch.cat([points, new_points]), targets, strict=False)
+        model._original_train_inputs = torch.cat([cast(Tensor, self._original_train_inputs), X])
+        if noise is not None:
+            model.likelihood.noise = torch.cat([known_noise, new_noise])
+
+        with gpytorch.settings.fast_computations(False, False, False):
+            root = caches.lik_train_train_covar.root_decomposition().root.to_dense()
+            inverse_root = caches.covar_cache
+        if not (_is_lower_triangular(root) and _is_lower_triangular(inverse_root.mT)):
+            # They came from an iterative method, so the new model starts afresh.
+            return model
         residuals = self.train_targets - self.mean_module(points)
         kernel = ModuleKernel(self.covar_module)
         prior = Prior(self.transform_inputs, self.mean_module, kernel, root[0, 0].square())
         process = Process(prior, points, root, solve_rows(root, residuals.unsqueeze(0))[0])
-        process = process.condition(new_points, new_targets, new_noise)
+        process = process.condition(new_points, Y.squeeze(-1), new_noise)
         # GPyTorch predicts variances with inv(root).T, which gains one column a point.
         identity = torch.eye(len(X), dtype=X.dtype, device=X.device)
         columns = torch.linalg.solve_triangular(
             process.root.mT, pad(identity, (0, 0, len(points), 0)), upper=True
         )
-        inverse_root = torch.cat([pad(caches.covar_cache, (0, 0, 0, len(X))), columns], dim=-1)
-
-        model = copy.deepcopy(self)
-        targets = torch.cat([self.train_targets, new_targets])
-        ExactGP.set_train_data(model, process.points, targets, strict=False)
-        model._original_train_inputs = torch.cat([cast(Tensor, self._original_train_inputs), X])
-        if noise is not None:
-            model.likelihood.noise = torch.cat([known_noise, new_noise])
         model.prediction_strategy = DefaultPredictionStrategy(
             [process.points],
             model.forward(process.points),
             targets,
             model.likelihood,
             root=process.root,
-            inv_root=inverse_root,
+            inv_root=torch.cat([pad(inverse_root, (0, 0, 0, len(X))), columns], dim=-1),
         )
         add_to_cache(model.prediction_strategy, "mean_cache", process.coefficients, "ignore")
         return model
 
-    def _apply(self, fn: Any) -> JointGP:  # type: ignore[override]
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> JointGP:  # type: ignore[override]
         # BoTorch leaves the raw inputs and GPyTorch its caches on the old device and dtype.
         if self._original_train_inputs is not None:
             self._original_train_inputs = fn(self._original_train_inputs)
@@ -234,22 +314,46 @@ class JointGP(SingleTaskGP):
         return isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
 
     @property
-    def _outcome_variance(self) -> Tensor:
-        return self.outcome_transform.stdvs.square().squeeze()
+    def _raw_width(self) -> int:
+        original = self._original_train_inputs
+        return (self.train_inputs[0] if original is None else original).shape[-1]
+
+    @property
+    def _outcome_variance(self) -> Tensor | float:
+        transform = getattr(self, "outcome_transform", None)
+        return transform.stdvs.square() if type(transform) is Standardize else 1.0
 
 
-def _allow_small_noise() -> gpytorch.settings.min_fixed_noise:
-    return gpytorch.settings.min_fixed_noise(float_value=1e-30, double_value=1e-30)
+def _default_kernel(width: int, batch_shape: torch.Size) -> Kernel:
+    return ScaleKernel(
+        get_covar_module_with_dim_scaled_prior(ard_num_dims=width, batch_shape=batch_shape),
+        outputscale_prior=LogNormalPrior(2.0, 2.0),
+        # Searched on a log scale, between limits that a long step cannot cross.
+        outputscale_constraint=Interval(1e-6, 1e6, initial_value=1.0),
+        batch_shape=batch_shape,
+    )
 
 
-def _least_noise(standardize: Standardize) -> Tensor:
-    share = MIN_NOISE if standardize.stdvs.dtype == torch.float64 else 1e-4
-    return share * standardize.stdvs.square().squeeze()
+def _fitted_standardize(Y: Tensor) -> Standardize:
+    """A standardisation that takes only rounding error for no spread, whatever the units."""
+    precision = torch.finfo(Y.dtype)
+    rounding = max(8 * precision.eps * float(Y.abs().amax(-2).min()), precision.tiny**0.5)
+    standardize = Standardize(m=Y.shape[-1], batch_shape=Y.shape[:-2], min_stdv=rounding)
+    standardize(Y)
+    return standardize
+
+
+def _least_noise(variance: Tensor) -> Tensor:
+    return (MIN_NOISE if variance.dtype == torch.float64 else 1e-4) * variance
+
+
+def _is_lower_triangular(matrix: Tensor) -> bool:
+    return matrix.shape[0] == matrix.shape[1] and not matrix.triu(1).any()
 
 
 def _unit_box(train_X: Tensor, bounds: Tensor | None) -> Tensor:
     if bounds is None:
-        bounds = torch.stack(train_X.detach().aminmax(dim=0))
+        bounds = torch.stack(train_X.flatten(end_dim=-2).aminmax(dim=0))
     elif bounds.shape != (2, train_X.shape[-1]) or not (
         bounds.isfinite().all() and (bounds[0] <= bounds[1]).all()
     ):
@@ -257,7 +361,7 @@ def _unit_box(train_X: Tensor, bounds: Tensor | None) -> Tensor:
             f"`bounds` must be 2 x {train_X.shape[-1]}, finite, with the lower bounds first; "
             f"got {bounds.tolist()}."
         )
-    lower, upper = bounds.to(train_X)
+    lower, upper = bounds.detach().to(train_X)
     fallback = torch.where(lower == 0, 1.0, lower.abs())
     return torch.stack([lower, torch.where(upper > lower, upper, lower + fallback)])
 
@@ -272,19 +376,24 @@ def _check_values(given: dict[str, Tensor | None]) -> None:
             raise ValueError(f"`{name}` holds NaN or infinite values; remove those rows.")
 
 
-def _check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None, param_dim: int) -> None:
+def _check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None, param_dim: int | None) -> None:
     _check_values({"train_X": X, "train_Y": Y, "train_Yvar": Yvar})
-    if X.dim() != 2 or not len(X):
+    if X.dim() < 2 or not X.numel():
         raise ValueError(f"`train_X` must be n x (d + k) with n >= 1; got {tuple(X.shape)}.")
-    for name, values in {"train_Y": Y, "train_Yvar": Yvar}.items():
-        if values is not None and values.shape != (len(X), 1):
-            raise ValueError(
-                f"`{name}` must be {len(X)} x 1, one output a point; got {tuple(values.shape)}."
-            )
+    if Y.shape[:-1] != X.shape[:-1] or not Y.numel():
+        rows = " x ".join(map(str, X.shape[:-1]))
+        raise ValueError(
+            f"`train_Y` must be {rows} x 1, or have a column an output; got {tuple(Y.shape)}."
+        )
+    if Yvar is not None and Yvar.shape != Y.shape:
+        raise ValueError(
+            f"`train_Yvar` must have the shape of `train_Y`, {tuple(Y.shape)}; got "
+            f"{tuple(Yvar.shape)}."
+        )
     if Yvar is not None and (Yvar < 0).any():
         raise ValueError("`train_Yvar` holds negative values; pass variances.")
-    if not isinstance(param_dim, int) or not 0 < param_dim < X.shape[-1]:
+    if param_dim is not None and not (isinstance(param_dim, int) and 0 < param_dim < X.shape[-1]):
         raise ValueError(
             f"`param_dim` must leave at least one of the {X.shape[-1]} columns to x and one "
-            f"to λ; got {param_dim!r}."
+            f"to the input parameter; got {param_dim!r}."
         )

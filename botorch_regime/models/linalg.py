@@ -87,3 +87,21 @@ def solve_rows(root: Tensor, rows: Tensor) -> Tensor:
     """Compute `rows @ inv(root).T` for one lower-triangular `root` and any batch of rows."""
     flat = rows.flatten(end_dim=-2)
     return torch.linalg.solve_triangular(root, flat.mT, upper=False).mT.reshape(rows.shape)
+
+
+def concatenate(parts: list[Tensor]) -> Tensor:
+    """Join tensors along their last axis, broadcasting all others."""
+    if len(parts) == 1:
+        return parts[0]
+    shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return torch.cat([part.expand(*shape, -1) for part in parts], dim=-1)
+
+
+def block_diagonal(blocks: list[Tensor]) -> Tensor:
+    """Set batches of matrices along the diagonal, broadcasting their batch shapes."""
+    height, above, columns = sum(block.shape[-2] for block in blocks), 0, []
+    for block in blocks:
+        below = height - above - block.shape[-2]
+        columns.append(torch.nn.functional.pad(block, (0, 0, above, below)))
+        above += block.shape[-2]
+    return concatenate(columns)

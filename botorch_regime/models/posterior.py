@@ -2,18 +2,28 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import torch
 from botorch.posteriors import GPyTorchPosterior
-from gpytorch.distributions import MultivariateNormal
-from linear_operator import to_linear_operator
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator import LinearOperator, to_linear_operator
 from torch import Tensor
 
-from botorch_regime.models.linalg import add_diagonal, make_definite, map_rows
+from botorch_regime.models.linalg import (
+    add_diagonal,
+    block_diagonal,
+    concatenate,
+    make_definite,
+    map_rows,
+)
 
 # Above this many points, the joint covariance waits until someone asks for it.
 _EAGER_POINTS = 256
+
+POINT_COLUMNS = "x, then the input parameter"
+
+Moments = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 def check_width(X: Tensor, width: int, meaning: str, name: str = "X") -> None:
@@ -36,15 +46,35 @@ def checked_points(X: Tensor, like: Tensor, meaning: str) -> Tensor:
     return X.to(like.dtype)
 
 
+def as_rows(X: Tensor, batch_shape: torch.Size) -> tuple[Tensor, torch.Size]:
+    """Fold the batch axes of `... x q x width` points that a model does not share into one.
+
+    Returns:
+        The points, whose first axis may be split at will, and the batch shape of the results.
+    """
+    if not batch_shape:
+        return X.reshape(X.shape[:-2].numel(), *X.shape[-2:]), X.shape[:-2]
+    try:
+        shape = torch.broadcast_shapes(X.shape[:-2], batch_shape)
+    except RuntimeError:
+        raise ValueError(
+            f"The batch shape of `X`, {tuple(X.shape[:-2])}, does not broadcast with the model's, "
+            f"{tuple(batch_shape)}. To give every member each point, add axes of size 1."
+        ) from None
+    X = X[(None,) * (len(shape) + 2 - X.dim())]
+    own = len(shape) - len(batch_shape)
+    return X.reshape(X.shape[:own].numel(), *X.shape[own:]), shape
+
+
 def gaussian_posterior(
-    moments: Callable[[Tensor], tuple[Tensor, Tensor]],
+    moments: Moments,
     X: Tensor,
     elements_per_point: int,
     magnitude: Tensor,
     output_indices: list[int] | None,
     noise: bool | Tensor,
 ) -> GPyTorchPosterior:
-    """The BoTorch posterior at `... x q x width` points, computed in chunks.
+    """The BoTorch posterior of one output at `... x q x width` points, computed in chunks.
 
     Args:
         moments: Maps `b x q x width` points to their mean and covariance.
@@ -54,42 +84,117 @@ def gaussian_posterior(
         output_indices: As given to `posterior`.
         noise: `... x q x 1` variances to add, or False.
     """
-    if output_indices is not None and list(output_indices) != [0]:
-        raise ValueError(f"The model has one output; got output_indices={output_indices}.")
+    groups = [(moments, magnitude.reshape(1))]
+    return joint_posterior(groups, X, elements_per_point, output_indices, noise)
+
+
+def joint_posterior(
+    groups: list[tuple[Moments, Tensor]],
+    X: Tensor,
+    elements_per_point: int,
+    output_indices: list[int] | None,
+    noise: bool | Tensor,
+    eager_points: int = _EAGER_POINTS,
+    is_ensemble: bool = False,
+) -> GPyTorchPosterior:
+    """The same for independent groups of outputs (shapes: `reading.groups`).
+
+    Each group is given as its `moments` and its `... x m` typical prior variances.
+    """
+    unit = concatenate([magnitude for _, magnitude in groups])
+    chosen = _chosen_outputs(output_indices, unit.shape[-1])
     variances = noise.to(X.dtype) if isinstance(noise, Tensor) else X.new_zeros(())
-    variances = variances.expand(*X.shape[:-1], 1)
+    if is_ensemble and variances.dim() > 2:
+        variances = variances.unsqueeze(-3)
     tracks_gradients = torch.is_grad_enabled()
+
+    def normal(points: Tensor, added: Tensor) -> MultivariateNormal:
+        with torch.set_grad_enabled(tracks_gradients):
+            rows, shape = as_rows(points, unit.shape[:-1])
+            parts = [_group_moments(*group, rows, shape, elements_per_point) for group in groups]
+            return _normal(parts, chosen, added)
+
+    if X.shape[-2] <= eager_points:
+        return as_posterior(normal(X, variances), is_ensemble)
+    X = X.clone()
+    shape = torch.broadcast_shapes(X.shape[:-2], unit.shape[:-1])
+    singles = X[(None,) * (len(shape) + 2 - X.dim())].movedim(-2, 0).unsqueeze(-2)
+    marginals = GPyTorchPosterior(normal(singles, X.new_zeros(())))
+    mean, variance = (v.squeeze(-2).movedim(0, -2) for v in (marginals.mean, marginals.variance))
+    deferred = _DeferredMixture if is_ensemble else _DeferredPosterior
+    return deferred(mean, variance + variances, lambda: normal(X, variances))
+
+
+def as_posterior(normal: MultivariateNormal, is_ensemble: bool) -> GPyTorchPosterior:
+    """Wrap `normal` as BoTorch does; an ensemble's members are its last batch axis."""
+    return GaussianMixturePosterior(normal) if is_ensemble else GPyTorchPosterior(normal)
+
+
+def _chosen_outputs(indices: list[int] | None, count: int) -> list[int]:
+    if indices is None:
+        return list(range(count))
+    if not len(indices) or not all(-count <= index < count for index in indices):
+        outputs = "one output" if count == 1 else f"{count} outputs"
+        raise ValueError(f"The model has {outputs}; got output_indices={indices}.")
+    return [index % count for index in indices]
+
+
+def _group_moments(
+    moments: Moments, magnitude: Tensor, rows: Tensor, shape: torch.Size, elements_per_point: int
+) -> tuple[Tensor, Tensor]:
+    """The `shape x q x m` mean, and a definite covariance in which the point changes fastest."""
+    q, m = rows.shape[-2], magnitude.shape[-1]
+    members = shape[len(shape) + 3 - rows.dim() :]
+    unit = magnitude.sqrt().tile(q)
+    scale = unit.unsqueeze(-1) * unit.unsqueeze(-2)
 
     def packed(chunk: Tensor) -> Tensor:
         mean, covariance = moments(chunk)
-        return torch.cat([mean.unsqueeze(-1), make_definite(covariance, magnitude)], dim=-1)
+        covariance = scale * make_definite(covariance / scale, scale.new_ones(()))
+        both = torch.cat([mean.reshape(*covariance.shape[:-1], 1), covariance], dim=-1)
+        return both.expand(len(chunk), *members, -1, -1)
 
-    def normal(points: Tensor, added: Tensor) -> MultivariateNormal:
-        q = points.shape[-2]
-        with torch.set_grad_enabled(tracks_gradients):
-            both = points
-            if points.numel():
-                sets = points.reshape(-1, *points.shape[-2:])
-                both = map_rows(packed, sets, q * max(q, elements_per_point))
-            both = both.reshape(*points.shape[:-1], q + 1)
-            covariance = add_diagonal(both[..., 1:], added.squeeze(-1))
-            return MultivariateNormal(both[..., 0], to_linear_operator(covariance))
+    both = rows
+    if rows.numel():
+        both = map_rows(packed, rows, members.numel() * q * max(q * m * m, elements_per_point))
+    both = both.reshape(*shape, q, m, q * m + 1)
+    covariance = both[..., 1:].unflatten(-1, (q, m)).transpose(-4, -3).transpose(-2, -1)
+    return both[..., 0], covariance.reshape(*shape, m * q, m * q)
 
-    if X.shape[-2] <= _EAGER_POINTS:
-        return GPyTorchPosterior(normal(X, variances))
-    X = X.clone()
-    marginals = normal(X.unsqueeze(-2), variances.unsqueeze(-2))
-    return _DeferredPosterior(marginals, lambda: normal(X, variances))
+
+def _normal(
+    parts: list[tuple[Tensor, Tensor]], chosen: list[int], noise: Tensor
+) -> MultivariateNormal:
+    mean = concatenate([mean for mean, _ in parts])
+    q, is_independent = mean.shape[-2], len(parts) == mean.shape[-1]
+    mean = torch.stack([mean[..., output] for output in chosen], dim=-1)
+    noise = noise.expand(mean.shape)
+    if is_independent:
+        covariances = [add_diagonal(parts[o][1], noise[..., i]) for i, o in enumerate(chosen)]
+        normals = [
+            MultivariateNormal(mean[..., i], to_linear_operator(covariance))
+            for i, covariance in enumerate(covariances)
+        ]
+        if len(normals) == 1:
+            return normals[0]
+        return MultitaskMultivariateNormal.from_independent_mvns(normals)
+    index = torch.cat([output * q + torch.arange(q, device=mean.device) for output in chosen])
+    covariance = block_diagonal([covariance for _, covariance in parts])
+    covariance = covariance.index_select(-1, index).index_select(-2, index)
+    operator = to_linear_operator(add_diagonal(covariance, noise.mT.flatten(-2)))
+    if len(chosen) == 1:
+        return MultivariateNormal(mean[..., 0], operator)
+    return MultitaskMultivariateNormal(mean, operator, interleaved=False)
 
 
 class _DeferredPosterior(GPyTorchPosterior):
     """Gives the mean and variance on a large grid without the grid's joint covariance."""
 
     def __init__(
-        self, marginals: MultivariateNormal, joint: Callable[[], MultivariateNormal]
+        self, mean: Tensor, variance: Tensor, joint: Callable[[], MultivariateNormal]
     ) -> None:
-        self._marginals, self._joint, self._is_mt = marginals, joint, False
-        self._device, self._dtype = marginals.mean.device, marginals.mean.dtype
+        self._mean, self._variance, self._joint = mean, variance, joint
+        self._device, self._dtype, self._is_mt = mean.device, mean.dtype, mean.shape[-1] > 1
 
     @cached_property
     def distribution(self) -> MultivariateNormal:  # type: ignore[override]
@@ -97,11 +202,19 @@ class _DeferredPosterior(GPyTorchPosterior):
 
     @property
     def mean(self) -> Tensor:
-        return self._marginals.mean
+        return self._mean
 
     @property
     def variance(self) -> Tensor:
-        return self._marginals.variance
+        return self._variance
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return GPyTorchPosterior, (self.distribution,)
+    def __reduce__(self) -> tuple[object, ...]:
+        return as_posterior, (self.distribution, isinstance(self, GaussianMixturePosterior))
+
+
+class _DeferredMixture(_DeferredPosterior, GaussianMixturePosterior):
+    _mixture_mean = _mixture_variance = _mixture_covariance_matrix = None
+
+    @property
+    def _covariance_matrix(self) -> LinearOperator:  # type: ignore[override]
+        return self.distribution.lazy_covariance_matrix

@@ -6,7 +6,6 @@ from botorch.acquisition import FixedFeatureAcquisitionFunction
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
 from botorch.acquisition.objective import (
     ExpectationPosteriorTransform,
-    GenericMCObjective,
     ScalarizedPosteriorTransform,
 )
 from botorch.exceptions import UnsupportedError
@@ -138,9 +137,6 @@ def test_input_constructors(kind):
     made = kind(**construct(**given, training_data=None, bounds=BOUNDS.T.tolist(), objective=None))
     box = {"bounds": BOUNDS} if kind is RegimeAwareKG else {}
     assert_close(made(X), kind(**given, **box)(X))
-    for name in ("objective", "constraints", "constraints_tuple"):
-        with pytest.raises(UnsupportedError, match=name):
-            construct(**given, **{name: GenericMCObjective(lambda Y, X: Y[..., 0])})
 
 
 @pytest.mark.parametrize("name", ["joint", "variational"])
@@ -175,7 +171,7 @@ def test_bad_arguments_are_refused(kind, acquisition):
         with pytest.raises(error, match=message):
             kind(acquisition.model, *draws(), **arguments)
     for X, message in [
-        (points(3, 1)[..., :D], "x, then λ"),
+        (points(3, 1)[..., :D], "x, then"),
         (points(3, 0), "at least one point"),
         (points(3, 1).to("meta"), "device"),
     ]:

@@ -1,14 +1,29 @@
 """Small GPs with hand-set hyperparameters, and what their stock posterior says of G."""
 
 from collections.abc import Callable
+from unittest import mock
 
 import gpytorch
+import numpy
 import pytest
 import torch
-from botorch.models import MixedSingleTaskGP, ModelListGP, SingleTaskGP, SingleTaskVariationalGP
+from botorch.models import (
+    KroneckerMultiTaskGP,
+    MixedSingleTaskGP,
+    ModelList,
+    ModelListGP,
+    MultiTaskGP,
+    SingleTaskGP,
+    SingleTaskVariationalGP,
+    fully_bayesian,
+)
+from botorch.models.deterministic import GenericDeterministicModel
 from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.model import Model
+from botorch.models.transforms import Standardize
 from botorch.models.transforms import input as transforms
+from botorch.sampling import SobolQMCNormalSampler
 from gpytorch import kernels
 from torch import Tensor
 
@@ -179,3 +194,139 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], X: Tensor) -> tuple
     X = X.clone().requires_grad_()
     value = function(X)
     return value.detach(), torch.autograd.grad(value.sum(), X)[0]
+
+
+def three_outputs(n: int = 18) -> tuple[Tensor, Tensor, Tensor]:
+    """Data with a response to maximise, then a load and a service level in other units."""
+    X, Y, noise = data(n)
+    load = 100 * (X[:, :1] + 0.2 * X[:, 2:3])
+    service = 1e-3 * (X[:, 1:2] - X[:, 3:]).sin()
+    return X, torch.cat([Y, load, service], -1), noise * torch.tensor([1, 1e3, 1e-7]).double()
+
+
+def _listed() -> list[Model]:
+    X, Y, noise = three_outputs()
+    return [JointGP(X, Y[:, [i]], noise[:, [i]], param_dim=K) for i in range(3)]
+
+
+def _fantasy(model: Model, *shape: int) -> Model:
+    sampler = SobolQMCNormalSampler(torch.Size([2]), seed=0)
+    with torch.no_grad():
+        return model.fantasize(points(*shape, seed=11), sampler)
+
+
+def _normalised(kind: type[Model], *tensors: Tensor, **options: object) -> Model:
+    return kind(*tensors, input_transform=transforms.Normalize(4, bounds=BOUNDS), **options)
+
+
+def _ensemble() -> Model:
+    taus = torch.tensor([0.1, 0.5, 2.0]).double()
+    return _normalised(EnsembleMapSaasSingleTaskGP, *data()[:2], num_taus=3, taus=taus)
+
+
+def _saas(columns: int = 3) -> Model:
+    """A fully Bayesian GP with made-up samples, so that JAX, which draws them, is not needed."""
+    with mock.patch.multiple(fully_bayesian, _HAS_JAX=True, jnp=numpy, create=True):
+        model = _normalised(
+            fully_bayesian.SaasFullyBayesianSingleTaskGP,
+            *data()[:columns],
+            outcome_transform=Standardize(1),
+        )
+    samples = {
+        "lengthscale": 0.3 + uniform(3, 4),
+        "outputscale": 1 + uniform(3),
+        "mean": uniform(3),
+    }
+    model.load_mcmc_samples(samples | {"noise": 0.1 + uniform(3, 1)})
+    return model.eval()
+
+
+def _conditioned_saas() -> Model:
+    model, (X, Y, _) = _saas(columns=2), data(2)
+    model.posterior(X)
+    return model.condition_on_observations(X + 0.1, Y)
+
+
+def _tasks() -> Model:
+    X, Y, _ = data()
+    task = (torch.arange(len(X)) % 3).unsqueeze(-1).to(X)
+    normalise = transforms.Normalize(5, indices=[0, 2, 3, 4])
+    columns = torch.cat([X[:, :1], task, X[:, 1:]], -1)
+    return MultiTaskGP(columns, Y + task, task_feature=1, input_transform=normalise)
+
+
+def _sparse() -> Model:
+    likelihood = gpytorch.likelihoods.GaussianLikelihood()
+    kernel = kernels.InducingPointKernel(kernels.RBFKernel(), uniform(5, 4), likelihood)
+    return _stock(covar_module=kernel, likelihood=likelihood)
+
+
+def _batched() -> Model:
+    X, Y, noise = data(24)
+    return JointGP(X.reshape(2, 12, 4), Y.reshape(2, 12, 1), noise.reshape(2, 12, 1), param_dim=K)
+
+
+def _known_load() -> Model:
+    return GenericDeterministicModel(lambda X: 100 * (X[..., :1] + 0.2 * X[..., 2:3]))
+
+
+def _rational_outputs() -> Model:
+    batch = {"batch_shape": torch.Size([3])}
+    kernel = kernels.RQKernel(active_dims=[0, 1], **batch) * kernels.RBFKernel(**batch)
+    mean = gpytorch.means.LinearMean(4, **batch)
+    return _normalised(SingleTaskGP, *three_outputs()[:2], covar_module=kernel, mean_module=mean)
+
+
+FAST_OUTPUTS: dict[str, Callable[[], Model]] = {
+    "three outputs": lambda: perturb(JointGP(*three_outputs(), param_dim=K)),
+    "three stock outputs": lambda: perturb(_normalised(SingleTaskGP, *three_outputs()[:2])),
+    "three other kernels": lambda: perturb(_rational_outputs()),
+    "list of three": lambda: perturb(ModelListGP(*_listed())),
+}
+CORRELATED: dict[str, Callable[[], Model]] = {
+    "tasks": lambda: perturb(_tasks()),
+    "kronecker": lambda: perturb(_normalised(KroneckerMultiTaskGP, *three_outputs(8)[:2])),
+}
+BATCHES: dict[str, Callable[[], Model]] = {
+    "saas": _saas,
+    "ensemble": lambda: perturb(_ensemble()),
+    "batch": lambda: perturb(_batched()),
+    "fantasy": lambda: _fantasy(build(), 2),
+    "fantasies of a batch": lambda: _fantasy(build("stock"), 3, 1),
+    "fantasy of three": lambda: _fantasy(FAST_OUTPUTS["three outputs"](), 1),
+    "fantasy of a list": lambda: _fantasy(FAST_OUTPUTS["list of three"](), 1),
+    "conditioned saas": _conditioned_saas,
+    "ensemble in a list": lambda: ModelListGP(_saas(), *_listed()[1:]),
+}
+UNUSUAL = FAST_OUTPUTS | CORRELATED | BATCHES
+UNUSUAL["sparse"] = _sparse
+UNUSUAL["known load"] = lambda: ModelList(_listed()[0], _known_load(), _listed()[2])
+
+
+def build_unusual(name: str) -> Model:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        return UNUSUAL[name]().eval()
+
+
+def joint_moments(
+    model: Model, weights: Tensor, params: Tensor, x: Tensor, X: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`dense_moments` for any outputs and batch: `... x p x m`, and `... x p x m x p x m`."""
+    flat, w = params.flatten(end_dim=-2), weights.flatten() / len(weights)
+    rows = torch.cat([x.repeat_interleave(len(w), 0), flat.repeat(len(x), 1)], dim=-1)
+    # A Kronecker GP's own `posterior` hides its covariances.
+    kind = GPyTorchModel if isinstance(model, KroneckerMultiTaskGP) else type(model)
+    posterior = kind.posterior(model, torch.cat([rows, X]))
+    mean, covariance = posterior.mean, by_point_and_output(posterior)
+    linear = torch.block_diag(*[w] * len(x), torch.eye(len(X)).to(X))
+    return linear @ mean, torch.einsum("pi,...iajb,rj->...parb", linear, covariance, linear)
+
+
+def by_point_and_output(posterior) -> Tensor:
+    """The `... x p x m x p x m` covariance of a Gaussian posterior."""
+    p, m = posterior.mean.shape[-2:]
+    covariance = posterior.distribution.covariance_matrix
+    if getattr(posterior.distribution, "_interleaved", True):
+        return covariance.unflatten(-1, (p, m)).unflatten(-3, (p, m))
+    return covariance.unflatten(-1, (m, p)).unflatten(-3, (m, p)).transpose(-4, -3).mT

@@ -8,7 +8,7 @@ from botorch.acquisition.objective import (
     ScalarizedPosteriorTransform,
 )
 from botorch.exceptions import UnsupportedError
-from botorch.models import MultiTaskGP, SingleTaskGP
+from botorch.models import SingleTaskGP
 from botorch.models.transforms import Log, Normalize
 from botorch.models.transforms.input import AppendFeatures, ChainedInputTransform, InputPerturbation
 from botorch.optim import optimize_acqf
@@ -39,7 +39,9 @@ def test_moments_match_the_dense_posterior(name):
     posterior = averaged.posterior(x).distribution
     assert_close(posterior.mean, mean)
     assert_close(posterior.covariance_matrix, covariance, atol=1e-6, rtol=1e-6)
-    assert isinstance(averaged._prepared().average, FactorisedAverage) == (name in FAST)
+    assert isinstance(
+        getattr(averaged.outputs().groups[0], "average", None), FactorisedAverage
+    ) == (name in FAST)
     assert_close(averaged.train_inputs[0][:, 1], data()[0][:, 1])
 
 
@@ -133,10 +135,7 @@ def _perturbed_inputs(X, Y):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda X, Y: SingleTaskGP(X, Y.repeat(1, 2)), "single-output"),
-        (lambda X, Y: SingleTaskGP(X.repeat(2, 1, 1), Y.repeat(2, 1, 1)), "batch"),
         (lambda X, Y: SingleTaskGP(X, Y.exp(), outcome_transform=Log()), "not a Gaussian"),
-        (lambda X, Y: MultiTaskGP(X.round(), Y, 3, output_tasks=[1]), "task column"),
         (_perturbed_inputs, "one point into several"),
     ],
 )

@@ -140,10 +140,10 @@ def test_a_cast_that_changes_nothing_keeps_the_caches():
     model, query = build(), points(1)
     averaged = RegimeAveragedModel(model, *draws())
     model.posterior(query)
-    caches = model.prediction_strategy, averaged._prepared()
+    caches = model.prediction_strategy, averaged.outputs()
     averaged.to(query)
     assert model.prediction_strategy is caches[0]
-    assert averaged._prepared() is caches[1]
+    assert averaged.outputs() is caches[1]
 
 
 def test_loading_a_state_with_other_scalings_keeps_the_raw_data():
@@ -158,7 +158,7 @@ def test_loading_a_state_with_other_scalings_keeps_the_raw_data():
     ("change", "error", "message"),
     [
         ({"train_X": data()[0].long()}, TypeError, "floating-point"),
-        ({"train_X": data()[0][None]}, ValueError, r"n x \(d \+ k\)"),
+        ({"train_X": data()[0][0]}, ValueError, r"n x \(d \+ k\)"),
         ({"train_Y": data()[1][:, 0]}, ValueError, "18 x 1"),
         ({"train_Y": data()[1] / 0}, ValueError, "infinite"),
         ({"train_Yvar": -data()[2]}, ValueError, "negative"),
@@ -178,7 +178,7 @@ def test_bad_observations_are_refused():
         ((X, Y), "Pass `noise`"),
         ((X, Y, -noise), "negative"),
         ((X, Y * torch.nan, noise), "NaN"),
-        ((X[:, :2], Y, noise), "x, then λ"),
+        ((X[:, :2], Y, noise), "x, then"),
     ]:
         with pytest.raises(ValueError, match=message):
             model.condition_on_observations(*arguments)

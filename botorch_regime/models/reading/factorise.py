@@ -13,21 +13,25 @@ from botorch_regime.models.kernels import FactorisedKernel, Kernel, Stationary, 
 
 @dataclass(frozen=True)
 class ModuleKernel:
-    """A GPyTorch kernel on the chosen columns (all of them by default)."""
+    """A GPyTorch kernel on the chosen columns (all by default); of a batch, that of `output`."""
 
     module: kernels.Kernel
     columns: Tensor | None = None
+    output: int = 0
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         if self.columns is not None:
             a, b = a[..., self.columns], b[..., self.columns]
         batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
         a, b = a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)
-        return self.module(a, b).to_dense()
+        if not self.module.batch_shape:
+            return self.module(a, b).to_dense()
+        every = self.module(a.unsqueeze(-3), b.unsqueeze(-3)).to_dense()
+        return every.select(-3, self.output % every.shape[-3])
 
 
 def factorise(
-    kernel: kernels.Kernel, scale: Tensor, centre: Tensor, x_dim: int
+    kernel: kernels.Kernel, scale: Tensor, centre: Tensor, x_dim: int, output: int = 0
 ) -> FactorisedKernel | None:
     """Write `scale * kernel` as a sum of products, or return None if it is not one.
 
@@ -36,23 +40,29 @@ def factorise(
         scale: The variance of the outcome transform.
         centre: An embedded point near the data.
         x_dim: The number of leading columns that are x.
+        output: Which kernel to take, where `kernel` is a batch with one for each output.
     """
-    terms = _terms(kernel, list(range(len(centre))), centre, x_dim)
+    terms = _terms(kernel, list(range(len(centre))), centre, x_dim, output)
     if terms is None:
         return None
     scaled = (Term(scale * term.scale, term.x_factors, term.param_factors) for term in terms)
     return FactorisedKernel(tuple(scaled), x_dim)
 
 
-def unfactorised(kernel: kernels.Kernel, scale: Tensor, centre: Tensor) -> Kernel:
+def unfactorised(kernel: kernels.Kernel, scale: Tensor, centre: Tensor, output: int = 0) -> Kernel:
     """`scale * kernel` on whole points, with `Stationary` standing in wherever it can."""
     # With every column counted as x, any kernel splits.
-    terms = _terms(kernel, list(range(len(centre))), centre, len(centre)) or []
+    terms = _terms(kernel, list(range(len(centre))), centre, len(centre), output) or []
     return lambda a, b: total([scale * term.scale * term.on_x(a, b) for term in terms])
 
 
 def _terms(
-    kernel: kernels.Kernel, given: list[int], centre: Tensor, d: int, select: bool = True
+    kernel: kernels.Kernel,
+    given: list[int],
+    centre: Tensor,
+    d: int,
+    output: int,
+    select: bool = True,
 ) -> list[Term] | None:
     """The terms of a kernel whose input is the `given` columns of a point."""
     active = given
@@ -62,12 +72,12 @@ def _terms(
 
     if type(kernel) is kernels.ScaleKernel:
         # It takes over its base kernel's active dimensions and applies them itself.
-        terms = _terms(kernel.base_kernel, active, centre, d, select=False)
-        scale = kernel.outputscale.detach().reshape(())
+        terms = _terms(kernel.base_kernel, active, centre, d, output, select=False)
+        scale = _share(kernel.outputscale.reshape(-1), output)
         return terms and [Term(scale * t.scale, t.x_factors, t.param_factors) for t in terms]
 
     if type(kernel) in (kernels.ProductKernel, kernels.AdditiveKernel):
-        parts = [_terms(part, active, centre, d) or [] for part in kernel.kernels]
+        parts = [_terms(part, active, centre, d, output) or [] for part in kernel.kernels]
         if not all(parts):
             return None
         if type(kernel) is kernels.AdditiveKernel:
@@ -87,7 +97,7 @@ def _terms(
 
     if type(kernel) in (kernels.RBFKernel, kernels.MaternKernel):
         inverse = torch.zeros_like(centre)
-        inverse[active] = 1 / kernel.lengthscale.detach().flatten()
+        inverse[active] = 1 / _share(kernel.lengthscale.flatten(end_dim=-2), output)
         smoothness = getattr(kernel, "nu", math.inf)
         x_factor = Stationary(inverse[:d], centre[:d], smoothness)
         param_factor = Stationary(inverse[d:], centre[d:], smoothness)
@@ -100,5 +110,10 @@ def _terms(
         layout[position] = column if on_x else column - d
     if kernel.active_dims is None:
         layout = layout[: len(active)]
-    factor = ModuleKernel(kernel, columns=torch.tensor(layout, device=centre.device))
+    factor = ModuleKernel(kernel, torch.tensor(layout, device=centre.device), output)
     return [Term(one, (factor,) * on_x, (factor,) * on_params)]
+
+
+def _share(values: Tensor, output: int) -> Tensor:
+    """The row of `output`, or the one row that all outputs share."""
+    return values.detach()[output % len(values)]

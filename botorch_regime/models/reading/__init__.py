@@ -1,0 +1,1 @@
+"""Read BoTorch models of any kind as Gaussian outputs that can be averaged over λ."""
