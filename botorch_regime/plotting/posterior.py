@@ -18,7 +18,8 @@ def plot_regimes(
 ) -> Axes:
     """Draw the series over the probability of each regime at each stage.
 
-    The probabilities are stacked from regime 0 at the bottom, on the right-hand scale.
+    The probabilities are stacked from regime 0 at the bottom, on the right-hand scale. A stray
+    value, which the fit left out, is marked at the edge so that it does not flatten the rest.
 
     Args:
         posterior: A fitted posterior, such as `optimizer.posterior`.
@@ -53,7 +54,11 @@ def plot_regimes(
         )
     _add_probability_scale(ax)
 
-    values = series.values[:, position]
+    values = series.values[:, position].copy()
+    if (record := posterior.fit_record) is not None:
+        rows = record.strays[record.strays[:, 1] == position, 0]
+        _mark_strays(ax, times[series.stages[rows]], values[rows] > np.nanmedian(values))
+        values[rows] = np.nan
     if np.diff(series.offsets).max() > 1:
         ax.plot(times[series.stages], values, ".", color="black", markersize=3)
     else:
@@ -66,6 +71,12 @@ def plot_regimes(
     style.format_time_axis(ax, series.index)
     style.legend_above(ax)
     return ax
+
+
+def _mark_strays(ax: Axes, times: np.ndarray, is_high: np.ndarray) -> None:
+    if len(times):
+        heights, edge = np.where(is_high, 0.97, 0.03), ax.get_xaxis_transform()
+        ax.plot(times, heights, "x", color="black", transform=edge, label="stray, left out")
 
 
 def _add_probability_scale(ax: Axes) -> None:

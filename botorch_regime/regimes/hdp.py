@@ -14,9 +14,9 @@ from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.inference import counting, hdp_sampler, starts
 from botorch_regime.regimes.inference.gibbs import Draws, Gibbs
 from botorch_regime.regimes.inference.hdp_sampler import HDPChains
-from botorch_regime.regimes.inference.record import SamplerState
 from botorch_regime.regimes.inference.schedule import sample_gibbs
 from botorch_regime.regimes.markov import MarkovModel
+from botorch_regime.regimes.record import SamplerState
 
 logger = logging.getLogger(__name__)
 

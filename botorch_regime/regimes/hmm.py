@@ -15,9 +15,9 @@ from botorch_regime.regimes.families.priors import as_double
 from botorch_regime.regimes.inference import nuts, structure
 from botorch_regime.regimes.inference.gibbs import Draws, Gibbs
 from botorch_regime.regimes.inference.pyro_model import PyroModel
-from botorch_regime.regimes.inference.record import SamplerState
 from botorch_regime.regimes.inference.schedule import sample_gibbs
 from botorch_regime.regimes.markov import MarkovModel
+from botorch_regime.regimes.record import SamplerState
 
 
 class RegimeHMM(MarkovModel):

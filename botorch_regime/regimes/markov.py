@@ -12,18 +12,18 @@ import pandas as pd
 
 from botorch_regime.checks import check_choice, read_count
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.regimes import checks, one_step
+from botorch_regime.regimes import adequacy, checks, one_step
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import limits
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
-from botorch_regime.regimes.inference import adequacy, diagnostics, starts, structure
+from botorch_regime.regimes.inference import diagnostics, starts, structure
 from botorch_regime.regimes.inference.gibbs import Chains, Draws, Gibbs
 from botorch_regime.regimes.inference.joint import gibbs_for
 from botorch_regime.regimes.inference.labels import permute, relabel, relabel_within
-from botorch_regime.regimes.inference.record import FitRecord, SamplerState
 from botorch_regime.regimes.model import RegimeModel, draws_to_state
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
+from botorch_regime.regimes.record import FitRecord, SamplerState
 from botorch_regime.regimes.strays import describe, find_strays, without
 
 

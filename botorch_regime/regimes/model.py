@@ -13,8 +13,8 @@ from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes import checks
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
-from botorch_regime.regimes.inference.record import FitRecord
 from botorch_regime.regimes.posterior import RegimePosterior
+from botorch_regime.regimes.record import FitRecord
 
 _FORECAST_DRAWS = 20_000
 

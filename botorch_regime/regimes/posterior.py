@@ -18,8 +18,8 @@ from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import as_double
 from botorch_regime.regimes.inference import diagnostics
 from botorch_regime.regimes.inference.joint import likelihood_of
-from botorch_regime.regimes.inference.record import FitRecord
 from botorch_regime.regimes.inference.recursions import sample_paths, smooth
+from botorch_regime.regimes.record import FitRecord
 from botorch_regime.regimes.scenarios import Scenarios, box_of_draws, sample_mixture
 from botorch_regime.regimes.strays import without
 

@@ -45,7 +45,7 @@ def find_strays(series: Series, log_scale: bool = False) -> np.ndarray:
 
 def _beyond_a_gap(offsets: np.ndarray) -> np.ndarray:
     """The positions of the few values that lie farther out than the tail of the rest explains."""
-    size = np.count_nonzero(offsets)
+    size = int(np.count_nonzero(offsets))
     most = min(max(6, size // 100), 100, max(1, size // 8), size - _LEAST_TAIL - 1)
     order = np.argsort(-np.abs(offsets), kind="stable")[:size]
     # Adding the resolution keeps a step from 1 to 5 among small counts from looking fivefold.
@@ -106,7 +106,7 @@ def describe(series: Series, strays: np.ndarray) -> str:
     names = series.columns or range(series.num_columns)
     places = [
         f"{series.values[row, column]:.10g} at {series.describe_row(row)}"
-        + (f" in column {names[column]!a}" if series.num_columns > 1 else "")
+        + (f" in column {names[column]!r}" if series.num_columns > 1 else "")
         for row, column in strays[:_NAMED].tolist()
     ]
     more = f" and {len(strays) - _NAMED} more" if len(strays) > _NAMED else ""

@@ -4,9 +4,10 @@ import pytest
 import torch
 from scipy import stats
 
-from botorch_regime.regimes import Poisson, RegimeHMM, RegimePosterior
+from botorch_regime.regimes import Poisson, RegimeHMM, RegimePosterior, read_series
 from tests.regimes.helpers import blocks, enumerate_paths
 
+COUNTS = np.random.default_rng(0).poisson(np.repeat([3.0, 9.0, 3.0], 12))
 TRANSITIONS = np.array([[0.9, 0.1], [0.5, 0.5]])
 DRAWS = {"weights": [[0.2, 0.8]], "params": [[[2.0], [9.0]]], "transitions": [TRANSITIONS]}
 
@@ -78,3 +79,18 @@ def test_wrapped_draws_say_what_they_lack():
         RegimePosterior(**DRAWS).smoothed()
     with pytest.raises(ValueError, match="made elsewhere"):
         RegimePosterior(**DRAWS).diagnostics()
+
+
+def test_missing_weights_are_filtered_from_the_data():
+    fitted = RegimeHMM(Poisson(), 2).fit(COUNTS, seed=0)
+    draws = (None, fitted.params, fitted.transitions)
+    wrapped = RegimePosterior(*draws, emission=Poisson(), series=COUNTS)
+    torch.testing.assert_close(wrapped.weights, fitted.weights)
+    with pytest.raises(ValueError, match="series="):
+        RegimePosterior(*draws)
+
+
+def test_data_that_skip_ahead_of_their_calendar_are_flagged():
+    months = pd.Series(COUNTS, pd.date_range("2005-01-01", periods=36, freq="MS"))
+    with pytest.warns(UserWarning, match="leads to 2007-01-01"):
+        read_series(months[:24]).extend(months[30:])

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
 
+from botorch_regime.plotting import plot_regimes
 from botorch_regime.regimes import (
     HDPHMM,
     Gamma,
@@ -60,6 +62,14 @@ def test_a_stray_is_named_by_date_and_column_and_the_rest_of_its_row_counts():
         posterior = RegimeHMM(Poisson(), 2).fit(frame, seed=0)
     clean = RegimeHMM(Poisson(), 2).fit(frame.mask(frame > 999), seed=0)
     assert torch.equal(posterior.params, clean.params)
+
+
+def test_the_plot_marks_a_stray_and_keeps_its_scale():
+    with pytest.warns(RegimeWarning, match="stray"):
+        posterior = RegimeHMM(Poisson(), 2).fit(changed({40: 9999}), seed=0)
+    ax = plot_regimes(posterior, ax=Figure().subplots())
+    assert 50 < ax.get_ylim()[1] < 100
+    assert [line.get_xdata()[0] for line in ax.lines if "stray" in line.get_label()] == [40]
 
 
 def test_a_run_hears_of_a_stray_once_and_takes_it_back_when_its_level_lasts():

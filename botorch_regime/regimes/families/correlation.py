@@ -52,7 +52,9 @@ def prior_shapes(num_columns: int) -> np.ndarray:
 
 def partials_of(numbers: Array, num_columns: int) -> Array:
     """The numbers in their places, ``... x C x sources``."""
-    own = np.eye(num_columns) if num_columns <= MOST_FULL else np.zeros((num_columns, _NUM_FACTORS))
+    own: np.ndarray = (
+        np.eye(num_columns) if num_columns <= MOST_FULL else np.zeros((num_columns, _NUM_FACTORS))
+    )
     places = np.zeros((numbers.shape[-1], *own.shape))
     places[np.arange(len(places)), *slots(num_columns)] = 1.0
     flat = numbers @ _like(numbers, places.reshape(len(places), own.size))

@@ -33,7 +33,7 @@ class Emission(ABC):
         ...         mean, sd = values.mean(0), values.std(0)
         ...         return {"mean": dist.Normal(mean, sd), "scale": dist.InverseGamma(2.0, sd)}
 
-    Data columns are independent given the regime. With ``P`` parameters and ``C`` columns, the
+    Its data columns are independent given the regime. With ``P`` parameters and ``C`` columns, the
     vector λ has ``k = P * C`` entries: the first parameter of every column, then the second.
 
     Attributes:

@@ -8,6 +8,7 @@ all of their parameters and in the share of the data that they hold.
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +70,8 @@ def relabel_within(params: np.ndarray, positive: np.ndarray, allowed: np.ndarray
     centers, numbers = features[-1], np.arange(params.shape[1])
     for _ in range(4):
         costs = np.stack([np.abs(features - center).sum(axis=-1) for center in centers], axis=1)
-        order = allowed[sum(costs[:, n, allowed[:, n]] for n in numbers).argmin(axis=1)]
+        totals = reduce(np.add, (costs[:, n, allowed[:, n]] for n in numbers))
+        order = allowed[totals.argmin(axis=1)]
         centers = np.median(permute(features, order), axis=0)
     return order[:, allowed[np.lexsort(centers[allowed, 0].T[::-1])[0]]]
 

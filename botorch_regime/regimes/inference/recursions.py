@@ -24,7 +24,7 @@ def _forward(
     table: np.ndarray,
     transitions: np.ndarray,
     filtered: np.ndarray,
-    normalise: bool,
+    normalise: np.bool_,
     unroll: tuple[int, ...],
 ) -> tuple[np.ndarray, float]:
     """Fill in P(S_t | x_1..t), up to a factor a stage unless asked to ``normalise``.

@@ -47,7 +47,7 @@ def complaint(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
         )
         if sign is not None:
             names = series.columns or range(series.num_columns)
-            place = f" of column {names[position]!a}" if series.num_columns > 1 else ""
+            place = f" of column {names[position]!r}" if series.num_columns > 1 else ""
             return _wrong_model(f"Within regimes, the values{place} {sign}")
     period = _timetable(paths, num_regimes)
     return None if period is None else _wrong_model(f"The regimes repeat every {period} stages")
