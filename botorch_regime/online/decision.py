@@ -149,8 +149,10 @@ class Prediction:
         mean: `n` predictions, as in `Decision.mean`.
         sd: The GP's `n` standard deviations of those.
         by_regime: `n x R` predicted objectives, given the next regime.
+        chances: `n x constraints`, the chance that each one of `subject_to` holds.
     """
 
     mean: np.ndarray
     sd: np.ndarray
     by_regime: np.ndarray
+    chances: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))

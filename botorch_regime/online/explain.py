@@ -22,7 +22,8 @@ def predict(landscape: Landscape, x: np.ndarray) -> Prediction:
     objective, charge = landscape.objective, -landscape.sign * landscape.change_cost(x)
     mean, sd = objective.moments(x)
     by_regime = objective.with_infinities(x, objective.means_by_regime(x))
-    return Prediction(objective.with_infinities(x, mean) + charge, sd, by_regime + charge[:, None])
+    mean = objective.with_infinities(x, mean) + charge
+    return Prediction(mean, sd, by_regime + charge[:, None], chances(landscape, x).T)
 
 
 def chances(landscape: Landscape, x: np.ndarray) -> np.ndarray:

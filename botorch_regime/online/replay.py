@@ -1,140 +1,260 @@
-"""Replay a series to see whether modelling its regimes would have paid."""
+"""Replay a series, to see whether a regime model's decisions would have beaten simpler ones."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from tqdm.auto import tqdm
 
 from botorch_regime.checks import read_count
+from botorch_regime.data.calendar import is_dated
+from botorch_regime.data.covariates import align_covariates, check_known
+from botorch_regime.data.frames import dates_to_index, named_columns
+from botorch_regime.online.comparison import AWARE, BLIND, Backtest, Step, compare
+from botorch_regime.online.decision import Decision
 from botorch_regime.online.optimizer import RegimeOptimizer
-from botorch_regime.problem.outputs import read_outputs
+from botorch_regime.online.record.ledger import Result
+from botorch_regime.problem.objective import Objective
+from botorch_regime.problem.outputs import Outcome, SimulationError, read_outputs
 from botorch_regime.problem.trials import Inputs, Simulator, Trial, simulate
-from botorch_regime.regimes import HDPHMM, RegimeHMM, RegimeWarning, Series, read_series
+from botorch_regime.regimes import (
+    Emission,
+    RecentWindow,
+    RegimeHMM,
+    RegimeModel,
+    SameSlot,
+    Series,
+    read_series,
+)
 
-_METHODS = ("aware", "blind")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
-    """Regime-aware against regime-blind decisions on the same stages.
-
-    Attributes:
-        table: A row for each stage that was decided for: both decisions (`aware_x0`,
-            `blind_x0`, ...), what each came to (`aware`, `blind`; NaN where the stage has no
-            data), and the `gain`.
-        gain: The mean gain a stage; positive if regime-aware decisions did better.
-        interval: Its 95% interval, which allows for correlation between nearby stages.
-    """
-
-    table: pd.DataFrame
-    gain: float
-    interval: tuple[float, float]
-
-    def __repr__(self) -> str:
-        lower, upper = self.interval
-        winner = "regime-aware" if lower > 0 else "regime-blind" if upper < 0 else None
-        return (
-            f"Backtest over {self.table['gain'].count()} stages\n"
-            f"  regime-aware  {self.table['aware'].mean():.6g} a stage\n"
-            f"  regime-blind  {self.table['blind'].mean():.6g} a stage\n"
-            f"  gain          {self.gain:.4g} (95% interval {lower:.4g} to {upper:.4g}): "
-            + (f"{winner} decisions did better" if winner else "too close to call")
-        )
+Carry = Callable[[Any, dict[str, Any], np.ndarray], Mapping[str, Any]]
+_ALL_HISTORY = 100_000
 
 
 def backtest(
-    regime_model: RegimeHMM | HDPHMM,
+    regime_model: RegimeModel,
     data: Any,
     bounds: Any,
     *,
     simulator: Simulator,
-    maximize: bool,
     start: int,
-    score: Callable[[np.ndarray, np.ndarray], float] | None = None,
-    blind_model: RegimeHMM | None = None,
+    objective: Objective | None = None,
+    maximize: bool | None = None,
+    score: Callable[..., Any] | None = None,
+    covariates: Any = None,
+    context: Any = None,
+    carry: Carry | None = None,
+    rivals: bool | Mapping[str, RegimeModel] = True,
+    blind_model: RegimeModel | None = None,
     num_replications: int = 100,
     seed: int | None = None,
     progress: bool = True,
     **options: Any,
 ) -> Backtest:
-    """Decide each stage from the stages before it, with and without regimes.
+    """Decide each stage from the stages before it, with this model and with simpler ones.
 
-    Both have the same budget a stage. Both are scored on the stage's real inputs: by the
+    All have the same budget a stage. All are scored on the stage's real inputs: by the
     simulator, whose `inputs.sample` then resamples that stage's observations, with the same
-    random numbers for both.
+    random numbers for all.
 
     Args:
-        regime_model: The regime-aware model.
+        regime_model: The model to test.
         data: The whole series, in any form that `RegimeOptimizer.observe` takes.
-        bounds: As for `RegimeOptimizer`, and so are `simulator`, `maximize`,
+        bounds: As for `RegimeOptimizer`, and so are `simulator`, `objective`, `maximize`,
             `num_replications`, `seed`, `progress` and all further `options`.
         start: How many stages to observe before the first decision.
-        score: `score(x, observed)` gives the objective that x would have had, in place of the
-            simulator. `observed` has a row for each of the stage's observations, and columns
-            if the data have several. A simulator that reads `inputs.params` needs it, because
-            real data have no known parameters.
-        blind_model: The regime-blind model; by default the same family with one regime. If that
-            family has no free spread, as `Poisson`, regimes win partly by fitting the spread.
-            `RegimeHMM(NegativeBinomial(), 1)` is then the harder test.
+        score: `score(x, observed)` gives the output or outputs that x would have had, in place
+            of the simulator. `observed` has a row for each of the stage's observations, and
+            columns if the data have several. If the space has context, that is a third argument.
+            A simulator that reads `inputs.params` needs `score`, as real data have no parameters.
+        covariates: A row for each stage, for the models that take them.
+        context: The first stage's context as a dict, or a table with a row for each stage.
+        carry: `carry(x, context, observed)` gives the context that changes for the next stage,
+            such as the stock that is left. Each method carries its own. A stage without data
+            leaves it as it was.
+        rivals: Whether to try the forecasts that people make by hand: the last 28 stages
+            (`window`), and the last 8 of the same hour or weekday (`same_slot`). Or regime models
+            of your own choice, by name.
+        blind_model: The model without regimes. By default, the same family with one regime or,
+            for a `RegimeRegression`, all history alike. If a family has no free spread, as
+            `Poisson`, regimes win partly by fitting the spread. `RegimeHMM(NegativeBinomial(), 1)`
+            is then the harder test.
     """
     series = read_series(data)
     regime_model.validate(series)
     start = read_count(start, "start", 1, series.num_stages - 1)
     if "checkpoint" in options:
-        raise ValueError("A backtest makes two runs, so it cannot take `checkpoint`.")
+        raise ValueError("A backtest makes several runs, so it cannot take `checkpoint`.")
     seeds = np.random.SeedSequence(None if seed is None else read_count(seed, "seed", 0))
-    options |= {"simulator": simulator, "maximize": maximize, "progress": False}
-    options |= {"num_replications": num_replications, "seed": seeds.entropy}
-    models = (regime_model, blind_model or RegimeHMM(regime_model.emission, num_regimes=1))
-    models[1].validate(series)
-    optimizers = [RegimeOptimizer(model, bounds, **options) for model in models]
+    options |= {"simulator": simulator, "objective": objective, "maximize": maximize}
+    options |= {"num_replications": num_replications, "seed": seeds.entropy, "progress": False}
+    blind = blind_model or _without_regimes(regime_model)
+    blind.validate(series)
+    runs = {}
+    for name, model in ({AWARE: regime_model, BLIND: blind} | _read_rivals(rivals)).items():
+        # Limits on one family's parameters mean nothing to another's.
+        shares_family = name == AWARE or (name == BLIND and isinstance(model, RegimeHMM))
+        own = options if shares_family else options | {"param_bounds": None}
+        runs[name] = _Method(model, RegimeOptimizer(model, bounds, **own))
+    history = _History.read(series, start, covariates, context, runs[AWARE].optimizer)
+    judge = _Judge(simulator, score, num_replications, seeds)
 
-    def realised(x: np.ndarray, stage: int) -> float:
-        observed = series.stage_values(stage)
-        observed = observed[~np.isnan(observed).any(axis=1)]
-        if not len(observed):
-            return np.nan
-        observed = observed[:, 0] if series.num_columns == 1 else observed
-        if score is not None:
-            return read_outputs(score(x.copy(), observed), 1, f"`score` in stage {stage}")[
-                "output"
-            ][0]
-        rng = np.random.default_rng([*seeds.generate_state(4), stage])
-        return simulate(simulator, Trial(stage, x, _Replay(observed, rng), num_replications))[
-            "output"
-        ][0]
-
-    rows = []
     for stage in tqdm(range(start, series.num_stages), "backtest", disable=not progress, delay=2):
-        row: dict[str, float] = {}
-        for name, optimizer in zip(_METHODS, optimizers, strict=True):
-            _catch_up(optimizer, series, stage)
-            with warnings.catch_warnings():
-                if name == "blind":  # that one regime fits badly is the point, not a fault
-                    warnings.simplefilter("ignore", RegimeWarning)
-                x = optimizer.decide().x
-            row |= {f"{name}_x{i}": value for i, value in enumerate(x)} | {name: realised(x, stage)}
-        rows.append(row)
-    table = pd.DataFrame(rows, index=series.index[start:])
-    table["gain"] = (table["aware"] - table["blind"]) * (1 if maximize else -1)
-    return Backtest(table, *_mean_and_interval(table["gain"].dropna().to_numpy()))
+        for name, method in list(runs.items()):
+            try:
+                decision = method.decide(history, stage, is_tested=name == AWARE)
+            except SimulationError as failure:
+                if name in (AWARE, BLIND) or rivals is not True:
+                    raise
+                # As when the simulator reads a parameter that only the user's family has.
+                warnings.warn(f"The rival {name!r} is left out. {failure}", stacklevel=2)
+                del runs[name]
+                continue
+            observed = history.observed(stage)
+            method.record(decision, judge.outcome(decision, observed, stage), stage)
+            if carry is not None and len(observed):
+                method.carry(carry(decision.x.copy(), dict(decision.context), observed.copy()))
+    steps = {name: method.steps for name, method in runs.items()}
+    return compare(steps, series.index[start:], runs[AWARE].optimizer)
 
 
-def _catch_up(optimizer: RegimeOptimizer, series: Series, stage: int) -> None:
-    """Show the optimizer the stages before `stage`, and no other."""
-    if not optimizer.num_stages:
-        optimizer.observe(series.head(stage))
-        return
-    values = series.stage_values(stage - 1)
-    missing = np.full((1, series.num_columns), np.nan)
-    optimizer.observe(values if len(values) else missing, one_stage=True)
+def _without_regimes(model: RegimeModel) -> RegimeModel:
+    emission = getattr(model, "emission", None)
+    if isinstance(emission, Emission) and not getattr(model, "takes_covariates", False):
+        return RegimeHMM(emission, num_regimes=1)
+    return RecentWindow(_ALL_HISTORY)
+
+
+def _read_rivals(rivals: bool | Mapping[str, RegimeModel]) -> dict[str, RegimeModel]:
+    if isinstance(rivals, bool):
+        return {"window": RecentWindow(), "same_slot": SameSlot()} if rivals else {}
+    if not isinstance(rivals, Mapping) or rivals.keys() & {AWARE, BLIND, "gain"}:
+        raise ValueError(
+            "`rivals` must be True, False, or regime models by name; the names 'aware', 'blind' "
+            "and 'gain' are taken."
+        )
+    return dict(rivals)
+
+
+@dataclass(frozen=True)
+class _History:
+    """What really happened, by stage."""
+
+    series: Series
+    covariates: pd.DataFrame | None
+    contexts: list[dict[str, Any]] | None
+
+    @classmethod
+    def read(
+        cls, series: Series, start: int, covariates: Any, context: Any, tested: RegimeOptimizer
+    ) -> _History:
+        frame = None
+        if covariates is not None:
+            frame = align_covariates(covariates, series.index, series=series)
+            for stage in start + np.flatnonzero(frame.iloc[start:].isna().any(axis=1))[:1]:
+                check_known(frame.iloc[: stage + 1], series.index[stage])
+            frame = frame.reset_index(drop=True)
+        contexts = None if context is None else _contexts(context, series, start)
+        if contexts is not None:
+            tested.problem.read_context(contexts[start])
+        return cls(replace(series, was_sorted=False, num_skipped=0), frame, contexts)
+
+    def observed(self, stage: int) -> np.ndarray:
+        values = self.series.stage_values(stage)
+        values = values[~np.isnan(values).any(axis=1)]
+        return values[:, 0] if self.series.num_columns == 1 else values
+
+
+def _contexts(context: Any, series: Series, start: int) -> list[dict[str, Any]]:
+    total = series.num_stages
+    if isinstance(context, Mapping) and not any(np.size(v) == total for v in context.values()):
+        return [dict(context)] * total
+    table = named_columns(context)
+    if table is not None:
+        table = dates_to_index(table)
+        if is_dated(table.index) and is_dated(series.index):
+            positions = pd.DataFrame({"row": np.arange(len(table))}, table.index)
+            rows = align_covariates(positions, series.index)["row"].iloc[start:]
+            if rows.notna().all():
+                return [{}] * start + table.iloc[rows.astype(int)].to_dict("records")
+        elif len(table) == total and not series.was_sorted:
+            return table.to_dict("records")
+    raise ValueError(
+        f"`context` must be a dict of values, or a table with a row for each of the {total} "
+        "stages: in their order, or with their dates."
+    )
+
+
+@dataclass
+class _Method:
+    """One model's run through the history."""
+
+    model: RegimeModel
+    optimizer: RegimeOptimizer
+    steps: list[Step] = field(default_factory=list)
+    carried: dict[str, Any] = field(default_factory=dict)
+
+    def decide(self, history: _History, stage: int, is_tested: bool) -> Decision:
+        """Show the optimizer the stages before `stage`, and no other."""
+        seen, series, frame = self.optimizer.num_stages, history.series, history.covariates
+        if not (is_tested or getattr(self.model, "takes_covariates", False)):
+            frame = None
+        label = series.index[stage]
+        knows_dates = is_dated(series.index) and isinstance(self.model, RegimeModel)
+        context = None if history.contexts is None else history.contexts[stage] | self.carried
+        with warnings.catch_warnings():
+            if not is_tested:  # that a simple model fits badly is the point, not a fault
+                warnings.simplefilter("ignore", UserWarning)
+            # The whole series was read at once, so its gaps are the calendar's own.
+            warnings.filterwarnings("ignore", "The new data start")
+            self.optimizer.observe(
+                series.head(stage).tail(seen),
+                covariates=None if frame is None else frame.iloc[seen : stage + 1],
+            )
+            at = label if knows_dates and pd.notna(label) else None
+            return self.optimizer.decide(at=at, context=context)
+
+    def record(self, decision: Decision, outcome: Outcome, stage: int) -> None:
+        problem = self.optimizer.problem
+        if outcome:
+            problem.check_outputs(outcome)
+        x = problem.decisions.encode(problem.numbers(decision.x))
+        context = problem.read_context(decision.context) if decision.context else []
+        self.steps.append(Step(decision, Result(stage, stage, np.r_[x, context], outcome)))
+
+    def carry(self, changes: Mapping[str, Any]) -> None:
+        if not isinstance(changes, Mapping) or not self.steps[-1].decision.context:
+            raise TypeError(
+                "`carry` must return a dict of the next stage's context, which the space must "
+                f"declare; got {changes!r:.80}."
+            )
+        self.carried |= changes
+
+
+@dataclass(frozen=True)
+class _Judge:
+    """Works out what a decision came to on a stage's real inputs."""
+
+    simulator: Simulator
+    score: Callable[..., Any] | None
+    num_replications: int
+    seeds: np.random.SeedSequence
+
+    def outcome(self, decision: Decision, observed: np.ndarray, stage: int) -> Outcome:
+        if not len(observed):
+            return {}
+        if self.score is not None:
+            context = [dict(decision.context)] if decision.context else []
+            outputs = self.score(decision.x.copy(), observed.copy(), *context)
+            return read_outputs(outputs, len(observed), f"`score` in stage {stage}")
+        rng = np.random.default_rng([*self.seeds.generate_state(4), stage])
+        inputs = _Replay(observed, rng, decision.context)
+        return simulate(self.simulator, Trial(stage, decision.x, inputs, self.num_replications))
 
 
 class _NoParams(dict[str, Any]):
@@ -148,17 +268,10 @@ class _NoParams(dict[str, Any]):
 class _Replay(Inputs):
     """Inputs that resample one stage's real observations."""
 
-    def __init__(self, observed: np.ndarray, rng: np.random.Generator) -> None:
-        super().__init__(lambda _, size, rng: rng.choice(observed, size), (), np.empty(0), rng)
+    def __init__(
+        self, observed: np.ndarray, rng: np.random.Generator, context: Mapping[str, Any]
+    ) -> None:
+        super().__init__(
+            lambda _, size, rng: rng.choice(observed, size), (), np.empty(0), rng, context
+        )
         self.params = _NoParams()
-
-
-def _mean_and_interval(gains: np.ndarray) -> tuple[float, tuple[float, float]]:
-    """A t interval on the means of consecutive blocks, because regimes make gains persist."""
-    mean = float(gains.mean()) if len(gains) else np.nan
-    if len(gains) < 2:
-        return mean, (-np.inf, np.inf)
-    count = min(len(gains), max(8, round(len(gains) ** 0.5)))
-    means = [block.mean() for block in np.array_split(gains, count)]
-    margin = float(stats.t.ppf(0.975, count - 1) * stats.sem(means))
-    return mean, (mean - margin, mean + margin)
