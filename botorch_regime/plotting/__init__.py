@@ -4,14 +4,17 @@ Each draws on `ax`, or on a new figure, and returns the axes. Regimes are counte
 differ in line style or marker as well as in colour.
 """
 
+from botorch_regime.plotting.comparison import plot_backtest, plot_trade_off
 from botorch_regime.plotting.history import plot_decisions, plot_simulations
 from botorch_regime.plotting.objective import plot_objective
 from botorch_regime.plotting.posterior import plot_parameters, plot_regimes
 
 __all__ = [
+    "plot_backtest",
     "plot_decisions",
     "plot_objective",
     "plot_parameters",
     "plot_regimes",
     "plot_simulations",
+    "plot_trade_off",
 ]

@@ -9,6 +9,8 @@ import numpy as np
 from botorch_regime.online import RegimeOptimizer
 from botorch_regime.regimes import RegimePosterior
 
+Dims = int | str | Sequence[int | str]
+
 
 def position_of(choice: int | str, names: Sequence[str], argument: str) -> int:
     """The position of a choice that the user gave by name or by position."""
@@ -21,12 +23,22 @@ def position_of(choice: int | str, names: Sequence[str], argument: str) -> int:
     )
 
 
-def decision_columns(dims: int | Sequence[int], width: int) -> list[int]:
-    names = [f"x{i}" for i in range(width)]
-    columns = [position_of(dim, names, "A column of x") for dim in np.atleast_1d(dims).tolist()]
-    if not columns or len(set(columns)) < len(columns):
+def decision_names(dims: Dims | None, optimizer: RegimeOptimizer) -> list[str]:
+    """The variables that the user gave by name or by position; all of them for None."""
+    names = list(optimizer.problem.decisions.variables)
+    if dims is None:
+        return names
+    given = [dims] if isinstance(dims, str | int | np.integer) else list(dims)
+    chosen = [names[position_of(dim, names, "A column of x")] for dim in given]
+    if not chosen or len(set(chosen)) < len(chosen):
         raise ValueError(f"dims must list columns of x, each once, but is {dims!r}.")
-    return columns
+    return chosen
+
+
+def objective_name(optimizer: RegimeOptimizer, with_risk: bool = False) -> str:
+    objective = optimizer.problem.objective
+    name = objective.output or "objective"
+    return f"{name}, CVaR at {objective.cvar:g}" if with_risk and objective.cvar else name
 
 
 def check_posterior(posterior: object) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,16 +12,24 @@ from scipy.special import ndtri
 from botorch_regime.online import Decision, RegimeOptimizer
 from botorch_regime.plotting import arguments, style
 from botorch_regime.problem.region import Region
+from botorch_regime.problem.variables import Choice
 
 _Z = ndtri(0.975)
 _GRID_SIZES = {1: 200, 2: 50}
+_BROKEN: dict[str, Any] = {
+    "facecolor": "none",
+    "edgecolor": "0.6",
+    "hatch": "//",
+    "linewidth": 0,
+    "label": "breaks a constraint",
+}
 _POINT: dict[str, Any] = {"linestyle": "", "markeredgecolor": "white", "clip_on": False}
 
 
 def plot_objective(
     optimizer: RegimeOptimizer,
     *,
-    dims: int | Sequence[int] | None = None,
+    dims: arguments.Dims | None = None,
     regime: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -33,29 +40,41 @@ def plot_objective(
     points whose band reaches the best prediction.
 
     The other variables stay at the last decision, unless an equality constraint moves them.
-    Infeasible points are left blank, and a narrow spike of bad values runs off the scale.
+    Points outside the space are left blank, those that break `subject_to` are hatched,
+    and a narrow spike of bad values runs off the scale.
 
     Args:
         optimizer: An optimizer that has made a decision.
-        dims: One or two columns of x. By default the first two, or one if only one is free.
+        dims: One or two variables that are numbers, by name or position. By default the first
+            two, or one if only one is free. A `Choice` can be drawn alone.
         regime: Draw only the objective under this regime.
         ax: Where to draw.
     """
     arguments.check_decided(optimizer)
-    space, decision = optimizer.problem.region, optimizer.decisions[-1]
-    if dims is None:
-        free = np.flatnonzero(space.bounds[0] < space.bounds[1])
-        dims = free[: np.clip(len(free) - len(space.equalities), 1, 2)].tolist()
-    columns = arguments.decision_columns(dims, space.dim)
-    if len(columns) not in (1, 2):
-        raise ValueError(f"dims must be one or two columns of x, but is {dims!r}.")
-    ticks = [_ticks(space, column, _GRID_SIZES[len(columns)]) for column in columns]
-    X = _slice(space, decision.x, columns, ticks)
-    feasible = optimizer.is_feasible(X)
+    problem, decision = optimizer.problem, optimizer.decisions[-1]
+    space, encoding = problem.region, problem.decisions
+    names = _usual_names(optimizer) if dims is None else arguments.decision_names(dims, optimizer)
+    variables = [encoding.variables[name] for name in names]
+    is_choice = any(isinstance(variable, Choice) for variable in variables)
+    if len(names) not in (1, 2) or (is_choice and len(names) > 1):
+        raise ValueError(f"dims must be one or two numbers of x, or one Choice, but is {dims!r}.")
+    columns = [encoding.columns[name].start for name in names]
+    positions = [list(encoding.variables).index(name) for name in names]
+    chosen = problem.numbers(decision.x)
+    if is_choice:
+        ticks = [np.arange(variables[0].width, dtype=float)]
+        numbers = np.where(np.arange(len(chosen)) == positions[0], ticks[0][:, None], chosen)
+    else:
+        ticks = [_ticks(space, column, _GRID_SIZES[len(columns)]) for column in columns]
+        numbers = encoding.decode(_slice(space, encoding.encode(chosen), columns, ticks))
+        ticks = [
+            np.exp(t) if n in encoding.logged else t for n, t in zip(names, ticks, strict=True)
+        ]
+    X = numbers if problem.space is None else [encoding.named(row) for row in numbers]
+    feasible = optimizer.is_feasible(X) & space.contains(encoding.encode(numbers), 1e-8)
     if feasible.sum() <= max(map(len, ticks[1:]), default=1) or min(map(len, ticks)) < 2:
         raise ValueError(
-            f"The bounds and constraints leave no room to vary the columns {columns} of x. "
-            "Choose fewer or other dims."
+            f"The bounds and constraints leave no room to vary {names}. Choose fewer or other dims."
         )
     prediction = optimizer.objective(X)
     table = np.vstack([prediction.mean, prediction.sd, prediction.by_regime.T])
@@ -70,7 +89,8 @@ def plot_objective(
 
     sign = -1 if optimizer.maximize else 1
     ax = style.axes_or_new(ax)
-    ax.set_xlabel(f"x{columns[0]}")
+    label = style.as_text(f"predicted {arguments.objective_name(optimizer, with_risk=True)}")
+    is_broken = (prediction.chances < 0.5).any(axis=1).reshape(mean.shape)
     if len(columns) == 1:
         dots = "." if space.is_integer[columns[0]] and len(ticks[0]) <= 60 else ""
         for number, values in regimes.items():
@@ -78,30 +98,57 @@ def plot_objective(
         if regime is None:
             ax.fill_between(ticks[0], mean - _Z * sd, mean + _Z * sd, color="0.8", label="95% band")
             ax.plot(ticks[0], mean, color="black", linewidth=2, marker=dots, label="average")
-        drawn = optimizer.objective(decision.x[None])
+        drawn = optimizer.objective(decision.x)
         height = drawn.mean[0] if regime is None else drawn.by_regime[0, regime]
-        _mark(ax, optimizer, decision, decision.x[columns[0]], height)
-        ax.set_ylabel("predicted objective")
+        _mark(ax, optimizer, decision, chosen[positions[0]], height)
+        ax.set_ylabel(label)
+        if is_broken.any():
+            across = ax.get_xaxis_transform()
+            ax.fill_between(ticks[0], 0, 1, where=is_broken, transform=across, **_BROKEN)
         if limits := _without_spike(np.ma.stack(list(regimes.values())), sign):
             margin = 0.05 * (limits[1] - limits[0])
             ax.set_ylim(limits[0] - margin, limits[1] + margin)
     else:
-        _contours(ax, ticks, mean if regime is None else regimes[regime], regime, sign)
+        _contours(
+            ax,
+            ticks,
+            mean if regime is None else regimes[regime],
+            label + ("" if regime is None else f" in regime {regime}"),
+            sign,
+        )
+        if is_broken.any():
+            ax.contourf(*ticks, is_broken.T * 1.0, levels=[0.5, 1.5], colors="none", hatches=["//"])
+            ax.fill_between([], [], **_BROKEN)
         if regime is None:
             _outline(ax, ticks, sign * mean - _Z * sd - (sign * mean).min())
         for number, values in regimes.items():
-            best = X[(sign * values).argmin(), columns]
-            label = f"best in regime {number}"
-            ax.plot(*best, markersize=8, label=label, **_POINT, **style.marker(number))
-        _mark(ax, optimizer, decision, *decision.x[columns])
-        ax.set_ylabel(f"x{columns[1]}")
-    style.whole_ticks(ax, space.is_integer[columns])
+            best = numbers[(sign * values).argmin(), positions]
+            ax.plot(
+                *best,
+                markersize=8,
+                label=f"best in regime {number}",
+                **_POINT,
+                **style.marker(number),
+            )
+        _mark(ax, optimizer, decision, *chosen[positions])
+        style.variable_axis(ax, "y", names[1], variables[1])
+    style.whole_ticks(ax, space.is_integer[columns] & ~space.is_log[columns])
+    style.variable_axis(ax, "x", names[0], variables[0])
     style.legend_above(ax)
     return ax
 
 
+def _usual_names(optimizer: RegimeOptimizer) -> list[str]:
+    space, encoding = optimizer.problem.region, optimizer.problem.decisions
+    is_free = (space.bounds[0] < space.bounds[1]) & ~space.is_choice
+    free = [name for name, columns in encoding.columns.items() if is_free[columns.start]]
+    count = np.clip(len(free) - len(space.equalities) + len(space.choices), 1, 2)
+    return (free or list(encoding.variables))[:count]
+
+
 def _ticks(space: Region, column: int, count: int) -> np.ndarray:
-    values = np.linspace(space.bounds[0, column], space.bounds[1, column], count)
+    spaced = np.geomspace if space.is_log[column] else np.linspace
+    values = spaced(space.bounds[0, column], space.bounds[1, column], count)
     return np.unique(values.round() if space.is_integer[column] else values)
 
 
@@ -115,8 +162,10 @@ def _slice(
     if len(space.equalities):
         # The others give way in proportion to their room, so shares of a whole keep their ratios.
         matrix, totals = space.equalities[:, :-1], space.equalities[:, -1]
-        room = np.sqrt(anchor - space.bounds[0] + 1e-9 * np.ptp(space.bounds, axis=0))
-        room[columns] = 0
+        room = np.sqrt(
+            np.maximum(anchor - space.bounds[0], 0) + 1e-9 * np.ptp(space.bounds, axis=0)
+        )
+        room[columns] = room[space.is_choice] = 0
         X += (totals - X @ matrix.T) @ np.linalg.pinv(matrix * room).T * room
     return X
 
@@ -127,15 +176,12 @@ def _without_spike(values: np.ndarray, sign: int) -> list[float] | None:
     return sorted([sign * best, sign * bulk]) if worst - bulk > 3 * (bulk - best) > 0 else None
 
 
-def _contours(
-    ax: Axes, ticks: list[np.ndarray], values: np.ndarray, regime: int | None, sign: int
-) -> None:
+def _contours(ax: Axes, ticks: list[np.ndarray], values: np.ndarray, label: str, sign: int) -> None:
     scale: dict[str, Any] = {"levels": 14}
     if limits := _without_spike(values, sign):
         levels = MaxNLocator(14).tick_values(*limits)
         scale = {"levels": levels, "extend": "max" if sign > 0 else "min"}
     filled = ax.contourf(*ticks, values.T, cmap="cividis", **scale)
-    label = "predicted objective" + ("" if regime is None else f" in regime {regime}")
     ax.figure.colorbar(filled, ax=ax, label=label)
 
 

@@ -10,6 +10,8 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from botorch_regime.problem.variables import Choice, Variable
+
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#777777", "#F0E442")
 LINE_STYLES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (7, 3)), (0, (1, 3)))
@@ -27,6 +29,12 @@ def line(i: int) -> dict[str, Any]:
 
 def marker(i: int) -> dict[str, Any]:
     return {"color": colour(i), "marker": MARKERS[i % len(MARKERS)]}
+
+
+def as_text(label: object) -> str:
+    """A user's name as a label, in which matplotlib finds no formula and nothing to hide."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -90,9 +98,20 @@ def draw_steps(ax: Axes, table: pd.DataFrame, where: Literal["mid", "post"]) -> 
     times = time_positions(table.index)
     for i, name in enumerate(table):
         look = line(i) | (marker(i) if len(table) <= 100 else {})
-        ax.step(times, table[name], where=where, markersize=3, label=name, **look)
+        ax.step(times, table[name], where=where, markersize=3, label=as_text(name), **look)
     format_time_axis(ax, table.index)
     legend_above(ax)
+
+
+def variable_axis(ax: Axes, which: Literal["x", "y"], name: str, variable: Variable) -> None:
+    """Label an axis whose values are a variable's numbers: for a choice, its positions."""
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    axis.set_label_text(as_text(name))
+    if isinstance(variable, Choice):
+        axis.set_ticks(range(variable.width), [as_text(option) for option in variable.options])
+    elif variable.log:
+        ax.set(**{f"{which}scale": "log"})
+        axis.set_major_formatter("{x:g}")
 
 
 def whole_ticks(ax: Axes, is_integer: np.ndarray) -> None:

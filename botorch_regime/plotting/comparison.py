@@ -1,0 +1,69 @@
+"""Plots that compare: methods in a backtest, and thresholds of a constraint."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from botorch_regime.online import Backtest, RegimeOptimizer
+from botorch_regime.online.comparison import AWARE, LABELS
+from botorch_regime.plotting import arguments, style
+
+
+def plot_backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
+    """Draw the running total of what the tested model gained over each other method.
+
+    A line that climbs means that the tested model did better than that method.
+
+    Args:
+        result: What `backtest` returned.
+        ax: Where to draw.
+    """
+    if not isinstance(result, Backtest) or result.optimizer is None:
+        raise TypeError(f"This plot takes the result of `backtest`; got {type(result).__name__}.")
+    sign, table = result.optimizer.problem.objective.sign, result.table
+    gains = {
+        f"over {LABELS.get(name, name)}": (sign * (table[AWARE] - table[name])).fillna(0).cumsum()
+        for name in result.methods[1:]
+    }
+    ax = style.axes_or_new(ax)
+    ax.axhline(0, color="black", linewidth=0.8)
+    style.draw_steps(ax, pd.DataFrame(gains), "mid")
+    ax.set_ylabel(style.as_text(f"total gain in {arguments.objective_name(result.optimizer)}"))
+    return ax
+
+
+def plot_trade_off(
+    optimizer: RegimeOptimizer,
+    constraint: str | None = None,
+    thresholds: Any = None,
+    *,
+    ax: Axes | None = None,
+) -> tuple[pd.DataFrame, Axes]:
+    """Draw the best objective against a constraint's threshold, from the simulations at hand.
+
+    Args:
+        optimizer: An optimizer that has simulated, with a constraint in `subject_to`.
+        constraint: As for `RegimeOptimizer.trade_off`, and so is `thresholds`.
+        ax: Where to draw.
+
+    Returns:
+        The table of `RegimeOptimizer.trade_off`, and the axes.
+    """
+    table = optimizer.trade_off(constraint, thresholds)
+    mean, lower, upper, _, _, feasible = (column for _, column in table.iloc[:, -6:].items())
+    ax = style.axes_or_new(ax)
+    met = np.where(feasible, 1, np.nan)
+    ax.fill_between(table.index, lower * met, upper * met, color="0.85", label="95% interval")
+    ax.plot(table.index, mean * met, label="best decision", **style.marker(0))
+    if not feasible.all():
+        missed = mean[~feasible]
+        ax.plot(missed.index, missed, "x", color=style.HIGHLIGHT, label="nearest: not feasible")
+    ax.axvline(table.attrs["threshold"], color="black", linestyle=":", label="threshold in force")
+    ax.set_xlabel(style.as_text(f"threshold of {table.attrs['constraint']}"))
+    ax.set_ylabel(style.as_text(arguments.objective_name(optimizer, with_risk=True)))
+    style.legend_above(ax)
+    return table, ax
