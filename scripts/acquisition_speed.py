@@ -112,12 +112,14 @@ def gradient(bench: Bench) -> None:
     (dense,) = bench.medians([with_gradient(lambda X: dense_ei(model, *draws, X), X)], rounds=1)
     for name, ours in {"EI, noise given": given, "EI, noise inferred": default}.items():
         report(f"{name}: dense posterior / ours", dense / ours, "at least 300", dense >= 300 * ours)
-        report(f"{name}: ours / LogExpectedImprovement", ours / stock, "at most 1", ours <= stock)
+        report(
+            f"{name}: ours / LogExpectedImprovement", ours / stock, "at most 0.5", 2 * ours <= stock
+        )
     plain = SingleTaskGP(*bench.data(800), input_transform=Normalize(X_DIM + 1)).eval()
     rivals = [RegimeAwareEI(plain, *draws), LogExpectedImprovement(plain, BEST_F)]
     ours, stock = bench.medians([with_gradient(f, X) for f in rivals], rounds=20)
     what = "EI on a stock SingleTaskGP: ours / LogExpectedImprovement"
-    report(what, ours / stock, "at most 1", ours <= stock)
+    report(what, ours / stock, "at most 0.5", 2 * ours <= stock)
 
 
 def many_draws(bench: Bench) -> None:

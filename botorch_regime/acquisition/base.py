@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -124,7 +124,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
             values = samples[..., self.objective_index]
         elif (transform := self.posterior_transform) is not None:
             values = (samples * transform.get_buffer("weights").to(samples)).sum(-1)
-            values = values + transform.offset
+            values = values + cast(float, transform.offset)
             samples = values.unsqueeze(-1)
         else:
             values = samples[..., 0]
@@ -312,7 +312,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
         # Centred, so that no posterior mean drifts on average, as none does in truth.
         return (samples - samples.mean(0)).to(self.X_baseline)
 
-    def _load_from_state_dict(  # type: ignore[override]
+    def _load_from_state_dict(
         self, state_dict: Mapping[str, Tensor], prefix: str, *rest: object
     ) -> None:
         load_nested_gps(self.model, state_dict, f"{prefix}model.")

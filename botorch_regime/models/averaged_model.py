@@ -124,7 +124,7 @@ class RegimeAveragedModel(Model):
                 self._cache = outputs, Snapshot(self)
         return self._cache[0]
 
-    def _load_from_state_dict(  # type: ignore[override]
+    def _load_from_state_dict(
         self, state_dict: Mapping[str, Tensor], prefix: str, *rest: object
     ) -> None:
         load_nested_gps(self.model, state_dict, f"{prefix}model.")

@@ -30,6 +30,7 @@ from tests.models.helpers import (
     draws,
     perturb,
     points,
+    response,
     uniform,
     value_and_gradient,
 )
@@ -180,3 +181,26 @@ def test_the_whole_envelope_is_found_when_every_line_is_on_it():
     slopes = torch.linspace(-8, 8, 1601, dtype=torch.float64).repeat(2)
     value = knowledge_gradient(-(slopes**2) / 2, slopes, torch.ones(()).double())
     assert float(value) == pytest.approx(0.5 - 0.01**2 / 24, abs=1e-9)
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-3, 1e-8])
+def test_single_points_agree_with_the_dense_posterior_however_precise_the_data(noise):
+    X, _, _ = data(150)
+    model = JointGP(X, response(X), torch.full((150, 1), noise, dtype=torch.float64))
+    model.covar_module.base_kernel.lengthscale = 1.0
+    weights, params = draws()
+    weights[0] = torch.tensor([1.0, 0.0])
+    for point in points(3, 1, 1):
+        best_f = float(
+            dense_moments(model, weights, params, point[0, :, :D], points(0))[0].detach()
+        )
+        ei = RegimeAwareEI(model, weights, params, best_f, noise)
+        expected = value_and_gradient(
+            lambda X, best_f=best_f: dense_ei(model, weights, params, X, best_f, noise), point
+        )
+        assert_close(value_and_gradient(ei, point), expected, rtol=1e-4, atol=1e-7)
+
+
+def test_ei_has_second_derivatives():
+    ei = LogRegimeAwareEI(build(), *draws(), noise_variance=NOISE)
+    assert torch.autograd.gradgradcheck(ei, points(2, 1).requires_grad_(), atol=1e-4)

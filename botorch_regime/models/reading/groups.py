@@ -15,6 +15,7 @@ from torch import Tensor
 
 from botorch_regime.models.adapter import ModelView
 from botorch_regime.models.average import Prediction, RegimeAverage
+from botorch_regime.models.reading.single_points import SinglePoints
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class ExactOutput(OutputGroup):
         self.magnitude = view.process.prior.magnitude.reshape(1)
         self.elements_per_point = self.average.elements_per_site
         self._noise = view.noise
+        self._singles = SinglePoints.of(self.average)
 
     def mean(self, x: Tensor) -> Tensor:
         return self.average.mean(x.flatten(end_dim=-2)).reshape(*x.shape[:-1], 1)
@@ -94,13 +96,16 @@ class ExactOutput(OutputGroup):
         return Reference(x, prediction.mean.unsqueeze(-1), prediction)
 
     def experiment(self, X: Tensor, noise: Tensor | None, others: Reference | None) -> Experiment:
+        noise = self._noise(X) if noise is None else noise.expand(X.shape[:-1])
+        if self._singles is not None and X.shape[-2] == 1 and others is None:
+            mean, cross, variance = self._singles(X)
+            return Experiment(mean, cross, variance.clamp_min(0) + noise.unsqueeze(-1))
         average = self.average
         own, outcome, cross = average.paired(X)
         mean, covariance = own.mean, average.outcome_covariance(outcome, outcome)
         if others is not None and (fixed := others.prediction) is not None:
             mean = torch.cat([mean, fixed.mean.expand(*mean.shape[:-1], -1)], dim=-1)
             cross = torch.cat([cross, average.cross_covariance(fixed, outcome)], dim=-2)
-        noise = self._noise(X) if noise is None else noise.expand(X.shape[:-1])
         if X.shape[-2] == 1:
             covariance = covariance.clamp_min(0) + noise.unsqueeze(-1)
         else:

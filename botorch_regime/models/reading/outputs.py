@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import gpytorch
 import torch
@@ -110,7 +111,7 @@ def _parts(model: Model) -> list[Model]:
         ModelList.posterior,
         ModelListGP.posterior,
     ):
-        return [part for member in model.models for part in _parts(member)]
+        return [part for member in model.models for part in _parts(cast(Model, member))]
     return [model]
 
 
