@@ -128,7 +128,7 @@ class _Rival(RegimeModel):
             correlation = pd.DataFrame(pools.values(total)).corr().to_numpy()
             links = links_of(np.nan_to_num(correlation))
         columns = [
-            draws.Coming(support, forecast.take(c), np.ones((1, 1)), False)
+            draws.Coming(support, forecast.take(c), np.ones((1, 1)), "level")
             for c, support in enumerate(supports)
         ]
         rng = np.random.default_rng(seed)

@@ -19,6 +19,12 @@ class Averages:
         self._counted = np.zeros(0, dtype=bool)
         self._one_slot = np.zeros(0, dtype=np.int64)
 
+    def copy(self) -> Averages:
+        """Averages that can go on without changing these."""
+        other = Averages()
+        other._sums = self._sums.copy()
+        return other
+
     def rewind(self, counted: np.ndarray) -> None:
         """Begin a batch, of which only the ``counted`` rows enter the averages."""
         self._used, self._counted = 0, counted
@@ -35,23 +41,39 @@ class Averages:
             slots: Each row's slot, below ``size``. By default all share one.
             size: The number of slots.
         """
+        slots = self._one_slot if slots is None else slots
+        return self._past(values, rate, slots, size, self._counted)
+
+    def past_of_columns(self, table: np.ndarray, rate: float) -> np.ndarray:
+        """`past` for each column of ``rows x columns``."""
+        width = table.shape[1]
+        slots, counted = np.arange(table.size) % width, self._counted.repeat(width)
+        return self._past(table.ravel(), rate, slots, width, counted).reshape(table.shape)
+
+    def _past(
+        self, values: np.ndarray, rate: float, slots: np.ndarray, size: int, counted: np.ndarray
+    ) -> np.ndarray:
         first, self._used = self._used, self._used + 2 * size
         if self._used > len(self._sums):
             self._sums = np.concatenate([self._sums, np.zeros(2 * size)])
         means = np.empty(len(values))
-        slots = self._one_slot if slots is None else slots
-        values = np.where(self._counted, values, np.nan)
-        _past(values, 1.0 - rate, slots, self._sums[first : self._used], means)
+        _running_means(values, counted, 1.0 - rate, slots, self._sums, first, means)
         return means
 
 
 @compiled
-def _past(
-    values: np.ndarray, keep: float, slots: np.ndarray, sums: np.ndarray, means: np.ndarray
+def _running_means(
+    values: np.ndarray,
+    counted: np.ndarray,
+    keep: float,
+    slots: np.ndarray,
+    sums: np.ndarray,
+    first: int,
+    means: np.ndarray,
 ) -> None:
     for t in range(len(values)):
-        total, weight = 2 * slots[t], 2 * slots[t] + 1
+        total, weight = first + 2 * slots[t], first + 2 * slots[t] + 1
         means[t] = sums[total] / sums[weight]
-        if values[t] == values[t]:
+        if counted[t] and values[t] == values[t]:
             sums[total] = keep * sums[total] + values[t]
             sums[weight] = keep * sums[weight] + 1.0

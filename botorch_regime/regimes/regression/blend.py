@@ -35,12 +35,16 @@ class Mixtures(NamedTuple):
     weight: np.ndarray
     belief: np.ndarray
 
-    def take(self, rows: slice | np.ndarray | int) -> Mixtures:
-        """Some of the rows."""
+    def take(
+        self, rows: slice | np.ndarray | int | tuple[slice | np.ndarray | int, ...]
+    ) -> Mixtures:
+        """The same part of every field, such as some of the rows."""
         return Mixtures(*(field[rows] for field in self))
 
     def widened(self, count: int) -> Mixtures:
         """The same mixtures with ``count`` regimes, of which the new ones have no weight."""
+        if count == self.mean.shape[-1]:
+            return self
         columns = np.minimum(np.arange(count), self.mean.shape[-1] - 1)
         is_own = np.arange(count) < self.mean.shape[-1]
         mean, sd, doubt, weight, belief = (field[..., columns] for field in self)
@@ -54,16 +58,19 @@ def join(parts: list[Mixtures]) -> Mixtures:
     return Mixtures(*(np.concatenate(fields) for fields in zip(*wide, strict=True)))
 
 
-def past_costs(
-    variants: list[Mixtures], rows: Rows, is_signed: bool, averages: Averages
-) -> np.ndarray:
+def side_by_side(parts: list[Mixtures]) -> Mixtures:
+    """Mixtures of ``rows x variants x regimes``, with the variants of all parts."""
+    count = max(part.mean.shape[-1] for part in parts)
+    wide = (part.widened(count) for part in parts)
+    return Mixtures(*(np.concatenate(fields, axis=1) for fields in zip(*wide, strict=True)))
+
+
+def past_costs(variants: Mixtures, rows: Rows, is_signed: bool, averages: Averages) -> np.ndarray:
     """``rows x variants``: the recent cost of newsvendors who had followed each variant."""
-    moments = [pooled(each.weight, each.mean, each.sd) for each in variants]
-    mean = np.column_stack([centre for centre, _ in moments])[rows.stages]
+    mean, sd = pooled(variants.weight, variants.mean, variants.sd)
     # A mixture's middle quantiles lie closer in than its sd suggests.
-    halves = zip(moments, variants, strict=True)
-    sd = np.column_stack([sd + (each.weight * each.sd).sum(-1) for (_, sd), each in halves]) / 2
-    mean, sd, scores = mean[..., None], sd[rows.stages, :, None], special.ndtri(_LEVELS)
+    sd = (sd + (variants.weight * variants.sd).sum(-1)) / 2
+    mean, sd, scores = mean[rows.stages, :, None], sd[rows.stages, :, None], special.ndtri(_LEVELS)
     if is_signed:
         quantiles = mean + sd * scores
     else:  # Wilson and Hilferty's approximation of the gamma's
@@ -71,46 +78,47 @@ def past_costs(
         root = np.maximum(1 - third**2 + third * scores, 0)
         quantiles = mean * root * root * root
     errors = rows.values[:, None, None] - quantiles
-    costs = np.maximum(_LEVELS * errors, (_LEVELS - 1) * errors).sum(-1)
+    costs = rows.means(np.maximum(_LEVELS * errors, (_LEVELS - 1) * errors).sum(-1))
     # Left as they are, the costs of one outbreak would settle the blend for years.
-    typical = rows.means(costs.mean(-1))
+    typical = costs.mean(-1)
     lately = averages.past(typical, 0.1)
     size = np.sqrt(np.where(np.isnan(lately), typical, 0.9 * lately + 0.1 * typical)) + 1e-150
-    columns = [averages.past(rows.means(cost) / size, _COST_RATE) for cost in costs.T]
-    return np.nan_to_num(np.column_stack(columns)) + 1e-300
+    return np.fmax(averages.past_of_columns(costs / size[:, None], _COST_RATE), 1e-300)
 
 
-def trust(costs: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Each variant's share of each row's blend, given their ``costs`` so far."""
-    sharpness = _SHARPNESS * np.minimum(positions / 100, 1)[:, None]
-    shares = (costs.min(-1, keepdims=True) / costs) ** sharpness
+def trust(costs: np.ndarray, ages: np.ndarray, is_member: np.ndarray) -> np.ndarray:
+    """Each variant's share of each row's blend, given their ``costs`` over ``ages`` stages."""
+    sharpness = _SHARPNESS * np.minimum(ages / 100, 1)[:, None]
+    least = costs[:, is_member].min(-1, keepdims=True)
+    shares = np.where(is_member, np.minimum(least / costs, 1) ** sharpness + 1e-100, 0)
     return shares / shares.sum(-1, keepdims=True)
 
 
-def blend(variants: list[Mixtures], shares: np.ndarray) -> Mixtures:
-    """Average the variants regime by regime. One with a single regime joins each of the others'."""
-    count = max(each.mean.shape[-1] for each in variants)
-    full = np.array([each.mean.shape[-1] == count for each in variants])
-    sums = np.zeros((5, len(shares), count))
-    for share, each, is_full in zip(shares.T, variants, full, strict=True):
-        fields = np.array(each)
-        sums[:3] += share[:, None] * fields[:3]
-        if is_full:
-            sums[3:] += (share[:, None] + 1e-300) * fields[3:]
-    sums[3:] /= sums[3:].sum(-1, keepdims=True)
-    return Mixtures(*sums)
+def blend(variants: Mixtures, shares: np.ndarray, is_full: np.ndarray) -> Mixtures:
+    """Average the variants regime by regime, to ``rows x 1 x regimes``.
+
+    Only those that have all the regimes, as ``is_full`` says, have a say in their weights.
+    """
+    full = shares * is_full
+    full /= full.sum(-1, keepdims=True)
+    pairs = zip(variants, (shares, shares, shares, full, full), strict=True)
+    # Summing along the last axis of a new array rounds alike for one row and for many.
+    terms = (np.multiply(field.swapaxes(1, 2), by[:, None], order="C") for field, by in pairs)
+    return Mixtures(*(each.sum(-1)[:, None] for each in terms))
 
 
 def past_scores(
-    structures: list[Mixtures], rows: Rows, support: Support, averages: Averages
+    structures: Mixtures, rows: Rows, ages: np.ndarray, support: Support, averages: Averages
 ) -> np.ndarray:
     """``rows x structures``: how much each one's log density has lately trailed the best's."""
     values = rows.values if support.is_signed else np.maximum(rows.values, 0)
-    scores = []
-    for each in structures:
-        mean, sd, _, weight, _ = each.take(rows.stages)
-        densities = support.log_density(values[:, None], mean, sd) + np.log(weight + 1e-300)
-        scores.append(rows.means(np.logaddexp.reduce(np.maximum(densities, -1e300), axis=-1)))
-    gaps = np.maximum(scores - np.max(scores, axis=0), -_WORST_SCORE)
-    means = np.column_stack([averages.past(gap, _SCORE_RATE) for gap in gaps])
-    return np.nan_to_num(means) * np.minimum(rows.clock.positions, 1 / _SCORE_RATE)[:, None]
+    mean, sd, _, weight, _ = structures.take(rows.stages)
+    densities, used = np.full(mean.shape, -1e300), weight > 0
+    values = np.broadcast_to(values[:, None, None], mean.shape)[used]
+    densities[used] = support.log_density(values, mean[used], sd[used]) + np.log(weight[used])
+    scores = rows.means(np.logaddexp.reduce(np.maximum(densities, -1e290), axis=-1))
+    # The observations of one stage are evidence, though less than as many stages would be.
+    gaps = (scores - scores.max(-1, keepdims=True)) * np.sqrt(rows.counts)[:, None]
+    means = averages.past_of_columns(np.maximum(gaps, -_WORST_SCORE), _SCORE_RATE)
+    stages = np.minimum(ages, 1 / _SCORE_RATE)
+    return np.where(np.isnan(means), 0, means) * stages[:, None]

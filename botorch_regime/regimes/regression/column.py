@@ -20,13 +20,13 @@ from botorch_regime.regimes.regression.filter import SwitchingFilter
 from botorch_regime.regimes.regression.rows import Rows, StrayGuard
 from botorch_regime.regimes.regression.scales import Scale
 from botorch_regime.regimes.regression.seasons import choose_seasons, usual_step
-from botorch_regime.regimes.regression.supports import Support, find_support, pooled
+from botorch_regime.regimes.regression.supports import Support, find_support
 from botorch_regime.regimes.regression.terms import Terms, cycles_at
+from botorch_regime.regimes.regression.variants import Bank
 
 _LEAST_FOR_LEVELS = 20  # observations
 _MOST_SCORED = 16  # observations a stage
 _PRICE_OF_A_REGIME = 2.0  # in log density
-_CEILING = 3.0  # times the largest value so far
 
 
 @dataclass(frozen=True)
@@ -38,19 +38,11 @@ class Settings:
     seasons: Literal["auto"] | Sequence[float | str]
 
 
-class Variant(NamedTuple):
-    """A filter, and the position of its terms among the column's."""
-
-    terms: int
-    filter: SwitchingFilter
-
-
 class Structure(NamedTuple):
-    """Variants whose regimes mean the same: they switch the "spread", or the "level" too."""
+    """A number of regimes, which switch the "spread" of a series or its "level" too."""
 
     switches: Literal["spread", "level"]
     num_regimes: int
-    members: list[int]
 
 
 class Forecasts(NamedTuple):
@@ -58,11 +50,11 @@ class Forecasts(NamedTuple):
 
     Attributes:
         chosen: The forecasts of the structure that led at each row.
-        structures: Those of every structure.
+        structures: Those of every structure, ``rows x structures x regimes``.
     """
 
     chosen: Mixtures
-    structures: list[Mixtures]
+    structures: Mixtures
 
 
 class ColumnForecaster:
@@ -78,13 +70,13 @@ class ColumnForecaster:
         seasons: The seasons in use.
         strays: The positions of the stages with a value that was taken as mistyped.
         leader: The position of the structure that leads at the last row forecast.
-        shares: Each of its members' share of that forecast.
+        structures: The structures that compete.
     """
 
     def __init__(self, settings: Settings, rows: Rows, support: Support | None) -> None:
         self._emission = settings.emission
         self._guard = StrayGuard(rows.values)
-        rows = replace(rows, values=copy.deepcopy(self._guard).tame(rows.values))
+        rows = replace(rows, values=self._guard.copy().tame(rows.values))
         self._own_support = find_support(rows.values)
         self.support = support or support_of(settings.emission) or self._own_support
         self._constant = rows.values[0] if np.ptp(rows.values) == 0 else None
@@ -94,43 +86,46 @@ class ColumnForecaster:
         rows = self.timed(rows)
         self.seasons = choose_seasons(settings.seasons, rows.means(rows.values), rows.clock)
         self._encodings = {name: Encoding(cells) for name, cells in rows.covariates.items()}
-        self.terms: list[Terms] = []
-        self.variants: list[Variant] = []
         self.structures: list[Structure] = []
-        self._add_variants(settings.num_regimes, rows)
-        self._averages = Averages()
+        self._memory: list[Bank] = []
+        self._levels: list[Bank] = []
+        self._add_banks(settings.num_regimes, rows)
+        self._averages, self._age = Averages(), 0
         self.strays: list[int] = []
-        self.leader, self.shares = 0, np.ones(1)
+        self.leader, self._shares = 0, np.ones(1)
 
-    def _add_variants(self, asked: int | Literal["auto"], rows: Rows) -> None:
+    def _add_banks(self, asked: int | Literal["auto"], rows: Rows) -> None:
         shift = max(0.02 * self._size, float(self._own_support.is_whole))
         scales = [Scale("real", self._size)]
         if not self._own_support.is_signed:
             scales = [Scale(name, shift) for name in ("square root", "plain", "logarithmic")]
         cycles = cycles_at(self.seasons, rows.clock)
         sizes = [cycle.size for cycle in cycles]
-        spread_counts = sorted({1, 2 if asked == "auto" else asked})
-        for position, scale in enumerate(scales):
-            self.terms.append(Terms(scale, self._encodings, True, rows, cycles))
-            for count in spread_counts:
-                filters = variants.memory_filters(self.terms[-1].prior, count, sizes)
-                self.variants += [Variant(position, each) for each in filters]
-        for count in spread_counts if asked == "auto" else [asked]:
-            members = [i for i, each in enumerate(self.variants) if len(each.filter.moves) <= count]
-            self.structures.append(Structure("spread", count, members))
-        if asked == 1 or len(rows.values) < _LEAST_FOR_LEVELS or self._constant is not None:
-            return
-        terms = Terms(scales[0], self._encodings, False, rows, cycles)
-        design = copy.deepcopy(terms).design(rows, cycles)
-        for count in variants.LEVEL_COUNTS if asked == "auto" else [asked]:
-            self.structures.append(Structure("level", count, [len(self.variants)]))
-            level_filter = variants.level_filter(terms.prior, count, sizes, design)
-            self.variants.append(Variant(len(self.terms), level_filter))
-        self.terms.append(terms)
+        counts = [1, 2] if asked == "auto" else [asked]
+        for scale in scales:
+            terms = Terms(scale, self._encodings, True, rows, cycles)
+            self._memory.append(Bank(terms, variants.memory_filters(terms, counts[-1], sizes)))
+        self.structures += [Structure("spread", count) for count in counts]
+        if len(rows.values) >= _LEAST_FOR_LEVELS and self._constant is None:
+            terms = Terms(scales[0], self._encodings, False, rows, cycles)
+            design = terms.copy().design(rows, cycles)
+            counts = list(variants.LEVEL_COUNTS) if asked == "auto" else counts
+            filters = [variants.level_filter(terms.prior, count, sizes, design) for count in counts]
+            self._levels.append(Bank(terms, filters))
+            self.structures += [Structure("level", count) for count in counts]
+
+    def copy(self) -> ColumnForecaster:
+        """A forecaster that can go on without changing this one."""
+        other = copy.copy(self)
+        other._guard, other._averages = self._guard.copy(), self._averages.copy()
+        other._memory = [bank.copy() for bank in self._memory]
+        other._levels = [bank.copy() for bank in self._levels]
+        other.strays = self.strays.copy()
+        return other
 
     def outdates_set_up(self, rows: Rows) -> np.ndarray:
         """Whether each of the next ``rows`` shows something that the set-up did not allow for."""
-        values = copy.deepcopy(self._guard).tame(rows.values)
+        values = self._guard.copy().tame(rows.values)
         is_new = ~self._own_support.holds(values)
         if self._constant is not None:
             is_new |= values != self._constant
@@ -146,42 +141,57 @@ class ColumnForecaster:
         rows = self.timed(replace(rows, values=values))
         if num_past and rows.clock.seconds is not None:
             self._last_time = rows.clock.seconds[num_past - 1]
-        forecasts = self._variant_forecasts(rows, num_past)
-        rows, positions = _thinned(rows), rows.clock.positions
-        self._averages.rewind(rows.counts() > 0)
-        least = self._least_dispersion(forecasts[0], rows)
-        forecasts = [self._admitted(each, least) for each in forecasts]
-        blended = max((each.members for each in self.structures), key=len)
-        costs = blend.past_costs(
-            [forecasts[i] for i in blended], rows, self.support.is_signed, self._averages
+        cycles, peaks = cycles_at(self.seasons, rows.clock), self._peaks(rows)
+        memory = blend.side_by_side(
+            [bank.run(rows, cycles, num_past, peaks) for bank in self._memory]
         )
-        structures, last_shares = [], []
-        for _, _, members in self.structures:
-            shares = np.ones((len(rows), 1))
-            if len(members) > 1:
-                shares = blend.trust(np.ascontiguousarray(costs[:, members]), positions)
-            mixtures = blend.blend([forecasts[i] for i in members], shares)
-            structures.append(self._admitted(mixtures, least))
-            last_shares.append(shares[-1])
-        scores = blend.past_scores(structures, rows, self.support, self._averages)
+        levels = [bank.run(rows, cycles, num_past, peaks) for bank in self._levels]
+
+        rows = _thinned(rows)
+        counted = rows.counts > 0
+        ages = self._age + np.cumsum(counted) - counted
+        self._age += int(counted.sum())
+        self._averages.rewind(counted)
+        least = self._least_dispersion(memory.mean[:, 0, 0].copy(), rows, ages)
+        memory = self._admitted(memory, least)
+        costs = blend.past_costs(memory, rows, self.support.is_signed, self._averages)
+        sizes = np.array([len(each.moves) for bank in self._memory for each in bank.filters])
+        counts = [count for switches, count in self.structures if switches == "spread"]
+        shares = [blend.trust(costs, ages, sizes <= count) for count in counts]
+        blends = [
+            blend.blend(memory, by, sizes == count)
+            for by, count in zip(shares, counts, strict=True)
+        ]
+        structures = self._admitted(blend.side_by_side(blends + levels), least)
+
+        scores = blend.past_scores(structures, rows, ages, self.support, self._averages)
         leaders = (scores - self._prices()).argmax(axis=1)
         self.leader = int(leaders[-1])
-        self.shares = last_shares[self.leader]
-        count = max(each.num_regimes for each in self.structures)
-        table = np.array([each.widened(count) for each in structures])
-        return Forecasts(Mixtures(*table[leaders, :, range(len(rows))].swapaxes(0, 1)), structures)
+        self._shares = shares[min(self.leader, len(shares) - 1)][-1]
+        return Forecasts(structures.take((np.arange(len(rows)), leaders)), structures)
 
     @property
-    def switches_level(self) -> bool:
-        """Whether the leading structure's regimes differ in level."""
-        return self.structures[self.leader].switches == "level"
+    def structure(self) -> Structure:
+        """The structure that leads."""
+        return self.structures[self.leader]
+
+    def members(self) -> list[tuple[float, Terms, SwitchingFilter]]:
+        """The variants of the leading structure, each with its share of the last forecast."""
+        switches, count = self.structure
+        banks = self._levels if switches == "level" else self._memory
+        pairs = [(bank.terms, each) for bank in banks for each in bank.filters]
+        if switches == "level":
+            return [(1.0, terms, each) for terms, each in pairs if len(each.moves) == count]
+        return [(share, *pair) for share, pair in zip(self._shares, pairs, strict=True) if share]
 
     def moves(self) -> np.ndarray:
         """The counts of transitions among the leading structure's regimes."""
-        _, count, members = self.structures[self.leader]
-        tables = [self.variants[i].filter.moves for i in members]
-        full = [i for i, table in enumerate(tables) if len(table) == count]
-        return np.average([tables[i] for i in full], axis=0, weights=self.shares[full] + 1e-300)
+        count = self.structure.num_regimes
+        full = [
+            (share, each.moves) for share, _, each in self.members() if len(each.moves) == count
+        ]
+        shares, tables = zip(*full, strict=True)
+        return np.average(tables, axis=0, weights=shares)
 
     def categorical_names(self) -> list[str]:
         """The covariates that hold categories."""
@@ -191,8 +201,8 @@ class ColumnForecaster:
         """What each structure must gain to lead. Levels have seen the set-up's rows before."""
         return _PRICE_OF_A_REGIME * np.array(
             [
-                count - 1 if switches == "spread" else 1.5 * count
-                for switches, count, _ in self.structures
+                count - 1 if switches == "spread" else 2 * count - 1
+                for switches, count in self.structures
             ]
         )
 
@@ -200,34 +210,21 @@ class ColumnForecaster:
         """The rows, with each unknown date taken as one usual step after the last."""
         return replace(rows, clock=rows.clock.filled(self._step, self._last_time))
 
-    def _variant_forecasts(self, rows: Rows, num_past: int) -> list[Mixtures]:
-        cycles = cycles_at(self.seasons, rows.clock)
-        designs = [terms.design(rows, cycles) for terms in self.terms]
+    def _peaks(self, rows: Rows) -> np.ndarray:
+        """The largest value before each row."""
         peaks = np.full(len(rows) + 1, max(self._largest, self._size))
         np.maximum.at(peaks, rows.stages + 1, rows.values)
         peaks = np.maximum.accumulate(peaks)
         self._largest = peaks[-1]
-        forecasts = []
-        for position, each in self.variants:
-            terms, design = self.terms[position], designs[position]
-            mean, variance, doubt, weight, belief = each.run(design, num_past).swapaxes(0, 1)
-            centre = design.level[:, None] + terms.unit * mean
-            ceiling = _CEILING * peaks[:-1, None] + 5 * terms.scale.shift
-            if terms.scale.name != "logarithmic":
-                ceiling = 100 * ceiling
-            moments = terms.scale.moments(centre, terms.unit * np.sqrt(variance), ceiling)
-            forecasts.append(Mixtures(*moments, doubt / variance, weight, belief))
-        return forecasts
+        return peaks[:-1]
 
-    def _least_dispersion(self, forecast: Mixtures, rows: Rows) -> np.ndarray:
+    def _least_dispersion(self, mean: np.ndarray, rows: Rows, ages: np.ndarray) -> np.ndarray:
         """The least variance of counts over their mean: Poisson's, unless they are steadier."""
         if not self.support.is_whole or isinstance(self._emission, NegativeBinomial):
-            return np.full((len(rows), 1), float(self.support.is_whole))
-        mean = pooled(forecast.weight, forecast.mean, forecast.sd)[0]
+            return np.full((len(rows), 1, 1), float(self.support.is_whole))
         errors = self._averages.past(rows.means((rows.values - mean[rows.stages]) ** 2), 0.01)
-        ratio = np.nan_to_num(errors / (self._averages.past(mean, 0.01) + 1e-9), nan=1.0)
-        ratio += 4 / (rows.clock.positions + 4)
-        return np.minimum(ratio / 0.75, 1)[:, None] ** 4
+        ratio = errors / (self._averages.past(mean, 0.01) + 1e-9) + 4 / (ages + 4)
+        return np.fmin(ratio / 0.75, 1)[:, None, None] ** 4
 
     def _admitted(self, forecast: Mixtures, least_dispersion: np.ndarray) -> Mixtures:
         """The nearest forecast that the family can make."""
@@ -252,7 +249,7 @@ class ColumnForecaster:
 
 def _thinned(rows: Rows) -> Rows:
     """The rows with a few observations of each stage, evenly spaced, which is enough to score."""
-    counts = rows.counts().astype(int)
+    counts = rows.counts.astype(int)
     if counts.max() <= _MOST_SCORED:
         return rows
     place = np.arange(len(rows.stages)) - (np.cumsum(counts) - counts)[rows.stages]

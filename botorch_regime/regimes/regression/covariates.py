@@ -42,9 +42,6 @@ class Encoding:
             self._limits = low - _REACH * (high - low), high + _REACH * (high - low)
             self._values = self._values.clip(*self._limits)
 
-    def __deepcopy__(self, memo: dict[int, object]) -> Encoding:
-        return self  # it never changes
-
     def is_new(self, cells: ExtensionArray) -> np.ndarray:
         """Whether each cell calls for another encoding: a new category, or a flag's third value."""
         if self._categories is not None:

@@ -22,13 +22,13 @@ class Coming(NamedTuple):
         support: Its support.
         mixture: The forecast, with an entry a regime.
         moves: The counts of transitions among those regimes.
-        switches_level: Whether they differ in level, and not just in spread.
+        switches: What they switch: the "spread", or the "level" too.
     """
 
     support: Support
     mixture: Mixtures
     moves: np.ndarray
-    switches_level: bool
+    switches: str
 
 
 class Draws(NamedTuple):
@@ -75,8 +75,8 @@ def draw(
         regimes = np.broadcast_to(np.arange(count), shape)
         if c != anchor:
             # Turbulence comes to all columns at once; levels move together as the errors do.
-            link = float(not column.switches_level and not leader.switches_level)
-            if column.switches_level and leader.switches_level:
+            link = float(column.switches == leader.switches == "spread")
+            if column.switches == leader.switches == "level":
                 link = np.sin(np.pi / 2 * matrix_of(links, len(columns))[c, anchor])
             own = link * places + np.sqrt(1 - link**2) * _evenly(rng.standard_normal(shape))
             regimes = np.searchsorted(np.cumsum(column.mixture.weight)[:-1], special.ndtr(own))

@@ -22,10 +22,10 @@ from botorch_regime.regimes.regression.terms import Design
 
 # The fields of a forecast. DOUBT is the part of VARIANCE that all of a stage's observations share.
 MEAN, VARIANCE, DOUBT, WEIGHT, BELIEF = range(5)
-_BASE, _BASE_ROWS, _WITHIN, _WITHIN_ROWS, _BURST, _SLOT_MEAN, _ROWS = range(7)
+_BASE, _BASE_ROWS, _WITHIN, _WITHIN_ROWS, _BURST, _SLOT_MEAN, _ROWS, _STALE = range(8)
 _BELIEF, _MULTIPLE, _PACE, _REGIME_ROWS = range(4)
 _SURPRISE_CAP = 6.0  # squared sds; one wild row must not inflate the noise for long
-_ECHO_PRIOR = 0.02
+_ECHO_PRIOR = 0.04
 
 
 class Regimes(NamedTuple):
@@ -72,7 +72,8 @@ class SwitchingFilter:
         regimes: The regimes.
         tuning: How it adapts.
         sizes: The number of slots in each cycle.
-        has_echoes: Whether its own last errors, overall and in each slot, are terms too.
+        carry: For terms with a memory, how much each one moves with the last value. The filter's
+            own last errors, overall and in each slot, are then terms too.
     """
 
     def __init__(
@@ -81,21 +82,24 @@ class SwitchingFilter:
         regimes: Regimes,
         tuning: Tuning,
         sizes: list[int],
-        has_echoes: bool = False,
+        carry: np.ndarray | None = None,
     ) -> None:
         count, sizes = len(regimes.multiples), sizes or [1]
         own = np.zeros(0) if regimes.intercepts is None else regimes.intercepts
-        echoes = np.full(2 * (1 + len(sizes)) * has_echoes, _ECHO_PRIOR)
-        self.tuning = tuning
+        echoes = np.full(2 * (1 + len(sizes)) * (carry is not None), _ECHO_PRIOR)
+        self._tuning = np.array(tuning, dtype=float)
         self._num_intercepts = len(own)
         self._steps = np.concatenate([0 * own, prior, echoes])
+        self._carry = np.zeros(len(self._steps))
+        if carry is not None:
+            self._carry[len(own) : len(own) + len(carry) + 1] = [*carry, 1.0]
         self.slopes = np.concatenate([own, 0 * prior, 0 * echoes])
         self._covariance = np.diag(self._steps)
         self._covariance[range(len(own)), range(len(own))] = regimes.intercept_variance
         self.moves = regimes.moves.astype(float)
         uniform, rows = np.full(count, 1 / count), np.full(count, 5.0)
         self._regimes = np.array([uniform, regimes.multiples, regimes.paces, rows])
-        self._noise = np.array([0.7 if tuning.learns_base else 1.0, 1, 0, 0, 1, 1, 0])
+        self._noise = np.array([0.7 if tuning.learns_base else 1.0, 1, 0, 0, 1, 1, 0, 1])
         self._slot_noise = np.tile([1.0, 8.0], (sizes[0], 1))
         self._echoes = np.zeros((len(echoes) // 2, max(sizes), 3))
 
@@ -109,12 +113,20 @@ class SwitchingFilter:
         scores = self.slopes / np.sqrt(np.maximum(np.diag(self._covariance), 1e-300))
         return scores[self._num_intercepts : len(scores) - 2 * len(self._echoes)]
 
-    def run(self, design: Design, num_past: int) -> np.ndarray:
+    def copy(self) -> SwitchingFilter:
+        """A filter that can go on without changing this one."""
+        other = object.__new__(SwitchingFilter)
+        for name, value in vars(self).items():
+            setattr(other, name, value.copy() if isinstance(value, np.ndarray) else value)
+        return other
+
+    def run(self, design: Design, num_past: int, room: int | None = None) -> np.ndarray:
         """Forecast each row and then learn from it: ``rows x fields x regimes``.
 
         Only the first ``num_past`` rows move the filter on. One more may follow, to be forecast.
+        With ``room`` for more regimes than the filter has, the rest is zero.
         """
-        forecasts = np.zeros((len(design.terms), 5, len(self.moves)))
+        forecasts = np.zeros((len(design.terms), 5, room or len(self.moves)))
         width = len(self.slopes)
         _run(
             design.terms,
@@ -124,8 +136,9 @@ class SwitchingFilter:
             design.slots,
             num_past,
             self._num_intercepts,
-            np.array(self.tuning, dtype=float),
+            self._tuning,
             self._steps,
+            self._carry,
             self.slopes,
             self._covariance,
             self.moves,
@@ -155,6 +168,7 @@ def _run(
     num_intercepts: int,
     tuning: np.ndarray,
     steps: np.ndarray,
+    carry: np.ndarray,
     slopes: np.ndarray,
     covariance: np.ndarray,
     moves: np.ndarray,
@@ -197,7 +211,7 @@ def _run(
             mean += row[i] * slopes[i]
             doubt += row[i] * reach[i]
         slot, size = slots[t, 0], max(counts[t], 1.0)
-        calm = noise[_BASE] * slot_noise[slot, 0] / noise[_SLOT_MEAN]
+        calm = noise[_BASE] * slot_noise[slot, 0] / noise[_SLOT_MEAN] * noise[_STALE]
         between, within = calm * (1 - burst + burst * noise[_BURST]), noise[_WITHIN]
         for s in range(count):
             own_mean, own_doubt, multiple = mean, doubt, regimes[_MULTIPLE, s]
@@ -224,6 +238,12 @@ def _run(
                     regimes[_BELIEF, s] = forecasts[t, WEIGHT, s]
             if t < num_past and len(echoes):
                 echoes[0, 0, 0], echoes[0, 0, 2] = 0.0, 0.0
+                # The errors that went unseen pile up, as far as one stage carries to the next.
+                share = 0.0
+                for i in range(width):
+                    share += carry[i] * slopes[i]
+                share = min(max(share, 0.0), 1.0)
+                noise[_STALE] = 1 + share * share * noise[_STALE]
             continue
 
         # Weigh the regimes. A stage's scatter counts at half weight, since it is seldom normal.
@@ -280,6 +300,7 @@ def _run(
 
         # Learn the noise.
         noise[_ROWS] += 1
+        noise[_STALE] = 1.0
         if size > 1:
             noise[_WITHIN_ROWS] = 0.95 * noise[_WITHIN_ROWS] + size - 1
             noise[_WITHIN] += (scatter[t] * usual - within) * (size - 1) / noise[_WITHIN_ROWS]

@@ -28,7 +28,6 @@ from botorch_regime.regimes.inference.diagnostics import RegimeWarning
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
 from botorch_regime.regimes.regression import draws
-from botorch_regime.regimes.regression.blend import join
 from botorch_regime.regimes.regression.column import Settings
 from botorch_regime.regimes.regression.covariates import MAX_COVARIATES
 from botorch_regime.regimes.regression.family import fixed_sd, support_of
@@ -150,7 +149,7 @@ class RegimeRegression(RegimeModel):
         tracker.advance(timeline, series.num_stages + 1)
         _warn_of_odd_values(tracker, series, earlier)
         columns = [
-            draws.Coming(column.support, coming.take(0), column.moves(), column.switches_level)
+            draws.Coming(column.support, coming.take(0), column.moves(), column.structure.switches)
             for column, coming in zip(tracker.columns, tracker.coming, strict=True)
         ]
         is_fixed = fixed_sd(self.emission, np.ones(1)) is not None
@@ -174,11 +173,12 @@ class RegimeRegression(RegimeModel):
             tracker = Tracker(self._settings(), timeline, first)
             tracker.advance(timeline, first)
             stop = min(tracker.lasts_until(timeline, first), total)
-            batches = tracker.advance(timeline, stop)
-            for c, column in enumerate(tracker.columns):
-                mean, sd, _, weight, _ = join([batch[c].chosen for batch in batches])
-                quantiles[first:stop, c] = column.support.quantiles(weight, mean, sd, levels)
-            first = stop
+            for batch in tracker.batches(timeline, stop):
+                for c, (column, forecasts) in enumerate(zip(tracker.columns, batch, strict=True)):
+                    mean, sd, _, weight, _ = forecasts.chosen
+                    found = column.support.quantiles(weight, mean, sd, levels)
+                    quantiles[first : tracker.num_seen, c] = found
+                first = tracker.num_seen
         return quantiles[start:]
 
     def _settings(self) -> Settings:

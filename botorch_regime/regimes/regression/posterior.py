@@ -97,12 +97,13 @@ class RegressionPosterior(RegimePosterior):
     def smoothed(self) -> pd.DataFrame:
         """P(regime | all the data) for each stage: ``stages x regimes``, on the data's index."""
         tracker, series = self.tracker, self.timeline.series
-        counts = [each.structures[each.leader].num_regimes for each in tracker.columns]
+        counts = [each.structure.num_regimes for each in tracker.columns]
         column = draws.leading_column(counts)
         # The filters keep no history, so that a new row costs the same however long it is.
         replay = Tracker(tracker.settings, self.timeline, tracker.set_up_at, tracker.supports)
-        batches = replay.advance(self.timeline, series.num_stages)
-        past = join([each[column].structures[tracker.columns[column].leader] for each in batches])
+        leader = (slice(None), tracker.columns[column].leader, slice(self.num_regimes))
+        batches = replay.batches(self.timeline, series.num_stages)
+        past = join([each[column].structures.take(leader) for each in batches])
         evidence = np.log(past.belief + 1e-300) - np.log(past.weight + 1e-300)
         moves = tracker.columns[column].moves()
         transitions = moves / moves.sum(axis=1, keepdims=True)

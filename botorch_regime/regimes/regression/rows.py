@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ from botorch_regime.data.zones import wall_clock
 from botorch_regime.jit import compiled
 
 _MONDAY = np.datetime64("2001-01-01")
-_STRAY_REACH = 4.0  # ranges of the values so far
+_STRAY_REACH = 6.0  # ranges of the values so far
 _STRAY_MEMORY = 30  # observations within which a second stray confirms the first
 
 
@@ -136,14 +138,24 @@ class Rows:
     def __len__(self) -> int:
         return len(self.clock.positions)
 
+    @cached_property
     def counts(self) -> np.ndarray:
         """The number of observations in each row."""
         return np.bincount(self.stages, minlength=len(self)).astype(float)
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        """Each row's mean of ``values``, which has an entry an observation; NaN if missing."""
-        counts = self.counts()
-        return np.bincount(self.stages, values, len(self)) / np.where(counts, counts, np.nan)
+        """Each row's mean of ``values``, whose first axis is observations; NaN if it has none."""
+        means = np.full((len(self), *values.shape[1:]), np.nan)
+        if self._has_repeats:
+            rows, firsts, counts = np.unique(self.stages, return_index=True, return_counts=True)
+            means[rows] = (np.add.reduceat(values, firsts).T / counts).T
+        else:
+            means[self.stages] = values
+        return means
+
+    @cached_property
+    def _has_repeats(self) -> bool:
+        return bool(self.counts.max(initial=0) > 1)
 
 
 class StrayGuard:
@@ -166,6 +178,12 @@ class StrayGuard:
             least = max(least, 3.0)
         self._state = np.array([low, high, least, np.nan, np.inf])
 
+    def copy(self) -> StrayGuard:
+        """A guard that can go on without changing this one."""
+        other = copy.copy(self)
+        other._state = self._state.copy()
+        return other
+
     def tame(self, values: np.ndarray) -> np.ndarray:
         """The next ``values``, with strays held back."""
         tamed = values.copy()
@@ -181,9 +199,12 @@ def _tame(values: np.ndarray, state: np.ndarray) -> None:
         beyond, width = values[t] - edge, max(high - low, least)
         age += 1
         if width > 0 and abs(beyond) > _STRAY_REACH * width:
-            is_echoed = 0.2 < beyond / suspect < 5 and age <= _STRAY_MEMORY
+            # The very same value again is a code, such as 9999.
+            is_echoed = 0.2 < values[t] / suspect < 5 and values[t] != suspect
+            is_echoed = is_echoed and age <= _STRAY_MEMORY
+            suspect = values[t]
             if age > 1 and not is_echoed:
                 values[t] = edge
-            suspect, age = beyond, 0.0
+            age = 0.0
         low, high = min(low, values[t]), max(high, values[t])
     state[0], state[1], state[3], state[4] = low, high, suspect, age

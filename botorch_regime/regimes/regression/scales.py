@@ -9,6 +9,7 @@ import numpy as np
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_CEILING = 3.0
 
 
 @dataclass(frozen=True)
@@ -38,18 +39,19 @@ class Scale:
         return np.arcsinh(ratios / 0.05) if self.name == "logarithmic" else ratios
 
     def moments(
-        self, mean: np.ndarray, sd: np.ndarray, ceiling: np.ndarray
+        self, mean: np.ndarray, sd: np.ndarray, peaks: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and sd, in the data's units, of normal forecasts on this scale.
 
-        Values count as ``ceiling`` at most: the logarithm's way back has no bound of its own.
+        ``peaks`` are the largest values so far. The logarithm's way back is held to a few times
+        those, since a little doubt on that scale would otherwise make a vast mean.
         """
         if self.name == "real":
             return mean, sd
         values = mean[..., None] + sd[..., None] * _NODES
         if self.name == "logarithmic":
-            values = np.exp(np.minimum(values, 600)) - self.shift
+            ceiling = np.log(_CEILING * peaks[..., None] + 5 * self.shift)
+            values = np.exp(np.minimum(values, ceiling)) - self.shift
         values = np.maximum(values, 0) ** (2 if self.name == "square root" else 1)
-        values = np.minimum(values, ceiling[..., None])
         centre = (values * _WEIGHTS).sum(-1)
         return centre, np.sqrt(((values - centre[..., None]) ** 2 * _WEIGHTS).sum(-1))

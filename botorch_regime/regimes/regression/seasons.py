@@ -108,10 +108,21 @@ def choose_seasons(
     rest = _whitened(values)
     for season in seasons:
         rest = _without(rest, season.slots(clock)) if len(values) > 3 * season.period else rest
-    while len(seasons) < max(2, len(calendar) + 1) and (period := _strongest_period(rest)):
-        if any(_is_harmonic(period, season) for season in seasons):
+    for _ in range(1 if calendar else 2):
+        periods = _strongest_periods(rest)
+        if not periods or any(_is_harmonic(periods[-1], season) for season in seasons):
             break
-        seasons.append(Season("cycle", period, period))
+        # A short cycle that fits only twice or thrice into a new one was a part of it.
+        seasons = [
+            season
+            for season in seasons
+            if season.name != "cycle" or periods[-1] / season.period not in (2, 3)
+        ]
+        seasons += [
+            Season("cycle", period, period)
+            for period in periods
+            if not seasons or period == periods[-1]
+        ]
         rest = _without(rest, seasons[-1].slots(clock))
     return sorted(seasons, key=lambda season: season.period)
 
@@ -157,12 +168,22 @@ def _is_harmonic(period: int, season: Season) -> bool:
 
 def _whitened(values: np.ndarray) -> np.ndarray:
     """Normal scores less what the last one predicts, so that a trend looks like no season."""
+    scores, slope = _normal_scores(values)
+    if slope > 0.97:  # ranks would bend a steady trend, and blur what rides on it
+        values = np.diff(values, prepend=np.nan)
+        scores, slope = _normal_scores(values)
+    rest = scores - slope * np.concatenate([scores[:1], scores[:-1]])
+    return np.where(np.isnan(values), np.nan, rest)
+
+
+def _normal_scores(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """The scores, zero where missing, and the slope of each on the one before, from 0 to 1."""
     seen = ~np.isnan(values)
     scores = np.zeros(len(values))
     scores[seen] = special.ndtri(stats.rankdata(values[seen]) / (seen.sum() + 1))
-    before = np.concatenate([scores[:1], scores[:-1]])
-    slope = max(scores @ before, 0) / (before @ before + 1e-9)
-    return np.where(seen, scores - min(slope, 1) * before, np.nan)
+    steps = np.diff(scores)[seen[1:] & seen[:-1]]
+    slope = 1 - 0.5 * (steps @ steps + 1e-9) / (scores @ scores * len(steps) / len(scores) + 1e-9)
+    return scores, float(np.clip(slope, 0, 1))
 
 
 def _without(values: np.ndarray, slots: np.ndarray) -> np.ndarray:
@@ -171,12 +192,15 @@ def _without(values: np.ndarray, slots: np.ndarray) -> np.ndarray:
     return values - (totals / np.maximum(np.bincount(slots, seen), 1))[slots]
 
 
-def _strongest_period(values: np.ndarray) -> int | None:
-    """The period whose harmonics stand furthest above the spectrum around them, if any does."""
+def _strongest_periods(values: np.ndarray) -> list[int]:
+    """The period whose harmonics stand furthest above the spectrum around them, if any does.
+
+    A much shorter cycle within it comes first, as a day does within a week.
+    """
     periods = np.arange(2, min(int(len(values) / 2.5), _LONGEST_SEARCHED) + 1)
     values = np.nan_to_num(values)
     if len(values) < 12 or values.std() < 1e-6:
-        return None
+        return []
     padding = 8
     power = np.abs(np.fft.rfft(values - values.mean(), padding * len(values))) ** 2
     background = ndimage.median_filter(power[::padding], 41, mode="mirror") / math.log(2)
@@ -189,6 +213,9 @@ def _strongest_period(values: np.ndarray) -> int | None:
     scores = np.where(frequencies <= 0.5, gains, 0).cumsum(axis=1).max(axis=1)
     best = scores.argmax()
     if scores[best] < _EVIDENCE:
-        return None
-    divides = (periods[best] % periods == 0) & (scores >= max(_EVIDENCE, 0.6 * scores[best]))
-    return int(periods[divides][0])
+        return []
+    divides = (periods[best] % periods == 0) & (scores >= _EVIDENCE)
+    period = int(periods[divides & (scores >= 0.7 * scores[best])][0])
+    inner = divides & (period % periods == 0) & (5 * periods <= period) & (periods > 3)
+    inner &= scores >= 0.25 * scores[best]
+    return [int(periods[np.argmax(inner * scores)]), period] if inner.any() else [period]

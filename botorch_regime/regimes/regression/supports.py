@@ -69,8 +69,10 @@ class Support(ABC):
                 break
             middle = (low[row, column] + high[row, column]) / 2
             middle = np.floor(middle) if self.is_whole else middle
-            mass = (weights[row] * self.cdf(middle[:, None], mean[row], sd[row])).sum(-1)
-            short = mass < levels[column]
+            entry, member = np.nonzero(weights[row])
+            own = row[entry], member
+            masses = weights[own] * self.cdf(middle[entry], mean[own], sd[own])
+            short = np.bincount(entry, masses, len(row)) < levels[column]
             low[row[short], column[short]] = middle[short]
             high[row[~short], column[~short]] = middle[~short]
         found = high if self.is_whole else np.where(low == floor, low, (low + high) / 2)

@@ -19,11 +19,15 @@ _COVARIATE_PRIOR = {"flag": 0.5, "line": 0.05, "curve": 0.05}
 
 
 class Term(NamedTuple):
-    """A regressor, with its slope's prior variance. The terms of a group are shrunk together."""
+    """A regressor, with its slope's prior variance. The terms of a group are shrunk together.
+
+    ``carry`` is how much the term moves with the series' last value.
+    """
 
     group: str
     variance: float
     values: np.ndarray
+    carry: float = 0.0
 
 
 class Cycle(NamedTuple):
@@ -110,6 +114,7 @@ class Terms:
         unit: The size of a typical departure from the level.
         prior: The prior variance of each term's slope.
         groups: The group of each term.
+        carry: How much each term moves with the last value.
     """
 
     def __init__(
@@ -133,9 +138,16 @@ class Terms:
             guess = np.ptp(scale.forward(np.array([size, 1.5 * size])))
             self.unit = max(self.unit, float(guess) / len(values) ** 2)
         self._averages = Averages()
-        design, terms = copy.deepcopy(self)._build(rows, cycles)
+        design, terms = self.copy()._build(rows, cycles)
+        self.carry = np.array([term.carry for term in terms])
         self.groups = [term.group for term in terms]
         self.prior = _learned_prior(design, self.groups, np.array([t.variance for t in terms]))
+
+    def copy(self) -> Terms:
+        """Terms that can go on without changing these."""
+        other = copy.copy(self)
+        other._averages = self._averages.copy()
+        return other
 
     def design(self, rows: Rows, cycles: list[Cycle]) -> Design:
         """The design of the next ``rows``."""
@@ -148,7 +160,7 @@ class Terms:
         return np.where(np.isnan(level), self._centre, level)
 
     def _build(self, rows: Rows, cycles: list[Cycle]) -> tuple[Design, list[Term]]:
-        values, counts = self.scale.forward(rows.values), rows.counts()
+        values, counts = self.scale.forward(rows.values), rows.counts
         means = rows.means(values)
         self._averages.rewind(counts > 0)
         level = self._level(means)
@@ -172,11 +184,11 @@ class Terms:
 
         last, departure = past(means, 1.0), relative(means)
         second = past(last, 1.0)
-        yield Term("last value", 0.6, relative(last))
+        yield Term("last value", 0.6, relative(last), 1.0)
         yield Term("earlier values", 0.2, relative(second))
         yield Term("earlier values", 0.06, relative(past(second, 1.0)))
         for rate in (0.3, 0.02, 0.002):
-            yield Term("recent means", 0.2, relative(past(means, rate)))
+            yield Term("recent means", 0.2, relative(past(means, rate)), rate)
         for name, slots, size, waves, is_dense in cycles:
             if not is_dense and size > 300:
                 continue

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -61,7 +62,10 @@ class Tracker:
 
     def copy(self) -> Tracker:
         """A tracker that can go on without changing this one."""
-        return copy.deepcopy(self, {id(self.settings.emission): self.settings.emission})
+        other = copy.copy(self)
+        other.columns = [column.copy() for column in self.columns]
+        other._products = self._products.copy()
+        return other
 
     def lasts_until(self, timeline: Timeline, first: int) -> int:
         """The number of stages at which the set-up is due again, judged from stage ``first`` on.
@@ -76,12 +80,15 @@ class Tracker:
             due = min(due, first + int(news[0]) + 1) if len(news) else due
         return due
 
-    def advance(self, timeline: Timeline, stop: int) -> list[list[Forecasts]]:
-        """Forecast the stages up to before ``stop``: for each batch, those of each column."""
-        return [
-            self._advance_batch(timeline, first, min(first + _BATCH, stop))
-            for first in range(self.num_seen, stop, _BATCH)
-        ]
+    def advance(self, timeline: Timeline, stop: int) -> None:
+        """Learn from the stages up to before ``stop``, and forecast the coming one if it is."""
+        for _ in self.batches(timeline, stop):
+            pass
+
+    def batches(self, timeline: Timeline, stop: int) -> Iterator[list[Forecasts]]:
+        """`advance`, giving for each batch of stages the forecasts of each column."""
+        for first in range(self.num_seen, stop, _BATCH):
+            yield self._advance_batch(timeline, first, min(first + _BATCH, stop))
 
     def _advance_batch(self, timeline: Timeline, first: int, stop: int) -> list[Forecasts]:
         num_past = min(stop, timeline.series.num_stages) - first
@@ -98,9 +105,9 @@ class Tracker:
         kept = min(math.ceil(max([_RECENT, *periods])), _BATCH)
         self.recent = [each.take(slice(-kept, None)) for each in past]
         self.num_seen += num_past
-        pairs = zip(self.columns, forecasts, strict=True)
         self.coming = [
-            each.structures[column.leader].take(slice(-1, None)) for column, each in pairs
+            each.chosen.take((slice(-1, None), slice(column.structure.num_regimes)))
+            for column, each in zip(self.columns, forecasts, strict=True)
         ]
         return forecasts
 

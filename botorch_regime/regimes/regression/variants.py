@@ -2,15 +2,43 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from botorch_regime.regimes.regression.filter import Regimes, SwitchingFilter, Tuning
-from botorch_regime.regimes.regression.terms import Design
+from botorch_regime.regimes.regression.blend import Mixtures
+from botorch_regime.regimes.regression.filter import WEIGHT, Regimes, SwitchingFilter, Tuning
+from botorch_regime.regimes.regression.rows import Rows
+from botorch_regime.regimes.regression.terms import Cycle, Design, Terms
 
 MAX_REGIMES = 8
-LEVEL_COUNTS = (2, 3, 4)
+LEVEL_COUNTS = (1, 2, 3, 4)
 DRIFTS = (0.0, 2e-3, 1.5e-2)
 _PASSES = 3
+
+
+class Bank(NamedTuple):
+    """Filters that share their terms."""
+
+    terms: Terms
+    filters: list[SwitchingFilter]
+
+    def copy(self) -> Bank:
+        """A bank that can go on without changing this one."""
+        return Bank(self.terms.copy(), [each.copy() for each in self.filters])
+
+    def run(self, rows: Rows, cycles: list[Cycle], num_past: int, peaks: np.ndarray) -> Mixtures:
+        """Forecasts of ``rows x filters x regimes``, given the ``peaks`` before each row."""
+        design, scale, unit = self.terms.design(rows, cycles), self.terms.scale, self.terms.unit
+        room = max(len(each.moves) for each in self.filters)
+        table = np.array([each.run(design, num_past, room) for each in self.filters])
+        for forecasts, each in zip(table, self.filters, strict=True):
+            # A regime that a filter lacks repeats its first, with no weight.
+            forecasts[:, :WEIGHT, len(each.moves) :] = forecasts[:, :WEIGHT, :1]
+        mean, variance, doubt, weight, belief = np.ascontiguousarray(table.transpose(2, 1, 0, 3))
+        centre, sd = design.level[:, None, None] + unit * mean, unit * np.sqrt(variance)
+        moments = scale.moments(centre, sd, peaks[:, None, None])
+        return Mixtures(*moments, doubt / variance, weight, belief)
 
 
 def spread_regimes(count: int) -> Regimes:
@@ -22,11 +50,12 @@ def spread_regimes(count: int) -> Regimes:
     return Regimes(moves, np.geomspace(0.6, 5, count), np.geomspace(0.5, 5, count))
 
 
-def memory_filters(prior: np.ndarray, count: int, sizes: list[int]) -> list[SwitchingFilter]:
-    """A filter for each drift, with ``count`` regimes of spread."""
+def memory_filters(terms: Terms, count: int, sizes: list[int]) -> list[SwitchingFilter]:
+    """For each drift, a filter with one regime and one with ``count`` regimes of spread."""
     tuning = Tuning(learns_base=True, learns_moves=True, burst=0.3)
     return [
-        SwitchingFilter(prior, spread_regimes(count), tuning._replace(drift=drift), sizes, True)
+        SwitchingFilter(terms.prior, regimes, tuning._replace(drift=drift), sizes, terms.carry)
+        for regimes in map(spread_regimes, sorted({1, count}))
         for drift in DRIFTS
     ]
 
@@ -48,7 +77,8 @@ def level_filter(
     noise = np.mean(np.min((rest[:, None] - centres) ** 2, axis=1)) + 0.05 * variance
     flat = 0.5 + 2 * np.eye(count)
     regimes = Regimes(4 * flat, np.full(count, noise), np.ones(count), centres, 0.05 * variance)
-    tuning = Tuning(learns_multiples=True, learns_moves=True)
+    # With several observations a stage, the noise between stages is learned apart from theirs.
+    tuning = Tuning(learns_base=design.counts.max() > 1, learns_multiples=True, learns_moves=True)
     for _ in range(_PASSES):
         trial = SwitchingFilter(prior, regimes, tuning, sizes)
         trial.run(design, len(design.terms))

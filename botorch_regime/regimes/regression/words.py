@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -67,18 +67,20 @@ def describe(tracker: Tracker, timeline: Timeline, draws: np.ndarray) -> str:
 
 
 def _findings(column: ColumnForecaster, rows: Rows, timeline: Timeline) -> Iterator[str]:
-    switches, count, members = column.structures[column.leader]
-    by_scale: Counter[str] = Counter()
-    for member, share in zip(members, column.shares, strict=True):
-        by_scale[column.terms[column.variants[member].terms].scale.name] += share
-    scale = by_scale.most_common(1)[0][0].replace("real", "plain")
+    switches, count = column.structure
+    by_scale: defaultdict[str, float] = defaultdict(float)
+    for share, terms, _ in column.members():
+        by_scale[terms.scale.name] += share
+    scale = max(by_scale, key=by_scale.__getitem__).replace("real", "plain")
     yield f"Values: {column.support.words}, forecast mostly on the {scale} scale."
     rows = column.timed(rows)
     seasons = evident_seasons(column.seasons, rows.means(rows.values), rows.clock)
     yield f"Seasons: {' and '.join(map(str, seasons)) or 'none stands out'}."
     moves = column.moves()
     stays = " and ".join(map(_number, np.round(1 / (1 - np.diag(moves) / moves.sum(1) + 1e-9))))
-    if count == 1:
+    if count == 1 and switches == "level":
+        yield "Regimes: one. The level is steady, and recent values add nothing to the forecast."
+    elif count == 1:
         yield "Regimes: one. The level follows the recent values, and nothing switches."
     elif switches == "spread":
         yield (
@@ -102,10 +104,8 @@ def _findings(column: ColumnForecaster, rows: Rows, timeline: Timeline) -> Itera
 
 def _effect(column: ColumnForecaster, name: str) -> str:
     """What the most trusted variant has learned of a covariate."""
-    position, best = column.variants[
-        column.structures[column.leader].members[column.shares.argmax()]
-    ]
-    groups, scores = np.array(column.terms[position].groups), best.standard_scores()
+    _, terms, best = max(column.members(), key=lambda member: member[0])
+    groups, scores = np.array(terms.groups), best.standard_scores()
     line, curve, flag = (scores[groups == f"{kind}: {name}"] for kind in ("line", "curve", "flag"))
     if len(curve) and abs(curve[0]) > max(_CLEAR, abs(line[0])):
         return f"{name} {'raises' if curve[0] > 0 else 'lowers'} the forecast at both extremes"
