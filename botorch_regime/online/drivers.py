@@ -48,7 +48,7 @@ class Drivers:
         if not len(labels):
             return self
         rows = self._known(labels[:1])
-        if len(labels) > 1:
+        if len(labels) > 1 and rows.notna().any(axis=None):
             rows = _stacked(rows, replace(self, coming=None)._known(labels[1:]))
         if rows.isna().all(axis=1).any():
             raise ValueError(

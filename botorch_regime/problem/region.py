@@ -59,6 +59,9 @@ class Region:
         for row, group in zip(sums, choices, strict=True):
             row[group] = row[-1] = 1
         self.is_choice = sums[:, :-1].any(axis=0)
+        self._is_coupled = np.vstack([self.equalities, self.inequalities])[:, :-1].any(axis=0)
+        for group in choices:
+            self._is_coupled[group] = self._is_coupled[group].any()
         self.equalities = np.vstack([self.equalities, sums])
         self._set_box(self.stated_bounds)
         self._polytope = None
@@ -136,7 +139,11 @@ class Region:
         if self._polytope is None:
             return self._fill_box(rng.random((count, self.dim)))
         found = self.snap(self.from_unit(self._polytope.sample(count, rng)))
-        return np.vstack([found, rng.choice(self._anchors, count - len(found))])
+        x = np.vstack([found, rng.choice(self._anchors, count - len(found))])
+        if self._is_coupled.all():
+            return x
+        # Walks through the polytope mix slowly, and know nothing of logarithms or choices.
+        return np.where(self._is_coupled, x, self._fill_box(rng.random((count, self.dim))))
 
     def near(self, centres: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Feasible points about `scales` box widths from `centres`; perhaps fewer than `scales`."""
@@ -156,8 +163,7 @@ class Region:
     def snap(self, x: np.ndarray) -> np.ndarray:
         """Move points to feasible ones nearby, leaving out those for which none is found."""
         if self._polytope is None:
-            x = self._choose(x).clip(*self.bounds)
-            return np.where(self.is_integer, x.round(), x) + 0.0
+            return self._into_box(self._choose(x))
         x = x.clip(*self.bounds)
         x = self.from_unit(self._polytope.pull_in(self.to_unit(x))).clip(*self.bounds)
         if self.is_integer.any():
@@ -173,7 +179,11 @@ class Region:
             # One column of the cube picks the option, so a Latin hypercube tries each as often.
             size = group.stop - group.start
             x[:, group] = np.eye(size)[(cube[:, group.start] * size).astype(int)]
-        return self.snap(x)
+        return self._into_box(x)
+
+    def _into_box(self, x: np.ndarray) -> np.ndarray:
+        x = x.clip(*self.bounds)
+        return np.where(self.is_integer, x.round(), x) + 0.0
 
     def _log(self, x: np.ndarray) -> np.ndarray:
         return np.log(x, out=x.copy(), where=self.is_log)

@@ -136,5 +136,6 @@ class Response:
         is_infinite = shares.sum(-1) > NEGLIGIBLE
         if values.ndim == 2:
             chances = self.situation.weights.mean(0)
-            is_infinite = (shares > chances / 2) | (is_infinite[:, None] & (shares > NEGLIGIBLE))
+            is_worst = shares == shares.max(axis=-1, keepdims=True)
+            is_infinite = (shares > chances / 2) | (is_infinite[:, None] & is_worst)
         return np.where(is_infinite, self.frontier.infinity, values)

@@ -74,16 +74,16 @@ def _polish(landscape: Landscape, x: np.ndarray, columns: np.ndarray) -> np.ndar
     programme = _Programme(landscape, x, free)
     polished = np.where(free, space.from_unit(programme.solve() @ np.eye(space.dim)[free]), x)
     found = [x[None], space.snap(polished[None])]
-    if (previous := landscape.previous) is not None:
-        # No change must be exactly none, and wins a tie.
-        is_kept = np.abs(polished - previous) < _STEP * space.width
-        kept = np.where(is_kept, previous, polished)[None]
-        found = [kept if space.contains(kept).all() else space.snap(kept), *found]
     if landscape.limits and (free & space.is_integer).any():
         # The optimum lies on a limit, so plain rounding mostly falls outside it.
         shifts = np.linspace(-0.5, 0.5, 11)[:, None] * space.is_integer
         found.append(space.snap(polished + shifts))
-    return _best(landscape, np.vstack(found))
+    options = np.vstack(found)
+    if (previous := landscape.previous) is not None:
+        # No change must be exactly none.
+        kept = np.where(np.abs(options - previous) < _STEP * space.width, previous, options)
+        options = np.where(space.contains(kept, 1e-8)[:, None], kept, options)
+    return _best(landscape, options)
 
 
 class _Programme:
