@@ -7,7 +7,7 @@ NOTEBOOKS := $(wildcard tutorials/*.ipynb)
 .PHONY: help demo test lint study docs tutorials notebooks
 
 help:
-	@echo "make demo       inventory and a portfolio through 2008-09, drawn into runs/demo"
+	@echo "make demo       staff a call centre on a bank's real calls, drawn into runs/demo"
 	@echo "make test       the tests"
 	@echo "make lint       style, types and the direction of imports"
 	@echo "make study      the paper's study; pass options as ARGS=\"--quick\""
@@ -26,8 +26,7 @@ $(BIN)/python:
 	@touch $@
 
 demo: .venv/installed-data
-	$(ONE_THREAD) $(BIN)/botorch-regime run inventory-2 --out runs/demo
-	$(ONE_THREAD) $(BIN)/botorch-regime run portfolio-smb --out runs/demo
+	$(ONE_THREAD) $(BIN)/python scripts/demo.py --out runs/demo
 
 test: .venv/installed-dev
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 $(ARGS)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,27 @@ from botorch_regime.online.comparison import AWARE, LABELS
 from botorch_regime.plotting import arguments, style
 
 
-def plot_backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
+def plot_backtest(
+    result: Backtest, *, rivals: str | Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
     """Draw the running total of what the tested model gained over each other method.
 
     A line that climbs means that the tested model did better than that method.
 
     Args:
         result: What `backtest` returned.
+        rivals: The methods to draw; all by default.
         ax: Where to draw.
     """
     if not isinstance(result, Backtest) or result.optimizer is None:
         raise TypeError(f"This plot takes the result of `backtest`; got {type(result).__name__}.")
+    others = result.methods[1:]
+    chosen = [rivals] if isinstance(rivals, str) else rivals or others
+    names = [others[arguments.position_of(name, others, "A rival")] for name in chosen]
     sign, table = result.optimizer.problem.objective.sign, result.table
     gains = {
         f"over {LABELS.get(name, name)}": (sign * (table[AWARE] - table[name])).fillna(0).cumsum()
-        for name in result.methods[1:]
+        for name in names
     }
     ax = style.axes_or_new(ax)
     ax.axhline(0, color="black", linewidth=0.8)
