@@ -2,17 +2,30 @@ site_name: botorch_regime
 theme: readthedocs
 nav:
   - Start: index.md
-  - method.md
-  - recipes.md
-  - regimes.md
-  - botorch.md
-  - pitfalls.md
-  - results.md
-  - speed.md
-  - benchmarks.md
-  - departures.md
-  - architecture.md
-  - api.md
+  - first-decision.md
+  - How to:
+      - data.md
+      - forecast.md
+      - problem.md
+      - backtest.md
+      - commands.md
+      - checkpoints.md
+      - clusters.md
+      - botorch.md
+      - pitfalls.md
+  - How it works:
+      - method.md
+      - regimes.md
+  - Results:
+      - results-forecast.md
+      - results-problems.md
+      - results-search.md
+      - results.md
+      - speed.md
+  - Reference:
+      - api.md
+      - benchmarks.md
+      - architecture.md
 plugins:
   - search
   - mkdocstrings:

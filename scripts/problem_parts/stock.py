@@ -88,7 +88,8 @@ class StockLoop:
                 torch.cat([results, self.simulate(batch.numpy(), posterior)]),
             )
         choices = torch.cat([choices, X])
+        model = self.fit(X, results)
         with torch.no_grad():
-            means = self.fit(X, results).posterior(choices.unsqueeze(-2)).mean[:, 0]
+            means = model.posterior(choices.unsqueeze(-2)).mean[:, 0]
         utility = means[:, 0] - 1e9 * means[:, 1:].clamp_min(0).sum(-1)
         return self.named(choices[utility.argmax()].numpy())

@@ -236,7 +236,7 @@ def test_a_decision_that_is_infinite_in_a_likely_regime_is_not_chosen(seed):
     assert decision.regime_probs[0] > 0.8
     assert 47 < decision.x["speed"] < 56
     assert np.isfinite(decision.mean)
-    unstable = optimizer.objective({"speed": 30})
+    unstable = optimizer.objective({"speed": 40})
     assert (unstable.mean[0], np.isinf(unstable.by_regime[0]).tolist()) == (np.inf, [False, True])
     assert not optimizer.simulations_table()["failed"].any()
 
