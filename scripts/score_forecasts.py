@@ -33,6 +33,7 @@ from botorch_regime.regimes.regression.rows import Clock
 LEVELS = np.array([0.5, 0.8, 0.95])
 RIVALS = ["window", "same_slot", "ets", "arima"]
 REFIT_EVERY = 175
+HAS_STATSFORECAST = importlib.util.find_spec("statsforecast") is not None
 
 
 def read_series_file(path: Path) -> pd.DataFrame:
@@ -136,7 +137,7 @@ def rival_costs(table: pd.DataFrame) -> dict[str, float]:
     same_slot = recent_quantiles(values, slots, 8) if period > 1 else window
     same_slot = np.where(np.isnan(same_slot), window, same_slot)
     quantiles = {"window": window[start:], "same_slot": same_slot[start:]}
-    if importlib.util.find_spec("statsforecast"):
+    if HAS_STATSFORECAST:
         quantiles |= {name: statsforecast_quantiles(table, start, name) for name in RIVALS[2:]}
     seen = values.to_numpy(float)[start:]
     return {"start": start, **{name: cost(seen, each) for name, each in quantiles.items()}}

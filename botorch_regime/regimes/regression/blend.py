@@ -15,7 +15,7 @@ _LEVELS = np.array([0.1, 0.5, 0.8, 0.95])
 _COST_RATE = 0.003
 _SHARPNESS = 45.0  # a variant that costs 1.5% more counts half as much
 _SCORE_RATE = 0.003
-_WORST_SCORE = 5.0  # no single stage counts for more than this against a structure
+_WORST_SCORE = 3.0  # no single stage counts for more than this against a structure
 
 
 class Mixtures(NamedTuple):
@@ -105,6 +105,20 @@ def blend(variants: Mixtures, shares: np.ndarray, is_full: np.ndarray) -> Mixtur
     # Summing along the last axis of a new array rounds alike for one row and for many.
     terms = (np.multiply(field.swapaxes(1, 2), by[:, None], order="C") for field, by in pairs)
     return Mixtures(*(each.sum(-1)[:, None] for each in terms))
+
+
+def recalibrated(forecasts: Mixtures, rows: Rows, ages: np.ndarray, averages: Averages) -> Mixtures:
+    """Scale each regime's sd to the errors made in it, in the data's own units.
+
+    A filter takes the noise on its scale as normal, which understates a long tail.
+    """
+    own = forecasts.take(rows.stages)
+    errors = (rows.values[:, None, None] - own.mean) / (own.sd + 1e-150)
+    squares = rows.means(np.minimum(np.abs(errors), 5) ** 2) * forecasts.belief
+    table = np.stack([squares, forecasts.belief], axis=1).reshape(len(rows), -1)
+    means = averages.past_of_columns(table, _SCORE_RATE).reshape(len(rows), 2, *squares.shape[1:])
+    sums = np.where(np.isnan(means), 0, means) * ages.clip(max=1 / _SCORE_RATE)[:, None, None, None]
+    return forecasts._replace(sd=forecasts.sd * np.sqrt((sums[:, 0] + 20) / (sums[:, 1] + 20)))
 
 
 def past_scores(

@@ -162,6 +162,7 @@ class ColumnForecaster:
             blend.blend(memory, by, sizes == count)
             for by, count in zip(shares, counts, strict=True)
         ]
+        levels = [blend.recalibrated(each, rows, ages, self._averages) for each in levels]
         structures = self._admitted(blend.side_by_side(blends + levels), least)
 
         scores = blend.past_scores(structures, rows, ages, self.support, self._averages)
@@ -235,6 +236,8 @@ class ColumnForecaster:
             mean = np.maximum(mean, 1e-3 * min(self._size, 10 if self.support.is_whole else np.inf))
             sd = np.clip(sd, 1e-6 * mean, 10 * mean)
             doubt = forecast.doubt * sd**2
+            if self.support.name == "intermittent":  # a mean near zero stands for mostly zeros
+                least_dispersion = np.maximum(0.1 * self._size - mean, 0)
             sd = np.maximum(sd, np.sqrt(least_dispersion * mean + doubt))
             forecast = forecast._replace(doubt=doubt / sd**2)
         within = fixed_sd(self._emission, mean)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage, special, stats
+from scipy import ndimage, optimize, signal, special, stats
 
 from botorch_regime.regimes.regression.rows import Clock
 
@@ -17,6 +17,8 @@ MAX_PERIOD = 100_000
 _DAY, _WEEK, _YEAR = 86_400.0, 604_800.0, 31_557_600.0
 _LONGEST_SEARCHED = 400
 _HARMONICS_SEARCHED = 30
+_SHORT = 100  # stages, below which a spectrum has too few frequencies to show its background
+_FALSE_ALARM = 1e-3
 _HARMONIC_PRICE, _EVIDENCE = 2.5, 12.0  # in multiples of the spectrum's background
 
 
@@ -118,11 +120,8 @@ def choose_seasons(
             for season in seasons
             if season.name != "cycle" or periods[-1] / season.period not in (2, 3)
         ]
-        seasons += [
-            Season("cycle", period, period)
-            for period in periods
-            if not seasons or period == periods[-1]
-        ]
+        periods = periods[-1:] if seasons else periods
+        seasons += [Season("cycle", period, period) for period in periods]
         rest = _without(rest, seasons[-1].slots(clock))
     return sorted(seasons, key=lambda season: season.period)
 
@@ -134,16 +133,9 @@ def evident_seasons(seasons: Sequence[Season], values: np.ndarray, clock: Clock)
         slots = season.slots(clock)
         if len(values) < 3 * season.period or season.size > 366:
             slots = slots * min(season.size, 7 if season.name == "week" else 12) // season.size
-        seen = ~np.isnan(rest)
-        groups, left = len(np.unique(slots[seen])), _without(rest, slots)
-        spare = seen.sum() - groups
-        if groups > 1 and spare > 0:
-            unexplained = np.nansum(left**2) + 1e-9
-            gain = np.sum((rest[seen] - rest[seen].mean()) ** 2) - unexplained
-            ratio = max(gain, 0) / (groups - 1) / (unexplained / spare)
-            if special.fdtrc(groups - 1, spare, ratio) < 1e-3:
-                evident.append(season)
-                rest = left
+        if _chance_of_slots(rest, slots) < _FALSE_ALARM:
+            evident.append(season)
+            rest = _without(rest, slots)
     return evident
 
 
@@ -167,23 +159,37 @@ def _is_harmonic(period: int, season: Season) -> bool:
 
 
 def _whitened(values: np.ndarray) -> np.ndarray:
-    """Normal scores less what the last one predicts, so that a trend looks like no season."""
-    scores, slope = _normal_scores(values)
-    if slope > 0.97:  # ranks would bend a steady trend, and blur what rides on it
+    """Normal scores less what the recent ones predict, so that a trend looks like no season."""
+    scores = _normal_scores(values)
+    if np.sum(np.diff(scores) ** 2) < 0.06 * np.sum(scores**2):
+        # Ranks would bend a steady trend, and blur what rides on it.
         values = np.diff(values, prepend=np.nan)
-        scores, slope = _normal_scores(values)
-    rest = scores - slope * np.concatenate([scores[:1], scores[:-1]])
+        scores = _normal_scores(values)
+    recent = [signal.lfilter([0, rate], [1, rate - 1], scores) for rate in (1.0, 0.3, 0.08)]
+    table = np.column_stack(recent)
+    rest = scores - table @ optimize.nnls(table, scores)[0] if len(scores) > 3 else scores
     return np.where(np.isnan(values), np.nan, rest)
 
 
-def _normal_scores(values: np.ndarray) -> tuple[np.ndarray, float]:
-    """The scores, zero where missing, and the slope of each on the one before, from 0 to 1."""
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """The scores by rank. A missing value has those of its neighbours."""
+    seen = np.flatnonzero(~np.isnan(values))
+    if not len(seen):
+        return np.zeros(len(values))
+    scores = special.ndtri(stats.rankdata(values[seen]) / (len(seen) + 1))
+    return np.interp(np.arange(len(values)), seen, scores)
+
+
+def _chance_of_slots(values: np.ndarray, slots: np.ndarray) -> float:
+    """The p-value of an F test that all slots have one mean."""
     seen = ~np.isnan(values)
-    scores = np.zeros(len(values))
-    scores[seen] = special.ndtri(stats.rankdata(values[seen]) / (seen.sum() + 1))
-    steps = np.diff(scores)[seen[1:] & seen[:-1]]
-    slope = 1 - 0.5 * (steps @ steps + 1e-9) / (scores @ scores * len(steps) / len(scores) + 1e-9)
-    return scores, float(np.clip(slope, 0, 1))
+    values, slots = values[seen], slots[seen]
+    groups = len(np.unique(slots))
+    if not 1 < groups < len(values):
+        return 1.0
+    unexplained, spare = np.sum(_without(values, slots) ** 2) + 1e-9, len(values) - groups
+    gain = max(np.sum((values - values.mean()) ** 2) - unexplained, 0)
+    return float(special.fdtrc(groups - 1, spare, gain / (groups - 1) / (unexplained / spare)))
 
 
 def _without(values: np.ndarray, slots: np.ndarray) -> np.ndarray:
@@ -198,9 +204,12 @@ def _strongest_periods(values: np.ndarray) -> list[int]:
     A much shorter cycle within it comes first, as a day does within a week.
     """
     periods = np.arange(2, min(int(len(values) / 2.5), _LONGEST_SEARCHED) + 1)
-    values = np.nan_to_num(values)
-    if len(values) < 12 or values.std() < 1e-6:
+    if len(values) < 12 or np.nan_to_num(values).std() < 1e-6:
         return []
+    if len(values) < _SHORT:
+        chances = [_chance_of_slots(values, np.arange(len(values)) % each) for each in periods]
+        return [int(periods[np.argmin(chances)])] if min(chances) < 0.5 * _FALSE_ALARM else []
+    values = np.nan_to_num(values)
     padding = 8
     power = np.abs(np.fft.rfft(values - values.mean(), padding * len(values))) ** 2
     background = ndimage.median_filter(power[::padding], 41, mode="mirror") / math.log(2)

@@ -14,7 +14,8 @@ from botorch_regime.regimes.regression.rows import Clock, Rows
 from botorch_regime.regimes.regression.scales import Scale
 from botorch_regime.regimes.regression.seasons import Season
 
-_LEVEL_RATE = 0.08
+# The scales differ in how quickly their level moves too, which gives the blend more to choose from.
+_LEVEL_RATES = {"real": 0.08, "plain": 0.04, "square root": 0.2, "logarithmic": 0.08}
 _COVARIATE_PRIOR = {"flag": 0.5, "line": 0.05, "curve": 0.05}
 
 
@@ -67,7 +68,7 @@ def cycles_at(seasons: Sequence[Season], clock: Clock) -> list[Cycle]:
         name, size = f"{season.name} {season.period}", season.size
         slots, phase = season.slots(clock), season.phase(clock)
         if season.name == "year" and size > 26:
-            waves = _waves(name, phase, 4 if size < 300 else 2, 0.01)
+            waves = _waves(name, phase, 8 if size < 300 else 4, 0.01)
             cycles.append(Cycle(name, slots, size, waves, False))
             if size > 300:
                 # A holiday keeps either its date or its weekday.
@@ -156,7 +157,7 @@ class Terms:
     def _level(self, means: np.ndarray) -> np.ndarray:
         if not self._has_memory:
             return np.full(len(means), self._centre)
-        level = self._averages.past(means, _LEVEL_RATE)
+        level = self._averages.past(means, _LEVEL_RATES[self.scale.name])
         return np.where(np.isnan(level), self._centre, level)
 
     def _build(self, rows: Rows, cycles: list[Cycle]) -> tuple[Design, list[Term]]:
@@ -187,6 +188,9 @@ class Terms:
         yield Term("last value", 0.6, relative(last), 1.0)
         yield Term("earlier values", 0.2, relative(second))
         yield Term("earlier values", 0.06, relative(past(second, 1.0)))
+        # A rise and a fall need not carry over alike.
+        distance = np.abs(relative(last))
+        yield Term("distance", 0.02, distance - past(distance, 0.01))
         for rate in (0.3, 0.02, 0.002):
             yield Term("recent means", 0.2, relative(past(means, rate)), rate)
         for name, slots, size, waves, is_dense in cycles:
@@ -217,7 +221,7 @@ class Terms:
                     yield Term(group, variance, values)
                     continue
                 # The level and the last value have the covariate's past effects in them.
-                values = values - np.nan_to_num(past(values, _LEVEL_RATE))
+                values = values - np.nan_to_num(past(values, _LEVEL_RATES[self.scale.name]))
                 yield Term(group, variance, values)
                 yield Term(group, variance, past(values, 1.0))
                 if kind == "flag" and len(features) == 1 and cycles and cycles[0].is_dense:

@@ -7,7 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_regime.regimes.regression.blend import Mixtures
-from botorch_regime.regimes.regression.filter import WEIGHT, Regimes, SwitchingFilter, Tuning
+from botorch_regime.regimes.regression.filter import (
+    MEAN,
+    VARIANCE,
+    WEIGHT,
+    Regimes,
+    SwitchingFilter,
+    Tuning,
+)
 from botorch_regime.regimes.regression.rows import Rows
 from botorch_regime.regimes.regression.terms import Cycle, Design, Terms
 
@@ -46,7 +53,7 @@ def spread_regimes(count: int) -> Regimes:
     if count == 1:
         return Regimes(np.ones((1, 1)), np.ones(1), np.ones(1))
     shares = np.geomspace(0.85, 0.15, count)
-    moves = 30 * (0.85 * np.eye(count) + 0.15 * shares / shares.sum())
+    moves = 30 * (0.5 * np.eye(count) + 0.5 * shares / shares.sum())
     return Regimes(moves, np.geomspace(0.6, 5, count), np.geomspace(0.5, 5, count))
 
 
@@ -66,30 +73,39 @@ def level_filter(
     """A filter whose ``count`` regimes each have their own level and spread.
 
     Such a filter finds its regimes slowly from a poor start, so it first passes over the
-    set-up's ``design`` a few times, each from where the last one ended.
+    set-up's ``design`` a few times: from regimes apart in level, and from regimes apart in spread.
     """
     seen = ~np.isnan(design.response)
     terms, response = design.terms[seen], design.response[seen]
     slopes = np.linalg.solve(terms.T @ terms + np.diag(1 / prior), terms.T @ response)
     rest = response - terms @ slopes
-    variance = rest.var() + 1e-6
+    variance, ones = rest.var() + 1e-6, np.ones(count)
     centres = _cluster_centres(rest, count)
     noise = np.mean(np.min((rest[:, None] - centres) ** 2, axis=1)) + 0.05 * variance
     flat = 0.5 + 2 * np.eye(count)
-    regimes = Regimes(4 * flat, np.full(count, noise), np.ones(count), centres, 0.05 * variance)
+    starts = [Regimes(4 * flat, noise * ones, ones, centres, 0.05 * variance)]
+    if count == 2:
+        starts.append(
+            Regimes(4 * flat, variance * np.array([0.2, 2]), ones, 0 * ones, 0.01 * variance)
+        )
     # With several observations a stage, the noise between stages is learned apart from theirs.
     tuning = Tuning(learns_base=design.counts.max() > 1, learns_multiples=True, learns_moves=True)
-    for _ in range(_PASSES):
-        trial = SwitchingFilter(prior, regimes, tuning, sizes)
-        trial.run(design, len(design.terms))
-        order = np.argsort(trial.slopes[:count])
-        moves = (trial.moves - regimes.moves)[np.ix_(order, order)]
-        regimes = regimes._replace(
-            moves=flat + moves * min(1, 15 * count / max(moves.sum(), 1)),
-            multiples=np.maximum(trial.multiples[order], 1e-3 * variance),
-            intercepts=trial.slopes[order],
-        )
-    return SwitchingFilter(prior, regimes, tuning, sizes)
+    ends = []
+    for regimes in starts:
+        for _ in range(_PASSES):
+            trial = SwitchingFilter(prior, regimes, tuning, sizes)
+            forecasts = trial.run(design, len(design.terms))[seen]
+            levels, multiples = trial.slopes[:count], np.maximum(trial.multiples, 1e-3 * variance)
+            order = np.argsort(levels if np.ptp(levels) > np.ptp(multiples**0.5) else multiples)
+            moves = (trial.moves - regimes.moves)[np.ix_(order, order)]
+            moves = flat + moves * min(1, 15 * count / max(moves.sum(), 1))
+            regimes = regimes._replace(
+                moves=moves, multiples=multiples[order], intercepts=levels[order]
+            )
+        sd = np.sqrt(forecasts[:, VARIANCE])
+        densities = np.exp(-0.5 * ((response[:, None] - forecasts[:, MEAN]) / sd) ** 2) / sd
+        ends.append((np.log((forecasts[:, WEIGHT] * densities).sum(1) + 1e-300).sum(), regimes))
+    return SwitchingFilter(prior, max(ends, key=lambda end: end[0])[1], tuning, sizes)
 
 
 def _cluster_centres(values: np.ndarray, count: int) -> np.ndarray:

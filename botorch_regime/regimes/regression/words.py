@@ -89,8 +89,7 @@ def _findings(column: ColumnForecaster, rows: Rows, timeline: Timeline) -> Itera
         )
     else:
         yield (
-            f"Regimes: {count}, from low (0) to high, which last about {stays} stages. They switch "
-            "the level and the spread."
+            f"Regimes: {count}, which last about {stays} stages. Each has its own level and spread."
         )
     if rows.covariates:
         yield f"Covariates: {'; '.join(_effect(column, name) for name in rows.covariates)}."
