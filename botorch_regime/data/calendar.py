@@ -11,6 +11,8 @@ _RECENT = 60  # stages that show the step
 _WEEKS = 8  # weeks that show the opening hours
 _FIT = 0.75  # the share of dates that a calendar must explain
 _DAY = np.timedelta64(1, "D")
+_NO_TIME = 0 * _DAY
+_HOLIDAY_MEMORY = 1500 * _DAY
 _MONTH_ANCHORS = (
     pd.offsets.MonthBegin,
     pd.offsets.MonthEnd,
@@ -51,6 +53,15 @@ def next_dates(index: pd.Index, count: int) -> pd.Index:
     return pd.Index([pd.NaT] * count if coming is None else coming, index.dtype, name=index.name)
 
 
+def are_events(dates: pd.DatetimeIndex) -> bool:
+    """Whether sorted dates fall at random, as sales do, and not on a calendar or near one."""
+    gaps = np.diff(dates.asi8[-5000:])
+    gaps = gaps[gaps > 0]
+    if len(gaps) < 2 or np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.2) > 0.5:
+        return False
+    return bool(pd.isna(next_dates(dates[-5000:].unique(), 1)[0]))
+
+
 def _next_periods(index: pd.PeriodIndex, count: int) -> pd.Index:
     if len(index) > 2 and (np.diff(index.asi8[-_RECENT:]) != index.freq.n).any():
         coming = _next_times(index.to_timestamp(), count)
@@ -62,9 +73,17 @@ def _next_periods(index: pd.PeriodIndex, count: int) -> pd.Index:
 def _next_times(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
     # Always inferred, because a frequency set on the index would not survive a checkpoint.
     wall = wall_clock(index)
+    steps = np.diff(wall[np.searchsorted(wall, wall[-1] - _HOLIDAY_MEMORY) :])
+    if (
+        index.tz is None
+        and len(steps) > 1
+        and _NO_TIME < steps[0] < 28 * _DAY
+        and (steps == steps[0]).all()
+    ):
+        return pd.DatetimeIndex(wall[-1] + steps[0] * np.arange(1, count + 1))
     elapsed = np.diff(index[-_RECENT:].to_numpy(wall.dtype))
     shown = np.diff(wall[-_RECENT:])
-    steady = (elapsed == elapsed[0]).all() and elapsed[0] > np.timedelta64(0)
+    steady = (elapsed == elapsed[0]).all() and elapsed[0] > _NO_TIME
     by_the_clock = elapsed[0] >= _DAY and (shown == shown[0]).all()
     if steady and not by_the_clock and not _ever_closes(wall, elapsed[0]):
         return index[-1:].repeat(count) + elapsed[0] * np.arange(1, count + 1)
@@ -154,7 +173,9 @@ def _timetable(present: np.ndarray, within: np.ndarray, weekdays: np.ndarray) ->
 
 def _yearly_closures(wall: np.ndarray, open_weekdays: np.ndarray) -> np.ndarray:
     """Days of the year, such as 25 December, that were closed whenever they could have opened."""
-    seen = np.unique(wall[np.searchsorted(wall, wall[-1] - 1500 * _DAY) :].astype("datetime64[D]"))
+    seen = np.unique(
+        wall[np.searchsorted(wall, wall[-1] - _HOLIDAY_MEMORY) :].astype("datetime64[D]")
+    )
     days = np.arange(seen[0], seen[-1] + 1)
     days = days[open_weekdays[_weekday(days)]]
     closed, years = np.unique(_day_of_year(days[~np.isin(days, seen)]), return_counts=True)

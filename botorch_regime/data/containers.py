@@ -106,6 +106,10 @@ def _without_defaults(table: Table) -> Table:
 def _parse_pandas(
     data: pd.DataFrame | pd.Series, num_columns: int | None, near: pd.Index | None
 ) -> Table:
+    if isinstance(data, pd.Series) and _is_tidy(data):
+        values = data.to_numpy(dtype=float, na_value=np.nan)[:, None]
+        name = "0" if data.name is None else str(data.name)
+        return Table(values, np.ones(len(data), dtype=np.int64), data.index, (name,))
     if isinstance(data, pd.Series) and num_columns is not None and _is_row(data, num_columns):
         row = data.to_frame().T.infer_objects()
         table = _parse_pandas(row, num_columns, near)
@@ -128,6 +132,13 @@ def _parse_pandas(
         stages = _parse_stages(list(only), num_columns)
         return replace(stages, index=index, was_sorted=order is not None)
     return replace(_parse_frame(data), was_sorted=order is not None)
+
+
+def _is_tidy(data: pd.Series) -> bool:
+    """The usual case, which each stage's refit meets: numbers on distinct dates, oldest first."""
+    index = data.index
+    in_order = is_dated(index) and index.is_monotonic_increasing and index.is_unique
+    return in_order and data.dtype.kind in "biuf" and not index.hasnans
 
 
 def _parse_frame(data: pd.DataFrame) -> Table:

@@ -69,7 +69,7 @@ def read_covariates(
 
 def check_known(frame: pd.DataFrame, label: object) -> None:
     """Refuse covariates whose last row, which is the coming stage's, has a gap."""
-    gaps = list(frame.columns[frame.iloc[-1].isna()])
+    gaps = [name for name, column in frame.items() if pd.isna(column.array[-1])]
     if gaps:
         stage = "the coming stage" + ("" if pd.isna(label) else f" ({show_label(label)})")
         raise ValueError(
@@ -162,6 +162,8 @@ def _rows_for(frame: pd.DataFrame, labels: pd.Index, series: Series | None) -> p
 
 def _by_date(frame: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
     wanted, dates = labels, frame.index
+    if dates.dtype == labels.dtype and dates.is_unique and dates[: len(labels)].equals(labels):
+        return frame.iloc[: len(labels)]
     if isinstance(dates, pd.PeriodIndex):
         wanted = like_dates(labels, dates)
     elif _are_days(dates) and isinstance(labels, pd.DatetimeIndex):

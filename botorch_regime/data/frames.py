@@ -62,7 +62,8 @@ def named_columns(data: object) -> pd.DataFrame | None:
             table = table.to_frame() if isinstance(table.name, str) and table.name else None
     if table is None or list(table.columns) == list(range(table.shape[1])):
         return None
-    table = table.set_axis([str(name) for name in table.columns], axis=1)
+    if table.columns.inferred_type != "string":
+        table = table.set_axis([str(name) for name in table.columns], axis=1)
     if not table.columns.is_unique:
         twice = table.columns[table.columns.duplicated()][0]
         raise ValueError(f"Two columns are named {twice!r}. Give each a name of its own.")
@@ -132,7 +133,8 @@ def dates_to_index(frame: pd.DataFrame) -> pd.DataFrame:
             frame.insert(0, level.name or "level", pd.Categorical(level), allow_duplicates=True)
         return frame
     if holds_dates(frame.index):
-        copies = [name for name, c in frame.items() if pd.Index(c).equals(frame.index)]
+        alike = frame.columns[frame.dtypes == frame.index.dtype]
+        copies = [name for name in alike if pd.Index(frame[name]).equals(frame.index)]
         return frame.drop(columns=copies) if copies else frame
     names = [name for name, column in frame.items() if _is_date_column(name, column)]
     if len(names) > 1:

@@ -11,7 +11,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from botorch_regime.data.calendar import next_dates
+from botorch_regime.data.calendar import are_events
 from botorch_regime.data.frames import is_missing, is_number
 from botorch_regime.data.labels import show_label
 from botorch_regime.data.zones import wall_clock
@@ -145,12 +145,8 @@ def _events(values: np.ndarray, sizes: np.ndarray, dates: pd.DatetimeIndex) -> s
     are_ones = bool((values == 1).all())
     if not (are_ones and sizes.max() > 1):
         wall = wall_clock(dates)
-        gaps = np.diff(wall) / np.timedelta64(1, "s")
         is_timed = (wall != wall.astype("datetime64[D]")).any()
-        if len(gaps) < _EVIDENCE or not is_timed or pd.notna(next_dates(dates, 1)[0]):
-            return ""
-        # Readings that are a little late are no events: most of their gaps are nearly alike.
-        if np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.2) > 0.5:
+        if len(dates) < _EVIDENCE or not is_timed or not are_events(dates):
             return ""
     verb = "count" if are_ones else "sum"
     return (
@@ -165,9 +161,12 @@ def _zeros_left_out(values: np.ndarray, sizes: np.ndarray, dates: pd.DatetimeInd
         return ""
     wall = wall_clock(dates)
     step = np.diff(wall).min()
+    if step * (len(wall) - 1) == wall[-1] - wall[0]:
+        return ""
     if step >= np.timedelta64(28, "D"):
-        wall, step = wall.astype("datetime64[M]"), np.timedelta64(1, "M")
-        periods, open_share, every = np.ptp(wall) // step + 1, 1.0, "1M"
+        months = wall.astype("datetime64[M]").astype(int)
+        count = max(1, np.diff(months).min())
+        periods, open_share, every = np.ptp(months) // count + 1, 1.0, f"{count}M"
     elif step >= np.timedelta64(1, "m"):
         # Only the times of the week that have been open can have been left out.
         places = (wall - wall[0]) // step

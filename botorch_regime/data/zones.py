@@ -20,7 +20,7 @@ _USUAL_ZONES = (
 
 def wall_clock(dates: pd.DatetimeIndex) -> np.ndarray:
     """What local clocks showed, as datetime64."""
-    return dates.tz_localize(None).to_numpy()
+    return (dates if dates.tz is None else dates.tz_localize(None)).to_numpy()
 
 
 def offsets_of(dates: pd.DatetimeIndex) -> np.ndarray:

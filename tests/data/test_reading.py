@@ -202,7 +202,14 @@ def test_ordinary_calendars_raise_no_doubt():
     late = hours + pd.to_timedelta(np.random.default_rng(0).integers(60, size=2000), unit="s")
     office = hours[(hours.hour > 8) & (hours.hour < 17) & (hours.day_of_week < 5)]
     months = pd.date_range("2015-01-01", periods=60, freq="BME")
-    for index in (office, late, months, pd.bdate_range("2025-01-01", periods=90).delete([9, 40])):
+    years = pd.date_range("1900", periods=50, freq="YS")
+    for index in (
+        office,
+        late,
+        months,
+        years,
+        pd.bdate_range("2025-01-01", periods=90).delete([9, 40]),
+    ):
         assert read_series(pd.Series(1 + np.arange(len(index)) % 4, index)).num_stages == len(index)
 
 

@@ -22,6 +22,10 @@ _MOST_LABELS = 10_000
 _CODE_NAME = re.compile(r"(^|[^a-z])(id|code|sku|zip|key|ref|uuid)$")
 
 
+class UnknownNameError(ValueError):
+    """A column or label that the table does not have."""
+
+
 def fold(text: object) -> str:
     """Text without the differences that a person would overlook."""
     plain = unicodedata.normalize("NFKC", str(text)).casefold().replace("_", " ")
@@ -37,7 +41,9 @@ def find_name(wanted: object, names: Collection[str], what: str = "column") -> s
         return alike[0]
     close = difflib.get_close_matches(str(wanted), list(names)[:2000], 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise ValueError(f"There is no {what} {wanted!r}, only {list_names(list(names), 12)}.{hint}")
+    raise UnknownNameError(
+        f"There is no {what} {wanted!r}, only {list_names(list(names), 12)}.{hint}"
+    )
 
 
 def is_code_name(name: str) -> bool:

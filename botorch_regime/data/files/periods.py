@@ -76,12 +76,13 @@ class Periods:
         if pd.notna(coming):
             sizes = np.bincount(self.of_row[~dates.duplicated()])
             return bool(sizes[0] < 0.9 * np.median(sizes[sizes > 0])), bool(coming < self.end)
-        # Events: the last period is still running, or stops far earlier than any other did.
-        if dates[-1] <= pd.Timestamp.now(dates.tz) < self.end:
-            return False, True
+        # Events: the last period stops earlier than others did. If it is still running, a little
+        # earlier is enough.
         lasts = np.flatnonzero(np.diff(self.of_row, append=-1))
-        reach = (dates[lasts] - self.starts[self.of_row[lasts]]).to_numpy()
-        return False, len(reach) > 20 and bool(reach[-1] < 0.9 * np.quantile(reach[:-1], 0.02))
+        reach = (dates[lasts] - self.starts[self.of_row[lasts]]).total_seconds().to_numpy()
+        if dates[-1] <= pd.Timestamp.now(dates.tz) < self.end:
+            return False, bool(reach[-1] < 0.95 * np.quantile(reach[:-1], 0.25))
+        return False, len(reach) > 5 and bool(reach[-1] < 0.9 * np.quantile(reach[:-1], 0.02))
 
 
 def _is_fixed(length: np.timedelta64) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from botorch_regime.data.calendar import next_dates
+from botorch_regime.data.calendar import are_events
 from botorch_regime.data.files.cells import find_name, is_code_name
 from botorch_regime.data.files.periods import Periods, aggregate, closed_periods
 from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
@@ -60,12 +60,8 @@ def _is_serial(column: pd.Series) -> bool:
     if len(steps) < 5 or np.mean(steps >= 0) < 0.98 or np.mean(steps > 0) < 0.05:
         return False
     is_counting = np.median(steps[steps > 0]) == 1 and not column.index.is_unique
-    is_irregular = isinstance(column.index, pd.DatetimeIndex) and _are_events(column.index)
+    is_irregular = isinstance(column.index, pd.DatetimeIndex) and are_events(column.index)
     return bool(_SERIAL_NAME.search(name.lower()) or is_counting or is_irregular)
-
-
-def _are_events(dates: pd.DatetimeIndex) -> bool:
-    return bool(pd.isna(next_dates(dates[-5000:].unique(), 1)[0]))
 
 
 def spread_out(frame: pd.DataFrame, key: str, value: str) -> pd.DataFrame:
@@ -117,7 +113,7 @@ def by_period(
         frame, rules = frame.assign(count=1), {"count": "sum"}
     elif empty == "auto":
         first = next(iter(rules))
-        if frame[first].dtype.kind in "iuf" and not _are_events(frame.index) or sizes.max() == 1:
+        if frame[first].dtype.kind in "iuf" and not are_events(frame.index) or sizes.max() == 1:
             amounts = pd.to_numeric(frame[first], errors="coerce").abs().fillna(0).to_numpy(float)
             sizes = np.bincount(periods.of_row, amounts, count)
             # A file that writes its zeros down does not mean zero by leaving a row out.
