@@ -1,0 +1,167 @@
+"""The pictures and phrases that the commands and the report share."""
+
+from __future__ import annotations
+
+import io
+import math
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from botorch_regime.data.labels import show_label
+from botorch_regime.online import Backtest, RegimeOptimizer
+from botorch_regime.online.comparison import AWARE, BLIND
+from botorch_regime.plotting import style
+from botorch_regime.plotting.forecast import plot_forecast
+from botorch_regime.plotting.objective import plot_objective
+from botorch_regime.plotting.posterior import plot_regimes
+from botorch_regime.problem.objective import Limit, Objective
+from botorch_regime.regimes import RegimePosterior
+from botorch_regime.regimes.regression.posterior import RegressionPosterior
+
+Panel = Callable[[Axes], object]
+MOST_PANELS = 6
+RULES = {
+    AWARE: "this model",
+    BLIND: "all history",
+    "window": "recent window",
+    "same_slot": "same slot",
+}
+
+
+def render(panels: Sequence[Panel], form: str, height: float = 3.2) -> bytes:
+    """The panels, one above the other, as a file of a form such as "png" or "svg"."""
+    # SVG keeps text as text, so that the reader's fonts show any script.
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "report"}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=(8.5, height * len(panels)), layout="constrained")
+        for panel, ax in zip(panels, figure.subplots(len(panels), squeeze=False).flat, strict=True):
+            panel(ax)
+            for label in (ax.xaxis.label, ax.yaxis.label):  # a column's name is no formula
+                label.set_text(style.as_text(label.get_text().replace(r"\$", "$")))
+        file = io.BytesIO()
+        figure.savefig(file, format=form, dpi=130)
+    return file.getvalue()
+
+
+def forecast_panels(posterior: RegimePosterior) -> list[Panel]:
+    """For each of the first columns, its recent forecasts, or else its regimes."""
+    plot = plot_forecast if isinstance(posterior, RegressionPosterior) else plot_regimes
+    return column_panels(
+        partial(plot, posterior), posterior.series.num_columns if posterior.series else 1
+    )
+
+
+def column_panels(plot: Callable[..., object], num_columns: int) -> list[Panel]:
+    """`plot(column=, ax=)` for each of the first columns."""
+    return [partial(_draw, partial(plot, column=i)) for i in range(min(num_columns, MOST_PANELS))]
+
+
+def decision_panels(optimizer: RegimeOptimizer) -> list[Panel]:
+    """The forecast, and the objective around the decision."""
+    assert optimizer.posterior is not None
+    return [*forecast_panels(optimizer.posterior)[:2], lambda ax: plot_objective(optimizer, ax=ax)]
+
+
+def _draw(plot: Callable[..., object], ax: Axes) -> None:
+    plot(ax=ax)
+
+
+def draw_gains(result: Backtest, ax: Axes) -> None:
+    """The mean gain over each simple rule, with its interval."""
+    rivals = result.summary.drop(index=AWARE)[::-1]
+    rows = np.arange(len(rivals))
+    finite = rivals[["gain", "lower", "upper"]].replace([np.inf, -np.inf], np.nan)
+    ax.axvline(0, color="0.3", linewidth=1)
+    ax.hlines(rows, finite["lower"], finite["upper"], color=style.colour(4), linewidth=5)
+    ax.plot(finite["gain"], rows, "o", color=style.colour(0))
+    ax.set_yticks(rows, [RULES.get(name, name) for name in rivals.index])
+    ax.set(ylim=(-0.6, len(rows) - 0.4), xlabel="this model's gain a stage, with its 95% interval")
+
+
+def draw_decision(result: Backtest, name: str, ax: Axes) -> None:
+    """One variable by stage, as this model and the best simple rule set it."""
+    methods = (AWARE, result.best_rival)
+    _draw_methods({method: result.table[f"{method}_{name}"] for method in methods}, ax)
+    ax.set_ylabel(style.as_text(name))
+    style.legend_above(ax)
+
+
+def draw_limit(result: Backtest, limit: Limit, ax: Axes) -> None:
+    """What a constraint limits, by stage, beside its threshold."""
+
+    def level(method: str) -> pd.Series:
+        terms = (
+            weight * result.table[f"{method}_{name}"].astype(float) for name, weight in limit.terms
+        )
+        return sum(terms)
+
+    _draw_methods({method: level(method) for method in (AWARE, result.best_rival)}, ax)
+    ax.axhline(
+        limit.threshold,
+        color=style.HIGHLIGHT,
+        linewidth=1.2,
+        label=style.as_text(f"limit: {limit.text}"),
+    )
+    ax.set_ylabel(style.as_text(limit.terms[0][0]) if len(limit.terms) == 1 else "level")
+    style.legend_above(ax)
+
+
+def _draw_methods(columns: Mapping[str, pd.Series], ax: Axes) -> None:
+    """Stages are evenly spaced, so that closed hours leave no gap."""
+    for i, (method, column) in enumerate(columns.items()):
+        is_number = column.dtype.kind in "iuf"
+        values = column.round(12) if is_number else column.astype(str).map(style.as_text)
+        look = style.line(i) | {"marker": "o" if len(column) <= 60 else "", "markersize": 3}
+        ax.step(
+            range(len(column)),
+            values,
+            where="mid",
+            label=RULES.get(method, method),
+            zorder=3 - i,
+            **look,
+        )
+    style.whole_ticks(ax, np.array([False, column.dtype.kind in "iu"]))
+    ticks = np.unique(np.linspace(0, len(column) - 1, 5).round().astype(int))
+    ax.set_xticks(ticks, [show_label(label).replace(" ", "\n") for label in column.index[ticks]])
+
+
+def findings(posterior: RegimePosterior) -> str:
+    """What a regression found in the history, without its forecast; nothing for other models."""
+    if not isinstance(posterior, RegressionPosterior):
+        return ""
+    return re.sub(r"(?s)\n *Forecast: .*?\.(?=\n|$)", "", posterior.describe())
+
+
+def show_number(value: float) -> str:
+    """About four digits, with thousands marks and no exponent at everyday sizes."""
+    if not math.isfinite(value) or not 1e-4 <= abs(value) < 1e15:
+        return f"{value + 0.0:.3g}"
+    text = f"{value:,.{max(0, 3 - math.floor(math.log10(abs(value))))}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def show_value(value: object) -> str:
+    """A variable's value, without the dust that rounding leaves near zero."""
+    return show_number(round(value, 12)) if isinstance(value, float) else str(value)
+
+
+def show_values(values: Mapping[str, object]) -> str:
+    """Named values, as in "order = 31, price = 2.5"."""
+    return ", ".join(f"{name} = {show_value(value)}" for name, value in values.items())
+
+
+def name_objective(objective: Objective, outputs: Sequence[str]) -> str:
+    """What is optimised, as in "cost" or "loss in the worst 20% of cases"."""
+    name = objective.output or outputs[0]
+    return name + (
+        f" in the worst {100 * (1 - objective.cvar):.3g}% of cases" if objective.cvar else ""
+    )
