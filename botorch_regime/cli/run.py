@@ -1,15 +1,15 @@
-"""The `botorch-regime` command."""
+"""`botorch-regime run`: a benchmark problem."""
 
 from __future__ import annotations
 
 import argparse
 import os
-import sys
-import warnings
-from collections.abc import Callable, Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from botorch_regime.cli.console import Console
+from botorch_regime.cli.files import write_csv
+from botorch_regime.cli.options import Commands, at_least
 
 if TYPE_CHECKING:
     from botorch_regime.benchmarks import Result
@@ -38,42 +38,9 @@ _METHODS = {
 }
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with `argv`, or with the process's arguments, and return its exit status."""
-    arguments = _parser().parse_args(argv)
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            _run(arguments)
-    except BrokenPipeError:
-        # The reader has gone, as after `| head`. Python would complain again when it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
-    except OSError as error:
-        print(
-            f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}",
-            file=sys.stderr,
-        )
-        return 2
-    except (ValueError, ImportError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print("Stopped.", file=sys.stderr)
-        return 130
-    # A warning can recur at every stage with other numbers; the last of each kind says enough.
-    for warning in {(each.filename, each.lineno): each for each in caught}.values():
-        print(f"warning: {warning.message}", file=sys.stderr)
-    return 0
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="botorch-regime",
-        description="Online simulation optimisation under regime-switching inputs.",
-        epilog="Try: botorch-regime run exponential --stages 5",
-    )
-    parser.add_argument("--version", action="version", version=version("botorch-regime"))
-    run = parser.add_subparsers(required=True, dest="command", metavar="COMMAND").add_parser(
+def add_command(commands: Commands) -> None:
+    """Describe the command and its options."""
+    run = commands.add_parser(
         "run",
         help="run a benchmark problem; `run --help` lists them",
         description="Run a benchmark problem, and print its stages and a summary.",
@@ -90,31 +57,20 @@ def _parser() -> argparse.ArgumentParser:
         help="how simulations are chosen: the paper's expected improvement, the knowledge "
         "gradient, or at random (default: that of RegimeOptimizer)",
     )
-    add("--budget", type=_at_least(1), metavar="N", help="points simulated a stage (default: 30)")
-    add("--stages", type=_at_least(1), metavar="N", help="decisions to make (default: 24 or 25)")
-    add("--seed", type=_at_least(0), default=0, metavar="S", help="of data and run (default: 0)")
+    add("--budget", type=at_least(1), metavar="N", help="points simulated a stage (default: 30)")
+    add("--stages", type=at_least(1), metavar="N", help="decisions to make (default: 24 or 25)")
+    add("--seed", type=at_least(0), default=0, metavar="S", help="of data and run (default: 0)")
     add("--regimes", type=Path, metavar="FILE", help="inventory labels: a CSV file of Date,state")
     add("--out", type=Path, metavar="DIR", help="write the table as CSV, and a figure, here")
     add("--no-progress", action="store_true", help="show no progress bar")
-    return parser
+    run.set_defaults(handler=_run)
 
 
 def _listing(entries: dict[str, str]) -> str:
     return "\n".join(f"  {name:15}{text}" for name, text in entries.items())
 
 
-def _at_least(minimum: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not text.isdecimal() or int(text) < minimum:
-            raise argparse.ArgumentTypeError(
-                f"needs a whole number from {minimum} up, not {text!r}"
-            )
-        return int(text)
-
-    return parse
-
-
-def _run(arguments: argparse.Namespace) -> None:
+def _run(arguments: argparse.Namespace, console: Console) -> None:
     from botorch_regime.benchmarks import get_problem, run
 
     problem = get_problem(arguments.problem, arguments.regimes)
@@ -125,16 +81,15 @@ def _run(arguments: argparse.Namespace) -> None:
         for name in ("acquisition", "budget")
         if (value := getattr(arguments, name)) is not None
     }
-    progress = not arguments.no_progress
+    progress = console.is_terminal and not arguments.no_progress
     result = run(
         problem, arguments.method, arguments.seed, arguments.stages, progress=progress, **options
     )
     name = "-".join(map(str, [problem.name, arguments.method, *options.values()]))
     files = _write(result, arguments.out, f"{name}-seed{arguments.seed}") if arguments.out else []
-    print(f"{_format_table(result)}\n\n{result}")
+    console.say(f"{_format_table(result)}\n\n{result}")
     for file in files:
-        print(f"Wrote {file}")
-    sys.stdout.flush()
+        console.say(f"Wrote {file}")
 
 
 def _check_folder(folder: Path) -> None:
@@ -158,6 +113,6 @@ def _write(result: Result, folder: Path, name: str) -> list[Path]:
 
     folder.mkdir(parents=True, exist_ok=True)
     table, figure = folder / f"{name}.csv", folder / f"{name}.png"
-    result.table.to_csv(table)
+    write_csv(result.table, table)
     draw_run(result).savefig(figure, dpi=110)
     return [table, figure]

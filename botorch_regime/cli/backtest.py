@@ -1,0 +1,102 @@
+"""`botorch-regime backtest`: how the decisions would have done on the file's last stages."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from botorch_regime.cli import files, options
+from botorch_regime.cli.console import Console
+
+if TYPE_CHECKING:
+    from botorch_regime.cli.inputs import Inputs
+    from botorch_regime.cli.problem_file import ProblemFile
+    from botorch_regime.online import Backtest
+
+_USUAL_STAGES = 28
+
+
+def add_command(commands: options.Commands) -> None:
+    """Describe the command and its options."""
+    summary = "replay the last stages of a file, against simple forecasts"
+    parser = options.new_command(commands, "backtest", summary, "FILE --problem P.py")
+    options.add_problem(parser)
+    add = parser.add_argument_group("the backtest").add_argument
+    add(
+        "--stages",
+        type=options.at_least(1),
+        metavar="N",
+        help=f"how many to replay (default: {_USUAL_STAGES}, or a third of a short file)",
+    )
+    add("--report", type=Path, metavar="FILE", help="write one HTML page for whoever approves")
+    add("--out", type=Path, metavar="FILE", help="write each stage's decisions and results as CSV")
+    parser.set_defaults(handler=_backtest)
+
+
+def _backtest(arguments: argparse.Namespace, console: Console) -> None:
+    from botorch_regime.cli.inputs import read_inputs
+
+    outputs = {"--report": arguments.report, "--out": arguments.out, "--plot": arguments.plot}
+    files.check_outputs(outputs, [arguments.file, arguments.problem])
+    inputs = read_inputs(arguments)
+    inputs.announce(console)
+    total = len(inputs.values)
+    count = arguments.stages or max(1, min(_USUAL_STAGES, total // 3))
+    if count >= total:
+        raise ValueError(f"Replaying {count} stage(s) leaves none of the {total} to learn from.")
+
+    from botorch_regime.cli.problem_file import ProblemFile
+    from botorch_regime.plotting import plot_backtest, report
+
+    problem = ProblemFile.load(arguments.problem)
+    result = _replay(arguments, inputs, problem, total - count, console)
+    console.say(f"{report.describe_replay(result)}\n")
+    console.say(report.scoreboard(result).to_string(index=False) + "\n")
+    console.say("\n".join(report.verdicts(result)))
+    methods = result.summary.to_dict("index")
+    console.answer(stages=count, methods=methods, best_rival=result.best_rival)
+    if arguments.out:
+        files.write_csv(result.table, arguments.out)
+    if arguments.plot:
+        files.write_picture([lambda ax: plot_backtest(result, ax=ax)], arguments.plot)
+    if arguments.report:
+        forecasts = problem.model.quantile_forecasts(
+            inputs.values,
+            report.LEVELS,
+            start=total - count,
+            seed=arguments.seed or 0,
+            covariates=inputs.past_covariates,
+        )
+        sources = [*inputs.describe(), f"The problem is that of {problem.path.name}."]
+        page = report.backtest_page(result, inputs.values, forecasts, inputs.path.name, sources)
+        files.with_folder(arguments.report).write_text(page, encoding="utf-8")
+    for path in filter(None, outputs.values()):
+        console.say(f"Wrote {path}")
+
+
+def _replay(
+    arguments: argparse.Namespace,
+    inputs: Inputs,
+    problem: ProblemFile,
+    start: int,
+    console: Console,
+) -> Backtest:
+    from botorch_regime.online import backtest
+
+    given = problem.given_context(arguments.context)
+    columns = inputs.context[: len(inputs.values)]
+    with problem.simulating(arguments, inputs, console) as settings:
+        return backtest(
+            problem.model,
+            inputs.values,
+            problem.space,
+            objective=problem.objective,
+            start=start,
+            covariates=inputs.past_covariates,
+            context=columns.assign(**given) if columns.shape[1] else given or None,
+            carry=getattr(problem.module, "carry", None),
+            score=getattr(problem.module, "score", None),
+            seed=arguments.seed or 0,
+            **settings,
+        )

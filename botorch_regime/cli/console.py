@@ -1,0 +1,122 @@
+"""What a command prints, and where."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import TextIO
+
+# The library's messages name its arguments, for which a command has options.
+_AS_OPTIONS = (
+    (r"dayfirst=True", "--day-first"),
+    (r"dayfirst=False", "--month-first"),
+    (r"revise=True", "--revise"),
+    (r"read_table\(data, every=\"(\w+)\"\)", r"--every \1"),
+    (r"\b(every|column|decimal|missing|sheet|date|encoding|sep|header)=(?=[\"\d])", r"--\1 "),
+    (r"`(every|where|spread|how|empty|sep|at|covariates|context|budget)`", r"--\1"),
+    (r"`decide\(context=\{'(.*?)': \.\.\.\}\)`; it holds.*", r"--context \1=VALUE."),
+    (r"pass `score=` to `backtest`", "define score(x, observed) in the problem file"),
+    (r"Give that stage's value, or", "Give it with --coming NAME=VALUE: that stage's value, or"),
+)
+
+
+class Console:
+    """Prints on any stream. As a context, it gathers warnings and keeps JSON output clean."""
+
+    def __init__(self, as_json: bool = False) -> None:
+        self.as_json = as_json
+        self.is_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._answer: dict[str, object] = {}
+        self._stack = contextlib.ExitStack()
+        self._caught: list[warnings.WarningMessage] = []
+
+    def __enter__(self) -> Console:
+        self._caught = self._stack.enter_context(warnings.catch_warnings(record=True))
+        if self.as_json:
+            self._stack.enter_context(_stdout_to_stderr())
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._stack.close()
+        if kind is not None:
+            return
+        # A warning can recur at every stage with other numbers; the last of each kind says enough.
+        kinds = {
+            (w.filename, w.lineno, re.sub(r"\d", "", str(w.message))[:30]): w for w in self._caught
+        }
+        messages = list(dict.fromkeys(as_options(str(each.message)) for each in kinds.values()))
+        for message in messages:
+            self.complain(f"warning: {message}")
+        if self.as_json:
+            answer = _plain(self._answer | {"warnings": messages})
+            _write(sys.stdout, json.dumps(answer, allow_nan=False))
+
+    def say(self, text: str = "") -> None:
+        """Print for a person: on standard output, unless JSON is to go there."""
+        _write(sys.stderr if self.as_json else sys.stdout, text)
+
+    def complain(self, text: str) -> None:
+        """Print on standard error."""
+        _write(sys.stderr, text)
+
+    def answer(self, **fields: object) -> None:
+        """Add to the object that --json prints at the end."""
+        self._answer |= fields
+
+
+def _write(stream: TextIO | None, text: str) -> None:
+    if stream is not None:
+        # A column's name may hold what the stream cannot encode, or what a terminal would obey.
+        text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda c: repr(c[0])[1:-1], text)
+        encoding = getattr(stream, "encoding", None) or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+@contextlib.contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Divert what a simulator prints, also from compiled code or a process of its own."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, AttributeError):
+            sys.stdout.flush()
+            kept = os.dup(1)
+            stack.callback(os.close, kept)
+            stack.callback(os.dup2, kept, 1)
+            stack.callback(sys.stdout.flush)
+            os.dup2(2, 1)
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        yield
+
+
+def _plain(value: object) -> object:
+    """`value` in JSON's types. JSON has no NaN or infinity, so they become null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def as_options(message: str) -> str:
+    """A message of the library, with its arguments spelled as options."""
+    for pattern, option in _AS_OPTIONS:
+        message = re.sub(pattern, option, message)
+    return message
+
+
+def describe_error(error: Exception) -> str:
+    """One message for any error."""
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    if isinstance(error, ValueError | TypeError | RuntimeError | ImportError):
+        return as_options(" ".join([str(error), *getattr(error, "__notes__", ())]))
+    return f"{type(error).__name__}: {error}. Run again with --debug to see where."

@@ -1,0 +1,117 @@
+"""The options that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeAlias
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+
+def at_least(minimum: int) -> Callable[[str], int]:
+    """A reader of whole numbers from `minimum` up."""
+
+    def parse(text: str) -> int:
+        if not text.isdecimal() or int(text) < minimum:
+            raise argparse.ArgumentTypeError(
+                f"needs a whole number from {minimum} up, not {text!r}"
+            )
+        return int(text)
+
+    return parse
+
+
+def pair(text: str) -> tuple[str, str]:
+    """The two sides of NAME=VALUE."""
+    name, equals, value = text.partition("=")
+    if not equals or not name.strip():
+        raise argparse.ArgumentTypeError(f"needs NAME=VALUE, not {text!r}")
+    return name.strip(), value.strip()
+
+
+def new_command(commands: Commands, name: str, summary: str, usage: str) -> argparse.ArgumentParser:
+    """A command that reads a file, with the options for that and for its output."""
+    description = f"{summary[0].upper()}{summary[1:]}."
+    parser = commands.add_parser(
+        name,
+        help=summary,
+        description=description,
+        usage=f"botorch-regime {name} {usage} [options]",
+    )
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help="CSV, TSV, Excel or Parquet, as it was saved")
+    add("--json", action="store_true", help="print one JSON object, and all else on standard error")
+    add("--plot", type=Path, metavar="FILE", help="draw a picture: .png, .svg or .pdf")
+    add("--seed", type=at_least(0), metavar="S", help="fixes the result (default: 0)")
+    add("--debug", action="store_true", help="show the traceback of an error")
+
+    add = parser.add_argument_group("which data").add_argument
+    add("--column", action="append", metavar="NAME", help="the input (default: all the numbers)")
+    add("--every", metavar="PERIOD", help="count or sum the rows by period: 15min, 1h, 1D, 1W, 1M")
+    add("--where", action="append", type=pair, metavar="NAME=VALUE", help="keep only these rows")
+    add("--spread", metavar="NAME", help="make a column of each value of this one")
+    add("--how", default="sum", metavar="RULE", help="for --every: sum, mean, max, last or count")
+    add(
+        "--empty",
+        choices=("auto", "zero", "missing", "closed"),
+        default="auto",
+        help="what a period with no rows is (default: worked out)",
+    )
+    add("--keep-partial", action="store_true", help="keep a first or last period that looks cut")
+    add(
+        "--covariates",
+        action="append",
+        metavar="NAMES",
+        help="columns that are known ahead, such as price,holiday; or a dated file of them",
+    )
+
+    add = parser.add_argument_group("if the file is ambiguous").add_argument
+    add("--date", metavar="NAME", help="the column that dates the rows")
+    add(
+        "--day-first", dest="dayfirst", action="store_const", const=True, help="01/02 is 1 February"
+    )
+    add("--month-first", dest="dayfirst", action="store_const", const=False, help="it is 2 January")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--missing", action="append", metavar="TEXT", help="a mark of a missing value")
+    add("--header", type=at_least(0), metavar="LINE", help="the line of the names; 0 for none")
+    add("--sep", metavar="CHARACTER", help="the character between cells")
+    add("--encoding", metavar="NAME", help="of the text, such as cp1250")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    return parser
+
+
+def add_coming_stage(parser: argparse.ArgumentParser) -> None:
+    """The options that describe the stage after the file's last."""
+    add = parser.add_argument_group("the coming stage").add_argument
+    add("--at", metavar="DATE", help="its date, if that is not the calendar's next")
+    add(
+        "--coming",
+        action="append",
+        type=pair,
+        metavar="NAME=VALUE",
+        help="a covariate's value for it, if the file has no row for it",
+    )
+
+
+def add_problem(parser: argparse.ArgumentParser) -> None:
+    """The options of the commands that simulate."""
+    add = parser.add_argument_group("the problem").add_argument
+    add(
+        "--problem",
+        type=Path,
+        required=True,
+        metavar="P.py",
+        help="a Python file that defines space, objective and simulate, and perhaps model",
+    )
+    add(
+        "--context",
+        action="append",
+        metavar="NAME[=VALUE]",
+        help="a value of the space's context; with no value, it is the column of that name",
+    )
+    add("--budget", type=at_least(1), metavar="N", help="simulations a stage (default: 30)")
+    add("--replications", type=at_least(1), metavar="N", help="n for each (default: 100)")
+    add("--workers", type=at_least(1), default=1, metavar="N", help="processes that simulate")
+    add("--no-progress", action="store_true", help="show no progress bar")

@@ -1,0 +1,193 @@
+"""The user's problem file: running it, noticing changes to it, and simulating from it."""
+
+from __future__ import annotations
+
+import argparse
+import ast
+import contextlib
+import hashlib
+import multiprocessing
+import sys
+import traceback
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from botorch_regime.cli.console import Console
+from botorch_regime.cli.inputs import Inputs, read_number
+from botorch_regime.cli.options import pair
+from botorch_regime.data.files.cells import find_name
+from botorch_regime.online import SimulationError
+from botorch_regime.problem.objective import Objective
+from botorch_regime.problem.space import Space
+from botorch_regime.problem.variables import Choice
+from botorch_regime.regimes import RegimeModel, RegimeRegression
+
+_MODULE = "botorch_regime_problem"
+_NEEDED = {
+    "space": 'space = {"order": Integer(0, 100)}',
+    "objective": 'objective = Maximize("profit")',
+    "simulate": "def simulate(x, inputs, n): ...",
+}
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """A problem file that has been run.
+
+    Attributes:
+        module: What it defined.
+        digests: A digest of the code of its objective, of its model, and of all the rest with the
+            modules that it imports from its own folder. Comments and layout do not count.
+    """
+
+    path: Path
+    module: ModuleType
+    digests: dict[str, str]
+
+    @classmethod
+    def load(cls, path: Path, needs_simulator: bool = True) -> ProblemFile:
+        """Run the file and check what it defines."""
+        module = _run_file(path.resolve())
+        for name, example in _NEEDED.items() if needs_simulator else ():
+            if not hasattr(module, name):
+                raise ValueError(f"{path} does not define `{name}`. Add it, as in: {example}")
+        if needs_simulator and not callable(module.simulate):
+            raise ValueError(f"`simulate` in {path} must be a function of (x, inputs, n).")
+        return cls(path, module, _digests(path.resolve()))
+
+    @property
+    def space(self) -> Space:
+        """The variables."""
+        space = self.module.space
+        return space if isinstance(space, Space) else Space(space)
+
+    @property
+    def objective(self) -> Objective:
+        """What makes a decision good."""
+        return self.module.objective
+
+    @property
+    def model(self) -> RegimeModel:
+        """The file's regime model, or the default one."""
+        model = getattr(self.module, "model", None)
+        if model is not None and (isinstance(model, type) or not hasattr(model, "validate")):
+            raise ValueError(
+                f"`model` in {self.path} must be a regime model, such as RegimeRegression(); got "
+                f"{model!r:.60}. If it is part of the simulator, give it another name."
+            )
+        return RegimeRegression() if model is None else model
+
+    @property
+    def own_model(self) -> RegimeModel | None:
+        """The model if the file defines one, since a checkpoint may be unable to rebuild it."""
+        return self.model if getattr(self.module, "model", None) is not None else None
+
+    def given_context(self, texts: list[str] | None) -> dict[str, object]:
+        """The values of --context NAME=VALUE, each of its variable's type."""
+        context: dict[str, object] = {}
+        for given, text in (pair(text) for text in texts or () if "=" in text):
+            if not self.space.context:
+                raise ValueError(f"--context was given, but the space in {self.path} has none.")
+            name = find_name(given, self.space.context, "context")
+            if isinstance(variable := self.space.context[name], Choice):
+                options = {str(option): option for option in variable.options}
+                context[name] = options[find_name(text, options, f"{name!r} option")]
+            else:
+                context[name] = read_number(text, f"--context {name}")
+        return context
+
+    @contextlib.contextmanager
+    def simulating(
+        self, arguments: argparse.Namespace, inputs: Inputs, console: Console
+    ) -> Iterator[dict[str, Any]]:
+        """The optimizer's arguments that the options give, while its workers live."""
+        given = {"budget": arguments.budget, "num_replications": arguments.replications}
+        options: dict[str, Any] = {name: n for name, n in given.items() if n is not None}
+        options["progress"] = console.is_terminal and not arguments.no_progress
+        options |= {"simulator": self.module.simulate, "batch_size": arguments.workers}
+        pool = None
+        if arguments.workers > 1:
+            # A forked worker would keep the checkpoint's lock if the job were killed.
+            spawn, path = multiprocessing.get_context("spawn"), self.path.resolve()
+            pool = ProcessPoolExecutor(arguments.workers, spawn, _run_file, (path,))
+            options["simulator"] = _simulate_in_worker
+        try:
+            yield options | {"executor": pool}
+        except SimulationError as error:
+            if place := _place_in(self.path.resolve(), error.__cause__):
+                error.add_note(f"({place})")
+            if (width := inputs.values.shape[1]) > 1:
+                error.add_note(
+                    f"Each sample of the inputs has {width} columns; --column picks one."
+                )
+            raise
+        except SystemExit as stop:
+            raise ValueError(f"The simulator ended the program, with {stop.code!r}.") from stop
+        finally:
+            if pool is not None:
+                pool.shutdown(cancel_futures=True)
+
+
+def _run_file(path: Path) -> ModuleType:
+    source = path.read_bytes()
+    module = sys.modules[_MODULE] = ModuleType(_MODULE)
+    module.__file__ = str(path)
+    if str(path.parent) not in sys.path:  # as when Python runs a script
+        sys.path.append(str(path.parent))
+    try:
+        exec(compile(source, str(path), "exec", dont_inherit=True), module.__dict__)
+    except SyntaxError as error:
+        place = f"{Path(error.filename or path).name}, line {error.lineno}"
+        raise ValueError(f"{place}: this is not valid Python ({error.msg}).") from error
+    except (Exception, SystemExit) as error:
+        place = _place_in(path, error) or path.name
+        raise ValueError(f"{place}: {type(error).__name__}: {error}") from error
+    return module
+
+
+def _place_in(path: Path, error: BaseException | None) -> str:
+    frames = traceback.extract_tb(error.__traceback__) if error else []
+    lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+    return f"{path.name}, line {lines[-1]}" if lines else ""
+
+
+def _simulate_in_worker(x: object, inputs: object, n: int) -> object:
+    """By name, since the file's own function may be one that cannot be pickled."""
+    return sys.modules[_MODULE].simulate(x, inputs, n)
+
+
+def _digests(path: Path) -> dict[str, str]:
+    code: dict[str, list[str]] = {"objective": [], "model": [], "simulator": []}
+    files = [path]
+    for file in files:
+        tree = ast.parse(file.read_bytes())
+        for node in ast.walk(tree):
+            files += [other for other in _imported(node, file, path.parent) if other not in files]
+            if isinstance(node, ast.Module | ast.FunctionDef | ast.ClassDef) and ast.get_docstring(
+                node
+            ):
+                node.body = node.body[1:]
+        for statement in tree.body:
+            target = ast.unparse(statement.targets[0]) if isinstance(statement, ast.Assign) else ""
+            if getattr(statement, "module", None) != "botorch_regime":
+                part = target if file == path and target in code else "simulator"
+                code[part].append(ast.unparse(statement))
+    return {part: hashlib.sha256("\n".join(c).encode()).hexdigest() for part, c in code.items()}
+
+
+def _imported(node: ast.AST, file: Path, folder: Path) -> list[Path]:
+    """The files in `folder` that a statement of `file` imports."""
+    if isinstance(node, ast.ImportFrom):
+        folder = file.parents[node.level - 1] if node.level else folder
+        names = [node.module or "", *(f"{node.module or ''}.{each.name}" for each in node.names)]
+    else:
+        names = [each.name for each in node.names] if isinstance(node, ast.Import) else []
+    stems = [
+        folder.joinpath(*name.split(".")) for name in names if not name.startswith("botorch_regime")
+    ]
+    paths = [path for stem in stems for path in (Path(f"{stem}.py"), stem / "__init__.py")]
+    return [path for path in paths if path.is_file()]
