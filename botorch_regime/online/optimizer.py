@@ -16,7 +16,8 @@ from botorch.models.model import Model
 
 from botorch_regime.checks import read_count, read_device
 from botorch_regime.online.decision import Decision, Prediction
-from botorch_regime.online.execution import check_runners, run_stage
+from botorch_regime.online.execution.batch import Incidents
+from botorch_regime.online.execution.stage import check_runners, run_stage
 from botorch_regime.online.explain import predict
 from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.record import imports, tables
@@ -31,7 +32,7 @@ from botorch_regime.problem.region import Constraint
 from botorch_regime.problem.space import Space
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Simulator, Trial, describe
-from botorch_regime.regimes import Emission, RegimeModel, RegimePosterior
+from botorch_regime.regimes import Emission, RegimeModel, RegimePosterior, Series
 from botorch_regime.regimes.state import model_from_state
 
 
@@ -68,6 +69,8 @@ class RegimeOptimizer:
             uses the latest only.
         on_failure: "raise" stops at a simulation that raises or gives NaN. "skip" counts it
             against the budget, and keeps trials and decisions away from where failures cluster.
+        timeout: The seconds that one simulation may run. An overdue one is skipped as a failure,
+            whatever `on_failure` says, and its worker takes the next.
         checkpoint: A new file to save to after every result and every other change.
         progress: Whether a stage that takes over two seconds shows a progress bar.
         device: Where the GP and the acquisition compute, in float64; the CPU by default.
@@ -101,6 +104,7 @@ class RegimeOptimizer:
         max_points: int = 1000,
         memory: str = "sparse",
         on_failure: str = "raise",
+        timeout: float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool = True,
         device: torch.device | str | None = None,
@@ -127,10 +131,12 @@ class RegimeOptimizer:
             memory=memory,
             on_failure=on_failure,
             progress=progress,
+            timeout=timeout,
         )
         forecaster = Forecaster(regime_model, param_bounds, settings)
         self._run = Run(statement, settings, forecaster, read_device(device))
         self.simulator, self.executor = simulator, executor
+        self._incidents = Incidents()
         if checkpoint is not None:
             statement.to_state()  # refuses options of a Choice that could not be saved
             self._run.autosave = Autosave(checkpoint)
@@ -176,7 +182,7 @@ class RegimeOptimizer:
                 "design. Set `batch_size` to the number of workers.",
                 stacklevel=2,
             )
-        run_stage(self._run, self.simulator, self.executor)
+        run_stage(self._run, self.simulator, self.executor, self._incidents)
         return self._run.recommend()
 
     def ask(
@@ -294,7 +300,7 @@ class RegimeOptimizer:
 
         A new objective, or a new threshold in it, uses all simulations made so far: `recommend`
         then gives its decision. The settings that may change are `budget`, `num_replications`,
-        `acquisition`, `search`, `batch_size`, `on_failure` and `progress`.
+        `acquisition`, `search`, `batch_size`, `on_failure`, `timeout` and `progress`.
         """
         self._run.configure(changes, None if objective is None else read_objective(objective, None))
 
@@ -347,6 +353,11 @@ class RegimeOptimizer:
     def notes(self) -> dict[str, str]:
         """Text of your own, by name, that is saved with the run from the next save on."""
         return self._run.notes
+
+    @property
+    def series(self) -> Series | None:
+        """All data observed so far; None before the first."""
+        return self._run.forecaster.series
 
     @property
     def num_simulations(self) -> int:
@@ -438,6 +449,7 @@ class RegimeOptimizer:
         except (KeyError, IndexError, TypeError) as error:
             raise damaged(path, error) from error
         optimizer.simulator, optimizer.executor = simulator, executor
+        optimizer._incidents = Incidents()
         if objective is not None and objective != optimizer.problem.objective:
             optimizer.configure(objective=objective)
         return optimizer

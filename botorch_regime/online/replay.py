@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from botorch_regime.checks import read_count
 from botorch_regime.data.calendar import is_dated
@@ -22,6 +21,7 @@ from botorch_regime.online.record.ledger import Result
 from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.outputs import Outcome, SimulationError, read_outputs
 from botorch_regime.problem.trials import Inputs, Simulator, Trial, simulate
+from botorch_regime.progress import progress_bar
 from botorch_regime.regimes import (
     Emission,
     RecentWindow,
@@ -104,7 +104,7 @@ def backtest(
     history = _History.read(series, start, covariates, context, runs[AWARE].optimizer)
     judge = _Judge(simulator, score, num_replications, seeds)
 
-    for stage in tqdm(range(start, series.num_stages), "backtest", disable=not progress, delay=2):
+    for stage in progress_bar("backtest", range(start, series.num_stages), show=progress):
         for name, method in list(runs.items()):
             try:
                 decision = method.decide(history, stage, is_tested=name == AWARE)

@@ -194,7 +194,9 @@ class Run:
             raise ValueError(f"Trial {trial_id} is unknown: this optimizer never asked for it.")
         return trial_id
 
-    def record(self, trial_id: int, result: Outcome | SimulationError) -> SimulationError | None:
+    def record(
+        self, trial_id: int, result: Outcome | SimulationError, *, must_skip: bool = False
+    ) -> SimulationError | None:
         """Keep a result. A failure is kept and returned if failures are skipped, or else raised."""
         if not isinstance(result, SimulationError):
             try:
@@ -204,7 +206,7 @@ class Run:
             else:
                 self.finish(trial_id, result)
                 return None
-        if self.settings.on_failure == "raise":
+        if self.settings.on_failure == "raise" and not must_skip:
             raise result
         self.finish(trial_id, {})
         logger.info("Skipped a failure. %s", result)

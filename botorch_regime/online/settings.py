@@ -1,7 +1,9 @@
 """The optimizer's scalar settings, their limits, and the random streams of its seed."""
 
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from enum import IntEnum
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ _ADJUSTABLE = (
     "search",
     "batch_size",
     "on_failure",
+    "timeout",
     "progress",
 )
 
@@ -61,12 +64,14 @@ class Settings:
     memory: str
     on_failure: str
     progress: bool
+    timeout: float | None = None
     maximize: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.progress, bool | np.bool_):
             raise TypeError(f"`progress` must be True or False; got {self.progress!r}.")
         self.progress = bool(self.progress)
+        self.timeout = _read_timeout(self.timeout)
         for name, limits in _COUNT_LIMITS.items():
             setattr(self, name, read_count(getattr(self, name), name, *limits))
         check_choice(self.acquisition, "acquisition", ["ei", "kg", "random"])
@@ -90,3 +95,14 @@ class Settings:
         """A generator that depends on the seed and the counters alone, so none needs saving."""
         key = (int(stream), *counters)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+
+def _read_timeout(timeout: object) -> float | None:
+    seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+    if seconds is None:
+        return None
+    if isinstance(seconds, bool | np.timedelta64) or not isinstance(seconds, Real):
+        raise TypeError(f"`timeout` must be a number of seconds, or None; got {timeout!r}.")
+    if not float(seconds) > 0:
+        raise ValueError(f"`timeout` must be above 0 seconds, or None for no limit; got {timeout}.")
+    return float(seconds)

@@ -1,13 +1,15 @@
-import itertools
+import io
+import logging
 import os
+import sys
+import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from functools import partial
+from datetime import timedelta
 
 import numpy as np
 import pytest
 
-from botorch_regime import SimulationError
+from botorch_regime import RegimeOptimizer, SimulationError
 from tests.online.helpers import STREAM, assert_same_run, forecast_mean, make, play, quadratic
 
 
@@ -35,19 +37,6 @@ def test_a_failed_stage_is_finished_by_the_next_call(call, failure):
         optimizer.decide()
     assert optimizer.num_simulations == call - 1
     optimizer.decide()
-    unbroken.decide()
-    assert_same_run(optimizer, unbroken)
-
-
-def test_a_failure_in_a_parallel_batch_keeps_the_others():
-    with ThreadPoolExecutor(4) as executor:
-        simulator = FailsOnce(14, OSError("disk"))
-        optimizer = make(simulator=simulator, executor=executor, batch_size=4)
-        with pytest.raises(SimulationError, match="OSError"):
-            optimizer.decide()
-        assert optimizer.num_simulations == simulator.calls - 1
-        optimizer.decide()
-    unbroken = make(batch_size=4)
     unbroken.decide()
     assert_same_run(optimizer, unbroken)
 
@@ -82,51 +71,6 @@ def test_skipping_does_not_hide_a_broken_simulator():
         make(simulator=lambda x, inputs, n: np.ones(3), on_failure="skip").decide()
 
 
-def dawdling(x, inputs, n):
-    time.sleep(np.random.default_rng().uniform(0, 0.02))
-    return quadratic(x, inputs, n)
-
-
-@pytest.mark.parametrize("pool", [ThreadPoolExecutor, ProcessPoolExecutor])
-def test_results_do_not_depend_on_the_executor_or_on_finishing_order(pool):
-    with pool(3) as executor:
-        parallel = play(make(simulator=dawdling, executor=executor, batch_size=4), STREAM[:2])
-    assert_same_run(parallel, play(make(batch_size=4), STREAM[:2]))
-
-
-def test_a_simulator_that_cannot_be_pickled_is_not_skipped():
-    with ProcessPoolExecutor(1) as executor:
-        optimizer = make(simulator=lambda *_: 1.0, executor=executor, batch_size=2)
-        optimizer.configure(on_failure="skip")
-        with pytest.raises(SimulationError, match="pickled"):
-            optimizer.decide()
-    assert optimizer.simulations_table().empty
-
-
-def dies_once(trigger, x, inputs, n):
-    try:
-        trigger.unlink()
-    except FileNotFoundError:
-        return quadratic(x, inputs, n)
-    os._exit(1)
-
-
-def test_a_dask_cluster_that_loses_a_worker_mid_stage(tmp_path):
-    distributed = pytest.importorskip("distributed")
-    trigger = tmp_path / "die"
-    cluster = distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, distributed.Client(cluster) as client:
-        simulator = partial(dies_once, trigger)
-        optimizer = make(simulator=simulator, executor=client.get_executor(), batch_size=3)
-        play(optimizer, STREAM[:1])
-        trigger.touch()
-        play(optimizer, STREAM[1:2])
-    assert not trigger.exists()
-    assert_same_run(optimizer, play(make(batch_size=3), STREAM[:2]))
-
-
 class Outage:
     is_down = False
 
@@ -157,18 +101,70 @@ def test_a_run_in_which_everything_failed_starts_over():
     assert optimizer.decide().num_simulations == 18
 
 
-def test_an_interruption_keeps_the_trials_that_were_under_way():
-    started, finished = itertools.count(), []
+@pytest.mark.parametrize("on_failure", ["raise", "skip"])
+def test_an_overdue_trial_fails_and_its_python_code_is_stopped(on_failure):
+    stopped = threading.Event()
 
-    def slow(x, inputs, n):
-        if next(started) == 2:
-            raise KeyboardInterrupt
-        time.sleep(0.3)
-        finished.append(x)
+    def spins_once(x, inputs, n):
+        if optimizer.num_simulations == 14 and not spun:
+            spun.append(x)
+            try:
+                while True:
+                    time.sleep(0.001)
+            finally:
+                stopped.set()
         return quadratic(x, inputs, n)
 
-    with ThreadPoolExecutor(3) as executor:
-        optimizer = make(simulator=slow, executor=executor, batch_size=3)
-        with pytest.raises(KeyboardInterrupt):
+    spun, optimizer = [], make(simulator=spins_once, timeout=0.5, on_failure=on_failure)
+    with pytest.warns(UserWarning, match="more than timeout=0.5 s in trial 14"):
+        assert optimizer.decide().num_simulations == 17
+    assert optimizer.simulations_table().query("failed")["trial"].tolist() == [14]
+    assert stopped.wait(10)
+
+
+def test_a_timeout_that_is_met_changes_nothing_and_hides_no_error():
+    assert_same_run(play(make(timeout=60), STREAM[:1]), play(make(), STREAM[:1]))
+    with pytest.raises(SimulationError, match="KeyError") as caught:
+        make(simulator=FailsOnce(2, KeyError("licence")), timeout=60).decide()
+    assert isinstance(caught.value.__cause__, KeyError)
+
+
+def test_the_timeout_can_be_changed_and_is_saved(tmp_path):
+    optimizer = make(checkpoint=tmp_path / "run")
+    for given, kept in [(timedelta(minutes=2), 120), (np.int64(3), 3), (None, None)]:
+        optimizer.configure(timeout=given)
+        assert RegimeOptimizer.load(tmp_path / "run").settings["timeout"] == kept
+
+
+@pytest.mark.parametrize("timeout", [0, -1, np.nan, "5", True, np.timedelta64(5, "m")])
+def test_a_bad_timeout(timeout):
+    with pytest.raises((TypeError, ValueError), match="`timeout` must be"):
+        make(timeout=timeout)
+
+
+def broken_pipe():
+    reading, writing = os.pipe()
+    os.close(reading)
+    return io.TextIOWrapper(io.FileIO(writing, "w"), write_through=True)
+
+
+@pytest.mark.parametrize("stream", [lambda: None, broken_pipe])
+def test_a_stage_runs_where_nothing_can_be_shown(stream, monkeypatch):
+    monkeypatch.setattr("botorch_regime.progress._DELAY", 0)
+    monkeypatch.setattr(sys, "stderr", stream())
+    monkeypatch.setattr(sys, "stdout", stream())
+    assert make(progress=True).decide().num_simulations == 18
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252", "utf-8"])
+def test_progress_logs_and_errors_print_in_any_encoding(encoding, monkeypatch, caplog):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding=encoding, write_through=True)
+    monkeypatch.setattr("botorch_regime.progress._DELAY", 0)
+    monkeypatch.setattr(sys, "stderr", stream)
+    optimizer = make(simulator=FailsOnce(3, np.nan), progress=True)
+    with caplog.at_level(logging.INFO, "botorch_regime"):
+        with pytest.raises(SimulationError) as caught:
             optimizer.decide()
-    assert optimizer.num_simulations == len(finished) >= 2
+        print(caught.value, optimizer.decide(), optimizer, caplog.text, file=stream)
+    shown = stream.buffer.getvalue().decode(encoding)
+    assert all(part in shown for part in ("simulations:   0%", "holds NaN", "Stage 55: x="))

@@ -1,0 +1,1 @@
+"""Run a stage's trials, here or on an executor, without losing a finished one."""

@@ -1,0 +1,217 @@
+"""A batch of trials on an executor. However it ends, what finished is kept."""
+
+from __future__ import annotations
+
+import queue
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future
+from dataclasses import dataclass, field
+
+from botorch_regime.online.execution.worker import POLL, Overdue, Raised, Task
+from botorch_regime.online.interrupts import uninterrupted
+from botorch_regime.online.run import logger
+from botorch_regime.online.settings import Settings
+from botorch_regime.problem.outputs import Outcome, SimulationError
+from botorch_regime.problem.trials import Simulator, Trial, describe
+
+Report = Callable[[Trial, Outcome | SimulationError], None]
+"""Takes each result or failure as it comes. It raises to stop the batch."""
+
+# Seconds past the timeout for a worker to say that its trial is overdue. It may be starting up.
+_GRACE = 30.0
+_RENEW = "Finished results are kept: set `optimizer.executor` to a new one and call `decide` again."
+
+
+@dataclass
+class Incidents:
+    """What one batch learns about the workers, for later ones.
+
+    Attributes:
+        suspects: Trials that were under way when a worker died. Each next runs alone.
+        stuck: Trials that were given up and may still hold a worker, with their executors.
+    """
+
+    suspects: set[int] = field(default_factory=set)
+    stuck: list[tuple[Executor, Future[Outcome | Raised]]] = field(default_factory=list)
+
+
+class Batch:
+    """Submits trials, and reports each as it ends. The first error stops those not yet begun."""
+
+    def __init__(
+        self, executor: Executor, settings: Settings, incidents: Incidents, report: Report
+    ) -> None:
+        self.executor, self.settings, self.incidents = executor, settings, incidents
+        self.report = report
+        self._waiting: dict[Future[Outcome | Raised], Trial] = {}
+        # Callbacks, because `concurrent.futures.wait` sleeps through a cancellation.
+        self._ended: queue.SimpleQueue[Future[Outcome | Raised]] = queue.SimpleQueue()
+        self._errors: dict[int, BaseException] = {}
+        self._lost: list[tuple[Trial, BaseException]] = []
+        self._interruption: BaseException | None = None
+        self._last_news = time.monotonic()
+        # The standard pools and loky's keep it there; the interface has no word for it.
+        self._num_workers: int = getattr(executor, "_max_workers", settings.batch_size)
+
+    def run(self, simulator: Simulator, trials: Sequence[Trial]) -> None:
+        try:
+            try:
+                self._submit(simulator, trials)
+                self._wait()
+            except BaseException as interruption:
+                self._interruption = interruption
+                if not all(future.done() for future in self._waiting):
+                    logger.warning(
+                        "Waiting for running simulations; interrupt again to abandon them."
+                    )
+                self._wait()
+        finally:
+            for future in list(self._waiting):  # any that a second interruption left
+                if future.done():
+                    self._collect(future)
+                else:
+                    future.cancel()
+        if self._interruption is not None:
+            raise self._interruption
+        if self._lost:
+            raise self._death(is_alone=len(trials) == 1)
+        if self._errors:
+            errors = [self._errors[trial_id] for trial_id in sorted(self._errors)]
+            raise next((error for error in errors if not isinstance(error, Exception)), errors[0])
+
+    def _submit(self, simulator: Simulator, trials: Sequence[Trial]) -> None:
+        for trial in trials:
+            with uninterrupted():
+                try:
+                    future = self.executor.submit(Task(simulator, trial, self.settings.timeout))
+                except Exception as error:
+                    self._errors[trial.id] = _not_run(trial, error)
+                    return
+                self._waiting[future] = trial
+                future.add_done_callback(self._ended.put)
+        self._last_news = time.monotonic()
+
+    def _wait(self) -> None:
+        while self._waiting:
+            is_stopping = self._errors or self._lost or self._interruption is not None
+            # Dask's futures never say that they run, and cancelling one that does would drop it.
+            if is_stopping and any(future.running() for future in self._waiting):
+                for future in self._waiting:
+                    future.cancel()
+            try:
+                ended = [self._ended.get(timeout=POLL)]
+            except queue.Empty:
+                ended = [future for future in self._waiting if future.done()]
+                if not ended and _is_closed(self.executor):
+                    for future in self._waiting:
+                        future.cancel()
+                elif not ended:
+                    self._give_up_if_stuck()
+            for future in ended:
+                self._collect(future)
+
+    def _collect(self, future: Future[Outcome | Raised]) -> None:
+        with uninterrupted():
+            if (trial := self._waiting.pop(future, None)) is None:
+                return
+            if future.cancelled():
+                if not self._errors:
+                    self._errors[trial.id] = SimulationError(
+                        f"The executor cancelled {describe(trial)}, as it does when it is shut "
+                        f"down. {_RENEW}"
+                    )
+            elif (error := future.exception()) is None:
+                result = future.result()
+                self._take(trial, result.error if isinstance(result, Raised) else result)
+            elif isinstance(error, BrokenExecutor):
+                self._lost.append((trial, error))
+            elif type(error).__name__ == "KilledWorker":  # Dask has tried it on several workers
+                self._take(trial, _killed(trial, error))
+            else:
+                self._errors[trial.id] = _not_run(trial, error)
+            self._last_news = time.monotonic()
+
+    def _take(self, trial: Trial, result: Outcome | BaseException) -> None:
+        self.incidents.suspects.discard(trial.id)
+        if isinstance(result, BaseException) and self._interruption is not None:
+            return  # Ctrl-C also ends a program that the simulator calls
+        if isinstance(result, BaseException) and not isinstance(result, SimulationError):
+            self._errors[trial.id] = result
+            return
+        try:
+            self.report(trial, result)
+        except Exception as error:
+            self._errors[trial.id] = error
+
+    def _give_up_if_stuck(self) -> None:
+        """A worker cannot keep time while compiled code holds its interpreter's lock."""
+        timeout, stuck = self.settings.timeout, self.incidents.stuck
+        if timeout is None or time.monotonic() - self._last_news < timeout + _GRACE:
+            return
+        stuck[:] = [(own, f) for own, f in stuck if own is self.executor and not f.done()]
+        if len(stuck) >= self._num_workers:
+            self._errors[-1] = SimulationError(
+                f"Every worker is held by an overdue trial that cannot be stopped. {_RENEW}"
+            )
+            for future in self._waiting:
+                future.cancel()
+            self._waiting.clear()
+        elif oldest := next((future for future in self._waiting if future.running()), None):
+            stuck.append((self.executor, oldest))
+            trial = self._waiting.pop(oldest)
+            self._take(trial, Overdue.of(trial, timeout))
+        self._last_news = time.monotonic()
+
+    def _death(self, is_alone: bool) -> SimulationError:
+        """A pool fails all its trials when one worker dies, and does not say whose it was."""
+        self._lost.sort(key=lambda lost: lost[0].id)
+        first, cause = self._lost[0]
+        if is_alone and first.id in self.incidents.suspects:
+            error = _killed(first, cause)
+            if self.settings.on_failure == "skip":
+                self._take(first, error)
+                return SimulationError(f"{error} It now counts as failed. {_RENEW}")
+            error.add_note(f"`cancel({first.id}, failed=True)` gives it up. {_RENEW}")
+            return error
+        suspects = [trial for trial, _ in self._lost[: self._num_workers]]
+        self.incidents.suspects.update(trial.id for trial in suspects)
+        error = SimulationError(
+            f"A worker died during {' or '.join(map(describe, suspects[:4]))}"
+            f"{' or another' * (len(suspects) > 4)}. The simulator crashed or ran out of memory, "
+            'or else the worker could not start: a script needs `if __name__ == "__main__":`, and '
+            f"a simulator that workers can import. {_RENEW} Those trials will run one at a time."
+        )
+        error.__cause__ = cause
+        return error
+
+
+def _is_closed(executor: Executor) -> bool:
+    """Whether it is that of a Dask client which has closed, and may never settle its futures."""
+    return getattr(getattr(executor, "_client", None), "status", None) == "closed"
+
+
+def _killed(trial: Trial, cause: BaseException) -> SimulationError:
+    error = SimulationError(
+        f"More than one worker died during {describe(trial)}: the simulator crashes or runs out "
+        "of memory there."
+    )
+    error.__cause__ = cause
+    return error
+
+
+def _not_run(trial: Trial, cause: BaseException) -> SimulationError:
+    """The executor's own failure. It is not the point's fault, so it is never skipped."""
+    words = f"{cause!r} {cause.__cause__!r}".lower()
+    if isinstance(cause, BrokenExecutor):
+        remedy = f"One of its workers has died. {_RENEW}"
+    elif "pickl" in words or "serializ" in words:
+        remedy = (
+            "Worker processes need a simulator that can be pickled, such as a function at the top "
+            "of a module."
+        )
+    else:
+        remedy = _RENEW
+    error = SimulationError(f"The executor could not run {describe(trial)}: {cause!r}. {remedy}")
+    error.__cause__ = cause
+    return error

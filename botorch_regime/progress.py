@@ -1,0 +1,45 @@
+"""A progress bar that can never stop the work that it shows."""
+
+import contextlib
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from tqdm.auto import tqdm
+
+_DELAY = 2.0  # seconds before a bar appears
+
+
+class _Stderr:
+    """Standard error, which may be absent (as under pythonw), closed, full or a broken pipe."""
+
+    def __init__(self) -> None:
+        self._stream = sys.stderr
+
+    def write(self, text: str) -> None:
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            self._stream.write(text)
+            self._stream.flush()
+
+    def flush(self) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        # From `encoding` and `fileno`, tqdm learns which characters to draw, and how many.
+        return getattr(self._stream, name)
+
+
+def progress_bar(
+    label: str, items: Iterable[Any] | None = None, *, total: int | None = None, show: bool = True
+) -> tqdm:
+    """A bar over `items`, or up to `total`, that appears if the work takes over two seconds."""
+    return tqdm(
+        items,
+        desc=label,
+        total=total,
+        file=_Stderr(),
+        dynamic_ncols=True,
+        delay=_DELAY,
+        leave=False,
+        disable=not show,
+    )
