@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from functools import partial
 
 from botorch_regime.benchmarks.inventory import inventory_2, inventory_4
 from botorch_regime.benchmarks.lot_size import lot_size
@@ -12,7 +13,25 @@ from botorch_regime.benchmarks.portfolio import portfolio_hml, portfolio_smb
 from botorch_regime.benchmarks.problem import Problem
 from botorch_regime.benchmarks.quadratic import exponential, gaussian
 from botorch_regime.benchmarks.revenue import revenue
+from botorch_regime.benchmarks.stress import coupled, walls
 
+STRESS_PROBLEMS: dict[str, Callable[..., Problem]] = {
+    "network-13": coupled.network,
+    "production-12": coupled.production,
+    "bowl-8": coupled.bowl,
+    "lots-10": partial(walls.lots, 10, 1, 500),
+    "lots-20": partial(walls.lots, 20, 0.1, 3000),
+    "capacities-6": walls.capacities,
+    "loads-8": walls.loads,
+    "mixed-12": walls.mixed_walls,
+    "queues-4": walls.queues,
+    "wide-3": walls.wide,
+    "valley": coupled.valley,
+    "penalty-1": partial(coupled.penalty, 1),
+    "penalty-4": partial(coupled.penalty, 4),
+    "newsvendors-5": partial(walls.newsvendors, 5),
+    "newsvendors-50": partial(walls.newsvendors, 50),
+}
 PROBLEMS: dict[str, Callable[..., Problem]] = {
     "exponential": exponential,
     "gaussian": gaussian,
@@ -23,6 +42,7 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
     "revenue": revenue,
     "multimodal": multimodal,
     "lot-size": lot_size,
+    **STRESS_PROBLEMS,
 }
 _LABELLED = ("inventory-2", "inventory-4")
 
@@ -32,7 +52,8 @@ def get_problem(name: str, regimes: str | os.PathLike | None = None) -> Problem:
 
     Args:
         name: `exponential`, `gaussian`, `inventory-2`, `inventory-4`, `portfolio-smb`,
-            `portfolio-hml`, `revenue`, `multimodal` or `lot-size`.
+            `portfolio-hml`, `revenue`, `multimodal`, `lot-size`, or one of the stress problems
+            that the manual lists, such as `network-13`.
         regimes: For an inventory problem, a file of monthly regime labels to use in place of
             the default ones.
     """

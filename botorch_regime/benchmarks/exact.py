@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
@@ -33,27 +33,48 @@ def minimize_on_box(
     starts = starts[np.argsort(values[starts])][:_MAX_STARTS]
     # L-BFGS-B has absolute tolerances, so it must not see the function's units.
     offset, scale = values.min(), np.median(values) - values.min() or 1.0
+    searches = [
+        _descend(lambda U: (function(lower + width * U) - offset) / scale, cover[start], 0.0, 1.0)
+        for start in starts
+    ]
+    x = lower + width * min(searches, key=lambda search: search[1])[0]
+    return x, float(function(x[None])[0])
+
+
+def minimize_from(
+    function: Callable[[np.ndarray], np.ndarray], bounds: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The same for a function with one minimum, by descent from a `guess` of the right size."""
+    units = np.minimum(np.abs(guess), np.abs(bounds - guess).min(axis=0))
+    scale = abs(function(guess[None])[0]) or 1.0
+    x = units * _descend(lambda U: function(units * U) / scale, guess / units, *bounds / units)[0]
+    return x, float(function(x[None])[0])
+
+
+def _descend(
+    function: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+    lower: np.ndarray | float,
+    upper: np.ndarray | float,
+) -> tuple[np.ndarray, float]:
+    dim = len(start)
     steps = _STEP * np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)])
 
     def value_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
-        probes = np.clip(point + steps, 0, 1)
-        scaled = (function(lower + width * probes) - offset) / scale
+        probes = np.clip(point + steps, lower, upper)
+        values = function(probes)
         spans = np.diagonal(probes[1 : dim + 1] - probes[dim + 1 :])
-        return scaled[0], (scaled[1 : dim + 1] - scaled[dim + 1 :]) / spans
+        return values[0], (values[1 : dim + 1] - values[dim + 1 :]) / spans
 
-    searches = [
-        minimize(
-            value_and_gradient,
-            cover[start],
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(0, 1)] * dim,
-            options={"ftol": 1e-13, "gtol": 1e-8},
-        )
-        for start in starts
-    ]
-    x = lower + width * min(searches, key=lambda search: search.fun).x
-    return x, float(function(x[None])[0])
+    result = minimize(
+        value_and_gradient,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds(lower, upper),
+        options={"ftol": 1e-13, "gtol": 1e-8, "maxiter": 200},
+    )
+    return result.x, result.fun
 
 
 @cache

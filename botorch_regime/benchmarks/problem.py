@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from botorch_regime.benchmarks.exact import minimize_on_box
+from botorch_regime.benchmarks.exact import minimize_from, minimize_on_box
 from botorch_regime.benchmarks.streams import Source, Stream
 from botorch_regime.online import RegimeOptimizer
 from botorch_regime.regimes import Emission
@@ -35,6 +35,9 @@ class Problem:
         decision_names: What each column of x means, for figures.
         realised_return: For real returns, where no regime is known: the return in percent of a
             decision, given the stage's row of data.
+        guess: For a problem with one optimum, a decision near it, with no zero in it. Scoring
+            descends from there, since a cover of the box is of no use with many decisions.
+            The optimizer never sees it.
     """
 
     name: str
@@ -50,6 +53,7 @@ class Problem:
     options: Mapping[str, Any] = field(default_factory=dict)
     decision_names: tuple[str, ...] = ()
     realised_return: Callable[[np.ndarray, np.ndarray], float] | None = None
+    guess: ArrayLike | None = None
 
     @property
     def sign(self) -> int:
@@ -95,11 +99,16 @@ class Problem:
     def optimum(self, weights: ArrayLike, params: ArrayLike) -> tuple[np.ndarray, float]:
         """Return the decision that is best for `objective` in the box, and its value."""
         weights, params = np.asarray(weights), np.asarray(params)
-        x, cost = minimize_on_box(
-            lambda X: self.sign * self.objective(X, weights, params),
-            np.asarray(self.bounds, dtype=float),
-        )
-        return x, self.sign * cost
+        bounds = np.asarray(self.bounds, dtype=float)
+
+        def cost(X: np.ndarray) -> np.ndarray:
+            return self.sign * self.objective(X, weights, params)
+
+        if self.guess is None:
+            x, least = minimize_on_box(cost, bounds)
+        else:
+            x, least = minimize_from(cost, bounds, np.asarray(self.guess, dtype=float))
+        return x, self.sign * least
 
     def optimizer(self, regime_model: Any, **options: Any) -> RegimeOptimizer:
         """Return the loop for this problem; `options` override the problem's own."""
