@@ -102,7 +102,9 @@ def report(folder: Path) -> str:
             for part in (own[own["stage"] == 1], own[own["stage"] >= 4])
         )
         if len(later):
-            cells = [f"{first[solver].mean():.2f}, {later[solver].mean():.2f}" for solver in solvers]
+            cells = [
+                f"{first[solver].mean():.2f}, {later[solver].mean():.2f}" for solver in solvers
+            ]
             lines.append([name, str(case.dim), str(len(later)), *cells, verdict(later)])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 

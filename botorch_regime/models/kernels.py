@@ -95,7 +95,8 @@ class Term:
                 # Two Gaussian factors are one Gaussian kernel, at half the cost.
                 a, b = (torch.cat([f.scaled(v[..., :d]), g.scaled(v[..., d:])], -1) for v in (a, b))
                 return self.scale * gaussian(a, b)
-        on_x = self.on_x(a[..., :d], b[..., :d])
+        x = a[..., :d]
+        on_x = self.on_x(x, x if a is b else b[..., :d])
         return self.scale * on_x * self.on_params(a[..., d:], b[..., d:])
 
 

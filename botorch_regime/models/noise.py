@@ -44,9 +44,14 @@ class LocalAverage:
 
     def _average(self, points: Tensor, skip: int = 0) -> Tensor:
         centre = self.points[0]
-        distances = squared_distance(*((p - centre) / self.scale for p in (points, self.points)))
+        asked, known = ((p - centre) / self.scale for p in (points, self.points))
         count = min(self.neighbours + 1 + skip, len(self.points))
-        nearest, index = (part[:, skip:] for part in distances.topk(count, largest=False))
+        with torch.no_grad():
+            distances = squared_distance(asked, known)
+            nearest, index = (part[:, skip:] for part in distances.topk(count, largest=False))
+        if asked.requires_grad:
+            # Only the neighbours' distances have a gradient, which spares the backward pass.
+            nearest = (asked.unsqueeze(-2) - known[index]).square().sum(-1)
         # The weight falls to nothing at the last neighbour, so a change of neighbours is no jump.
         weights = (1 - nearest / nearest[:, -1:].clamp_min(1e-12)).square() + 1e-12
         return (weights * self.values[index]).sum(-1) / weights.sum(-1)

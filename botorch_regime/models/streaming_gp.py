@@ -10,7 +10,7 @@ from botorch.models.model import Model
 from botorch.posteriors import Posterior
 from torch import Tensor
 
-from botorch_regime.models.hyperparameters import Hyperparameters
+from botorch_regime.models.loop.hyperparameters import Hyperparameters
 from botorch_regime.models.noise import local_noise
 from botorch_regime.models.posterior import checked_points, gaussian_posterior
 from botorch_regime.models.process import Process, Summary
@@ -67,7 +67,7 @@ class StreamingGP(Model):
         summary = None
         if self.summary_root is not None:
             summary = Summary(self.summary_root, self.summary_loadings)
-        prior = self._hyperparameters().prior(self.param_dim)
+        prior = self._hyperparameters().prior()
         return Process(prior, self.points, self.root, self.innovations, summary)
 
     def posterior(

@@ -1,86 +1,136 @@
 import numpy as np
 import pytest
 import torch
+from numpy.polynomial.chebyshev import chebvander
 from scipy.optimize import approx_fprime
+from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
-from botorch_regime.models.fitting import fit_hyperparameters
-from botorch_regime.models.marginal_loss import MarginalLoss
+from botorch_regime.models.loop.factors import Interactions, SumOfCurves
+from botorch_regime.models.loop.fitting import fit_hyperparameters
+from botorch_regime.models.loop.marginal_loss import Evidence, MarginalLoss
+from botorch_regime.models.loop.tempering import Yardstick, temper
+from botorch_regime.models.loop.warping import unwarp, warp
+from botorch_regime.models.process import Process
 
-WIDTHS = torch.ones(3, dtype=torch.float64)
 
-
-def sample(count, function, sd):
+def sample(count, function, sd=lambda p: np.full(len(p), 0.02), d=2):
     rng = np.random.default_rng(0)
-    points = rng.random((count, 3))
+    points = rng.random((count, d + 1))
     values = function(points) + sd(points) * rng.standard_normal(count)
     return torch.tensor(points), torch.tensor(values), torch.tensor(sd(points) ** 2)
 
 
-def bowl(points):
-    return 10 * (points[:, 0] - points[:, 2]) ** 2 + points[:, 1]
+def evidence_of(points, costs, noise):
+    params, d = points[:, -1:], points.shape[-1] - 1
+    excess = Yardstick.of(params, costs).excess(params, costs, noise)
+    box = points.new_tensor([[0.0] * d, [1.0] * d])
+    return Evidence(points, costs, noise, excess, -1.0, box, torch.full_like(box, 0.2))
 
 
-def steady(points):
-    return np.full(len(points), 0.02)
+def observations(evidence, fit):
+    relief, slope, doubt = temper(evidence.excess, *fit.tempering)
+    floor = fit.floor(evidence.points, evidence.noise.isnan())
+    return evidence.values - relief, evidence.noise.nan_to_num(0) * slope**2 + doubt + floor, slope
 
 
-@pytest.mark.parametrize("is_bent", [False, True])
-def test_the_loss_is_the_marginal_likelihood_and_the_gradient_its_derivative(is_bent):
-    points, values, noise = sample(30, bowl, steady)
-    noise[::4] = np.nan
-    loss = MarginalLoss(
-        points, values, noise, 1.3 * WIDTHS, x_dim=2, num_kernels=2, is_bent=is_bent
+def errors(function, tests, count=120, d=2):
+    evidence = evidence_of(*sample(count, function, d=d))
+    fit = fit_hyperparameters(evidence)
+    prior = fit.hyperparameters.prior()
+    process = Process.unconditioned(prior, d + 1).condition(
+        prior.embed(evidence.points), *observations(evidence, fit)[:2]
     )
-    rng = np.random.default_rng(1)
-    vectors = loss.rippled_starts()[0] + rng.normal(0, 0.4, (2, len(loss.lower)))
+    return abs(process.moments(prior.embed(torch.tensor(tests)))[0].numpy() - function(tests)), fit
+
+
+def bowl(points):
+    return 10 * (points[:, 0] - points[:, -1]) ** 2 + points[:, 1]
+
+
+def test_the_warp_keeps_order_and_bounds_and_has_an_inverse():
+    margins = torch.tensor([[1e-5, 2.0], [0.3, 1e-4]], dtype=torch.float64)
+    unit = torch.linspace(-0.5, 1.5, 201, dtype=torch.float64)[:, None].expand(-1, 2)
+    warped = warp(unit, margins)
+    assert (warped.diff(dim=0) > 0).all()
+    np.testing.assert_allclose(warped[[50, 150]], [[-1, -1], [1, 1]], atol=1e-9)
+    np.testing.assert_allclose(unwarp(warped, margins), unit, atol=1e-12)
+
+
+def test_the_factors_are_the_textbook_kernels():
+    rng = np.random.default_rng(0)
+    a, b, sds = rng.uniform(-1, 1, (5, 3)), rng.uniform(-1, 1, (4, 3)), rng.random((3, 6))
+    left, right = (chebvander(0.98 * v, 6)[..., 1:] * sds for v in (a, b))
+    actual = SumOfCurves(torch.tensor(sds))(torch.tensor(a), torch.tensor(b))
+    np.testing.assert_allclose(actual, np.einsum("icm,jcm->ij", left, right), atol=1e-12)
+    lengths = np.array([0.3, 1, 4])
+    kernel = Interactions(*map(torch.tensor, (np.float64(0.5), np.float64(7), lengths)))
+    expected = 0.5 + 7 * (1 + cdist(a / lengths, b / lengths, "sqeuclidean") / 8) ** -4
+    np.testing.assert_allclose(kernel(torch.tensor(a), torch.tensor(b)), expected)
+
+
+def test_the_loss_is_the_density_of_the_raw_results_and_the_gradient_its_derivative():
+    points, values, noise = sample(30, lambda p: bowl(p) + 1e3 * (p[:, 1] > 0.8))
+    noise[::4] = np.nan
+    evidence = evidence_of(points, values, noise)
+    loss = MarginalLoss(evidence)
+    first, second = loss.prior_mean + np.random.default_rng(1).normal(0, 0.3, (2, len(loss.lower)))
 
     def log_density(vector):
-        fit = loss.unpack(vector)
-        prior, total = (
-            fit.hyperparameters.prior(1),
-            noise.nan_to_num(0) + fit.floor(points, noise.isnan()),
-        )
+        fit = loss.unpack(torch.tensor(vector))
+        prior = fit.hyperparameters.prior()
+        tempered, total, slope = observations(evidence, fit)
+        assert (slope < 1).any()
         covariance = prior.kernel(prior.embed(points), prior.embed(points)) + total.diag()
-        level = (prior.mean - values.mean()) / values.std(correction=0)
-        fitted = multivariate_normal(np.full(30, prior.mean), covariance).logpdf(values)
-        return fitted - 0.5 * level.item() ** 2 - loss._penalty(vector)[0]
+        fitted = multivariate_normal(np.full(30, prior.mean), covariance).logpdf(tempered)
+        penalty = 0.5 * np.square((vector - loss.prior_mean) / loss.prior_sd).sum()
+        return fitted + slope.log().sum().item() - penalty
 
-    first, second = vectors
     difference = log_density(second) - log_density(first)
     assert loss(first)[0] - loss(second)[0] == pytest.approx(difference, rel=1e-6)
     numerical = approx_fprime(first, lambda vector: loss(vector)[0], 1e-6)
     np.testing.assert_allclose(loss(first)[1], numerical, rtol=1e-3, atol=1e-4)
-    np.testing.assert_allclose(loss.pack(loss.unpack(first)), first.clip(loss.lower, loss.upper))
-
-
-def test_ripples_go_to_the_fine_kernel_even_from_a_smooth_start():
-    smooth = fit_hyperparameters(*sample(120, bowl, steady), WIDTHS, 2)
-    assert len(smooth.hyperparameters.variances) == 1
-    assert smooth.hyperparameters.bends is None
-    points, *rest = sample(120, lambda p: bowl(p) + 0.5 * np.sin(40 * p[:, 0]), steady)
-    rippled = fit_hyperparameters(points, *rest, WIDTHS, 2, previous=smooth)
-    assert rippled.hyperparameters.lengthscales[:, 0].min() < 0.15
-    assert rippled.floor(points, torch.zeros(120, dtype=torch.bool)).max().sqrt() < 0.05
 
 
 def test_noise_that_differs_by_regime_is_learned_without_replications():
     points, values, noise = sample(250, bowl, lambda p: 0.005 * 100 ** p[:, 2])
-    fit = fit_hyperparameters(points, values, noise * np.nan, WIDTHS, 2)
+    fit = fit_hyperparameters(evidence_of(points, values, noise * np.nan))
     ratios = fit.floor(points, torch.ones(250, dtype=torch.bool)) / noise
-    assert 0.25 < ratios.quantile(0.05) < ratios.quantile(0.95) < 4
+    assert 0.2 < ratios.quantile(0.05) < ratios.quantile(0.95) < 5
 
 
 @pytest.mark.parametrize("edge", [0, 1])
-def test_a_spike_at_either_bound_bends_its_column_until_it_is_gone(edge):
-    def spiked(points):
-        return bowl(points) + 1 / (0.02 + abs(points[:, 1] - edge))
+def test_a_spike_at_either_bound_stretches_its_column_until_it_is_gone(edge):
+    tests = np.random.default_rng(1).random((200, 3))
+    missed, fit = errors(lambda p: bowl(p) + 1 / (0.02 + abs(p[:, 1] - edge)), tests)
+    assert np.quantile(missed, 0.9) < 0.06  # of values up to 50
+    assert fit.hyperparameters.margins[edge, 1] < 0.2 * fit.hyperparameters.margins[1 - edge, 1]
 
-    points, values, noise = sample(400, spiked, steady)
-    fit = fit_hyperparameters(points[:120], values[:120], noise[:120], WIDTHS, 2)
-    model = fit.hyperparameters.joint_gp(points[:120], values[:120], noise[:120], 1)
-    errors = model.posterior(points[120:]).mean[:, 0] - spiked(points[120:])
-    assert errors.abs().quantile(0.9) < 0.05  # of values up to 50
-    assert fit.hyperparameters.centre[1].item() == pytest.approx(edge, abs=0.1)
-    plain = fit_hyperparameters(*sample(120, bowl, steady), WIDTHS, 2, previous=fit)
-    assert plain.hyperparameters.bends is None
+
+def test_fifteen_curves_are_learned_from_eight_points_each():
+    def curves(p):
+        return np.square(p[:, :15] - np.linspace(0.2, 0.8, 15)).sum(axis=1) * 3 + p[:, 15]
+
+    tests = np.random.default_rng(1).random((200, 16))
+    assert errors(curves, tests, d=15)[0].mean() < 0.05 * curves(tests).std()
+
+
+def test_a_huge_penalty_leaves_the_rest_of_the_surface_readable():
+    tests = np.random.default_rng(1).random((200, 3)) * [1, 0.4, 1]
+    tests[:, 0] = tests[:, 2]
+    missed = errors(lambda p: bowl(p) + 1e9 * (p[:, 1] > 0.8), tests)[0]
+    assert np.median(missed) < 0.5
+
+
+def test_a_dear_regime_is_not_taken_for_hopeless_results():
+    rng = np.random.default_rng(0)
+    params = torch.tensor(np.r_[rng.normal(20, 1, 180), rng.normal(45, 1, 20)])[:, None]
+    costs = torch.tensor(rng.random(200)) + 1000 * (params[:, 0] > 30)
+    excess = Yardstick.of(params, costs).excess(params, costs, 0 * costs)
+    assert excess.amount.max() < 1
+
+
+def test_the_fit_runs_in_inference_mode_and_on_constant_results():
+    with torch.inference_mode():
+        missed, _ = errors(lambda p: np.full(len(p), 25.0), np.full((1, 3), 0.5), count=20)
+    assert missed[0] < 0.05

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from botorch_regime.models.hyperparameters import Hyperparameters
-from botorch_regime.models.process import Process
+from botorch_regime.models.kernels import Stationary
+from botorch_regime.models.process import Prior, Process
 from botorch_regime.models.sparse import compress
 
 
@@ -12,8 +12,9 @@ def problem(count, lengthscale):
     noise = 1e-3 + 0.05 * points[:, 1]
     errors = noise.sqrt() * torch.randn(count, generator=generator, dtype=torch.float64)
     new = points.new_tensor
-    hyperparameters = Hyperparameters(new([0, 0]), new([[lengthscale] * 2]), new([2]), new(0.3))
-    empty = Process.unconditioned(hyperparameters.prior(1), 2)
+    unit = Stationary(new([1 / lengthscale] * 2))
+    prior = Prior(lambda p: p, new(0.3), lambda a, b: 2 * unit(a, b), new(2))
+    empty = Process.unconditioned(prior, 2)
     return empty, points, (4 * points.sum(-1)).sin() + errors, noise
 
 

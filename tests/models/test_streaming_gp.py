@@ -4,22 +4,38 @@ from torch.testing import assert_close
 
 from botorch_regime.acquisition import RegimeAwareEI
 from botorch_regime.models.adapter import read_model
-from botorch_regime.models.hyperparameters import Hyperparameters
 from botorch_regime.models.kernels import FactorisedKernel
+from botorch_regime.models.loop.hyperparameters import Hyperparameters
+from botorch_regime.models.loop.twin import joint_gp
 from botorch_regime.models.process import Process
 from botorch_regime.models.streaming_gp import StreamingGP
 from tests.models.helpers import K, data, draws, points, uniform
 
 
-@pytest.fixture(params=["straight", "bent"])
-def twins(request):
+@pytest.fixture
+def twins():
     """One GP, as the online loop holds it and as a stock-based model."""
     X, Y, noise = data()
-    bends = 0.2 + uniform(4) if request.param == "bent" else None
-    values = Hyperparameters(X.mean(0), 1 + 3 * uniform(2, 4), 1 + uniform(2), Y.mean(), bends)
-    prior = values.prior(K)
+    values = some_hyperparameters(X, K)
+    prior = values.prior()
     process = Process.unconditioned(prior, 4).condition(prior.embed(X), Y[:, 0], noise[:, 0])
-    return StreamingGP(values, process, noise[:, 0], K), values.joint_gp(X, Y[:, 0], noise[:, 0], K)
+    return StreamingGP(values, process, noise[:, 0], K), joint_gp(values, X, Y[:, 0], noise[:, 0])
+
+
+def some_hyperparameters(X, k):
+    d, (lower, upper) = X.shape[-1] - k, X.aminmax(dim=0)
+    return Hyperparameters(
+        origin=lower - 0.5,
+        unit=upper - lower + 1,
+        margins=0.05 + uniform(2, d),
+        param_moments=0.3 + uniform(2, k),
+        mean=X.new_tensor(0.4),
+        curve_sds=uniform(d, 5),
+        variances=1 + uniform(2),
+        lengthscales=0.5 + uniform(d + k),
+        varying=uniform(2),
+        growth=0.3 * uniform(k),
+    )
 
 
 @pytest.mark.parametrize("shape", [(2, 3), (300,)])

@@ -11,10 +11,13 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_regime.models.fitting import fit_hyperparameters
-from botorch_regime.models.hyperparameters import Hyperparameters
-from botorch_regime.models.marginal_loss import Fit
-from botorch_regime.models.noise import NoiseFloor, ReplicationNoise, noise_of_means, spread
+from botorch_regime.models.kernels import diagonal
+from botorch_regime.models.loop.fitting import fit_hyperparameters
+from botorch_regime.models.loop.hyperparameters import Hyperparameters
+from botorch_regime.models.loop.marginal_loss import LEAST_OF_PRIOR, Evidence, Fit
+from botorch_regime.models.loop.tempering import Yardstick, temper
+from botorch_regime.models.loop.twin import joint_gp
+from botorch_regime.models.noise import NoiseFloor, ReplicationNoise, noise_of_means
 from botorch_regime.models.process import Process, Summary
 from botorch_regime.models.sparse import compress, summarised
 from botorch_regime.models.streaming_gp import StreamingGP
@@ -26,7 +29,7 @@ from botorch_regime.problem.region import DecisionSpace
 _GROWTH, _GROWTH_IF_SURPRISED = 1.35, 1.06
 # The mean squared innovation, 1 under a right model, above which new results are a surprise.
 _SURPRISE = 4.0
-_FIT_POINTS, _NOISE_POINTS, _RESTART_POINTS = 320, 640, 200
+_FIT_POINTS, _NOISE_POINTS = 256, 640
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Surrogate:
     Attributes:
         fit: Kernel and noise floor.
         replication_noise: The noise that replications reveal.
+        yardstick: The results against which new ones are found hopeless.
         num_fitted: The ledger's length at the last refit.
         process: The posterior.
         precisions: For each of its points, the summed 1/noise of the simulations it stands for.
@@ -47,6 +51,7 @@ class Surrogate:
     settings: Settings
     fit: Fit
     replication_noise: ReplicationNoise
+    yardstick: Yardstick
     num_fitted: int
     process: Process
     precisions: Tensor
@@ -60,29 +65,38 @@ class Surrogate:
         settings: Settings,
         device: torch.device,
         previous: Fit | None = None,
-        restart: bool = True,
+        restart: bool = False,
     ) -> Surrogate:
         """Fit the hyperparameters, and condition on all of `finished`."""
         usable = successes(finished)
         if settings.memory == "window":
             usable = usable[-settings.max_points :]
-        param_dim = len(usable[0].point) - space.dim
+        d = space.dim
         sample = Batch.of(_thin(usable, _NOISE_POINTS), device)
-        noise = ReplicationNoise.fit(sample.points, sample.variances, param_dim)
+        noise = ReplicationNoise.fit(sample.points, sample.variances, sample.points.shape[-1] - d)
+        yardstick = Yardstick.of(sample.points[:, d:], -settings.sign * sample.means)
         points, means, variances, counts = Batch.of(_thin(usable, _FIT_POINTS), device)
-        widths = torch.cat([as_tensor(space.width, device), _extent(points[:, space.dim :])])
         known = noise_of_means(noise.expected(points), variances, counts)
-        fit = fit_hyperparameters(points, means, known, widths, space.dim, previous, restart)
-        return cls._empty(space, settings, fit, noise, len(finished))._absorbed(finished)
+        excess = yardstick.excess(points[:, d:], -settings.sign * means, known)
+        box, margins = as_tensor(space.bounds, device), as_tensor(likely_margins(space), device)
+        evidence = Evidence(points, means, known, excess, settings.sign, box, margins)
+        fit = fit_hyperparameters(evidence, previous, restart)
+        return cls._empty(space, settings, fit, noise, yardstick, len(finished))._absorbed(finished)
 
     @classmethod
     def _empty(
-        cls, space: DecisionSpace, settings: Settings, fit: Fit, noise: ReplicationNoise, count: int
+        cls,
+        space: DecisionSpace,
+        settings: Settings,
+        fit: Fit,
+        noise: ReplicationNoise,
+        yardstick: Yardstick,
+        count: int,
     ) -> Surrogate:
-        centre = fit.hyperparameters.centre
-        prior = fit.hyperparameters.prior(len(centre) - space.dim)
-        process = Process.unconditioned(prior, len(centre))
-        return cls(space, settings, fit, noise, count, process, centre.new_empty(0), (0,))
+        origin = fit.hyperparameters.origin
+        process = Process.unconditioned(fit.hyperparameters.prior(), len(origin))
+        nothing = origin.new_empty(0)
+        return cls(space, settings, fit, noise, yardstick, count, process, nothing, (0,))
 
     @property
     def count(self) -> int:
@@ -109,7 +123,7 @@ class Surrogate:
             surprised = bool(innovations.square().mean() > _SURPRISE)
             if not surprised or growth < _GROWTH_IF_SURPRISED:
                 return appended._absorbed(finished)
-        restart = surprised or len(finished) < _RESTART_POINTS or self._floor_is_high()
+        restart = self._floor_is_high()
         return self.fitted(finished, self.space, self.settings, self.device, self.fit, restart)
 
     def _floor_is_high(self) -> bool:
@@ -119,12 +133,30 @@ class Surrogate:
             return False
         shown = self.replication_noise.log_variances.exp() / self.settings.num_replications
         floor = self.fit.floor(points, torch.zeros_like(shown, dtype=torch.bool))
-        return bool((floor / shown).median() > 1)
+        return bool((floor / shown).quantile(0.8) > 2)
+
+    def observations(self, batch: Batch, replication: Tensor) -> tuple[Tensor, Tensor]:
+        """Finished means as the GP takes them, and their variances.
+
+        Args:
+            batch: The results.
+            replication: The variance expected of one replication at each.
+        """
+        sign = self.settings.sign
+        known = noise_of_means(replication, batch.variances, batch.counts)
+        excess = self.yardstick.excess(
+            batch.points[:, self.space.dim :], -sign * batch.means, known
+        )
+        relief, slope, doubt = temper(excess, *self.fit.tempering)
+        floor = self.fit.floor(batch.points, batch.variances.isnan())
+        prior = self.process.prior
+        rounding = LEAST_OF_PRIOR * diagonal(prior.kernel, prior.embed(batch.points))
+        noise = known.nan_to_num(0.0) * slope.square() + doubt + floor + rounding
+        return batch.means + sign * relief, noise
 
     def noise_of(self, batch: Batch, replication: Tensor) -> Tensor:
         """The variances of finished means, given those expected of one `replication` there."""
-        known = noise_of_means(replication, batch.variances, batch.counts)
-        return known.nan_to_num(0.0) + self.fit.floor(batch.points, batch.variances.isnan())
+        return self.observations(batch, replication)[1]
 
     def expected_noise(self, points: Tensor, replication: Tensor | None) -> Tensor:
         """The variances of future means; `replication` is None for one-number simulators."""
@@ -139,9 +171,8 @@ class Surrogate:
         if self.process.summary is not None:
             return self.streaming_model()
         batch = Batch.of(successes(finished[self.edges[0] : self.count]), self.device)
-        return self.fit.hyperparameters.joint_gp(
-            batch.points, batch.means, 1 / self.precisions, self._param_dim
-        )
+        values = self.observations(batch, self.replication_noise.expected(batch.points))[0]
+        return joint_gp(self.fit.hyperparameters, batch.points, values, 1 / self.precisions)
 
     def streaming_model(self) -> StreamingGP:
         noise = 1 / self.precisions
@@ -174,7 +205,12 @@ class Surrogate:
                 start -= 1
                 held += not finished[start].failed
             empty = self._empty(
-                self.space, self.settings, self.fit, self.replication_noise, self.num_fitted
+                self.space,
+                self.settings,
+                self.fit,
+                self.replication_noise,
+                self.yardstick,
+                self.num_fitted,
             )
             return replace(empty, edges=(start,))._appended(finished, len(finished))
         result, tail = self, limit // 8
@@ -196,8 +232,8 @@ class Surrogate:
         process, precisions = self.process, self.precisions
         if block := successes(finished[self.count : stop]):
             batch = Batch.of(block, self.device)
-            noise = self.noise_of(batch, self.replication_noise.expected(batch.points))
-            process = process.condition(process.prior.embed(batch.points), batch.means, noise)
+            values, noise = self.observations(batch, self.replication_noise.expected(batch.points))
+            process = process.condition(process.prior.embed(batch.points), values, noise)
             precisions = torch.cat([precisions, 1 / noise])
         return replace(self, process=process, precisions=precisions, edges=(*self.edges, stop))
 
@@ -206,6 +242,8 @@ class Surrogate:
             "hyperparameters": vars(self.fit.hyperparameters),
             "floor": vars(self.fit.floor),
             "replication_noise": vars(self.replication_noise),
+            "fit": {name: getattr(self.fit, name) for name in ("tempering", "vector", "scale")},
+            "yardstick": {"params": self.yardstick.params, "costs": self.yardstick.costs},
         }
         if self.process.summary is not None:
             m = self._num_inducing
@@ -216,7 +254,7 @@ class Surrogate:
                 "precisions": self.precisions[:m],
             }
         arrays = {
-            name: {key: value.cpu().numpy() for key, value in group.items() if value is not None}
+            name: {key: value.cpu().numpy() for key, value in group.items()}
             for name, group in groups.items()
         }
         return {"arrays": arrays, "num_fitted": self.num_fitted, "edges": list(self.edges)}
@@ -230,16 +268,20 @@ class Surrogate:
         settings: Settings,
         device: torch.device,
     ) -> Surrogate:
+        if "fit" not in state["arrays"]:
+            # Format 1 holds another kernel. Its simulations are all there to be fitted again.
+            return cls.fitted(finished[: state["edges"][-1]], space, settings, device)
         groups = {
             name: {key: as_tensor(array, device) for key, array in group.items()}
             for name, group in state["arrays"].items()
         }
-        fit = Fit(Hyperparameters(**groups["hyperparameters"]), NoiseFloor(**groups["floor"]))
+        hyperparameters = Hyperparameters(**groups["hyperparameters"])
+        fit = Fit(hyperparameters, NoiseFloor(**groups["floor"]), **groups["fit"])
         noise = ReplicationNoise(**groups["replication_noise"])
+        yardstick = Yardstick(**groups["yardstick"])
         start, *stops = state["edges"]
-        result = replace(
-            cls._empty(space, settings, fit, noise, state["num_fitted"]), edges=(start,)
-        )
+        empty = cls._empty(space, settings, fit, noise, yardstick, state["num_fitted"])
+        result = replace(empty, edges=(start,))
         if "summary" in groups:
             inducing = groups["inducing"]
             process = summarised(
@@ -263,8 +305,9 @@ def _thin(simulations: list[Simulation], count: int) -> list[Simulation]:
     return [simulations[i] for i in spaced] + simulations[-latest:]
 
 
-def _extent(params: Tensor) -> Tensor:
-    """The range of each λ column or, where it has not varied, its size."""
-    lower, upper = params.aminmax(dim=0)
-    has_varied = spread(params) == params.std(0, correction=0)
-    return torch.where(has_varied, upper - lower, torch.where(upper == 0, 1.0, upper.abs()))
+def likely_margins(space: DecisionSpace) -> np.ndarray:
+    """A first guess of the warp's `2 x d` margins; see `models.loop.warping`."""
+    lower = space.bounds[0] / space.width
+    # A small positive bound usually keeps the decision off a pole at zero.
+    below = np.where(lower > 0, lower.clip(1e-6, 0.1), 0.1)
+    return np.stack([below, np.full(space.dim, 0.3)])

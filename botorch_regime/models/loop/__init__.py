@@ -1,0 +1,1 @@
+"""The GP of the online loop: its prior, and how that is fitted."""

@@ -1,0 +1,80 @@
+"""The hyperparameters of the online loop's GP, and the prior that they define."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_regime.models.kernels import FactorisedKernel, Term
+from botorch_regime.models.loop.factors import AcrossInputs, Interactions, SumOfCurves
+from botorch_regime.models.loop.warping import unwarp, warp
+from botorch_regime.models.process import Prior
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """Z = mean + (a curve in each column of x) + (interactions), each part varying with λ.
+
+    Variances are in raw units, and lengthscales in embedded ones.
+
+    Attributes:
+        origin: `D` values: the lower corner of the box of x, and a zero for each column of λ.
+        unit: `D` values: the widths of that box, and for λ where its scale turns logarithmic.
+        margins: `2 x d`; see `warping`.
+        param_moments: `2 x k`, the mean and sd by which warped λ is standardised.
+        mean: The prior mean.
+        curve_sds: See `SumOfCurves`.
+        variances: Of the level and of the interactions.
+        lengthscales: `D` values: of the interactions in x, and of both parts in λ.
+        varying: For the curves and for the interactions, the share that depends on λ.
+        growth: See `AcrossInputs`.
+    """
+
+    origin: Tensor
+    unit: Tensor
+    margins: Tensor
+    param_moments: Tensor
+    mean: Tensor
+    curve_sds: Tensor
+    variances: Tensor
+    lengthscales: Tensor
+    varying: Tensor
+    growth: Tensor
+
+    @property
+    def x_dim(self) -> int:
+        return self.margins.shape[-1]
+
+    def prior(self) -> Prior:
+        d, one = self.x_dim, torch.ones_like(self.mean)
+        parts = (
+            SumOfCurves(self.curve_sds),
+            Interactions(*self.variances, self.lengthscales[:d]),
+        )
+        terms = tuple(
+            Term(one, (part,), (AcrossInputs(varying, self.lengthscales[d:], self.growth),))
+            for part, varying in zip(parts, self.varying, strict=True)
+        )
+        magnitude = self.variances.sum() + self.curve_sds.square().sum() / 2
+        return Prior(self.embed, self.mean, FactorisedKernel(terms, d), magnitude)
+
+    def embed(self, points: Tensor) -> Tensor:
+        d, scaled = self.x_dim, (points - self.origin) / self.unit
+        params = (scaled[..., d:].asinh() - self.param_moments[0]) / self.param_moments[1]
+        return torch.cat([warp(scaled[..., :d], self.margins), params], dim=-1)
+
+    def unembed(self, embedded: Tensor) -> Tensor:
+        d = self.x_dim
+        params = (self.param_moments[0] + embedded[..., d:] * self.param_moments[1]).sinh()
+        scaled = torch.cat([unwarp(embedded[..., :d], self.margins), params], dim=-1)
+        return self.origin + self.unit * scaled
+
+    def embed_x(self, x: Tensor) -> Tensor:
+        d = self.x_dim
+        return warp((x - self.origin[:d]) / self.unit[:d], self.margins)
+
+    def unembed_x(self, embedded: Tensor) -> Tensor:
+        d = self.x_dim
+        return self.origin[:d] + self.unit[:d] * unwarp(embedded, self.margins)

@@ -1,0 +1,215 @@
+"""The objective that `fitting` minimises, and the vector form of what it fits."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_regime.models.loop.hyperparameters import Hyperparameters
+from botorch_regime.models.loop.tempering import Excess, param_frame, temper
+from botorch_regime.models.noise import NoiseFloor, spread
+
+# Least noise, as shares of the good outcomes' and the prior's variance; it keeps the factor sound.
+_LEAST_OF_OUTCOMES, LEAST_OF_PRIOR = 1e-12, 1e-12
+_LEAST_CAP = 3.0
+# With more, calling every result noise would explain them as well as any surface does.
+_MOST_DISTRUST, _MOST_BEYOND = 0.25, 0.4
+_DEGREES = 8
+
+
+class Evidence(NamedTuple):
+    """What is fitted.
+
+    Attributes:
+        points: `n x D` raw points.
+        values: Their replication means.
+        noise: The variances of those as the replications tell them; NaN where there was one.
+        excess: How hopeless each is.
+        sign: 1 if larger values are better, -1 if smaller ones are, and 0 if neither.
+        box: `2 x d` bounds of x.
+        margins: `2 x d` first guesses of the warp's margins.
+    """
+
+    points: Tensor
+    values: Tensor
+    noise: Tensor
+    excess: Excess
+    sign: float
+    box: Tensor
+    margins: Tensor
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A prior, and all that turns results into observations of it.
+
+    Attributes:
+        hyperparameters: The prior.
+        floor: The noise that the replications do not account for.
+        tempering: The three settings of `temper`.
+        vector: All of these as `MarginalLoss` holds them, for the next fit to start from.
+        scale: The unit of the outcomes in that vector.
+    """
+
+    hyperparameters: Hyperparameters
+    floor: NoiseFloor
+    tempering: Tensor
+    vector: Tensor
+    scale: Tensor
+
+
+class _Block(NamedTuple):
+    """Entries of the vector with one normal prior, which hold within `reach` of its mean."""
+
+    size: int
+    mean: float
+    sd: float
+    reach: float
+
+
+def _blocks(d: int, k: int, typical_noise: float) -> dict[str, _Block]:
+    """Logarithms, or log odds of shares. `*_each` is a column's departure from a shared value.
+
+    Sharing is what lets twenty columns learn a scale together from a few points each.
+    """
+    return {
+        "margins": _Block(2, 0.0, 2.5, 7),
+        "margins_each": _Block(2 * d, 0.0, 1.0, 6),
+        "curves": _Block(1, 0.0, 2.0, 9),
+        "curves_each": _Block(d, 0.0, 0.5, 4),
+        "decay": _Block(1, -0.5, 1.0, 4),
+        "level": _Block(1, 0.5, 2.0, 9),
+        "interactions": _Block(1, -0.5, 2.0, 9),
+        "length": _Block(1, math.log(1.0 * d**0.5), 1.0, 4.5),
+        "length_each": _Block(d, 0.0, 0.5, 4),
+        "param_length": _Block(1, math.log(3 * k**0.5), 1.0, 4),
+        "param_length_each": _Block(k, 0.0, 0.7, 4),
+        "param_unit": _Block(k, 0.0, 1.5, 4),
+        "varying": _Block(2, 1.0, 2.0, 8),
+        "growth": _Block(k, 0.0, 0.5 / k**0.5, 3),
+        "floor": _Block(1, math.log(0.1 * typical_noise), 2.0, 20),
+        "unreplicated_floor": _Block(1, -5.0, 4.0, 20),
+        "floor_slopes": _Block(d + k, 0.0, 1.0 if d + k < 8 else 0.5, 6),
+        "cap": _Block(1, 2.5, 3.0, 12),
+        "beyond": _Block(1, 1.0, 1.0, 4),
+        "distrust": _Block(1, -1.5, 2.0, 7),
+    }
+
+
+class MarginalLoss:
+    """The negative log posterior of the hyperparameters, and its gradient."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence = evidence
+        points, values, d = evidence.points, evidence.values, evidence.box.shape[-1]
+        self._d, self._centre, self._spread = d, points.mean(0), spread(points)
+        self._terms = NoiseFloor.terms(points, evidence.noise.isnan(), self._centre, self._spread)
+        self._noise = evidence.noise.nan_to_num(0.0)
+        tempered = temper(evidence.excess, *values.new_tensor([5 * _LEAST_CAP, 0, 0]))
+        mild = values + evidence.sign * tempered.relief
+        self._shift = mild.median()
+        typical = (mild - self._shift).abs().median()
+        self.scale = torch.where(typical > 1e-12 * self._shift.abs(), 1.5 * typical, spread(mild))
+
+        lower = torch.minimum(evidence.box[0], points[:, :d].amin(0))
+        width = torch.maximum(evidence.box[1], points[:, :d].amax(0)) - lower
+        zero, size = param_frame(points[:, d:])
+        self._origin = torch.cat([lower, zero])
+        self._unit = torch.cat([torch.where(width > 0, width, 1.0), size])
+
+        noise = float((self._noise * tempered.slope**2).quantile(0.1) / self.scale**2)
+        self.blocks = _blocks(d, points.shape[-1] - d, noise + _LEAST_OF_OUTCOMES)
+        self._sizes = [block.size for block in self.blocks.values()]
+        rows = np.repeat(np.array(list(self.blocks.values())), self._sizes, axis=0)
+        self.prior_mean, self.prior_sd, reach = rows[:, 1:].T
+        self.lower, self.upper = self.prior_mean - reach, self.prior_mean + reach
+
+    def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        evidence = self.evidence
+        leaf = evidence.values.new_tensor(vector).requires_grad_()
+        fit = self.unpack(leaf)
+        prior = fit.hyperparameters.prior()
+        embedded = prior.embed(evidence.points)
+        kernel = prior.kernel(embedded, embedded)
+        tempered = temper(evidence.excess, *fit.tempering)
+        residuals = evidence.values + evidence.sign * tempered.relief - prior.mean
+        floor = fit.floor.least + (self._terms @ fit.floor.coefficients).exp()
+        noise = self._noise * tempered.slope.square() + tempered.doubt + floor
+        # Tempering is a change of variables, which would otherwise gain by shrinking everything.
+        jacobian = tempered.slope.log().sum()
+
+        # Autograd through the factorisation would take several times as long.
+        with torch.no_grad():
+            covariance = kernel.clone()
+            covariance.diagonal().mul_(1 + LEAST_OF_PRIOR).add_(noise)
+            root, failure = torch.linalg.cholesky_ex(covariance)
+            if failure:
+                return 1e10, np.zeros_like(vector)
+            inverse = torch.cholesky_inverse(root).mT
+            alpha = torch.cholesky_solve(residuals.unsqueeze(-1), root)[:, 0]
+            value = 0.5 * alpha @ residuals + (root.diagonal() / self.scale).log().sum() - jacobian
+            by_covariance = inverse.addr_(alpha, alpha, beta=0.5, alpha=-0.5)
+        (gradient,) = torch.autograd.grad(
+            [kernel, noise, residuals, jacobian],
+            leaf,
+            [by_covariance, by_covariance.diagonal(), alpha, -torch.ones_like(jacobian)],
+        )
+        deviation = (vector - self.prior_mean) / self.prior_sd
+        return (
+            float(value) + 0.5 * float(deviation @ deviation),
+            gradient.cpu().numpy() + deviation / self.prior_sd,
+        )
+
+    def start_from(self, fit: Fit) -> np.ndarray:
+        """The vector of an earlier fit, in the present unit of the outcomes."""
+        powers = {"curves": 1, "level": 1, "interactions": 1, "floor": 2, "unreplicated_floor": 2}
+        shifts = np.repeat([powers.get(name, 0) for name in self.blocks], self._sizes)
+        vector = fit.vector.cpu().numpy() + shifts * float((fit.scale / self.scale).log())
+        return vector.clip(self.lower, self.upper)
+
+    def start_with(self, **offsets: float) -> np.ndarray:
+        """The prior's mean, with the named blocks moved."""
+        return self.prior_mean + np.repeat([offsets.get(n, 0) for n in self.blocks], self._sizes)
+
+    def unpack(self, vector: Tensor) -> Fit:
+        """The fit, in raw units, that a vector stands for."""
+        d, scale = self._d, self.scale
+        log = dict(zip(self.blocks, vector.split(self._sizes), strict=True))
+        raw = dict(zip(self.blocks, vector.exp().split(self._sizes), strict=True))
+        unit = torch.cat([self._unit[:d], self._unit[d:] * raw["param_unit"]])
+        params = ((self.evidence.points[:, d:] - self._origin[d:]) / unit[d:]).asinh()
+        # A column that has hardly varied must not be magnified.
+        param_sd = (params.var(0, correction=0) + 1e-4 * params.square().mean(0) + 1e-12).sqrt()
+        degrees = torch.arange(_DEGREES, dtype=vector.dtype, device=vector.device)
+        decay = log["decay"].sigmoid() ** (degrees - 1).clamp_min(0)
+        margins = self.evidence.margins * raw["margins"][:, None] * raw["margins_each"].view(2, d)
+        hyperparameters = Hyperparameters(
+            origin=self._origin,
+            unit=unit,
+            margins=margins.clamp(1e-7, 1e3),
+            param_moments=torch.stack([params.mean(0), param_sd]),
+            mean=self._shift,
+            curve_sds=torch.outer(scale / d**0.5 * raw["curves"] * raw["curves_each"], decay),
+            variances=(scale * torch.cat([raw["level"], raw["interactions"]])).square(),
+            lengthscales=torch.cat(
+                [raw["length"] * raw["length_each"], raw["param_length"] * raw["param_length_each"]]
+            ),
+            varying=log["varying"].sigmoid(),
+            growth=log["growth"],
+        )
+        levels = torch.cat([log["floor"], log["unreplicated_floor"]]) + 2 * scale.log()
+        coefficients = torch.cat([levels, log["floor_slopes"]])
+        floor = NoiseFloor(self._centre, self._spread, coefficients, _LEAST_OF_OUTCOMES * scale**2)
+        tempering = torch.cat(
+            [
+                _LEAST_CAP + raw["cap"],
+                _MOST_DISTRUST * log["distrust"].sigmoid(),
+                _MOST_BEYOND * log["beyond"].sigmoid(),
+            ]
+        )
+        return Fit(hyperparameters, floor, tempering, vector, scale)
