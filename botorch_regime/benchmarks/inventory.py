@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from typing import Any
 
-import numba
 import numpy as np
 import pandas as pd
 from torch.distributions import Gamma
@@ -14,6 +13,7 @@ from botorch_regime.benchmarks.label_files import read_labels
 from botorch_regime.benchmarks.market import bull_bear_labels, growth_inflation_labels, months
 from botorch_regime.benchmarks.problem import Problem, paper_options
 from botorch_regime.benchmarks.streams import LabelledSource
+from botorch_regime.jit import compiled
 from botorch_regime.regimes import Exponential
 
 _ORDER_COST = 100.0
@@ -68,7 +68,7 @@ def _simulate(x: np.ndarray, inputs: Any, n: int) -> np.ndarray:
     return _mean_costs(float(x[0]), float(x[1]), initial_stock, demand)
 
 
-@numba.njit(cache=True)
+@compiled
 def _mean_costs(s: float, S: float, initial_stock: np.ndarray, demand: np.ndarray) -> np.ndarray:
     totals = np.zeros(len(demand))
     for replication in range(len(demand)):

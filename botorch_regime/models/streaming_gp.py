@@ -47,7 +47,7 @@ class StreamingGP(Model):
             "summary_loadings": None if process.summary is None else process.summary.loadings,
         }
         for name, tensor in tensors.items():
-            self.register_buffer(name, tensor)
+            self.register_buffer(name, None if tensor is None else tensor.clone())
         self.eval()
 
     @property

@@ -31,6 +31,7 @@ class Region:
             constraints leave only a small part of it.
         width: The extent of each column; one where it is fixed.
         is_integer: A flag for each column, and so are `is_choice` and `is_log`.
+        is_constrained: Whether there is any linear constraint besides those of the choices.
         constraint: All linear constraints on u = (x − lower bounds) / width, rows of unit length.
     """
 
@@ -54,7 +55,7 @@ class Region:
         self.is_integer = np.isin(np.arange(self.dim), whole)
         self.is_log = np.isin(np.arange(self.dim), log_dims)
         self.choices = tuple(choices)
-        is_constrained = len(self.equalities) or len(self.inequalities)
+        self.is_constrained = bool(len(self.equalities) or len(self.inequalities))
         sums = np.zeros((len(choices), self.dim + 1))
         for row, group in zip(sums, choices, strict=True):
             row[group] = row[-1] = 1
@@ -66,7 +67,7 @@ class Region:
         self._set_box(self.stated_bounds)
         self._polytope = None
         self._anchors = self.bounds[:1]
-        if is_constrained:
+        if self.is_constrained:
             self._polytope = self._fit_polytope()
             self._anchors = self._find_anchors(self._polytope)
             if not self.contains(self._anchors, 1e-8).all():
@@ -263,6 +264,3 @@ class Region:
             raise EmptySetError
         x = self.bounds[0] + result.x[: self.dim]
         return self._restore_equalities(np.where(self.is_integer, x.round(), x))
-
-
-DecisionSpace = Region

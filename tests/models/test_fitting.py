@@ -23,7 +23,7 @@ def sample(count, function, sd=lambda p: np.full(len(p), 0.02), d=2):
 
 def evidence_of(points, costs, noise):
     params, d = points[:, -1:], points.shape[-1] - 1
-    excess = Yardstick.of(params, costs).excess(params, costs, noise)
+    excess = Yardstick.of(params, costs).bars(params).excess(costs, noise)
     box = points.new_tensor([[0.0] * d, [1.0] * d])
     return Evidence(points, costs, noise, excess, -1.0, box, torch.full_like(box, 0.2))
 
@@ -126,7 +126,7 @@ def test_a_dear_regime_is_not_taken_for_hopeless_results():
     rng = np.random.default_rng(0)
     params = torch.tensor(np.r_[rng.normal(20, 1, 180), rng.normal(45, 1, 20)])[:, None]
     costs = torch.tensor(rng.random(200)) + 1000 * (params[:, 0] > 30)
-    excess = Yardstick.of(params, costs).excess(params, costs, 0 * costs)
+    excess = Yardstick.of(params, costs).bars(params).excess(costs, 0 * costs)
     assert excess.amount.max() < 1
 
 

@@ -9,28 +9,27 @@ from scipy.optimize import Bounds, minimize
 from botorch_regime.models.loop.marginal_loss import Evidence, Fit, MarginalLoss
 from botorch_regime.models.loop.tempering import Excess
 
-_FIRST_STEPS, _STEPS, _RESTART_STEPS = 50, 20, 30
+_FIRST_STEPS, _STEPS, _HEAT_STEPS = 35, 20, 12
 
 
 def fit_hyperparameters(
     evidence: Evidence, previous: Fit | None = None, restart: bool = False
 ) -> Fit:
-    """Descend from a `previous` fit or from the prior; on `restart`, from a rough surface too."""
+    """Descend from a `previous` fit; without one, or on `restart`, from the best of a few starts."""
     # The gradient is needed whatever mode the caller is in.
     with torch.inference_mode(False), torch.enable_grad():
         return _fit(MarginalLoss(_copied(evidence)), previous, restart)
 
 
 def _fit(loss: MarginalLoss, previous: Fit | None, restart: bool) -> Fit:
-    results = []
-    if previous is not None:
-        results.append(_descend(loss, loss.start_from(previous), _STEPS))
-    if previous is None:
-        results.append(_descend(loss, loss.prior_mean, _FIRST_STEPS))
-    elif restart:
-        rough = loss.start_with(length=-2.0, interactions=-1.5, distrust=1.0)
-        results.append(_descend(loss, rough, _RESTART_STEPS))
-    vector = min(results, key=lambda result: result[0])[1]
+    start = loss.prior_mean if previous is None else loss.start_from(previous)
+    if previous is None or restart:
+        # A plain bowl and a surface with fine detail lie in other basins than a steep wall.
+        plain = loss.start_with(margins=3.0, decay=-1.5)
+        rough = loss.start_with(margins=2.0, length=-2.0, interactions=-1.0, distrust=1.0)
+        heats = [_descend(loss, each, _HEAT_STEPS) for each in (start, plain, rough)]
+        start = min(heats, key=lambda heat: heat[0])[1]
+    vector = _descend(loss, start, _FIRST_STEPS if previous is None else _STEPS)[1]
     return loss.unpack(loss.evidence.values.new_tensor(vector))
 
 

@@ -70,11 +70,3 @@ class Hyperparameters:
         params = (self.param_moments[0] + embedded[..., d:] * self.param_moments[1]).sinh()
         scaled = torch.cat([unwarp(embedded[..., :d], self.margins), params], dim=-1)
         return self.origin + self.unit * scaled
-
-    def embed_x(self, x: Tensor) -> Tensor:
-        d = self.x_dim
-        return warp((x - self.origin[:d]) / self.unit[:d], self.margins)
-
-    def unembed_x(self, embedded: Tensor) -> Tensor:
-        d = self.x_dim
-        return self.origin[:d] + self.unit[:d] * unwarp(embedded, self.margins)

@@ -97,7 +97,7 @@ def _blocks(d: int, k: int, typical_noise: float) -> dict[str, _Block]:
         "floor_slopes": _Block(d + k, 0.0, 1.0 if d + k < 8 else 0.5, 6),
         "cap": _Block(1, 2.5, 3.0, 12),
         "beyond": _Block(1, 1.0, 1.0, 4),
-        "distrust": _Block(1, -1.5, 2.0, 7),
+        "distrust": _Block(1, -0.5, 1.5, 7),
     }
 
 

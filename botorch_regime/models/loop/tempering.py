@@ -38,6 +38,19 @@ class Excess(NamedTuple):
     usual: Tensor
 
 
+class Bars(NamedTuple):
+    """For each of some λ, the `cost` up to which a result is good, and the `usual` amount."""
+
+    cost: Tensor
+    usual: Tensor
+
+    def excess(self, costs: Tensor, noise: Tensor) -> Excess:
+        """Measure results whose variances are `noise`, or NaN if they are unknown."""
+        # Doubting what is merely unlucky would bias the fit towards the lucky.
+        amount = costs - self.cost - 3 * noise.nan_to_num(0.0).sqrt()
+        return Excess(amount.clamp_min(0), self.usual)
+
+
 @dataclass(frozen=True)
 class Yardstick:
     """Results against which others are measured.
@@ -50,16 +63,13 @@ class Yardstick:
     params: Tensor
     costs: Tensor
 
-    def excess(self, params: Tensor, costs: Tensor, noise: Tensor) -> Excess:
-        """Measure results whose variances are `noise`, or NaN if they are unknown."""
+    def bars(self, params: Tensor) -> Bars:
+        """What results under `n x k` values of λ are measured against."""
         best, usual, distance = map_rows(self._near, params, len(self.costs)).unbind(-1)
-        # Where the nearest λ are far, the best that can be done may be quite another.
         drift, least = self._spreads
-        least = least + 1e-12 * best.abs()
-        amount = (costs - best - 2 * distance * drift - 3 * noise.nan_to_num(0.0).sqrt()).clamp_min(
-            0
-        )
-        return Excess(amount, torch.maximum(usual, least).clamp_min(1e-100))
+        usual = torch.maximum(usual, least + 1e-12 * best.abs()).clamp_min(1e-100)
+        # Where the nearest λ are far, the best that can be done may be quite another.
+        return Bars(best + 2 * distance * drift, usual)
 
     @classmethod
     def of(cls, params: Tensor, costs: Tensor) -> Yardstick:

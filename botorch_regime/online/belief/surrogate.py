@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from botorch_regime.models.kernels import diagonal
 from botorch_regime.models.loop.fitting import fit_hyperparameters
 from botorch_regime.models.loop.hyperparameters import Hyperparameters
 from botorch_regime.models.loop.marginal_loss import LEAST_OF_PRIOR, Evidence, Fit
-from botorch_regime.models.loop.tempering import Yardstick, temper
+from botorch_regime.models.loop.tempering import Bars, Yardstick, temper
 from botorch_regime.models.loop.twin import joint_gp
 from botorch_regime.models.noise import NoiseFloor, ReplicationNoise, noise_of_means
 from botorch_regime.models.process import Process, Summary
@@ -23,13 +23,30 @@ from botorch_regime.models.sparse import compress, summarised
 from botorch_regime.models.streaming_gp import StreamingGP
 from botorch_regime.online.record.ledger import Batch, Simulation, as_tensor, successes
 from botorch_regime.online.settings import Settings
-from botorch_regime.problem.region import DecisionSpace
+from botorch_regime.problem.region import Region
 
 # Refitting as the data grow by a factor keeps its cost a simulation constant.
 _GROWTH, _GROWTH_IF_SURPRISED = 1.35, 1.06
 # The mean squared innovation, 1 under a right model, above which new results are a surprise.
 _SURPRISE = 4.0
-_FIT_POINTS, _NOISE_POINTS = 256, 640
+_FIT_POINTS, _NOISE_POINTS, _FEW_POINTS = 256, 512, 48
+
+
+class Expectations(NamedTuple):
+    """What can be said of each of some simulations in advance.
+
+    Attributes:
+        replication: The variance of one replication.
+        bar: See `Bars`, and so for `usual`.
+        floor: The noise that replications will not reveal.
+        single_floor: All the noise, if the result is one number.
+    """
+
+    replication: Tensor
+    bar: Tensor
+    usual: Tensor
+    floor: Tensor
+    single_floor: Tensor
 
 
 @dataclass(frozen=True)
@@ -47,7 +64,7 @@ class Surrogate:
             checkpoint appends the same blocks again, and so meets the same rounding.
     """
 
-    space: DecisionSpace
+    space: Region
     settings: Settings
     fit: Fit
     replication_noise: ReplicationNoise
@@ -61,7 +78,7 @@ class Surrogate:
     def fitted(
         cls,
         finished: Sequence[Simulation],
-        space: DecisionSpace,
+        space: Region,
         settings: Settings,
         device: torch.device,
         previous: Fit | None = None,
@@ -77,7 +94,7 @@ class Surrogate:
         yardstick = Yardstick.of(sample.points[:, d:], -settings.sign * sample.means)
         points, means, variances, counts = Batch.of(_thin(usable, _FIT_POINTS), device)
         known = noise_of_means(noise.expected(points), variances, counts)
-        excess = yardstick.excess(points[:, d:], -settings.sign * means, known)
+        excess = yardstick.bars(points[:, d:]).excess(-settings.sign * means, known)
         box, margins = as_tensor(space.bounds, device), as_tensor(likely_margins(space), device)
         evidence = Evidence(points, means, known, excess, settings.sign, box, margins)
         fit = fit_hyperparameters(evidence, previous, restart)
@@ -86,7 +103,7 @@ class Surrogate:
     @classmethod
     def _empty(
         cls,
-        space: DecisionSpace,
+        space: Region,
         settings: Settings,
         fit: Fit,
         noise: ReplicationNoise,
@@ -123,7 +140,7 @@ class Surrogate:
             surprised = bool(innovations.square().mean() > _SURPRISE)
             if not surprised or growth < _GROWTH_IF_SURPRISED:
                 return appended._absorbed(finished)
-        restart = self._floor_is_high()
+        restart = self.num_fitted < _FEW_POINTS or self._floor_is_high()
         return self.fitted(finished, self.space, self.settings, self.device, self.fit, restart)
 
     def _floor_is_high(self) -> bool:
@@ -135,28 +152,33 @@ class Surrogate:
         floor = self.fit.floor(points, torch.zeros_like(shown, dtype=torch.bool))
         return bool((floor / shown).quantile(0.8) > 2)
 
-    def observations(self, batch: Batch, replication: Tensor) -> tuple[Tensor, Tensor]:
-        """Finished means as the GP takes them, and their variances.
-
-        Args:
-            batch: The results.
-            replication: The variance expected of one replication at each.
-        """
-        sign = self.settings.sign
-        known = noise_of_means(replication, batch.variances, batch.counts)
-        excess = self.yardstick.excess(
-            batch.points[:, self.space.dim :], -sign * batch.means, known
-        )
-        relief, slope, doubt = temper(excess, *self.fit.tempering)
-        floor = self.fit.floor(batch.points, batch.variances.isnan())
+    def expectations(self, points: Tensor) -> Expectations:
+        """What is known of simulations at `n x D` points before their results are."""
         prior = self.process.prior
-        rounding = LEAST_OF_PRIOR * diagonal(prior.kernel, prior.embed(batch.points))
-        noise = known.nan_to_num(0.0) * slope.square() + doubt + floor + rounding
-        return batch.means + sign * relief, noise
+        replication = self.replication_noise.expected(points)
+        bars = Bars(torch.zeros_like(replication), torch.ones_like(replication))
+        if self.settings.sign:
+            bars = self.yardstick.bars(points[:, self.space.dim :])
+        rounding = LEAST_OF_PRIOR * diagonal(prior.kernel, prior.embed(points))
+        is_single = torch.ones_like(replication, dtype=torch.bool)
+        floors = (self.fit.floor(points, flags) + rounding for flags in (~is_single, is_single))
+        return Expectations(replication, *bars, *floors)
+
+    def observations(
+        self, batch: Batch, expected: Expectations | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Finished means as the GP takes them, and their variances."""
+        expected, sign = expected or self.expectations(batch.points), self.settings.sign
+        known = noise_of_means(expected.replication, batch.variances, batch.counts)
+        excess = Bars(expected.bar, expected.usual).excess(-sign * batch.means, known)
+        relief, slope, doubt = temper(excess, *self.fit.tempering)
+        floor = expected.single_floor.where(batch.variances.isnan(), expected.floor)
+        return batch.means + sign * relief, known.nan_to_num(0.0) * slope.square() + doubt + floor
 
     def noise_of(self, batch: Batch, replication: Tensor) -> Tensor:
         """The variances of finished means, given those expected of one `replication` there."""
-        return self.observations(batch, replication)[1]
+        expected = self.expectations(batch.points)._replace(replication=replication)
+        return self.observations(batch, expected)[1]
 
     def expected_noise(self, points: Tensor, replication: Tensor | None) -> Tensor:
         """The variances of future means; `replication` is None for one-number simulators."""
@@ -171,7 +193,7 @@ class Surrogate:
         if self.process.summary is not None:
             return self.streaming_model()
         batch = Batch.of(successes(finished[self.edges[0] : self.count]), self.device)
-        values = self.observations(batch, self.replication_noise.expected(batch.points))[0]
+        values = self.observations(batch)[0]
         return joint_gp(self.fit.hyperparameters, batch.points, values, 1 / self.precisions)
 
     def streaming_model(self) -> StreamingGP:
@@ -232,7 +254,7 @@ class Surrogate:
         process, precisions = self.process, self.precisions
         if block := successes(finished[self.count : stop]):
             batch = Batch.of(block, self.device)
-            values, noise = self.observations(batch, self.replication_noise.expected(batch.points))
+            values, noise = self.observations(batch)
             process = process.condition(process.prior.embed(batch.points), values, noise)
             precisions = torch.cat([precisions, 1 / noise])
         return replace(self, process=process, precisions=precisions, edges=(*self.edges, stop))
@@ -264,7 +286,7 @@ class Surrogate:
         cls,
         state: dict[str, Any],
         finished: Sequence[Simulation],
-        space: DecisionSpace,
+        space: Region,
         settings: Settings,
         device: torch.device,
     ) -> Surrogate:
@@ -305,9 +327,10 @@ def _thin(simulations: list[Simulation], count: int) -> list[Simulation]:
     return [simulations[i] for i in spaced] + simulations[-latest:]
 
 
-def likely_margins(space: DecisionSpace) -> np.ndarray:
+def likely_margins(space: Region) -> np.ndarray:
     """A first guess of the warp's `2 x d` margins; see `models.loop.warping`."""
     lower = space.bounds[0] / space.width
     # A small positive bound usually keeps the decision off a pole at zero.
     below = np.where(lower > 0, lower.clip(1e-6, 0.1), 0.1)
-    return np.stack([below, np.full(space.dim, 0.3)])
+    below = np.where(space.is_log, lower, below)
+    return np.stack([below, np.where(space.is_log, 3.0, 0.3)])

@@ -112,6 +112,10 @@ class Ledger:
     def plan(self, design: np.ndarray | None) -> None:
         self.design = design
 
+    def extend_budget(self, count: int) -> None:
+        """Allow the current stage `count` more trials."""
+        self.spent -= count
+
     def settle(self) -> None:
         """Fix the order of all results so far."""
         self.num_settled = len(self.finished)

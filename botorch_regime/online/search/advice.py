@@ -4,15 +4,66 @@ from __future__ import annotations
 
 import numpy as np
 
+from botorch_regime.acquisition.lookahead import log_expected_improvement
 from botorch_regime.online.belief.landscape import Landscape
+from botorch_regime.online.record.ledger import successes
+from botorch_regime.online.search.chart import Chart
+
+# The share of the objective that the search may still be losing, and count as settled.
+_SETTLED = 0.02
+_STEPS = np.array([-0.15, -0.04, 0.04, 0.15])
+# The share of a variable's range below which the decision's distance from a bound is a sliver.
+_SLIVER = 0.02
 
 
 def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
     """Sentences for `Decision.advice` about the decision `x`; none if all is well."""
-    share = float(landscape.objective.infinite_share(x[None])[0])
-    if share and landscape.is_safe(x[None])[0]:
-        return [
+    if not landscape.is_safe(x[None])[0]:
+        return []
+    advice = []
+    if share := float(landscape.objective.infinite_share(x[None])[0]):
+        advice.append(
             f"Under {share:.1%} of the forecast this decision may be infinite, which its estimate "
             "leaves out. Limit that chance with a boolean output in `subject_to` if it matters."
-        ]
-    return []
+        )
+    gain, size = likely_gain(landscape, x), _size(landscape, x)
+    if gain > _SETTLED * size > 0:
+        advice.append(
+            f"The search has not settled: more simulation may improve the objective by about "
+            f"{gain:.2g}. {_remedy(landscape, x, gain)}"
+        )
+    return advice
+
+
+def likely_gain(landscape: Landscape, x: np.ndarray) -> float:
+    """What knowing G along each column through `x` is expected to gain, summed over the columns."""
+    chart, space, average = Chart.of(landscape), landscape.space, landscape.average
+    steps = (np.eye(space.dim)[:, None] * _STEPS[:, None]).reshape(-1, space.dim)
+    steps *= np.where(space.is_choice, 8, 1)
+    rows = np.vstack([x, space.snap(chart.from_cube(chart.to_cube(x) + steps))])
+    covariance = average.objective_covariance(average.objective(landscape.tensor(rows)))
+    sds = (covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]).clamp_min(0).sqrt()
+    utility = landscape.utility(rows).clip(min=-1e100)
+    gaps = landscape.tensor((utility - utility[0]).clip(min=-1e30 * float(sds.max() + 1e-100)))
+    gains = log_expected_improvement(gaps, sds, average.prior.magnitude).exp().cpu().numpy()
+    by_column = np.zeros(space.dim)
+    np.maximum.at(by_column, np.abs(space.to_unit(rows) - space.to_unit(x)).argmax(axis=1), gains)
+    return float(by_column.sum())
+
+
+def _size(landscape: Landscape, x: np.ndarray) -> float:
+    """The objective's size or, if it is near zero, how much the better trials differ."""
+    gains = landscape.gain(np.vstack([x, landscape.simulated[:40]]))
+    return float(max(abs(gains[0]), np.quantile(np.abs(gains - gains[0]), 0.1)))
+
+
+def _remedy(landscape: Landscape, x: np.ndarray, gain: float) -> str:
+    remedies = ["Raise `budget`"]
+    latest = successes(landscape.objective.measured)[-20:]
+    if np.median([s.variance / s.num_replications for s in latest]) > gain**2:
+        remedies.append("raise `num_replications`, since single results are noisier than that")
+    space = landscape.space
+    room = np.minimum(x - space.bounds[0], space.bounds[1] - x) / space.width
+    if ((room > 0) & (room < _SLIVER) & ~space.is_log).any():
+        remedies.append("narrow the ranges, of which the good decisions fill only a sliver")
+    return ", or ".join(remedies) + "."

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.optim import optimize_acqf
-from botorch.utils.sampling import manual_seed
 from torch import Tensor
 
 from botorch_regime.online.search.pool import Pool
@@ -27,10 +26,11 @@ class _OnUnitCube(AcquisitionFunction):
         return values if self.inner._log else (values + 1e-300).log()
 
 
+@torch.inference_mode(False)
 def refine(
-    pool: Pool, pending: list[np.ndarray], check: bool, rng: np.random.Generator
+    pool: Pool, pending: list[np.ndarray], check: bool
 ) -> np.ndarray:
-    """Climb the acquisition from the pool's best candidates, within the range of the draws."""
+    """Climb the acquisition from the pool's best candidates, within the pool's and the draws' range."""
     landscape, space = pool.landscape, pool.landscape.space
     surrogate, criterion, d = landscape.surrogate, pool.criterion, space.dim
     scores, order = pool.scores([], pending, check=check).sort(descending=True, stable=True)
@@ -39,13 +39,15 @@ def refine(
     if scores[-1].isneginf() or not landscape.is_plain:
         return np.asarray(starts[0])
     draws = landscape.params.flatten(end_dim=-2).cpu().numpy()
-    box = np.hstack([space.bounds, [draws.min(axis=0), draws.max(axis=0)]])
+    box = np.array([np.r_[end(pool.x, axis=0), end(draws, axis=0)] for end in (np.min, np.max)])
+    if space.is_constrained:
+        box[:, :d] = space.bounds  # the constraints are stated on that box
     width = np.where(box[1] > box[0], box[1] - box[0], 1.0)
 
     acquisition = criterion.acquisition(
         surrogate.streaming_model(),
-        landscape.weights,
-        landscape.params,
+        landscape.weights.clone(),
+        landscape.params.clone(),
         maximize=surrogate.settings.maximize,
         X_pending=landscape.tensor(np.array(pending)) if pending else None,
         **({"reference_points": landscape.tensor(pool.x)} if criterion.uses_reference else {}),
@@ -57,7 +59,10 @@ def refine(
     ]
     count = len(space.inequalities)
     independent = independent_rows(space.constraint.A[count:])
-    with manual_seed(int(rng.integers(2**31))), torch.enable_grad():
+    if not space.is_constrained:
+        rows, independent = [], independent[:0]
+    # With the starts given, nothing is random, so no generator needs a seed.
+    with torch.enable_grad():
         candidates, values = optimize_acqf(
             _OnUnitCube(acquisition, landscape.tensor(box[0]), landscape.tensor(width)),
             landscape.tensor((box - box[0]) / width),

@@ -13,19 +13,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_regime.acquisition.lookahead import joint_slopes, outcome_root, single_slopes
+from botorch_regime.acquisition.lookahead import joint_slopes, single_slopes
 from botorch_regime.models.average import Prediction
-from botorch_regime.models.linalg import solve_rows
+from botorch_regime.models.linalg import add_diagonal, cholesky, solve_rows
 from botorch_regime.online.belief.response import Response
+from botorch_regime.online.belief.surrogate import Expectations
 from botorch_regime.online.record.ledger import Batch, Simulation, successes
 from botorch_regime.online.search.criteria import Outlook
+
+# How many sds worse than predicted a candidate is feared to be.
+_PESSIMISM = 2.0
 
 
 class _Outcomes(NamedTuple):
     """Moments of Z at q points, a row for each, as they were when the pool was built."""
 
     mean: Tensor
-    replication: Tensor  # the variance expected of one replication
+    expected: Tensor  # a column for each field of `Expectations`
     noise: Tensor  # the variance expected of the mean
     with_objective: Tensor
     with_candidates: Tensor
@@ -61,40 +65,60 @@ class LookAhead:
         self._is_replicated = latest.num_replications > 1
         self._outcome = self._average.outcome(response.tensor(points))
         self.candidates = self._relate(response.tensor(points), self._outcome)
+        self._observed: dict[int, Tensor] = {}
 
     def outlook(self, results: Sequence[Simulation], pending: list[np.ndarray]) -> Outlook:
         """Look ahead from each candidate. Pending points lower variances but move no mean."""
         candidates, magnitude = self.candidates, self._average.prior.magnitude
-        surrogate, results = self.response.surrogate, successes(results)
+        results = successes(results)
         values, cross, doubt = self._values, candidates.with_objective, self._variance
         variance = candidates.with_themselves.diagonal()
         if results or pending:
             seen, told = self._look_up([s.point for s in results] + pending), len(results)
             noise, residuals = seen.noise.clone(), torch.zeros_like(seen.mean)
             if results:
-                batch = Batch.of(results, surrogate.device)
-                noise[:told] = surrogate.noise_of(batch, seen.replication[:told])
-                residuals[:told] = batch.means - seen.mean[:told]
-            root = outcome_root(seen.with_themselves, noise, magnitude)
+                rows = [self._observe(*pair) for pair in zip(results, seen.expected, strict=False)]
+                observed, noise[:told] = torch.stack(rows, dim=-1)
+                residuals[:told] = observed - seen.mean[:told]
+            root = cholesky(add_diagonal(seen.with_themselves, noise), magnitude)
             on_objective = joint_slopes(seen.with_objective.mT, root)
             on_outcome = joint_slopes(seen.with_candidates.mT, root)
             shift = on_objective[:, :told] @ solve_rows(root, residuals[None])[0, :told]
             values, doubt = values + self._sign * shift, doubt - on_objective.square().sum(-1)
             cross = torch.addmm(cross, on_outcome, on_objective.mT, alpha=-1)
             variance = variance - on_outcome.square().sum(-1)
-        slopes = single_slopes(cross, variance[:, None], candidates.noise[:, None], magnitude)
         sd = doubt.clamp_min(1e-14 * magnitude).sqrt()
+        noise = candidates.noise + self._distrust(values, variance)
+        slopes = single_slopes(cross, variance[:, None], noise[:, None], magnitude)
         return Outlook(values, slopes, self._own, magnitude, variance > candidates.noise, sd)
+
+    def _distrust(self, values: Tensor, variance: Tensor) -> Tensor | float:
+        """The noise that a candidate's result will be given if it turns out hopeless."""
+        surrogate = self.response.surrogate
+        if not surrogate.settings.sign:
+            return 0.0
+        excess = (values.max() - values)[self._own] + _PESSIMISM * variance.clamp_min(0).sqrt()
+        return (surrogate.fit.tempering[1] * excess).square()
+
+    def _observe(self, result: Simulation, expected: Tensor) -> Tensor:
+        """A result's value and noise as the GP takes them, worked out once."""
+        if result.id not in self._observed:
+            surrogate = self.response.surrogate
+            batch = Batch.of([result], surrogate.device)
+            pair = surrogate.observations(batch, Expectations(*expected[:, None]))
+            self._observed[result.id] = torch.cat(pair)
+        return self._observed[result.id]
 
     def _relate(self, points: Tensor, outcome: Prediction) -> _Outcomes:
         average, surrogate = self._average, self.response.surrogate
         with_candidates = average.outcome_covariance(outcome, self._outcome)
-        replication = surrogate.replication_noise.expected(points)
+        expected = surrogate.expectations(points)
+        replicated = expected.floor + expected.replication / surrogate.settings.num_replications
         is_pool = outcome is self._outcome
         return _Outcomes(
             outcome.mean,
-            replication,
-            surrogate.expected_noise(points, replication if self._is_replicated else None),
+            torch.stack(expected, dim=-1),
+            replicated if self._is_replicated else expected.single_floor,
             average.cross_covariance(self._decisions, outcome).mT.contiguous(),
             with_candidates,
             with_candidates if is_pool else average.outcome_covariance(outcome, outcome),

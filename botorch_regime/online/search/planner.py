@@ -10,14 +10,16 @@ from botorch_regime.online.belief.failures import outage_probe
 from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.online.record.ledger import successes
 from botorch_regime.online.search.criteria import CRITERIA
+from botorch_regime.online.search.chart import is_coverable
+from botorch_regime.online.search.design import initial_points, num_blind
 from botorch_regime.online.search.feasibility import frontier_probe
 from botorch_regime.online.search.gradient_search import refine
 from botorch_regime.online.search.pool import Pool
 from botorch_regime.online.settings import Stream
 from botorch_regime.online.situation import Situation
 
-# Results after which the surrogate takes them in and a new pool is drawn.
-_POOL_LIFE = 15
+# The surrogates take in the results, and a new pool is drawn, when those have grown by a tenth.
+_LIFE_DIVISOR, _SHORTEST_LIFE, _LONGEST_LIFE = 10, 7, 30
 # Allowing for pending trials costs their number cubed, and a pool has no more candidates.
 _MOST_PENDING = 256
 # Scouts and checks have fixed places in each cycle of trials.
@@ -49,23 +51,18 @@ class Planner:
         self._pool: Pool | None = None
 
     def design(self, situation: Situation) -> np.ndarray:
-        """The initial points: each x of a Latin hypercube under a draw of every regime."""
-        params, region = situation.params, situation.region
+        """The initial points that are fixed in advance; the rest are added to the budget."""
         # Imported simulations stand in for as many initial ones.
-        count = self.settings.num_initial - len(successes(self.ledger.finished)) // params.shape[1]
-        if count <= 0:
-            return np.empty((0, region.dim + params.shape[-1]))
+        num_regimes = situation.params.shape[1]
+        imported = len(successes(self.ledger.finished)) // num_regimes
+        total = (self.settings.num_initial - imported) * num_regimes
+        if total <= 0:
+            return np.empty((0, situation.region.dim + situation.params.shape[-1]))
+        count = num_blind(total, situation.region)
+        self.ledger.extend_budget(total - count)
         # A design that follows a failed one tries other points.
         retry = [self.ledger.next_id] if self.ledger.next_id else []
-        rng = self.settings.rng(Stream.DESIGN, *retry)
-        x = np.repeat(region.design(count, rng), params.shape[1], axis=0)
-        draws = params[np.resize(rng.permutation(len(params)), count)].reshape(len(x), -1)
-        if situation.typical is not None:
-            # Half go where later stages will be, so that those begin with a GP that knows them.
-            later = rng.permutation(len(x))[: len(x) // 2]
-            order = rng.permutation(len(situation.typical))
-            draws[later] = situation.typical[np.resize(order, len(later))]
-        return np.hstack([x, draws])
+        return initial_points(situation, count, self.settings.rng(Stream.DESIGN, *retry))
 
     def propose(self, situation: Situation, chosen: list[np.ndarray]) -> np.ndarray:
         """One more point for a batch that already holds `chosen`."""
@@ -75,7 +72,7 @@ class Planner:
             return np.r_[situation.region.sample(1, rng)[0], _draw_params(situation, rng)]
 
         is_closing = 0 < self.settings.budget - self.ledger.spent - len(chosen) <= _CLOSING_TRIALS
-        count = self._advance(situation.stage, is_closing)
+        count = self._advance(situation, is_closing)
         if (probe := outage_probe(self.ledger.finished, number)) is not None:
             return probe
         if self.settings.acquisition == "random":
@@ -87,7 +84,7 @@ class Planner:
         pool = self._pool
         pending = [request.point for request in self.ledger.pending.values()] + chosen
         pending = pending[-_MOST_PENDING:]
-        if number % _CYCLE == _SCOUT:
+        if number % _CYCLE == _SCOUT and is_coverable(situation.region):
             x = self._widest_gap(pool.landscape, pending, rng)
             if x is not None:
                 return np.r_[x, _draw_params(situation, rng)]
@@ -99,7 +96,7 @@ class Planner:
         # for them wherever the GP is unsure, and on a plain bowl choose much as the others do.
         bold, check = number % 2 == 0, is_closing or number % _CYCLE in _CHECKS
         if self.settings.search == "optimize_acqf" and not bold:
-            return refine(pool, pending, check, rng)
+            return refine(pool, pending, check)
         recent = self.ledger.finished[count:]
         results = [self.beliefs.measure(quantity, recent) for quantity in self.beliefs.searched]
         return np.asarray(pool.points[int(pool.scores(results, pending, bold, check).argmax())])
@@ -119,17 +116,17 @@ class Planner:
         """Have the pool rebuilt, after a change of the settings, the objective or the situation."""
         self._pool, self.stage = None, -1
 
-    def _advance(self, stage: int, is_closing: bool) -> int:
+    def _advance(self, situation: Situation, is_closing: bool) -> int:
         """Drop the pool if it has served its time, and return how many results the GPs hold."""
         beliefs, searched = self.beliefs, self.beliefs.searched
         counts = {beliefs.settled[q].count if q in beliefs.settled else 0 for q in searched}
         recent = self.ledger.finished[min(counts) :]
+        stage, longest = situation.stage, _LONGEST_LIFE // (1 if is_coverable(situation.region) else 2)
+        life = min(max(min(counts) // _LIFE_DIVISOR, _SHORTEST_LIFE), longest)
         if self.settings.search != "pool":
             life = 1
-        elif is_closing:
+        elif is_closing and life < _LONGEST_LIFE:
             life = _CLOSING_TRIALS + 1  # one new pool, which then lasts to the stage's end
-        else:
-            life = _POOL_LIFE
         self.ledger.settle()
         if (
             stage != self.stage

@@ -14,14 +14,17 @@ from botorch_regime.online.belief.failures import MARGIN
 from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.online.record.ledger import Simulation
 from botorch_regime.online.search import climbing
+from botorch_regime.online.search.chart import Chart, is_coverable
 from botorch_regime.online.search.criteria import Criterion
 from botorch_regime.online.search.feasibility import among_feasible, log_value_of_doubt
 from botorch_regime.online.search.outlook import LookAhead
 
-_LOCAL, _PROMISING, _RANDOM, _SCREENED = 24, 28, 14, 48
-_SURVEYED = 192
+_LOCAL_PAIRS, _PROMISING, _SCATTERED, _SCREENED = 18, 20, 6, 48
+_SURVEYED = 128
+# The least and the greatest step from the optimum, in the chart's unit cube.
+_LEAST_STEP, _LEAST_STEP_OF_EI, _REACH, _REACH_IF_COVERABLE = 0.002, 0.02, 0.15, 0.3
 _BOLDNESS = 4.0
-_PARAMS_PER_DECISION = 4
+_PARAMS_PER_DECISION = 3
 
 
 class Pool:
@@ -98,16 +101,18 @@ class Pool:
         landscape, space = self.landscape, self.landscape.space
         ranked = climbing.survey(landscape, rng, _SURVEYED)
         best = climbing.optimum(landscape, ranked, rng, num_starts=1)
-        contenders = ranked[: 2 * _SCREENED : 2]
+        chart, everywhere = Chart.of(landscape), is_coverable(space)
+        reach = _REACH_IF_COVERABLE if everywhere else _REACH
         if self.criterion.uses_reference or not landscape.is_plain:
-            local = np.vstack([best, space.near(best, np.geomspace(0.002, 0.25, _LOCAL), rng)])
+            steps = np.geomspace(_LEAST_STEP, reach, _LOCAL_PAIRS)
+            local = np.vstack([best, chart.near(best, steps, rng)])
         else:
             # Offered the optimum itself, EI would simulate nothing else and never learn the slope.
-            local = space.near(best, np.geomspace(0.03, 0.25, _LOCAL), rng)
-        # Pushing some outward reaches the faces, where a bowl's slope is best measured.
-        pushes = np.geomspace(1, 1 + space.dim / 2, _RANDOM)[:, None]
-        scattered = space.snap(best + pushes * (space.sample(_RANDOM, rng) - best))
-        x = np.vstack([local, scattered, space.sample(2 * _SCREENED, rng), contenders])
+            local = chart.near(best, np.geomspace(_LEAST_STEP_OF_EI, reach, _LOCAL_PAIRS), rng)
+        others = [chart.near(best, np.geomspace(reach / 6, reach, _SCREENED // 2), rng), ranked[:8]]
+        if everywhere:
+            others = [chart.sample(_SCREENED + _SCATTERED, rng), *others, ranked[8:_SCREENED:2]]
+        x = np.vstack([local, *others])
         sites = self._average.objective(landscape.tensor(x))
 
         # Rivals are those that might beat the optimum, if the GP is right or if it is too sure.
@@ -116,7 +121,7 @@ class Pool:
         hopes = self._utility(x, sites).cpu().numpy() + reaches[:, None] * sds.cpu().numpy()
         for room, sd in landscape.rooms(x):
             hopes[room + reaches[:, None] * sd < 0] = -np.finfo(float).max
-        is_safe, fixed = landscape.is_safe(x), len(local) + len(scattered)
+        is_safe, fixed = landscape.is_safe(x), len(local) + _SCATTERED * everywhere
         orders = np.argsort(-np.where(is_safe, hopes, -np.inf)[:, fixed:], kind="stable")
         rivals = list(dict.fromkeys(fixed + orders.T.ravel()))
         keep = np.r_[:fixed, rivals[:_PROMISING]]
@@ -125,7 +130,7 @@ class Pool:
         return best, x[keep], sites[torch.as_tensor(keep, device=sds.device)]
 
     def _choose_params(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Posterior draws of λ, and for a quarter of the candidates a regime's mean."""
+        """Posterior draws of λ, and for a third of the candidates a regime's mean."""
         landscape = self.landscape
         params, centres = landscape.params.cpu().numpy(), landscape.regime_params.cpu().numpy()
         # The root favours unlikely regimes, in which the objective may be extreme.

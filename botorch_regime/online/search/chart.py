@@ -1,0 +1,71 @@
+"""Coordinates in which one step size suits every column, everywhere in the box."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from botorch_regime.models.loop.warping import unwarp, warp
+from botorch_regime.online.belief.landscape import Landscape
+from botorch_regime.problem.region import Region
+
+# With more columns than this, trials cannot cover the box, and far from them a GP only guesses.
+_FEW_COLUMNS = 3
+_COLUMNS_A_STEP = 3
+
+
+def is_coverable(region: Region) -> bool:
+    """Whether the decisions are few enough to search the whole box, and not only near the best."""
+    return int((np.ptp(region.bounds, axis=0) > 0)[~region.is_choice].sum()) <= _FEW_COLUMNS
+
+
+class Chart:
+    """Maps the region's box onto the unit cube, through a warp (see `models.loop.warping`).
+
+    Args:
+        region: The feasible decisions.
+        margins: The warp's `2 x d` margins, or None for a plain scale.
+    """
+
+    def __init__(self, region: Region, margins: np.ndarray | None) -> None:
+        self.region = region
+        self._margins = None if margins is None else torch.from_numpy(margins)
+
+    @classmethod
+    def of(cls, landscape: Landscape) -> Chart:
+        """The scale that the objective's GP has learned."""
+        return cls(landscape.space, landscape.surrogate.fit.hyperparameters.margins.cpu().numpy())
+
+    def to_cube(self, x: np.ndarray) -> np.ndarray:
+        unit = self.region.to_unit(x)
+        if self._margins is None:
+            return unit
+        return np.asarray((warp(torch.from_numpy(unit), self._margins).numpy() + 1) / 2)
+
+    def from_cube(self, cube: np.ndarray) -> np.ndarray:
+        if self._margins is not None:
+            cube = unwarp(torch.from_numpy(2 * cube - 1), self._margins).numpy()
+        return self.region.from_unit(cube)
+
+    def near(self, centre: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Feasible points in opposite pairs, `scales` away in each column that they move.
+
+        Half move a few columns only, which tells those columns' effects from the others'.
+        """
+        region, shape = self.region, (len(scales), self.region.dim)
+        shares = rng.choice([_COLUMNS_A_STEP / region.dim, 1], (len(scales), 1))
+        moves = rng.random(shape) < shares
+        moves[np.arange(len(scales)), rng.integers(region.dim, size=len(scales))] = True
+        steps = rng.standard_normal(shape) * scales[:, None] * moves
+        x = self.from_cube(self.to_cube(centre) + np.vstack([steps, -steps]))
+        # Small steps would all round back to the centre.
+        hops = np.sign(steps) * (rng.random(shape) < min(0.7, _COLUMNS_A_STEP / region.dim))
+        hops *= np.where(region.is_choice, 1.2 * rng.random(shape), region.is_integer)
+        return region.snap(x + np.vstack([hops, -hops]))
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Feasible points over the whole box, half of them even on this scale."""
+        x = self.region.sample(count, rng)
+        if self.region.is_constrained:
+            return x
+        return np.vstack([x[::2], self.region.snap(self.from_cube(self.region.to_unit(x[1::2])))])

@@ -1,0 +1,44 @@
+"""The first trials of a run, which are chosen before any result is in."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from botorch_regime.online.belief.surrogate import likely_margins
+from botorch_regime.online.search.chart import Chart, is_coverable
+from botorch_regime.online.situation import Situation
+from botorch_regime.problem.region import Region
+
+_FEWEST_BLIND = 24
+# The range of the warp's margins in the design's densest part, and their value in its plainest.
+_DENSEST, _PLAINEST = (0.003, 0.03), 3.0
+
+
+def num_blind(total: int, region: Region) -> int:
+    """How many of the initial trials to fix in advance. The search places the others better."""
+    return total if is_coverable(region) else min(total, max(total // 2, _FEWEST_BLIND))
+
+
+def initial_points(situation: Situation, count: int, rng: np.random.Generator) -> np.ndarray:
+    """A Latin hypercube, under draws of the regimes in turn.
+
+    Its points run from an even spread to one that is dense near the bounds, where costs are
+    steep and where the optimum lies if the bounds are far too wide.
+    """
+    region, params = situation.region, situation.params
+    x = region.design(count, rng)
+    if not region.is_constrained:
+        density = np.linspace(0, 1, count)[:, None]
+        densest = likely_margins(region).clip(*_DENSEST)[:, None]
+        chart = Chart(region, densest**density * _PLAINEST ** (1 - density))
+        # Columns with few values are covered best as they are, and those on a log scale are dense.
+        is_moved = ~region.is_log & ~(region.is_integer & (region.width < 30))
+        x = region.snap(np.where(is_moved, chart.from_cube(region.to_unit(x)), x))
+    draws = np.resize(rng.permutation(len(params)), count)
+    chosen = params[draws, np.arange(count) % params.shape[1]]
+    if situation.typical is not None:
+        # Half go where later stages will be, so that those begin with a GP that knows them.
+        later = rng.permutation(count)[: count // 2]
+        order = rng.permutation(len(situation.typical))
+        chosen[later] = situation.typical[np.resize(order, len(later))]
+    return np.hstack([x, chosen])
