@@ -17,10 +17,7 @@ def within_box(posterior: RegimePosterior) -> RegimePosterior:
 
     An empty regime draws from the prior, whose mean may be infinite.
     """
-    emission, series = posterior.emission, posterior.series
-    box = None if emission is None or series is None else emission.param_box(series)
-    if box is None:
-        return posterior
+    box = posterior.scenarios().box
     return posterior.with_params(posterior.params.clamp(*torch.as_tensor(box)))
 
 

@@ -32,7 +32,8 @@ def compress(process: Process, precisions: Tensor, limit: int) -> tuple[Process,
     basis, loadings = torch.linalg.qr(process.features(columns).mT)
     summary = Summary(columns[:, chosen].mT.tril().contiguous(), loadings.contiguous())
     inducing = process.points[chosen]
-    owners = torch.nn.functional.one_hot(covariance[:, chosen].argmax(-1), len(chosen))
+    likeness = covariance[:, chosen] * covariance.diagonal()[chosen].rsqrt()
+    owners = torch.nn.functional.one_hot(likeness.argmax(-1), len(chosen))
     return (
         summarised(process.prior, inducing, process.innovations @ basis, summary),
         precisions @ owners.to(precisions),

@@ -13,6 +13,8 @@ def pool_of(name):
     optimizer = make()
     optimizer.decide()
     pool = Pool(optimizer._run.landscape(), CRITERIA[name], np.random.default_rng(0))
+    # The acquisition classes know nothing of the distrust of hopeless results.
+    pool.look_aheads[0]._distrust = lambda *_: 0.0
     return optimizer, pool
 
 

@@ -15,7 +15,7 @@ _FIRST_STEPS, _STEPS, _HEAT_STEPS = 35, 20, 12
 def fit_hyperparameters(
     evidence: Evidence, previous: Fit | None = None, restart: bool = False
 ) -> Fit:
-    """Descend from a `previous` fit; without one, or on `restart`, from the best of a few starts."""
+    """Descend from a `previous` fit or, without one or on `restart`, from the best of a few."""
     # The gradient is needed whatever mode the caller is in.
     with torch.inference_mode(False), torch.enable_grad():
         return _fit(MarginalLoss(_copied(evidence)), previous, restart)
@@ -25,7 +25,7 @@ def _fit(loss: MarginalLoss, previous: Fit | None, restart: bool) -> Fit:
     start = loss.prior_mean if previous is None else loss.start_from(previous)
     if previous is None or restart:
         # A plain bowl and a surface with fine detail lie in other basins than a steep wall.
-        plain = loss.start_with(margins=3.0, decay=-1.5)
+        plain = loss.start_with(margins=3.0, decay=-1.5, param_unit=1.5, distrust=-2.5, cap=3.0)
         rough = loss.start_with(margins=2.0, length=-2.0, interactions=-1.0, distrust=1.0)
         heats = [_descend(loss, each, _HEAT_STEPS) for each in (start, plain, rough)]
         start = min(heats, key=lambda heat: heat[0])[1]

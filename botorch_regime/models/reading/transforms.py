@@ -11,11 +11,9 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_regime.models.bending import Bend
 
 # Exact types: a subclass may do anything.
 _COLUMNWISE = (
-    Bend,
     transforms.AffineInputTransform,
     transforms.InputStandardize,
     transforms.Log10,

@@ -52,9 +52,10 @@ def likely_gain(landscape: Landscape, x: np.ndarray) -> float:
 
 
 def _size(landscape: Landscape, x: np.ndarray) -> float:
-    """The objective's size or, if it is near zero, how much the better trials differ."""
-    gains = landscape.gain(np.vstack([x, landscape.simulated[:40]]))
-    return float(max(abs(gains[0]), np.quantile(np.abs(gains - gains[0]), 0.1)))
+    """The objective's size or, if it is near zero, how much single replications vary."""
+    variances = [s.variance for s in successes(landscape.objective.measured)[-20:]]
+    scatter = np.sqrt(np.nan_to_num(np.quantile(variances, 0.25)))
+    return float(max(abs(landscape.gain(x[None])[0]), scatter))
 
 
 def _remedy(landscape: Landscape, x: np.ndarray, gain: float) -> str:

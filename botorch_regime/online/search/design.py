@@ -26,8 +26,10 @@ def initial_points(situation: Situation, count: int, rng: np.random.Generator) -
     steep and where the optimum lies if the bounds are far too wide.
     """
     region, params = situation.region, situation.params
-    x = region.design(count, rng)
-    if not region.is_constrained:
+    # A line is covered by few decisions, so each is tried under every regime.
+    repeats = params.shape[1] if region.dim == 1 else 1
+    x = np.repeat(region.design(count // repeats, rng), repeats, axis=0)
+    if region.dim > 1 and not region.is_constrained:
         density = np.linspace(0, 1, count)[:, None]
         densest = likely_margins(region).clip(*_DENSEST)[:, None]
         chart = Chart(region, densest**density * _PLAINEST ** (1 - density))

@@ -27,10 +27,8 @@ class _OnUnitCube(AcquisitionFunction):
 
 
 @torch.inference_mode(False)
-def refine(
-    pool: Pool, pending: list[np.ndarray], check: bool
-) -> np.ndarray:
-    """Climb the acquisition from the pool's best candidates, within the pool's and the draws' range."""
+def refine(pool: Pool, pending: list[np.ndarray], check: bool) -> np.ndarray:
+    """Climb the acquisition from the pool's best candidates, within the range of all."""
     landscape, space = pool.landscape, pool.landscape.space
     surrogate, criterion, d = landscape.surrogate, pool.criterion, space.dim
     scores, order = pool.scores([], pending, check=check).sort(descending=True, stable=True)

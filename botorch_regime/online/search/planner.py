@@ -9,8 +9,8 @@ from botorch_regime.online.belief.beliefs import Beliefs
 from botorch_regime.online.belief.failures import outage_probe
 from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.online.record.ledger import successes
-from botorch_regime.online.search.criteria import CRITERIA
 from botorch_regime.online.search.chart import is_coverable
+from botorch_regime.online.search.criteria import CRITERIA
 from botorch_regime.online.search.design import initial_points, num_blind
 from botorch_regime.online.search.feasibility import frontier_probe
 from botorch_regime.online.search.gradient_search import refine
@@ -121,7 +121,10 @@ class Planner:
         beliefs, searched = self.beliefs, self.beliefs.searched
         counts = {beliefs.settled[q].count if q in beliefs.settled else 0 for q in searched}
         recent = self.ledger.finished[min(counts) :]
-        stage, longest = situation.stage, _LONGEST_LIFE // (1 if is_coverable(situation.region) else 2)
+        stage, longest = (
+            situation.stage,
+            _LONGEST_LIFE // (1 if is_coverable(situation.region) else 2),
+        )
         life = min(max(min(counts) // _LIFE_DIVISOR, _SHORTEST_LIFE), longest)
         if self.settings.search != "pool":
             life = 1
