@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from operator import itemgetter
+
 import numpy as np
 import torch
 from scipy.optimize import Bounds, minimize
@@ -22,15 +24,14 @@ def fit_hyperparameters(
 
 
 def _fit(loss: MarginalLoss, previous: Fit | None, restart: bool) -> Fit:
-    start = loss.prior_mean if previous is None else loss.start_from(previous)
+    found = [] if previous is None else [_descend(loss, loss.start_from(previous), _STEPS)]
     if previous is None or restart:
         # A plain bowl and a surface with fine detail lie in other basins than a steep wall.
-        plain = loss.start_with(margins=3.0, decay=-1.5, param_unit=1.5, distrust=-2.5, cap=3.0)
+        plain = loss.start_with(margins=3.0, decay=-1.5, length=1.0, param_length=1.0)
         rough = loss.start_with(margins=2.0, length=-2.0, interactions=-1.0, distrust=1.0)
-        heats = [_descend(loss, each, _HEAT_STEPS) for each in (start, plain, rough)]
-        start = min(heats, key=lambda heat: heat[0])[1]
-    vector = _descend(loss, start, _FIRST_STEPS if previous is None else _STEPS)[1]
-    return loss.unpack(loss.evidence.values.new_tensor(vector))
+        heats = [_descend(loss, each, _HEAT_STEPS) for each in (loss.prior_mean, plain, rough)]
+        found.append(_descend(loss, min(heats, key=itemgetter(0))[1], _FIRST_STEPS))
+    return loss.unpack(loss.evidence.values.new_tensor(min(found, key=itemgetter(0))[1]))
 
 
 def _descend(loss: MarginalLoss, start: np.ndarray, steps: int) -> tuple[float, np.ndarray]:

@@ -11,7 +11,6 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 from torch.nn import Module
 
-
 # Exact types: a subclass may do anything.
 _COLUMNWISE = (
     transforms.AffineInputTransform,
