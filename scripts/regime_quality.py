@@ -235,20 +235,33 @@ def shift(num_series: int) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def _total_covered(emission: Emission, rows: np.ndarray) -> float:
+    model, posterior, covered = RegimeHMM(emission, 2), None, []
+    for stage in range(300, len(rows)):
+        posterior = model.fit(rows[:stage], seed=stage, warm_start=posterior)
+        low, high = np.quantile(posterior.sample(4000, stage).sum(axis=1), [0.05, 0.95])
+        covered.append(low <= rows[stage].sum() <= high)
+    return float(np.mean(covered))
+
+
+def _returns_that_move_together(length: int) -> np.ndarray:
+    """Four columns with correlations of 0.6, whose sd switches between 1 and 2."""
+    rng = np.random.default_rng(6)
+    path = simulate(Normal(sd=1), np.zeros((2, 1)), persistent(2, 0.95), length, rng)[1]
+    return (1 + path[:, None]) * rng.multivariate_normal(np.zeros(4), 0.6 + 0.4 * np.eye(4), length)
+
+
 def totals(num_series: int) -> pd.DataFrame:
-    """Coverage of the 90% interval for the sum of three monthly stock factors, a month ahead."""
-    returns, rows = (
-        frenchdata.load()[["Mkt-RF", "SMB", "HML"]].to_numpy()[: 300 + 2 * num_series],
-        {},
+    """Coverage of the 90% interval for the sum of the columns, from stage 300 on."""
+    length = 300 + 2 * num_series
+    data = {
+        "generated": _returns_that_move_together(length),
+        "stock factors": frenchdata.load()[["Mkt-RF", "SMB", "HML"]].to_numpy()[:length],
+    }
+    families = (Normal(), Normal(correlated=True))
+    return pd.DataFrame(
+        {name: {repr(f): _total_covered(f, rows) for f in families} for name, rows in data.items()}
     )
-    for emission in (Normal(), Normal(correlated=True)):
-        model, posterior, covered = RegimeHMM(emission, 2), None, []
-        for month in range(300, len(returns)):
-            posterior = model.fit(returns[:month], seed=month, warm_start=posterior)
-            low, high = np.quantile(posterior.sample(4000, month).sum(axis=1), [0.05, 0.95])
-            covered.append(low <= returns[month].sum() <= high)
-        rows[repr(emission)] = {"months": len(covered), "covered": np.mean(covered)}
-    return pd.DataFrame(rows).T
 
 
 def main() -> None:
