@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
+from botorch.optim import initializers
 from botorch.utils.safe_math import logmeanexp
 from botorch.utils.sampling import draw_sobol_normal_samples
 from botorch.utils.transforms import is_ensemble
@@ -62,10 +64,6 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
 
     A subclass computes its `_baseline` once for a model, and the `_value` of a chunk of
     candidates from their `LookAhead`.
-
-    Attributes:
-        minimize: The opposite of the argument `maximize`. BoTorch reads an attribute of that
-            name as "larger *acquisition* values are better", so there is none.
     """
 
     X_pending: Tensor | None  # type: ignore[assignment]
@@ -93,7 +91,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
         averaged_model = RegimeAveragedModel(model, weights, params, X_baseline=X_baseline)
         super().__init__(model)
         self.averaged_model = averaged_model
-        self.minimize = not maximize
+        self._maximize = maximize
         self.given_objective = objective
         self.objective_index = objective_index
         self.posterior_transform = posterior_transform
@@ -114,6 +112,15 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
             self._goal(outputs)  # Refuses a bad objective or constraint now, not in the search.
 
     @property
+    def maximize(self) -> bool:
+        """Whether a larger objective is better."""
+        # BoTorch's initialisers take this name to say which *acquisition* values are better, and
+        # would start from the worst. Those are always the larger, so only they are told True.
+        frame = inspect.currentframe()
+        caller = frame.f_back.f_globals.get("__name__") if frame and frame.f_back else None
+        return self._maximize or caller == initializers.__name__
+
+    @property
     def X_baseline(self) -> Tensor:
         """The simulated points, where BoTorch's `sample_around_best` looks for them."""
         return self._outputs().train_X
@@ -130,7 +137,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
             values = samples[..., 0]
         if self.given_objective is not None:
             values = self.given_objective(samples, X=X)
-        return -values if self.minimize else values
+        return values if self._maximize else -values
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Set the `p x (d + k)` points whose outcomes are awaited."""
@@ -283,7 +290,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
             )
         if self.given_objective is not None:
             return None
-        return -weights if self.minimize else weights
+        return weights if self._maximize else -weights
 
     @caching()
     def _double_base_samples(self) -> None:
@@ -321,7 +328,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
     def __setattr__(self, name: str, value: object) -> None:
         # Every argument can be reassigned under its own name.
         if name == "maximize":
-            name, value = "minimize", not value
+            name = "_maximize"
         elif name == "objective":
             name = "given_objective"
         elif name == "constraints":

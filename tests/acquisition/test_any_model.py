@@ -256,6 +256,7 @@ def test_every_tensor_may_carry_a_gradient(kind):
 def test_a_search_for_a_minimum_starts_from_good_points(kind):
     torch.manual_seed(0)
     acquisition = kind(build(), *draws(), maximize=False)
+    assert acquisition.maximize is False
     starts = gen_batch_initial_conditions(acquisition, BOUNDS, 1, 4, 64, options={"topn": True})
     assert acquisition(starts).min() > acquisition(points(64, 1)).median()
     near = sample_points_around_best(acquisition, 1, 1e-6, BOUNDS)
