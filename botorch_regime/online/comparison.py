@@ -154,8 +154,8 @@ def _scores(steps: Sequence[Step], statement: Statement) -> np.ndarray:
     """A number a stage, whose mean is the objective over all stages."""
     objective = statement.objective
     scores = np.array([_realised(step, statement) for step in steps])
-    finite = np.flatnonzero(np.isfinite(scores))
-    if objective.cvar is None or not len(finite):
+    finite: list[int] = np.flatnonzero(np.isfinite(scores)).tolist()
+    if objective.cvar is None or not finite:
         return scores
     # CVaR is the mean of c + (loss - c)+ / (1 - level), where c is the quantile at that level.
     outputs = [steps[i].result.outputs for i in finite]
@@ -163,9 +163,8 @@ def _scores(steps: Sequence[Step], statement: Statement) -> np.ndarray:
     values = np.concatenate(losses)
     shares = np.concatenate([np.full(len(own), 1 / len(own) / len(losses)) for own in losses])
     order = values.argsort()
-    edge = values[
-        order[min(np.searchsorted(shares[order].cumsum(), objective.cvar), len(order) - 1)]
-    ]
+    rank = int(np.searchsorted(shares[order].cumsum(), objective.cvar))
+    edge = values[order[min(rank, len(order) - 1)]]
     for i, own in zip(finite, losses, strict=True):
         tail = edge + np.maximum(own - edge, 0).mean() / (1 - objective.cvar)
         scores[i] = -objective.sign * (tail + steps[i].decision.change_cost)

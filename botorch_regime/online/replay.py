@@ -224,7 +224,7 @@ class _Method:
         if outcome:
             problem.check_outputs(outcome)
         x = problem.decisions.encode(problem.numbers(decision.x))
-        context = problem.read_context(decision.context) if decision.context else []
+        context = problem.read_context(decision.context) if decision.context else np.empty(0)
         self.steps.append(Step(decision, Result(stage, stage, np.r_[x, context], outcome)))
 
     def carry(self, changes: Mapping[str, Any]) -> None:
@@ -249,7 +249,7 @@ class _Judge:
         if not len(observed):
             return {}
         if self.score is not None:
-            context = [dict(decision.context)] if decision.context else []
+            context = [dict(decision.context)] if decision.context else np.empty(0)
             outputs = self.score(decision.x.copy(), observed.copy(), *context)
             return read_outputs(outputs, len(observed), f"`score` in stage {stage}")
         rng = np.random.default_rng([*self.seeds.generate_state(4), stage])

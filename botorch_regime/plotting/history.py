@@ -97,7 +97,8 @@ def plot_decisions(
 
 def _draw_choices(ax: Axes, table: pd.DataFrame, choices: dict[str, Choice]) -> None:
     """A row for each option, with a mark at the stages that took it."""
-    times, rows = style.time_positions(table.index), []
+    times = style.time_positions(table.index)
+    rows: list[str] = []
     for name, choice in choices.items():
         ax.plot(times, len(rows) + _numbers(table[name], choice), "k|", markersize=10)
         rows += [style.as_text(f"{name}: {option}") for option in choice.options]

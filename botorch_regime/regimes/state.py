@@ -129,7 +129,7 @@ def _rebuild_own(state: dict[str, Any], emission: Emission | None) -> RegimeMode
     return model
 
 
-def _subclasses(parent: type) -> Iterator[type[RegimeModel]]:
+def _subclasses(parent: type[RegimeModel]) -> Iterator[type[RegimeModel]]:
     for child in parent.__subclasses__():
         yield child
         yield from _subclasses(child)
