@@ -2,45 +2,42 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
-from botorch.models.model import Model
 
 from botorch_regime.checks import read_count, read_device
-from botorch_regime.online.decision import Decision, Prediction
+from botorch_regime.online.decision import Decision
 from botorch_regime.online.execution.batch import Incidents
 from botorch_regime.online.execution.stage import check_runners, run_stage
-from botorch_regime.online.explain import predict
 from botorch_regime.online.forecaster import Forecaster
-from botorch_regime.online.record import imports, tables
-from botorch_regime.online.record.archive import damaged, read_archive, write_archive
-from botorch_regime.online.record.autosave import Autosave
+from botorch_regime.online.record import imports
+from botorch_regime.online.record.checkpoint import Checkpoint, load_run, save_run
 from botorch_regime.online.run import Run
-from botorch_regime.online.settings import Settings, Stream
-from botorch_regime.online.trade_off import trade_off
+from botorch_regime.online.settings import Settings
+from botorch_regime.online.view import RunView
 from botorch_regime.problem.objective import Objective, read_objective
 from botorch_regime.problem.outputs import SimulationError, read_outputs
 from botorch_regime.problem.region import Constraint
-from botorch_regime.problem.space import Space
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Simulator, Trial, describe
-from botorch_regime.regimes import Emission, RegimeModel, RegimePosterior, Series
-from botorch_regime.regimes.state import model_from_state
+from botorch_regime.regimes import Emission, RegimeModel
 
 
-class RegimeOptimizer:
+class RegimeOptimizer(RunView):
     """Decide again each stage, as inputs switch regimes, reusing every simulation.
 
     Call `observe` with new data and then `decide`. To run the simulations yourself, use `ask`,
     `tell` and `recommend` instead of `decide`.
+
+    A copy or a pickle is a run of its own, which saves nowhere unasked. A copy shares the
+    executor, and a pickle has none.
 
     Args:
         regime_model: What forecasts the inputs: a `RegimeRegression`, `RegimeHMM` or `HDPHMM`.
@@ -134,12 +131,21 @@ class RegimeOptimizer:
             timeout=timeout,
         )
         forecaster = Forecaster(regime_model, param_bounds, settings)
-        self._run = Run(statement, settings, forecaster, read_device(device))
+        run = Run(statement, settings, forecaster, read_device(device))
+        own_file = None if checkpoint is None else Checkpoint.new(checkpoint, run)
+        self._start(run, own_file, simulator, executor)
+
+    def _start(
+        self,
+        run: Run,
+        checkpoint: Checkpoint | None,
+        simulator: Simulator | None,
+        executor: Executor | None,
+    ) -> None:
+        self._run, self._checkpoint, self._incidents = run, checkpoint, Incidents()
         self.simulator, self.executor = simulator, executor
-        self._incidents = Incidents()
-        if checkpoint is not None:
-            statement.to_state()  # refuses options of a Choice that could not be saved
-            self._run.autosave = Autosave(checkpoint)
+        if checkpoint is not None and checkpoint.is_automatic:
+            run.autosave = checkpoint.autosave
 
     def observe(
         self, data: Any, *, one_stage: bool = False, covariates: Any = None, revise: bool = False
@@ -221,8 +227,7 @@ class RegimeOptimizer:
         if failed:
             self._run.finish(trial_id, {})
         else:
-            self._run.ledger.cancel(trial_id)
-            self._run.changed()
+            self._run.cancel(trial_id)
 
     def retract(self, trial: Trial | int) -> None:
         """Withdraw a wrong result, so that later decisions do not use it. It can be told again.
@@ -236,24 +241,6 @@ class RegimeOptimizer:
         """Decide from the simulations at hand, without running any. Arguments as for `decide`."""
         self._run.prepare(covariates, at, context)
         return self._run.recommend()
-
-    def trade_off(self, constraint: str | None = None, thresholds: Any = None) -> pd.DataFrame:
-        """The best decision at other thresholds of a constraint, from the simulations at hand.
-
-        `plotting.plot_trade_off` gives the same table with its picture.
-
-        Args:
-            constraint: Its text or its output's name, if `subject_to` has several.
-            thresholds: Those to try; by default eleven around the one in force.
-
-        Returns:
-            A row for each threshold: the decision, its `objective` with a 95% interval (`lower`,
-            `upper`), the level `achieved`, the `chance` that this meets the threshold, and whether
-            it is `feasible`.
-        """
-        landscape = self._run.landscape()
-        rng = self._run.settings.rng(Stream.DECISION, self.num_stages)
-        return trade_off(landscape, constraint, thresholds, rng)
 
     def add_simulations(
         self,
@@ -286,14 +273,7 @@ class RegimeOptimizer:
             raise ValueError(f"`x` has {len(x)} rows and `params` {len(params)}; they must match.")
         posterior.emission.check_params(params)
         points = np.hstack([x, statement.read_contexts(context, len(x)), params])
-        outcomes = imports.read_results(outputs, len(x), variances, num_replications)
-        for row, outcome in enumerate(outcomes):
-            statement.check_outcome(outcome, run.ledger.output_names, f"simulation {row}")
-        if run.forecaster.fitted is None:
-            run.forecaster.act_on_forecast()
-        for point, outcome in zip(points, outcomes, strict=True):
-            run.ledger.add(self.num_stages, point, outcome)
-        run.changed()
+        run.add(points, imports.read_results(outputs, len(x), variances, num_replications))
 
     def configure(self, *, objective: Objective | None = None, **changes: Any) -> None:
         """Change the objective or settings in mid-run.
@@ -304,111 +284,9 @@ class RegimeOptimizer:
         """
         self._run.configure(changes, None if objective is None else read_objective(objective, None))
 
-    def objective(self, X: Any) -> Prediction:
-        """Predict this stage's objective at `n x d` decisions, or at a table or dict of them."""
-        x = self._run.statement.read_decisions(X, "X")
-        return predict(self._run.landscape(), x)
-
-    def is_feasible(self, X: Any) -> np.ndarray:
-        """Whether each decision, given as for `objective`, meets the space's own constraints."""
-        run = self._run
-        region = (
-            run.statement.region if run.context is None else run.statement.region_under(run.context)
-        )
-        return region.contains(run.statement.read_decisions(X, "X"), tolerance=1e-8)
-
-    @property
-    def posterior(self) -> RegimePosterior | None:
-        """The regime posterior, with λ held in its box; None before any data."""
-        forecaster = self._run.forecaster
-        return forecaster.forecast().boxed if forecaster.num_stages else None
-
-    @property
-    def model(self) -> Model | None:
-        """A copy of the objective's GP as a BoTorch model; None before any finite result.
-
-        Its columns are x, any context, then λ. A `Choice` has a column of 0 or 1 for each option,
-        and a `Real` with `log=True` that no constraint names has its logarithm.
-        """
-        beliefs, finished = self._run.beliefs, self._run.ledger.finished
-        surrogate = beliefs.latest(beliefs.objective) if self.num_simulations else None
-        return surrogate and surrogate.model(beliefs.measure(beliefs.objective, finished))
-
-    @property
-    def problem(self) -> Statement:
-        """The problem: its `space` (None for an array of bounds) and its `objective`."""
-        return self._run.statement
-
-    @property
-    def space(self) -> Space | None:
-        """The named variables; None if the bounds were an array."""
-        return self._run.statement.space
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The scalar settings now in force, such as `budget` and `seed`."""
-        return vars(self._run.settings) | {"maximize": self.maximize}
-
-    @property
-    def notes(self) -> dict[str, str]:
-        """Text of your own, by name, that is saved with the run from the next save on."""
-        return self._run.notes
-
-    @property
-    def series(self) -> Series | None:
-        """All data observed so far; None before the first."""
-        return self._run.forecaster.series
-
-    @property
-    def num_simulations(self) -> int:
-        """How many simulations have given a result."""
-        return self._run.num_simulations
-
-    @property
-    def num_stages(self) -> int:
-        """How many stages have been observed."""
-        return self._run.forecaster.num_stages
-
-    @property
-    def pending(self) -> list[Trial]:
-        """The trials that await a result."""
-        return [self._run.trial(trial_id) for trial_id in self._run.ledger.pending]
-
-    @property
-    def decisions(self) -> tuple[Decision, ...]:
-        """The last decision of each stage that had one."""
-        return tuple(self._run.decisions)
-
-    @property
-    def bounds(self) -> np.ndarray:
-        """The `2 x d` bounds of x, in the columns of `model`."""
-        return self._run.statement.region.stated_bounds.copy()
-
-    @property
-    def maximize(self) -> bool:
-        """Whether larger outputs are better."""
-        return self._run.statement.objective.maximize
-
-    def simulations_table(self) -> pd.DataFrame:
-        """One row for each finished or failed trial: x, context, λ and each output's summary."""
-        forecaster = self._run.forecaster
-        fitted = forecaster.fitted or (self.posterior if self._run.ledger.finished else None)
-        names = () if fitted is None else fitted.param_names
-        return tables.simulations_table(self._run.ledger.finished, self._run.statement, names)
-
-    def decisions_table(self) -> pd.DataFrame:
-        """One row for each decision, indexed by the label of the last stage that it had seen."""
-        series = self._run.forecaster.series
-        labels = pd.RangeIndex(0) if series is None else series.index
-        return tables.decisions_table(self._run.decisions, labels)
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole run to one file, which is replaced atomically."""
-        autosave = self._run.autosave
-        if autosave is not None and autosave.path == Path(path).expanduser().resolve():
-            self._run.changed()
-        else:
-            write_archive(path, self._run.to_state())
+        save_run(self._run, path, self._checkpoint)
 
     @classmethod
     def load(
@@ -437,25 +315,24 @@ class RegimeOptimizer:
                 written through `checkpoint=`. Pass False to look at a run that is in use.
 
         Raises:
-            ValueError: If the file is truncated, is no checkpoint, or has a newer format.
+            ValueError: If the file is damaged, too large, of a newer format or no checkpoint.
         """
         check_runners(simulator, executor)
-        state, optimizer = read_archive(path), cls.__new__(cls)
-        try:
-            regime_model = model_from_state(state["regime_model"], emission, model)
-            optimizer._run = Run.from_state(state, regime_model, read_device(device))
-            if state["autosave"] if autosave is None else autosave:
-                optimizer._run.autosave = Autosave(path, state)
-        except (KeyError, IndexError, TypeError) as error:
-            raise damaged(path, error) from error
-        optimizer.simulator, optimizer.executor = simulator, executor
-        optimizer._incidents = Incidents()
+        run, checkpoint = load_run(path, emission, model, read_device(device), autosave)
+        optimizer = cls.__new__(cls)
+        optimizer._start(run, checkpoint, simulator, executor)
         if objective is not None and objective != optimizer.problem.objective:
             optimizer.configure(objective=objective)
         return optimizer
 
-    def __repr__(self) -> str:
-        return (
-            f"RegimeOptimizer({self.num_stages} stages observed, {self.num_simulations} "
-            f"simulations, {len(self._run.ledger.pending)} pending)"
-        )
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_checkpoint": None, "_incidents": Incidents(), "executor": None}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> RegimeOptimizer:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        vars(twin).update(copy.deepcopy(self.__getstate__(), memo), executor=self.executor)
+        return twin
+
+    def __copy__(self) -> RegimeOptimizer:
+        # With the run shared, what is done to the copy would be saved as the original's.
+        return copy.deepcopy(self, {id(self.simulator): self.simulator})

@@ -1,10 +1,11 @@
-"""The state of a run, the steps that change it, and its form in a checkpoint."""
+"""The state of a run and the steps that change it."""
 
 from __future__ import annotations
 
 import copy
 import logging
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,10 +16,9 @@ from scipy.stats import qmc
 from botorch_regime.online.belief.beliefs import Beliefs
 from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.online.belief.response import Response
-from botorch_regime.online.decision import Decision, Estimate
+from botorch_regime.online.decision import Decision
 from botorch_regime.online.explain import explain
 from botorch_regime.online.forecaster import Forecaster
-from botorch_regime.online.record.autosave import Autosave
 from botorch_regime.online.record.ledger import Ledger, Request, successes
 from botorch_regime.online.search.climbing import best_decision
 from botorch_regime.online.search.planner import Planner
@@ -28,7 +28,6 @@ from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.outputs import Outcome, SimulationError
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Inputs, Trial, describe
-from botorch_regime.regimes.state import model_to_state
 
 logger = logging.getLogger("botorch_regime")
 
@@ -37,11 +36,12 @@ _TYPICAL_CONTEXTS = 64
 
 @dataclass
 class Run:
-    """All that a checkpoint holds. `autosave` writes one after every change.
+    """All that a checkpoint holds.
 
     Attributes:
         context: The row of the coming stage's context, once it has been given.
         notes: Text that the user keeps with the run.
+        autosave: Called after every change. A copy or a pickle has none.
     """
 
     statement: Statement
@@ -52,7 +52,7 @@ class Run:
     decisions: list[Decision] = field(default_factory=list)
     context: np.ndarray | None = None
     notes: dict[str, str] = field(default_factory=dict)
-    autosave: Autosave | None = None
+    autosave: Callable[[Run], None] | None = None
 
     def __post_init__(self) -> None:
         check_replications(self.statement.objective, self.settings.num_replications)
@@ -222,6 +222,20 @@ class Run:
         self.ledger.finish(trial_id, outcome)
         self.changed()
 
+    def add(self, points: np.ndarray, outcomes: Sequence[Outcome]) -> None:
+        """Enter simulations that were run elsewhere: all or, if one is refused, none."""
+        for row, outcome in enumerate(outcomes):
+            self.statement.check_outcome(outcome, self.ledger.output_names, f"simulation {row}")
+        if self.forecaster.fitted is None:
+            self.forecaster.act_on_forecast()
+        for point, outcome in zip(points, outcomes, strict=True):
+            self.ledger.add(self.forecaster.num_stages, point, outcome)
+        self.changed()
+
+    def cancel(self, trial_id: int) -> None:
+        self.ledger.cancel(trial_id)
+        self.changed()
+
     def retract(self, trial: Trial | int) -> None:
         trial_id = self._known_id(trial)
         result = next((r for r in self.ledger.finished if r.id == trial_id), None)
@@ -291,44 +305,10 @@ class Run:
 
     def changed(self) -> None:
         if self.autosave is not None:
-            self.autosave.write(self.to_state())
+            self.autosave(self)
 
-    def to_state(self) -> dict[str, Any]:
-        return {
-            "regime_model": model_to_state(self.forecaster.regime_model),
-            "param_bounds": self.forecaster.param_bounds,
-            "problem": self.statement.to_state(),
-            "context": self.context,
-            "settings": vars(self.settings),
-            "autosave": False,
-            "forecaster": self.forecaster.to_state(),
-            "ledger": self.ledger.to_state(),
-            "beliefs": self.beliefs.to_state(),
-            "surrogate_stage": self.planner.stage,
-            "decisions": [_decision_to_state(d, self.statement) for d in self.decisions],
-            "notes": {str(name): str(text) for name, text in self.notes.items()},
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any], regime_model: Any, device: torch.device) -> Run:
-        statement, settings = Statement.from_state(state["problem"]), Settings(**state["settings"])
-        forecaster = Forecaster(regime_model, state["param_bounds"], settings)
-        forecaster.restore(state["forecaster"])
-        ledger = Ledger.from_state(state["ledger"])
-        decisions = [_decision(entry, statement) for entry in state["decisions"]]
-        run = cls(
-            statement,
-            settings,
-            forecaster,
-            device,
-            ledger,
-            decisions,
-            state["context"],
-            state["notes"],
-        )
-        run.planner.stage = state["surrogate_stage"]
-        run.beliefs.restore(state["beliefs"])
-        return run
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"autosave": None}
 
 
 def check_replications(objective: Objective, num_replications: int) -> None:
@@ -338,35 +318,3 @@ def check_replications(objective: Objective, num_replications: int) -> None:
             f"With cvar={objective.cvar} and {num_replications} replications, none is in the tail. "
             f"Raise `num_replications` to {5 / (1 - objective.cvar):.0f} or more."
         )
-
-
-def _decision_to_state(decision: Decision, statement: Statement) -> dict[str, Any]:
-    # Lists, because an archive entry for each small array would make long runs slow to save.
-    context = statement.context.numbers(decision.context, "context", strict=False)
-    fields = vars(decision) | {"x": statement.numbers(decision.x), "context": context}
-    fields["outputs"] = [
-        [name, mean, *interval] for name, (mean, interval) in decision.outputs.items()
-    ]
-    fields["constraints"] = [list(item) for item in decision.constraints.items()]
-    return {
-        k: np.asarray(v).tolist() if isinstance(v, np.ndarray | tuple) else v
-        for k, v in fields.items()
-    }
-
-
-def _decision(state: dict[str, Any], statement: Statement) -> Decision:
-    return Decision(
-        **state
-        | {name: np.array(state[name]) for name in ("regime_probs", "regime_means")}
-        | {
-            "x": statement.present(np.array(state["x"])),
-            "interval": tuple(state["interval"]),
-            "outputs": {
-                name: Estimate(mean, (low, high))
-                for name, mean, low, high in state.get("outputs", ())
-            },
-            "constraints": dict(state.get("constraints", ())),
-            "context": statement.context.named(np.array(state.get("context", ()))),
-            "advice": tuple(state.get("advice", ())),
-        }
-    )

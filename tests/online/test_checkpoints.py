@@ -1,8 +1,7 @@
-import json
 import subprocess
 import sys
 import time
-import zipfile
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 from torch.distributions import Gamma
 
 from botorch_regime import HDPHMM, Exponential, RegimeHMM, RegimeOptimizer
+from botorch_regime.online.record import log
 from tests.online.helpers import (
     HISTORY,
     LOT_SIZING,
@@ -142,11 +142,9 @@ def test_foreign_files(tmp_path):
 
 
 def test_a_newer_file(saved):
-    with zipfile.ZipFile(saved) as archive:
-        document = json.loads(archive.read("botorch_regime.json"))
-    with zipfile.ZipFile(saved, "w") as archive:
-        archive.writestr("botorch_regime.json", json.dumps(document | {"version": 3}))
-    with pytest.raises(ValueError, match="newer"):
+    header = log.MAGIC + (3).to_bytes(4, "little") + bytes(12)
+    saved.write_bytes(header + zlib.crc32(header).to_bytes(4, "little"))
+    with pytest.raises(ValueError, match="version 3, newer"):
         RegimeOptimizer.load(saved)
 
 

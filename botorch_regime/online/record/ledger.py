@@ -5,13 +5,14 @@ from __future__ import annotations
 import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from operator import index
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_regime.problem.outputs import Outcome, Output
+from botorch_regime.problem.outputs import Outcome
 
 
 class Result(NamedTuple):
@@ -91,6 +92,8 @@ class Ledger:
         retracted: Trials whose result was withdrawn, and may be told again.
         design: The initial points that are still to be issued; None until they are planned.
         spent: Trials issued against the current stage's budget.
+        arrivals: The results in the order that they came, each with the position in `finished`
+            that it then took. The list only grows; a withdrawal puts a new one in its place.
     """
 
     finished: list[Result] = field(default_factory=list)
@@ -100,6 +103,9 @@ class Ledger:
     design: np.ndarray | None = None
     next_id: int = 0
     spent: int = 0
+
+    def __post_init__(self) -> None:
+        self.arrivals = list(enumerate(self.finished))
 
     @property
     def output_names(self) -> tuple[str, ...]:
@@ -136,14 +142,21 @@ class Ledger:
     def finish(self, trial_id: int, outcome: Outcome) -> None:
         request = self.request(trial_id)
         assert request is not None
-        result = Result(trial_id, request.stage, request.point, outcome)
-        bisect.insort(self.finished, result, lo=self.num_settled, key=lambda entry: entry.id)
+        position = bisect.bisect(self.finished, trial_id, self.num_settled, key=lambda r: r.id)
+        self._enter(position, Result(trial_id, request.stage, request.point, outcome))
         self.cancel(trial_id)
 
     def add(self, stage: int, point: np.ndarray, outcome: Outcome) -> None:
         """Enter a simulation that was run elsewhere."""
-        self.finished.append(Result(self.next_id, stage, point, outcome))
+        self._enter(len(self.finished), Result(self.next_id, stage, point, outcome))
         self.next_id += 1
+
+    def _enter(self, position: int, result: Result) -> None:
+        self.finished.insert(position, result)
+        self.arrivals.append((position, result))
+
+    def _keep_only(self, results: list[Result]) -> None:
+        self.finished, self.arrivals, self.num_settled = results, list(enumerate(results)), 0
 
     def cancel(self, trial_id: int) -> None:
         self.pending.pop(trial_id, None)
@@ -154,64 +167,48 @@ class Ledger:
         count = max((output.count for output in result.outputs.values()), default=0)
         self.retracted[result.id] = Request(result.stage, result.point, count, False)
         kept = (entry for entry in self.finished if entry.id != result.id)
-        self.finished, self.num_settled = sorted(kept, key=lambda entry: entry.id), 0
+        self._keep_only(sorted(kept, key=lambda entry: entry.id))
 
     def start_over_if_all_failed(self) -> int:
         """Forget failures that no success stands beside, and return how many there were."""
         count = 0 if self.output_names else len(self.finished)
         if count:
-            self.finished, self.design, self.num_settled, self.spent = [], None, 0, 0
+            self._keep_only([])
+            self.design, self.spent = None, 0
         return count
 
     def to_state(self) -> dict[str, Any]:
-        return vars(self) | {
-            "finished": _results_to_state(self.finished),
+        """All but the results and `num_settled`, which a checkpoint keeps apart."""
+        return {
             "pending": _requests_to_state(self.pending),
             "retracted": _requests_to_state(self.retracted),
+            "design": self.design,
+            "next_id": self.next_id,
+            "spent": self.spent,
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Ledger:
-        requests = {name: _requests(state[name]) for name in ("pending", "retracted")}
-        return cls(**state | requests | {"finished": _results(state["finished"])})
+    def from_state(cls, state: dict[str, Any], finished: list[Result], num_settled: int) -> Ledger:
+        pending, retracted = _requests(state["pending"]), _requests(state["retracted"])
+        next_id, spent, num_settled = map(index, (state["next_id"], state["spent"], num_settled))
+        ids = [*(result.id for result in finished), *pending, *retracted]
+        is_numbered = len(set(ids)) == len(ids) and max(ids, default=-1) < next_id
+        if not is_numbered or not 0 <= num_settled <= len(finished):
+            raise ValueError("its trials are misnumbered")
+        return cls(finished, num_settled, pending, retracted, state["design"], next_id, spent)
 
 
-def _columns(rows: Sequence[Sequence[Any]], names: Sequence[str]) -> dict[str, Any]:
-    return {name: np.array([row[i] for row in rows]) for i, name in enumerate(names)}
+_REQUEST_COLUMNS = ("id", *Request._fields)
 
 
-def _rows(columns: dict[str, np.ndarray], names: Sequence[str]) -> list[tuple[Any, ...]]:
-    lists = (list(columns[n]) if n == "point" else columns[n].tolist() for n in names)
-    return list(zip(*lists, strict=True))
+def _requests_to_state(requests: dict[int, Request]) -> dict[str, np.ndarray]:
+    rows = [(trial_id, *request) for trial_id, request in requests.items()]
+    return {name: np.array([row[i] for row in rows]) for i, name in enumerate(_REQUEST_COLUMNS)}
 
 
-def _requests_to_state(requests: dict[int, Request]) -> dict[str, Any]:
-    return _columns([(i, *request) for i, request in requests.items()], ("id", *Request._fields))
-
-
-def _requests(state: dict[str, Any]) -> dict[int, Request]:
-    return {i: Request(*rest) for i, *rest in _rows(state, ("id", *Request._fields))}
-
-
-_OUTPUT_COLUMNS = ("row", "mean", "variance", "count", "num_kept")
-
-
-def _results_to_state(results: Sequence[Result]) -> dict[str, Any]:
-    outputs = []
-    for name in dict.fromkeys(name for result in results for name in result.outputs):
-        own = {i: r.outputs[name] for i, r in enumerate(results) if name in r.outputs}
-        rows = [(i, *output[:3], len(output.replications)) for i, output in own.items()]
-        kept = np.concatenate([output.replications for output in own.values()])
-        outputs.append({"name": name, "replications": kept} | _columns(rows, _OUTPUT_COLUMNS))
-    return _columns(results, ("id", "stage", "point")) | {"outputs": outputs}
-
-
-def _results(state: dict[str, Any]) -> list[Result]:
-    results = [Result(*row, {}) for row in _rows(state, ("id", "stage", "point"))]  # type: ignore[call-arg]
-    for output in state["outputs"]:
-        kept = np.split(output["replications"], output["num_kept"].cumsum().astype(int))
-        for (i, mean, variance, count, _), own in zip(
-            _rows(output, _OUTPUT_COLUMNS), kept, strict=False
-        ):
-            results[i].outputs[output["name"]] = Output(mean, variance, count, own)
-    return results
+def _requests(state: dict[str, np.ndarray]) -> dict[int, Request]:
+    rows = zip(*(state[name] for name in _REQUEST_COLUMNS), strict=True)
+    return {
+        int(trial_id): Request(int(stage), point, int(count), bool(is_for_decide))
+        for trial_id, stage, point, count, is_for_decide in rows
+    }

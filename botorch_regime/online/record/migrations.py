@@ -4,56 +4,52 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
+from botorch_regime.online.record.image import DECISIONS, RESULTS, decision_line, pack_parts
+from botorch_regime.online.record.ledger import Result
+from botorch_regime.online.record.packing import pack_results
+from botorch_regime.problem.outputs import UNNAMED, Output
 
-from botorch_regime.problem.outputs import UNNAMED
+_NEW_IN_DECISIONS: dict[str, Any] = {"outputs": {}, "context": [], "advice": []}
 
 
-def from_format_1(old: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had an array of bounds, and one output without its replications."""
-    settings = dict(old["settings"])
-    maximize = settings.pop("maximize")
+def from_format_1(old: dict[str, Any]) -> dict[str, bytes]:
+    """The blobs of format 2. Format 1 had an array of bounds, and one output in summary."""
+    settings, forecast, ledger = dict(old["settings"]), dict(old["forecaster"]), dict(old["ledger"])
+    maximize, series = settings.pop("maximize"), forecast.pop("series")
+    finished, num_settled = ledger.pop("finished"), ledger.pop("num_settled")
+    pending = dict(ledger["pending"])
+    pending["is_for_decide"] = pending.pop("is_ours")
     quantity = {"terms": [[UNNAMED, 1.0]], "maximize": maximize, "cvar": None}
-    fitted, series = old["forecaster"]["num_fitted"], old["forecaster"]["series"]
-    forecaster = dict.fromkeys(("drivers", "at", "fitted_series")) | {
-        "is_current": series is not None and fitted == len(series["offsets"]) - 1
-    }
-    return {
-        "regime_model": old["regime_model"],
-        "param_bounds": old["param_bounds"],
+    is_current = series is not None and forecast["num_fitted"] == len(series["offsets"]) - 1
+    parts = {
         "problem": {
             "bounds": old["space"],
             "space": None,
             "objective": {"maximize": maximize, "arguments": {}},
         },
-        "context": None,
-        "settings": settings,
-        "autosave": old["autosave"],
-        "forecaster": old["forecaster"] | forecaster,
-        "ledger": _ledger(old["ledger"]),
+        "series": series,
+        "forecast": forecast
+        | dict.fromkeys(("drivers", "at", "fitted_series"))
+        | {"is_current": is_current}
+        | {name: old[name] for name in ("regime_model", "param_bounds")},
         "beliefs": [] if old["surrogate"] is None else [[quantity, old["surrogate"]]],
-        "surrogate_stage": old["surrogate_stage"],
-        "decisions": old["decisions"],
-        "notes": {},
+        "settings": {"settings": settings, "notes": {}},
+        "trials": ledger
+        | {"pending": pending, "retracted": {name: column[:0] for name, column in pending.items()}},
+        "search": {"context": None, "num_settled": num_settled}
+        | {name: old[name] for name in ("surrogate_stage", "autosave")},
+    }
+    return pack_parts(parts) | {
+        RESULTS: pack_results(enumerate(_results(finished))),
+        DECISIONS: b"".join(decision_line(d | _NEW_IN_DECISIONS) for d in old["decisions"]),
     }
 
 
-def _ledger(old: dict[str, Any]) -> dict[str, Any]:
-    finished, pending = old["finished"], dict(old["pending"])
-    pending["is_for_decide"] = pending.pop("is_ours")
-    rows = np.flatnonzero(finished["num_replications"])
-    output = {
-        "name": UNNAMED,
-        "row": rows,
-        "mean": finished["mean"][rows],
-        "variance": finished["variance"][rows],
-        "count": finished["num_replications"][rows],
-        "num_kept": np.zeros_like(rows),
-        "replications": np.empty(0),
-    }
-    return old | {
-        "finished": {name: finished[name] for name in ("id", "stage", "point")}
-        | {"outputs": [output]},
-        "pending": pending,
-        "retracted": {name: column[:0] for name, column in pending.items()},
-    }
+def _results(columns: dict[str, Any]) -> list[Result]:
+    names = ("id", "stage", "point", "mean", "variance", "num_replications")
+    return [
+        Result(trial_id, stage, point, {UNNAMED: Output(mean, variance, count)} if count else {})
+        for trial_id, stage, point, mean, variance, count in zip(
+            *(columns[name] for name in names), strict=True
+        )
+    ]
