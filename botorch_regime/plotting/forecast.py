@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import XAxis
+from matplotlib.ticker import Locator
 from scipy import stats
 
 from botorch_regime.checks import read_count
@@ -68,7 +71,7 @@ def plot_forecast(
     if isinstance(forecasts, RegimePosterior):
         ax.axvspan(*edges[-2:], color=style.HIGHLIGHT, alpha=0.2, linewidth=0, label="next stage")
     ax.set_xlim(edges[0], edges[-1] + 0.01 * len(edges))
-    ax.set_ylabel(name)
+    ax.set_ylabel(style.as_text(name))
     ax.yaxis.set_major_formatter("{x:,.12g}")  # a factor above the axis would hide the legend
     _label_stages(ax, table.index, first)
     style.legend_above(ax)
@@ -128,27 +131,28 @@ def _read(
     series = read_series(data)
     names = series.columns or [f"input {i}" for i in range(series.num_columns)]
     position = arguments.position_of(column, names, "column")
-    if forecasts.columns.nlevels > 1:
-        forecasts = forecasts[forecasts.columns.unique(0)[position]]
-    given = pd.to_numeric(forecasts.columns, errors="coerce")
-    if forecasts.empty or not ((given > 0) & (given < 1)).all():
+    table = forecasts
+    if table.columns.nlevels > 1:
+        table = pd.DataFrame(table[table.columns.unique(0)[position]])
+    given = pd.to_numeric(table.columns.to_numpy(), errors="coerce")
+    if table.empty or not ((given > 0) & (given < 1)).all():
         raise ValueError(
-            f"The table's columns must be levels between 0 and 1; got {list(forecasts.columns)}."
+            f"The table's columns must be levels between 0 and 1; got {list(table.columns)}."
         )
-    rows = series.stages - _first_stage(forecasts.index, series)
+    rows = series.stages - _first_stage(table.index, series)
     values = series.values[:, position]
-    kept = (rows >= 0) & (rows < len(forecasts)) & ~np.isnan(values)
+    kept = (rows >= 0) & (rows < len(table)) & ~np.isnan(values)
     name = "input" if series.columns is None and len(names) == 1 else names[position]
-    return forecasts.set_axis(given, axis=1).sort_index(axis=1), rows[kept], values[kept], name
+    return table.set_axis(given, axis=1).sort_index(axis=1), rows[kept], values[kept], name
 
 
 def _first_stage(labels: pd.Index, series: Series) -> int:
     """Where in the series the forecasts begin. They may run one stage past its end."""
     likely = [series.num_stages - len(labels) + extra for extra in (0, 1)]
-    for first in (*likely, *np.flatnonzero(series.index.isin(labels[:1]))):
+    for first in likely + np.flatnonzero(series.index.isin(labels[:1])).tolist():
         stages = series.index[max(first, 0) : first + len(labels)]
         if first >= 0 and len(stages) + 1 >= len(labels) and stages.equals(labels[: len(stages)]):
-            return int(first)
+            return first
     raise ValueError(
         "The table's rows are not consecutive stages of the data. Pass the data that were forecast."
     )
@@ -162,16 +166,33 @@ def _percent(share: float) -> str:
     return f"{100 * share:.4g}%"
 
 
+class _StageLocator(Locator):
+    """As many of the ``ticks`` as the axis has room for, when it is drawn, with such labels."""
+
+    def __init__(self, ticks: np.ndarray, characters: int) -> None:
+        self._ticks, self._characters = ticks, characters
+
+    def __call__(self) -> list[float]:
+        assert isinstance(self.axis, XAxis)
+        # The tick space counts labels of three font sizes, and a character is 0.6 of one.
+        room = 3 * self.axis.get_tick_space() / (0.6 * self._characters + 1.5)
+        stride = math.ceil(len(self._ticks) / np.clip(room, 1, 8))
+        return list(self._ticks[::stride])
+
+
 def _label_stages(ax: Axes, index: pd.Index, first: int) -> None:
-    ticks = np.arange(first, len(index))
-    labels, is_dated = index[first:].astype(str), isinstance(index, pd.DatetimeIndex)
-    if isinstance(index, pd.DatetimeIndex):
-        days = index[first:].tz_localize(None).normalize()
+    shown = index[first:]
+    ticks, labels = np.arange(first, len(index)), shown.astype(str)
+    if isinstance(shown, pd.DatetimeIndex):
+        days = shown.tz_localize(None).normalize()
         openings = np.flatnonzero(days[1:] != days[:-1]) + 1
-        labels = index[first:].strftime("%Y-%m-%d\n%H:%M")
+        labels = shown.strftime("%Y-%m-%d\n%H:%M")
         if len(openings) >= min(3, len(days) - 1):
             openings = openings if len(openings) < len(days) - 1 else np.arange(len(days))
             ticks, labels = ticks[openings], days[openings].strftime("%Y-%m-%d")
-    stride = -(-len(ticks) // 5)
-    ax.set_xticks(ticks[::stride], labels.fillna("")[::stride])
-    ax.set_xlabel(str(index.name or ("date" if is_dated else "stage")))
+    texts = dict(zip(ticks, map(style.as_text, labels.fillna("")), strict=True))
+    longest = max(len(text.partition("\n")[0]) for text in texts.values())
+    ax.xaxis.set_major_locator(_StageLocator(ticks, longest))
+    ax.xaxis.set_major_formatter(lambda tick, _: texts.get(tick, ""))
+    is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    ax.set_xlabel(style.as_text(index.name or ("date" if is_dated else "stage")))

@@ -10,6 +10,7 @@ from scipy import special
 
 _TINY = 1e-300
 _MANY_ZEROS = 0.02
+_WIDE = 100  # an sd of counts at which one more or less is of no account
 _LARGEST_COUNT = 1e15  # beyond this every float is whole
 
 
@@ -176,14 +177,19 @@ class Counts(Support):
         return np.where(rest >= 0, ways + odds, -np.inf)
 
     def from_normal(self, scores: np.ndarray, mean: float, sd: float) -> np.ndarray:
-        levels = special.ndtr(scores).clip(1e-12, 1 - 1e-12)
-        one, member = np.ones((1, 1)), (np.full((1, 1), mean), np.full((1, 1), sd))
-        if not levels.size:
-            return levels
-        low, high = self.quantiles(one, *member, np.array([levels.min(), levels.max()]))[0]
-        if high - low > 10 * levels.size:
-            return self.quantiles(one, *member, levels.ravel()).reshape(levels.shape)
-        return low + np.searchsorted(self.cdf(np.arange(low, high), *member)[0], levels)
+        scores, skew = scores.clip(-7, 7), (2 * sd**2 / mean - 1) / sd
+        # A shifted gamma with the same three moments is within a count or so of the quantile.
+        if skew > 0.02 and sd**2 > 0.9 * mean:
+            shape = 4 / skew**2
+            standard = (special.gammainccinv(shape, special.ndtr(-scores)) - shape) * skew / 2
+        else:
+            standard = scores + np.clip(skew, -0.4, 0.4) * (scores**2 - 1) / 6
+        near = np.maximum(np.round(mean + sd * standard), 0)
+        if sd > _WIDE or not near.size or np.ptp(near) > 100 * _WIDE:
+            return near
+        counts = np.arange(max(near.min() - 8, 0), near.max() + 8)
+        chances = self.cdf(counts, np.asarray(mean), np.asarray(sd))
+        return counts[0] + np.searchsorted(chances, special.ndtr(scores))
 
     def sample(
         self, mean: float, sd: float, shape: tuple[int, ...], rng: np.random.Generator

@@ -78,3 +78,12 @@ def test_linked_columns_keep_their_supports():
     for params, name in (([0, 0, 1, 1, 0], r"mean\[0\]"), ([1, 0, 1, 1, 2], "corr")):
         with pytest.raises(ValueError, match=name):
             family.check_params(np.array(params))
+
+
+def test_counts_from_normal_scores_are_their_quantiles_at_any_size():
+    rng, counts = np.random.default_rng(0), SUPPORTS["counts"]
+    for mean, excess in 10 ** rng.uniform([-3, -2], [9, 6], (200, 2)):
+        sd, scores = min(np.sqrt(mean * excess), 10 * mean + 1), rng.uniform(-4, 4, 20)
+        exact = counts.quantiles(*np.array([[[1.0]], [[mean]], [[sd]]]), stats.norm.cdf(scores))[0]
+        ours = counts.from_normal(scores, mean, sd)
+        np.testing.assert_allclose(ours, exact, atol=0.01 * sd * (sd > 100))

@@ -56,3 +56,17 @@ def test_forecasts_of_other_data_are_refused(table):
         plot_forecast(forecasts, table.few.to_numpy())
     with pytest.raises(TypeError, match="no data"):
         plot_calibration(forecasts)
+
+
+@pytest.mark.parametrize("width", [2.5, 4, 12])
+def test_date_labels_leave_room_for_each_other(width):
+    sales = pd.Series(np.arange(150) % 7, pd.date_range("2024-01-01", periods=150), name="a $x^$")
+    figure = Figure(figsize=(width, 3), layout="constrained")
+    forecasts = RecentWindow().quantile_forecasts(sales, [0.5], start=50)
+    ax = plot_forecast(forecasts, sales, ax=figure.subplots())
+    figure.draw_without_rendering()
+    labels = ax.get_xticklabels()
+    boxes = [label.get_window_extent() for label in labels]
+    assert labels[0].get_text() == "2024-02-20"
+    assert len(labels) >= width / 2
+    assert all(left.x1 < right.x0 for left, right in zip(boxes, boxes[1:], strict=False))
