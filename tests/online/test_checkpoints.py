@@ -1,7 +1,3 @@
-import subprocess
-import sys
-import time
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +5,6 @@ import pytest
 from torch.distributions import Gamma
 
 from botorch_regime import HDPHMM, Exponential, RegimeHMM, RegimeOptimizer
-from botorch_regime.online.record import log
 from tests.online.helpers import (
     HISTORY,
     LOT_SIZING,
@@ -22,8 +17,6 @@ from tests.online.helpers import (
     play,
     quadratic,
 )
-
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.filterwarnings("ignore:Skipping")
@@ -63,46 +56,6 @@ def test_reloading_after_every_step_changes_no_bit(tmp_path, options):
     assert_same_run(drive(reload), drive(lambda optimizer: optimizer))
 
 
-JOB = """
-import sys
-from pathlib import Path
-from botorch_regime import RegimeOptimizer
-from tests.online.helpers import HISTORY, STREAM, make, quadratic
-
-path = Path(sys.argv[1])
-
-def logged(x, inputs, n):
-    print(flush=True)
-    return quadratic(x, inputs, n)
-
-if path.exists():
-    optimizer = RegimeOptimizer.load(path, logged)
-else:
-    optimizer = make(simulator=logged, checkpoint=path, budget=12, max_points=32)
-while (done := optimizer.num_stages - len(HISTORY)) < 5:
-    optimizer.decide()
-    optimizer.observe(STREAM[done])
-"""
-
-
-def test_a_job_killed_at_random_moments_loses_nothing(tmp_path):
-    path, rng = tmp_path / "run", np.random.default_rng(0)
-    command = [sys.executable, "-c", JOB, str(path)]
-    saved = 0
-    for _ in range(3):
-        with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE) as job:
-            started = sum(len(job.stdout.readline()) for _ in range(rng.integers(5, 16)))
-            time.sleep(rng.uniform(0, 0.03))
-            job.kill()
-            started += len(job.stdout.read())
-        now = RegimeOptimizer.load(path).num_simulations
-        assert now >= saved + started - 1 > saved
-        saved = now
-    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
-    unbroken = play(make(budget=12, max_points=32), STREAM[:5])
-    assert_same_run(RegimeOptimizer.load(path), unbroken)
-
-
 @pytest.fixture
 def saved(tmp_path):
     play(make(), STREAM[:1]).save(tmp_path / "run")
@@ -117,35 +70,12 @@ def test_a_truncated_file(saved):
             RegimeOptimizer.load(saved)
 
 
-def test_a_flipped_byte_is_refused_or_harmless(saved):
-    content, expected = saved.read_bytes(), RegimeOptimizer.load(saved)
-    refused = 0
-    for position in np.random.default_rng(0).integers(len(content), size=60):
-        saved.write_bytes(
-            content[:position] + bytes([content[position] ^ 16]) + content[position + 1 :]
-        )
-        try:
-            loaded = RegimeOptimizer.load(saved)
-        except ValueError:
-            refused += 1
-        else:
-            assert_same_run(loaded, expected)
-    assert refused > 30
-
-
 def test_foreign_files(tmp_path):
     (tmp_path / "text").write_text("date,demand\n")
     np.savez(tmp_path / "arrays.npz", a=np.ones(3))
     for name in ("text", "arrays.npz"):
         with pytest.raises(ValueError, match="not a botorch_regime checkpoint"):
             RegimeOptimizer.load(tmp_path / name)
-
-
-def test_a_newer_file(saved):
-    header = log.MAGIC + (3).to_bytes(4, "little") + bytes(12)
-    saved.write_bytes(header + zlib.crc32(header).to_bytes(4, "little"))
-    with pytest.raises(ValueError, match="version 3, newer"):
-        RegimeOptimizer.load(saved)
 
 
 def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):

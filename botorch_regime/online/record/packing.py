@@ -64,7 +64,8 @@ def unpack_state(name: str, blobs: Mapping[str, Chunk]) -> Any:
 
 
 def _blob_name(name: str, path: Iterable[str | int]) -> str:
-    return "/".join([name, *(str(step).replace("%", "%25").replace("/", "%2F") for step in path)])
+    steps = (str(step).replace("%", "%25").replace("/", "%2F") for step in path)
+    return f"{name}/{'/'.join(steps)}"
 
 
 def read_array(data: Chunk, dtype: np.dtype, shape: Iterable[int], order: Any) -> np.ndarray:

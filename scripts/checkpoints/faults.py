@@ -1,0 +1,226 @@
+"""Kill a checkpointed job, or fill the disk under it, and check that nothing is lost.
+
+    python scripts/checkpoints/faults.py kills --count 200
+    python scripts/checkpoints/faults.py full-disk FOLDER
+
+Half of the kills strike a run of format 2, and half the upgrade of a file of format 1. Of each,
+some come by the clock and the others at a random line of the code that saves. FOLDER must be on a
+small file system of its own, which is filled. On Linux this makes one that vanishes afterwards:
+
+    unshare -rm sh -c 'mount -t tmpfs -o size=2m none /mnt &&
+        python scripts/checkpoints/faults.py full-disk /mnt'
+"""
+
+import argparse
+import contextlib
+import errno
+import os
+import shutil
+import signal
+import sys
+import tempfile
+import traceback
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_regime import Exponential, RegimeHMM, RegimeOptimizer
+from botorch_regime.online.record import checkpoint, files, log
+
+FORMAT_1 = Path(__file__).parents[2] / "tests" / "online" / "format_1.ckpt"
+DATA = np.random.default_rng(0).exponential(np.tile(np.repeat([3.0, 20.0], 15), 3))
+SAVING = {module.__file__ for module in (checkpoint, files, log)}
+
+
+def cost(x: np.ndarray, inputs: Any, n: int) -> np.ndarray:
+    demand = inputs.sample(n)
+    return (x[0] - demand) ** 2 + 10 * demand
+
+
+def open_job(path: Path, simulator: Callable[..., Any] = cost) -> RegimeOptimizer:
+    if path.exists():
+        return RegimeOptimizer.load(path, simulator, autosave=True)
+    return RegimeOptimizer(
+        RegimeHMM(Exponential(), 2),
+        [[0], [50]],
+        maximize=False,
+        simulator=simulator,
+        checkpoint=path,
+        **{"budget": 8, "num_initial": 4, "num_samples": 20, "max_points": 16},
+        seed=0,
+        progress=False,
+    )
+
+
+def finish(job: RegimeOptimizer, last_stage: int = 58) -> RegimeOptimizer:
+    if not job.num_stages:
+        job.observe(DATA[:55])
+    job.decide()
+    while job.num_stages < last_stage:
+        job.observe(DATA[job.num_stages])
+        job.decide()
+    return job
+
+
+def check_same(run: RegimeOptimizer, unbroken: RegimeOptimizer) -> None:
+    assert run.simulations_table().equals(unbroken.simulations_table())
+    assert run.decisions_table().equals(unbroken.decisions_table())
+
+
+def die_at_line(count: int) -> None:
+    """Have this process killed when the code that saves has run `count` lines."""
+
+    def trace(frame: FrameType, event: str, _: object) -> Any:
+        nonlocal count
+        if frame.f_code.co_filename not in SAVING:
+            return None
+        count -= event == "line"
+        if count < 0:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return trace
+
+    sys.settrace(trace)
+
+
+def die_in(seconds: float) -> None:
+    """Have the system end this process, with no chance to tidy up, after that much of its time."""
+    signal.signal(signal.SIGPROF, signal.SIG_DFL)
+    signal.setitimer(signal.ITIMER_PROF, max(seconds, 1e-4))
+
+
+def run_doomed(path: Path, rng: np.random.Generator, is_upgrade: bool) -> tuple[bool, int]:
+    """Whether a forked job was killed, and how many simulations it had begun."""
+    by_clock, share = rng.random() < 0.4, rng.random()
+    reading, writing = os.pipe()
+
+    def counted(x: np.ndarray, inputs: Any, n: int) -> np.ndarray:
+        os.write(writing, b".")
+        return cost(x, inputs, n)
+
+    if not (child := os.fork()):
+        try:
+            torch.set_num_threads(1)
+            job = open_job(path, counted)
+            if by_clock:
+                die_in(share * (0.15 if is_upgrade else 1.0))
+            else:  # an upgrade writes from about line 400 to 640, and a later save takes 110
+                die_at_line(int(350 + 400 * share if is_upgrade else 900 * share))
+            finish(job)
+            os._exit(0)
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            os._exit(1)
+    os.close(writing)
+    with open(reading, "rb") as pipe:
+        begun = len(pipe.read())
+    code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    assert code <= 0, "the job failed"
+    return code < 0, begun
+
+
+def kills(folder: Path, count: int, is_upgrade: bool, seed: int = 0) -> Counter[str]:
+    """Kill a job `count` times. Each run so pieced together must equal an unbroken one."""
+    path, rng, seen = folder / "run", np.random.default_rng(seed), Counter[str]()
+
+    def start() -> int:
+        path.unlink(missing_ok=True)
+        if is_upgrade:
+            shutil.copyfile(FORMAT_1, path)
+        return open_job(path).num_simulations
+
+    start()
+    unbroken = finish(open_job(path))
+    saved = start()
+    while seen["kills"] < count:
+        was_killed, begun = run_doomed(path, rng, is_upgrade)
+        seen["kills"] += was_killed
+        seen["drafts left until the next load"] += any(folder.glob(".*"))
+        seen["left in format 1"] += path.exists() and path.read_bytes()[:2] == b"PK"
+        job = open_job(path)
+        assert job.num_simulations >= saved + begun - was_killed, "a simulation was lost"
+        assert set(folder.iterdir()) <= {path}
+        saved = job.num_simulations
+        if is_upgrade or not was_killed or seen["kills"] == count:
+            finish(job)
+            check_same(open_job(path), unbroken)
+            seen["runs equal to an unbroken one"] += 1
+            saved = start()
+    return seen
+
+
+def full_disk(folder: Path, count: int) -> Counter[str]:
+    """Leave a job a random amount of room. It then goes on in the same process, or in a new one."""
+    if shutil.disk_usage(folder).total > 64 * 2**20 or any(folder.iterdir()):
+        raise SystemExit(f"{folder} must be empty, on a file system of at most 64 MiB.")
+    path, ballast, rng, seen = (
+        folder / "run",
+        folder / "ballast",
+        np.random.default_rng(0),
+        Counter(),
+    )
+    begun = []
+
+    def counted(x: np.ndarray, inputs: Any, n: int) -> np.ndarray:
+        begun.append(x)
+        return cost(x, inputs, n)
+
+    for is_upgrade in (False, True):
+        for attempt in range(-1, count // 2):
+            if is_upgrade:
+                shutil.copyfile(FORMAT_1, path)
+            job = open_job(path, counted)
+            before = job.num_simulations
+            begun.clear()
+            if attempt < 0:
+                unbroken, size = finish(job), path.stat().st_size
+                path.unlink()
+                continue
+            with contextlib.suppress(OSError):
+                ballast.write_bytes(
+                    bytes(max(shutil.disk_usage(folder).free - rng.integers(size), 0))
+                )
+            try:
+                finish(job)
+                seen["went on in the room that was left"] += 1
+            except OSError as error:
+                if error.errno != errno.ENOSPC:
+                    raise
+                seen["stopped with 'No space left on device'"] += 1
+            assert set(folder.iterdir()) <= {path, ballast}
+            assert job.num_simulations == before + len(begun), "a simulation was lost"
+            assert open_job(path).num_simulations >= job.num_simulations - 1
+            ballast.unlink()
+            finish(job if attempt % 2 else open_job(path))
+            check_same(open_job(path), unbroken)
+            seen["runs equal to an unbroken one"] += 1
+            path.unlink()
+    return seen
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("fault", choices=["kills", "full-disk"])
+    parser.add_argument("folder", nargs="?", type=Path, help="for full-disk")
+    parser.add_argument("--count", type=int, help="by default 200 kills, or 20 full disks")
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    if options.fault == "full-disk":
+        if options.folder is None:
+            parser.error("full-disk needs a folder")
+        print(dict(full_disk(options.folder, options.count or 20)))
+        return
+    for name, is_upgrade in (("format 2", False), ("upgrade", True)):
+        with tempfile.TemporaryDirectory() as folder:
+            print(
+                name, dict(kills(Path(folder), (options.count or 200) // 2, is_upgrade)), flush=True
+            )
+
+
+if __name__ == "__main__":
+    main()
