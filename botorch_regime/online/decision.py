@@ -96,15 +96,12 @@ class Decision:
             ("constraint", f"{text} holds with chance {chance:.0%}")
             for text, chance in self.constraints.items()
         ]
-        rows += [
-            ("next regime", f"[{', '.join(f'{p:.2f}' for p in self.regime_probs)}]"),
-            ("by regime", f"[{_show(self.regime_means, digits)}]"),
-            (
-                "sd from",
-                f"regime {_format(self.regime_sd, 3)}, parameters {_format(self.parameter_sd, 3)}, "
-                f"simulation {_format(self.simulation_sd, 3)}",
-            ),
-        ]
+        sds = {"parameters": self.parameter_sd, "simulation": self.simulation_sd}
+        if len(self.regime_probs) > 1:
+            sds = {"regime": self.regime_sd} | sds
+            rows.append(("next regime", f"[{', '.join(f'{p:.2f}' for p in self.regime_probs)}]"))
+            rows.append(("by regime", f"[{_show(self.regime_means, digits)}]"))
+        rows.append(("sd from", ", ".join(f"{name} {_format(sd, 3)}" for name, sd in sds.items())))
         if self.clipped >= 0.05:
             rows.append(("clipped", f"{self.clipped:.0%} of the forecast, onto the parameter box"))
         rows += [("note", sentence) for sentence in self.advice]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.optimize import brentq
@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.online.belief.response import ByDraw, Response
 from botorch_regime.online.decision import Decision, Estimate, Prediction
+from botorch_regime.online.record.ledger import Simulation
 from botorch_regime.online.search.advice import advise
 
 _TAIL = 0.025
@@ -44,8 +45,33 @@ def estimate(response: Response, x: np.ndarray, draws: ByDraw | None = None) -> 
     mean = float(response.with_infinities(x[None], np.array([float(means.mean())]))[0])
     if math.isinf(mean):
         return Estimate(mean, (mean, mean))
+    finished = [simulation for simulation in response.measured if not simulation.failed]
+    if (known := _known_exactly(finished, x)) is not None:
+        return Estimate(known, (known, known))
     sds, effective = variances.sqrt().cpu().numpy(), response.situation.effective_draws
-    return Estimate(mean, central_interval(means.cpu().numpy(), sds, effective))
+    found = [mean, *central_interval(means.cpu().numpy(), sds, effective)]
+    mean, lower, upper = np.clip(found, *_natural_range(finished)).tolist()
+    return Estimate(mean, (lower, upper))
+
+
+def _known_exactly(simulations: Sequence[Simulation], x: np.ndarray) -> float | None:
+    """The value at `x` of an output such as wages, which neither inputs nor chance have moved."""
+    values: dict[bytes, float] = {}
+    inputs_here = set()
+    for simulation in simulations:
+        decision, inputs = simulation.point[: len(x)], simulation.point[len(x) :]
+        first = values.setdefault(decision.tobytes(), simulation.mean)
+        if first != simulation.mean or simulation.variance > 1e-24 * first**2:
+            return None
+        if decision.tobytes() == x.tobytes():
+            inputs_here.add(inputs.tobytes())
+    return values[x.tobytes()] if len(inputs_here) > 2 else None
+
+
+def _natural_range(simulations: Sequence[Simulation]) -> tuple[float, float]:
+    """Zero and one, where results reach them and never pass them, as a share's do."""
+    means = [simulation.mean for simulation in simulations] or [math.nan]
+    return 0.0 if min(means) == 0 else -math.inf, 1.0 if max(means) == 1 else math.inf
 
 
 def explain(

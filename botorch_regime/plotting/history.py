@@ -54,7 +54,7 @@ def plot_simulations(
         ax.scatter(x[failed], values[failed], marker="x", color=style.HIGHLIGHT, label="failed")
         style.legend_above(ax)
     style.variable_axis(ax, "x", column, variables[column])
-    ax.set_ylabel(f"input {name}")
+    ax.set_ylabel(style.as_text(f"input {name}"))
     style.fit_scale(ax, "y", values.to_numpy())
     return ax
 

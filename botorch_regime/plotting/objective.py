@@ -21,7 +21,7 @@ _BROKEN: dict[str, Any] = {
     "edgecolor": "0.6",
     "hatch": "//",
     "linewidth": 0,
-    "label": "breaks a constraint",
+    "label": "likely breaks a constraint",
 }
 _POINT: dict[str, Any] = {"linestyle": "", "markeredgecolor": "white", "clip_on": False}
 
@@ -37,7 +37,7 @@ def plot_objective(
 
     Along one variable, each regime has a curve, and their average has the GP's 95% band. Over two,
     the average is drawn as contours, with each regime's best point, and a dashed line around the
-    points whose band reaches the best prediction.
+    feasible points whose band reaches the best prediction.
 
     The other variables stay at the last decision, unless an equality constraint moves them.
     Points outside the space are left blank, those that break `subject_to` are hatched,
@@ -86,6 +86,8 @@ def plot_objective(
         if regime not in regimes:
             raise ValueError(f"regime must be from 0 to {len(regimes) - 1}, but is {regime!r}.")
         regimes = {regime: regimes[regime]}
+    elif len(regimes) == 1:
+        regimes = {}  # It is the average.
 
     sign = -1 if optimizer.maximize else 1
     ax = style.axes_or_new(ax)
@@ -105,7 +107,7 @@ def plot_objective(
         if is_broken.any():
             across = ax.get_xaxis_transform()
             ax.fill_between(ticks[0], 0, 1, where=is_broken, transform=across, **_BROKEN)
-        if limits := _without_spike(np.ma.stack(list(regimes.values())), sign):
+        if limits := _without_spike(np.ma.stack(list(regimes.values()) or [mean]), sign):
             margin = 0.05 * (limits[1] - limits[0])
             ax.set_ylim(limits[0] - margin, limits[1] + margin)
     else:
@@ -119,10 +121,12 @@ def plot_objective(
         if is_broken.any():
             ax.contourf(*ticks, is_broken.T * 1.0, levels=[0.5, 1.5], colors="none", hatches=["//"])
             ax.fill_between([], [], **_BROKEN)
+        is_out = is_broken & ~is_broken.all()
         if regime is None:
-            _outline(ax, ticks, sign * mean - _Z * sd - (sign * mean).min())
+            excess = sign * mean - _Z * sd - np.ma.masked_where(is_out, sign * mean).min()
+            _outline(ax, ticks, np.ma.where(is_out, abs(excess), excess))
         for number, values in regimes.items():
-            best = numbers[(sign * values).argmin(), positions]
+            best = numbers[np.ma.masked_where(is_out, sign * values).argmin(), positions]
             ax.plot(
                 *best,
                 markersize=8,

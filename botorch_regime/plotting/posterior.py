@@ -67,7 +67,8 @@ def plot_regimes(
         dots = "." if len(times) <= 300 else ""
         ax.plot(times, by_stage, color="black", linewidth=0.8, marker=dots, markersize=3)
     ax.set_xlim(edges[0], edges[-1])
-    ax.set_ylabel("input" if series.columns is None and len(names) == 1 else names[position])
+    is_unnamed = series.columns is None and len(names) == 1
+    ax.set_ylabel("input" if is_unnamed else style.as_text(names[position]))
     style.format_time_axis(ax, series.index)
     style.legend_above(ax)
     return ax
@@ -136,10 +137,10 @@ def plot_parameters(
             capsize=4,
             label=None if regime else "median and 90% interval",
         )
-    ax.set_xlabel(known[positions[0]])
+    ax.set_xlabel(style.as_text(known[positions[0]]))
     style.fit_scale(ax, "x", by_regime[..., 0])
     if len(names) == 2:
-        ax.set_ylabel(known[positions[1]])
+        ax.set_ylabel(style.as_text(known[positions[1]]))
         style.fit_scale(ax, "y", by_regime[..., 1])
     else:
         ax.set_ylabel("regime")

@@ -85,8 +85,8 @@ def format_time_axis(ax: Axes, index: pd.Index) -> None:
         ax.xaxis.set_major_locator(_whole_numbers())
     else:
         ticks = np.unique(np.linspace(0, len(index) - 1, 6).round().astype(int))
-        ax.set_xticks(ticks, [str(label) for label in index[ticks]])
-    ax.set_xlabel(str(index.name or ("date" if _has_dates(index) else "stage")))
+        ax.set_xticks(ticks, [as_text(label) for label in index[ticks]])
+    ax.set_xlabel(as_text(index.name or ("date" if _has_dates(index) else "stage")))
 
 
 def _has_dates(index: pd.Index) -> bool:

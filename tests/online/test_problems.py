@@ -69,9 +69,22 @@ def test_a_chance_constraint_holds_over_the_whole_forecast(staffed):
     assert decision.constraints["served >= 0.9"] > 0.5
     for name, truth in {"served": levels[order], "profit": exact_profits(optimizer)[order]}.items():
         assert decision.outputs[name].interval[0] < truth < decision.outputs[name].interval[1]
-    assert decision.outputs["cost"].mean == pytest.approx(2 * order, abs=0.1)
+    assert decision.outputs["cost"] == (2 * order, (2 * order, 2 * order))
     assert f"order = {order}" in repr(decision)
     assert "served >= 0.9 holds with chance" in repr(decision)
+
+
+def test_a_share_is_never_reported_above_one():
+    decision = make(Minimize("cost", ["served >= 0.995"])).decide()
+    assert decision.outputs["served"].interval[0] < decision.outputs["served"].interval[1] <= 1
+
+
+def test_a_formula_of_the_inputs_is_not_taken_for_an_exact_output():
+    def formula(x, inputs, n):
+        return (x["order"] - float(inputs.params["mean"])) ** 2
+
+    lower, upper = make(Minimize(), simulator=formula).decide().interval
+    assert upper - lower > 1
 
 
 def test_trials_go_where_feasibility_is_in_doubt(staffed):
