@@ -16,6 +16,7 @@ from botorch_regime.online.record.ledger import Simulation
 from botorch_regime.online.search.advice import advise
 
 _TAIL = 0.025
+_REPEATS_THAT_CONVINCE = 5  # of a decision under other inputs, with the same result
 
 
 def predict(landscape: Landscape, x: np.ndarray) -> Prediction:
@@ -57,15 +58,12 @@ def estimate(response: Response, x: np.ndarray, draws: ByDraw | None = None) -> 
 def _known_exactly(simulations: Sequence[Simulation], x: np.ndarray) -> float | None:
     """The value at `x` of an output such as wages, which neither inputs nor chance have moved."""
     values: dict[bytes, float] = {}
-    inputs_here = set()
     for simulation in simulations:
-        decision, inputs = simulation.point[: len(x)], simulation.point[len(x) :]
-        first = values.setdefault(decision.tobytes(), simulation.mean)
+        first = values.setdefault(simulation.point[: len(x)].tobytes(), simulation.mean)
         if first != simulation.mean or simulation.variance > 1e-24 * first**2:
             return None
-        if decision.tobytes() == x.tobytes():
-            inputs_here.add(inputs.tobytes())
-    return values[x.tobytes()] if len(inputs_here) > 2 else None
+    repeats = len({simulation.point.tobytes() for simulation in simulations}) - len(values)
+    return values.get(x.tobytes()) if repeats >= _REPEATS_THAT_CONVINCE else None
 
 
 def _natural_range(simulations: Sequence[Simulation]) -> tuple[float, float]:

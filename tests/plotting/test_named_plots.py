@@ -68,7 +68,7 @@ def test_a_choice_is_drawn_option_by_option(optimizer, ax):
 
 def test_the_trade_off_draws_its_table(optimizer, ax):
     table, _ = plotting.plot_trade_off(optimizer, thresholds=[0.5, 0.7, 0.9], ax=ax)
-    assert curve(ax, "best decision") == pytest.approx(np.c_[table.index, table["mean"]])
+    assert curve(ax, "best decision") == pytest.approx(np.c_[table.index, table["objective"]])
 
 
 def test_users_names_are_never_read_as_formulas(optimizer):
