@@ -15,22 +15,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from botorch_regime.data.spelling import (
+    ZONE_HOURS,
+    month_number,
+    respell,
+    respell_all,
+    without_weekday,
+)
 from botorch_regime.data.zones import with_offsets
 
-_MONTHS = (
-    "january januar janvier enero gennaio januari janeiro janner",
-    "february februar fevrier febrero febbraio februari fevereiro",
-    "march marz maerz mrz mars marzo maart mrt marco",
-    "april avril abril aprile",
-    "may mai mayo maggio mei maio",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember decembre diciembre dicembre dezembro",
-)
 _WEEKDAY = re.compile(r"\b(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b\.?")
 _FILLER = re.compile(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|de|at)\b")
 _DAY_AND_TIME = (
@@ -38,11 +31,11 @@ _DAY_AND_TIME = (
 )
 _TIME = re.compile(
     r"(\d{1,2})(?::?(\d\d)(?::?(\d\d)(?:[.,](\d{1,9}))?)?)?\s*(?:([ap])\.?m\.?)?\s*"
-    r"(z|utc|gmt)?\s*(?:([+-])(\d{1,2}):?(\d\d)?)?"
+    rf"({'|'.join(ZONE_HOURS)})?\s*(?:([+-])(\d\d?):?(\d\d)?)?"
 )
 _TIME_NAME = re.compile(
     r"(^|[^a-z])(date|day|time|timestamp|datetime|week|month|year|period|quarter|ds|dt|datum|"
-    r"fecha|jour|epoch|ts)([^a-z]|$)"
+    r"fecha|jour|epoch|ts|woche|monat|jahr|mois|semaine|semana|mes)([^a-z]|$)"
 )
 _ORDERS = ("dmy", "mdy", "ymd")
 _NO_OFFSET = np.iinfo(np.int64).min
@@ -71,7 +64,10 @@ def is_time_name(name: object) -> bool:
 
 def is_date_text(text: str) -> bool:
     """Whether one piece of text spells a date, with or without a time of day."""
-    split = re.match(_DAY_AND_TIME, text.strip())
+    if len(text) > 100:
+        return False
+    text = respell(text.strip())
+    split = re.match(_DAY_AND_TIME, text)
     if split and parse_time(split["time"]) is None:
         return False
     return any(_parse_day(split["day"] if split else text))
@@ -120,7 +116,7 @@ def parse_time(text: str) -> tuple[int, int] | None:
     seconds = 3600 * hour + 60 * minute + second
     if minute > 59 or second > 60 or seconds > 86400:
         return None
-    offset = 0 if match[6] else _NO_OFFSET
+    offset = 3600 * ZONE_HOURS[match[6]] if match[6] else _NO_OFFSET
     if match[7]:
         offset = int(f"{match[7]}1") * (3600 * int(match[8]) + 60 * int(match[9] or 0))
         if abs(offset) >= 86400:
@@ -168,8 +164,9 @@ class _Parts:
     @classmethod
     def of(cls, cells: pa.Array) -> _Parts:
         whole = cells.fill_null("").dictionary_encode()
-        split = pc.extract_regex(whole.dictionary, _DAY_AND_TIME)
-        day = pc.coalesce(pc.struct_field(split, "day"), whole.dictionary).dictionary_encode()
+        usual = respell_all(whole.dictionary)
+        split = pc.extract_regex(usual, _DAY_AND_TIME)
+        day = pc.coalesce(pc.struct_field(split, "day"), usual).dictionary_encode()
         time = pc.struct_field(split, "time").fill_null("0").dictionary_encode()
         rows = whole.indices.to_numpy()
         spelled = day.dictionary.to_pylist()
@@ -228,11 +225,17 @@ def _parse_day(text: str) -> tuple[dt.date | None, ...]:
         return (None,) * 3
     text = text.lower()
     if not text.isascii():
-        text = re.sub("[\u5e74\u6708\u65e5]", "-", text)  # Chinese and Japanese year, month, day
+        # The signs for year, month and day in Chinese, Japanese and Korean.
+        text = re.sub("[\u5e74\u6708\u65e5\ub144\uc6d4\uc77c]", "-", text)
         text = "".join(
             c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
         )
     text = _FILLER.sub(" ", _WEEKDAY.sub(" ", text)).strip(" ,-.")
+    readings = _readings(text)  # first with any weekday in place, as "mar" may be one or March
+    return readings if any(readings) else _readings(without_weekday(text))
+
+
+def _readings(text: str) -> tuple[dt.date | None, ...]:
     if match := re.fullmatch(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d\d|\d{4})", text):
         first, second, third = match.group(1, 3, 4)
         year_first = _day(first, second, third) if len(first) == len(third) == 2 else None
@@ -262,16 +265,14 @@ def _unambiguous_day(text: str) -> dt.date | None:
 
 def _day_with_month_name(text: str) -> dt.date | None:
     words, numbers = re.findall(r"[a-z]+", text), re.findall(r"[0-9]+", text)
-    if len(words) != 1 or len(words[0]) < 3 or re.search(r"[^a-z0-9 ,./'-]", text):
-        return None
-    months = [i + 1 for i, names in enumerate(_MONTHS) if f" {words[0]}" in f" {names}"]
-    if len(months) != 1:
+    month = month_number(words[0]) if len(words) == 1 else None
+    if month is None or re.search(r"[^a-z0-9 ,./'-]", text):
         return None
     if len(numbers) == 2:
         day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
-        return _day(year, months[0], day)
+        return _day(year, month, day)
     is_month = len(numbers) == 1 and re.search(r"\d{4}|[a-z][-']\d\d$", text)
-    return _day(numbers[0], months[0], 1) if is_month else None
+    return _day(numbers[0], month, 1) if is_month else None
 
 
 def _day(year: str, month: str | int, day: str | int) -> dt.date | None:

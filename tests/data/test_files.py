@@ -97,6 +97,29 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(seed):
     assert 0 < refused < 30
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_slip_in_one_line_changes_no_other_row_or_is_named(seed):
+    rng = np.random.default_rng(seed)
+    rows, outcomes = set(TABLE.itertuples(name=None)), set()
+    for _ in range(30):
+        while b"\0" in (content := saved_somehow(rng)):
+            pass
+        lines = [bytearray(line) for line in content.splitlines()]
+        line = lines[rng.integers(len(lines))]
+        place = rng.integers(len(line) + 1)
+        line[place : place + rng.integers(3)] = (
+            rng.choice(list(b'",;\t 0-.:x%($/')).item().to_bytes()
+        )
+        try:
+            table = read(b"\n".join(lines))
+        except ValueError as error:
+            outcomes.add(str(error).split()[0])
+        else:
+            outcomes.add("read")
+            assert len(rows - set(table.iloc[:, :2].itertuples(name=None))) <= 1
+    assert outcomes == {"read", "Line"}
+
+
 def test_other_formats(tmp_path):
     TABLE.to_parquet(tmp_path / "a.parquet")
     pl.from_pandas(TABLE.reset_index()).cast({"date": pl.Date}).write_parquet(tmp_path / "b.pq")

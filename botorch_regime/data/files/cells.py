@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from botorch_regime.data.files.layout import Kind, column_kind, tidy
+from botorch_regime.data.files.kinds import Kind, column_kind, tidy
 from botorch_regime.data.files.numbers import NumberColumn, spread_sample
 from botorch_regime.data.frames import list_names
 
@@ -168,6 +168,12 @@ class Cells:
     def _decimal_mark(self, name: str) -> str:
         """By the column's own values, then by the other columns, then by the kind of file."""
         column = self._number_column(name)
+        if not self.decimal and (row := column.lone_witness()) is not None:
+            raise ValueError(
+                f"{self.place(row, name)}: only {column.cells[row].as_py()!r} has decimals, "
+                "where the other marks seem to set off thousands. Correct it, or pass "
+                f'decimal="{column.evidence}".'
+            )
         if mark := self.decimal or column.evidence:
             return mark
         row = column.doubtful_row()
@@ -184,14 +190,17 @@ class Cells:
             return others.pop() or "."
         text = column.cells[row].as_py()
         if "," in text:
-            is_usual = self.separator == "," or column.unit in ("$", "\u00a3")
+            is_usual = self.separator == "," and not self._has_dotted_dates()
+            is_usual = is_usual or column.unit in ("$", "\u00a3")
             is_settled = is_usual or column.has_hundreds()
         elif column.has_hundreds():
             if self.separator == ";":
                 return ","
             is_settled = False
         else:
-            is_settled = self.separator != ";"
+            is_settled = self.separator in (",", None) or not (
+                self.separator == ";" or self._has_dotted_dates()
+            )
         if is_settled:
             return "."
         raise ValueError(
@@ -199,10 +208,17 @@ class Cells:
             'no other value shows which. Pass decimal="." or decimal=",".'
         )
 
+    def _has_dotted_dates(self) -> bool:
+        """Most who write 31.12.2024 also write a decimal comma."""
+        firsts = (c[0].as_py() for c in self.columns.values() if isinstance(c, pa.Array))
+        return any(re.match(r"\d\d?\.\d\d?\.\d\d(\d\d)?\b", text) for text in firsts)
+
 
 def _holds_codes(cells: pa.Array) -> bool:
     """Leading zeros, or more digits than a float holds, would be lost in a number."""
-    return any(re.fullmatch(r"0\d+|\d{16,}", text) for text in spread_sample(cells))
+    sample = spread_sample(cells)
+    is_marked = 2 * sum("." in text or "," in text for text in sample) > len(sample)
+    return not is_marked and any(re.fullmatch(r"0\d+|\d{16,}", text) for text in sample)
 
 
 def _narrowed(values: np.ndarray) -> np.ndarray:

@@ -22,8 +22,9 @@ from botorch_regime.data.files.numbers import is_number_text
 from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
 from botorch_regime.data.frames import list_names
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
+_SEPARATORS = ("\t", ";", ",", "|", "~", "^", " ")
 _SAMPLE_LINES = 150
+_GAP = r"[ \t]{2,}|\t"
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,13 @@ def read_delimited(content: bytes, separator: str | None) -> Grid:
         raise ValueError("This is JSON, HTML, XML or PDF. Save the table as CSV, Excel or Parquet.")
     if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', content):
         separator, content = separator or declared[1].decode(), content[declared.end() - 1 :]
+    content = _usual_quotes(content)
     sample = _sample(content)
-    separator = separator or _guess_separator(sample)
+    if not separator:
+        separator = _guess_separator(sample)
+        if _is_aligned(sample, separator):
+            content = re.sub(_GAP.encode(), b"\t", re.sub(rb"(?m)^ +| +$", b"", content))
+            separator, sample = "\t", _sample(content)
     if len(separator) != 1 or not separator.isascii() or separator in '"\n\r':
         raise ValueError(f'`sep` must be one character, as in sep=";"; got {separator!r}.')
     width = Counter(map(len, _split(sample, separator))).most_common(1)[0][0] if sample else 1
@@ -84,6 +90,33 @@ def read_delimited(content: bytes, separator: str | None) -> Grid:
     else:
         grid = _read_with_arrow(content, separator, width)
     return _with_true_lines(grid) if b'"' in content else grid
+
+
+def _usual_quotes(content: bytes) -> bytes:
+    """Undo single quotes, and those that a spreadsheet puts around a line that it did not split."""
+    sample = _sample(content)
+    if len(sample) < 2:
+        return content
+    if all(re.fullmatch(r'"([^"]|"")*"', line) for line in sample):
+        inner = [line[1:-1] for line in sample]
+        if all(re.search(r"[;\t]|,\S", text) and not _is_value(text) for text in inner):
+            return re.sub(rb'(?m)^"(.*)"$', lambda line: line[1].replace(b'""', b'"'), content)
+    if re.fullmatch(r"'[^']*'([,;\t]'[^']*')+", sample[0]) and b'"' not in content:
+        return re.sub(rb"(?m)(^|[,;\t])'(.*?)'(?=$|[,;\t])", rb'\1"\2"', content)
+    return content
+
+
+def _is_aligned(sample: list[str], separator: str) -> bool:
+    """Whether runs of blanks line up the columns, where single ones would split rows unevenly."""
+    if separator not in " \t":
+        return False
+    widths = {len(re.split(_GAP, line)) for line in sample}
+    is_uneven = len(set(map(len, _split(sample, separator)))) > 1
+    return len(widths) == 1 and widths != {1} and (is_uneven or separator == " ")
+
+
+def _is_value(cell: str) -> bool:
+    return is_number_text(cell) or is_date_text(cell)
 
 
 def _sample(content: bytes) -> list[str]:
@@ -104,15 +137,11 @@ def _split(lines: Iterable[str], separator: str) -> list[list[str]]:
 
 def _guess_separator(sample: list[str]) -> str:
     """The separator that splits most lines alike, into the most numbers and dates."""
-
-    def is_value(cell: str) -> bool:
-        return is_number_text(cell) or is_date_text(cell)
-
     # One column, whose commas and spaces belong to its numbers or dates.
-    words = [line for line in sample if not is_value(line.strip('"'))]
+    words = [line for line in sample if not _is_value(line.strip('"'))]
     if words == sample[: len(words)] and len(words) < len(sample):
         titles_split = bool(words) and bool(re.search("[,;\t|]", re.sub('".*"', "", words[-1])))
-        pairs = all(re.fullmatch(r"[-+\d.]+[, ][-+\d.]+", line) for line in sample)
+        pairs = all(re.fullmatch(r"[-+\d.]*[, ][-+\d.]+", line) for line in sample)
         if not titles_split and not pairs:
             return "\x1f"
     scores = {}
@@ -124,8 +153,8 @@ def _guess_separator(sample: list[str]) -> str:
             alike = [row for row in rows if len(row) == width][-20:]
             cells = [cell.strip() for row in alike for cell in row[:50]]
             joined = any(mark in cell for cell in cells for mark in "\t;" if mark != separator)
-            share = sum(map(is_value, cells)) / len(cells)
-            is_mark = separator != " " or share >= 0.5
+            share = sum(map(_is_value, cells)) / len(cells)
+            is_mark = separator not in " ~^" or share >= 0.5
             scores[separator] = (
                 share > 0,
                 separator != " ",
@@ -190,8 +219,11 @@ def _with_true_lines(grid: Grid) -> Grid:
         marks = pc.count_substring(column, grid.separator).to_numpy()
         breaks += counts
         for row in np.flatnonzero((counts > 0) & (marks >= counts * (len(grid.columns) - 1))):
-            later = column[row].as_py().split("\n")[1].split(grid.separator)
-            if any(is_number_text(cell) or is_date_text(cell) for cell in later):
+            lines = column[row].as_py().split("\n")
+            later = lines[1].split(grid.separator)
+            if len(grid.columns) == 1:  # the quote may be what hid the separator
+                later = re.split("[,;\t|\n]", "\n".join(lines[1:20]))
+            if any(map(_is_value, later)):
                 raise ValueError(
                     f"Line {row + 1 + breaks[:row].sum()} opens a quote that runs over the next "
                     "rows. Close or remove it."
@@ -201,7 +233,7 @@ def _with_true_lines(grid: Grid) -> Grid:
 
 def read_workbook(content: bytes, sheet: str | int | None, notes: list[str]) -> Grid:
     """The cells of one sheet: by default the only one that holds a table."""
-    from python_calamine import CalamineError, CalamineWorkbook
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     _check_extent(content)
     try:
@@ -209,6 +241,9 @@ def read_workbook(content: bytes, sheet: str | int | None, notes: list[str]) -> 
         names = book.sheet_names
         if sheet is not None:
             names = [name for i, name in enumerate(names) if str(sheet) in (name, str(i))][:1]
+        else:
+            shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+            names = shown or names
         sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
     except CalamineError as error:
         raise ValueError(
@@ -242,7 +277,7 @@ def _check_extent(content: bytes) -> None:
 
 
 def _has_value(row: Sequence[object]) -> bool:
-    return any(not isinstance(c, str) or is_number_text(c) or is_date_text(c) for c in row)
+    return any(not isinstance(c, str) or _is_value(c) for c in row)
 
 
 def _spell(cell: object) -> str:
@@ -251,4 +286,7 @@ def _spell(cell: object) -> str:
         if cell.is_integer() and abs(cell) < 1e15:
             return str(int(cell))
         return repr(cell) + "e0" * bool(re.fullmatch(r"-?\d+\.\d{3}", repr(cell)))
+    if isinstance(cell, dt.datetime) and not 50_000 < cell.microsecond < 950_000:
+        # Times that were filled down a column drift by milliseconds, into the hour before.
+        cell = (cell + dt.timedelta(milliseconds=50)).replace(microsecond=0)
     return cell.isoformat() if isinstance(cell, dt.date | dt.time) else str(cell)

@@ -18,7 +18,9 @@ from botorch_regime.data.frames import MISSING_WORDS
 _ERRORS = {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!"}
 _CURRENCY = (
     r"(?:[A-Z]{0,2}\$|[\u00a3\u00a5\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|CNY|INR|[ACN][UAZ]D|[SND][EOK]K"
-    r"|PLN|BRL|kr\.?|Rs\.?|Fr\.)"
+    r"|PLN|BRL|MXN|ZAR|CZK|HUF|RON|TRY|RUB|KRW|HKD|SGD|AED|SAR|ILS|THB|IDR|MYR|PHP|NGN|ARS|CLP|COP"
+    r"|kr\.?|Rs\.?|Fr\.|Rp\.?|RM|R(?= )|Ft|z\u0142|K\u010d"
+    r"|\u0440\u0443\u0431\.?|[\u5186\u5143\uc6d0\u0e3f])"
 )
 _UNIT = r" [^\W\d][\w/.]{0,9}| ?(?:%|\u00b0[CF]?|kg|km|cm|mm|ml|kWh|MWh?|min|ms|pcs)"
 _DIGITS = r"(?:\d(?:[\d.,' ]*[\d.,])?|[.,]\d+)(?:[eE][+-]?\d+)?"
@@ -27,6 +29,8 @@ _NUMBER = re.compile(
     rf"(?P<digits>{_DIGITS})(?P<last>[-)]?)(?P<after> ?{_CURRENCY}|{_UNIT})?(?(open)\)?)",
     re.ASCII,
 )
+_MULTIPLE = re.compile(r"(?<=\d)(K| ?(?:k|M|B|bn|Mio\.?))(?=$|[) ]|[^\w/])")  # "5 K" is in kelvins
+_POWERS = {"k": "e3", "m": "e6", "b": "e9"}
 _SPACES = (" ", "'", "\u00a0", "\u202f")
 _SAMPLE = 400
 
@@ -50,6 +54,8 @@ def is_missing_text(text: str) -> bool:
 def is_number_text(text: str) -> bool:
     """Whether one cell spells a number, with either decimal mark."""
     parts = _take_apart(text)
+    if re.fullmatch(r"\d\d?[BM]", text):  # a gate or a class, as likely as a million
+        return False
     return parts is not None and any(re.match(g, parts[0]) for g in _GRAMMARS.values())
 
 
@@ -61,6 +67,8 @@ def _take_apart(text: str) -> tuple[str, str] | None:
         text = re.sub("[\u2212\u2013]", "-", unicodedata.normalize("NFKC", text))
         text = re.sub("[\u200b-\u200f]", "", text.replace("\u2019", "'"))
     text = text.strip().removeprefix("'").removeprefix('="').removesuffix('"')  # kept as text
+    text = re.sub(r"(?<=\d)[.,]--?(?!\d)", "", text)  # 12,- is a round sum, and not negative
+    text = _MULTIPLE.sub(lambda multiple: _POWERS[multiple[0].strip()[0].lower()], text)
     match = _NUMBER.fullmatch(text)
     if match is None or text.count("(") != text.count(")"):
         return None
@@ -126,6 +134,21 @@ class NumberColumn:
         """Whether there are values such as 987, beside which 1.234 is hardly a small number."""
         return bool(pc.any(pc.match_substring_regex(self.digits, r"^[+-]?\d{3}$")).as_py())
 
+    def lone_witness(self) -> int | None:
+        """The row of a slip such as 3.78, if it alone makes 4.327 small beside 684 and 838."""
+        mark = self.evidence
+        if (
+            mark is None
+            or not 0 <= self._sampled_fits[mark] - min(self._sampled_fits.values()) <= 1
+        ):
+            return None
+        other = "," if mark == "." else "."
+        odd = pc.invert(pc.match_substring_regex(self.digits, _GRAMMARS[other]))
+        hundreds = pc.match_substring_regex(self.digits, r"^[+-]?\d{3}$").true_count
+        marked = pc.match_substring(self.digits, mark).true_count
+        is_lone = odd.true_count == 1 and hundreds >= 2 and marked > 5
+        return pc.index(odd, True).as_py() if is_lone else None
+
     def read(self, decimal: str) -> tuple[np.ndarray, np.ndarray]:
         """The values, and the rows that hold something else."""
         if self.plain is not None and (decimal == "." or self._is_unmarked):
@@ -167,6 +190,8 @@ def _stripped(cells: pa.Array, unit: str, sample: list[str]) -> pa.Array:
         return digits
 
     def strip(text: str) -> str | None:
+        if re.fullmatch(_CURRENCY, unit) and unit in text and text.replace(unit, "").strip() == "-":
+            return "0"  # as a spreadsheet's accounting format shows it
         if is_missing_text(text) or (unit and is_missing_text(text.replace(unit, "").strip())):
             return None
         parts = _take_apart(text)

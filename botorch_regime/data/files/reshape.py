@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.data.calendar import are_events
+from botorch_regime.data.dates import parse_time
+from botorch_regime.data.files.asides import SUMMARY
 from botorch_regime.data.files.cells import find_name, is_code_name
 from botorch_regime.data.files.periods import Periods, aggregate, closed_periods
 from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
 from botorch_regime.data.frames import list_names
 from botorch_regime.data.labels import show_label
+from botorch_regime.data.spelling import month_number
 
 RULES = ("sum", "mean", "min", "max", "first", "last", "count")
 _SERIAL_NAME = re.compile(r"transaction|invoice|ticket|receipt|(^|[ _])(no|nr|number)\.?$")
@@ -62,6 +65,43 @@ def _is_serial(column: pd.Series) -> bool:
     is_counting = np.median(steps[steps > 0]) == 1 and not column.index.is_unique
     is_irregular = isinstance(column.index, pd.DatetimeIndex) and are_events(column.index)
     return bool(_SERIAL_NAME.search(name.lower()) or is_counting or is_irregular)
+
+
+def without_totals(frame: pd.DataFrame, keep: np.ndarray, notes: list[str]) -> np.ndarray:
+    """`keep`, without rows such as item "Total" that repeat the sum of the other kept rows."""
+    for name in (name for name, column in frame.items() if column.dtype.kind == "O"):
+        codes, labels = pd.factorize(frame[name])
+        totals = [i for i, label in enumerate(labels[:10_000]) if SUMMARY.fullmatch(str(label))]
+        if not totals or not (is_total := keep & np.isin(codes, totals)).any():
+            continue
+        numbers = frame.select_dtypes("number")
+        sums = numbers[is_total].sum()
+        if (np.isclose(sums, numbers[keep & ~is_total].sum(), 0.01) & (sums != 0)).any():
+            notes.append(f"Skipped {is_total.sum():,} row(s) of totals, named so in {name!r}.")
+            keep = keep & ~is_total
+    return keep
+
+
+def unrolled(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """One series from a row for each day and a column for each hour, or year and month."""
+    index = frame.index
+    names = [name for name in frame.columns if not SUMMARY.fullmatch(name)]
+    if len(names) < 4 or not isinstance(index, pd.DatetimeIndex) or not index.is_unique:
+        return frame
+    if index.tz is not None or any(frame[name].dtype.kind not in "iuf" for name in names):
+        return frame
+    times = [parse_time(name) if re.search(r"(?i):|m$", name) else None for name in names]
+    if [month_number(name.lower()) for name in names] == list(range(1, 13)):
+        if not index.is_year_start.all():
+            return frame
+        starts, steps = index.to_numpy().astype("datetime64[M]"), np.arange(12).astype("m8[M]")
+    elif all(times) and len(set(times)) == len(times) and index.is_normalized:
+        starts, steps = index.to_numpy(), np.array([time[0] for time in times if time], "m8[us]")
+    else:
+        return frame
+    notes.append(f"Took the columns {names[0]!r} to {names[-1]!r} as the stages of one series.")
+    dates = pd.DatetimeIndex((starts[:, None] + steps).ravel().astype("M8[us]"), name="date")
+    return pd.DataFrame({"value": frame[names].to_numpy().ravel()}, dates).sort_index()
 
 
 def spread_out(frame: pd.DataFrame, key: str, value: str) -> pd.DataFrame:

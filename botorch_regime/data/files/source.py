@@ -27,6 +27,17 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = "cp1251 cp1253 cp1255 cp1256 cp932 gb18030 cp949 big5 euc_jp koi8_r cp874 cp1252"
+_WORDS_FOR_DATE = {
+    "gb18030": "\u65e5\u671f",
+    "big5": "\u65e5\u671f",
+    "cp932": "\u65e5\u4ed8",
+    "cp949": "\ub0a0\uc9dc",
+    "cp1251": "\u0414\u0430\u0442\u0430",
+}
+_BESIDE_LETTERS = (
+    "\u20ac\xa3\xa5\xb0\xb2\xb3\xae\xa9\u2122\u2022\u2030\xb1\xbc\xbd\xbe\xa2\xf7"
+    "\u2018\u2019\u201c\u201d\u2013\u2014\u2026\xb7\xd7\xa0\xab\xbb\xb4"
+)
 _PACKED = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
@@ -91,7 +102,9 @@ def to_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     name = encoding or _guess_encoding(content)
     if name != "ascii" or encoding:
         try:
-            text = content.decode(name)
+            text = (
+                _decode_mixed(content) if name == "utf-8" and not encoding else content.decode(name)
+            )
         except LookupError:
             raise ValueError(f'{name!r} is no encoding. Try encoding="cp1252".') from None
         except UnicodeError as error:
@@ -110,6 +123,15 @@ def to_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     return content.replace(b"\0", b"").removesuffix(b"\x1a")
 
 
+def _decode_mixed(content: bytes) -> str:
+    """UTF-8, to which a program on Windows may have added some rows."""
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        strays = {0xDC00 + i: bytes([i]).decode("cp1252", "replace") for i in range(128, 256)}
+        return content.decode(errors="surrogateescape").translate(strays)
+
+
 def _guess_encoding(content: bytes) -> str:
     for mark, name in _BOMS:
         if content.startswith(mark):
@@ -122,6 +144,9 @@ def _guess_encoding(content: bytes) -> str:
     try:
         content.decode()
     except UnicodeDecodeError as error:
+        text = content[: error.start + 200_000].decode(errors="replace")
+        if 10 * text.count("\ufffd") < len(text) - len(text.encode("ascii", "ignore")):
+            return "utf-8"
         start = content.rfind(b"\n", 0, error.start) + 1
         return _guess_code_page(content[start : start + 200_000].splitlines()[:2000])
     return "utf-8"
@@ -132,10 +157,22 @@ def _guess_code_page(lines: list[bytes]) -> str:
 
     fields = (field for line in lines for field in re.split(rb'[,;\t"]', line))
     sample = b" ".join(dict.fromkeys(field for field in fields if not field.isascii()))
+    # A header is often the only text, and too short for a statistical guess.
+    for name, word in _WORDS_FOR_DATE.items():
+        if word.encode(name) in sample:
+            return name
     runs = re.findall(rb"[\x80-\xff]+", sample)
     western = "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample) else "cp1252"
-    # Western accents come one or two at a time, too few for a statistical guess.
-    if max(map(len, runs), default=0) <= 2 and western == "cp1252":
-        return western
+    if max(map(len, runs), default=0) <= 2:  # accents come one or two at a time
+        latin = (name for name in ("cp1252", "cp1250", "mac_roman") if _spells_words(sample, name))
+        if name := next(latin, "cp1252" * (western == "cp1252")):
+            return name
     best = from_bytes(sample, cp_isolation=_CODE_PAGES.split()).best()
     return western if best is None else best.encoding
+
+
+def _spells_words(sample: bytes, encoding: str) -> bool:
+    """Whether no odd sign follows a letter, as one does where the code page is wrong."""
+    text = sample.decode(encoding, errors="replace")
+    signs = re.findall(r"(?<=[^\W\d])[^\x00-\x7f]", text)
+    return "\ufffd" not in text and all(c.isalpha() or c in _BESIDE_LETTERS for c in signs)

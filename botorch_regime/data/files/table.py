@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from botorch_regime.data.files import reshape
 from botorch_regime.data.files.cells import Cells, find_name
 from botorch_regime.data.files.grid import read_delimited, read_workbook
+from botorch_regime.data.files.kinds import Kind
 from botorch_regime.data.files.layout import find_table
 from botorch_regime.data.files.periods import Periods
 from botorch_regime.data.files.source import MAX_CELLS, check_size, is_workbook, load, to_utf8
@@ -96,10 +97,18 @@ def read_table(
     wanted = names if chosen is None else dict.fromkeys([*chosen, *keys])
     columns = {name: cells.values(name, name in (chosen or ())) for name in wanted}
     frame = _oldest_first(pd.DataFrame(columns, copy=False), index, notes)
+    if chosen is None and not keys:
+        frame = reshape.unrolled(frame, notes)
     keep = reshape.matching_rows(frame, filters)
     if filters:
         notes.append(f"Kept {keep.sum():,} of {len(keep):,} rows.")
     if every is not None:
+        if key is None:
+            texts = {
+                n: cells.values(n) for n in names if n not in wanted and cells.kind(n) is Kind.TEXT
+            }
+            labelled = _oldest_first(pd.DataFrame(columns | texts), index, []) if texts else frame
+            keep = reshape.without_totals(labelled, keep, notes)
         frame = _by_period(frame, keep, every, chosen, keys, key, how, empty, notes)
     elif key is not None:
         frame = frame[keep]
