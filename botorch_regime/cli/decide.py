@@ -170,7 +170,7 @@ def _check_problem(
 def _observe(optimizer: RegimeOptimizer, inputs: Inputs, arguments: argparse.Namespace) -> None:
     data, covariates = inputs.values, inputs.covariates
     digest = hashlib.sha256(data.to_numpy(dtype=float).tobytes()).hexdigest()
-    seen = optimizer._run.forecaster.series
+    seen = optimizer.series
     if seen is not None and data.index.dtype.kind != "M":
         # With no dates to go by, the same file must not pass for new rows.
         if optimizer.notes.get(_DATA_NOTE) == digest:
