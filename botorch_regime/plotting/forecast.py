@@ -121,7 +121,7 @@ def _read(
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, str]:
     """One column's quantiles, the row and value of each observation, and the column's name."""
     if isinstance(forecasts, RegressionPosterior):
-        forecasts, data = forecasts.recent_quantiles(levels), forecasts.series
+        data, forecasts = forecasts.series, forecasts.recent_quantiles(levels)
     if not isinstance(forecasts, pd.DataFrame) or data is None:
         raise TypeError(
             "This plot takes the table of `model.quantile_forecasts(data, levels, start=...)` "
@@ -190,7 +190,7 @@ def _label_stages(ax: Axes, index: pd.Index, first: int) -> None:
         if len(openings) >= min(3, len(days) - 1):
             openings = openings if len(openings) < len(days) - 1 else np.arange(len(days))
             ticks, labels = ticks[openings], days[openings].strftime("%Y-%m-%d")
-    texts = dict(zip(ticks, map(style.as_text, labels.fillna("")), strict=True))
+    texts = dict(zip(map(float, ticks), map(style.as_text, labels.fillna("")), strict=True))
     longest = max(len(text.partition("\n")[0]) for text in texts.values())
     ax.xaxis.set_major_locator(_StageLocator(ticks, longest))
     ax.xaxis.set_major_formatter(lambda tick, _: texts.get(tick, ""))

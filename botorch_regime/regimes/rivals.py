@@ -144,14 +144,14 @@ class _Rival(RegimeModel):
         if start < _first_forecast(series):
             raise ValueError(f"A column has no value before start={start}. Start later.")
         stages = np.arange(start, series.num_stages)
-        choices, parts = np.array([_last_choice(stage) for stage in stages]), []
+        choices, parts = np.array([_last_choice(stage) for stage in stages.tolist()]), []
         for seen in np.unique(choices):
             own = stages[choices == seen]
             supports = [SUPPORTS[name] for name in _family_of(series.head(own[0])).supports]
             pools = self._pools(series, series.index, seen)
             mean, sd, _, weight, _ = np.stack([pools.forecast(stage, supports) for stage in own], 2)
             by_column = zip(supports, weight, mean, sd, strict=True)
-            parts.append([support.quantiles(*rest, levels) for support, *rest in by_column])
+            parts.append([each.quantiles(w, m, s, levels) for each, w, m, s in by_column])
         return np.concatenate(parts, axis=1).swapaxes(0, 1)
 
     def to_state(self) -> dict[str, Any]:

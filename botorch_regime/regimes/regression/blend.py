@@ -114,11 +114,34 @@ def recalibrated(forecasts: Mixtures, rows: Rows, ages: np.ndarray, averages: Av
     """
     own = forecasts.take(rows.stages)
     errors = (rows.values[:, None, None] - own.mean) / (own.sd + 1e-150)
-    squares = rows.means(np.minimum(np.abs(errors), 5) ** 2) * forecasts.belief
-    table = np.stack([squares, forecasts.belief], axis=1).reshape(len(rows), -1)
-    means = averages.past_of_columns(table, _SCORE_RATE).reshape(len(rows), 2, *squares.shape[1:])
-    sums = np.where(np.isnan(means), 0, means) * ages.clip(max=1 / _SCORE_RATE)[:, None, None, None]
-    return forecasts._replace(sd=forecasts.sd * np.sqrt((sums[:, 0] + 20) / (sums[:, 1] + 20)))
+    squares = rows.means(np.minimum(np.abs(errors), 5) ** 2)
+    total, count = _past_sums([squares, np.ones_like(squares)], forecasts.belief, ages, averages)
+    return forecasts._replace(sd=forecasts.sd * np.sqrt((total + 20) / (count + 20)))
+
+
+def unbiased(forecasts: Mixtures, rows: Rows, ages: np.ndarray, averages: Averages) -> Mixtures:
+    """Scale forecasts that are never negative, so that each regime's would have added up.
+
+    The way back from a square root or a logarithm loses much of the mean of a lumpy series.
+    """
+    values = np.broadcast_to(
+        rows.means(np.maximum(rows.values, 0))[:, None, None], forecasts.sd.shape
+    )
+    fields = [values, forecasts.mean, forecasts.sd]
+    seen, expected, spread = _past_sums(fields, forecasts.belief, ages, averages)
+    prior = 20 * spread / ages.clip(1, 1 / _SCORE_RATE)[:, None, None] + 1e-300
+    factor = (seen + prior) / (expected + prior)
+    return forecasts._replace(mean=forecasts.mean * factor)
+
+
+def _past_sums(
+    fields: list[np.ndarray], belief: np.ndarray, ages: np.ndarray, averages: Averages
+) -> np.ndarray:
+    """For each of ``fields``, its sum over the recent stages that were spent in each regime."""
+    table = np.stack(fields, axis=1) * belief[:, None]
+    means = averages.past_of_columns(table.reshape(len(table), -1), _SCORE_RATE)
+    sums = np.where(np.isnan(means), 0, means) * ages.clip(max=1 / _SCORE_RATE)[:, None]
+    return sums.reshape(table.shape).swapaxes(0, 1)
 
 
 def past_scores(

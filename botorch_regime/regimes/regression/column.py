@@ -162,6 +162,8 @@ class ColumnForecaster:
             blend.blend(memory, by, sizes == count)
             for by, count in zip(shares, counts, strict=True)
         ]
+        if not self.support.is_signed:
+            levels = [blend.unbiased(each, rows, ages, self._averages) for each in levels]
         levels = [blend.recalibrated(each, rows, ages, self._averages) for each in levels]
         structures = self._admitted(blend.side_by_side(blends + levels), least)
 

@@ -26,6 +26,7 @@ _BASE, _BASE_ROWS, _WITHIN, _WITHIN_ROWS, _BURST, _SLOT_MEAN, _ROWS, _STALE = ra
 _BELIEF, _MULTIPLE, _PACE, _REGIME_ROWS = range(4)
 _SURPRISE_CAP = 6.0  # squared sds; one wild row must not inflate the noise for long
 _ECHO_PRIOR = 0.04
+_LEARNED = ("slopes", "_covariance", "moves", "_regimes", "_noise", "_slot_noise", "_echoes")
 
 
 class Regimes(NamedTuple):
@@ -116,8 +117,7 @@ class SwitchingFilter:
     def copy(self) -> SwitchingFilter:
         """A filter that can go on without changing this one."""
         other = object.__new__(SwitchingFilter)
-        for name, value in vars(self).items():
-            setattr(other, name, value.copy() if isinstance(value, np.ndarray) else value)
+        other.__dict__ = vars(self) | {name: vars(self)[name].copy() for name in _LEARNED}
         return other
 
     def run(self, design: Design, num_past: int, room: int | None = None) -> np.ndarray:

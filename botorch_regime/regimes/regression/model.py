@@ -93,8 +93,7 @@ class RegimeRegression(RegimeModel):
                 f"{series.num_stages * series.num_columns:,}. Use the recent part."
             )
         support = support_of(self.emission)
-        outside = [] if support is None else np.argwhere(~support.holds(series.values))
-        if len(outside):
+        if support is not None and len(outside := np.argwhere(~support.holds(series.values))):
             raise ValueError(
                 f"The data are outside the support of emission={self.emission!r}: "
                 f"{series.describe_row(outside[0][0])} holds {series.values[tuple(outside[0])]}. "

@@ -15,6 +15,7 @@ from botorch_regime.regimes.regression.rows import Timeline
 from botorch_regime.regimes.regression.supports import SUPPORTS, pooled
 
 SET_UP_ROWS = 4_000  # the set-up reads no more than the last of these
+_GROWTH = 1.5  # of the series, after which the set-up is due again
 _BATCH = 2_048  # rows, which bounds the memory of a long series
 _RECENT = 200  # forecasts kept, or a whole season's if that is more
 _CORRELATION_RATE = 0.01
@@ -73,7 +74,7 @@ class Tracker:
         That is when the series has grown by much, or has just shown something new. Since the
         growth is geometric, all set-ups together cost a few times the last.
         """
-        due = self.set_up_at * 2 if self.set_up_at >= 200 else math.ceil(self.set_up_at * 1.4)
+        due = math.ceil(self.set_up_at * _GROWTH)
         stop = min(due, timeline.series.num_stages)
         for position, column in enumerate(self.columns if first < stop else []):
             news = np.flatnonzero(column.outdates_set_up(timeline.rows(position, first, stop)))

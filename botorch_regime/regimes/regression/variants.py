@@ -20,7 +20,8 @@ from botorch_regime.regimes.regression.terms import Cycle, Design, Terms
 
 MAX_REGIMES = 8
 LEVEL_COUNTS = (1, 2, 3, 4)
-DRIFTS = (0.0, 2e-3, 1.5e-2)
+# Each variant's drift of the slopes, and its multiple of their prior variance.
+_TEMPERS = ((0.0, 0.15), (5e-4, 2.0), (2e-3, 3.0), (1.5e-2, 1.0))
 _PASSES = 3
 
 
@@ -54,16 +55,18 @@ def spread_regimes(count: int) -> Regimes:
         return Regimes(np.ones((1, 1)), np.ones(1), np.ones(1))
     shares = np.geomspace(0.85, 0.15, count)
     moves = 30 * (0.5 * np.eye(count) + 0.5 * shares / shares.sum())
-    return Regimes(moves, np.geomspace(0.6, 5, count), np.geomspace(0.5, 5, count))
+    # An intercept of its own lets turbulence lean to one side, as outbreaks and holidays do.
+    multiples, paces = np.geomspace(0.6, 5, count), np.geomspace(0.5, 5, count)
+    return Regimes(moves, multiples, paces, np.zeros(count), 0.05)
 
 
 def memory_filters(terms: Terms, count: int, sizes: list[int]) -> list[SwitchingFilter]:
-    """For each drift, a filter with one regime and one with ``count`` regimes of spread."""
+    """For each temper, a filter with one regime and one with ``count`` regimes of spread."""
     tuning = Tuning(learns_base=True, learns_moves=True, burst=0.3)
     return [
-        SwitchingFilter(terms.prior, regimes, tuning._replace(drift=drift), sizes, terms.carry)
+        SwitchingFilter(terms.prior * k, regimes, tuning._replace(drift=drift), sizes, terms.carry)
         for regimes in map(spread_regimes, sorted({1, count}))
-        for drift in DRIFTS
+        for drift, k in _TEMPERS
     ]
 
 
@@ -110,7 +113,8 @@ def level_filter(
 
 def _cluster_centres(values: np.ndarray, count: int) -> np.ndarray:
     """Lloyd's algorithm, from centres that span the values."""
-    centres = np.linspace(*np.quantile(values, [0.03, 0.97]), 2 * count + 1)[1::2]
+    low, high = np.quantile(values, [0.03, 0.97])
+    centres = np.linspace(low, high, 2 * count + 1)[1::2]
     for _ in range(10):
         nearest = np.abs(values[:, None] - centres).argmin(axis=1)
         sizes = np.bincount(nearest, minlength=count)

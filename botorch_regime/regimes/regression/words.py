@@ -18,6 +18,7 @@ from botorch_regime.regimes.regression.seasons import evident_seasons
 from botorch_regime.regimes.regression.tracker import SET_UP_ROWS, Tracker
 
 _CLEAR = 3.0  # standard errors
+_LASTING = 0.25  # the correlation of one stage's regime with the next's
 
 
 class Summary(pd.DataFrame):
@@ -86,6 +87,11 @@ def _findings(column: ColumnForecaster, rows: Rows, timeline: Timeline) -> Itera
         yield (
             f"Regimes: {count}, from calm (0) to turbulent, which last about {stays} stages. They "
             "switch the spread, while the level follows the recent values."
+        )
+    elif np.sort(np.linalg.eigvals(moves / moves.sum(1, keepdims=True)).real)[-2] < _LASTING:
+        yield (
+            f"Regimes: {count}, each with its own level and spread. They hardly last, so they "
+            "mostly describe the shape of the values' distribution."
         )
     else:
         yield (

@@ -1,5 +1,7 @@
 """RegimeRegression on series whose truth is known, and on awkward ones."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -211,3 +213,57 @@ def test_a_folder_is_scored_against_the_rivals(tmp_path, monkeypatch):
     assert ratios["regression"] < 0.8
     assert ratios[["window", "same_slot"]].min() == 1
     assert ratios[["no memory", "no seasons"]].min() > 1.1 * ratios["regression"]
+
+
+@pytest.mark.parametrize("share", [0.03, 0.3])
+def test_a_lumpy_series_keeps_its_mean(share):
+    ratios = []
+    for seed in range(4):
+        values = (rng(seed).random(400) < share) * (rng(9).gamma(0.7, 5, 400) if share > 0.1 else 1)
+        posterior = RegimeRegression(num_regimes=1).fit(values, seed=0)
+        ratios.append(posterior.params[..., 0].mean().item() / values.mean())
+    assert np.mean(ratios) == pytest.approx(1, abs=0.5 - 1.3 * share)
+
+
+def test_thirty_days_show_their_weekend():
+    days = pd.date_range("2024-01-04", periods=31)
+    means = np.where(days.day_of_week >= 5, 90, 40)
+    ours = [draws_of(pd.Series(rng(s).poisson(means), days)[:-1]).mean() for s in range(3)]
+    np.testing.assert_allclose(ours, means[-1], rtol=0.2)
+
+
+def test_a_series_longer_than_the_set_up_reads_is_forecast_as_well():
+    hours = pd.date_range("2020-01-06", periods=6_000, freq="h")
+    means = 40 + 25 * np.sin(hours.hour.to_numpy() * np.pi / 12) + np.arange(6_000) / 100
+    calls = pd.Series(rng().poisson(means), hours)
+    ours = RegimeRegression().quantile_forecasts(calls, LEVELS, start=5_500).to_numpy()
+    best, values = stats.poisson(means[5_500:, None]).ppf(LEVELS), calls.to_numpy()[5_500:]
+    assert cost(values, ours) < 1.03 * cost(values, best)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda rng: rng.pareto(1.2, 150),
+        lambda rng: rng.standard_cauchy(150),
+        lambda rng: np.exp(rng.normal(0, 0.7, 150).cumsum()),
+        lambda rng: rng.poisson(np.append(np.full(140, 0.3), 3.0 ** np.arange(10))),
+        lambda rng: np.append(rng.poisson(5_000, 145), [0] * 5),
+    ],
+    ids=["pareto", "cauchy", "wild walk", "explosion", "shutdown"],
+)
+def test_a_wild_series_gives_the_simulator_sane_parameters(make, seed):
+    values = make(rng(seed))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RegimeWarning)
+        scenarios = RegimeRegression().fit(values, seed=0).scenarios()
+    for params in (scenarios.params, scenarios.typical, scenarios.box):
+        scenarios.family.check_params(params)
+        assert np.abs(params).max() < 10 * np.abs(values).max()
+
+
+def test_regimes_that_do_not_last_are_said_to_describe_a_shape():
+    values = rng().normal(20, 1, 300) + 30 * (rng(1).random(300) < 0.3)
+    assert "hardly last" in RegimeRegression().fit(values, seed=0).describe()
+    assert "which last about" in RegimeRegression().fit(rng().poisson(20 + 30 * path())).describe()
