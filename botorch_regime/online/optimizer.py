@@ -214,8 +214,9 @@ class RegimeOptimizer(RunView):
                 result that is refused leaves the trial pending.
         """
         asked = self._run.trial(self._run.pending_id(trial))
+        expected = None if asked.id in self._run.ledger.retracted else asked.num_replications
         try:
-            outcome = read_outputs(outputs, asked.num_replications, describe(asked))
+            outcome = read_outputs(outputs, expected, describe(asked))
         except SimulationError as failure:
             self._run.record(asked.id, failure)
         else:

@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -229,6 +229,24 @@ def test_closing_a_dask_client_ends_the_stage(tmp_path):
             optimizer.decide()
     optimizer.executor, simulator.seconds = None, 0
     assert optimizer.decide().num_simulations == 18
+
+
+class Inline(Executor):
+    def submit(self, task):
+        future = Future()
+        future.set_result(task())
+        return future
+
+
+def test_results_are_kept_at_once_also_if_submitting_waits():
+    def counting(x, inputs, n):
+        kept.append(optimizer.num_simulations)
+        return np.nan if len(kept) == 4 else quadratic(x, inputs, n)
+
+    kept, optimizer = [], make(simulator=counting, executor=Inline(), batch_size=2)
+    with pytest.raises(SimulationError, match="trial 3"):
+        optimizer.decide()
+    assert kept == [0, 1, 2, 3]
 
 
 def crashes_above(limit, x, inputs, n):

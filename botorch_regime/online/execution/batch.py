@@ -90,6 +90,11 @@ class Batch:
                     return
                 self._waiting[future] = trial
                 future.add_done_callback(self._ended.put)
+            # Some executors make `submit` wait, and a result must not go unsaved meanwhile.
+            while not self._ended.empty():
+                self._collect(self._ended.get())
+            if self._errors or self._lost:
+                break
         self._last_news = time.monotonic()
 
     def _wait(self) -> None:

@@ -89,7 +89,8 @@ class Ledger:
         finished: Results and failures. The first `num_settled` are held by a GP and keep their
             places; the rest stand in order of id, whatever order they came in.
         pending: Issued trials by id.
-        retracted: Trials whose result was withdrawn, and may be told again.
+        retracted: Trials whose result was withdrawn, and may be told again. What was wrong may
+            have been the number of replications, so they ask for none in particular.
         design: The initial points that are still to be issued; None until they are planned.
         spent: Trials issued against the current stage's budget.
         arrivals: The results in the order that they came, each with the position in `finished`
@@ -164,8 +165,7 @@ class Ledger:
 
     def retract(self, result: Result) -> None:
         """Withdraw a result. Every GP must then be built anew."""
-        count = max((output.count for output in result.outputs.values()), default=0)
-        self.retracted[result.id] = Request(result.stage, result.point, count, False)
+        self.retracted[result.id] = Request(result.stage, result.point, 0, False)
         kept = (entry for entry in self.finished if entry.id != result.id)
         self._keep_only(sorted(kept, key=lambda entry: entry.id))
 
