@@ -18,4 +18,4 @@ def simulate(x, inputs, n):
     blocked = poisson.pmf(agents, load) / poisson.cdf(agents, load)
     waits = agents * blocked / (agents - load * (1 - blocked))
     answered = 1 - waits * np.exp(-(agents - load) * TARGET / HANDLING)
-    return {"cost": WAGE * agents, "answered": answered}
+    return {"cost": WAGE * agents, "answered": answered.clip(0, 1)}

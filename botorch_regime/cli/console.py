@@ -19,7 +19,9 @@ _AS_OPTIONS = (
     (r"revise=True", "--revise"),
     (r"read_table\(data, every=\"(\w+)\"\)", r"--every \1"),
     (r"\b(every|column|decimal|missing|sheet|date|encoding|sep|header)=(?=[\"\d])", r"--\1 "),
-    (r"`(every|where|spread|how|empty|sep|at|covariates|context|budget)`", r"--\1"),
+    (r"`(every|where|spread|how|empty|sep|at|covariates|context|budget|timeout)`", r"--\1"),
+    (r"`num_replications`", "--replications"),
+    (r", params=\{[^{}]{120,}\}", ""),  # several columns' parameters would bury the cause
     (r"`decide\(context=\{'(.*?)': \.\.\.\}\)`; it holds.*", r"--context \1=VALUE."),
     (r"pass `score=` to `backtest`", "define score(x, observed) in the problem file"),
     (r"Give that stage's value, or", "Give it with --coming NAME=VALUE: that stage's value, or"),

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from botorch_regime.cli import files, options
-from botorch_regime.cli.console import Console
+from botorch_regime.cli.console import Console, as_options
 
 if TYPE_CHECKING:
     from botorch_regime.cli.inputs import Inputs
@@ -185,6 +185,7 @@ def _observe(optimizer: RegimeOptimizer, inputs: Inputs, arguments: argparse.Nam
 
 def _in_words(decision: Decision, problem: ProblemFile, inputs: Inputs) -> str:
     from botorch_regime.plotting.report_figures import name_objective, show_number, show_values
+    from botorch_regime.problem.variables import Integer, Real
 
     def estimate(mean: float, interval: tuple[float, float]) -> str:
         low, high = map(show_number, interval)
@@ -204,12 +205,19 @@ def _in_words(decision: Decision, problem: ProblemFile, inputs: Inputs) -> str:
         if value != (decision.mean, decision.interval)
     ]
     lines += [
-        f"The limit {text} holds with a chance of {chance:.0%}."
+        f"On average over the forecast, {text} holds with a chance of {chance:.0%}."
         for text, chance in decision.constraints.items()
     ]
     if not decision.feasible:
         lines.append("No decision was found that meets every limit; this one comes nearest.")
-    return "\n  ".join([*lines, *decision.advice])
+    lines += [
+        f"{name} is at the top of its range. If more is possible, widen the range in the space."
+        for name, variable in problem.space.variables.items()
+        if not problem.space.constraints
+        and isinstance(variable, Real | Integer)
+        and variable.low < decision.x[name] == variable.high != 1
+    ]
+    return "\n  ".join([*lines, *map(as_options, decision.advice)])
 
 
 def _as_fields(decision: Decision) -> dict[str, object]:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _DRAWS = 50_000
+_LEAST = 20  # values before a forecast is worth checking
 _CHECKED = 200  # past stages whose forecasts are checked
 
 
@@ -82,7 +83,9 @@ def _coverage(model: RegimeModel, inputs: Inputs, seed: int) -> tuple[float, int
 
     data, covariates = inputs.values, inputs.past_covariates
     start = max(len(data) // 2, len(data) - _CHECKED)
-    if start < 20:
+    # Every column needs values to learn from, and one may begin late.
+    start = max(start, int((data.notna().cumsum() < _LEAST).sum().max()) + 1)
+    if start >= len(data):
         return None
     ranges = model.quantile_forecasts(
         data, [0.05, 0.95], start=start, seed=seed, covariates=covariates

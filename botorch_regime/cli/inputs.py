@@ -129,6 +129,8 @@ def _read(arguments: argparse.Namespace, split: bool) -> Inputs:
     context = [text for text in getattr(arguments, "context", None) or () if "=" not in text]
     table = _read_file(arguments, listed(arguments.column), [*known, *context])
     notes = list(table.attrs["notes"])
+    if isinstance(table.index, pd.DatetimeIndex) and not table.index.is_unique:
+        table = _without_repeats(table, notes)
     if not arguments.keep_partial:
         table = _whole_periods(table, notes)
     if not is_dated(table.index) and table.index.name is None:
@@ -183,6 +185,29 @@ def _read_file(
     )
 
 
+def _without_repeats(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """One series may still repeat a few dates: where exports overlap, or the clocks go back."""
+    index = table.index
+    again = index.duplicated()
+    if again.mean() > 0.3 or not quantities(table) or are_events(index):
+        return table
+    if table.reset_index(names="\0").duplicated().to_numpy()[again].all():
+        what = "that repeat an earlier row's date and values"
+    elif _are_clock_changes(index[again]):
+        what = "of the hour that repeats when the clocks go back"
+    else:
+        return table
+    notes.append(f"Skipped {again.sum():,} row(s) {what}, first at {show_label(index[again][0])}.")
+    return table[~again]
+
+
+def _are_clock_changes(times: pd.DatetimeIndex) -> bool:
+    """Whether these lie within one hour a year, early on a Sunday in spring or autumn."""
+    hours = times.floor("h").unique() if times.tz is None else times[:0]
+    is_due = (hours.day_of_week == 6) & hours.hour.isin([1, 2, 3]) & hours.month.isin([4, 10, 11])
+    return bool(len(hours) and is_due.all() and hours.year.is_unique)
+
+
 def _whole_periods(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Half a day's sales would pass for a very quiet day."""
     first, last = table.attrs.get("partial", (False, False))
@@ -231,11 +256,17 @@ def _check_one_series(table: pd.DataFrame, names: list[str]) -> None:
             f"The {len(table):,} rows are single events, not periods. Count or sum them with "
             f"--every 1D or --every 1h, and to keep one kind add {pick}."
         )
+    if not texts:
+        raise ValueError(
+            f"Several rows have the date {show_label(table.index[table.index.duplicated()][0])}. "
+            "Keep the one that is right, or add them up with --every 1D. If a column numbers "
+            "several series, pick one with --where NAME=VALUE."
+        )
     column = f" --column {names[0]!r}" * (len(names) > 1)
     raise ValueError(
         f"Several rows have the date {show_label(table.index[table.index.duplicated()][0])}. Keep "
         f"one series with {pick}{column}, make a column of each with --spread "
-        f"{texts[-1] if texts else 'NAME'}, or add the rows up with --every 1D."
+        f"{texts[-1]}, or add the rows up with --every 1D."
     )
 
 

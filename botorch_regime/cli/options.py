@@ -114,4 +114,5 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     add("--budget", type=at_least(1), metavar="N", help="simulations a stage (default: 30)")
     add("--replications", type=at_least(1), metavar="N", help="n for each (default: 100)")
     add("--workers", type=at_least(1), default=1, metavar="N", help="processes that simulate")
+    add("--timeout", type=float, metavar="SECONDS", help="a longer simulation counts as failed")
     add("--no-progress", action="store_true", help="show no progress bar")

@@ -106,6 +106,7 @@ class ProblemFile:
     ) -> Iterator[dict[str, Any]]:
         """The optimizer's arguments that the options give, while its workers live."""
         given = {"budget": arguments.budget, "num_replications": arguments.replications}
+        given["timeout"] = arguments.timeout
         options: dict[str, Any] = {name: n for name, n in given.items() if n is not None}
         options["progress"] = console.is_terminal and not arguments.no_progress
         options |= {"simulator": self.module.simulate, "batch_size": arguments.workers}
@@ -117,10 +118,11 @@ class ProblemFile:
             options["simulator"] = _simulate_in_worker
         try:
             yield options | {"executor": pool}
-        except SimulationError as error:
+        except (SimulationError, ValueError) as error:
             if place := _place_in(self.path.resolve(), error.__cause__):
                 error.add_note(f"({place})")
-            if (width := inputs.values.shape[1]) > 1:
+            is_simulated = isinstance(error, SimulationError) or "has shape" in str(error)
+            if is_simulated and (width := inputs.values.shape[1]) > 1:
                 error.add_note(
                     f"Each sample of the inputs has {width} columns; --column picks one."
                 )

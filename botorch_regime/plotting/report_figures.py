@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import math
 import re
+import textwrap
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -45,8 +47,7 @@ def render(panels: Sequence[Panel], form: str, height: float = 3.2) -> bytes:
         figure = Figure(figsize=(8.5, height * len(panels)), layout="constrained")
         for panel, ax in zip(panels, figure.subplots(len(panels), squeeze=False).flat, strict=True):
             panel(ax)
-            for label in (ax.xaxis.label, ax.yaxis.label):  # a column's name is no formula
-                label.set_text(style.as_text(label.get_text().replace(r"\$", "$")))
+            ax.set_ylabel(textwrap.fill(ax.get_ylabel(), int(9 * height), max_lines=3))
         file = io.BytesIO()
         figure.savefig(file, format=form, dpi=130)
     return file.getvalue()
@@ -68,7 +69,19 @@ def column_panels(plot: Callable[..., object], num_columns: int) -> list[Panel]:
 def decision_panels(optimizer: RegimeOptimizer) -> list[Panel]:
     """The forecast, and the objective around the decision."""
     assert optimizer.posterior is not None
-    return [*forecast_panels(optimizer.posterior)[:2], lambda ax: plot_objective(optimizer, ax=ax)]
+    return [*forecast_panels(optimizer.posterior)[:2], partial(_draw_objective, optimizer)]
+
+
+def _draw_objective(optimizer: RegimeOptimizer, ax: Axes) -> None:
+    """At a corner of the space the first two variables may be stuck, so others are tried."""
+    x = optimizer.decisions[-1].x
+    numbers = sorted((n for n in x if isinstance(x[n], int | float)), key=lambda n: -abs(x[n]))
+    for dims in (None, numbers[:2], *([name] for name in x)):
+        with contextlib.suppress(ValueError):
+            plot_objective(optimizer, dims=dims, ax=ax)
+            return
+    ax.set_axis_off()
+    ax.set_title(style.as_text(show_values(x)))
 
 
 def _draw(plot: Callable[..., object], ax: Axes) -> None:

@@ -64,7 +64,7 @@ def test_a_backtest_and_its_report(sales, command):
     for link in page.links:
         svg = base64.b64decode(link.removeprefix("data:image/svg+xml;base64,"))
         drawn += "".join(ElementTree.fromstring(svg).itertext())
-    assert name in drawn
+    assert all(word in drawn for word in ("<script>alert(1)</script>", "$x^$"))
 
 
 def test_there_must_be_stages_to_learn_from(sales, command):

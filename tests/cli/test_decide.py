@@ -117,6 +117,13 @@ def test_a_faulty_problem_file_gets_one_message(sales, command, old, new, messag
     assert message in result.err
 
 
+def test_a_range_that_is_too_narrow_and_a_column_too_many_are_pointed_out(sales, command):
+    sales.assign(more=sales["sold"] * 50).to_csv("sales.csv")
+    assert "--column picks one" in command("decide sales.csv --problem p.py").err
+    result = command("decide sales.csv --problem p.py --budget 4 --column more --timeout 60")
+    assert "order is at the top of its range" in result.out
+
+
 def test_the_example_of_an_order(sales, command):
     result = command("decide sales.csv --budget 8 --plot a.svg --problem", EXAMPLES / "order.py")
     order = int(result.out.partition("Decision for 2025-05-01: order = ")[2].split()[0])
@@ -133,6 +140,7 @@ def test_the_example_of_staffing(sales, command):
 def test_the_example_of_a_portfolio(sales, command):
     returns = np.random.default_rng(0).normal(0, [3, 3, 0.5, 3], (120, 4))
     pd.DataFrame(returns, sales.index, list("abcd")).to_csv("sales.csv")
-    x = command("decide sales.csv --json --problem", EXAMPLES / "portfolio.py").answer["x"]
+    result = command("decide sales.csv --json --plot a.png --problem", EXAMPLES / "portfolio.py")
+    x = result.answer["x"]
     assert sum(x.values()) == pytest.approx(1)
     assert x["third"] > 0.7

@@ -61,6 +61,21 @@ def test_events_are_refused_with_the_options_that_read_them(sales, command):
     assert "Left out 2025-04-30" in result.err
 
 
+def test_overlapping_exports_and_the_repeated_hour_count_once(sales, command):
+    pd.concat([sales[:70], sales[60:]]).to_csv("sales.csv")
+    assert command("forecast sales.csv --json").answer["read"]["rows"] == 120
+    hours = pd.date_range("2024-10-25", periods=120, freq="h", tz="Europe/Berlin")
+    sales.set_axis(hours.tz_localize(None)).to_csv("sales.csv")
+    assert "clocks go back, first at 2024-10-27 02:00" in command("forecast sales.csv").out
+    pd.concat([sales, sales[60:61] + 1]).to_csv("sales.csv")
+    assert "Several rows have the date 2025-03-02" in command("forecast sales.csv").err
+
+
+def test_a_column_may_begin_late(sales, command):
+    sales.assign(new=sales["sold"][80:]).to_csv("sales.csv")
+    assert 0.7 < command("forecast sales.csv --json").answer["coverage"] <= 1
+
+
 def test_names_stay_text_on_any_stream_and_in_a_spreadsheet(sales, monkeypatch):
     sales.rename(columns={"sold": "=\u9500\u91cf $x^$\x1b"}).to_csv("sales.csv")
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))

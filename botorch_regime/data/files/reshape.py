@@ -217,6 +217,8 @@ def read_rules(
     if chosen is None and (others := [name for name in frame.columns if name not in names]):
         verb = "Summed up by period" if names else "Counted the rows of each period"
         notes.append(f"{verb}, without {list_names(others)}.")
+    elif chosen and (again := frame.index.duplicated().sum()):
+        notes.append(f"Summed up by period, with {again:,} row(s) that share a date with another.")
     rules = {}
     for name in names:
         is_number = frame[name].dtype.kind in "biuf"
