@@ -1,0 +1,51 @@
+"""No module of the package reaches for another's private names."""
+
+import ast
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "botorch_regime"
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def is_own(node):
+    return isinstance(node, ast.Name) and node.id in ("self", "cls")
+
+
+def defined(tree):
+    """The private names that a module gives to its functions, classes and objects."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            yield node.id
+        elif isinstance(node, ast.Attribute) and is_own(node.value):
+            yield node.attr
+
+
+def reached(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and not is_own(node.value):
+            yield node.attr
+        elif isinstance(node, ast.ImportFrom):
+            yield from (alias.name for alias in node.names)
+
+
+def trespasses(sources):
+    trees = {name: ast.parse(source) for name, source in sources.items()}
+    own = {name: set(filter(is_private, defined(tree))) for name, tree in trees.items()}
+    ours = set().union(*own.values())
+    found = {name: set(reached(tree)) & ours - own[name] for name, tree in trees.items()}
+    return {name: names for name, names in found.items() if names}
+
+
+def test_a_trespass_is_noticed():
+    sources = {"a": "class A:\n def f(self): self._x = 1", "b": "print(a._x, torch._version)"}
+    assert trespasses(sources) == {"b": {"_x"}}
+
+
+def test_no_module_uses_anothers_private_names():
+    sources = {str(file): file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py")}
+    assert trespasses(sources) == {}
