@@ -4,6 +4,7 @@ import ast
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "botorch_regime"
+BOTORCHS = {"_log", "_original_train_inputs"}  # which its subclasses are meant to set
 
 
 def is_private(name):
@@ -21,8 +22,8 @@ def defined(tree):
             yield node.name
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             yield node.id
-        elif isinstance(node, ast.Attribute) and is_own(node.value):
-            yield node.attr
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            yield from [node.attr] if is_own(node.value) else []
 
 
 def reached(tree):
@@ -36,7 +37,7 @@ def reached(tree):
 def trespasses(sources):
     trees = {name: ast.parse(source) for name, source in sources.items()}
     own = {name: set(filter(is_private, defined(tree))) for name, tree in trees.items()}
-    ours = set().union(*own.values())
+    ours = set().union(*own.values()) - BOTORCHS
     found = {name: set(reached(tree)) & ours - own[name] for name, tree in trees.items()}
     return {name: names for name, names in found.items() if names}
 
