@@ -101,7 +101,8 @@ class Decision:
             sds = {"regime": self.regime_sd} | sds
             rows.append(("next regime", f"[{', '.join(f'{p:.2f}' for p in self.regime_probs)}]"))
             rows.append(("by regime", f"[{_show(self.regime_means, digits)}]"))
-        rows.append(("sd from", ", ".join(f"{name} {_format(sd, 3)}" for name, sd in sds.items())))
+        if self.interval[0] < self.interval[1]:
+            rows.append(("sd from", ", ".join(f"{n} {_format(sd, 3)}" for n, sd in sds.items())))
         if self.clipped >= 0.05:
             rows.append(("clipped", f"{self.clipped:.0%} of the forecast, onto the parameter box"))
         rows += [("note", sentence) for sentence in self.advice]

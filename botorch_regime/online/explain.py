@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import torch
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
@@ -16,7 +17,6 @@ from botorch_regime.online.record.ledger import Simulation
 from botorch_regime.online.search.advice import advise
 
 _TAIL = 0.025
-_REPEATS_THAT_CONVINCE = 5  # of a decision under other inputs, with the same result
 
 
 def predict(landscape: Landscape, x: np.ndarray) -> Prediction:
@@ -56,14 +56,18 @@ def estimate(response: Response, x: np.ndarray, draws: ByDraw | None = None) -> 
 
 
 def _known_exactly(simulations: Sequence[Simulation], x: np.ndarray) -> float | None:
-    """The value at `x` of an output such as wages, which neither inputs nor chance have moved."""
-    values: dict[bytes, float] = {}
-    for simulation in simulations:
-        first = values.setdefault(simulation.point[: len(x)].tobytes(), simulation.mean)
-        if first != simulation.mean or simulation.variance > 1e-24 * first**2:
-            return None
-    repeats = len({simulation.point.tobytes() for simulation in simulations}) - len(values)
-    return values.get(x.tobytes()) if repeats >= _REPEATS_THAT_CONVINCE else None
+    """The value at `x` of an output such as wages, which has always been linear in the decision."""
+    if not simulations or any(s.variance > 1e-24 * s.mean**2 for s in simulations):
+        return None
+    rows = np.array([np.r_[1, s.point[: len(x)] - x] for s in simulations])
+    values = np.array([s.mean for s in simulations])
+    # The intercept is the value at x. The rows determine it only if it adds to their rank.
+    fitted, _, rank, _ = np.linalg.lstsq(rows, values, rcond=None)
+    is_determined = np.linalg.matrix_rank(rows[:, 1:]) < rank <= len(np.unique(rows, axis=0)) / 3
+    dust = 1e-11 * np.abs(values).max()
+    if not is_determined or np.abs(rows @ fitted - values).max() > dust:
+        return None
+    return float(f"{fitted[0]:.11g}") if abs(fitted[0]) > dust else 0.0
 
 
 def _natural_range(simulations: Sequence[Simulation]) -> tuple[float, float]:
@@ -83,6 +87,9 @@ def explain(
     objective, statement, situation = landscape.objective, landscape.statement, landscape.situation
     draws = objective.by_draw(x)
     plain = estimate(objective, x, draws)
+    if math.isfinite(plain.mean) and plain.interval[0] == plain.interval[1]:
+        means = torch.full_like(draws.means, plain.mean)
+        draws = ByDraw(means[:, None].expand_as(draws.by_regime), means, 0 * draws.variances)
     centres = (landscape.weights * draws.by_regime).sum(-1, keepdim=True)
     between_regimes = (landscape.weights * (draws.by_regime - centres).square()).sum(-1)
     regime_means = (landscape.regime_shares * draws.by_regime).sum(0).cpu().numpy()
