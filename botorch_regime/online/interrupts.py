@@ -1,4 +1,4 @@
-"""Put off Ctrl-C where it would lose a finished simulation."""
+"""Put off Ctrl-C where it would lose a finished simulation, or leave a change half made."""
 
 import contextlib
 import signal

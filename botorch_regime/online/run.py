@@ -19,6 +19,7 @@ from botorch_regime.online.belief.response import Response
 from botorch_regime.online.decision import Decision
 from botorch_regime.online.explain import explain
 from botorch_regime.online.forecaster import Forecaster
+from botorch_regime.online.interrupts import uninterrupted
 from botorch_regime.online.record.ledger import Ledger, Request, successes
 from botorch_regime.online.search.climbing import best_decision
 from botorch_regime.online.search.planner import Planner
@@ -68,12 +69,13 @@ class Run:
     def observe(self, data: Any, one_stage: bool, covariates: Any, revise: bool) -> None:
         """Add data. A new stage has a new budget, and needs its own context."""
         before = self.forecaster.num_stages
-        if self.forecaster.observe(data, one_stage, covariates, revise):
-            self._start_afresh()
-        if self.forecaster.num_stages > before:
-            self.ledger.begin_stage()
-            self.context = None
-        self.changed()
+        with uninterrupted():
+            if self.forecaster.observe(data, one_stage, covariates, revise):
+                self._start_afresh()
+            if self.forecaster.num_stages > before:
+                self.ledger.begin_stage()
+                self.context = None
+            self.changed()
 
     def prepare(self, covariates: Any = None, at: Any = None, context: Any = None) -> None:
         """Take what is known of the coming stage, if with it a decision can be made."""
@@ -151,7 +153,9 @@ class Run:
             points.append(self.planner.propose(situation, points))
         size = self.settings.num_replications
         requests = [Request(situation.stage, p.copy(), size, is_for_decide) for p in points]
-        return [self.trial(trial_id) for trial_id in self.ledger.issue(requests, num_initial)]
+        with uninterrupted():
+            ids = self.ledger.issue(requests, num_initial)
+        return [self.trial(trial_id) for trial_id in ids]
 
     def trial(self, trial_id: int) -> Trial:
         """A trial that can be told, with its random stream at the start."""
@@ -217,6 +221,7 @@ class Run:
             )
         return result
 
+    @uninterrupted()
     def finish(self, trial_id: int, outcome: Outcome) -> None:
         """Enter a result; an empty one is a failure."""
         self.ledger.finish(trial_id, outcome)
@@ -228,14 +233,17 @@ class Run:
             self.statement.check_outcome(outcome, self.ledger.output_names, f"simulation {row}")
         if self.forecaster.fitted is None:
             self.forecaster.act_on_forecast()
-        for point, outcome in zip(points, outcomes, strict=True):
-            self.ledger.add(self.forecaster.num_stages, point, outcome)
-        self.changed()
+        with uninterrupted():
+            for point, outcome in zip(points, outcomes, strict=True):
+                self.ledger.add(self.forecaster.num_stages, point, outcome)
+            self.changed()
 
+    @uninterrupted()
     def cancel(self, trial_id: int) -> None:
         self.ledger.cancel(trial_id)
         self.changed()
 
+    @uninterrupted()
     def retract(self, trial: Trial | int) -> None:
         trial_id = self._known_id(trial)
         result = next((r for r in self.ledger.finished if r.id == trial_id), None)
@@ -250,6 +258,7 @@ class Run:
         self.planner.drop_pool()
         self.changed()
 
+    @uninterrupted()
     def configure(self, changes: dict[str, Any], objective: Objective | None) -> None:
         """Make all the changes or, if one is refused, none."""
         statement = (
@@ -308,7 +317,9 @@ class Run:
             self.autosave(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"autosave": None}
+        planner = Planner(self.beliefs)  # without its pool, which it rebuilds as after a `load`
+        planner.stage = self.planner.stage
+        return vars(self) | {"autosave": None, "planner": planner}
 
 
 def check_replications(objective: Objective, num_replications: int) -> None:

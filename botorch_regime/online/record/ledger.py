@@ -130,8 +130,8 @@ class Ledger:
     def issue(self, requests: Sequence[Request], num_initial: int) -> list[int]:
         """Make trials pending, of which the first `num_initial` come from the design."""
         ids = list(range(self.next_id, self.next_id + len(requests)))
-        self.pending.update(zip(ids, requests, strict=True))
         self.next_id += len(requests)
+        self.pending.update(zip(ids, requests, strict=True))
         self.design = None if self.design is None else self.design[num_initial:]
         self.spent += len(requests) - num_initial
         return ids
@@ -149,8 +149,8 @@ class Ledger:
 
     def add(self, stage: int, point: np.ndarray, outcome: Outcome) -> None:
         """Enter a simulation that was run elsewhere."""
-        self._enter(len(self.finished), Result(self.next_id, stage, point, outcome))
         self.next_id += 1
+        self._enter(len(self.finished), Result(self.next_id - 1, stage, point, outcome))
 
     def _enter(self, position: int, result: Result) -> None:
         self.finished.insert(position, result)
@@ -191,8 +191,7 @@ class Ledger:
     def from_state(cls, state: dict[str, Any], finished: list[Result], num_settled: int) -> Ledger:
         pending, retracted = _requests(state["pending"]), _requests(state["retracted"])
         next_id, spent, num_settled = map(index, (state["next_id"], state["spent"], num_settled))
-        ids = [*(result.id for result in finished), *pending, *retracted]
-        is_numbered = len(set(ids)) == len(ids) and max(ids, default=-1) < next_id
+        is_numbered = len({result.id for result in finished}) == len(finished)
         if not is_numbered or not 0 <= num_settled <= len(finished):
             raise ValueError("its trials are misnumbered")
         return cls(finished, num_settled, pending, retracted, state["design"], next_id, spent)

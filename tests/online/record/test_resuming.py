@@ -6,6 +6,7 @@ import json
 import os
 import pickle
 import shutil
+import signal
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,8 +16,9 @@ import pandas as pd
 import pytest
 from checkpoints import faults, freeze
 
-from botorch_regime import Exponential, RegimeHMM, RegimeOptimizer
+from botorch_regime import Exponential, Minimize, RegimeHMM, RegimeOptimizer
 from botorch_regime.online.record import checkpoint
+from botorch_regime.online.record.ledger import Ledger
 from botorch_regime.regimes import RegimeModel
 from tests.online.helpers import HISTORY, STREAM, answer, assert_same_run, make, play, quadratic
 
@@ -144,6 +146,39 @@ def test_a_copy_is_a_run_of_its_own(job, path, duplicate):
         assert path.read_bytes() == content
         play(job, STREAM[:2])
     assert_same_run(RegimeOptimizer.load(path), twin)
+
+
+def test_a_run_in_mid_search_can_be_pickled(small):
+    small.configure(objective=Minimize(cvar=0.6))
+    small.ask()
+    twin = pickle.loads(pickle.dumps(small))
+    assert repr(twin.ask(2)) == repr(small.ask(2))
+
+
+@pytest.mark.parametrize(
+    ("step", "act"),
+    [
+        ("_enter", lambda run: run.tell(8, 1.0)),
+        ("_enter", lambda run: run.add_simulations([[1.0], [2.0]], [[5.0], [5.0]], [3.0, 4.0])),
+        ("_keep_only", lambda run: run.retract(0)),
+        ("begin_stage", lambda run: run.observe(4.0)),
+    ],
+)
+def test_ctrl_c_leaves_no_change_half_made(job, path, small, monkeypatch, step, act):
+    act(small)
+    original = getattr(Ledger, step)
+
+    def interrupted(*arguments):
+        monkeypatch.undo()
+        signal.raise_signal(signal.SIGINT)
+        original(*arguments)
+
+    monkeypatch.setattr(Ledger, step, interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        act(job)
+    saved = RegimeOptimizer.load(path)
+    assert_same_run(saved, small)
+    assert repr(saved) == repr(small)
 
 
 class Recent(RegimeModel):
