@@ -174,7 +174,7 @@ def _observe(optimizer: RegimeOptimizer, inputs: Inputs, arguments: argparse.Nam
     if seen is not None and data.index.dtype.kind != "M":
         # With no dates to go by, the same file must not pass for new rows.
         if optimizer.notes.get(_DATA_NOTE) == digest:
-            data = seen  # type: ignore[assignment]
+            data = seen
     elif seen is not None and arguments.every and seen.index.dtype == data.index.dtype:
         # More rows can show that an empty period was open after all. That revises nothing.
         is_past = (data.index <= seen.index.max()) & ~data.index.isin(seen.index)

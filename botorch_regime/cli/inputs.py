@@ -225,8 +225,9 @@ def _input_columns(
         _check_one_series(table, names)
     if not names:
         raise ValueError(
-            f"{arguments.file} has no column of quantities, only {list_names(table.columns)}. Name "
-            "the input with --column."
+            f"{arguments.file} has no column of quantities, only "
+            f"{list_names(table.columns) or 'dates'}. Name the input with --column, or count the "
+            "rows with --every 1D."
         )
     for name in names:
         if table[name].dtype.kind not in "biuf":
@@ -246,7 +247,8 @@ def _input_columns(
 def _check_one_series(table: pd.DataFrame, names: list[str]) -> None:
     """Refuse events and long tables, with the options that read them."""
     is_timed = (table.index != table.index.normalize()).any()
-    is_log = not names or (is_timed and len(table) > 20 and are_events(table.index))
+    is_irregular = is_timed and len(table) > 20 and are_events(table.index)
+    is_log = is_irregular or not (names or table.index.is_unique)
     if not is_log and table.index.is_unique:
         return
     texts = [name for name, c in table.items() if c.dtype.kind == "O" and c.nunique() > 1]

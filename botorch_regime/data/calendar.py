@@ -149,7 +149,7 @@ def _by_opening_hours(wall: np.ndarray, count: int) -> np.ndarray | None:
         return None
     weeks = 2 * count // timetable.sum() + 3
     ahead = np.arange(dates[-1], dates[-1] + 7 * weeks)
-    ahead = ahead[~np.isin(_day_of_year(ahead), _yearly_closures(wall, timetable.any(1)))]
+    ahead = ahead[~np.isin(_day_of_year(ahead), _yearly_closures(wall, timetable.sum(1) > 0))]
     coming = (ahead[:, None] + times)[timetable[_weekday(ahead)]]
     coming = coming[coming > wall[-1]][:count]
     return coming if len(coming) == count else None
@@ -157,7 +157,7 @@ def _by_opening_hours(wall: np.ndarray, count: int) -> np.ndarray | None:
 
 def _timetable(present: np.ndarray, within: np.ndarray, weekdays: np.ndarray) -> np.ndarray:
     """Weekdays x times of day: whether the series is open. A rare weekday borrows all days'."""
-    is_open = present.any(1)
+    is_open = present.sum(1) > 0
 
     def usual(rows: np.ndarray) -> np.ndarray:
         return 2 * present[rows].sum(0) > within[rows].sum(0)

@@ -86,6 +86,8 @@ def _as_pandas(data: Any) -> pd.DataFrame | pd.Series | None:
             f"Cannot read stages from this {type(data).__name__}. Pass a list, an array, a tensor, "
             "a table or a dict of named columns, whose rows are stages."
         )
+    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 2:
+        data = data.tolist()  # as `to_numpy` leaves a table with a column of dates
     first = data[0] if isinstance(data, list | tuple) and data else None
     if is_named or isinstance(first, Mapping):
         return named_columns(data)
@@ -110,6 +112,8 @@ def _parse_pandas(
         values = data.to_numpy(dtype=float, na_value=np.nan)[:, None]
         name = "0" if data.name is None else str(data.name)
         return Table(values, np.ones(len(data), dtype=np.int64), data.index, (name,))
+    if isinstance(data, pd.DataFrame) and data.shape[1] and _is_tidy(data):
+        return _parse_frame(data)
     if isinstance(data, pd.Series) and num_columns is not None and _is_row(data, num_columns):
         row = data.to_frame().T.infer_objects()
         table = _parse_pandas(row, num_columns, near)
@@ -134,11 +138,12 @@ def _parse_pandas(
     return replace(_parse_frame(data), was_sorted=order is not None)
 
 
-def _is_tidy(data: pd.Series) -> bool:
+def _is_tidy(data: pd.DataFrame | pd.Series) -> bool:
     """The usual case, which each stage's refit meets: numbers on distinct dates, oldest first."""
     index = data.index
     in_order = is_dated(index) and index.is_monotonic_increasing and index.is_unique
-    return in_order and data.dtype.kind in "biuf" and not index.hasnans
+    dtypes = [data.dtype] if isinstance(data, pd.Series) else data.dtypes
+    return in_order and all(dtype.kind in "biuf" for dtype in dtypes) and not index.hasnans
 
 
 def _parse_frame(data: pd.DataFrame) -> Table:

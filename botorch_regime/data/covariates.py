@@ -217,6 +217,8 @@ def _typed_frame(frame: pd.DataFrame, index: pd.Index, like: pd.DataFrame | None
 
 
 def _matched(frame: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
+    if frame.columns.tolist() == like.columns.tolist():
+        return frame
     absent = [name for name in like.columns if name not in frame.columns]
     extra = [name for name in frame.columns if name not in like.columns]
     if absent or extra:

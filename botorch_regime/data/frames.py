@@ -35,7 +35,7 @@ def to_pandas(data: object) -> pd.DataFrame | pd.Series | None:
         return None
     if isinstance(data, pa.Array | pa.ChunkedArray | pa.Table | pa.RecordBatch):
         return data.to_pandas()  # which also restores an index that pandas stored
-    table = nw.from_native(data, allow_series=True, pass_through=True)  # type: ignore[call-overload]
+    table = nw.from_native(data, allow_series=True, pass_through=True)
     if isinstance(table, nw.LazyFrame):
         table = table.collect()
     return table.to_pandas() if isinstance(table, nw.DataFrame | nw.Series) else None
@@ -133,8 +133,8 @@ def dates_to_index(frame: pd.DataFrame) -> pd.DataFrame:
             frame.insert(0, level.name or "level", pd.Categorical(level), allow_duplicates=True)
         return frame
     if holds_dates(frame.index):
-        alike = frame.columns[frame.dtypes == frame.index.dtype]
-        copies = [name for name in alike if pd.Index(frame[name]).equals(frame.index)]
+        alike = [(name, c) for name, c in frame.items() if c.dtype == frame.index.dtype]
+        copies = [name for name, column in alike if pd.Index(column).equals(frame.index)]
         return frame.drop(columns=copies) if copies else frame
     names = [name for name, column in frame.items() if _is_date_column(name, column)]
     if len(names) > 1:

@@ -133,14 +133,15 @@ def _draw_methods(columns: Mapping[str, pd.Series], ax: Axes) -> None:
     for i, (method, column) in enumerate(columns.items()):
         is_number = column.dtype.kind in "iuf"
         values = column.round(12) if is_number else column.astype(str).map(style.as_text)
-        look = style.line(i) | {"marker": "o" if len(column) <= 60 else "", "markersize": 3}
         ax.step(
             range(len(column)),
             values,
             where="mid",
             label=RULES.get(method, method),
             zorder=3 - i,
-            **look,
+            marker="o" if len(column) <= 60 else "",
+            markersize=3,
+            **style.line(i),
         )
     style.whole_ticks(ax, np.array([False, column.dtype.kind in "iu"]))
     ticks = np.unique(np.linspace(0, len(column) - 1, 5).round().astype(int))

@@ -96,12 +96,14 @@ def test_names_stay_text_on_any_stream_and_in_a_spreadsheet(sales, monkeypatch):
         ("sales.csv --plot fan.txt", "--plot needs a file that ends in"),
         ("sales.csv --out sales.csv", "would overwrite"),
         ("sales.csv --at soon", "--at needs"),
+        ("empty.csv", "no column of quantities, only 'x'"),
         ("doubt.csv", "Line 2, column 'day'"),
         ("doubt.csv", "--day-first or --month-first"),
     ],
 )
 def test_bad_input_gets_one_line(sales, command, line, message):
     Path("doubt.csv").write_text("day,x\n01/02/2025,1\n01/03/2025,2\n")
+    Path("empty.csv").write_text("day,x\n2025-01-01,\n2025-01-02,\n")
     result = command(f"forecast {line} --json")
     assert (result.status, result.out, result.err.count("\n")) == (2, "", 1)
     assert message in result.err

@@ -47,6 +47,7 @@ LABELS = {
         FRAME.to_dict("list"),
         FRAME.to_dict("records"),
         FRAME.to_records(index=False),
+        FRAME.to_numpy(object),
         list(FRAME.itertuples(index=False, name=None)),
         pl.from_pandas(FRAME),
         pl.from_pandas(FRAME).cast({"day": pl.Date}).reverse().lazy(),

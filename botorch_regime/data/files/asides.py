@@ -49,7 +49,7 @@ def without_asides(
     asides: dict[str, list[int]] = {}
     keep = np.ones(len(body), dtype=bool)
     end = len(body)
-    for place, row in zip(suspects, body.rows(suspects), strict=True):
+    for place, row in zip(suspects.tolist(), body.rows(suspects), strict=True):
         if what := _aside(row, kinds, header, is_last=place == end - 1):
             asides.setdefault(what, []).insert(0, body.lines[place])
             keep[place], end = False, end - (place == end - 1)
@@ -122,6 +122,6 @@ def _is_bare_total(body: Grid, keep: np.ndarray, place: int, kinds: list[Kind]) 
 
 def _ends_in_sum(values: np.ndarray, least_terms: int) -> bool:
     terms = values[:-1][np.isfinite(values[:-1])]
-    return np.count_nonzero(terms) >= least_terms and bool(
-        np.isclose(terms.sum(), values[-1], 1e-4)
+    return bool(
+        np.count_nonzero(terms) >= least_terms and np.isclose(terms.sum(), values[-1], 1e-4)
     )

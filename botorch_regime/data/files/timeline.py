@@ -107,10 +107,10 @@ def _from_text(cells: Cells, name: str, dayfirst: bool | None) -> pd.Index:
         raise ValueError(f"{cells.place(row, name)}: {fault}. Correct it, or delete the row.")
     if isinstance(dates, pd.PeriodIndex):
         return dates.to_timestamp()
-    if (row := stray_row(dates)) is not None:
+    if (stray := stray_row(dates)) is not None:
         raise ValueError(
-            f"{cells.place(row, name)}: {dates[row]:%Y-%m-%d} is out of order, and far from "
-            "the other dates. Correct it, or delete the row."
+            f"{cells.place(stray, name)}: {dates[stray]:%Y-%m-%d} is out of order, and far "
+            "from the other dates. Correct it, or delete the row."
         )
     return dates
 
