@@ -54,6 +54,8 @@ def _decide(arguments: argparse.Namespace, console: Console) -> None:
             stages, simulations = optimizer.num_stages, optimizer.num_simulations
             _observe(optimizer, inputs, arguments)
             decision = optimizer.decide(at=inputs.at, context=context or None)
+    assert optimizer.series is not None
+    inputs = inputs.after(optimizer.series.index)
     added, simulated = optimizer.num_stages - stages, optimizer.num_simulations - simulations
     if stages:
         console.say(f"Resumed {arguments.checkpoint}, with {added or 'no'} new row(s).")

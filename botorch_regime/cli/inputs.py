@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +57,12 @@ class Inputs:
         """That stage, in words."""
         is_known = is_dated(self.values.index) and pd.notna(self.coming)
         return show_label(self.coming) if is_known else "the next stage"
+
+    def after(self, history: pd.Index) -> Inputs:
+        """With the coming date of a whole run, of which the file may hold only a few rows."""
+        if self.at is not None or not isinstance(history, pd.DatetimeIndex):
+            return self
+        return replace(self, at=next_dates(history, 1)[0])
 
     def describe(self) -> list[str]:
         """What was read, in sentences."""
@@ -309,7 +315,7 @@ def _with_coming(inputs: Inputs, pairs: Sequence[tuple[str, str]]) -> Inputs:
         name = find_name(given, table.columns, "covariate")
         value = text if table[name].dtype.kind == "O" else read_number(text, f"--coming {given}")
         table[name] = table[name].mask(table.index == inputs.coming, value)
-    return Inputs(inputs.path, inputs.values, table, inputs.context, inputs.at, inputs.notes)
+    return replace(inputs, covariates=table)
 
 
 def read_number(text: str, what: str) -> float:

@@ -29,6 +29,14 @@ def test_a_daily_job_reads_only_new_rows_and_repeats_nothing(sales, command, dat
     assert later["num_simulations"] == first["num_simulations"] + 4
 
 
+def test_a_file_may_hold_only_the_new_row(sales, command):
+    sales[:-1].to_csv("sales.csv")
+    command(JOB)
+    sales[-1:].to_csv("sales.csv")
+    answer = command(JOB).answer
+    assert (answer["new_rows"], answer["at"]) == (1, "2025-05-01T00:00:00")
+
+
 def test_a_revised_value_stops_the_job_until_it_is_allowed(sales, command):
     command(JOB)
     sales.iloc[-3] = 7

@@ -252,7 +252,8 @@ def _from_parts(cells: Cells) -> tuple[pd.Index, list[str]] | None:
         return pd.Series(cells.values(names[part], as_numbers=True)).astype(str)
 
     finer = next((part for part in ("month", "week", "quarter") if part in names), None)
-    used = ["year"] + [finer] * bool(finer) + ["day"] * (finer == "month" and "day" in names)
+    has_days = finer == "month" and "day" in names and cells.kind(names["day"]) is Kind.NUMBER
+    used = ["year"] + [finer] * bool(finer) + ["day"] * has_days
     if finer == "month":
         text = (
             spelled("year")
