@@ -93,8 +93,10 @@ def die_in(seconds: float) -> None:
     signal.setitimer(signal.ITIMER_PROF, max(seconds, 1e-4))
 
 
-def run_doomed(path: Path, rng: np.random.Generator, is_upgrade: bool) -> tuple[bool, int]:
-    """Whether a forked job was killed, and how many simulations it had begun."""
+def run_doomed(
+    job: RegimeOptimizer, rng: np.random.Generator, is_upgrade: bool
+) -> tuple[bool, int]:
+    """Whether a fork of the job was killed, and how many simulations it had begun."""
     by_clock, share = rng.random() < 0.4, rng.random()
     reading, writing = os.pipe()
 
@@ -105,7 +107,7 @@ def run_doomed(path: Path, rng: np.random.Generator, is_upgrade: bool) -> tuple[
     if not (child := os.fork()):
         try:
             torch.set_num_threads(1)
-            job = open_job(path, counted)
+            job.simulator = counted
             if by_clock:
                 die_in(share * (0.15 if is_upgrade else 1.0))
             else:  # an upgrade writes from about line 400 to 640, and a later save takes 110
@@ -128,29 +130,29 @@ def kills(folder: Path, count: int, is_upgrade: bool, seed: int = 0) -> Counter[
     """Kill a job `count` times. Each run so pieced together must equal an unbroken one."""
     path, rng, seen = folder / "run", np.random.default_rng(seed), Counter[str]()
 
-    def start() -> int:
+    def start_over() -> None:
         path.unlink(missing_ok=True)
         if is_upgrade:
             shutil.copyfile(FORMAT_1, path)
-        return open_job(path).num_simulations
 
-    start()
+    start_over()
     unbroken = finish(open_job(path))
-    saved = start()
+    start_over()
+    job = first = open_job(path)  # only its forks ever run
     while seen["kills"] < count:
-        was_killed, begun = run_doomed(path, rng, is_upgrade)
+        was_killed, begun = run_doomed(job, rng, is_upgrade)
         seen["kills"] += was_killed
         seen["drafts left until the next load"] += any(folder.glob(".*"))
         seen["left in format 1"] += path.exists() and path.read_bytes()[:2] == b"PK"
-        job = open_job(path)
-        assert job.num_simulations >= saved + begun - was_killed, "a simulation was lost"
+        finished, job = job.num_simulations + begun - was_killed, open_job(path)
+        assert job.num_simulations >= finished, "a simulation was lost"
         assert set(folder.iterdir()) <= {path}
-        saved = job.num_simulations
         if is_upgrade or not was_killed or seen["kills"] == count:
             finish(job)
             check_same(open_job(path), unbroken)
             seen["runs equal to an unbroken one"] += 1
-            saved = start()
+            start_over()
+            job = first
     return seen
 
 
