@@ -15,7 +15,7 @@ _LEVELS = np.array([0.1, 0.5, 0.8, 0.95])
 _COST_RATE = 0.003
 _SHARPNESS = 45.0  # a variant that costs 1.5% more counts half as much
 _SCORE_RATE = 0.003
-_WORST_SCORE = 3.0  # no single stage counts for more than this against a structure
+_WORST_SCORE = 3.0  # no single stage counts for more than this for long
 
 
 class Mixtures(NamedTuple):
@@ -134,6 +134,27 @@ def unbiased(forecasts: Mixtures, rows: Rows, ages: np.ndarray, averages: Averag
     return forecasts._replace(mean=forecasts.mean * factor)
 
 
+def tilted(variants: Mixtures, rows: Rows, ages: np.ndarray, averages: Averages) -> Mixtures:
+    """Let each variant's sd grow with its positive mean as its errors have.
+
+    A scale implies one such growth: none on the plain scale, in proportion on the logarithmic. The
+    scale on which the terms add up is often not the one on which the noise is even.
+    """
+    own = variants.take(rows.stages)
+    errors = np.minimum(np.abs(rows.values[:, None, None] - own.mean) / own.sd, 4)
+    sizes = (rows.means(errors) * variants.belief).sum(-1)
+    heights = np.log(variants.mean[..., 0])
+    heights = np.nan_to_num(heights - averages.past_of_columns(heights, 0.015)).clip(-3, 3)
+    table = np.hstack([sizes, heights, heights * sizes, heights**2])
+    means = np.nan_to_num(averages.past_of_columns(table, _SCORE_RATE))
+    size, height, product, square = np.split(means, 4, axis=1)
+    variance = np.maximum(square - height**2, 0)
+    shrinkage = 15 / ages.clip(1, 1 / _SCORE_RATE)[:, None]
+    power = ((product - size * height) / (size + 1e-9) / (variance + shrinkage)).clip(-0.6, 0.6)
+    factor = np.exp(power * (heights - height) - power**2 * variance)
+    return variants._replace(sd=variants.sd * factor[..., None])
+
+
 def _past_sums(
     fields: list[np.ndarray], belief: np.ndarray, ages: np.ndarray, averages: Averages
 ) -> np.ndarray:
@@ -158,4 +179,8 @@ def past_scores(
     gaps = (scores - scores.max(-1, keepdims=True)) * np.sqrt(rows.counts)[:, None]
     means = averages.past_of_columns(np.maximum(gaps, -_WORST_SCORE), _SCORE_RATE)
     stages = np.minimum(ages, 1 / _SCORE_RATE)
-    return np.where(np.isnan(means), 0, means) * stages[:, None]
+    # A long lead must not hold against a last stage that all but rules the structure out. After
+    # a second such stage its filter has moved to the new level, and may lead again.
+    alarms = averages.past_of_columns(np.clip(gaps + 2 * _WORST_SCORE, -100, 0), 1.0)
+    alarms[averages.past_of_columns(alarms, 1.0) < 0] = 0
+    return np.nan_to_num(means) * stages[:, None] + np.nan_to_num(alarms)

@@ -154,6 +154,8 @@ class ColumnForecaster:
         self._averages.rewind(counted)
         least = self._least_dispersion(memory.mean[:, 0, 0].copy(), rows, ages)
         memory = self._admitted(memory, least)
+        if not self.support.is_signed:
+            memory = self._admitted(blend.tilted(memory, rows, ages, self._averages), least)
         costs = blend.past_costs(memory, rows, self.support.is_signed, self._averages)
         sizes = np.array([len(each.moves) for bank in self._memory for each in bank.filters])
         counts = [count for switches, count in self.structures if switches == "spread"]

@@ -40,6 +40,9 @@ class Encoding:
             low, high = np.quantile(self._values, [0.02, 0.98], method="nearest")
             low, high = (low, high) if low < high else self._distinct[[0, -1]]
             self._limits = low - _REACH * (high - low), high + _REACH * (high - low)
+            if low >= 0 and (middle := np.median(self._values)) > 0:
+                # A long tail, as of a forecast of sales, runs further than its range suggests.
+                self._limits = self._limits[0], max(self._limits[1], high * (high / middle) ** 1.5)
             self._values = self._values.clip(*self._limits)
 
     def is_new(self, cells: ExtensionArray) -> np.ndarray:
@@ -80,4 +83,11 @@ class Encoding:
             values, earlier = bend(values / earlier.mean()), bend(earlier / earlier.mean())
         line = (values - earlier.mean()) / earlier.std()
         yield Feature("line", line)
-        yield Feature("curve", (np.minimum(line**2, 16) - 1) / 1.5)
+        for curve in curves(line):
+            yield Feature("curve", curve)
+
+
+def curves(line: np.ndarray) -> list[np.ndarray]:
+    """What bends the effect of a standardised covariate: a parabola, and a hinge on each side."""
+    hinges = [2 * np.maximum(side * line - 0.6, 0) - 0.34 for side in (1, -1)]
+    return [(np.minimum(line**2, 16) - 1) / 1.5, *hinges]

@@ -22,10 +22,11 @@ from botorch_regime.regimes.regression.terms import Design
 
 # The fields of a forecast. DOUBT is the part of VARIANCE that all of a stage's observations share.
 MEAN, VARIANCE, DOUBT, WEIGHT, BELIEF = range(5)
-_BASE, _BASE_ROWS, _WITHIN, _WITHIN_ROWS, _BURST, _SLOT_MEAN, _ROWS, _STALE = range(8)
+_BASE, _BASE_ROWS, _WITHIN, _WITHIN_ROWS, _BURST, _SLOT_MEAN, _ROWS, _STALE, _MISS = range(9)
 _BELIEF, _MULTIPLE, _PACE, _REGIME_ROWS = range(4)
 _SURPRISE_CAP = 6.0  # squared sds; one wild row must not inflate the noise for long
 _ECHO_PRIOR = 0.04
+_SHIFT = 3.0  # sds
 _LEARNED = ("slopes", "_covariance", "moves", "_regimes", "_noise", "_slot_noise", "_echoes")
 
 
@@ -56,6 +57,8 @@ class Tuning(NamedTuple):
         learns_multiples: Whether each regime learns its own noise.
         learns_moves: Whether the transitions are learned.
         burst: The share of the noise that follows the last few errors.
+        follows_shifts: Whether two stages in a row that lie far to one side of every regime free
+            the slope of the first term, which is then the constant.
     """
 
     drift: float = 0.0
@@ -63,6 +66,7 @@ class Tuning(NamedTuple):
     learns_multiples: float = 0.0
     learns_moves: float = 0.0
     burst: float = 0.0
+    follows_shifts: float = 0.0
 
 
 class SwitchingFilter:
@@ -100,7 +104,7 @@ class SwitchingFilter:
         self.moves = regimes.moves.astype(float)
         uniform, rows = np.full(count, 1 / count), np.full(count, 5.0)
         self._regimes = np.array([uniform, regimes.multiples, regimes.paces, rows])
-        self._noise = np.array([0.7 if tuning.learns_base else 1.0, 1, 0, 0, 1, 1, 0, 1])
+        self._noise = np.array([0.7 if tuning.learns_base else 1.0, 1, 0, 0, 1, 1, 0, 1, 0])
         self._slot_noise = np.tile([1.0, 8.0], (sizes[0], 1))
         self._echoes = np.zeros((len(echoes) // 2, max(sizes), 3))
 
@@ -109,10 +113,11 @@ class SwitchingFilter:
         """Each regime's multiple of the noise variance."""
         return self._regimes[_MULTIPLE]
 
-    def standard_scores(self) -> np.ndarray:
-        """Each term's slope over its standard error."""
-        scores = self.slopes / np.sqrt(np.maximum(np.diag(self._covariance), 1e-300))
-        return scores[self._num_intercepts : len(scores) - 2 * len(self._echoes)]
+    def standard_score(self, terms: np.ndarray, weights: np.ndarray) -> float:
+        """A weighted sum of the slopes at the positions ``terms``, over its standard error."""
+        own = self._num_intercepts + terms
+        variance = weights @ self._covariance[np.ix_(own, own)] @ weights
+        return float(weights @ self.slopes[own] / np.sqrt(max(variance, 1e-300)))
 
     def copy(self) -> SwitchingFilter:
         """A filter that can go on without changing this one."""
@@ -182,7 +187,7 @@ def _run(
 ) -> None:
     count, width = len(moves), len(slopes)
     drift, learns_base, learns_multiples = tuning[0], tuning[1], tuning[2]
-    learns_moves, burst = tuning[3], tuning[4]
+    learns_moves, burst, follows_shifts = tuning[3], tuning[4], tuning[5]
     row, reach = vectors[count], vectors[count + 1]
     errors, spreads, odds, gains = (
         table[count],
@@ -239,12 +244,24 @@ def _run(
             if t < num_past and len(echoes):
                 echoes[0, 0, 0], echoes[0, 0, 2] = 0.0, 0.0
                 # The errors that went unseen pile up, as far as one stage carries to the next.
-                share = 0.0
-                for i in range(width):
-                    share += carry[i] * slopes[i]
-                share = min(max(share, 0.0), 1.0)
+                share = _carried(carry, slopes)
                 noise[_STALE] = 1 + share * share * noise[_STALE]
             continue
+
+        # One such stage is an outlier. The second is a new level, which the constant must take
+        # up unless the terms follow it anyway.
+        miss = errors[0]
+        for s in range(count):
+            if errors[s] * errors[s] < _SHIFT * _SHIFT * spreads[s]:
+                miss = 0.0
+            elif abs(errors[s]) < abs(miss):
+                miss = errors[s]
+        if follows_shifts and miss * noise[_MISS] > 0 and _carried(carry, slopes) < 0.5:
+            covariance[num_intercepts, num_intercepts] += miss * miss
+            reach[num_intercepts] += miss * miss
+            for s in range(count):
+                spreads[s] += miss * miss
+        noise[_MISS] = miss
 
         # Weigh the regimes. A stage's scatter counts at half weight, since it is seldom normal.
         freedom = (size - 1) / 2 if within > 0 else 0.0
@@ -324,6 +341,15 @@ def _run(
             echoes[c, slot, 0] = 0.8 * echoes[c, slot, 0] + errors[0] if c else ordinary
             echoes[c, slot, 1] = 0.8 * echoes[c, slot, 1] + 1 if c else 0.0
             echoes[c, slot, 2] = errors[0] - ordinary
+
+
+@compiled
+def _carried(carry: np.ndarray, slopes: np.ndarray) -> float:
+    """The share of a change in the last value that the next forecast follows."""
+    share = 0.0
+    for i in range(len(slopes)):
+        share += carry[i] * slopes[i]
+    return min(max(share, 0.0), 1.0)
 
 
 @compiled

@@ -54,8 +54,8 @@ class RegimeRegression(RegimeModel):
             ``Poisson()``, also sets the distribution within a regime, and for one column λ is
             then that family's. Its priors are not used.
         num_regimes: The number of regimes, from 1 to 8.
-        seasons: The periods, in stages, such as ``[24, 168]``; or "day", "week" and "year" for
-            dated data. An empty list means none.
+        seasons: The periods, in stages, such as ``[24, 168]``; or "day", "week", "month" and
+            "year" for dated data. An empty list means none.
 
     Example:
         >>> posterior = RegimeRegression().fit(sales, covariates=prices)

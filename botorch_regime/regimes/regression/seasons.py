@@ -12,7 +12,7 @@ from scipy import ndimage, optimize, signal, special, stats
 
 from botorch_regime.regimes.regression.rows import Clock
 
-CALENDAR_NAMES = ("day", "week", "year")
+CALENDAR_NAMES = ("day", "week", "month", "year")
 MAX_PERIOD = 100_000
 _DAY, _WEEK, _YEAR = 86_400.0, 604_800.0, 31_557_600.0
 _LONGEST_SEARCHED = 400
@@ -27,12 +27,12 @@ class Season:
     """A cycle, divided into slots.
 
     Attributes:
-        name: "day", "week" or "year" for a cycle of the calendar, and "cycle" for one of stages.
+        name: One of ``CALENDAR_NAMES``, or "cycle" for a cycle of stages.
         period: The number of stages in one cycle, leaving out those when the series is closed.
         size: The number of slots, closed ones included.
     """
 
-    name: Literal["day", "week", "year", "cycle"]
+    name: Literal["day", "week", "month", "year", "cycle"]
     period: float
     size: int
 
@@ -41,14 +41,17 @@ class Season:
         if self.name == "cycle":
             return clock.positions % self.period / self.period
         assert clock.seconds is not None
-        if self.name != "year":
+        if self.name in ("day", "week"):
             length = _DAY if self.name == "day" else _WEEK
             return clock.seconds % length / length
         days = clock.days()
         if self.size <= 12:
             return days.astype("datetime64[M]").astype(np.int64) % 12 / 12
-        # Every month has 31 places, so that a date keeps its slot in a leap year.
         months = days.astype("datetime64[M]")
+        if self.name == "month":  # its last days count back from its end
+            passed, left = (days - months).astype(np.int64), (months + 1 - days).astype(np.int64)
+            return np.where(left <= 3, 31 - left, passed) / 31
+        # Every month has 31 places, so that a date keeps its slot in a leap year.
         if self.size > 366:
             return (months.astype(np.int64) % 12 * 31 + (days - months).astype(np.int64)) / 372
         return np.minimum((days - days.astype("datetime64[Y]")).astype(np.int64), 363) / 364
@@ -58,7 +61,7 @@ class Season:
         return (self.phase(clock) * self.size + 1e-6).astype(np.int64) % self.size
 
     def __str__(self) -> str:
-        kind = {"day": "daily", "week": "weekly", "year": "yearly", "cycle": "repeating"}[self.name]
+        kind = {"day": "daily", "cycle": "repeating"}.get(self.name, f"{self.name}ly")
         return f"a {kind} pattern of {self.period:.4g} stages"
 
 
@@ -79,7 +82,7 @@ def calendar_seasons(clock: Clock) -> list[Season]:
         slots = min(round(_DAY / step), 1440)
         seasons = [Season("day", slots, slots), Season("week", 7 * slots, 7 * slots)]
     elif step < 0.75 * _WEEK:
-        seasons = [Season("week", 7, 7), Season("year", 365, 372)]
+        seasons = [Season("week", 7, 7), Season("month", 30, 31), Season("year", 365, 372)]
     elif step < 0.6 * _YEAR:
         slots = round(_YEAR / step)
         seasons = [Season("year", slots, slots)]
@@ -88,7 +91,7 @@ def calendar_seasons(clock: Clock) -> list[Season]:
 
 
 def _with_open_slots(season: Season, clock: Clock, span: float) -> Season:
-    if season.name == "year" or span < (_DAY if season.name == "day" else _WEEK):
+    if season.name in ("month", "year") or span < (_DAY if season.name == "day" else _WEEK):
         return season
     visits = np.bincount(season.slots(clock))
     return Season(season.name, int((visits > 0.3 * visits.max()).sum()), season.size)
@@ -102,13 +105,14 @@ def choose_seasons(
     if asked != "auto":
         listed = (_listed(period, calendar) for period in asked)
         return sorted({season for season in listed if season}, key=lambda season: season.period)
-    seasons = [
-        season
-        for season in calendar
-        if len(values) >= season.period * (0.5 if season.name == "year" else 1.0) + 2
-    ]
-    rest = _whitened(values)
-    for season in seasons:
+    rest, seasons = _whitened(values), []
+    for season in calendar:
+        if len(values) < season.period * (0.5 if season.name == "year" else 1.0) + 2:
+            continue
+        # Few series have pay days or month ends, so that season must show itself.
+        if season.name == "month" and _chance_of_slots(rest, season.slots(clock)) > _FALSE_ALARM:
+            continue
+        seasons.append(season)
         rest = _without(rest, season.slots(clock)) if len(values) > 3 * season.period else rest
     for _ in range(1 if calendar else 2):
         periods = _strongest_periods(rest)
@@ -143,6 +147,7 @@ def _listed(period: float | str, calendar: list[Season]) -> Season | None:
     for season in calendar:
         if period == season.name or (
             not isinstance(period, str)
+            and season.name != "month"
             and min(abs(period / length - 1) for length in (season.period, season.size)) < 0.005
         ):
             return season

@@ -75,6 +75,9 @@ def cycles_at(seasons: Sequence[Season], clock: Clock) -> list[Cycle]:
                 cycles.append(
                     Cycle("364 days", clock.days().astype(np.int64) % 364, 364, [], False)
                 )
+        elif season.name == "month":
+            days = [Term(f"day {day} of {name}", 0.01, 1.0 * (slots == day)) for day in range(size)]
+            cycles.append(Cycle(name, slots, size, days + _waves(name, phase, 2), False))
         elif season.name == "week":
             weekday, hours = np.divmod(slots, size // 7)
             variance = 0.05 if size == 7 else 0.01
@@ -237,7 +240,9 @@ def _learned_prior(design: Design, groups: list[str], prior: np.ndarray) -> np.n
     terms, response = design.terms[seen], design.response[seen]
     if len(seen) < 10 or not response.any():
         return prior
-    member = np.unique(groups, return_inverse=True)[1]
+    names, member = np.unique(groups, return_inverse=True)
+    # Covariates are often useless, so they get less benefit of the doubt.
+    benefit = np.array([0.05 if name.split(":")[0] in _COVARIATE_PRIOR else 0.3 for name in names])
     gram, moment = terms.T @ terms, terms.T @ response
     variances, noise = prior, 0.5
     for _ in range(8):
@@ -245,6 +250,8 @@ def _learned_prior(design: Design, groups: list[str], prior: np.ndarray) -> np.n
         slopes = covariance @ moment / noise
         used = 1 - np.diag(covariance) / variances
         noise = (np.sum((response - terms @ slopes) ** 2) + 1e-3) / max(len(seen) - used.sum(), 1)
-        factors = (np.bincount(member, slopes**2 / prior) + 0.3) / (np.bincount(member, used) + 1)
+        factors = (np.bincount(member, slopes**2 / prior) + benefit) / (
+            np.bincount(member, used) + 1
+        )
         variances = prior * factors[member]
     return variances

@@ -62,7 +62,7 @@ def spread_regimes(count: int) -> Regimes:
 
 def memory_filters(terms: Terms, count: int, sizes: list[int]) -> list[SwitchingFilter]:
     """For each temper, a filter with one regime and one with ``count`` regimes of spread."""
-    tuning = Tuning(learns_base=True, learns_moves=True, burst=0.3)
+    tuning = Tuning(learns_base=True, learns_moves=True, burst=0.3, follows_shifts=True)
     return [
         SwitchingFilter(terms.prior * k, regimes, tuning._replace(drift=drift), sizes, terms.carry)
         for regimes in map(spread_regimes, sorted({1, count}))
@@ -92,7 +92,12 @@ def level_filter(
             Regimes(4 * flat, variance * np.array([0.2, 2]), ones, 0 * ones, 0.01 * variance)
         )
     # With several observations a stage, the noise between stages is learned apart from theirs.
-    tuning = Tuning(learns_base=design.counts.max() > 1, learns_multiples=True, learns_moves=True)
+    tuning = Tuning(
+        learns_base=design.counts.max() > 1,
+        learns_multiples=True,
+        learns_moves=True,
+        follows_shifts=True,
+    )
     ends = []
     for regimes in starts:
         for _ in range(_PASSES):

@@ -12,6 +12,7 @@ import pandas as pd
 
 from botorch_regime.data.labels import show_label
 from botorch_regime.regimes.regression.column import ColumnForecaster
+from botorch_regime.regimes.regression.covariates import curves
 from botorch_regime.regimes.regression.family import matrix_of
 from botorch_regime.regimes.regression.rows import Rows, Timeline
 from botorch_regime.regimes.regression.seasons import evident_seasons
@@ -110,15 +111,26 @@ def _findings(column: ColumnForecaster, rows: Rows, timeline: Timeline) -> Itera
 def _effect(column: ColumnForecaster, name: str) -> str:
     """What the most trusted variant has learned of a covariate."""
     _, terms, best = max(column.members(), key=lambda member: member[0])
-    groups, scores = np.array(terms.groups), best.standard_scores()
-    line, curve, flag = (scores[groups == f"{kind}: {name}"] for kind in ("line", "curve", "flag"))
-    if len(curve) and abs(curve[0]) > max(_CLEAR, abs(line[0])):
-        return f"{name} {'raises' if curve[0] > 0 else 'lowers'} the forecast at both extremes"
-    first = np.concatenate([line, flag, [0.0]])[0]
+    groups = np.array(terms.groups)
+    line, curve, flag = (
+        np.flatnonzero(groups == f"{k}: {name}") for k in ("line", "curve", "flag")
+    )
+    rise = 0.0
+    if len(line):
+        # With a memory, each feature is followed by its value a stage earlier.
+        own, places = np.append(line[0], curve[:: len(line)]), np.array([-1.5, 0, 1.5])
+        low, middle, high = np.column_stack([places, *curves(places)])
+        ends = [best.standard_score(own, end - middle) for end in (low, high)]
+        if ends[0] * ends[1] > 0 and np.abs(ends).min() > _CLEAR - 1:
+            return f"{name} {'raises' if ends[0] > 0 else 'lowers'} the forecast at both extremes"
+        rise = best.standard_score(own, high - low)
+    elif len(flag):
+        rise = best.standard_score(flag[:1], np.ones(1))
     is_text = name in column.categorical_names()
-    if abs(first) > _CLEAR and not is_text:
-        return f"a higher {name} {'raises' if first > 0 else 'lowers'} the forecast"
-    if np.abs(np.concatenate([line, curve, flag, [0.0]])).max() > _CLEAR - is_text:
+    if abs(rise) > _CLEAR and not is_text:
+        return f"a higher {name} {'raises' if rise > 0 else 'lowers'} the forecast"
+    singly = (best.standard_score(term, np.ones(1)) for term in np.r_[line, curve, flag][:, None])
+    if max(map(abs, singly), default=0) > _CLEAR - is_text:
         return f"{name} matters"
     return f"{name} has no clear effect of its own"
 

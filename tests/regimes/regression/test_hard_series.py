@@ -267,3 +267,52 @@ def test_regimes_that_do_not_last_are_said_to_describe_a_shape():
     values = rng().normal(20, 1, 300) + 30 * (rng(1).random(300) < 0.3)
     assert "hardly last" in RegimeRegression().fit(values, seed=0).describe()
     assert "which last about" in RegimeRegression().fit(rng().poisson(20 + 30 * path())).describe()
+
+
+@pytest.mark.parametrize("before", [np.full(300, 30), 20 + 25 * path()], ids=["steady", "two"])
+def test_a_level_never_seen_is_followed_from_its_third_stage(before):
+    values = rng().poisson(np.append(before, [110] * 10))
+    medians = RegimeRegression().quantile_forecasts(values, [0.5], start=290)[0.5]
+    np.testing.assert_allclose(medians.loc[302:], 110, rtol=0.35)
+    np.testing.assert_allclose(medians.loc[305:], 110, rtol=0.15)
+
+
+def test_one_outlier_is_no_new_level():
+    values = with_value(rng().poisson(30, 310), 300, 110)
+    medians = RegimeRegression().quantile_forecasts(values, [0.5], start=290)[0.5]
+    np.testing.assert_allclose(medians.loc[301:], 30, rtol=0.3)
+
+
+def test_month_ends_are_a_season_only_where_they_show():
+    days = pd.date_range("2024-01-01", "2025-02-27")
+    for lift, expected in ((0, 50), (40, 90)):
+        sales = pd.Series(rng().poisson(50 + lift * days.is_month_end), days)
+        posterior = RegimeRegression().fit(sales, seed=0)
+        assert posterior.sample(4000, seed=0).mean() == pytest.approx(expected, rel=0.1)
+        assert ("monthly" in posterior.describe()) == bool(lift)
+
+
+def test_a_users_forecast_with_a_long_tail_is_believed():
+    known = np.append(rng().lognormal(4, 1.5, 400), 12_000)
+    draws = draws_of(rng(1).poisson(0.7 * known[:-1]), covariates={"forecast": known})
+    assert draws.mean() == pytest.approx(0.7 * known[-1], rel=0.1)
+
+
+def test_the_spread_grows_with_the_mean_as_the_errors_do():
+    driver = rng().uniform(0, 1, 601)
+    means = 1000 + 4000 * driver[:-1] + 500 * np.sin(np.arange(600) ** 1.3 / 200)
+    values, sds = means + 0.05 * (1000 + 4000 * driver[:-1]) * rng(1).normal(size=600), []
+    for driver[-1] in (0.05, 0.95):
+        sds.append(draws_of(values, covariates={"driver": driver}).std())
+    assert sds[1] > 1.4 * sds[0]
+
+
+def test_a_covariate_may_matter_only_beyond_a_threshold():
+    heat, noise = rng().normal(15, 8, 500), rng(1).normal(0, 3, 500)
+    means = 100 + 4 * np.maximum(heat - 20, 0) + 2 * np.maximum(10 - heat, 0)
+    model, values = RegimeRegression(), means + noise
+    ours = model.quantile_forecasts(values, LEVELS, start=250, covariates={"heat": heat})
+    best = stats.norm(means[250:, None], 3).ppf(LEVELS)
+    assert cost(values[250:], ours.to_numpy()) < 1.12 * cost(values[250:], best)
+    text = " ".join(model.fit(values[:-1], covariates={"heat": heat}).describe().split())
+    assert "heat raises the forecast at both extremes" in text
