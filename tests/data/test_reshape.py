@@ -33,7 +33,7 @@ def test_events_are_counted_over_the_open_hours():
 def test_a_rare_item_is_zero_whenever_the_shop_was_open():
     sales, counts = till()
     pies = read_table(sales, "1D", where={"Item": "PIE"})["count"]
-    assert pies.index.equals(counts.index.normalize().unique())
+    assert list(pies.index) == list(counts.index.normalize().unique())
     assert pies.sum() == (sales["item"] == "pie").sum()
     assert read_table(sales, "1D", spread="item")["pie"].equals(pies)
 

@@ -112,7 +112,7 @@ def _is_bare_total(body: Grid, keep: np.ndarray, place: int, kinds: list[Kind]) 
     matches = []
     for cells, cell in zip(body.columns, row, strict=True):
         if is_number_text(cell) and (has_gap or len(body) < 10_000):
-            column = NumberColumn.of(cells.filter(keep), ())
+            column = NumberColumn.of(cells.filter(pa.array(keep)), ())
             readings = [
                 column.read(mark)[0][:: 1 if place else -1] for mark in column.evidence or ".,"
             ]

@@ -49,7 +49,8 @@ class Grid:
         """The rows where `mask` holds."""
         if mask.all():
             return self
-        return Grid([c.filter(mask) for c in self.columns], self.lines[mask], self.separator)
+        kept = pa.array(mask)
+        return Grid([c.filter(kept) for c in self.columns], self.lines[mask], self.separator)
 
 
 def grid_from_rows(rows: Sequence[Sequence[str]], separator: str | None = None) -> Grid:

@@ -6,6 +6,7 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from botorch_regime.data.dates import is_time_name
@@ -56,7 +57,9 @@ def find_table(grid: Grid, header: int | bool | None, notes: list[str]) -> tuple
     names = [""] * len(kinds) if place is None else _names(top, place, kinds)
     if above := start - (place is not None):
         notes.append(f"Skipped {above} line(s) of titles, comments or units above the data.")
-    body = Grid([column[start:] for column in grid.columns], grid.lines[start:], grid.separator)
+    # Copies, since `if_else` in pyarrow 16 garbles the text of a slice.
+    columns = [pa.concat_arrays([column[start:]]) for column in grid.columns]
+    body = Grid(columns, grid.lines[start:], grid.separator)
     if len(body):
         body = without_asides(body, kinds, None if place is None else top[place], notes)
     if not len(body):
