@@ -220,6 +220,13 @@ def through_json(state):
     return json.loads(json.dumps({k: v for k, v in state.items() if k not in arrays})) | arrays
 
 
+def days_in(zone):
+    try:
+        return DAYS.tz_localize(zone)
+    except AttributeError:
+        pytest.skip("this version of pandas cannot use the zone")
+
+
 ZONES = [
     "UTC",
     "Australia/Lord_Howe",
@@ -239,6 +246,7 @@ ZONES = [
     "zone", [*ZONES, dt.timezone(dt.timedelta(hours=3), "ship's time")], ids=str
 )
 def test_any_zoned_index_that_saves_loads(zone):
+    days_in(zone)
     rng = np.random.default_rng(0)
     for unit in ("s", "ms", "us", "ns"):
         moments = pd.to_datetime(np.sort(rng.integers(10**9, 2 * 10**9, 30)), unit="s", utc=True)
@@ -249,7 +257,7 @@ def test_any_zoned_index_that_saves_loads(zone):
 
 @pytest.mark.parametrize("zone", ZONES, ids=str)
 def test_a_zone_that_format_1_saved_as_text_loads(zone):
-    index = DAYS.tz_localize(zone)
+    index = days_in(zone)
     state = {"name": None, "kind": "zoned", "labels": index.tz_convert(None).to_numpy()}
     assert list(map(str, index_from_state(state | {"zone": str(index.tz)}))) == list(
         map(str, index)
