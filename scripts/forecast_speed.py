@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import timeit
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -81,6 +82,7 @@ def growth(model: RegimeRegression) -> None:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", module="statsforecast")
     model = RegimeRegression()
     for part in (one_more_row, beside_arima, growth):
         part(model)
