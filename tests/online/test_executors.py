@@ -231,6 +231,22 @@ def test_closing_a_dask_client_ends_the_stage(tmp_path):
     assert optimizer.decide().num_simulations == 18
 
 
+def test_a_trial_that_dask_drops_while_fetching_it_ends_the_stage(monkeypatch):
+    """As when the cluster restarts at that moment. The trial's future is then never settled."""
+    with dask_client() as client:
+
+        async def drop(futures):
+            await client.cancel(futures, asynchronous=True)
+            raise RuntimeError("the result is gone")
+
+        optimizer = parallel(shop, client.get_executor(), budget=0, num_initial=2)
+        with monkeypatch.context() as restarting:
+            restarting.setattr(client, "_gather", drop)
+            with pytest.raises(SimulationError, match="restarted"):
+                optimizer.decide()
+        assert optimizer.decide().num_simulations == 4
+
+
 class Inline(Executor):
     def submit(self, task):
         future = Future()

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from dataclasses import dataclass, field
+from typing import Any
 
 from botorch_regime.online.execution.worker import POLL, Overdue, Raised, Task
 from botorch_regime.online.interrupts import uninterrupted
@@ -45,6 +46,8 @@ class Batch:
         self.executor, self.settings, self.incidents = executor, settings, incidents
         self.report = report
         self._waiting: dict[Future[Outcome | Raised], Trial] = {}
+        self._dask = _dask_client(executor)
+        self._dask_keys: dict[int, str] = {}
         # Callbacks, because `concurrent.futures.wait` sleeps through a cancellation.
         self._ended: queue.SimpleQueue[Future[Outcome | Raised]] = queue.SimpleQueue()
         self._errors: dict[int, BaseException] = {}
@@ -84,7 +87,7 @@ class Batch:
         for trial in trials:
             with uninterrupted():
                 try:
-                    future = self.executor.submit(Task(simulator, trial, self.settings.timeout))
+                    future = self._send(Task(simulator, trial, self.settings.timeout))
                 except Exception as error:
                     self._errors[trial.id] = _not_run(trial, error)
                     return
@@ -97,6 +100,19 @@ class Batch:
                 break
         self._last_news = time.monotonic()
 
+    def _send(self, task: Task) -> Future[Outcome | Raised]:
+        if self._dask is None:
+            return self.executor.submit(task)
+        key = self._dask_keys[task.trial.id] = f"trial-{task.token.hex()}"
+        return self.executor.submit(task, key=key)  # type: ignore[call-arg]
+
+    def _is_forgotten(self, trial: Trial) -> bool:
+        """Dask may never settle the future of a trial if its client closes or restarts."""
+        if self._dask is None:
+            return False
+        state = self._dask.futures.get(self._dask_keys[trial.id])
+        return self._dask.status == "closed" or state is None or state.status == "cancelled"
+
     def _wait(self) -> None:
         while self._waiting:
             is_stopping = self._errors or self._lost or self._interruption is not None
@@ -107,11 +123,10 @@ class Batch:
             try:
                 ended = [self._ended.get(timeout=POLL)]
             except queue.Empty:
-                ended = [future for future in self._waiting if future.done()]
-                if not ended and _is_closed(self.executor):
-                    for future in self._waiting:
+                for future, trial in self._waiting.items():
+                    if self._is_forgotten(trial):
                         future.cancel()
-                elif not ended:
+                if not (ended := [future for future in self._waiting if future.done()]):
                     self._give_up_if_stuck()
             for future in ended:
                 self._collect(future)
@@ -124,7 +139,7 @@ class Batch:
                 if not self._errors:
                     self._errors[trial.id] = SimulationError(
                         f"The executor cancelled {describe(trial)}, as it does when it is shut "
-                        f"down. {_RENEW}"
+                        f"down or restarted. {_RENEW}"
                     )
             elif (error := future.exception()) is None:
                 result = future.result()
@@ -191,9 +206,10 @@ class Batch:
         return error
 
 
-def _is_closed(executor: Executor) -> bool:
-    """Whether it is that of a Dask client which has closed, and may never settle its futures."""
-    return getattr(getattr(executor, "_client", None), "status", None) == "closed"
+def _dask_client(executor: Executor) -> Any:
+    """The client behind Dask's executor; None for any other."""
+    is_dask = any(kind.__module__.startswith("distributed.") for kind in type(executor).__mro__)
+    return getattr(executor, "_client", None) if is_dask else None
 
 
 def _killed(trial: Trial, cause: BaseException) -> SimulationError:
