@@ -101,7 +101,7 @@ def explain(
     feasible = bool(is_feasible(landscape, x[None])[0])
     context = statement.context.decode(situation.params[0, 0, : statement.context.width])
     return Decision(
-        x=statement.present(statement.decisions.decode(x)),
+        x=statement.present(statement.decisions.decode(situation.region.snapped(x))),
         mean=plain.mean + charge,
         interval=(plain.interval[0] + charge, plain.interval[1] + charge),
         regime_probs=landscape.regime_probs.cpu().numpy(),

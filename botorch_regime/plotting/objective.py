@@ -171,7 +171,7 @@ def _slice(
         )
         room[columns] = room[space.is_choice] = 0
         X += (totals - X @ matrix.T) @ np.linalg.pinv(matrix * room).T * room
-    return X
+    return space.snapped(X, 2e-9)
 
 
 def _without_spike(values: np.ndarray, sign: int) -> list[float] | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
 import math
 import re
@@ -73,15 +72,11 @@ def decision_panels(optimizer: RegimeOptimizer) -> list[Panel]:
 
 
 def _draw_objective(optimizer: RegimeOptimizer, ax: Axes) -> None:
-    """At a corner of the space the first two variables may be stuck, so others are tried."""
-    x = optimizer.decisions[-1].x
-    numbers = sorted((n for n in x if isinstance(x[n], int | float)), key=lambda n: -abs(x[n]))
-    for dims in (None, numbers[:2], *([name] for name in x)):
-        with contextlib.suppress(ValueError):
-            plot_objective(optimizer, dims=dims, ax=ax)
-            return
-    ax.set_axis_off()
-    ax.set_title(style.as_text(show_values(x)))
+    try:
+        plot_objective(optimizer, ax=ax)
+    except ValueError:  # The constraints leave its variables no room.
+        ax.set_axis_off()
+        ax.set_title(style.as_text(show_values(optimizer.decisions[-1].x)))
 
 
 def _draw(plot: Callable[..., object], ax: Axes) -> None:

@@ -124,6 +124,12 @@ class Region:
         rounding = 4 * np.finfo(float).eps * (np.abs(self.bounds) / self.width).sum()
         return inside & whole & (self._violation(x) <= tolerance + rounding)
 
+    def snapped(self, x: np.ndarray, tolerance: float = 1e-14) -> np.ndarray:
+        """Put values on a bound that they miss by rounding alone: `tolerance` of the width."""
+        for bound in self.bounds:
+            x = np.where(np.abs(x - bound) <= tolerance * self.width, bound, x)
+        return x
+
     def design(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """A Latin hypercube or, under linear constraints, feasible points far from each other."""
         if self._polytope is None:

@@ -13,6 +13,7 @@ from botorch_regime import (
     Real,
     RegimeHMM,
     RegimeOptimizer,
+    Space,
     backtest,
     plotting,
 )
@@ -64,6 +65,18 @@ def test_a_choice_is_drawn_option_by_option(optimizer, ax):
     points = [optimizer.decisions[-1].x | {"by": option} for option in SPACE["by"].options]
     assert curve(ax, "average")[:, 1] == pytest.approx(optimizer.objective(points).mean)
     assert ax.get_xticklabels()[0].get_text() == "van"
+
+
+@pytest.mark.parametrize("held", ["a", "d"])
+def test_shares_can_be_drawn_from_a_corner(ax, held):
+    space = Space(dict.fromkeys("abcd", Real(0, 1)), ["a + b + c + d == 1"])
+    made = RegimeOptimizer(RegimeHMM(Poisson(), 1), space, objective=Minimize(), **OPTIONS)
+    made.observe(DEMAND)
+    shares = pd.DataFrame(np.r_[np.eye(4), (1 - np.eye(4)) / 3], columns=list("abcd"))
+    made.add_simulations(shares, {"mean": [32.0] * 8}, -shares[held].to_numpy())
+    assert made.recommend().x == {name: float(name == held) for name in "abcd"}
+    plotting.plot_objective(made, ax=ax)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "b")
 
 
 def test_the_trade_off_draws_its_table(optimizer, ax):

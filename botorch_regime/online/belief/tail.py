@@ -27,7 +27,9 @@ from botorch_regime.online.record.ledger import Batch, Result, Simulation
 from botorch_regime.online.situation import Situation
 from botorch_regime.problem.outputs import group_means
 
-_FIRST_RESULTS, _LATEST_RESULTS, _DRAWS_A_REGIME = 100, 400, 16
+_FIRST_RESULTS, _LATEST_RESULTS = 100, 400
+# One ordering spreads the draws evenly over one parameter; the others need more of them.
+_FEWEST_DRAWS, _DRAWS_A_PARAMETER, _MOST_DRAWS = 16, 8, 128
 # Where groups end, counted from the worst: in multiples of the tail's share, and as shares.
 _TAIL_EDGES, _BODY_EDGES = (0.15, 0.4, 0.7, 1, 1.4, 2, 3, 5), (0, 0.5, 0.7, 0.9, 1)
 
@@ -78,7 +80,8 @@ class TailResponse(Response):
 
     def _representatives(self) -> tuple[Tensor, Tensor]:
         """A few equally likely λ for each regime, `R x m x k`, and the masses of their groups."""
-        count = min(_DRAWS_A_REGIME, len(self.params))
+        wanted = max(_FEWEST_DRAWS, _DRAWS_A_PARAMETER * self.params.shape[-1])
+        count = min(wanted, _MOST_DRAWS, len(self.params))
         levels = self.tensor((np.arange(count) + 0.5) / count)
         chosen = []
         for params, shares in zip(self.params.unbind(1), self.regime_shares.mT, strict=True):
