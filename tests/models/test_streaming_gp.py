@@ -28,6 +28,7 @@ def some_hyperparameters(X, k):
         origin=lower - 0.5,
         unit=upper - lower + 1,
         margins=0.05 + uniform(2, d),
+        focus=0.2 + uniform(2, d) / 2,
         param_moments=0.3 + uniform(2, k),
         mean=X.new_tensor(0.4),
         curve_sds=uniform(d, 5),

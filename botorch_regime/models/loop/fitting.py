@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, minimize
 from botorch_regime.models.loop.marginal_loss import Evidence, Fit, MarginalLoss
 from botorch_regime.models.loop.tempering import Excess
 
+_FTOL = 1e-6
 _FIRST_STEPS, _STEPS, _HEAT_STEPS = 35, 20, 12
 
 
@@ -27,8 +28,8 @@ def _fit(loss: MarginalLoss, previous: Fit | None, restart: bool) -> Fit:
     found = [] if previous is None else [_descend(loss, loss.start_from(previous), _STEPS)]
     if previous is None or restart:
         # A plain bowl and a surface with fine detail lie in other basins than a steep wall.
-        plain = loss.start_with(margins=3.0, decay=-1.5, length=1.0, param_length=1.0)
-        rough = loss.start_with(margins=2.0, length=-2.0, interactions=-1.0, distrust=1.0)
+        plain = loss.start_with(margins=3, focus=1.5, decay=-1.5, length=1, param_length=1)
+        rough = loss.start_with(margins=2, focus=1, length=-2, interactions=-1, distrust=1)
         heats = [_descend(loss, each, _HEAT_STEPS) for each in (loss.prior_mean, plain, rough)]
         found.append(_descend(loss, min(heats, key=itemgetter(0))[1], _FIRST_STEPS))
     return loss.unpack(loss.evidence.values.new_tensor(min(found, key=itemgetter(0))[1]))
@@ -50,7 +51,7 @@ def _descend(loss: MarginalLoss, start: np.ndarray, steps: int) -> tuple[float, 
         jac=True,
         method="L-BFGS-B",
         bounds=Bounds(loss.lower / units, loss.upper / units),
-        options={"maxiter": steps, "maxfun": steps + 5, "maxcor": 20, "ftol": 1e-5},
+        options={"maxiter": steps, "maxfun": steps + 5, "maxcor": 20, "ftol": _FTOL},
     )
     return result.fun, result.x * units
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_regime.models.kernels import FactorisedKernel, Term
 from botorch_regime.models.loop.factors import AcrossInputs, Interactions, SumOfCurves
-from botorch_regime.models.loop.warping import unwarp, warp
+from botorch_regime.models.loop.warping import unwarp, unzoom, warp, zoom
 from botorch_regime.models.process import Prior
 
 
@@ -23,6 +23,7 @@ class Hyperparameters:
         origin: `D` values: the lower corner of the box of x, and a zero for each column of λ.
         unit: `D` values: the widths of that box, and for λ where its scale turns logarithmic.
         margins: `2 x d`; see `warping`.
+        focus: `2 x d`, likewise.
         param_moments: `2 x k`, the mean and sd by which warped λ is standardised.
         mean: The prior mean.
         curve_sds: See `SumOfCurves`.
@@ -35,6 +36,7 @@ class Hyperparameters:
     origin: Tensor
     unit: Tensor
     margins: Tensor
+    focus: Tensor
     param_moments: Tensor
     mean: Tensor
     curve_sds: Tensor
@@ -63,10 +65,10 @@ class Hyperparameters:
     def embed(self, points: Tensor) -> Tensor:
         d, scaled = self.x_dim, (points - self.origin) / self.unit
         params = (scaled[..., d:].asinh() - self.param_moments[0]) / self.param_moments[1]
-        return torch.cat([warp(scaled[..., :d], self.margins), params], dim=-1)
+        return torch.cat([zoom(warp(scaled[..., :d], self.margins), self.focus), params], dim=-1)
 
     def unembed(self, embedded: Tensor) -> Tensor:
         d = self.x_dim
         params = (self.param_moments[0] + embedded[..., d:] * self.param_moments[1]).sinh()
-        scaled = torch.cat([unwarp(embedded[..., :d], self.margins), params], dim=-1)
-        return self.origin + self.unit * scaled
+        x = unwarp(unzoom(embedded[..., :d], self.focus), self.margins)
+        return self.origin + self.unit * torch.cat([x, params], dim=-1)

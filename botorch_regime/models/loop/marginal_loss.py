@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_regime.models.loop.hyperparameters import Hyperparameters
 from botorch_regime.models.loop.tempering import Excess, param_frame, temper
+from botorch_regime.models.loop.warping import warp
 from botorch_regime.models.noise import NoiseFloor, spread
 
 # Least noise, as shares of the good outcomes' and the prior's variance; it keeps the factor sound.
@@ -20,6 +21,8 @@ _LEAST_CAP = 3.0
 # With more, calling every result noise would explain them as well as any surface does.
 _MOST_DISTRUST, _MOST_BEYOND = 0.25, 0.4
 _DEGREES = 8
+_FOCUS = 0.7
+_CAP = (2.5, 3.0, 12)
 
 
 class Evidence(NamedTuple):
@@ -80,6 +83,8 @@ def _blocks(d: int, k: int, typical_noise: float) -> dict[str, _Block]:
     return {
         "margins": _Block(2, 0.0, 2.5, 7),
         "margins_each": _Block(2 * d, 0.0, 1.0, 6),
+        "focus": _Block(1, _FOCUS, 1.5, 7),
+        "focus_each": _Block(d, 0.0, 0.5, 4),
         "curves": _Block(1, 0.0, 2.0, 9),
         "curves_each": _Block(d, 0.0, 0.5, 4),
         "decay": _Block(1, -0.5, 1.0, 4),
@@ -95,7 +100,7 @@ def _blocks(d: int, k: int, typical_noise: float) -> dict[str, _Block]:
         "floor": _Block(1, math.log(0.1 * typical_noise), 2.0, 20),
         "unreplicated_floor": _Block(1, -5.0, 4.0, 20),
         "floor_slopes": _Block(d + k, 0.0, 1.0 if d + k < 8 else 0.5, 6),
-        "cap": _Block(1, 2.5, 3.0, 12),
+        "cap": _Block(1, *_CAP),
         "beyond": _Block(1, 1.0, 1.0, 4),
         "distrust": _Block(1, -0.5, 1.5, 7),
     }
@@ -121,6 +126,9 @@ class MarginalLoss:
         zero, size = param_frame(points[:, d:])
         self._origin = torch.cat([lower, zero])
         self._unit = torch.cat([torch.where(width > 0, width, 1.0), size])
+        amount, usual = evidence.excess
+        good = amount / usual <= (amount / usual).quantile(0.1)
+        self._heart = (points[good, :d].quantile(0.5, dim=0) - lower) / self._unit[:d]
 
         noise = float((self._noise * tempered.slope**2).quantile(0.1) / self.scale**2)
         self.blocks = _blocks(d, points.shape[-1] - d, noise + _LEAST_OF_OUTCOMES)
@@ -188,10 +196,12 @@ class MarginalLoss:
         degrees = torch.arange(_DEGREES, dtype=vector.dtype, device=vector.device)
         decay = log["decay"].sigmoid() ** (degrees - 1).clamp_min(0)
         margins = self.evidence.margins * raw["margins"][:, None] * raw["margins_each"].view(2, d)
+        margins = margins.clamp(1e-7, 1e3)
         hyperparameters = Hyperparameters(
             origin=self._origin,
             unit=unit,
-            margins=margins.clamp(1e-7, 1e3),
+            margins=margins,
+            focus=torch.stack([warp(self._heart, margins), raw["focus"] * raw["focus_each"]]),
             param_moments=torch.stack([params.mean(0), param_sd]),
             mean=self._shift,
             curve_sds=torch.outer(scale / d**0.5 * raw["curves"] * raw["curves_each"], decay),

@@ -135,8 +135,9 @@ def temper(excess: Excess, cap: Tensor, distrust: Tensor, beyond: Tensor) -> Tem
     limit = cap * excess.usual
     over = (excess.amount / limit).clamp_min(1)
     kept = torch.minimum(excess.amount, limit) + limit * over.log()
-    return Tempered(
-        excess.amount - kept,
-        1 / over,
-        (distrust * kept).square() + (beyond * limit * over.log()).square(),
-    )
+    return Tempered(excess.amount - kept, 1 / over, doubt(kept, limit, distrust, beyond))
+
+
+def doubt(kept: Tensor, limit: Tensor, distrust: Tensor, beyond: Tensor) -> Tensor:
+    """The variance that is added to a result's noise, given its excess once tempered."""
+    return (distrust * kept).square() + (beyond * (kept - limit).clamp_min(0)).square()

@@ -100,7 +100,7 @@ class Beliefs:
     def response(self, quantity: Quantity, situation: Situation, surrogate: Surrogate) -> Response:
         """A quantity over the decisions, as one of its surrogates shows it."""
         results = self.ledger.finished[: surrogate.count]
-        measured = self.measure(quantity, results)
+        measured = surrogate.censored(self.measure(quantity, results))
         frontier = Frontier.fit(measured, situation, self.device)
         if quantity.cvar is None:
             return Response(quantity, surrogate, situation, measured, frontier)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -21,15 +22,18 @@ from botorch_regime.models.noise import NoiseFloor, ReplicationNoise, noise_of_m
 from botorch_regime.models.process import Process, Summary
 from botorch_regime.models.sparse import compress, summarised
 from botorch_regime.models.streaming_gp import StreamingGP
+from botorch_regime.online.belief.penalties import censor, find_ceiling
 from botorch_regime.online.record.ledger import Batch, Simulation, as_tensor, successes
 from botorch_regime.online.settings import Settings
 from botorch_regime.problem.region import Region
 
 # Refitting as the data grow by a factor keeps its cost a simulation constant.
-_GROWTH, _GROWTH_IF_SURPRISED = 1.35, 1.06
+_GROWTH, _GROWTH_IF_SURPRISED, _GROWTH_IF_AMPLE = 1.35, 1.06, 2.0
 # The mean squared innovation, 1 under a right model, above which new results are a surprise.
 _SURPRISE = 4.0
-_FIT_POINTS, _NOISE_POINTS, _FEW_POINTS = 256, 512, 48
+_NOISE_POINTS, _FEW_POINTS = 512, 48
+# The hyperparameters are fitted on so many points, more for each column, and never more than this.
+_FIT_POINTS, _FIT_POINTS_A_COLUMN, _MOST_FIT_POINTS = 96, 16, 256
 
 
 class Expectations(NamedTuple):
@@ -55,8 +59,9 @@ class Surrogate:
 
     Attributes:
         fit: Kernel and noise floor.
-        replication_noise: The noise that replications reveal.
+        replication_noise: The noise that replications reveal, at embedded points.
         yardstick: The results against which new ones are found hopeless.
+        ceiling: The size above which a result is a penalty, and so counts as infinite.
         num_fitted: The ledger's length at the last refit.
         process: The posterior.
         precisions: For each of its points, the summed 1/noise of the simulations it stands for.
@@ -69,6 +74,7 @@ class Surrogate:
     fit: Fit
     replication_noise: ReplicationNoise
     yardstick: Yardstick
+    ceiling: float
     num_fitted: int
     process: Process
     precisions: Tensor
@@ -85,35 +91,29 @@ class Surrogate:
         restart: bool = False,
     ) -> Surrogate:
         """Fit the hyperparameters, and condition on all of `finished`."""
-        usable = successes(finished)
+        ceiling = find_ceiling(finished, settings.sign, space.dim)
+        usable = successes(censor(finished, ceiling))
         if settings.memory == "window":
             usable = usable[-settings.max_points :]
         d = space.dim
         sample = Batch.of(_thin(usable, _NOISE_POINTS), device)
-        noise = ReplicationNoise.fit(sample.points, sample.variances, sample.points.shape[-1] - d)
         yardstick = Yardstick.of(sample.points[:, d:], -settings.sign * sample.means)
-        points, means, variances, counts = Batch.of(_thin(usable, _FIT_POINTS), device)
-        known = noise_of_means(noise.expected(points), variances, counts)
+        points, means, variances, counts = Batch.of(_thin(usable, _fit_size(usable[0])), device)
+
+        def noise_under(embed: Callable[[Tensor], Tensor]) -> ReplicationNoise:
+            return ReplicationNoise.fit(embed(sample.points), sample.variances, points.shape[1] - d)
+
+        # Neighbours are best found on the learned scale, which the first fit has to do without.
+        embed = torch.clone if previous is None else previous.hyperparameters.embed
+        known = noise_of_means(noise_under(embed).expected(embed(points)), variances, counts)
         excess = yardstick.bars(points[:, d:]).excess(-settings.sign * means, known)
         box, margins = as_tensor(space.bounds, device), as_tensor(likely_margins(space), device)
         evidence = Evidence(points, means, known, excess, settings.sign, box, margins)
         fit = fit_hyperparameters(evidence, previous, restart)
-        return cls._empty(space, settings, fit, noise, yardstick, len(finished))._absorbed(finished)
-
-    @classmethod
-    def _empty(
-        cls,
-        space: Region,
-        settings: Settings,
-        fit: Fit,
-        noise: ReplicationNoise,
-        yardstick: Yardstick,
-        count: int,
-    ) -> Surrogate:
-        origin = fit.hyperparameters.origin
-        process = Process.unconditioned(fit.hyperparameters.prior(), len(origin))
-        nothing = origin.new_empty(0)
-        return cls(space, settings, fit, noise, yardstick, count, process, nothing, (0,))
+        noise = noise_under(fit.hyperparameters.embed)
+        nothing = _unconditioned(fit)
+        empty = cls(space, settings, fit, noise, yardstick, ceiling, len(finished), *nothing, (0,))
+        return empty._absorbed(finished)
 
     @property
     def count(self) -> int:
@@ -132,20 +132,30 @@ class Surrogate:
         """Take in the entries of `finished` past `count`, and refit if that is due."""
         if len(finished) == self.count:
             return self
-        growth = len(finished) / self.num_fitted
-        surprised = False
-        if growth < _GROWTH:
+        growth, is_cliff = len(finished) / self.num_fitted, self._meets_penalty(finished)
+        is_ample = self.num_fitted >= _fit_size(finished[0])
+        if growth < (_GROWTH_IF_AMPLE if is_ample else _GROWTH) and not is_cliff:
             appended = self._appended(finished, min(len(finished), self.count + self._block_size))
             innovations = appended.process.innovations[len(self.precisions) :]
             surprised = bool(innovations.square().mean() > _SURPRISE)
             if not surprised or growth < _GROWTH_IF_SURPRISED:
                 return appended._absorbed(finished)
-        restart = self.num_fitted < _FEW_POINTS or self._floor_is_high()
+        restart = self.num_fitted < _FEW_POINTS or is_cliff or self._floor_is_high()
         return self.fitted(finished, self.space, self.settings, self.device, self.fit, restart)
+
+    def censored(self, simulations: Sequence[Simulation]) -> Sequence[Simulation]:
+        """The same, with penalties turned into infinite results."""
+        return censor(simulations, self.ceiling)
+
+    def _meets_penalty(self, finished: Sequence[Simulation]) -> bool:
+        """Whether it has just become plain that the simulator has a penalty."""
+        return math.isinf(self.ceiling) and math.isfinite(
+            find_ceiling(finished, self.settings.sign, self.space.dim)
+        )
 
     def _floor_is_high(self) -> bool:
         """Whether the fit claims more noise than the replications show, a sign of a poor fit."""
-        points = self.replication_noise.points
+        points = self.fit.hyperparameters.unembed(self.replication_noise.points)
         if not len(points):
             return False
         shown = self.replication_noise.log_variances.exp() / self.settings.num_replications
@@ -155,11 +165,12 @@ class Surrogate:
     def expectations(self, points: Tensor) -> Expectations:
         """What is known of simulations at `n x D` points before their results are."""
         prior = self.process.prior
-        replication = self.replication_noise.expected(points)
+        embedded = prior.embed(points)
+        replication = self.replication_noise.expected(embedded)
         bars = Bars(torch.zeros_like(replication), torch.ones_like(replication))
         if self.settings.sign:
             bars = self.yardstick.bars(points[:, self.space.dim :])
-        rounding = LEAST_OF_PRIOR * diagonal(prior.kernel, prior.embed(points))
+        rounding = LEAST_OF_PRIOR * diagonal(prior.kernel, embedded)
         is_single = torch.ones_like(replication, dtype=torch.bool)
         floors = (self.fit.floor(points, flags) + rounding for flags in (~is_single, is_single))
         return Expectations(replication, *bars, *floors)
@@ -175,11 +186,6 @@ class Surrogate:
         floor = expected.single_floor.where(batch.variances.isnan(), expected.floor)
         return batch.means + sign * relief, known.nan_to_num(0.0) * slope.square() + doubt + floor
 
-    def noise_of(self, batch: Batch, replication: Tensor) -> Tensor:
-        """The variances of finished means, given those expected of one `replication` there."""
-        expected = self.expectations(batch.points)._replace(replication=replication)
-        return self.observations(batch, expected)[1]
-
     def expected_noise(self, points: Tensor, replication: Tensor | None) -> Tensor:
         """The variances of future means; `replication` is None for one-number simulators."""
         unreplicated = torch.full_like(points[:, 0], replication is None, dtype=torch.bool)
@@ -192,7 +198,8 @@ class Surrogate:
         """The posterior as a BoTorch model: a `JointGP` unless data have been summarised."""
         if self.process.summary is not None:
             return self.streaming_model()
-        batch = Batch.of(successes(finished[self.edges[0] : self.count]), self.device)
+        held = self.censored(finished[self.edges[0] : self.count])
+        batch = Batch.of(successes(held), self.device)
         values = self.observations(batch)[0]
         return joint_gp(self.fit.hyperparameters, batch.points, values, 1 / self.precisions)
 
@@ -200,7 +207,7 @@ class Surrogate:
         noise = 1 / self.precisions
         if self.process.summary is not None:
             # An inducing point is more precise than any one simulation would be.
-            replication = self.replication_noise.expected(self.points)
+            replication = self.replication_noise.expected(self.process.points)
             noise = self.expected_noise(self.points, replication if replication.any() else None)
         return StreamingGP(self.fit.hyperparameters, self.process, noise, self._param_dim)
 
@@ -226,15 +233,9 @@ class Surrogate:
             while start and held < limit:
                 start -= 1
                 held += not finished[start].failed
-            empty = self._empty(
-                self.space,
-                self.settings,
-                self.fit,
-                self.replication_noise,
-                self.yardstick,
-                self.num_fitted,
-            )
-            return replace(empty, edges=(start,))._appended(finished, len(finished))
+            process, precisions = _unconditioned(self.fit)
+            empty = replace(self, process=process, precisions=precisions, edges=(start,))
+            return empty._appended(finished, len(finished))
         result, tail = self, limit // 8
         while True:
             size, inducing = len(result.precisions), result._num_inducing
@@ -252,7 +253,7 @@ class Surrogate:
         if stop == self.count:
             return self
         process, precisions = self.process, self.precisions
-        if block := successes(finished[self.count : stop]):
+        if block := successes(self.censored(finished[self.count : stop])):
             batch = Batch.of(block, self.device)
             values, noise = self.observations(batch)
             process = process.condition(process.prior.embed(batch.points), values, noise)
@@ -279,7 +280,12 @@ class Surrogate:
             name: {key: value.cpu().numpy() for key, value in group.items()}
             for name, group in groups.items()
         }
-        return {"arrays": arrays, "num_fitted": self.num_fitted, "edges": list(self.edges)}
+        return {
+            "arrays": arrays,
+            "ceiling": None if math.isinf(self.ceiling) else self.ceiling,
+            "num_fitted": self.num_fitted,
+            "edges": list(self.edges),
+        }
 
     @classmethod
     def from_state(
@@ -302,8 +308,8 @@ class Surrogate:
         noise = ReplicationNoise(**groups["replication_noise"])
         yardstick = Yardstick(**groups["yardstick"])
         start, *stops = state["edges"]
-        empty = cls._empty(space, settings, fit, noise, yardstick, state["num_fitted"])
-        result = replace(empty, edges=(start,))
+        learned = fit, noise, yardstick, state["ceiling"] or math.inf, state["num_fitted"]
+        result = cls(space, settings, *learned, *_unconditioned(fit), (start,))
         if "summary" in groups:
             inducing = groups["inducing"]
             process = summarised(
@@ -316,6 +322,16 @@ class Surrogate:
         for stop in stops:
             result = result._appended(finished, stop)
         return result
+
+
+def _unconditioned(fit: Fit) -> tuple[Process, Tensor]:
+    """A process without points, and their precisions."""
+    origin = fit.hyperparameters.origin
+    return Process.unconditioned(fit.hyperparameters.prior(), len(origin)), origin.new_empty(0)
+
+
+def _fit_size(example: Simulation) -> int:
+    return min(_FIT_POINTS + _FIT_POINTS_A_COLUMN * len(example.point), _MOST_FIT_POINTS)
 
 
 def _thin(simulations: list[Simulation], count: int) -> list[Simulation]:

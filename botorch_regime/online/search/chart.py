@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from botorch_regime.models.loop.warping import unwarp, warp
+from botorch_regime.models.loop.warping import unwarp, unzoom, warp, zoom
 from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.problem.region import Region
 
@@ -25,26 +26,33 @@ class Chart:
     Args:
         region: The feasible decisions.
         margins: The warp's `2 x d` margins, or None for a plain scale.
+        focus: The zoom that follows the warp, if there is one.
     """
 
-    def __init__(self, region: Region, margins: np.ndarray | None) -> None:
-        self.region = region
-        self._margins = None if margins is None else torch.from_numpy(margins)
+    def __init__(
+        self, region: Region, margins: Tensor | None = None, focus: Tensor | None = None
+    ) -> None:
+        self.region, self._margins, self._focus = region, margins, focus
 
     @classmethod
     def of(cls, landscape: Landscape) -> Chart:
         """The scale that the objective's GP has learned."""
-        return cls(landscape.space, landscape.surrogate.fit.hyperparameters.margins.cpu().numpy())
+        learned = landscape.surrogate.fit.hyperparameters
+        return cls(landscape.space, learned.margins.cpu(), learned.focus.cpu())
 
     def to_cube(self, x: np.ndarray) -> np.ndarray:
         unit = self.region.to_unit(x)
         if self._margins is None:
             return unit
-        return np.asarray((warp(torch.from_numpy(unit), self._margins).numpy() + 1) / 2)
+        warped = warp(torch.from_numpy(unit), self._margins)
+        zoomed = warped if self._focus is None else zoom(warped, self._focus)
+        return np.asarray((zoomed.numpy() + 1) / 2)
 
     def from_cube(self, cube: np.ndarray) -> np.ndarray:
         if self._margins is not None:
-            cube = unwarp(torch.from_numpy(2 * cube - 1), self._margins).numpy()
+            zoomed = torch.from_numpy(2 * cube - 1)
+            warped = zoomed if self._focus is None else unzoom(zoomed, self._focus)
+            cube = unwarp(warped, self._margins).numpy()
         return self.region.from_unit(cube)
 
     def near(self, centre: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:

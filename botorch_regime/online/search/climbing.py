@@ -158,7 +158,7 @@ class _Programme:
     def __init__(self, landscape: Landscape, x: np.ndarray, free: np.ndarray) -> None:
         self._landscape, self._free, space = landscape, free, landscape.space
         # Linear constraints stay linear on a plain scale only.
-        self._chart = Chart(space, None) if space.is_constrained else Chart.of(landscape)
+        self._chart = Chart(space) if space.is_constrained else Chart.of(landscape)
         self._x, cube = x, self._chart.to_cube(x)
         self._origin, self._axes = np.where(free, 0, cube), np.eye(space.dim)[free]
         self._stencil = _STEP * np.vstack([0 * self._origin, self._axes, -self._axes])

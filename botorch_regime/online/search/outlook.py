@@ -16,6 +16,7 @@ from torch import Tensor
 from botorch_regime.acquisition.lookahead import joint_slopes, single_slopes
 from botorch_regime.models.average import Prediction
 from botorch_regime.models.linalg import add_diagonal, cholesky, solve_rows
+from botorch_regime.models.loop.tempering import doubt
 from botorch_regime.online.belief.response import Response
 from botorch_regime.online.belief.surrogate import Expectations
 from botorch_regime.online.record.ledger import Batch, Simulation, successes
@@ -23,6 +24,8 @@ from botorch_regime.online.search.criteria import Outlook
 
 # How many sds worse than predicted a candidate is feared to be.
 _PESSIMISM = 2.0
+# A result with this many times the variance that was expected of it has taught next to nothing.
+_HOPELESS = 30.0
 
 
 class _Outcomes(NamedTuple):
@@ -66,13 +69,15 @@ class LookAhead:
         self._outcome = self._average.outcome(response.tensor(points))
         self.candidates = self._relate(response.tensor(points), self._outcome)
         self._observed: dict[int, Tensor] = {}
+        self._outside: list[bytes] = []
+        self._table = self.candidates
 
     def outlook(self, results: Sequence[Simulation], pending: list[np.ndarray]) -> Outlook:
         """Look ahead from each candidate. Pending points lower variances but move no mean."""
         candidates, magnitude = self.candidates, self._average.prior.magnitude
         results = successes(results)
-        values, cross, doubt = self._values, candidates.with_objective, self._variance
-        variance = candidates.with_themselves.diagonal()
+        values, cross, unknown = self._values, candidates.with_objective, self._variance
+        variance, least = candidates.with_themselves.diagonal(), torch.zeros_like(candidates.noise)
         if results or pending:
             seen, told = self._look_up([s.point for s in results] + pending), len(results)
             noise, residuals = seen.noise.clone(), torch.zeros_like(seen.mean)
@@ -80,17 +85,27 @@ class LookAhead:
                 rows = [self._observe(*pair) for pair in zip(results, seen.expected, strict=False)]
                 observed, noise[:told] = torch.stack(rows, dim=-1)
                 residuals[:told] = observed - seen.mean[:told]
+                # A hopeless result teaches little, and would teach no more a second time.
+                wasted = noise.where(noise > _HOPELESS * seen.noise, 0)
+                least = self._by_decision(results, wasted[:told])
             root = cholesky(add_diagonal(seen.with_themselves, noise), magnitude)
             on_objective = joint_slopes(seen.with_objective.mT, root)
             on_outcome = joint_slopes(seen.with_candidates.mT, root)
             shift = on_objective[:, :told] @ solve_rows(root, residuals[None])[0, :told]
-            values, doubt = values + self._sign * shift, doubt - on_objective.square().sum(-1)
+            values = values + self._sign * shift
+            unknown = unknown - on_objective.square().sum(-1)
             cross = torch.addmm(cross, on_outcome, on_objective.mT, alpha=-1)
             variance = variance - on_outcome.square().sum(-1)
-        sd = doubt.clamp_min(1e-14 * magnitude).sqrt()
-        noise = candidates.noise + self._distrust(values, variance)
+        sd = unknown.clamp_min(1e-14 * magnitude).sqrt()
+        noise = torch.maximum(candidates.noise + self._distrust(values, variance), least)
         slopes = single_slopes(cross, variance[:, None], noise[:, None], magnitude)
         return Outlook(values, slopes, self._own, magnitude, variance > candidates.noise, sd)
+
+    def _by_decision(self, results: Sequence[Simulation], noise: Tensor) -> Tensor:
+        """For each candidate, the summed `noise` of the results at its decision."""
+        places = [self._positions.get(result.point.tobytes(), -1) for result in results]
+        own = torch.nn.functional.pad(self._own, (0, 1), value=-1)[places]
+        return (self._own[:, None] == own).to(noise) @ noise
 
     def _distrust(self, values: Tensor, variance: Tensor) -> Tensor | float:
         """The noise that a candidate's result will be given if it turns out hopeless."""
@@ -98,7 +113,9 @@ class LookAhead:
         if not surrogate.settings.sign:
             return 0.0
         excess = (values.max() - values)[self._own] + _PESSIMISM * variance.clamp_min(0).sqrt()
-        return (surrogate.fit.tempering[1] * excess).square()
+        cap, distrust, beyond = surrogate.fit.tempering
+        usual = Expectations(*self.candidates.expected.unbind(-1)).usual
+        return doubt(excess, cap * usual, distrust, beyond)
 
     def _observe(self, result: Simulation, expected: Tensor) -> Tensor:
         """A result's value and noise as the GP takes them, worked out once."""
@@ -125,11 +142,24 @@ class LookAhead:
         )
 
     def _look_up(self, points: list[np.ndarray]) -> _Outcomes:
-        positions = [self._positions.get(point.tobytes()) for point in points]
-        if None in positions:
-            # Some were chosen from an earlier pool, or by the user.
-            tensor = self.response.tensor(np.array(points))
-            return self._relate(tensor, self._average.outcome(tensor))
+        keys = [point.tobytes() for point in points]
+        # Scouts, and points that were chosen from an earlier pool or by the user.
+        outside = {k: p for k, p in zip(keys, points, strict=True) if k not in self._positions}
+        if list(outside) != self._outside:
+            self._outside, self._table = list(outside), self._with(list(outside.values()))
+        places = {key: len(self._own) + i for i, key in enumerate(outside)}
+        positions = [self._positions.get(key, places.get(key)) for key in keys]
         index = torch.tensor(positions, device=self._own.device)
-        rows = _Outcomes(*(part[index] for part in self.candidates))
+        rows = _Outcomes(*(part[index] for part in self._table))
         return rows._replace(with_themselves=rows.with_themselves[:, index])
+
+    def _with(self, points: list[np.ndarray]) -> _Outcomes:
+        """The candidates' rows, followed by those of other points."""
+        if not points:
+            return self.candidates
+        tensor = self.response.tensor(np.array(points))
+        own, other = self.candidates, self._relate(tensor, self._average.outcome(tensor))
+        top = torch.cat([own.with_themselves, other.with_candidates.mT], dim=-1)
+        bottom = torch.cat([other.with_candidates, other.with_themselves], dim=-1)
+        pairs = zip((*own[:-1], top), (*other[:-1], bottom), strict=True)
+        return _Outcomes(*map(torch.cat, pairs))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from botorch_regime.online.belief.beliefs import Beliefs
 from botorch_regime.online.belief.failures import outage_probe
-from botorch_regime.online.belief.landscape import Landscape
-from botorch_regime.online.record.ledger import successes
+from botorch_regime.online.belief.quantities import Quantity
+from botorch_regime.online.record.ledger import Result, successes
+from botorch_regime.online.search import guards
 from botorch_regime.online.search.chart import is_coverable
 from botorch_regime.online.search.criteria import CRITERIA
 from botorch_regime.online.search.design import initial_points, num_blind
@@ -22,16 +22,6 @@ from botorch_regime.online.situation import Situation
 _LIFE_DIVISOR, _SHORTEST_LIFE, _LONGEST_LIFE = 10, 7, 30
 # Allowing for pending trials costs their number cubed, and a pool has no more candidates.
 _MOST_PENDING = 256
-# Scouts and checks have fixed places in each cycle of trials.
-_CYCLE = 10
-# A GP that has seen only a bowl is sure that there is no narrow well in it, and no acquisition
-# would look for one. So every tenth trial goes where no trial has been, while such gaps remain.
-_SCOUT, _SCOUT_CANDIDATES, _SCOUT_MEMORY, _SMALLEST_GAP = 1, 64, 2000, 0.005
-# A GP that is sure of a false optimum has no reason to simulate it. So two trials in ten, and
-# the last few of a stage, go to the best decision if it is untried.
-_CHECKS, _CLOSING_TRIALS = (3, 7), 3
-# A GP learns nothing from an infinite result, so it would never test how far it may go.
-_FRONTIER_PROBES = (5, 9)
 
 
 class Planner:
@@ -71,7 +61,8 @@ class Planner:
         if not self.beliefs.can_search():
             return np.r_[situation.region.sample(1, rng)[0], _draw_params(situation, rng)]
 
-        is_closing = 0 < self.settings.budget - self.ledger.spent - len(chosen) <= _CLOSING_TRIALS
+        left = self.settings.budget - self.ledger.spent - len(chosen)
+        is_closing = 0 < left <= guards.CLOSING_CHECKS
         count = self._advance(situation, is_closing)
         if (probe := outage_probe(self.ledger.finished, number)) is not None:
             return probe
@@ -84,33 +75,20 @@ class Planner:
         pool = self._pool
         pending = [request.point for request in self.ledger.pending.values()] + chosen
         pending = pending[-_MOST_PENDING:]
-        if number % _CYCLE == _SCOUT and is_coverable(situation.region):
-            x = self._widest_gap(pool.landscape, pending, rng)
-            if x is not None:
-                return np.r_[x, _draw_params(situation, rng)]
-        if number % _CYCLE in _FRONTIER_PROBES:
+        recent, place = self.ledger.finished[count:], number % guards.CYCLE
+        if place in guards.SCOUTS:
+            scout = pool.scout([result.point for result in recent] + pending, rng)
+            if scout is not None:
+                return scout
+        if place in guards.FRONTIER_PROBES:
             probe = frontier_probe(pool.landscape, pool.best, rng)
             if probe is not None:
                 return probe
-        # Real objectives have wells far deeper than a Gaussian prior allows. Bold trials look
-        # for them wherever the GP is unsure, and on a plain bowl choose much as the others do.
-        bold, check = number % 2 == 0, is_closing or number % _CYCLE in _CHECKS
+        bold, check = place in guards.BOLD, is_closing or place in guards.CHECKS
         if self.settings.search == "optimize_acqf" and not bold:
             return refine(pool, pending, check)
-        recent = self.ledger.finished[count:]
         results = [self.beliefs.measure(quantity, recent) for quantity in self.beliefs.searched]
         return np.asarray(pool.points[int(pool.scores(results, pending, bold, check).argmax())])
-
-    def _widest_gap(
-        self, landscape: Landscape, pending: list[np.ndarray], rng: np.random.Generator
-    ) -> np.ndarray | None:
-        """The decision farthest from all recent trials; None if there is no safe, new one."""
-        space = landscape.space
-        tried = np.array([s.point for s in self.ledger.finished[-_SCOUT_MEMORY:]] + pending)
-        x = space.sample(_SCOUT_CANDIDATES, rng)
-        gaps = cdist(space.to_unit(x), space.to_unit(tried[:, : space.dim])).min(axis=1)
-        gaps *= landscape.is_safe(x)
-        return x[gaps.argmax()] if gaps.max() > _SMALLEST_GAP else None
 
     def drop_pool(self) -> None:
         """Have the pool rebuilt, after a change of the settings, the objective or the situation."""
@@ -129,18 +107,22 @@ class Planner:
         if self.settings.search != "pool":
             life = 1
         elif is_closing and life < _LONGEST_LIFE:
-            life = _CLOSING_TRIALS + 1  # one new pool, which then lasts to the stage's end
+            life = guards.CLOSING_CHECKS + 1  # one new pool, which then lasts to the stage's end
         self.ledger.settle()
         if (
             stage != self.stage
             or len(counts) > 1
             or 0 in counts
             or len(recent) >= life
-            or any(s.failed for q in searched for s in beliefs.measure(q, recent))
+            or any(self._has_failure(quantity, recent) for quantity in searched)
         ):
             beliefs.settle(searched)
             self._pool, self.stage = None, stage
         return beliefs.settled[searched[0]].count
+
+    def _has_failure(self, quantity: Quantity, results: list[Result]) -> bool:
+        measured = self.beliefs.measure(quantity, results)
+        return any(s.failed for s in self.beliefs.settled[quantity].censored(measured))
 
 
 def _draw_params(situation: Situation, rng: np.random.Generator) -> np.ndarray:

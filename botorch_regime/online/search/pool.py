@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_regime.models.average import Prediction
@@ -19,11 +20,16 @@ from botorch_regime.online.search.criteria import Criterion
 from botorch_regime.online.search.feasibility import among_feasible, log_value_of_doubt
 from botorch_regime.online.search.outlook import LookAhead
 
-_LOCAL_PAIRS, _PROMISING, _SCATTERED, _SCREENED = 18, 20, 6, 48
+# Pairs of decisions around the optimum, and rivals to it: so many, more for each column, at most.
+_FEWEST, _MORE_A_COLUMN, _MOST = 6, 4, 18
+_SCREENED = 48
+# Scouts are chosen among random decisions, and leave gaps below this share of the box alone.
+_SCOUTS, _SCOUT_CANDIDATES, _SCOUT_MEMORY, _SMALLEST_GAP = 3, 64, 2000, 0.01
 _SURVEYED = 128
 # The least and the greatest step from the optimum, in the chart's unit cube.
 _LEAST_STEP, _LEAST_STEP_OF_EI, _REACH, _REACH_IF_COVERABLE = 0.002, 0.02, 0.15, 0.3
 _BOLDNESS = 4.0
+_NEAR = 0.015  # in the chart's unit cube
 _PARAMS_PER_DECISION = 3
 
 
@@ -42,6 +48,7 @@ class Pool:
     ) -> None:
         self.criterion = criterion
         self.landscape, self._average = landscape, landscape.average
+        self._scouts = _widest_gaps(landscape, rng)
         self.best, self.x, decisions = self._choose_decisions(rng)
         positions = np.repeat(np.arange(len(self.x)), _PARAMS_PER_DECISION)
         self.points = np.hstack([self.x[positions], self._choose_params(len(positions), rng)])
@@ -84,10 +91,28 @@ class Pool:
             scores = scores.logaddexp(log_value_of_doubt(objective, limits))
         scores = scores + self._penalty
         if check:
-            is_due = outlook.is_untried & (outlook.own == outlook.mean.argmax())
+            leader = int(outlook.mean.argmax())
+            tried = [s.point for s in (results[0] if results else ())] + pending
+            is_new = self._is_new(self.x[leader], tried)
+            is_due = (outlook.is_untried | is_new) & (outlook.own == leader)
             is_due &= self._penalty == 0
             return scores.masked_fill(is_due.any() & ~is_due, -torch.inf)
         return scores
+
+    def scout(self, recent: list[np.ndarray], rng: np.random.Generator) -> np.ndarray | None:
+        """A candidate far from all trials, the `recent` ones included; None if there is none."""
+        d = self.x.shape[1]
+        tried = {point[:d].tobytes() for point in recent}
+        for x in self._scouts:
+            if x.tobytes() not in tried:
+                return np.asarray(rng.choice(self.points[(self.points[:, :d] == x).all(axis=1)]))
+        return None
+
+    def _is_new(self, x: np.ndarray, recent: list[np.ndarray]) -> bool:
+        """Whether no trial has been near a decision, however sure of it the GP may be."""
+        tried = np.vstack([self.landscape.simulated, *(point[: len(x)] for point in recent), x])
+        cube = Chart.of(self.landscape).to_cube(tried)
+        return not (np.abs(cube[:-1] - cube[-1]).max(axis=1) < _NEAR).any()
 
     def _utility(self, x: np.ndarray, predicted: Prediction) -> Tensor:
         landscape = self.landscape
@@ -103,16 +128,17 @@ class Pool:
         best = climbing.optimum(landscape, ranked, rng, num_starts=1)
         chart, everywhere = Chart.of(landscape), is_coverable(space)
         reach = _REACH_IF_COVERABLE if everywhere else _REACH
+        count = min(_FEWEST + _MORE_A_COLUMN * space.dim, _MOST)
         if self.criterion.uses_reference or not landscape.is_plain:
-            steps = np.geomspace(_LEAST_STEP, reach, _LOCAL_PAIRS)
+            steps = np.geomspace(_LEAST_STEP, reach, count)
             local = np.vstack([best, chart.near(best, steps, rng)])
         else:
             # Offered the optimum itself, EI would simulate nothing else and never learn the slope.
-            local = chart.near(best, np.geomspace(_LEAST_STEP_OF_EI, reach, _LOCAL_PAIRS), rng)
+            local = chart.near(best, np.geomspace(_LEAST_STEP_OF_EI, reach, count), rng)
         others = [chart.near(best, np.geomspace(reach / 6, reach, _SCREENED // 2), rng), ranked[:8]]
         if everywhere:
-            others = [chart.sample(_SCREENED + _SCATTERED, rng), *others, ranked[8:_SCREENED:2]]
-        x = np.vstack([local, *others])
+            others = [chart.sample(_SCREENED, rng), *others, ranked[8:_SCREENED:2]]
+        x = np.vstack([local, self._scouts, *others])
         sites = self._average.objective(landscape.tensor(x))
 
         # Rivals are those that might beat the optimum, if the GP is right or if it is too sure.
@@ -121,10 +147,10 @@ class Pool:
         hopes = self._utility(x, sites).cpu().numpy() + reaches[:, None] * sds.cpu().numpy()
         for room, sd in landscape.rooms(x):
             hopes[room + reaches[:, None] * sd < 0] = -np.finfo(float).max
-        is_safe, fixed = landscape.is_safe(x), len(local) + _SCATTERED * everywhere
+        is_safe, fixed = landscape.is_safe(x), len(local) + len(self._scouts)
         orders = np.argsort(-np.where(is_safe, hopes, -np.inf)[:, fixed:], kind="stable")
         rivals = list(dict.fromkeys(fixed + orders.T.ravel()))
-        keep = np.r_[:fixed, rivals[:_PROMISING]]
+        keep = np.r_[:fixed, rivals[:count]]
         keep = keep[is_safe[keep] | ~is_safe[keep].any()]
         keep = keep[np.sort(np.unique(x[keep], axis=0, return_index=True)[1])]
         return best, x[keep], sites[torch.as_tensor(keep, device=sds.device)]
@@ -151,3 +177,18 @@ class Pool:
             if response.frontier is not None:
                 excess = excess + (response.frontier.log_odds(points).sigmoid() - 0.5).clamp_min(0)
         return -1e4 * excess
+
+
+def _widest_gaps(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
+    """A few safe decisions that lie far from all trials and from each other, the farthest first."""
+    space = landscape.space
+    if not is_coverable(space):
+        return np.empty((0, space.dim))
+    x = space.sample(_SCOUT_CANDIDATES, rng)
+    tried = np.array([s.point[: space.dim] for s in landscape.objective.measured[-_SCOUT_MEMORY:]])
+    unit, chosen = space.to_unit(x), []
+    gaps = cdist(unit, space.to_unit(tried)).min(axis=1) * landscape.is_safe(x)
+    while len(chosen) < _SCOUTS and gaps.max() > _SMALLEST_GAP:
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(unit - unit[chosen[-1]], axis=1))
+    return x[chosen]

@@ -1,0 +1,22 @@
+"""Trials that do not trust the GP. Each kind has fixed places in every cycle of ten trials.
+
+`scripts/search_ablation.py` measures what leaving each out costs.
+"""
+
+CYCLE = 10
+
+# Real objectives have wells far deeper than a Gaussian prior allows. Bold trials look for them
+# wherever the GP is unsure, and on a plain bowl choose much as the others do.
+BOLD: tuple[int, ...] = (0, 2, 4, 6, 8)
+
+# A GP that has seen only a bowl is sure that there is no narrow well in it, and no acquisition
+# would look for one. So with few decisions a scout goes where no trial has been.
+SCOUTS: tuple[int, ...] = (1,)
+
+# A GP that is sure of a false optimum has no reason to simulate it. So these trials, and the last
+# few of a stage, go to the best decision if it is untried.
+CHECKS: tuple[int, ...] = (3, 7)
+CLOSING_CHECKS = 3
+
+# A GP learns nothing from an infinite result, so it would never test how far it may go.
+FRONTIER_PROBES = (5, 9)
