@@ -33,7 +33,11 @@ def squared_distance(a: Tensor, b: Tensor) -> Tensor:
 
 def gaussian(a: Tensor, b: Tensor) -> Tensor:
     """The Gaussian kernel with unit lengthscales."""
-    exponent = _minus_half_squared_distance(a, b)
+    return exponential(_minus_half_squared_distance(a, b))
+
+
+def exponential(exponent: Tensor) -> Tensor:
+    """The exponential function, in place, without denormal results."""
     # The slope down there is nothing too, so the backward pass is spared the clamp.
     exponent.detach().clamp_min_(_LOWEST_EXPONENT)
     return exponent.exp_()

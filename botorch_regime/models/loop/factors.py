@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_regime.models.kernels import gaussian
+from botorch_regime.models.kernels import exponential
 
 # Keeps the arc cosine's slope finite at the bounds.
 _INSET = 0.98
@@ -73,6 +73,11 @@ class AcrossInputs:
     growth: Tensor
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        alike = gaussian(a / self.lengthscales, b / self.lengthscales)
-        size_a, size_b = ((v.clamp(-6, 6) @ self.growth).exp().unsqueeze(-1) for v in (a, b))
-        return torch.addcmul(1 - self.varying, self.varying, alike) * (size_a @ size_b.mT)
+        growth_a, growth_b = (v.clamp(-6, 6) @ self.growth.unsqueeze(-1) for v in (a, b))
+        a, b, one = a / self.lengthscales, b / self.lengthscales, torch.ones_like(growth_b)
+        # The sizes and the share are folded into the Gaussian kernel's one matrix product.
+        own_a = growth_a + self.varying.log() - 0.5 * a.square().sum(-1, keepdim=True)
+        own_b = growth_b - 0.5 * b.square().sum(-1, keepdim=True)
+        left = torch.cat([a, own_a, torch.ones_like(own_a)], -1)
+        varying = exponential(left @ torch.cat([b, one, own_b], -1).mT)
+        return torch.addcmul(varying, (1 - self.varying) * growth_a.exp(), growth_b.exp().mT)

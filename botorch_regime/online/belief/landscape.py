@@ -18,6 +18,8 @@ from botorch_regime.problem.variables import Choice
 # A decision must clear each limit by this many of the GP's sds. With none, the optimum would
 # seek out the GP's errors; with many, it would pay for doubt that a few simulations remove.
 CAUTION = 0.5
+# With fewer results a column than this, the GP's own settings are much in doubt.
+_FEW_A_COLUMN = 6
 # Utilities below these rank decisions that break a limit, and those that are infinite.
 _INFEASIBLE, _INFINITE = -1e200, -1e250
 
@@ -61,6 +63,12 @@ class Landscape:
         """Whether the utility is just the mean of one GP's regime average."""
         return not self.limits and self.previous is None and self.objective.quantity.cvar is None
 
+    @cached_property
+    def wariness(self) -> float:
+        """What the GP's sds are multiplied by, since from few results it is far too sure."""
+        width = self.space.dim + self.params.shape[-1]
+        return 1 + min(_FEW_A_COLUMN * width / self.surrogate.count, 2) ** 2
+
     def utility(self, x: np.ndarray) -> np.ndarray:
         """Ranks decisions; more is better.
 
@@ -84,7 +92,7 @@ class Landscape:
         """`n x limits`: the room beyond `caution` sds, in each quantity's own `unit`."""
         margins = np.empty((len(x), len(self.limits)))
         for column, (room, sd), response in zip(margins.T, self.rooms(x), self.limits, strict=True):
-            column[:] = np.clip((room - caution * sd) / response.unit, -1e12, 1e12)
+            column[:] = np.clip((room - caution * self.wariness * sd) / response.unit, -1e12, 1e12)
         return margins
 
     def rooms(self, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -14,6 +14,8 @@ _SETTLED = 0.02
 _STEPS = np.array([-0.15, -0.04, 0.04, 0.15])
 # The share of a variable's range below which the decision's distance from a bound is a sliver.
 _SLIVER = 0.02
+# Past this `Landscape.wariness`, a prediction so far from the trials, in the chart, is a guess.
+_WARY, _REMOTE = 1.5, 0.1
 
 
 def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
@@ -23,11 +25,17 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
     advice = []
     if share := float(landscape.objective.infinite_share(x[None])[0]):
         advice.append(
-            f"Under {share:.1%} of the forecast this decision may be infinite, which its estimate "
-            "leaves out. Limit that chance with a boolean output in `subject_to` if it matters."
+            f"Under {share:.1%} of the forecast this decision may be infinite or meet a huge "
+            "penalty, which its estimate leaves out. "
+            "Limit that chance with a boolean output in `subject_to` if it matters."
+        )
+    if landscape.wariness > _WARY and _is_remote(landscape, x):
+        advice.append(
+            "Few simulations have been run, and none near this decision under inputs like the "
+            "forecast's, so its estimates may be far out. Raise `budget` or `num_initial`."
         )
     gain, size = likely_gain(landscape, x), _size(landscape, x)
-    if gain > _SETTLED * size > 0:
+    if gain * landscape.wariness > _SETTLED * size > 0:
         advice.append(
             f"The search has not settled: more simulation may improve the objective by about "
             f"{gain:.2g}. {_remedy(landscape, x, gain)}"
@@ -49,6 +57,17 @@ def likely_gain(landscape: Landscape, x: np.ndarray) -> float:
     by_column = np.zeros(space.dim)
     np.maximum.at(by_column, np.abs(space.to_unit(rows) - space.to_unit(x)).argmax(axis=1), gains)
     return float(by_column.sum())
+
+
+def _is_remote(landscape: Landscape, x: np.ndarray) -> bool:
+    """Whether `x` is far from the half of the trials whose inputs are most like the forecast's."""
+    d, chart = landscape.space.dim, Chart.of(landscape)
+    points = landscape.surrogate.points.cpu().numpy()
+    likeliest = landscape.regime_params[landscape.regime_probs.argmax()].cpu().numpy()
+    spreads = points[:, d:].std(axis=0)
+    unlike = np.square((points[:, d:] - likeliest) / np.where(spreads > 0, spreads, 1)).sum(axis=1)
+    steps = chart.to_cube(points[unlike <= np.median(unlike), :d]) - chart.to_cube(x)
+    return bool(np.square(steps).mean(axis=1).min() > _REMOTE**2)
 
 
 def _size(landscape: Landscape, x: np.ndarray) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 from scipy.spatial.distance import cdist
 
@@ -60,6 +61,7 @@ def optimum(
     return np.asarray(found[_assured(landscape, found)[0].argmax()])
 
 
+@torch.inference_mode()
 def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
     """The same, with the effort that a decision deserves."""
     ranked = survey(landscape, rng, 128 * min(landscape.space.dim, 4))
@@ -70,7 +72,8 @@ def _assured(landscape: Landscape, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """The utility that can be counted on, and the sd by which it falls short of the prediction."""
     mean, sd = landscape.objective.moments(x)
     is_open = landscape.is_plain and landscape.failures is None and not landscape.barriers
-    return (landscape.sign * mean if is_open else landscape.utility(x)) - _CAUTION * sd, sd
+    utility = landscape.sign * mean if is_open else landscape.utility(x)
+    return utility - _CAUTION * landscape.wariness * sd, sd
 
 
 def _stop_short(landscape: Landscape, start: np.ndarray, top: np.ndarray) -> np.ndarray:

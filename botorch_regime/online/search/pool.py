@@ -43,6 +43,7 @@ class Pool:
         look_aheads: One for the objective, then one for each limit.
     """
 
+    @torch.inference_mode()
     def __init__(
         self, landscape: Landscape, criterion: Criterion, rng: np.random.Generator
     ) -> None:
@@ -68,6 +69,7 @@ class Pool:
             )
         self._penalty = self.failure_penalty(landscape.tensor(self.points))
 
+    @torch.inference_mode()
     def scores(
         self,
         results: Sequence[Sequence[Simulation]],
@@ -110,9 +112,10 @@ class Pool:
 
     def _is_new(self, x: np.ndarray, recent: list[np.ndarray]) -> bool:
         """Whether no trial has been near a decision, however sure of it the GP may be."""
-        tried = np.vstack([self.landscape.simulated, *(point[: len(x)] for point in recent), x])
-        cube = Chart.of(self.landscape).to_cube(tried)
-        return not (np.abs(cube[:-1] - cube[-1]).max(axis=1) < _NEAR).any()
+        tried = np.vstack([self.landscape.simulated, *(point[: len(x)] for point in recent)])
+        chart = Chart.of(self.landscape)
+        lower, upper = chart.from_cube(chart.to_cube(x) + np.array([[-_NEAR], [_NEAR]]))
+        return not ((lower <= tried) & (tried <= upper)).all(axis=1).any()
 
     def _utility(self, x: np.ndarray, predicted: Prediction) -> Tensor:
         landscape = self.landscape
