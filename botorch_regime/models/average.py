@@ -16,7 +16,7 @@ from botorch_regime.models.process import Process
 
 
 @dataclass(frozen=True)
-class Prediction:
+class Projection:
     """G at some decisions, or Z at some points, ready for covariances.
 
     Attributes:
@@ -29,8 +29,8 @@ class Prediction:
     mean: Tensor
     features: Tensor
 
-    def __getitem__(self, index: Tensor | slice) -> Prediction:
-        return Prediction(self.location[index], self.mean[index], self.features[index])
+    def __getitem__(self, index: Tensor | slice) -> Projection:
+        return Projection(self.location[index], self.mean[index], self.features[index])
 
 
 def join(x: Tensor, params: Tensor) -> Tensor:
@@ -74,20 +74,20 @@ class RegimeAverage(ABC):
 
         return map_rows(chunk_mean, x, self.elements_per_site)
 
-    def objective(self, x: Tensor) -> Prediction:
+    def objective(self, x: Tensor) -> Projection:
         """G at `... x q x d` decisions."""
         location = self._locate(x)
         cross = self._cross(location.flatten(end_dim=-2)).unflatten(0, x.shape[:-1])
-        return self._prediction(location, self._prior_mean(x), cross)
+        return self._projection(location, self._prior_mean(x), cross)
 
-    def outcome(self, points: Tensor) -> Prediction:
+    def outcome(self, points: Tensor) -> Projection:
         """Z at `... x q x D` raw points."""
         embedded = self.prior.embed(points)
-        return self._prediction(
+        return self._projection(
             embedded, self.prior.mean_at(embedded), self.process.cross(embedded)
         )
 
-    def paired(self, points: Tensor) -> tuple[Prediction, Prediction, Tensor]:
+    def paired(self, points: Tensor) -> tuple[Projection, Projection, Tensor]:
         """G at the x of `... x q x D` raw points, Z at the points, and their Cov[G, Z].
 
         Cheaper than asking in turn: the input transform and the solve are shared.
@@ -99,25 +99,25 @@ class RegimeAverage(ABC):
         shifts = (cross @ self.process.coefficients).unbind()
         features = self.process.features(cross).unbind()
         return (
-            Prediction(location, self._prior_mean(x) + shifts[0], features[0]),
-            Prediction(embedded, self.prior.mean_at(embedded) + shifts[1], features[1]),
+            Projection(location, self._prior_mean(x) + shifts[0], features[0]),
+            Projection(embedded, self.prior.mean_at(embedded) + shifts[1], features[1]),
             prior - inner(*features),
         )
 
-    def objective_covariance(self, objective: Prediction) -> Tensor:
+    def objective_covariance(self, objective: Projection) -> Tensor:
         """Cov[G, G], of shape `... x q x q`."""
         prior = self._prior_objective(objective.location)
         return prior - inner(objective.features, objective.features)
 
-    def objective_variance(self, objective: Prediction) -> Tensor:
+    def objective_variance(self, objective: Projection) -> Tensor:
         """Var[G], of shape `... x q`."""
         prior = self._prior_objective(objective.location.unsqueeze(-2))[..., 0, 0]
         return (prior - objective.features.square().sum(-1)).clamp_min(0)
 
-    def cross_covariance(self, objective: Prediction, outcome: Prediction) -> Tensor:
+    def cross_covariance(self, objective: Projection, outcome: Projection) -> Tensor:
         """Cov[G, Z], of shape `... x m x q`. One unbatched `objective` may serve a whole batch."""
         if objective.mean.dim() == 1 and outcome.mean.dim() > 1:
-            flat = Prediction(
+            flat = Projection(
                 outcome.location.flatten(end_dim=-2),
                 outcome.mean.flatten(),
                 outcome.features.flatten(end_dim=-2),
@@ -127,18 +127,18 @@ class RegimeAverage(ABC):
         prior = self._prior_cross(objective.location, outcome.location)
         return prior - inner(objective.features, outcome.features)
 
-    def outcome_covariance(self, a: Prediction, b: Prediction) -> Tensor:
+    def outcome_covariance(self, a: Projection, b: Projection) -> Tensor:
         """Cov[Z, Z], of shape `... x p x q`."""
         return self.prior.kernel(a.location, b.location) - inner(a.features, b.features)
 
-    def outcome_variance(self, outcome: Prediction) -> Tensor:
+    def outcome_variance(self, outcome: Projection) -> Tensor:
         """Var[Z], of shape `... x q`."""
         prior = diagonal(self.prior.kernel, outcome.location)
         return (prior - outcome.features.square().sum(-1)).clamp_min(0)
 
-    def _prediction(self, location: Tensor, prior_mean: Tensor, cross: Tensor) -> Prediction:
+    def _projection(self, location: Tensor, prior_mean: Tensor, cross: Tensor) -> Projection:
         mean = prior_mean + cross @ self.process.coefficients
-        return Prediction(location, mean, self.process.features(cross))
+        return Projection(location, mean, self.process.features(cross))
 
     def _prior_mean(self, x: Tensor) -> Tensor:
         if isinstance(self.prior.mean, Tensor):

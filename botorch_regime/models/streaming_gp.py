@@ -78,7 +78,7 @@ class StreamingGP(Model):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """The posterior of Z at `... x q x (d + k)` points; `observation_noise` is raw."""
-        X = checked_points(X, self.points, "x, then λ")
+        X = checked_points(X, self.points, "x, then the input parameters")
         process = self.process()
         embedded = process.prior.embed(X)
         if observation_noise is True:

@@ -11,7 +11,6 @@ from scipy.optimize import Bounds, minimize
 from botorch_regime.models.loop.marginal_loss import Evidence, Fit, MarginalLoss
 from botorch_regime.models.loop.tempering import Excess
 
-_FTOL = 1e-6
 _FIRST_STEPS, _STEPS, _HEAT_STEPS = 35, 20, 12
 
 
@@ -27,10 +26,18 @@ def fit_hyperparameters(
 def _fit(loss: MarginalLoss, previous: Fit | None, restart: bool) -> Fit:
     found = [] if previous is None else [_descend(loss, loss.start_from(previous), _STEPS)]
     if previous is None or restart:
-        # A plain bowl and a surface with fine detail lie in other basins than a steep wall.
-        plain = loss.start_with(margins=3, focus=1.5, decay=-1.5, length=1, param_length=1)
-        rough = loss.start_with(margins=2, focus=1, length=-2, interactions=-1, distrust=1)
-        heats = [_descend(loss, each, _HEAT_STEPS) for each in (loss.prior_mean, plain, rough)]
+        # A steep wall, a plain bowl and a surface with fine detail lie in different basins.
+        length, across = loss.blocks["length"].mean, loss.blocks["param_length"].mean
+        starts = (
+            loss.start_with(margins=0, focus=0.5),
+            loss.start_with(
+                margins=3, focus=2.2, decay=-2, length=length + 1, param_length=across + 1
+            ),
+            loss.start_with(
+                margins=2, focus=1.7, length=length - 2, interactions=-1.5, distrust=0.5
+            ),
+        )
+        heats = [_descend(loss, start, _HEAT_STEPS) for start in starts]
         found.append(_descend(loss, min(heats, key=itemgetter(0))[1], _FIRST_STEPS))
     return loss.unpack(loss.evidence.values.new_tensor(min(found, key=itemgetter(0))[1]))
 
@@ -51,7 +58,7 @@ def _descend(loss: MarginalLoss, start: np.ndarray, steps: int) -> tuple[float, 
         jac=True,
         method="L-BFGS-B",
         bounds=Bounds(loss.lower / units, loss.upper / units),
-        options={"maxiter": steps, "maxfun": steps + 5, "maxcor": 20, "ftol": _FTOL},
+        options={"maxiter": steps, "maxfun": steps + 5, "maxcor": 20, "ftol": 1e-6},
     )
     return result.fun, result.x * units
 

@@ -21,8 +21,7 @@ _LEAST_CAP = 3.0
 # With more, calling every result noise would explain them as well as any surface does.
 _MOST_DISTRUST, _MOST_BEYOND = 0.25, 0.4
 _DEGREES = 8
-_FOCUS = 0.7
-_CAP = (2.5, 3.0, 12)
+_FEW_COLUMNS = 3
 
 
 class Evidence(NamedTuple):
@@ -66,7 +65,7 @@ class Fit:
     scale: Tensor
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """Entries of the vector with one normal prior, which hold within `reach` of its mean."""
 
     size: int
@@ -75,34 +74,36 @@ class _Block(NamedTuple):
     reach: float
 
 
-def _blocks(d: int, k: int, typical_noise: float) -> dict[str, _Block]:
+def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
     """Logarithms, or log odds of shares. `*_each` is a column's departure from a shared value.
 
     Sharing is what lets twenty columns learn a scale together from a few points each.
     """
+    # A few columns have points enough to show a wall, and without one a plain scale is sharper.
+    plain = float(d <= _FEW_COLUMNS)
     return {
-        "margins": _Block(2, 0.0, 2.5, 7),
-        "margins_each": _Block(2 * d, 0.0, 1.0, 6),
-        "focus": _Block(1, _FOCUS, 1.5, 7),
-        "focus_each": _Block(d, 0.0, 0.5, 4),
-        "curves": _Block(1, 0.0, 2.0, 9),
-        "curves_each": _Block(d, 0.0, 0.5, 4),
-        "decay": _Block(1, -0.5, 1.0, 4),
-        "level": _Block(1, 0.5, 2.0, 9),
-        "interactions": _Block(1, -0.5, 2.0, 9),
-        "length": _Block(1, math.log(1.0 * d**0.5), 1.0, 4.5),
-        "length_each": _Block(d, 0.0, 0.5, 4),
-        "param_length": _Block(1, math.log(3 * k**0.5), 1.0, 4),
-        "param_length_each": _Block(k, 0.0, 0.7, 4),
-        "param_unit": _Block(k, 0.0, 1.5, 4),
-        "varying": _Block(2, 1.0, 2.0, 8),
-        "growth": _Block(k, 0.0, 0.5 / k**0.5, 3),
-        "floor": _Block(1, math.log(0.1 * typical_noise), 2.0, 20),
-        "unreplicated_floor": _Block(1, -5.0, 4.0, 20),
-        "floor_slopes": _Block(d + k, 0.0, 1.0 if d + k < 8 else 0.5, 6),
-        "cap": _Block(1, *_CAP),
-        "beyond": _Block(1, 1.0, 1.0, 4),
-        "distrust": _Block(1, -0.5, 1.5, 7),
+        "margins": Block(2, 3 * plain, 2.5, 7 + 3 * plain),
+        "margins_each": Block(2 * d, 0.0, 1.0, 6),
+        "focus": Block(1, 0.7 + 1.3 * plain, 1.5 + 0.5 * plain, 8),
+        "focus_each": Block(d, 0.0, 0.5, 4),
+        "curves": Block(1, 0.0, 2.0, 9),
+        "curves_each": Block(d, 0.0, 0.5, 4),
+        "decay": Block(1, -0.5, 1.0, 4),
+        "level": Block(1, 0.5, 2.0, 9),
+        "interactions": Block(1, -0.5, 2.0, 9),
+        "length": Block(1, math.log(1.0 * d**0.5), 1.0, 4.5),
+        "length_each": Block(d, 0.0, 0.5, 4),
+        "param_length": Block(1, math.log(3 * k**0.5), 1.0, 4),
+        "param_length_each": Block(k, 0.0, 0.7, 4),
+        "param_unit": Block(k, 0.0, 1.5, 4),
+        "varying": Block(2, 1.0, 2.0, 8),
+        "growth": Block(k, 0.0, 0.5 / k**0.5, 3),
+        "floor": Block(1, math.log(0.1 * typical_noise), 2.0, 20),
+        "unreplicated_floor": Block(1, -5.0, 4.0, 20),
+        "floor_slopes": Block(d + k, 0.0, 1.0 if d + k < 8 else 0.5, 6),
+        "cap": Block(1, 2.5, 3.0, 12),
+        "beyond": Block(1, 1.0, 1.0, 4),
+        "distrust": Block(1, -0.5, 1.5, 7),
     }
 
 
@@ -131,7 +132,7 @@ class MarginalLoss:
         self._heart = (points[good, :d].quantile(0.5, dim=0) - lower) / self._unit[:d]
 
         noise = float((self._noise * tempered.slope**2).quantile(0.1) / self.scale**2)
-        self.blocks = _blocks(d, points.shape[-1] - d, noise + _LEAST_OF_OUTCOMES)
+        self.blocks = prior_blocks(d, points.shape[-1] - d, noise + _LEAST_OF_OUTCOMES)
         self._sizes = [block.size for block in self.blocks.values()]
         rows = np.repeat(np.array(list(self.blocks.values())), self._sizes, axis=0)
         self.prior_mean, self.prior_sd, reach = rows[:, 1:].T
@@ -180,9 +181,10 @@ class MarginalLoss:
         vector = fit.vector.cpu().numpy() + shifts * float((fit.scale / self.scale).log())
         return vector.clip(self.lower, self.upper)
 
-    def start_with(self, **offsets: float) -> np.ndarray:
-        """The prior's mean, with the named blocks moved."""
-        return self.prior_mean + np.repeat([offsets.get(n, 0) for n in self.blocks], self._sizes)
+    def start_with(self, **values: float) -> np.ndarray:
+        """The prior's mean, but for the named blocks."""
+        starts = [values.get(name, block.mean) for name, block in self.blocks.items()]
+        return np.asarray(np.repeat(starts, self._sizes).clip(self.lower, self.upper))
 
     def unpack(self, vector: Tensor) -> Fit:
         """The fit, in raw units, that a vector stands for."""

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_regime.models.adapter import ModelView
-from botorch_regime.models.average import Prediction, RegimeAverage
+from botorch_regime.models.average import Projection, RegimeAverage
 from botorch_regime.models.reading.single_points import SinglePoints
 
 
@@ -24,7 +24,7 @@ class Reference:
 
     x: Tensor
     mean: Tensor
-    prediction: Prediction | None = None
+    prediction: Projection | None = None
 
 
 @dataclass(frozen=True)

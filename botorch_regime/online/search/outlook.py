@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_regime.acquisition.lookahead import joint_slopes, single_slopes
-from botorch_regime.models.average import Prediction
+from botorch_regime.models.average import Projection
 from botorch_regime.models.linalg import add_diagonal, cholesky, solve_rows
 from botorch_regime.models.loop.tempering import doubt
 from botorch_regime.online.belief.response import Response
@@ -54,7 +54,7 @@ class LookAhead:
     def __init__(
         self,
         response: Response,
-        decisions: Prediction,
+        decisions: Projection,
         values: Tensor,
         sign: float,
         points: np.ndarray,
@@ -126,7 +126,7 @@ class LookAhead:
             self._observed[result.id] = torch.cat(pair)
         return self._observed[result.id]
 
-    def _relate(self, points: Tensor, outcome: Prediction) -> _Outcomes:
+    def _relate(self, points: Tensor, outcome: Projection) -> _Outcomes:
         average, surrogate = self._average, self.response.surrogate
         with_candidates = average.outcome_covariance(outcome, self._outcome)
         expected = surrogate.expectations(points)

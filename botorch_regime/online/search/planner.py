@@ -62,7 +62,7 @@ class Planner:
             return np.r_[situation.region.sample(1, rng)[0], _draw_params(situation, rng)]
 
         left = self.settings.budget - self.ledger.spent - len(chosen)
-        is_closing = 0 < left <= guards.CLOSING_CHECKS
+        is_closing = 0 < left <= min(guards.CLOSING_CHECKS, 1 + self.settings.budget // 10)
         count = self._advance(situation, is_closing)
         if (probe := outage_probe(self.ledger.finished, number)) is not None:
             return probe

@@ -10,7 +10,7 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from botorch_regime.models.average import Prediction
+from botorch_regime.models.average import Projection
 from botorch_regime.online.belief.failures import MARGIN
 from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.online.record.ledger import Simulation
@@ -52,7 +52,7 @@ class Pool:
         self._scouts = _widest_gaps(landscape, rng)
         self.best, self.x, decisions = self._choose_decisions(rng)
         positions = np.repeat(np.arange(len(self.x)), _PARAMS_PER_DECISION)
-        self.points = np.hstack([self.x[positions], self._choose_params(len(positions), rng)])
+        self.points = np.hstack([self.x[positions], self._choose_params(len(self.x), rng)])
         own = torch.as_tensor(positions, device=landscape.surrogate.device)
 
         utility = self._utility(self.x, decisions)
@@ -98,7 +98,9 @@ class Pool:
             is_new = self._is_new(self.x[leader], tried)
             is_due = (outlook.is_untried | is_new) & (outlook.own == leader)
             is_due &= self._penalty == 0
-            return scores.masked_fill(is_due.any() & ~is_due, -torch.inf)
+            # The criterion cares for differences only, and would not test the level in each regime.
+            told = sum((each.slopes[:, leader] / each.sd[leader]).square() for each in outlooks)
+            return scores.where(~is_due.any(), torch.where(is_due, told, -torch.inf))
         return scores
 
     def scout(self, recent: list[np.ndarray], rng: np.random.Generator) -> np.ndarray | None:
@@ -117,7 +119,7 @@ class Pool:
         lower, upper = chart.from_cube(chart.to_cube(x) + np.array([[-_NEAR], [_NEAR]]))
         return not ((lower <= tried) & (tried <= upper)).all(axis=1).any()
 
-    def _utility(self, x: np.ndarray, predicted: Prediction) -> Tensor:
+    def _utility(self, x: np.ndarray, predicted: Projection) -> Tensor:
         landscape = self.landscape
         if landscape.is_plain:
             return landscape.sign * predicted.mean
@@ -125,7 +127,7 @@ class Pool:
 
     def _choose_decisions(
         self, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, Prediction]:
+    ) -> tuple[np.ndarray, np.ndarray, Projection]:
         landscape, space = self.landscape, self.landscape.space
         ranked = climbing.survey(landscape, rng, _SURVEYED)
         best = climbing.optimum(landscape, ranked, rng, num_starts=1)
@@ -159,15 +161,15 @@ class Pool:
         return best, x[keep], sites[torch.as_tensor(keep, device=sds.device)]
 
     def _choose_params(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Posterior draws of λ, and for a third of the candidates a regime's mean."""
-        landscape = self.landscape
+        """For each of `count` decisions, draws of λ across the regimes; one is a regime's mean."""
+        landscape, size = self.landscape, _PARAMS_PER_DECISION
         params, centres = landscape.params.cpu().numpy(), landscape.regime_params.cpu().numpy()
         # The root favours unlikely regimes, in which the objective may be extreme.
-        chances = (landscape.regime_shares * landscape.regime_probs.sqrt()).flatten().cpu().numpy()
-        draw, regime = np.divmod(
-            rng.choice(chances.size, count, p=chances / chances.sum()), len(centres)
-        )
-        is_central = np.arange(count) % _PARAMS_PER_DECISION == 0
+        chances = (landscape.regime_shares * landscape.regime_probs.sqrt()).mT.flatten()
+        edges = (chances.cumsum(0) / chances.sum()).cpu().numpy()
+        levels = (rng.random((count, 1)) + np.arange(size) / size) % 1
+        regime, draw = np.divmod(edges[:-1].searchsorted(levels.ravel()), len(params))
+        is_central = np.arange(count * size) % size == 0
         return np.where(is_central[:, None], centres[regime], params[draw, regime])
 
     def failure_penalty(self, points: Tensor) -> Tensor | float:
