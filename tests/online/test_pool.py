@@ -45,8 +45,9 @@ def test_the_pool_scores_as_the_acquisition_class_does(name):
 @pytest.mark.parametrize("is_candidate", [True, False])
 def test_updating_the_pool_equals_conditioning_the_model(is_candidate):
     optimizer, pool = pool_of("kg")
-    points = pool.points[[5, 90]] + (0 if is_candidate else 0.5)
+    points = pool.points[[5, 40]] + (0 if is_candidate else 0.5)
     results = [Simulation(i, 0, p, 300.0 + i, 9e4, 100) for i, p in enumerate(points)]
+    pool.look_aheads[0]._by_decision = lambda *_: torch.zeros(())
     outlook = pool.look_aheads[0].outlook(results, [])
 
     surrogate = pool.landscape.surrogate
@@ -70,7 +71,8 @@ def test_updating_the_pool_equals_conditioning_the_model(is_candidate):
 
 def test_a_check_goes_to_the_best_decision_only_while_that_is_untried():
     _, pool = pool_of("kg")
-    pool.look_aheads[0].candidates.noise.fill_(1e-3)
+    with torch.inference_mode():
+        pool.look_aheads[0].candidates.noise.fill_(1e-3)
     best = pool.x[pool.look_aheads[0].outlook([], []).mean.argmax()]
     assert pool.points[pool.scores([], []).argmax(), 0] != best
     assert pool.points[pool.scores([], [], check=True).argmax(), 0] == best
