@@ -36,8 +36,10 @@ def play(case, seed, stock):
     rows = []
     for stage in range(STAGES):
         context = case.context(rng)
-        x = peer.decide(optimizer.posterior) if peer else optimizer.decide(context=context).x
-        rows.append({"stage": stage + 1} | case.judge(x, optimizer.posterior, context))
+        decision = None if peer else optimizer.decide(context=context)
+        x = decision.x if decision else peer.decide(optimizer.posterior)
+        row = {"stage": stage + 1} | case.judge(x, optimizer.posterior, context)
+        rows.append(row | ({"predicted": decision.mean} if decision else {}))
         optimizer.observe(data[[stage - STAGES]])
     return rows
 
@@ -57,6 +59,8 @@ def report(name, method, rows):
         detail += (
             f"90% below {later['excess'].quantile(0.9):.2%}, worst {later['excess'].max():.2%}"
         )
+    if {"risk", "predicted"} <= set(table):
+        detail += f"; predicted over true CVaR {(later['predicted'] / later['risk']).mean():.3f}"
     print(f"{name:12}{method:7}{detail}", flush=True)
 
 
