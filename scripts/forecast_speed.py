@@ -3,11 +3,12 @@
     python scripts/forecast_speed.py
 
 The series is made here: daily counts with a wandering level, a weekly pattern and a price. Each
-time is the least of a few runs, after one that compiles. Needs statsforecast.
+short time is the least of a few runs, after one that compiles. Needs statsforecast.
 """
 
 from __future__ import annotations
 
+import time
 import timeit
 import tracemalloc
 import warnings
@@ -73,8 +74,10 @@ def growth(model: RegimeRegression) -> None:
     for rows in (1_000, 10_000, 100_000):
         sales, prices = shop(rows, "h")
         cold = partial(model.fit, sales.iloc[:-1], covariates=prices)
-        whole, peak = seconds(cold, 1), peak_megabytes(cold)
-        step = seconds(partial(model.fit, sales, warm_start=cold(), covariates=prices), 5)
+        began = time.perf_counter()
+        posterior = cold()
+        whole, peak = time.perf_counter() - began, peak_megabytes(cold)
+        step = seconds(partial(model.fit, sales, warm_start=posterior, covariates=prices), 5)
         print(
             f"{rows:,} hourly rows: a fit {whole:.2f} s and {peak:.0f} MB; "
             f"one more row {1e3 * step:.1f} ms"

@@ -15,7 +15,7 @@ _LEVELS = np.array([0.1, 0.5, 0.8, 0.95])
 _COST_RATE = 0.003
 _SHARPNESS = 45.0  # a variant that costs 1.5% more counts half as much
 _SCORE_RATE = 0.003
-_WORST_SCORE = 3.0  # no single stage counts for more than this for long
+_WORST_SCORE = 3.0  # no single stage counts for more than this against a structure
 
 
 class Mixtures(NamedTuple):
@@ -179,8 +179,4 @@ def past_scores(
     gaps = (scores - scores.max(-1, keepdims=True)) * np.sqrt(rows.counts)[:, None]
     means = averages.past_of_columns(np.maximum(gaps, -_WORST_SCORE), _SCORE_RATE)
     stages = np.minimum(ages, 1 / _SCORE_RATE)
-    # A long lead must not hold against a last stage that all but rules the structure out. After
-    # a second such stage its filter has moved to the new level, and may lead again.
-    alarms = averages.past_of_columns(np.clip(gaps + 2 * _WORST_SCORE, -100, 0), 1.0)
-    alarms[averages.past_of_columns(alarms, 1.0) < 0] = 0
-    return np.nan_to_num(means) * stages[:, None] + np.nan_to_num(alarms)
+    return np.nan_to_num(means) * stages[:, None]
