@@ -26,8 +26,9 @@ import pandas as pd
 from scipy import special
 
 from botorch_regime.regimes import RegimeRegression
-from botorch_regime.regimes.regression import column, seasons, terms, variants
+from botorch_regime.regimes.regression import column, variants
 from botorch_regime.regimes.regression.filter import SwitchingFilter
+from botorch_regime.regimes.regression.regressors import seasons, terms
 from botorch_regime.regimes.regression.rows import Clock
 
 LEVELS = np.array([0.5, 0.8, 0.95])

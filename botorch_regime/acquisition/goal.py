@@ -28,7 +28,7 @@ _REACH = 1e3
 
 
 @dataclass(frozen=True)
-class Limit:
+class OutputBound:
     """The constraint that one output is at most `level`, or at least if `sign` is -1."""
 
     output: int
@@ -68,7 +68,7 @@ def read_constraints(
                 f"for no limit; got {pair!r}."
             )
         ends = ((lower, -1), (upper, 1))
-        limits += [Limit(int(output), end, sign) for end, sign in ends if math.isfinite(end)]
+        limits += [OutputBound(int(output), end, sign) for end, sign in ends if math.isfinite(end)]
     return limits or None
 
 

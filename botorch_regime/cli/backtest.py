@@ -10,7 +10,7 @@ from botorch_regime.cli import files, options
 from botorch_regime.cli.console import Console
 
 if TYPE_CHECKING:
-    from botorch_regime.cli.inputs import Inputs
+    from botorch_regime.cli.inputs import Contents
     from botorch_regime.cli.problem_file import ProblemFile
     from botorch_regime.online import Backtest
 
@@ -77,7 +77,7 @@ def _backtest(arguments: argparse.Namespace, console: Console) -> None:
 
 def _replay(
     arguments: argparse.Namespace,
-    inputs: Inputs,
+    inputs: Contents,
     problem: ProblemFile,
     start: int,
     console: Console,

@@ -13,7 +13,7 @@ from botorch_regime.cli import files, options
 from botorch_regime.cli.console import Console, as_options
 
 if TYPE_CHECKING:
-    from botorch_regime.cli.inputs import Inputs
+    from botorch_regime.cli.inputs import Contents
     from botorch_regime.cli.problem_file import ProblemFile
     from botorch_regime.online import Decision, RegimeOptimizer
 
@@ -96,7 +96,7 @@ def _alone_on(checkpoint: Path | None) -> Iterator[None]:
         lock.release()
 
 
-def _coming_context(inputs: Inputs) -> dict[str, object]:
+def _coming_context(inputs: Contents) -> dict[str, object]:
     """The context in the file's row for the coming stage."""
     row = inputs.context.iloc[len(inputs.values) :][:1]
     for name in row:
@@ -169,7 +169,7 @@ def _check_problem(
         )
 
 
-def _observe(optimizer: RegimeOptimizer, inputs: Inputs, arguments: argparse.Namespace) -> None:
+def _observe(optimizer: RegimeOptimizer, inputs: Contents, arguments: argparse.Namespace) -> None:
     data, covariates = inputs.values, inputs.covariates
     digest = hashlib.sha256(data.to_numpy(dtype=float).tobytes()).hexdigest()
     seen = optimizer.series
@@ -185,7 +185,7 @@ def _observe(optimizer: RegimeOptimizer, inputs: Inputs, arguments: argparse.Nam
     optimizer.observe(data, covariates=covariates, revise=arguments.revise)
 
 
-def _in_words(decision: Decision, problem: ProblemFile, inputs: Inputs) -> str:
+def _in_words(decision: Decision, problem: ProblemFile, inputs: Contents) -> str:
     from botorch_regime.plotting.report_figures import name_objective, show_number, show_values
     from botorch_regime.problem.variables import Integer, Real
 

@@ -10,7 +10,7 @@ from botorch_regime.cli import files, options
 from botorch_regime.cli.console import Console
 
 if TYPE_CHECKING:
-    from botorch_regime.cli.inputs import Inputs
+    from botorch_regime.cli.inputs import Contents
     from botorch_regime.regimes import RegimeModel
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -77,7 +77,7 @@ def _forecast(arguments: argparse.Namespace, console: Console) -> None:
         console.say(f"Wrote {path}")
 
 
-def _coverage(model: RegimeModel, inputs: Inputs, seed: int) -> tuple[float, int] | None:
+def _coverage(model: RegimeModel, inputs: Contents, seed: int) -> tuple[float, int] | None:
     """The share of recent values that lay within their 90% range, and how many there were."""
     import numpy as np
 

@@ -22,7 +22,7 @@ _STEPS = (("week", 604800), ("day", 86400), ("hour", 3600), ("minute", 60), ("se
 
 
 @dataclass(frozen=True)
-class Inputs:
+class Contents:
     """What a file holds.
 
     Attributes:
@@ -58,7 +58,7 @@ class Inputs:
         is_known = is_dated(self.values.index) and pd.notna(self.coming)
         return show_label(self.coming) if is_known else "the next stage"
 
-    def after(self, history: pd.Index) -> Inputs:
+    def after(self, history: pd.Index) -> Contents:
         """With the coming date of a whole run, of which the file may hold only a few rows."""
         if self.at is not None or not isinstance(history, pd.DatetimeIndex):
             return self
@@ -114,7 +114,7 @@ class Inputs:
         return unit if count == 1 else f"{count} {unit}s"
 
 
-def read_inputs(arguments: argparse.Namespace) -> Inputs:
+def read_inputs(arguments: argparse.Namespace) -> Contents:
     """Read the file as the options say."""
     try:
         return _read(arguments, split=False)
@@ -126,7 +126,7 @@ def read_inputs(arguments: argparse.Namespace) -> Inputs:
     return _read(arguments, split=True)  # the commas are not part of a name, so they list several
 
 
-def _read(arguments: argparse.Namespace, split: bool) -> Inputs:
+def _read(arguments: argparse.Namespace, split: bool) -> Contents:
     def listed(given: Sequence[str] | None) -> list[str]:
         return [n.strip() for text in given or () for n in (text.split(",") if split else [text])]
 
@@ -157,7 +157,7 @@ def _read(arguments: argparse.Namespace, split: bool) -> Inputs:
         labels = table.index.append(next_dates(table.index, 1))
         covariates = covariates.reindex(labels[: end + 1])
     given = pd.DataFrame({name: table[beside[name]] for name in context}, table.index)
-    inputs = Inputs(arguments.file, values[:end], covariates, given, at, notes)
+    inputs = Contents(arguments.file, values[:end], covariates, given, at, notes)
     return _with_coming(inputs, getattr(arguments, "coming", None) or ())
 
 
@@ -299,7 +299,7 @@ def _covariate_file(path: Path, arguments: argparse.Namespace, index: pd.Index) 
     return table
 
 
-def _with_coming(inputs: Inputs, pairs: Sequence[tuple[str, str]]) -> Inputs:
+def _with_coming(inputs: Contents, pairs: Sequence[tuple[str, str]]) -> Contents:
     """Put the values of --coming into the coming stage's row of covariates."""
     if not pairs:
         return inputs

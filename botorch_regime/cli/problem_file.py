@@ -17,7 +17,7 @@ from types import ModuleType
 from typing import Any
 
 from botorch_regime.cli.console import Console
-from botorch_regime.cli.inputs import Inputs, read_number
+from botorch_regime.cli.inputs import Contents, read_number
 from botorch_regime.cli.options import pair
 from botorch_regime.data.files.cells import find_name
 from botorch_regime.online import SimulationError
@@ -102,7 +102,7 @@ class ProblemFile:
 
     @contextlib.contextmanager
     def simulating(
-        self, arguments: argparse.Namespace, inputs: Inputs, console: Console
+        self, arguments: argparse.Namespace, inputs: Contents, console: Console
     ) -> Iterator[dict[str, Any]]:
         """The optimizer's arguments that the options give, while its workers live."""
         given = {"budget": arguments.budget, "num_replications": arguments.replications}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from botorch_regime.data.calendar import is_dated
+from botorch_regime.data.calendar import is_dated, next_dates
 from botorch_regime.data.dates import (
     AmbiguousDatesError,
     dates_from_numbers,
@@ -139,6 +139,24 @@ def like_dates(dates: pd.Index, model: pd.Index) -> pd.Index:
     if dates.tz is None or model.tz is None:
         return localize(wall_clock(dates), model.tz).rename(dates.name)
     return dates.tz_convert(model.tz)
+
+
+def coming_label(index: pd.Index, at: object) -> pd.Index:
+    """The label of the stage after `index`: the date `at`, or else the calendar's next."""
+    if at is None:
+        return next_dates(index, 1)
+    if not is_dated(index):
+        raise ValueError("`at` is the coming stage's date, but the data have no dates.")
+    dates = as_dates(pd.Index([at]), near=index)
+    if dates is None or dates.hasnans:
+        raise ValueError(f"`at` must be a date, such as '2024-03-01 09:00'; got {at!r:.80}.")
+    dates = like_dates(dates, index)
+    if dates[0] <= index.max():
+        raise ValueError(
+            f"`at` is {show_label(dates[0])}, but the data already run to "
+            f"{show_label(index.max())}. Give a later date, or only the data before it."
+        )
+    return dates
 
 
 def in_shared_zone(old: pd.Index, new: pd.Index) -> pd.Index:

@@ -13,7 +13,7 @@ import pandas as pd
 from botorch_regime.checks import read_bounds
 from botorch_regime.data.calendar import is_dated, next_dates
 from botorch_regime.data.index_state import index_from_state, index_to_state
-from botorch_regime.data.labels import as_dates, like_dates, show_label
+from botorch_regime.data.labels import coming_label
 from botorch_regime.online.drivers import Drivers
 from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.regimes import RegimePosterior, Series, read_series
@@ -96,14 +96,14 @@ class Forecaster:
     def prepare(self, covariates: Any, at: Any) -> bool:
         """Take the coming stage's covariates and date, and return whether they are new."""
         series, drivers = self._series(), self.drivers
-        label = self._at if at is None else _read_date(at, series.index)
+        label = self._at if at is None else coming_label(series.index, at)
         if covariates is not None:
             if drivers is None:
                 self._check_takes_covariates(is_first=False)
             assert drivers is not None
             drivers = drivers.with_coming(covariates)
         if drivers is not None:
-            drivers.through(_coming_label(series, label))
+            drivers.through(_stage_ahead(series, label))
         return self._update(series, drivers, label, is_new=False)
 
     def _update(
@@ -159,7 +159,7 @@ class Forecaster:
         seed = int(self.settings.rng(Stream.POSTERIOR, self.num_stages).integers(2**31))
         known: dict[str, Any] = {} if self._at is None else {"at": self._at[0]}
         if self.drivers is not None:
-            known["covariates"] = self.drivers.through(_coming_label(series, self._at))
+            known["covariates"] = self.drivers.through(_stage_ahead(series, self._at))
         return self.regime_model.fit(
             series, self.settings.num_samples, seed, warm_start=self.fitted, **known
         )
@@ -223,22 +223,7 @@ class Forecaster:
             self._fitted_series, self._is_current = seen, state["is_current"]
 
 
-def _read_date(at: Any, index: pd.Index) -> pd.Index:
-    if not is_dated(index):
-        raise ValueError("`at` is the coming stage's date, but the data have no dates.")
-    dates = as_dates(pd.Index([at]), near=index)
-    if dates is None or dates.hasnans:
-        raise ValueError(f"`at` must be a date, such as '2025-03-31 09:00'; got {at!r}.")
-    dates = like_dates(dates, index)
-    if dates[0] <= index.max():
-        raise ValueError(
-            f"`at` is {show_label(dates[0])}, but the data already run to "
-            f"{show_label(index.max())}. Give a later date."
-        )
-    return dates
-
-
-def _coming_label(series: Series, at: pd.Index | None) -> pd.Index:
+def _stage_ahead(series: Series, at: pd.Index | None) -> pd.Index:
     if at is not None:
         return at
     return next_dates(series.index, 1) if is_dated(series.index) else pd.Index([series.num_stages])
@@ -246,7 +231,7 @@ def _coming_label(series: Series, at: pd.Index | None) -> pd.Index:
 
 def _ahead(series: Series, drivers: Drivers | None, at: pd.Index | None) -> pd.DataFrame:
     """All that a fit is given beside the series, in a form that can be compared."""
-    label = _coming_label(series, at)
+    label = _stage_ahead(series, at)
     try:
         return pd.DataFrame(index=label) if drivers is None else drivers.through(label)
     except ValueError:  # the coming stage's covariates are yet to be given

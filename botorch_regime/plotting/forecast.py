@@ -72,7 +72,7 @@ def plot_forecast(
         ax.axvspan(*edges[-2:], color=style.HIGHLIGHT, alpha=0.2, linewidth=0, label="next stage")
     ax.set_xlim(edges[0], edges[-1] + 0.01 * len(edges))
     ax.set_ylabel(style.as_text(name))
-    ax.yaxis.set_major_formatter("{x:,.12g}")  # a factor above the axis would hide the legend
+    style.plain_numbers(ax)
     _label_stages(ax, table.index, first)
     style.legend_above(ax)
     return ax

@@ -70,6 +70,7 @@ def plot_regimes(
     is_unnamed = series.columns is None and len(names) == 1
     ax.set_ylabel("input" if is_unnamed else style.as_text(names[position]))
     style.format_time_axis(ax, series.index)
+    style.plain_numbers(ax)
     style.legend_above(ax)
     return ax
 

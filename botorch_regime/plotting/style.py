@@ -63,6 +63,11 @@ def legend_above(ax: Axes) -> None:
             break
 
 
+def plain_numbers(ax: Axes) -> None:
+    """Write out the vertical axis's numbers, since a factor above it would hide the legend."""
+    ax.yaxis.set_major_formatter("{x:,.12g}")
+
+
 def time_positions(index: pd.Index) -> np.ndarray:
     """Where the stages of an index lie on an axis that `format_time_axis` has prepared."""
     if isinstance(index, pd.PeriodIndex):
@@ -100,6 +105,7 @@ def draw_steps(ax: Axes, table: pd.DataFrame, where: Literal["mid", "post"]) -> 
         look = line(i) | (marker(i) if len(table) <= 100 else {})
         ax.step(times, table[name], where=where, markersize=3, label=as_text(name), **look)
     format_time_axis(ax, table.index)
+    plain_numbers(ax)
     legend_above(ax)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from botorch_regime.checks import read_count
 from botorch_regime.data.index_state import index_from_state, index_to_state
+from botorch_regime.data.labels import coming_label
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.model import RegimeModel
@@ -19,8 +20,12 @@ from botorch_regime.regimes.regression import draws
 from botorch_regime.regimes.regression.blend import Mixtures
 from botorch_regime.regimes.regression.family import MeanSdFamily, links_of
 from botorch_regime.regimes.regression.posterior import scenarios_around
-from botorch_regime.regimes.regression.rows import Clock, coming_label
-from botorch_regime.regimes.regression.seasons import choose_seasons, evident_seasons, usual_step
+from botorch_regime.regimes.regression.regressors.seasons import (
+    choose_seasons,
+    evident_seasons,
+    usual_step,
+)
+from botorch_regime.regimes.regression.rows import Clock
 from botorch_regime.regimes.regression.supports import SUPPORTS, Support, find_support
 from botorch_regime.regimes.scenarios import Scenarios
 

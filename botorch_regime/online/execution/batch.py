@@ -37,7 +37,7 @@ class Incidents:
     stuck: list[tuple[Executor, Future[Outcome | Raised]]] = field(default_factory=list)
 
 
-class Batch:
+class Dispatch:
     """Submits trials, and reports each as it ends. The first error stops those not yet begun."""
 
     def __init__(

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Sequence
 from concurrent.futures import Executor
 
-from botorch_regime.online.execution.batch import Batch, Incidents
+from botorch_regime.online.execution.batch import Dispatch, Incidents
 from botorch_regime.online.execution.worker import Overdue, attempt
 from botorch_regime.online.interrupts import uninterrupted
 from botorch_regime.online.run import Run
@@ -42,7 +42,7 @@ def run_stage(
 
     def run_trials(trials: Sequence[Trial]) -> None:
         if executor is not None:
-            Batch(executor, settings, incidents, report).run(simulator, trials)
+            Dispatch(executor, settings, incidents, report).run(simulator, trials)
             return
         for trial in trials:
             try:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from botorch_regime.regimes.regression.averages import Averages
+from botorch_regime.regimes.regression.regressors.averages import Averages
 from botorch_regime.regimes.regression.rows import Rows
 from botorch_regime.regimes.regression.supports import Support, pooled
 

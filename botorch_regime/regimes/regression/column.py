@@ -12,16 +12,16 @@ import numpy as np
 from botorch_regime.regimes.families.builtin import Exponential, NegativeBinomial
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.regression import blend, variants
-from botorch_regime.regimes.regression.averages import Averages
 from botorch_regime.regimes.regression.blend import Mixtures
-from botorch_regime.regimes.regression.covariates import Encoding
 from botorch_regime.regimes.regression.family import fixed_sd, support_of
 from botorch_regime.regimes.regression.filter import SwitchingFilter
+from botorch_regime.regimes.regression.regressors.averages import Averages
+from botorch_regime.regimes.regression.regressors.covariates import Features
+from botorch_regime.regimes.regression.regressors.seasons import choose_seasons, usual_step
+from botorch_regime.regimes.regression.regressors.terms import Terms, cycles_at
 from botorch_regime.regimes.regression.rows import Rows, StrayGuard
 from botorch_regime.regimes.regression.scales import Scale
-from botorch_regime.regimes.regression.seasons import choose_seasons, usual_step
 from botorch_regime.regimes.regression.supports import Support, find_support
-from botorch_regime.regimes.regression.terms import Terms, cycles_at
 from botorch_regime.regimes.regression.variants import Bank
 
 _LEAST_FOR_LEVELS = 20  # observations
@@ -30,7 +30,7 @@ _PRICE_OF_A_REGIME = 2.0  # in log density
 
 
 @dataclass(frozen=True)
-class Settings:
+class Arguments:
     """The arguments of `RegimeRegression`, checked."""
 
     emission: Emission | str
@@ -73,7 +73,7 @@ class ColumnForecaster:
         structures: The structures that compete.
     """
 
-    def __init__(self, settings: Settings, rows: Rows, support: Support | None) -> None:
+    def __init__(self, settings: Arguments, rows: Rows, support: Support | None) -> None:
         self._emission = settings.emission
         self._guard = StrayGuard(rows.values)
         rows = replace(rows, values=self._guard.copy().tame(rows.values))
@@ -85,7 +85,7 @@ class ColumnForecaster:
         self._step, self._last_time = usual_step(rows.clock), 0.0
         rows = self.timed(rows)
         self.seasons = choose_seasons(settings.seasons, rows.means(rows.values), rows.clock)
-        self._encodings = {name: Encoding(cells) for name, cells in rows.covariates.items()}
+        self._encodings = {name: Features(cells) for name, cells in rows.covariates.items()}
         self.structures: list[Structure] = []
         self._memory: list[Bank] = []
         self._levels: list[Bank] = []

@@ -31,7 +31,7 @@ class Coming(NamedTuple):
     switches: str
 
 
-class Draws(NamedTuple):
+class ForecastDraws(NamedTuple):
     """``weights`` is ``N x R``, ``transitions`` ``N x R x R``, the rest ``N x R x columns``."""
 
     weights: np.ndarray
@@ -52,7 +52,7 @@ def draw(
     num_stages: int,
     sd_is_fixed: bool,
     rng: np.random.Generator,
-) -> Draws:
+) -> ForecastDraws:
     """Draws whose mixture has each column's forecast mean and variance in each regime."""
     anchor = leading_column([len(each.moves) for each in columns])
     leader = columns[anchor]
@@ -81,7 +81,7 @@ def draw(
             own = link * places + np.sqrt(1 - link**2) * _evenly(rng.standard_normal(shape))
             regimes = np.searchsorted(np.cumsum(column.mixture.weight)[:-1], special.ndtr(own))
         mean[..., c], sd[..., c] = _members(column, regimes, scores[..., c], sd_is_fixed)
-    return Draws(weights, gammas / gammas.sum(-1, keepdims=True), mean, sd * wobble)
+    return ForecastDraws(weights, gammas / gammas.sum(-1, keepdims=True), mean, sd * wobble)
 
 
 def split_variance(

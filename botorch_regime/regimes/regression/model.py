@@ -19,7 +19,7 @@ from botorch_regime.data.covariates import (
     frame_to_state,
 )
 from botorch_regime.data.index_state import index_from_state, index_to_state
-from botorch_regime.data.labels import show_label
+from botorch_regime.data.labels import coming_label, show_label
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes import checks
 from botorch_regime.regimes.families.emission import Emission
@@ -28,12 +28,16 @@ from botorch_regime.regimes.inference.diagnostics import RegimeWarning
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
 from botorch_regime.regimes.regression import draws
-from botorch_regime.regimes.regression.column import Settings
-from botorch_regime.regimes.regression.covariates import MAX_COVARIATES
+from botorch_regime.regimes.regression.column import Arguments
 from botorch_regime.regimes.regression.family import fixed_sd, support_of
 from botorch_regime.regimes.regression.posterior import RegressionPosterior, params_of
-from botorch_regime.regimes.regression.rows import Clock, Timeline, coming_label
-from botorch_regime.regimes.regression.seasons import CALENDAR_NAMES, MAX_PERIOD, calendar_seasons
+from botorch_regime.regimes.regression.regressors.covariates import MAX_COVARIATES
+from botorch_regime.regimes.regression.regressors.seasons import (
+    CALENDAR_NAMES,
+    MAX_PERIOD,
+    calendar_seasons,
+)
+from botorch_regime.regimes.regression.rows import Clock, Timeline
 from botorch_regime.regimes.regression.tracker import Tracker
 from botorch_regime.regimes.regression.variants import MAX_REGIMES
 
@@ -180,8 +184,8 @@ class RegimeRegression(RegimeModel):
                 first = tracker.num_seen
         return quantiles[start:]
 
-    def _settings(self) -> Settings:
-        return Settings(self.emission, self.num_regimes, self.seasons)
+    def _settings(self) -> Arguments:
+        return Arguments(self.emission, self.num_regimes, self.seasons)
 
     def _checked_warm_start(
         self, warm_start: RegimePosterior | None, series: Series

@@ -56,7 +56,7 @@ class RegressionPosterior(RegimePosterior):
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """The table of `RegimePosterior.summary`, which prints with `describe` above it."""
-        return words.Summary.of(super().summary(level), self.describe())
+        return words.DescribedTable.of(super().summary(level), self.describe())
 
     def recent_quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
         """The last stages' one-step forecasts and the coming one's, as in `quantile_forecasts`.

@@ -9,8 +9,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from botorch_regime.data.calendar import is_dated, next_dates
-from botorch_regime.data.labels import as_dates, like_dates, show_label
 from botorch_regime.data.series import Series
 from botorch_regime.data.zones import wall_clock
 from botorch_regime.jit import compiled
@@ -95,24 +93,6 @@ class Timeline:
         if self.covariates is not None:
             known = {str(name): cells.array[first:stop] for name, cells in self.covariates.items()}
         return Rows(values[seen], stages[seen], Clock.of(self.labels[first:stop], first), known)
-
-
-def coming_label(index: pd.Index, at: object) -> pd.Index:
-    """The label of the stage after ``index``: the date ``at``, or else the calendar's next."""
-    if at is None:
-        return next_dates(index, 1)
-    if not is_dated(index):
-        raise ValueError(f"at={at!r} is a date for the coming stage, but the data have no dates.")
-    dates = as_dates(pd.Index([at]), near=index)
-    if dates is None or dates.hasnans:
-        raise ValueError(f"`at` must be one date, such as '2024-03-01 09:00'; got {at!r:.80}.")
-    dates = like_dates(dates, index)
-    if dates[0] <= index.max():
-        raise ValueError(
-            f"`at` is {show_label(dates[0])}, but the data already run to "
-            f"{show_label(index.max())}. Give a later date, or fit only the data before it."
-        )
-    return dates
 
 
 def _numbers(cells: pd.Series) -> np.ndarray:

@@ -83,7 +83,7 @@ class Support(ABC):
         return found
 
 
-class Real(Support):
+class Reals(Support):
     """Normal."""
 
     name, words, is_signed = "real", "real numbers (normal within a regime)", True
@@ -201,7 +201,7 @@ class Counts(Support):
 
 
 SUPPORTS: dict[str, Support] = {
-    support.name: support for support in (Counts(), Amounts(), Intermittent(), Real())
+    support.name: support for support in (Counts(), Amounts(), Intermittent(), Reals())
 }
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from botorch_regime.regimes.regression.blend import Mixtures, join
-from botorch_regime.regimes.regression.column import ColumnForecaster, Forecasts, Settings
+from botorch_regime.regimes.regression.column import Arguments, ColumnForecaster, Forecasts
 from botorch_regime.regimes.regression.family import links_of
 from botorch_regime.regimes.regression.rows import Timeline
 from botorch_regime.regimes.regression.supports import SUPPORTS, pooled
@@ -39,7 +39,7 @@ class Tracker:
 
     def __init__(
         self,
-        settings: Settings,
+        settings: Arguments,
         timeline: Timeline,
         set_up_at: int,
         supports: tuple[str, ...] | None = None,

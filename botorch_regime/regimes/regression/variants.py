@@ -15,8 +15,8 @@ from botorch_regime.regimes.regression.filter import (
     SwitchingFilter,
     Tuning,
 )
+from botorch_regime.regimes.regression.regressors.terms import Cycle, Design, Terms
 from botorch_regime.regimes.regression.rows import Rows
-from botorch_regime.regimes.regression.terms import Cycle, Design, Terms
 
 MAX_REGIMES = 8
 LEVEL_COUNTS = (1, 2, 3, 4)

@@ -12,24 +12,24 @@ import pandas as pd
 
 from botorch_regime.data.labels import show_label
 from botorch_regime.regimes.regression.column import ColumnForecaster
-from botorch_regime.regimes.regression.covariates import curves
 from botorch_regime.regimes.regression.family import matrix_of
+from botorch_regime.regimes.regression.regressors.covariates import curves
+from botorch_regime.regimes.regression.regressors.seasons import evident_seasons
 from botorch_regime.regimes.regression.rows import Rows, Timeline
-from botorch_regime.regimes.regression.seasons import evident_seasons
 from botorch_regime.regimes.regression.tracker import SET_UP_ROWS, Tracker
 
 _CLEAR = 3.0  # standard errors
 _LASTING = 0.25  # the correlation of one stage's regime with the next's
 
 
-class Summary(pd.DataFrame):
+class DescribedTable(pd.DataFrame):
     """A table that prints below a description. What is computed from it is a plain table."""
 
     _metadata = ["description"]
     description = ""
 
     @classmethod
-    def of(cls, table: pd.DataFrame, description: str) -> Summary:
+    def of(cls, table: pd.DataFrame, description: str) -> DescribedTable:
         """``table`` with a ``description``."""
         summary = cls(table)
         summary.description = description

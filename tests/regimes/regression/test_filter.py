@@ -11,7 +11,6 @@ import torch
 from pyro.infer import TraceEnum_ELBO, config_enumerate
 from scipy import stats
 
-from botorch_regime.regimes.regression.averages import Averages
 from botorch_regime.regimes.regression.filter import (
     BELIEF,
     MEAN,
@@ -21,7 +20,8 @@ from botorch_regime.regimes.regression.filter import (
     SwitchingFilter,
     Tuning,
 )
-from botorch_regime.regimes.regression.terms import Design
+from botorch_regime.regimes.regression.regressors.averages import Averages
+from botorch_regime.regimes.regression.regressors.terms import Design
 
 MOVES = np.array([[0.8, 0.2], [0.3, 0.7]])
 MULTIPLES = np.array([0.3, 1.5])

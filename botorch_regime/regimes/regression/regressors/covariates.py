@@ -21,7 +21,7 @@ class Feature(NamedTuple):
     values: np.ndarray
 
 
-class Encoding:
+class Features:
     """How one covariate becomes features, as chosen from its earlier values."""
 
     def __init__(self, earlier: ExtensionArray) -> None:

@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_regime.regimes.regression.averages import Averages
-from botorch_regime.regimes.regression.covariates import Encoding
+from botorch_regime.regimes.regression.regressors.averages import Averages
+from botorch_regime.regimes.regression.regressors.covariates import Features
+from botorch_regime.regimes.regression.regressors.seasons import Season
 from botorch_regime.regimes.regression.rows import Clock, Rows
 from botorch_regime.regimes.regression.scales import Scale
-from botorch_regime.regimes.regression.seasons import Season
 
 # The scales differ in how quickly their level moves too, which gives the blend more to choose from.
 _LEVEL_RATES = {"real": 0.08, "plain": 0.04, "square root": 0.2, "logarithmic": 0.08}
 _COVARIATE_PRIOR = {"flag": 0.5, "line": 0.05, "curve": 0.05}
 
 
-class Term(NamedTuple):
+class Regressor(NamedTuple):
     """A regressor, with its slope's prior variance. The terms of a group are shrunk together.
 
     ``carry`` is how much the term moves with the series' last value.
@@ -37,7 +37,7 @@ class Cycle(NamedTuple):
     name: str
     slots: np.ndarray
     size: int
-    waves: list[Term]
+    waves: list[Regressor]
     is_dense: bool  # whether a slot comes round often enough for its last value to be of use
 
 
@@ -76,7 +76,9 @@ def cycles_at(seasons: Sequence[Season], clock: Clock) -> list[Cycle]:
                     Cycle("364 days", clock.days().astype(np.int64) % 364, 364, [], False)
                 )
         elif season.name == "month":
-            days = [Term(f"day {day} of {name}", 0.01, 1.0 * (slots == day)) for day in range(size)]
+            days = [
+                Regressor(f"day {day} of {name}", 0.01, 1.0 * (slots == day)) for day in range(size)
+            ]
             cycles.append(Cycle(name, slots, size, days + _waves(name, phase, 2), False))
         elif season.name == "week":
             weekday, hours = np.divmod(slots, size // 7)
@@ -95,9 +97,9 @@ def cycles_at(seasons: Sequence[Season], clock: Clock) -> list[Cycle]:
 
 def _waves(
     group: str, phase: np.ndarray, count: int, variance: float = 0.05, decay: float = 1.0
-) -> list[Term]:
+) -> list[Regressor]:
     return [
-        Term(f"waves of {group}", variance / k**decay, wave(2 * np.pi * k * phase))
+        Regressor(f"waves of {group}", variance / k**decay, wave(2 * np.pi * k * phase))
         for k in range(1, count + 1)
         for wave in (np.sin, np.cos)
     ]
@@ -124,7 +126,7 @@ class Terms:
     def __init__(
         self,
         scale: Scale,
-        encodings: dict[str, Encoding],
+        encodings: dict[str, Features],
         has_memory: bool,
         rows: Rows,
         cycles: list[Cycle],
@@ -163,12 +165,12 @@ class Terms:
         level = self._averages.past(means, _LEVEL_RATES[self.scale.name])
         return np.where(np.isnan(level), self._centre, level)
 
-    def _build(self, rows: Rows, cycles: list[Cycle]) -> tuple[Design, list[Term]]:
+    def _build(self, rows: Rows, cycles: list[Cycle]) -> tuple[Design, list[Regressor]]:
         values, counts = self.scale.forward(rows.values), rows.counts
         means = rows.means(values)
         self._averages.rewind(counts > 0)
         level = self._level(means)
-        terms = [Term("constant", 0.01, np.ones(len(rows)))]
+        terms = [Regressor("constant", 0.01, np.ones(len(rows)))]
         if self._has_memory:
             terms += self._memory(means, level, cycles)
         terms += [wave for cycle in cycles for wave in cycle.waves]
@@ -180,7 +182,9 @@ class Terms:
         slots = np.column_stack([cycle.slots for cycle in cycles] or [np.zeros(len(rows), int)])
         return Design(table, (means - level) / self.unit, scatter, counts, slots, level), terms
 
-    def _memory(self, means: np.ndarray, level: np.ndarray, cycles: list[Cycle]) -> Iterator[Term]:
+    def _memory(
+        self, means: np.ndarray, level: np.ndarray, cycles: list[Cycle]
+    ) -> Iterator[Regressor]:
         past = self._averages.past
 
         def relative(values: np.ndarray) -> np.ndarray:
@@ -188,47 +192,47 @@ class Terms:
 
         last, departure = past(means, 1.0), relative(means)
         second = past(last, 1.0)
-        yield Term("last value", 0.6, relative(last), 1.0)
-        yield Term("earlier values", 0.2, relative(second))
-        yield Term("earlier values", 0.06, relative(past(second, 1.0)))
+        yield Regressor("last value", 0.6, relative(last), 1.0)
+        yield Regressor("earlier values", 0.2, relative(second))
+        yield Regressor("earlier values", 0.06, relative(past(second, 1.0)))
         # A rise and a fall need not carry over alike.
         distance = np.abs(relative(last))
-        yield Term("distance", 0.02, distance - past(distance, 0.01))
+        yield Regressor("distance", 0.02, distance - past(distance, 0.01))
         for rate in (0.3, 0.02, 0.002):
-            yield Term("recent means", 0.2, relative(past(means, rate)), rate)
+            yield Regressor("recent means", 0.2, relative(past(means, rate)), rate)
         for name, slots, size, waves, is_dense in cycles:
             if not is_dense and size > 300:
                 continue
             shape = past(departure, 0.15, slots, size)
             last_shape = past(shape, 1.0)
             variance = 0.1 if is_dense else 0.03
-            yield Term(f"shape of {name}", variance, shape)
-            yield Term(f"shape of {name}", variance, last_shape)
+            yield Regressor(f"shape of {name}", variance, shape)
+            yield Regressor(f"shape of {name}", variance, last_shape)
             if not is_dense:
                 continue
-            yield Term(f"shape of {name}", 0.03, past(last_shape, 1.0))
+            yield Regressor(f"shape of {name}", 0.03, past(last_shape, 1.0))
             for values, rate in ((means, 1.0), (last, 1.0), (means, 0.3)):
-                yield Term(f"slot of {name}", 0.2, relative(past(values, rate, slots, size)))
+                yield Regressor(f"slot of {name}", 0.2, relative(past(values, rate, slots, size)))
             if name == cycles[0].name:
                 # Monday follows Sunday less closely than Tuesday follows Monday.
                 for wave in waves[:4]:
-                    yield Term("carry-over", 0.01, wave.values * (relative(last) - last_shape))
+                    yield Regressor("carry-over", 0.01, wave.values * (relative(last) - last_shape))
 
-    def _covariates(self, rows: Rows, cycles: list[Cycle]) -> Iterator[Term]:
+    def _covariates(self, rows: Rows, cycles: list[Cycle]) -> Iterator[Regressor]:
         past = self._averages.past
         for name, encoding in self._encodings.items():
             features = list(encoding.features(rows.covariates[name], self.scale.bend))
             for kind, values in features:
                 group, variance = f"{kind}: {name}", _COVARIATE_PRIOR[kind]
                 if not self._has_memory:
-                    yield Term(group, variance, values)
+                    yield Regressor(group, variance, values)
                     continue
                 # The level and the last value have the covariate's past effects in them.
                 values = values - np.nan_to_num(past(values, _LEVEL_RATES[self.scale.name]))
-                yield Term(group, variance, values)
-                yield Term(group, variance, past(values, 1.0))
+                yield Regressor(group, variance, values)
+                yield Regressor(group, variance, past(values, 1.0))
                 if kind == "flag" and len(features) == 1 and cycles and cycles[0].is_dense:
-                    yield Term(group, variance / 2, past(values, 1.0, *cycles[0][1:3]))
+                    yield Regressor(group, variance / 2, past(values, 1.0, *cycles[0][1:3]))
 
 
 def _learned_prior(design: Design, groups: list[str], prior: np.ndarray) -> np.ndarray:
