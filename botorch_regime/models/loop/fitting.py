@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.optimize import Bounds, minimize
 
-from botorch_regime.models.loop.marginal_loss import Evidence, Fit, MarginalLoss
+from botorch_regime.models.loop.marginal_loss import FEW_COLUMNS, Evidence, Fit, MarginalLoss
 from botorch_regime.models.loop.tempering import Excess
 
 _FIRST_STEPS, _STEPS, _HEAT_STEPS = 35, 20, 12
@@ -26,20 +26,25 @@ def fit_hyperparameters(
 def _fit(loss: MarginalLoss, previous: Fit | None, restart: bool) -> Fit:
     found = [] if previous is None else [_descend(loss, loss.start_from(previous), _STEPS)]
     if previous is None or restart:
-        # A steep wall, a plain bowl and a surface with fine detail lie in different basins.
-        length, across = loss.blocks["length"].mean, loss.blocks["param_length"].mean
-        starts = (
-            loss.start_with(margins=0, focus=0.5),
-            loss.start_with(
-                margins=3, focus=2.2, decay=-2, length=length + 1, param_length=across + 1
-            ),
-            loss.start_with(
-                margins=2, focus=1.7, length=length - 2, interactions=-1.5, distrust=0.5
-            ),
-        )
-        heats = [_descend(loss, start, _HEAT_STEPS) for start in starts]
+        heats = [_descend(loss, start, _HEAT_STEPS) for start in _fresh_starts(loss)]
         found.append(_descend(loss, min(heats, key=itemgetter(0))[1], _FIRST_STEPS))
     return loss.unpack(loss.evidence.values.new_tensor(min(found, key=itemgetter(0))[1]))
+
+
+def _fresh_starts(loss: MarginalLoss) -> list[np.ndarray]:
+    """Walls, a plain bowl and a surface with fine detail lie in different basins."""
+    length, across = loss.blocks["length"].mean, loss.blocks["param_length"].mean
+    low_wall = loss.start_with(margins=0, focus=0.5)
+    plain = loss.start_with(
+        margins=3, focus=2.2, decay=-2, length=length + 1, param_length=across + 1
+    )
+    if loss.evidence.box.shape[-1] > FEW_COLUMNS:
+        # Among many columns no detail can be learned, and a high wall is easily overlooked.
+        return [low_wall, plain, loss.start_with(margins=[0, -5], interactions=-2.7)]
+    rough = loss.start_with(
+        margins=2, focus=1.7, length=length - 2, interactions=-1.5, distrust=0.5
+    )
+    return [low_wall, plain, rough]
 
 
 def _descend(loss: MarginalLoss, start: np.ndarray, steps: int) -> tuple[float, np.ndarray]:

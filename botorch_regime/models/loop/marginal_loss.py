@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from botorch_regime.models.loop.hyperparameters import Hyperparameters
@@ -21,7 +22,7 @@ _LEAST_CAP = 3.0
 # With more, calling every result noise would explain them as well as any surface does.
 _MOST_DISTRUST, _MOST_BEYOND = 0.25, 0.4
 _DEGREES = 8
-_FEW_COLUMNS = 3
+FEW_COLUMNS = 3
 
 
 class Evidence(NamedTuple):
@@ -80,7 +81,7 @@ def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
     Sharing is what lets twenty columns learn a scale together from a few points each.
     """
     # A few columns have points enough to show a wall, and without one a plain scale is sharper.
-    plain = float(d <= _FEW_COLUMNS)
+    plain = float(d <= FEW_COLUMNS)
     return {
         "margins": Block(2, 3 * plain, 2.5, 7 + 3 * plain),
         "margins_each": Block(2 * d, 0.0, 1.0, 6),
@@ -90,7 +91,7 @@ def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
         "curves_each": Block(d, 0.0, 0.5, 4),
         "decay": Block(1, -0.5, 1.0, 4),
         "level": Block(1, 0.5, 2.0, 9),
-        "interactions": Block(1, -0.5, 2.0, 9),
+        "interactions": Block(1, -0.5, 2.0, 9) if plain else Block(1, -1.7, 1.5, 3.2),
         "length": Block(1, math.log(1.0 * d**0.5), 1.0, 4.5),
         "length_each": Block(d, 0.0, 0.5, 4),
         "param_length": Block(1, math.log(3 * k**0.5), 1.0, 4),
@@ -181,10 +182,10 @@ class MarginalLoss:
         vector = fit.vector.cpu().numpy() + shifts * float((fit.scale / self.scale).log())
         return vector.clip(self.lower, self.upper)
 
-    def start_with(self, **values: float) -> np.ndarray:
+    def start_with(self, **values: ArrayLike) -> np.ndarray:
         """The prior's mean, but for the named blocks."""
-        starts = [values.get(name, block.mean) for name, block in self.blocks.items()]
-        return np.asarray(np.repeat(starts, self._sizes).clip(self.lower, self.upper))
+        starts = [np.full(b.size, values.get(name, b.mean)) for name, b in self.blocks.items()]
+        return np.asarray(np.concatenate(starts).clip(self.lower, self.upper))
 
     def unpack(self, vector: Tensor) -> Fit:
         """The fit, in raw units, that a vector stands for."""
@@ -199,6 +200,11 @@ class MarginalLoss:
         decay = log["decay"].sigmoid() ** (degrees - 1).clamp_min(0)
         margins = self.evidence.margins * raw["margins"][:, None] * raw["margins_each"].view(2, d)
         margins = margins.clamp(1e-7, 1e3)
+        interactions = raw["interactions"]
+        if d > FEW_COLUMNS:
+            # Only a smooth bowl may be far larger than the results. Something large and rough
+            # would explain a few dear results, and leave all between the trials in doubt.
+            interactions = interactions * (1 + raw["length"] / d**0.5).square()
         hyperparameters = Hyperparameters(
             origin=self._origin,
             unit=unit,
@@ -207,7 +213,7 @@ class MarginalLoss:
             param_moments=torch.stack([params.mean(0), param_sd]),
             mean=self._shift,
             curve_sds=torch.outer(scale / d**0.5 * raw["curves"] * raw["curves_each"], decay),
-            variances=(scale * torch.cat([raw["level"], raw["interactions"]])).square(),
+            variances=(scale * torch.cat([raw["level"], interactions])).square(),
             lengthscales=torch.cat(
                 [raw["length"] * raw["length_each"], raw["param_length"] * raw["param_length_each"]]
             ),

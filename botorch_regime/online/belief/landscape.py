@@ -69,6 +69,11 @@ class Landscape:
         width = self.space.dim + self.params.shape[-1]
         return 1 + min(_FEW_A_COLUMN * width / self.surrogate.count, 2) ** 2
 
+    @cached_property
+    def usual_difference(self) -> float:
+        """By how much good results differ under inputs like the forecast's."""
+        return float(self.surrogate.yardstick.bars(self.regime_params).usual @ self.regime_probs)
+
     def utility(self, x: np.ndarray) -> np.ndarray:
         """Ranks decisions; more is better.
 

@@ -31,6 +31,8 @@ from botorch_regime.problem.region import Region
 _GROWTH, _GROWTH_IF_SURPRISED, _GROWTH_IF_AMPLE = 1.35, 1.06, 2.5
 # The mean squared innovation, 1 under a right model, above which new results are a surprise.
 _SURPRISE = 4.0
+# A fit that trusts bad results less than this has failed to explain them.
+_HIGH_DISTRUST = 0.2
 _NOISE_POINTS, _FEW_POINTS = 512, 48
 # The hyperparameters are fitted on so many points, more for each column, and never more than this.
 _FIT_POINTS, _FIT_POINTS_A_COLUMN, _MOST_FIT_POINTS = 96, 16, 256
@@ -140,7 +142,8 @@ class Surrogate:
             surprised = bool(innovations.square().mean() > _SURPRISE)
             if not surprised or growth < _GROWTH_IF_SURPRISED:
                 return appended._absorbed(finished)
-        restart = self.num_fitted < _FEW_POINTS or is_cliff or self._floor_is_high()
+        is_poor = self.fit.tempering[1] > _HIGH_DISTRUST or self._floor_is_high()
+        restart = self.num_fitted < _FEW_POINTS or is_cliff or bool(is_poor)
         return self.fitted(finished, self.space, self.settings, self.device, self.fit, restart)
 
     def censored(self, simulations: Sequence[Simulation]) -> Sequence[Simulation]:

@@ -21,6 +21,7 @@ _ANCHORS = 24  # simulated decisions among which the most assured is sought
 _INSIDE = 1e-6  # SLSQP may end outside a constraint by its tolerance
 # A decision is worth its prediction less this many of the GP's sds.
 _CAUTION = 1.0
+_SLIGHT = 0.02  # a share of the objective
 
 
 def survey(landscape: Landscape, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -43,13 +44,16 @@ def optimum(
     Between and beyond its points a GP can predict anything. So the climb starts from the decision
     that is surest to be good, and stops short where the doubt grows faster than the prediction.
     """
-    chart, leaders = Chart.of(landscape), ranked[:_ANCHORS]
-    if len(simulated := landscape.simulated[-4 * _TOP :]) and num_starts > 1:
-        order = np.argsort(-landscape.utility(simulated), kind="stable")
-        leaders = np.vstack([leaders, simulated[order[:_ANCHORS]]])
-    best = leaders[_assured(landscape, leaders)[0].argmax()]
+    chart, leaders, is_final = Chart.of(landscape), ranked[:_ANCHORS], num_starts > 1
+    if len(simulated := landscape.simulated[-4 * _TOP :]) and is_final:
+        if is_coverable(landscape.space):
+            simulated = simulated[
+                np.argsort(-landscape.utility(simulated), kind="stable")[:_ANCHORS]
+            ]
+        leaders = np.vstack([leaders, simulated])
+    best = leaders[_assured(landscape, leaders, is_final)[0].argmax()]
     for _ in range(num_starts):
-        start, best = best, _stop_short(landscape, best, _climb(landscape, best, rng))
+        start, best = best, _stop_short(landscape, best, _climb(landscape, best, rng), is_final)
         if np.abs(chart.to_cube(best) - chart.to_cube(start)).max() < 0.9 * _radius(landscape):
             break
     top = chart.to_cube(np.vstack([best, ranked[:_TOP]]))
@@ -58,7 +62,7 @@ def optimum(
     if not len(starts):
         return np.asarray(best)
     found = np.array([best, *(_climb(landscape, start, rng) for start in starts)])
-    return np.asarray(found[_assured(landscape, found)[0].argmax()])
+    return np.asarray(found[_assured(landscape, found, is_final)[0].argmax()])
 
 
 @torch.inference_mode()
@@ -68,21 +72,27 @@ def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
     return optimum(landscape, ranked, rng, num_starts=3)
 
 
-def _assured(landscape: Landscape, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _assured(landscape: Landscape, x: np.ndarray, is_final: bool) -> tuple[np.ndarray, np.ndarray]:
     """The utility that can be counted on, and the sd by which it falls short of the prediction."""
     mean, sd = landscape.objective.moments(x)
     is_open = landscape.is_plain and landscape.failures is None and not landscape.barriers
     utility = landscape.sign * mean if is_open else landscape.utility(x)
-    return utility - _CAUTION * landscape.wariness * sd, sd
+    # A prediction far less sure than others is a guess, and its tails are not normal.
+    scale = 3 * max(landscape.usual_difference, sd.min(), _SLIGHT * abs(mean[sd.argmin()]))
+    return utility - _CAUTION * landscape.wariness * sd - is_final * (
+        sd - sd.min()
+    ) ** 2 / scale, sd
 
 
-def _stop_short(landscape: Landscape, start: np.ndarray, top: np.ndarray) -> np.ndarray:
+def _stop_short(
+    landscape: Landscape, start: np.ndarray, top: np.ndarray, is_final: bool
+) -> np.ndarray:
     """`top`, unless a decision on the way to it is clearly more assured."""
     chart = Chart.of(landscape)
     first, last = chart.to_cube(np.array([start, top]))
     way = chart.from_cube(first + np.linspace(0.15, 0.9, 6)[:, None] * (last - first))
     x = np.vstack([top, start, landscape.space.snap(np.where(start == top, top, way))])
-    assured, sd = _assured(landscape, x)
+    assured, sd = _assured(landscape, x, is_final)
     assured[0] += 0.2 * sd.min()
     return np.asarray(x[assured.argmax()])
 

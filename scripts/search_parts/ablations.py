@@ -1,0 +1,45 @@
+"""The search with one of its parts left out, or with one thing added. Each is a patch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+from unittest.mock import patch
+
+from botorch_regime.models.loop import marginal_loss
+from botorch_regime.models.loop.marginal_loss import Block
+from botorch_regime.online.search import guards, planner
+from botorch_regime.online.settings import Settings, Stream
+
+_PRIOR_BLOCKS, _RNG = marginal_loss.prior_blocks, Settings.rng
+
+
+def _held(**values: float) -> AbstractContextManager:
+    """Keep the named hyperparameters, which are logarithms or log odds, from being fitted."""
+
+    def blocks(*arguments: Any) -> dict[str, Block]:
+        free = _PRIOR_BLOCKS(*arguments)
+        return free | {name: Block(free[name].size, v, 1.0, 0) for name, v in values.items()}
+
+    return patch.object(marginal_loss, "prior_blocks", blocks)
+
+
+def _common_numbers(settings: Settings, stream: Stream, *counters: int) -> Any:
+    """One random stream for as many trials as a stage has."""
+    if stream == Stream.TRIAL:
+        counters = (counters[0] // settings.budget,)
+    return _RNG(settings, stream, *counters)
+
+
+ABLATIONS: dict[str, Callable[[], AbstractContextManager]] = {
+    "whole": nullcontext,
+    "no-scales": lambda: _held(margins=20, margins_each=0, focus=6, focus_each=0),
+    "no-curves": lambda: _held(curves=-12),
+    "no-tempering": lambda: _held(cap=30, distrust=-30),
+    "blind-design": lambda: patch.object(planner, "num_blind", lambda total, region: total),
+    "no-bold": lambda: patch.object(guards, "BOLD", ()),
+    "no-scouts": lambda: patch.object(guards, "SCOUTS", ()),
+    "no-checks": lambda: patch.multiple(guards, CHECKS=(), CLOSING_CHECKS=0),
+    "common-numbers": lambda: patch.object(Settings, "rng", _common_numbers),
+}

@@ -1,0 +1,89 @@
+"""Measure the search on problems with exact answers, whole and with parts left out.
+
+A decision is scored against the exact optimum under the optimizer's own forecast. Each finished
+run is a small file, so the same command resumes, and the report covers all that are there.
+"""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import json
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from search_parts.ablations import ABLATIONS
+
+from botorch_regime import RegimeHMM
+from botorch_regime.benchmarks import get_problem
+from botorch_regime.benchmarks.catalog import STRESS_PROBLEMS
+
+PROBLEMS = (*STRESS_PROBLEMS, "multimodal", "lot-size")
+STAGES, SCORED = 5, (1, 4, 5)
+
+
+def play(name: str, seed: int) -> list[dict[str, Any]]:
+    problem = get_problem(name)
+    data = problem.stream(seed, STAGES).data
+    optimizer = problem.optimizer(RegimeHMM(problem.emission, problem.num_regimes), seed=seed)
+    optimizer.observe(data.iloc[: problem.history - 1])
+    rows = []
+    for stage in range(1, STAGES + 1):
+        began = time.process_time()
+        optimizer.observe(data.iloc[[problem.history + stage - 2]])
+        decision = optimizer.decide()
+        seconds = time.process_time() - began
+        if stage in SCORED:
+            forecast = optimizer.posterior.weights, optimizer.posterior.params
+            best, reached = problem.optimum(*forecast)[1], problem.objective(decision.x, *forecast)
+            excess = 100 * problem.sign * (reached[0] - best) / abs(best)
+            is_flagged = bool(decision.advice)
+            rows.append({"stage": stage, "excess": excess, "flagged": is_flagged, "s": seconds})
+    return rows
+
+
+def report(folder: Path) -> str:
+    """Mean excess costs in %: in stage 1, and from stage 4."""
+    rows = pd.DataFrame([row for f in folder.glob("*.json") for row in json.loads(f.read_text())])
+    variants = [variant for variant in ABLATIONS if variant in set(rows["variant"])]
+    lines = [["Problem", *variants], ["---"] * (1 + len(variants))]
+    for name in (name for name in PROBLEMS if name in set(rows["problem"])):
+        own = rows[rows["problem"] == name]
+        lines.append([name, *(_cell(own[own["variant"] == variant]) for variant in variants)])
+    whole = rows[rows["variant"] == "whole"]
+    poor, good = whole[whole["excess"] > 10], whole[whole["excess"] < 1]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) + (
+        f"\n\nAdvice came with {poor['flagged'].sum()} of {len(poor)} decisions that lost over "
+        f"10%, and with {good['flagged'].sum()} of {len(good)} that lost under 1%."
+    )
+
+
+def _cell(rows: pd.DataFrame) -> str:
+    first, later = rows.loc[rows["stage"] == 1, "excess"], rows.loc[rows["stage"] > 1, "excess"]
+    return f"{first.mean():.1f}, {later.mean():.2f} ({len(first)} seeds)" if len(rows) else ""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="*", choices=PROBLEMS, default=PROBLEMS)
+    parser.add_argument("--variants", nargs="+", choices=ABLATIONS, default=["whole"])
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--runs", type=Path, default=Path("runs", "search"))
+    options = parser.parse_args()
+    options.runs.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore")
+    jobs = itertools.product(range(options.seeds), options.problems, options.variants)
+    for seed, name, variant in jobs:
+        path = options.runs / f"{name}-{variant}-{seed}.json"
+        if not path.exists():
+            with ABLATIONS[variant]():
+                labels = {"problem": name, "variant": variant, "seed": seed}
+                path.write_text(json.dumps([labels | row for row in play(name, seed)]))
+    print(report(options.runs))
+
+
+if __name__ == "__main__":
+    main()
