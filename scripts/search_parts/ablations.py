@@ -40,6 +40,7 @@ ABLATIONS: dict[str, Callable[[], AbstractContextManager]] = {
     "blind-design": lambda: patch.object(planner, "num_blind", lambda total, region: total),
     "no-bold": lambda: patch.object(guards, "BOLD", ()),
     "no-scouts": lambda: patch.object(guards, "SCOUTS", ()),
+    "no-close-ups": lambda: patch.object(guards, "CLOSE_UPS", ()),
     "no-checks": lambda: patch.multiple(guards, CHECKS=(), CLOSING_CHECKS=0),
     "common-numbers": lambda: patch.object(Settings, "rng", _common_numbers),
 }

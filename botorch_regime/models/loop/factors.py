@@ -63,21 +63,28 @@ class AcrossInputs:
     """How a part of Z carries over from one λ to another.
 
     Attributes:
-        varying: The share of its variance that depends on λ.
+        varying: The share of its variance that depends on λ in any smooth way.
         lengthscales: Of the Gaussian kernel of that share.
+        trend: The rest is linear in λ, with slopes this many times as large as its level. Many
+            costs are, and then quiet regimes, whose results are precise, tell of busy ones.
         growth: The slope of the log of its size in each column.
     """
 
     varying: Tensor
     lengthscales: Tensor
+    trend: Tensor
     growth: Tensor
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         growth_a, growth_b = (v.clamp(-6, 6) @ self.growth.unsqueeze(-1) for v in (a, b))
+        line_a, line_b = (
+            growth.exp() * torch.cat([torch.ones_like(growth), self.trend * v], -1)
+            for v, growth in ((a, growth_a), (b, growth_b))
+        )
         a, b, one = a / self.lengthscales, b / self.lengthscales, torch.ones_like(growth_b)
         # The sizes and the share are folded into the Gaussian kernel's one matrix product.
         own_a = growth_a + self.varying.log() - 0.5 * a.square().sum(-1, keepdim=True)
         own_b = growth_b - 0.5 * b.square().sum(-1, keepdim=True)
         left = torch.cat([a, own_a, torch.ones_like(own_a)], -1)
         varying = exponential(left @ torch.cat([b, one, own_b], -1).mT)
-        return torch.addcmul(varying, (1 - self.varying) * growth_a.exp(), growth_b.exp().mT)
+        return varying + ((1 - self.varying) * line_a) @ line_b.mT

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,15 @@ from scipy.optimize import Bounds, minimize
 from botorch_regime.models.loop.marginal_loss import FEW_COLUMNS, Evidence, Fit, MarginalLoss
 from botorch_regime.models.loop.tempering import Excess
 
-_FIRST_STEPS, _STEPS, _HEAT_STEPS = 35, 20, 12
+_FIRST_STEPS, _STEPS, _HEAT_STEPS = 30, 20, 12
+# In log posterior: about what the full form gains on a simple surface, by fitting the noise.
+_COST_OF_FULL_FORM = 4.0
+
+
+class _Found(NamedTuple):
+    value: float
+    loss: MarginalLoss
+    vector: np.ndarray
 
 
 def fit_hyperparameters(
@@ -20,35 +28,50 @@ def fit_hyperparameters(
     """Descend from a `previous` fit or, without one or on `restart`, from the best of a few."""
     # The gradient is needed whatever mode the caller is in.
     with torch.inference_mode(False), torch.enable_grad():
-        return _fit(MarginalLoss(_copied(evidence)), previous, restart)
+        return _fit(_copied(evidence), previous, restart)
 
 
-def _fit(loss: MarginalLoss, previous: Fit | None, restart: bool) -> Fit:
-    found = [] if previous is None else [_descend(loss, loss.start_from(previous), _STEPS)]
+def _fit(evidence: Evidence, previous: Fit | None, restart: bool) -> Fit:
+    forms = {is_simple: MarginalLoss(evidence, is_simple) for is_simple in (False, True)}
+    found = []
+    if previous is not None:
+        loss = forms[previous.is_simple]
+        found.append(_descend(loss, loss.start_from(previous), _STEPS))
     if previous is None or restart:
-        heats = [_descend(loss, start, _HEAT_STEPS) for start in _fresh_starts(loss)]
-        found.append(_descend(loss, min(heats, key=itemgetter(0))[1], _FIRST_STEPS))
-    return loss.unpack(loss.evidence.values.new_tensor(min(found, key=itemgetter(0))[1]))
+        starts = _fresh_starts(forms[False], forms[True])
+        heat = _best([_descend(loss, start, _HEAT_STEPS) for loss, start in starts])
+        found.append(_descend(heat.loss, heat.vector, _FIRST_STEPS))
+    best = _best(found)
+    other = forms[not best.loss.is_simple]
+    best = _best([best, _descend(other, other.start_beside(best.vector), _STEPS)])
+    return best.loss.unpack(evidence.values.new_tensor(best.vector))
 
 
-def _fresh_starts(loss: MarginalLoss) -> list[np.ndarray]:
+def _best(found: list[_Found]) -> _Found:
+    return min(found, key=lambda each: each.value + _COST_OF_FULL_FORM * (not each.loss.is_simple))
+
+
+def _fresh_starts(
+    full: MarginalLoss, simple: MarginalLoss
+) -> list[tuple[MarginalLoss, np.ndarray]]:
     """Walls, a plain bowl and a surface with fine detail lie in different basins."""
-    length, across = loss.blocks["length"].mean, loss.blocks["param_length"].mean
-    low_wall = loss.start_with(margins=0, focus=0.5)
-    plain = loss.start_with(
-        margins=3, focus=2.2, decay=-2, length=length + 1, param_length=across + 1
+    length, across = full.blocks["length"].mean, full.blocks["param_length"].mean
+    low_wall = full.start_with(margins=0, focus=0.5)
+    bowl = simple.start_with(
+        margins=3, focus=2.2, decay=-2, varying=[-2, 1], length=length + 1, param_length=across + 1
     )
-    if loss.evidence.box.shape[-1] > FEW_COLUMNS:
+    if full.evidence.box.shape[-1] > FEW_COLUMNS:
         # Among many columns no detail can be learned, and a high wall is easily overlooked.
-        return [low_wall, plain, loss.start_with(margins=[0, -5], interactions=-2.7)]
-    rough = loss.start_with(
-        margins=2, focus=1.7, length=length - 2, interactions=-1.5, distrust=0.5
-    )
-    return [low_wall, plain, rough]
+        third = full.start_with(margins=[0, -5], interactions=-2.7)
+    else:
+        third = full.start_with(
+            margins=2, focus=1.7, length=length - 2, interactions=-1.5, distrust=0.5
+        )
+    return [(full, low_wall), (simple, bowl), (full, third)]
 
 
-def _descend(loss: MarginalLoss, start: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
-    """The loss and the vector after at most `steps` steps."""
+def _descend(loss: MarginalLoss, start: np.ndarray, steps: int) -> _Found:
+    """Where at most `steps` steps lead."""
     units = np.minimum(loss.prior_sd, 1.0)
     # The first step is as long as the gradient, so the loss is brought down to a sensible size.
     size = len(loss.evidence.values) / 4
@@ -65,7 +88,7 @@ def _descend(loss: MarginalLoss, start: np.ndarray, steps: int) -> tuple[float, 
         bounds=Bounds(loss.lower / units, loss.upper / units),
         options={"maxiter": steps, "maxfun": steps + 5, "maxcor": 20, "ftol": 1e-6},
     )
-    return result.fun, result.x * units
+    return _Found(result.fun * size, loss, result.x * units)
 
 
 def _copied(evidence: Evidence) -> Evidence:

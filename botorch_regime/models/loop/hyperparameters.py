@@ -30,7 +30,7 @@ class Hyperparameters:
         variances: Of the level and of the interactions.
         lengthscales: `D` values: of the interactions in x, and of both parts in λ.
         varying: For the curves and for the interactions, the share that depends on λ.
-        growth: See `AcrossInputs`.
+        trend: See `AcrossInputs`, and so for `growth`.
     """
 
     origin: Tensor
@@ -43,6 +43,7 @@ class Hyperparameters:
     variances: Tensor
     lengthscales: Tensor
     varying: Tensor
+    trend: Tensor
     growth: Tensor
 
     @property
@@ -50,14 +51,11 @@ class Hyperparameters:
         return self.margins.shape[-1]
 
     def prior(self) -> Prior:
-        d, one = self.x_dim, torch.ones_like(self.mean)
-        parts = (
-            SumOfCurves(self.curve_sds),
-            Interactions(*self.variances, self.lengthscales[:d]),
-        )
+        d, one, (level, variance) = self.x_dim, torch.ones_like(self.mean), self.variances
+        parts = SumOfCurves(self.curve_sds), Interactions(level, variance, self.lengthscales[:d])
         terms = tuple(
-            Term(one, (part,), (AcrossInputs(varying, self.lengthscales[d:], self.growth),))
-            for part, varying in zip(parts, self.varying, strict=True)
+            Term(one, (part,), (AcrossInputs(v, self.lengthscales[d:], self.trend, self.growth),))
+            for part, v in zip(parts, self.varying, strict=True)
         )
         magnitude = self.variances.sum() + self.curve_sds.square().sum() / 2
         return Prior(self.embed, self.mean, FactorisedKernel(terms, d), magnitude)

@@ -65,6 +65,11 @@ class Fit:
     vector: Tensor
     scale: Tensor
 
+    @property
+    def is_simple(self) -> bool:
+        """Whether it has the form of `simple_blocks`."""
+        return not self.hyperparameters.growth.any()
+
 
 class Block(NamedTuple):
     """Entries of the vector with one normal prior, which hold within `reach` of its mean."""
@@ -98,6 +103,7 @@ def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
         "param_length_each": Block(k, 0.0, 0.7, 4),
         "param_unit": Block(k, 0.0, 1.5, 4),
         "varying": Block(2, 1.0, 2.0, 8),
+        "trend": Block(1, math.log(0.5 / k**0.5), 1.0, 4),
         "growth": Block(k, 0.0, 0.5 / k**0.5, 3),
         "floor": Block(1, math.log(0.1 * typical_noise), 2.0, 20),
         "unreplicated_floor": Block(1, -5.0, 4.0, 20),
@@ -108,11 +114,24 @@ def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
     }
 
 
+def simple_blocks(k: int) -> dict[str, Block]:
+    """What differs in the simple form: λ on its own scale, and lines and parabolas favoured.
+
+    Where that is true, the slightest bend that is fitted to the noise costs most of the precision.
+    """
+    return {
+        "param_unit": Block(k, 5.0, 1.0, 0),
+        "growth": Block(k, 0.0, 1.0, 0),
+        "varying": Block(2, -5.0, 4.0, 14),
+        "decay": Block(1, -4.0, 3.0, 7),
+    }
+
+
 class MarginalLoss:
     """The negative log posterior of the hyperparameters, and its gradient."""
 
-    def __init__(self, evidence: Evidence) -> None:
-        self.evidence = evidence
+    def __init__(self, evidence: Evidence, is_simple: bool = False) -> None:
+        self.evidence, self.is_simple = evidence, is_simple
         points, values, d = evidence.points, evidence.values, evidence.box.shape[-1]
         self._d, self._centre, self._spread = d, points.mean(0), spread(points)
         self._terms = NoiseFloor.terms(points, evidence.noise.isnan(), self._centre, self._spread)
@@ -134,6 +153,8 @@ class MarginalLoss:
 
         noise = float((self._noise * tempered.slope**2).quantile(0.1) / self.scale**2)
         self.blocks = prior_blocks(d, points.shape[-1] - d, noise + _LEAST_OF_OUTCOMES)
+        if is_simple:
+            self.blocks |= simple_blocks(points.shape[-1] - d)
         self._sizes = [block.size for block in self.blocks.values()]
         rows = np.repeat(np.array(list(self.blocks.values())), self._sizes, axis=0)
         self.prior_mean, self.prior_sd, reach = rows[:, 1:].T
@@ -182,6 +203,11 @@ class MarginalLoss:
         vector = fit.vector.cpu().numpy() + shifts * float((fit.scale / self.scale).log())
         return vector.clip(self.lower, self.upper)
 
+    def start_beside(self, vector: np.ndarray) -> np.ndarray:
+        """A vector of the other form, with this one's prior mean wherever the forms differ."""
+        differs = np.repeat([name in simple_blocks(1) for name in self.blocks], self._sizes)
+        return np.where(differs, self.prior_mean, vector)
+
     def start_with(self, **values: ArrayLike) -> np.ndarray:
         """The prior's mean, but for the named blocks."""
         starts = [np.full(b.size, values.get(name, b.mean)) for name, b in self.blocks.items()]
@@ -218,6 +244,7 @@ class MarginalLoss:
                 [raw["length"] * raw["length_each"], raw["param_length"] * raw["param_length_each"]]
             ),
             varying=log["varying"].sigmoid(),
+            trend=raw["trend"],
             growth=log["growth"],
         )
         levels = torch.cat([log["floor"], log["unreplicated_floor"]]) + 2 * scale.log()

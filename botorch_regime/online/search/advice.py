@@ -8,9 +8,11 @@ from botorch_regime.acquisition.lookahead import log_expected_improvement
 from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.online.record.ledger import successes
 from botorch_regime.online.search.chart import Chart
+from botorch_regime.online.search.vicinity import vicinity
 
 # The share of the objective that the search may still be losing, and count as settled.
 _SETTLED = 0.02
+_MISFIT = 0.05  # likewise, by which the GP may miss a result
 _STEPS = np.array([-0.15, -0.04, 0.04, 0.15])
 # The share of a variable's range below which the decision's distance from a bound is a sliver.
 _SLIVER = 0.02
@@ -35,7 +37,13 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             "forecast's, so its estimates may be far out. Raise `budget` or `num_initial`."
         )
     gain, size = likely_gain(landscape, x), _size(landscape, x)
-    if gain * landscape.wariness > _SETTLED * size > 0:
+    if (missed := vicinity(landscape, x).missed) > _MISFIT * size > 0:
+        advice.append(
+            f"The search has not settled: results near this decision beat their predictions by "
+            f"up to {missed:.2g}, so a better one may lie close by. Narrow the ranges around it, "
+            "or raise `budget`."
+        )
+    elif gain * landscape.wariness > _SETTLED * size > 0:
         advice.append(
             f"The search has not settled: more simulation may improve the objective by about "
             f"{gain:.2g}. {_remedy(landscape, x, gain)}"

@@ -1,6 +1,6 @@
 """Trials that do not trust the GP. Each kind has fixed places in every cycle of ten trials.
 
-`scripts/search_ablation.py` measures what leaving each out costs.
+`scripts/search_quality.py` measures what leaving each out costs.
 """
 
 CYCLE = 10
@@ -17,6 +17,9 @@ SCOUTS: tuple[int, ...] = (1,)
 # few of a stage, go to the best decision if it is untried.
 CHECKS: tuple[int, ...] = (3, 7)
 CLOSING_CHECKS = 3
+
+# While results beside the best decision beat their predictions, these trials go closer still.
+CLOSE_UPS: tuple[int, ...] = (0, 2, 4, 6, 8)
 
 # A GP learns nothing from an infinite result, so it would never test how far it may go.
 FRONTIER_PROBES = (5, 9)

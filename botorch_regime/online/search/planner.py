@@ -84,6 +84,8 @@ class Planner:
             probe = frontier_probe(pool.landscape, pool.best, rng)
             if probe is not None:
                 return probe
+        if place in guards.CLOSE_UPS and (close_up := pool.close_up(rng)) is not None:
+            return close_up
         bold, check = place in guards.BOLD, is_closing or place in guards.CHECKS
         if self.settings.search == "optimize_acqf" and not bold:
             return refine(pool, pending, check)

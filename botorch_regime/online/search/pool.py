@@ -19,6 +19,7 @@ from botorch_regime.online.search.chart import Chart, is_coverable
 from botorch_regime.online.search.criteria import Criterion
 from botorch_regime.online.search.feasibility import among_feasible, log_value_of_doubt
 from botorch_regime.online.search.outlook import LookAhead
+from botorch_regime.online.search.vicinity import vicinity
 
 # Pairs of decisions around the optimum, and rivals to it: so many, more for each column, at most.
 _FEWEST, _MORE_A_COLUMN, _MOST = 6, 4, 18
@@ -29,6 +30,7 @@ _SURVEYED = 128
 # The least and the greatest step from the optimum, in the chart's unit cube.
 _LEAST_STEP, _LEAST_STEP_OF_EI, _REACH, _REACH_IF_COVERABLE = 0.002, 0.02, 0.15, 0.3
 _BOLDNESS = 4.0
+_CLOSER = 0.5  # a close-up's step, as a share of the distance to the nearest results
 _NEAR = 0.015  # in the chart's unit cube
 _PARAMS_PER_DECISION = 3
 
@@ -51,6 +53,7 @@ class Pool:
         self.landscape, self._average = landscape, landscape.average
         self._scouts = _widest_gaps(landscape, rng)
         self.best, self.x, decisions = self._choose_decisions(rng)
+        self._vicinity = vicinity(landscape, self.best)
         positions = np.repeat(np.arange(len(self.x)), _PARAMS_PER_DECISION)
         self.points = np.hstack([self.x[positions], self._choose_params(len(self.x), rng)])
         own = torch.as_tensor(positions, device=landscape.surrogate.device)
@@ -111,6 +114,15 @@ class Pool:
             if x.tobytes() not in tried:
                 return np.asarray(rng.choice(self.points[(self.points[:, :d] == x).all(axis=1)]))
         return None
+
+    def close_up(self, rng: np.random.Generator) -> np.ndarray | None:
+        """A point beside the best decision, if the GP cannot follow the results there."""
+        if not self._vicinity.missed:
+            return None
+        steps = np.array([_CLOSER * self._vicinity.radius])
+        x = Chart.of(self.landscape).near(self.best, steps, rng)
+        x = x[self.landscape.is_safe(x)] if len(x) else x
+        return np.r_[x[0], rng.choice(self.points)[len(self.best) :]] if len(x) else None
 
     def _is_new(self, x: np.ndarray, recent: list[np.ndarray]) -> bool:
         """Whether no trial has been near a decision, however sure of it the GP may be."""
