@@ -8,6 +8,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 import torch
+from scipy.stats import poisson
 
 import botorch_regime
 
@@ -28,12 +29,18 @@ def run_page(name, folder, monkeypatch):
     return names
 
 
-def test_the_readme_orders_for_the_regime_at_hand(tmp_path, monkeypatch):
-    names = run_page("README.md", tmp_path, monkeypatch)
-    orders = [decision.x[0] for decision in names["optimizer"].decisions]
-    assert max(orders[:4]) < 26
-    assert min(orders[6:16]) > 40
+def test_the_readme_staffs_to_its_service_level(tmp_path, monkeypatch):
+    optimizer = run_page("README.md", tmp_path, monkeypatch)["optimizer"]
+    agents, calls = optimizer.decisions[-1].x["agents"], optimizer.posterior.sample(20_000, seed=0)
+    assert poisson.sf(calls - 1, 12 * agents).mean() > 0.88
+    assert poisson.sf(calls - 1, 12 * int(0.95 * agents)).mean() < 0.9
     assert len(CODE["README.md"].splitlines()) < 25
+
+
+def test_the_readmes_links_lead_somewhere():
+    targets = re.findall(r"\]\((?!http)([^)#]+)", (ROOT / "README.md").read_text(encoding="utf-8"))
+    assert len(targets) > 10
+    assert [target for target in targets if not (ROOT / target).exists()] == []
 
 
 @pytest.mark.parametrize("name", [name for name in list(CODE)[1:] if CODE[name]])

@@ -87,4 +87,7 @@ class AcrossInputs:
         own_b = growth_b - 0.5 * b.square().sum(-1, keepdim=True)
         left = torch.cat([a, own_a, torch.ones_like(own_a)], -1)
         varying = exponential(left @ torch.cat([b, one, own_b], -1).mT)
-        return varying + ((1 - self.varying) * line_a) @ line_b.mT
+        line_a = (1 - self.varying) * line_a
+        if line_a.dim() == line_b.dim() == 2:
+            return torch.addmm(varying, line_a, line_b.mT)
+        return varying + line_a @ line_b.mT

@@ -11,9 +11,10 @@ from scipy.optimize import Bounds, minimize
 from botorch_regime.models.loop.marginal_loss import FEW_COLUMNS, Evidence, Fit, MarginalLoss
 from botorch_regime.models.loop.tempering import Excess
 
-_FIRST_STEPS, _STEPS, _HEAT_STEPS = 30, 20, 12
+_FIRST_STEPS, _STEPS, _HEAT_STEPS, _TRIAL_STEPS = 30, 20, 12, 8
 # In log posterior: about what the full form gains on a simple surface, by fitting the noise.
 _COST_OF_FULL_FORM = 4.0
+_WITHIN_REACH = 3.0  # likewise, by how much the other form may trail after a short trial
 
 
 class _Found(NamedTuple):
@@ -43,12 +44,18 @@ def _fit(evidence: Evidence, previous: Fit | None, restart: bool) -> Fit:
         found.append(_descend(heat.loss, heat.vector, _FIRST_STEPS))
     best = _best(found)
     other = forms[not best.loss.is_simple]
-    best = _best([best, _descend(other, other.start_beside(best.vector), _STEPS)])
+    rival = _descend(other, other.start_beside(best.vector), _TRIAL_STEPS)
+    if _charged(rival) < _charged(best) + _WITHIN_REACH:
+        best = _best([best, _descend(other, rival.vector, _HEAT_STEPS)])
     return best.loss.unpack(evidence.values.new_tensor(best.vector))
 
 
 def _best(found: list[_Found]) -> _Found:
-    return min(found, key=lambda each: each.value + _COST_OF_FULL_FORM * (not each.loss.is_simple))
+    return min(found, key=_charged)
+
+
+def _charged(found: _Found) -> float:
+    return found.value + _COST_OF_FULL_FORM * (not found.loss.is_simple)
 
 
 def _fresh_starts(
@@ -86,7 +93,7 @@ def _descend(loss: MarginalLoss, start: np.ndarray, steps: int) -> _Found:
         jac=True,
         method="L-BFGS-B",
         bounds=Bounds(loss.lower / units, loss.upper / units),
-        options={"maxiter": steps, "maxfun": steps + 5, "maxcor": 20, "ftol": 1e-6},
+        options={"maxiter": steps, "maxfun": steps + 5, "maxcor": 20, "ftol": 1e-4},
     )
     return _Found(result.fun * size, loss, result.x * units)
 
