@@ -18,7 +18,7 @@ from scipy.stats import t as student
 from search_parts.peers import PEERS
 from search_parts.simopt_cases import BUDGET, CASES, REPLICATIONS, STAGES, Case, brisk_chance
 
-from botorch_regime import Normal, RegimeOptimizer, RegimePosterior
+from botorch_regime import Integer, Normal, Real, RegimeOptimizer, RegimePosterior, Space
 
 OURS = "Ours"
 SCORED = (0, 3, 4)
@@ -42,18 +42,22 @@ class GivenForecast:
 
 
 def our_decisions(case: Case, seed: int) -> Iterator[np.ndarray]:
-    def simulate(x: np.ndarray, inputs: Any, n: int) -> list[float]:
-        return [case.cost(x, inputs.params["mean"], s) for s in inputs.rng.integers(2**31, size=n)]
+    def simulate(x: dict[str, float], inputs: Any, n: int) -> list[float]:
+        seeds = inputs.rng.integers(2**31, size=n)
+        return [case.cost(list(x.values()), inputs.params["mean"], s) for s in seeds]
 
+    variables, start = {}, {}
+    for i, (low, high, value) in enumerate(zip(case.lower, case.upper, case.start, strict=True)):
+        variables[f"x{i}"] = (Integer if i in case.whole else Real)(low, high)
+        start[f"x{i}"] = round(value) if i in case.whole else float(value)
     model = GivenForecast(case)
     optimizer = RegimeOptimizer(
         model,
-        [case.lower, case.upper],
+        Space(variables, start=start),
         maximize=False,
         simulator=simulate,
         budget=BUDGET,
         num_replications=REPLICATIONS,
-        integer_dims=list(case.whole),
         seed=seed,
         progress=False,
     )
@@ -61,7 +65,7 @@ def our_decisions(case: Case, seed: int) -> Iterator[np.ndarray]:
     for stage in range(STAGES):
         model.brisk = brisk_chance(seed, stage)
         optimizer.observe(case.levels[0])
-        yield optimizer.decide().x
+        yield np.array(list(optimizer.decide().x.values()), dtype=float)
 
 
 def peer_decisions(case: Case, solver: str, seed: int) -> Iterator[np.ndarray]:

@@ -7,12 +7,12 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 from unittest.mock import patch
 
-from botorch_regime.models.loop import marginal_loss
-from botorch_regime.models.loop.marginal_loss import Block
+from botorch_regime.models.loop import priors
+from botorch_regime.models.loop.priors import Block
 from botorch_regime.online.search import guards, planner
 from botorch_regime.online.settings import Settings, Stream
 
-_PRIOR_BLOCKS, _RNG = marginal_loss.prior_blocks, Settings.rng
+_PRIOR_BLOCKS, _RNG = priors.prior_blocks, Settings.rng
 
 
 def _held(**values: float) -> AbstractContextManager:
@@ -22,7 +22,7 @@ def _held(**values: float) -> AbstractContextManager:
         free = _PRIOR_BLOCKS(*arguments)
         return free | {name: Block(free[name].size, v, 1.0, 0) for name, v in values.items()}
 
-    return patch.object(marginal_loss, "prior_blocks", blocks)
+    return patch.object(priors, "prior_blocks", blocks)
 
 
 def _common_numbers(settings: Settings, stream: Stream, *counters: int) -> Any:

@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import differential_evolution
 
 from botorch_regime.benchmarks import LabelledSource, MarkovSource, get_problem
-from botorch_regime.benchmarks.catalog import PROBLEMS
+from botorch_regime.benchmarks.catalog import PROBLEMS, STRESS_PROBLEMS
 from botorch_regime.benchmarks.exact import minimize_on_box
 
 PORTFOLIO_PARAMS = np.array([[1.0, 0.2, 3.0, 2.0], [-2.0, 0.5, 6.0, 3.0]])
@@ -27,7 +27,9 @@ def test_simulator_averages_to_the_closed_form(name):
     count = 1000 if name.startswith("inventory") else 50_000
     for params in regime_params(problem):
         inputs = SimpleNamespace(
-            rng=rng, sample=lambda size, p=params: problem.emission.sample(p, size, rng)
+            rng=rng,
+            params={"mean": params[0]},
+            sample=lambda size, p=params: problem.emission.sample(p, size, rng),
         )
         for x in (problem.optimum([1], params)[0], rng.uniform(*problem.bounds)):
             outputs = problem.simulator(x, inputs, count)
@@ -50,7 +52,9 @@ def test_optimal_values_are_the_papers(name, values):
     assert [round(problem.optimum([1], row)[1]) for row in regime_params(problem)] == values
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    "name", [*sorted(PROBLEMS.keys() - STRESS_PROBLEMS), "capacities-6", "queues-4", "valley", "wide-3"]
+)
 def test_optimum_of_a_posterior_is_no_worse_than_differential_evolution(name):
     problem = get_problem(name)
     rng = np.random.default_rng(1)

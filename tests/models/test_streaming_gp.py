@@ -35,6 +35,7 @@ def some_hyperparameters(X, k):
         variances=1 + uniform(2),
         lengthscales=0.5 + uniform(d + k),
         varying=uniform(2),
+        trend=uniform(1),
         growth=0.3 * uniform(k),
     )
 

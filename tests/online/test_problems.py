@@ -172,7 +172,8 @@ def test_context_carries_simulations_over():
     optimizer = make(case.objective, case.space, case.simulate, budget=40, num_initial=30)
     optimizer.decide(context={"stock": 5})
     optimizer.observe(44)
-    decision = optimizer.recommend(context={"stock": 35})
+    optimizer.configure(budget=10)
+    decision = optimizer.decide(context={"stock": 35})
     assert decision.context == {"stock": 35}
     assert case.judge(decision.x, optimizer.posterior, decision.context)["excess"] < 0.05
     assert set(optimizer.simulations_table()["carrier"]) == set(case.fees)

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from scipy.optimize import Bounds, minimize
 
-from botorch_regime.models.loop.marginal_loss import FEW_COLUMNS, Evidence, Fit, MarginalLoss
+from botorch_regime.models.loop.marginal_loss import Evidence, Fit, MarginalLoss
+from botorch_regime.models.loop.priors import FEW_COLUMNS
 from botorch_regime.models.loop.tempering import Excess
 
 _FIRST_STEPS, _STEPS, _HEAT_STEPS, _TRIAL_STEPS = 30, 20, 12, 8
@@ -29,11 +30,16 @@ def fit_hyperparameters(
     """Descend from a `previous` fit or, without one or on `restart`, from the best of a few."""
     # The gradient is needed whatever mode the caller is in.
     with torch.inference_mode(False), torch.enable_grad():
-        return _fit(_copied(evidence), previous, restart)
+        evidence = _copied(evidence)
+        best = _search(evidence, previous, restart, is_strict=False)
+        # Beside precise results, the likeliest fit may run straight on through a cliff.
+        if best.loss.neglects_a_cliff(best.vector):
+            best = _search(evidence, previous, True, is_strict=True)
+        return best.loss.unpack(evidence.values.new_tensor(best.vector))
 
 
-def _fit(evidence: Evidence, previous: Fit | None, restart: bool) -> Fit:
-    forms = {is_simple: MarginalLoss(evidence, is_simple) for is_simple in (False, True)}
+def _search(evidence: Evidence, previous: Fit | None, restart: bool, is_strict: bool) -> _Found:
+    forms = {is_simple: MarginalLoss(evidence, is_simple, is_strict) for is_simple in (False, True)}
     found = []
     if previous is not None:
         loss = forms[previous.is_simple]
@@ -47,7 +53,7 @@ def _fit(evidence: Evidence, previous: Fit | None, restart: bool) -> Fit:
     rival = _descend(other, other.start_beside(best.vector), _TRIAL_STEPS)
     if _charged(rival) < _charged(best) + _WITHIN_REACH:
         best = _best([best, _descend(other, rival.vector, _HEAT_STEPS)])
-    return best.loss.unpack(evidence.values.new_tensor(best.vector))
+    return best
 
 
 def _best(found: list[_Found]) -> _Found:

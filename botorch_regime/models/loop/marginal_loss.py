@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,8 +10,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from botorch_regime.models.kernels import squared_distance
+from botorch_regime.models.loop import priors
 from botorch_regime.models.loop.hyperparameters import Hyperparameters
-from botorch_regime.models.loop.tempering import Excess, param_frame, temper
+from botorch_regime.models.loop.tempering import Excess, Tempered, param_frame, temper
 from botorch_regime.models.loop.warping import warp
 from botorch_regime.models.noise import NoiseFloor, spread
 
@@ -22,7 +23,8 @@ _LEAST_CAP = 3.0
 # With more, calling every result noise would explain them as well as any surface does.
 _MOST_DISTRUST, _MOST_BEYOND = 0.25, 0.4
 _DEGREES = 8
-FEW_COLUMNS = 3
+# In usual amounts: an excess this large is no small misfit.
+_GRAVE = 5.0
 
 
 class Evidence(NamedTuple):
@@ -33,6 +35,7 @@ class Evidence(NamedTuple):
         values: Their replication means.
         noise: The variances of those as the replications tell them; NaN where there was one.
         excess: How hopeless each is.
+        spared: See `temper`.
         sign: 1 if larger values are better, -1 if smaller ones are, and 0 if neither.
         box: `2 x d` bounds of x.
         margins: `2 x d` first guesses of the warp's margins.
@@ -42,6 +45,7 @@ class Evidence(NamedTuple):
     values: Tensor
     noise: Tensor
     excess: Excess
+    spared: Tensor
     sign: float
     box: Tensor
     margins: Tensor
@@ -54,7 +58,7 @@ class Fit:
     Attributes:
         hyperparameters: The prior.
         floor: The noise that the replications do not account for.
-        tempering: The three settings of `temper`.
+        tempering: The four settings of `temper`.
         vector: All of these as `MarginalLoss` holds them, for the next fit to start from.
         scale: The unit of the outcomes in that vector.
     """
@@ -67,79 +71,25 @@ class Fit:
 
     @property
     def is_simple(self) -> bool:
-        """Whether it has the form of `simple_blocks`."""
+        """Whether it has the form of `priors.simple_blocks`."""
         return not self.hyperparameters.growth.any()
-
-
-class Block(NamedTuple):
-    """Entries of the vector with one normal prior, which hold within `reach` of its mean."""
-
-    size: int
-    mean: float
-    sd: float
-    reach: float
-
-
-def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
-    """Logarithms, or log odds of shares. `*_each` is a column's departure from a shared value.
-
-    Sharing is what lets twenty columns learn a scale together from a few points each.
-    """
-    # A few columns have points enough to show a wall, and without one a plain scale is sharper.
-    plain = float(d <= FEW_COLUMNS)
-    return {
-        "margins": Block(2, 3 * plain, 2.5, 7 + 3 * plain),
-        "margins_each": Block(2 * d, 0.0, 1.0, 6),
-        "focus": Block(1, 0.7 + 1.3 * plain, 1.5 + 0.5 * plain, 8),
-        "focus_each": Block(d, 0.0, 0.5, 4),
-        "curves": Block(1, 0.0, 2.0, 9),
-        "curves_each": Block(d, 0.0, 0.5, 4),
-        "decay": Block(1, -0.5, 1.0, 4),
-        "level": Block(1, 0.5, 2.0, 9),
-        "interactions": Block(1, -0.5, 2.0, 9) if plain else Block(1, -1.7, 1.5, 3.2),
-        "length": Block(1, math.log(1.0 * d**0.5), 1.0, 4.5),
-        "length_each": Block(d, 0.0, 0.5, 4),
-        "param_length": Block(1, math.log(3 * k**0.5), 1.0, 4),
-        "param_length_each": Block(k, 0.0, 0.7, 4),
-        "param_unit": Block(k, 0.0, 1.5, 4),
-        "varying": Block(2, 1.0, 2.0, 8),
-        "trend": Block(1, math.log(0.5 / k**0.5), 1.0, 4),
-        "growth": Block(k, 0.0, 0.5 / k**0.5, 3),
-        "floor": Block(1, math.log(0.1 * typical_noise), 2.0, 20),
-        "unreplicated_floor": Block(1, -5.0, 4.0, 20),
-        "floor_slopes": Block(d + k, 0.0, 1.0 if d + k < 8 else 0.5, 6),
-        "cap": Block(1, 2.5, 3.0, 12),
-        "beyond": Block(1, 1.0, 1.0, 4),
-        "distrust": Block(1, -0.5, 1.5, 7),
-    }
-
-
-def simple_blocks(k: int) -> dict[str, Block]:
-    """What differs in the simple form: λ on its own scale, and lines and parabolas favoured.
-
-    Where that is true, the slightest bend that is fitted to the noise costs most of the precision.
-    """
-    return {
-        "param_unit": Block(k, 5.0, 1.0, 0),
-        "growth": Block(k, 0.0, 1.0, 0),
-        "varying": Block(2, -5.0, 4.0, 14),
-        "decay": Block(1, -4.0, 3.0, 7),
-    }
 
 
 class MarginalLoss:
     """The negative log posterior of the hyperparameters, and its gradient."""
 
-    def __init__(self, evidence: Evidence, is_simple: bool = False) -> None:
+    def __init__(self, evidence: Evidence, is_simple: bool, is_strict: bool) -> None:
         self.evidence, self.is_simple = evidence, is_simple
         points, values, d = evidence.points, evidence.values, evidence.box.shape[-1]
         self._d, self._centre, self._spread = d, points.mean(0), spread(points)
         self._terms = NoiseFloor.terms(points, evidence.noise.isnan(), self._centre, self._spread)
         self._noise = evidence.noise.nan_to_num(0.0)
-        tempered = temper(evidence.excess, *values.new_tensor([5 * _LEAST_CAP, 0, 0]))
+        tempered = temper(evidence.excess, *values.new_tensor([5 * _LEAST_CAP, 0, 0, 0]))
         mild = values + evidence.sign * tempered.relief
         self._shift = mild.median()
         typical = (mild - self._shift).abs().median()
+        if evidence.sign:
+            typical = torch.maximum(typical, evidence.excess.usual.min())
         self.scale = torch.where(typical > 1e-12 * self._shift.abs(), 1.5 * typical, spread(mild))
 
         lower = torch.minimum(evidence.box[0], points[:, :d].amin(0))
@@ -152,33 +102,25 @@ class MarginalLoss:
         self._heart = (points[good, :d].quantile(0.5, dim=0) - lower) / self._unit[:d]
 
         noise = float((self._noise * tempered.slope**2).quantile(0.1) / self.scale**2)
-        self.blocks = prior_blocks(d, points.shape[-1] - d, noise + _LEAST_OF_OUTCOMES)
+        self.blocks = priors.prior_blocks(d, points.shape[-1] - d, noise + _LEAST_OF_OUTCOMES)
         if is_simple:
-            self.blocks |= simple_blocks(points.shape[-1] - d)
+            self.blocks |= priors.simple_blocks(points.shape[-1] - d)
+        if is_strict:
+            self.blocks |= priors.strict_blocks(d, points.shape[-1] - d)
         self._sizes = [block.size for block in self.blocks.values()]
         rows = np.repeat(np.array(list(self.blocks.values())), self._sizes, axis=0)
         self.prior_mean, self.prior_sd, reach = rows[:, 1:].T
         self.lower, self.upper = self.prior_mean - reach, self.prior_mean + reach
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        evidence = self.evidence
-        leaf = evidence.values.new_tensor(vector).requires_grad_()
-        fit = self.unpack(leaf)
-        prior = fit.hyperparameters.prior()
-        embedded = prior.embed(evidence.points)
-        kernel = prior.kernel(embedded, embedded)
-        tempered = temper(evidence.excess, *fit.tempering)
-        residuals = evidence.values + evidence.sign * tempered.relief - prior.mean
-        floor = fit.floor.least + (self._terms @ fit.floor.coefficients).exp()
-        noise = self._noise * tempered.slope.square() + tempered.doubt + floor
+        leaf = self.evidence.values.new_tensor(vector).requires_grad_()
+        _, kernel, noise, residuals, tempered = self._regression(leaf)
         # Tempering is a change of variables, which would otherwise gain by shrinking everything.
         jacobian = tempered.slope.log().sum()
 
         # Autograd through the factorisation would take several times as long.
         with torch.no_grad():
-            covariance = kernel.clone()
-            covariance.diagonal().mul_(1 + LEAST_OF_PRIOR).add_(noise)
-            root, failure = torch.linalg.cholesky_ex(covariance)
+            root, failure = _factor(kernel, noise)
             if failure:
                 return 1e10, np.zeros_like(vector)
             inverse = torch.cholesky_inverse(root).mT
@@ -196,6 +138,30 @@ class MarginalLoss:
             gradient.cpu().numpy() + deviation / self.prior_sd,
         )
 
+    def neglects_a_cliff(self, vector: np.ndarray) -> bool:
+        """Whether the fit passes off neighbouring results that are all very bad as noise."""
+        embedded, kernel, noise, residuals, tempered = self._regression(
+            self.evidence.values.new_tensor(vector)
+        )
+        alpha = torch.cholesky_solve(residuals.unsqueeze(-1), _factor(kernel, noise)[0])[:, 0]
+        amount, usual = self.evidence.excess
+        kept, unexplained = amount - tempered.relief, -self.evidence.sign * noise * alpha
+        is_neglected = (kept > _GRAVE * usual) & (unexplained > 0.75 * kept)
+        nearest = squared_distance(embedded, embedded).fill_diagonal_(torch.inf).argmin(-1)
+        paired = (is_neglected & is_neglected[nearest]).sum()
+        return bool(paired >= 2 and 2 * paired >= is_neglected.sum())
+
+    def _regression(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tempered]:
+        """The embedded points, their kernel, noise and residuals, and how they were tempered."""
+        evidence, fit = self.evidence, self.unpack(vector)
+        prior = fit.hyperparameters.prior()
+        embedded = prior.embed(evidence.points)
+        tempered = temper(evidence.excess, *fit.tempering)
+        residuals = evidence.values + evidence.sign * tempered.relief - prior.mean
+        floor = fit.floor.least + (self._terms @ fit.floor.coefficients).exp()
+        noise = self._noise * tempered.slope.square() + tempered.doubt + floor
+        return embedded, prior.kernel(embedded, embedded), noise, residuals, tempered
+
     def start_from(self, fit: Fit) -> np.ndarray:
         """The vector of an earlier fit, in the present unit of the outcomes."""
         powers = {"curves": 1, "level": 1, "interactions": 1, "floor": 2, "unreplicated_floor": 2}
@@ -205,7 +171,7 @@ class MarginalLoss:
 
     def start_beside(self, vector: np.ndarray) -> np.ndarray:
         """A vector of the other form, with this one's prior mean wherever the forms differ."""
-        differs = np.repeat([name in simple_blocks(1) for name in self.blocks], self._sizes)
+        differs = np.repeat([name in priors.simple_blocks(1) for name in self.blocks], self._sizes)
         return np.where(differs, self.prior_mean, vector)
 
     def start_with(self, **values: ArrayLike) -> np.ndarray:
@@ -227,7 +193,7 @@ class MarginalLoss:
         margins = self.evidence.margins * raw["margins"][:, None] * raw["margins_each"].view(2, d)
         margins = margins.clamp(1e-7, 1e3)
         interactions = raw["interactions"]
-        if d > FEW_COLUMNS:
+        if d > priors.FEW_COLUMNS:
             # Only a smooth bowl may be far larger than the results. Something large and rough
             # would explain a few dear results, and leave all between the trials in doubt.
             interactions = interactions * (1 + raw["length"] / d**0.5).square()
@@ -255,6 +221,14 @@ class MarginalLoss:
                 _LEAST_CAP + raw["cap"],
                 _MOST_DISTRUST * log["distrust"].sigmoid(),
                 _MOST_BEYOND * log["beyond"].sigmoid(),
+                self.evidence.spared[None],
             ]
         )
         return Fit(hyperparameters, floor, tempering, vector, scale)
+
+
+def _factor(kernel: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of the results' covariance, and whether it failed."""
+    covariance = kernel.clone()
+    covariance.diagonal().mul_(1 + LEAST_OF_PRIOR).add_(noise)
+    return torch.linalg.cholesky_ex(covariance)

@@ -24,6 +24,7 @@ from botorch_regime.models.noise import spread
 # Like λ are those within a radius, in sds, or else the nearest few.
 _RADIUS, _NEIGHBOURS = 0.6, 12
 _GOOD_SHARE = 0.8
+_UNLIKELY = 0.03  # the chance of a regime
 
 
 class Excess(NamedTuple):
@@ -58,23 +59,34 @@ class Yardstick:
     Attributes:
         params: `n x k` values of λ.
         costs: Their results, turned so that less is better, in rising order.
+        least: The least amount that counts as usual.
     """
 
     params: Tensor
     costs: Tensor
+    least: Tensor
 
     def bars(self, params: Tensor) -> Bars:
         """What results under `n x k` values of λ are measured against."""
         best, usual, distance = map_rows(self._near, params, len(self.costs)).unbind(-1)
-        drift, least = self._spreads
-        usual = torch.maximum(usual, least + 1e-12 * best.abs()).clamp_min(1e-100)
+        usual = torch.maximum(usual, self.least + 1e-12 * best.abs()).clamp_min(1e-100)
         # Where the nearest λ are far, the best that can be done may be quite another.
-        return Bars(best + 2 * distance * drift, usual)
+        return Bars(best + 2 * distance * self._drift, usual)
 
     @classmethod
     def of(cls, params: Tensor, costs: Tensor) -> Yardstick:
+        """From results in the order in which they came."""
+        # A simulator without noise soon has most results at the optimum, all but equal. The
+        # first ones, which were spread over the box, still tell what size of difference matters.
+        best = costs.min()
+        least = torch.maximum(1e-2 * _small_gap(costs, best), 1e-3 * _small_gap(costs[:24], best))
         costs, order = costs.sort(stable=True)
-        return cls(params[order], costs)
+        return cls(params[order], costs, least)
+
+    @property
+    def spared(self) -> Tensor:
+        """An excess that is never compressed. In an unlikely regime it may be worth bearing."""
+        return self._drift / _UNLIKELY
 
     @cached_property
     def _frame(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -83,11 +95,10 @@ class Yardstick:
         return zero, size, spread(((self.params - zero) / size).asinh()).clamp_max(0.4)
 
     @cached_property
-    def _spreads(self) -> tuple[Tensor, Tensor]:
-        """How much the best result varies with λ, and the least amount that counts as usual."""
+    def _drift(self) -> Tensor:
+        """How much the best result varies with λ."""
         levels = self._near(self.params[:: 1 + len(self.costs) // 64])[:, 0]
-        least = 1e-2 * (self.costs[len(self.costs) // 8] - self.costs[0])
-        return torch.minimum(levels.std(correction=0), levels.abs().median()), least
+        return torch.minimum(levels.std(correction=0), levels.abs().median())
 
     def _near(self, params: Tensor) -> Tensor:
         """Among the results under like λ: the best, the usual amount, and how unlike they are."""
@@ -101,6 +112,12 @@ class Yardstick:
         first = (ranks < 1).sum(-1, keepdim=True)
         best, usual = self.costs[first], self.costs[(ranks < good).sum(-1, keepdim=True)]
         return torch.cat([best, usual - best, squares.gather(-1, first).sqrt()], dim=-1)
+
+
+def _small_gap(costs: Tensor, best: Tensor) -> Tensor:
+    """The gap to `best` that an eighth of the other results stay within."""
+    gaps = costs[costs > best] - best
+    return gaps.kthvalue(1 + len(gaps) // 8).values if len(gaps) else torch.zeros_like(best)
 
 
 def param_frame(params: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,13 +143,15 @@ class Tempered(NamedTuple):
     doubt: Tensor
 
 
-def temper(excess: Excess, cap: Tensor, distrust: Tensor, beyond: Tensor) -> Tempered:
-    """Compress the excess past a `cap`, which is in usual amounts.
+def temper(
+    excess: Excess, cap: Tensor, distrust: Tensor, beyond: Tensor, spared: Tensor
+) -> Tempered:
+    """Compress the excess past a limit: the `spared` amount, and `cap` usual ones.
 
     `distrust` is the share of all that is kept that counts as an sd of noise, and `beyond` a
     further share of what is kept past the cap.
     """
-    limit = cap * excess.usual
+    limit = spared + cap * excess.usual
     over = (excess.amount / limit).clamp_min(1)
     kept = torch.minimum(excess.amount, limit) + limit * over.log()
     return Tempered(excess.amount - kept, 1 / over, doubt(kept, limit, distrust, beyond))

@@ -20,6 +20,7 @@ from botorch_regime.problem.variables import Choice
 CAUTION = 0.5
 # With fewer results a column than this, the GP's own settings are much in doubt.
 _FEW_A_COLUMN = 6
+_NO_RISK = 0.01  # a chance of failure
 # Utilities below these rank decisions that break a limit, and those that are infinite.
 _INFEASIBLE, _INFINITE = -1e200, -1e250
 
@@ -141,6 +142,12 @@ class Landscape:
     def is_safe(self, x: np.ndarray) -> np.ndarray:
         """Whether simulations at each decision can be expected to work, and to be finite."""
         return self._works(x) & (self._infinite_share(x) <= NEGLIGIBLE)
+
+    def borders_on_failure(self, x: np.ndarray) -> bool:
+        """Whether simulations fail in certain places only, and one of those is beside `x`."""
+        if self.failures is None or self.failures.usual > _NO_RISK:
+            return False
+        return bool(self._risk(x[None])[0] > self._tolerable_risk - MARGIN + _NO_RISK)
 
     def _infinite_share(self, x: np.ndarray) -> np.ndarray:
         shares = [b.share_by_regime(self.tensor(x)).sum(-1).cpu().numpy() for b in self.barriers]

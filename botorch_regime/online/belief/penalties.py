@@ -52,12 +52,12 @@ def censor(simulations: Sequence[Simulation], ceiling: float) -> Sequence[Simula
 
 
 def _has_plateau(ranked: Sequence[Simulation], x_dim: int) -> bool:
-    """Whether two decisions gave one steady value, as a steep wall or a rare event would not."""
+    """Whether most gave one steady value, as a steep wall or a rare event would not."""
     steady = [s for s in ranked if not math.sqrt(s.variance) > _ALIKE * abs(s.mean)]
-    return any(
-        math.isclose(a.mean, b.mean, rel_tol=_ALIKE) and (a.point != b.point)[:x_dim].any()
-        for a, b in zip(steady, steady[1:], strict=False)
-    )
+    level = steady[len(steady) // 2].mean if steady else math.nan
+    alike = [s for s in steady if math.isclose(s.mean, level, rel_tol=_ALIKE)]
+    decisions = {s.point[:x_dim].tobytes() for s in alike}
+    return len(decisions) > 1 and 2 * len(alike) >= len(steady)
 
 
 def _share_inputs(ordinary: Sequence[Simulation], huge: Sequence[Simulation], x_dim: int) -> bool:

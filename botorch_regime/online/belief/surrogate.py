@@ -110,7 +110,9 @@ class Surrogate:
         known = noise_of_means(noise_under(embed).expected(embed(points)), variances, counts)
         excess = yardstick.bars(points[:, d:]).excess(-settings.sign * means, known)
         box, margins = as_tensor(space.bounds, device), as_tensor(likely_margins(space), device)
-        evidence = Evidence(points, means, known, excess, settings.sign, box, margins)
+        evidence = Evidence(
+            points, means, known, excess, yardstick.spared, settings.sign, box, margins
+        )
         fit = fit_hyperparameters(evidence, previous, restart)
         noise = noise_under(fit.hyperparameters.embed)
         nothing = _unconditioned(fit)
@@ -269,7 +271,7 @@ class Surrogate:
             "floor": vars(self.fit.floor),
             "replication_noise": vars(self.replication_noise),
             "fit": {name: getattr(self.fit, name) for name in ("tempering", "vector", "scale")},
-            "yardstick": {"params": self.yardstick.params, "costs": self.yardstick.costs},
+            "yardstick": {name: getattr(self.yardstick, name) for name in ("params", "costs", "least")},
         }
         if self.process.summary is not None:
             m = self._num_inducing

@@ -69,7 +69,13 @@ def optimum(
 def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
     """The same, with the effort that a decision deserves."""
     ranked = survey(landscape, rng, 128 * min(landscape.space.dim, 4))
-    return optimum(landscape, ranked, rng, num_starts=3)
+    best = optimum(landscape, ranked, rng, num_starts=3)
+    if landscape.borders_on_failure(best) and len(landscape.simulated):
+        # Only a trial can tell on which side of the edge a decision lies.
+        proven = _best(landscape, landscape.simulated)
+        if landscape.is_safe(proven[None])[0] and (landscape.margins(proven[None]) >= 0).all():
+            return proven
+    return best
 
 
 def _assured(landscape: Landscape, x: np.ndarray, is_final: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -20,8 +20,10 @@ def num_blind(total: int, region: Region) -> int:
     return total if is_coverable(region) else min(total, max(total // 2, _FEWEST_BLIND))
 
 
-def initial_points(situation: Situation, count: int, rng: np.random.Generator) -> np.ndarray:
-    """A Latin hypercube, under draws of the regimes in turn.
+def initial_points(
+    situation: Situation, count: int, start: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
+    """A Latin hypercube, under draws of the regimes in turn, led by the decision in force.
 
     Its points run from an even spread to one that is dense near the bounds, where costs are
     steep and where the optimum lies if the bounds are far too wide.
@@ -39,9 +41,13 @@ def initial_points(situation: Situation, count: int, rng: np.random.Generator) -
         x = region.snap(np.where(is_moved, chart.from_cube(region.to_unit(x)), x))
     draws = np.resize(rng.permutation(len(params)), count)
     chosen = params[draws, np.arange(count) % params.shape[1]]
+    first = 0
+    if start is not None and region.contains(start) and count > params.shape[1]:
+        first = params.shape[1]
+        x[:first] = start
     if situation.typical is not None:
         # Half go where later stages will be, so that those begin with a GP that knows them.
-        later = rng.permutation(count)[: count // 2]
+        later = first + rng.permutation(count - first)[: count // 2]
         order = rng.permutation(len(situation.typical))
         chosen[later] = situation.typical[np.resize(order, len(later))]
     return np.hstack([x, chosen])

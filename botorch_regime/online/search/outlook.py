@@ -113,9 +113,9 @@ class LookAhead:
         if not surrogate.settings.sign:
             return 0.0
         excess = (values.max() - values)[self._own] + _PESSIMISM * variance.clamp_min(0).sqrt()
-        cap, distrust, beyond = surrogate.fit.tempering
+        cap, distrust, beyond, spared = surrogate.fit.tempering
         usual = Expectations(*self.candidates.expected.unbind(-1)).usual
-        return doubt(excess, cap * usual, distrust, beyond)
+        return doubt(excess, spared + cap * usual, distrust, beyond)
 
     def _observe(self, result: Simulation, expected: Tensor) -> Tensor:
         """A result's value and noise as the GP takes them, worked out once."""

@@ -52,7 +52,9 @@ class Planner:
         self.ledger.extend_budget(total - count)
         # A design that follows a failed one tries other points.
         retry = [self.ledger.next_id] if self.ledger.next_id else []
-        return initial_points(situation, count, self.settings.rng(Stream.DESIGN, *retry))
+        encoding, previous = self.beliefs.statement.decisions, situation.previous
+        start = None if previous is None else encoding.encode(previous)
+        return initial_points(situation, count, start, self.settings.rng(Stream.DESIGN, *retry))
 
     def propose(self, situation: Situation, chosen: list[np.ndarray]) -> np.ndarray:
         """One more point for a batch that already holds `chosen`."""

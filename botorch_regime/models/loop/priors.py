@@ -1,0 +1,73 @@
+"""The priors of the loop's hyperparameters, in each form that the fit tries."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+FEW_COLUMNS = 3
+
+
+class Block(NamedTuple):
+    """Entries of the vector with one normal prior, which hold within `reach` of its mean."""
+
+    size: int
+    mean: float
+    sd: float
+    reach: float
+
+
+def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
+    """Logarithms, or log odds of shares. `*_each` is a column's departure from a shared value.
+
+    Sharing is what lets twenty columns learn a scale together from a few points each.
+    """
+    # A few columns have points enough to show a wall, and without one a plain scale is sharper.
+    plain = float(d <= FEW_COLUMNS)
+    return {
+        "margins": Block(2, 3 * plain, 2.5, 7 + 3 * plain),
+        "margins_each": Block(2 * d, 0.0, 1.0, 6),
+        "focus": Block(1, 0.7 + 1.3 * plain, 1.5 + 0.5 * plain, 8),
+        "focus_each": Block(d, 0.0, 0.5, 4),
+        "curves": Block(1, 0.0, 2.0, 9),
+        "curves_each": Block(d, 0.0, 0.5, 4),
+        "decay": Block(1, -0.5, 1.0, 4),
+        "level": Block(1, 0.5, 2.0, 9),
+        "interactions": Block(1, -0.5, 2.0, 9) if plain else Block(1, -1.7, 1.5, 3.2),
+        "length": Block(1, math.log(1.0 * d**0.5), 1.0, 4.5),
+        "length_each": Block(d, 0.0, 0.5, 4),
+        "param_length": Block(1, math.log(3 * k**0.5), 1.0, 4),
+        "param_length_each": Block(k, 0.0, 0.7, 4),
+        "param_unit": Block(k, 0.0, 1.5, 4),
+        "varying": Block(2, 1.0, 2.0, 8),
+        "trend": Block(1, math.log(0.5 / k**0.5), 1.0, 4),
+        "growth": Block(k, 0.0, 0.5 / k**0.5, 3),
+        "floor": Block(1, math.log(0.1 * typical_noise), 2.0, 20),
+        "unreplicated_floor": Block(1, -5.0, 4.0, 20),
+        "floor_slopes": Block(d + k, 0.0, 1.0 if d + k < 8 else 0.5, 6),
+        "cap": Block(1, 2.5, 3.0, 12),
+        "beyond": Block(1, 1.0, 1.0, 4),
+        "distrust": Block(1, -0.5, 1.5, 7),
+    }
+
+
+def simple_blocks(k: int) -> dict[str, Block]:
+    """What differs in the simple form: λ on its own scale, and lines and parabolas favoured.
+
+    Where that is true, the slightest bend that is fitted to the noise costs most of the precision.
+    """
+    return {
+        "param_unit": Block(k, 5.0, 1.0, 0),
+        "growth": Block(k, 0.0, 1.0, 0),
+        "varying": Block(2, -5.0, 4.0, 14),
+        "decay": Block(1, -4.0, 3.0, 7),
+    }
+
+
+def strict_blocks(d: int, k: int) -> dict[str, Block]:
+    """What differs in the strict form, in which no result counts as noisier for being bad."""
+    return {
+        "distrust": Block(1, -4.0, 1.0, 0),
+        "beyond": Block(1, -4.0, 1.0, 0),
+        "floor_slopes": Block(d + k, 0.0, 1.0, 0),
+    }
