@@ -271,7 +271,9 @@ class Surrogate:
             "floor": vars(self.fit.floor),
             "replication_noise": vars(self.replication_noise),
             "fit": {name: getattr(self.fit, name) for name in ("tempering", "vector", "scale")},
-            "yardstick": {name: getattr(self.yardstick, name) for name in ("params", "costs", "least")},
+            "yardstick": {
+                name: getattr(self.yardstick, name) for name in ("params", "costs", "least")
+            },
         }
         if self.process.summary is not None:
             m = self._num_inducing

@@ -71,6 +71,15 @@ class Chart:
         hops *= np.where(region.is_choice, 1.2 * rng.random(shape), region.is_integer)
         return region.snap(x + np.vstack([hops, -hops]))
 
+    def along_axes(self, centre: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Feasible points that each move one column of `centre` to anywhere in its range."""
+        region, x = self.region, np.tile(centre, (count, 1))
+        cube = rng.random(x.shape)
+        anywhere = np.where(rng.random(x.shape) < 0.5, region.from_unit(cube), self.from_cube(cube))
+        moved = np.arange(count), np.resize(rng.permutation(region.dim), count)
+        x[moved] = anywhere[moved]
+        return region.snap(x)
+
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Feasible points over the whole box, half of them even on this scale."""
         x = self.region.sample(count, rng)

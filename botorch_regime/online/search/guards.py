@@ -10,7 +10,7 @@ CYCLE = 10
 BOLD: tuple[int, ...] = (0, 2, 4, 6, 8)
 
 # A GP that has seen only a bowl is sure that there is no narrow well in it, and no acquisition
-# would look for one. So with few decisions a scout goes where no trial has been.
+# would look for one. So a scout goes where no trial has been, or moves one of many decisions far.
 SCOUTS: tuple[int, ...] = (1,)
 
 # A GP that is sure of a false optimum has no reason to simulate it. So these trials, and the last

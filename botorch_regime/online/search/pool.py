@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_regime.models.average import Projection
@@ -19,13 +18,12 @@ from botorch_regime.online.search.chart import Chart, is_coverable
 from botorch_regime.online.search.criteria import Criterion
 from botorch_regime.online.search.feasibility import among_feasible, log_value_of_doubt
 from botorch_regime.online.search.outlook import LookAhead
+from botorch_regime.online.search.scouts import choose_scouts
 from botorch_regime.online.search.vicinity import vicinity
 
 # Pairs of decisions around the optimum, and rivals to it: so many, more for each column, at most.
 _FEWEST, _MORE_A_COLUMN, _MOST = 6, 4, 18
 _SCREENED = 48
-# Scouts are chosen among random decisions, and leave gaps below this share of the box alone.
-_SCOUTS, _SCOUT_CANDIDATES, _SCOUT_MEMORY, _SMALLEST_GAP = 3, 64, 2000, 0.01
 _SURVEYED = 128
 # The least and the greatest step from the optimum, in the chart's unit cube.
 _LEAST_STEP, _LEAST_STEP_OF_EI, _REACH, _REACH_IF_COVERABLE = 0.002, 0.02, 0.15, 0.3
@@ -51,8 +49,10 @@ class Pool:
     ) -> None:
         self.criterion = criterion
         self.landscape, self._average = landscape, landscape.average
-        self._scouts = _widest_gaps(landscape, rng)
-        self.best, self.x, decisions = self._choose_decisions(rng)
+        ranked = climbing.survey(landscape, rng, _SURVEYED)
+        self.best = climbing.optimum(landscape, ranked, rng, num_starts=1)
+        self._scouts = choose_scouts(landscape, self.best, rng)
+        self.x, decisions = self._choose_decisions(ranked, rng)
         self._vicinity = vicinity(landscape, self.best)
         positions = np.repeat(np.arange(len(self.x)), _PARAMS_PER_DECISION)
         self.points = np.hstack([self.x[positions], self._choose_params(len(self.x), rng)])
@@ -107,7 +107,7 @@ class Pool:
         return scores
 
     def scout(self, recent: list[np.ndarray], rng: np.random.Generator) -> np.ndarray | None:
-        """A candidate far from all trials, the `recent` ones included; None if there is none."""
+        """A candidate at a scout that no `recent` trial has visited; None if there is none."""
         d = self.x.shape[1]
         tried = {point[:d].tobytes() for point in recent}
         for x in self._scouts:
@@ -138,11 +138,9 @@ class Pool:
         return landscape.tensor(landscape.gain(x) - landscape.change_cost(x))
 
     def _choose_decisions(
-        self, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, Projection]:
-        landscape, space = self.landscape, self.landscape.space
-        ranked = climbing.survey(landscape, rng, _SURVEYED)
-        best = climbing.optimum(landscape, ranked, rng, num_starts=1)
+        self, ranked: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Projection]:
+        landscape, space, best = self.landscape, self.landscape.space, self.best
         chart, everywhere = Chart.of(landscape), is_coverable(space)
         reach = _REACH_IF_COVERABLE if everywhere else _REACH
         count = min(_FEWEST + _MORE_A_COLUMN * space.dim, _MOST)
@@ -170,7 +168,7 @@ class Pool:
         keep = np.r_[:fixed, rivals[:count]]
         keep = keep[is_safe[keep] | ~is_safe[keep].any()]
         keep = keep[np.sort(np.unique(x[keep], axis=0, return_index=True)[1])]
-        return best, x[keep], sites[torch.as_tensor(keep, device=sds.device)]
+        return x[keep], sites[torch.as_tensor(keep, device=sds.device)]
 
     def _choose_params(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """For each of `count` decisions, draws of λ across the regimes; one is a regime's mean."""
@@ -194,18 +192,3 @@ class Pool:
             if response.frontier is not None:
                 excess = excess + (response.frontier.log_odds(points).sigmoid() - 0.5).clamp_min(0)
         return -1e4 * excess
-
-
-def _widest_gaps(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
-    """A few safe decisions that lie far from all trials and from each other, the farthest first."""
-    space = landscape.space
-    if not is_coverable(space):
-        return np.empty((0, space.dim))
-    x = space.sample(_SCOUT_CANDIDATES, rng)
-    tried = np.array([s.point[: space.dim] for s in landscape.objective.measured[-_SCOUT_MEMORY:]])
-    unit, chosen = space.to_unit(x), []
-    gaps = cdist(unit, space.to_unit(tried)).min(axis=1) * landscape.is_safe(x)
-    while len(chosen) < _SCOUTS and gaps.max() > _SMALLEST_GAP:
-        chosen.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, np.linalg.norm(unit - unit[chosen[-1]], axis=1))
-    return x[chosen]
