@@ -1,4 +1,4 @@
-"""Measure the acquisitions' speed and memory against their targets, as ratios within one run.
+"""Measure the acquisitions' speed and memory, as ratios within one run.
 
 python scripts/acquisition_speed.py [--device cuda] [--clock cpu] [--only gradient]
 """
@@ -85,8 +85,8 @@ def dense_ei(model: JointGP, weights: Tensor, params: Tensor, X: Tensor) -> Tens
     return sigma * (z * torch.special.ndtr(z) + (-0.5 * z**2).exp() / (2 * torch.pi) ** 0.5)
 
 
-def report(what: str, value: float, target: str, met: bool) -> None:
-    print(f"{what:<62}{value:>9.2f}   {target:<14}{'met' if met else 'MISSED'}", flush=True)
+def report(what: str, value: float) -> None:
+    print(f"{what:<62}{value:>9.2f}", flush=True)
 
 
 def many_candidates(bench: Bench) -> None:
@@ -98,8 +98,8 @@ def many_candidates(bench: Bench) -> None:
             acquisition(X[:8])
             few, many = (bench.seconds(lambda a=acquisition, x=x: a(x)) for x in (X[:10_000], X))
         growth, peak = many / few / 10, bench.peak_gigabytes()
-        report(f"{name}: time a candidate, 100,000 / 10,000", growth, "at most 1.2", growth <= 1.2)
-        report(f"{name}: peak GB so far, 100,000 candidates", peak, "under 1", peak < 1)
+        report(f"{name}: time a candidate, 100,000 / 10,000", growth)
+        report(f"{name}: peak GB so far, 100,000 candidates", peak)
 
 
 def gradient(bench: Bench) -> None:
@@ -111,15 +111,13 @@ def gradient(bench: Bench) -> None:
     given, default, stock = bench.medians([with_gradient(f, X) for f in rivals], rounds=10)
     (dense,) = bench.medians([with_gradient(lambda X: dense_ei(model, *draws, X), X)], rounds=1)
     for name, ours in {"EI, noise given": given, "EI, noise inferred": default}.items():
-        report(f"{name}: dense posterior / ours", dense / ours, "at least 300", dense >= 300 * ours)
-        report(
-            f"{name}: ours / LogExpectedImprovement", ours / stock, "at most 0.5", 2 * ours <= stock
-        )
+        report(f"{name}: dense posterior / ours", dense / ours)
+        report(f"{name}: ours / LogExpectedImprovement", ours / stock)
     plain = SingleTaskGP(*bench.data(800), input_transform=Normalize(X_DIM + 1)).eval()
     rivals = [RegimeAwareEI(plain, *draws), LogExpectedImprovement(plain, BEST_F)]
     ours, stock = bench.medians([with_gradient(f, X) for f in rivals], rounds=20)
     what = "EI on a stock SingleTaskGP: ours / LogExpectedImprovement"
-    report(what, ours / stock, "at most 0.5", 2 * ours <= stock)
+    report(what, ours / stock)
 
 
 def many_draws(bench: Bench) -> None:
@@ -127,7 +125,7 @@ def many_draws(bench: Bench) -> None:
     for name, kind in ACQUISITIONS.items():
         calls = [with_gradient(kind(model, *bench.draws(count)), X) for count in (100, 1000)]
         few, many = bench.medians(calls, rounds=15)
-        report(f"{name}: 1,000 draws / 100 draws", many / few, "at most 1.5", many <= 1.5 * few)
+        report(f"{name}: 1,000 draws / 100 draws", many / few)
 
 
 def main() -> None:

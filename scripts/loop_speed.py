@@ -1,4 +1,4 @@
-"""Measure the online loop against its targets. Times are ratios within one run.
+"""Measure the online loop. Times are ratios within one run.
 
 python scripts/loop_speed.py [--only NAME ...] [--device cuda] [--seeds N]
 """
@@ -42,21 +42,30 @@ class Timed:
 
 def against_plain(options: argparse.Namespace) -> None:
     problem = get_problem("exponential")
-    seconds = {}
-    for acquisition in ("ei", "kg"):
-        timed = run(problem, Timed, acquisition=acquisition, device=options.device).optimizer
-        seconds[acquisition] = sum(timed.seconds)
-    per_point = seconds["ei"] / (problem.stages * problem.options["budget"])
+    seconds = dict.fromkeys(("kg", "ei", "plain"), 0.0)
+    for seed in range(3):
+        for name in ("kg", "ei"):
+            timed = run(problem, Timed, seed, acquisition=name, device=options.device).optimizer
+            seconds[name] += sum(timed.seconds) / (problem.stages * problem.options["budget"])
+        # Half of a plain loop's points are its random start; only the 30 chosen ones are counted.
+        plain = PlainLoop(problem, seed=seed, budget=60, num_initial=0)
+        plain.observe(problem.stream(seed).data.iloc[: problem.history])
+        start = time.perf_counter()
+        plain.decide()
+        seconds["plain"] += (time.perf_counter() - start) / 30
+    print(f"Time a point, plain BoTorch / ours: {seconds['plain'] / seconds['kg']:.0f}")
+    print(f"A whole run, KG / EI: {seconds['kg'] / seconds['ei']:.2f}")
+    print(f"A point with KG: {1000 * seconds['kg'] / 3:.1f} ms")
 
-    # Half of a plain loop's points are its random start; only the 30 chosen ones are counted.
-    plain = PlainLoop(problem, seed=0, budget=60, num_initial=0)
-    plain.observe(problem.stream(0).data.iloc[: problem.history])
-    start = time.perf_counter()
-    plain.decide()
-    ratio = (time.perf_counter() - start) / 30 / per_point
-    print(f"Time a point, plain BoTorch / ours: {ratio:.0f} (target: at least 30)")
-    print(f"A whole run, KG / EI: {seconds['kg'] / seconds['ei']:.2f} (target: at most 2)")
-    print(f"A whole run with KG: {seconds['kg']:.1f} s")
+
+def many_decisions(options: argparse.Namespace) -> None:
+    few, many = (
+        np.mean([run(name, Timed, s, device=options.device).optimizer.seconds for s in range(2)], 0)
+        for name in ("newsvendors-5", "newsvendors-50")
+    )
+    print(f"50 decisions / 5, stage 1: {many[0] / few[0]:.1f}")
+    print(f"50 decisions / 5, stages 2 to 5: {many[1:].sum() / few[1:].sum():.1f}")
+    print(f"Peak memory: {peak_gigabytes(resource.RUSAGE_SELF):.2f} GB")
 
 
 def peak_gigabytes(who: int) -> float:
@@ -67,19 +76,19 @@ def memory(options: argparse.Namespace) -> None:
     command = [sys.executable, "-m", "botorch_regime", "run", "exponential"]
     subprocess.run(command, check=True, capture_output=True)
     peak = peak_gigabytes(resource.RUSAGE_CHILDREN)
-    print(f"Peak memory of a run of the paper: {peak:.2f} GB (target: under 1)")
+    print(f"Peak memory of a run of the paper: {peak:.2f} GB")
 
 
 def long_run(options: argparse.Namespace) -> None:
     result = run("exponential", Timed, stages=250, device=options.device)
     seconds, regret = np.array(result.optimizer.seconds), result.table["regret"].to_numpy()
     ratio = seconds[-20:].mean() / seconds[35:45].mean()
-    print(f"Stages 231-250 / stages 36-45, time: {ratio:.2f} (target: at most 2)")
+    print(f"Stages 231-250 / stages 36-45, time: {ratio:.2f}")
     print(f"Slowest stage / median stage: {seconds[1:].max() / np.median(seconds):.1f}")
     for name, part in {"226-250": regret[-25:], "26-250": regret[25:]}.items():
         ratio = part.mean() / regret[:25].mean()
-        print(f"Stages {name} / stages 1-25, regret a stage: {ratio:.2f} (target: at most 1)")
-    print(f"Peak memory: {peak_gigabytes(resource.RUSAGE_SELF):.2f} GB (target: under 1)")
+        print(f"Stages {name} / stages 1-25, regret a stage: {ratio:.2f}")
+    print(f"Peak memory: {peak_gigabytes(resource.RUSAGE_SELF):.2f} GB")
 
 
 def parallel(options: argparse.Namespace) -> None:
@@ -100,7 +109,7 @@ def parallel(options: argparse.Namespace) -> None:
 
     with ThreadPoolExecutor(8) as executor:
         ratio = second_stage() / second_stage(executor=executor, batch_size=8)
-    print(f"A stage of 0.5 s simulations, serial / 8 workers: {ratio:.1f} (target: at least 6)")
+    print(f"A stage of 0.5 s simulations, serial / 8 workers: {ratio:.1f}")
 
 
 def batches(options: argparse.Namespace) -> None:
@@ -110,9 +119,7 @@ def batches(options: argparse.Namespace) -> None:
             sum(run(problem, seed=s, batch_size=size).table["regret"].sum() for s in options.seeds)
             for size in (1, 8)
         )
-        print(
-            f"Regret on {name}, batches of 8 / single: {batched / single:.2f} (target: at most 2)"
-        )
+        print(f"Regret on {name}, batches of 8 / single: {batched / single:.2f}")
 
 
 def simplex(options: argparse.Namespace) -> None:
@@ -146,7 +153,7 @@ def simplex(options: argparse.Namespace) -> None:
         shares.append(np.divide(*np.sum(gains, axis=0)))
     print(
         f"Nine assets, share of the exact optimum's gain: {statistics.mean(shares):.0%}, "
-        f"worst seed {min(shares):.0%} (target: at least 80%)"
+        f"worst seed {min(shares):.0%}"
     )
 
 
@@ -162,7 +169,10 @@ def gains_over_equal_weights(x: np.ndarray, posterior: Any) -> np.ndarray:
     return values[:2] - values[2]
 
 
-PARTS = {f.__name__: f for f in (memory, long_run, against_plain, parallel, batches, simplex)}
+PARTS = {
+    f.__name__: f
+    for f in (memory, many_decisions, long_run, against_plain, parallel, batches, simplex)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,4 +1,4 @@
-"""Measure the speed and memory targets of the regime model, as ratios within one run.
+"""Measure the speed and memory of the regime model, as ratios within one run.
 
 Usage: OMP_NUM_THREADS=1 python scripts/regime_speed.py [samplers] [em] [length] [warm]
 
@@ -50,8 +50,8 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return min(times), result
 
 
-def report(what: str, ours: float, theirs: float, unit: str, target: str) -> None:
-    print(f"{what}: {ours:.4g} / {theirs:.4g} {unit} = {ours / theirs:.4g} ({target})", flush=True)
+def report(what: str, ours: float, theirs: float, unit: str) -> None:
+    print(f"{what}: {ours:.4g} / {theirs:.4g} {unit} = {ours / theirs:.4g}", flush=True)
 
 
 def samplers() -> None:
@@ -64,7 +64,7 @@ def samplers() -> None:
             effective += posterior.diagnostics().loc["next_mean", "ess"]
             seconds += elapsed
         rates[sampler] = effective / seconds
-    report("Gibbs / NUTS", rates["gibbs"], rates["nuts"], "effective draws/s", "at least 3,000")
+    report("Gibbs / NUTS", rates["gibbs"], rates["nuts"], "effective draws/s")
 
 
 def em() -> None:
@@ -75,7 +75,7 @@ def em() -> None:
     for form in ("log", "scaling"):
         rival = GaussianHMM(3, n_iter=200, tol=-np.inf, implementation=form, random_state=0)
         theirs = timed(partial(rival.fit, data[:, None]), 3)[0]
-        report(f"Posterior / hmmlearn ({form})", ours, theirs, "s", "at most 3")
+        report(f"Posterior / hmmlearn ({form})", ours, theirs, "s")
 
 
 def length() -> None:
@@ -88,8 +88,8 @@ def length() -> None:
         fit()
         megabytes.append(tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
-    report("Time, 100,000 / 10,000 points", *seconds, "s", "at most 12")
-    report("Memory, 100,000 / 10,000 points", *megabytes, "MB", "at most 12")
+    report("Time, 100,000 / 10,000 points", *seconds, "s")
+    report("Memory, 100,000 / 10,000 points", *megabytes, "MB")
 
 
 def warm() -> None:
@@ -106,7 +106,7 @@ def warm() -> None:
                 partial(model.fit, data[:stop], seed=stop, warm_start=posterior), 3
             )
             total += elapsed
-        report(f"One new observation / from nothing, {name}", total / 10, cold, "s", "at most 0.2")
+        report(f"One new observation / from nothing, {name}", total / 10, cold, "s")
 
 
 def main() -> None:

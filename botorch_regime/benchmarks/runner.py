@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from tqdm.auto import tqdm
 
 from botorch_regime.benchmarks.catalog import get_problem
 from botorch_regime.benchmarks.kernel_density import KernelDensity
@@ -14,6 +13,7 @@ from botorch_regime.benchmarks.methods import METHODS, Method
 from botorch_regime.benchmarks.problem import Problem
 from botorch_regime.benchmarks.scoring import Scorer, cumulative_return, solver_regret
 from botorch_regime.benchmarks.streams import Stream
+from botorch_regime.progress import progress_bar
 from botorch_regime.regimes import RegimePosterior
 
 
@@ -107,7 +107,7 @@ def run(
     rows = []
     observed = 0
     upcoming = range(problem.history, len(stream.data))
-    for stage in tqdm(upcoming, problem.name, unit="stage", leave=False, disable=not progress):
+    for stage in progress_bar(problem.name, upcoming, show=progress):
         optimizer.observe(stream.data.iloc[observed:stage])
         observed = stage
         decision = optimizer.decide()

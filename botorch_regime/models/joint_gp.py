@@ -218,7 +218,7 @@ class JointGP(SingleTaskGP):
         with holding_raw_points(self):
             super().load_state_dict(*args, **kwargs)
 
-    def _load_from_state_dict(  # type: ignore[override]
+    def _load_from_state_dict(
         self, state_dict: Mapping[str, Tensor], prefix: str, *rest: object
     ) -> None:
         # Within another module, `load_state_dict` is not called.

@@ -216,5 +216,5 @@ class _DeferredMixture(_DeferredPosterior, GaussianMixturePosterior):
     _mixture_mean = _mixture_variance = _mixture_covariance_matrix = None
 
     @property
-    def _covariance_matrix(self) -> LinearOperator:  # type: ignore[override]
+    def _covariance_matrix(self) -> LinearOperator:
         return self.distribution.lazy_covariance_matrix

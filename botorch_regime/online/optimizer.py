@@ -51,7 +51,7 @@ class RegimeOptimizer(RunView):
         seed: Fixes the whole run, including `inputs.sample` and `inputs.rng`.
         acquisition: "kg" (knowledge gradient), "ei" (expected improvement) or "random".
         search: "pool" scores a pool of candidates; "optimize_acqf" then climbs from the best
-            of them, at many times the cost, for the trials that are not bold, scouts or checks.
+            of them, at many times the cost, for the trials that trust the GP.
         num_samples: Posterior draws of the regime model.
         num_initial: Initial decisions, each simulated under every regime; max(20, 4 d) by default.
         param_bounds: `2 x k` hard limits on λ, which otherwise follows the data.

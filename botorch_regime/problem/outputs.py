@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from botorch_regime.checks import read_numbers
+from botorch_regime.data.frames import named_columns
 
 UNNAMED = "output"
 MAX_OUTPUTS = 100
@@ -61,10 +61,14 @@ def group_means(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def by_name(outputs: Any) -> Mapping[Any, Any] | None:
-    """A dict of outputs, or a table with several columns of them, as a mapping; otherwise None."""
-    if isinstance(outputs, pd.DataFrame) and outputs.shape[1] > 1:
-        return dict(outputs.items())
-    return outputs if isinstance(outputs, Mapping) else None
+    """A dict of outputs, a list of those or a table of several, as a mapping; otherwise None."""
+    if isinstance(outputs, Mapping):
+        return outputs
+    is_records = isinstance(outputs, list) and outputs and isinstance(outputs[0], Mapping)
+    if is_records or len(getattr(outputs, "columns", ())) > 1:
+        table = named_columns(outputs)
+        return None if table is None else dict(table.items())
+    return None
 
 
 def read_outputs(outputs: Any, expected: int | None, source: str) -> Outcome:

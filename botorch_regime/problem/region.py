@@ -59,8 +59,9 @@ class Region:
         sums = np.zeros((len(choices), self.dim + 1))
         for row, group in zip(sums, choices, strict=True):
             row[group] = row[-1] = 1
-        self.is_choice = sums[:, :-1].any(axis=0)
-        self._is_coupled = np.vstack([self.equalities, self.inequalities])[:, :-1].any(axis=0)
+        self.is_choice = np.asarray(sums[:, :-1].any(axis=0))
+        stated = np.vstack([self.equalities, self.inequalities])
+        self._is_coupled = np.asarray(stated[:, :-1].any(axis=0))
         for group in choices:
             self._is_coupled[group] = self._is_coupled[group].any()
         self.equalities = np.vstack([self.equalities, sums])

@@ -129,9 +129,8 @@ def _rebuild_own(state: dict[str, Any], emission: Emission | None) -> RegimeMode
     return model
 
 
-def _subclasses(parent: type) -> Iterator[type[RegimeModel]]:
-    children: list[type[RegimeModel]] = parent.__subclasses__()
-    for child in children:
+def _subclasses(parent: Any) -> Iterator[type[RegimeModel]]:
+    for child in parent.__subclasses__():
         yield child
         yield from _subclasses(child)
 

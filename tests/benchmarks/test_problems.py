@@ -53,7 +53,8 @@ def test_optimal_values_are_the_papers(name, values):
 
 
 @pytest.mark.parametrize(
-    "name", [*sorted(PROBLEMS.keys() - STRESS_PROBLEMS), "capacities-6", "queues-4", "valley", "wide-3"]
+    "name",
+    [*sorted(PROBLEMS.keys() - STRESS_PROBLEMS), "capacities-6", "queues-4", "valley", "wide-3"],
 )
 def test_optimum_of_a_posterior_is_no_worse_than_differential_evolution(name):
     problem = get_problem(name)

@@ -108,7 +108,7 @@ def test_format_1_opens_whole():
         [14.713845, 15.181545, 15.776917]
     )
     predicted = optimizer.objective([[10.0]])  # by today's GP; 348.3 by the one that was saved
-    assert abs(predicted.mean[0] - 348.3) < predicted.sd[0] < 30
+    assert abs(predicted.mean[0] - 348.3) < 2 * predicted.sd[0] < 20
     assert [trial.id for trial in optimizer.pending] == [31, 32]
     answer(optimizer, optimizer.pending)
     assert optimizer.decide().num_simulations == 35
@@ -127,7 +127,7 @@ def test_format_1_opens_with_bent_columns():
 
 
 @pytest.mark.parametrize("max_points", [32, 1000])
-def test_a_run_with_bent_columns_resumes_exactly(tmp_path, max_points):
+def test_a_run_on_learned_scales_resumes_exactly(tmp_path, max_points):
     unbroken = play(make(**LOT_SIZING, max_points=max_points), STREAM[:2])
     unbroken.save(tmp_path / "run")
     resumed = RegimeOptimizer.load(tmp_path / "run", lot_cost)

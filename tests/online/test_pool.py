@@ -14,7 +14,7 @@ def pool_of(name):
     optimizer.decide()
     pool = Pool(optimizer._run.landscape(), CRITERIA[name], np.random.default_rng(0))
     # The acquisition classes know nothing of the distrust of hopeless results.
-    pool.look_aheads[0]._distrust = lambda *_: 0.0
+    pool.posteriors[0]._distrust = lambda *_: 0.0
     return optimizer, pool
 
 
@@ -24,7 +24,7 @@ def test_the_pool_scores_as_the_acquisition_class_does(name):
     posterior, scores = optimizer.posterior, pool.scores([], [])
     for index in scores.topk(3).indices:
         arguments = {
-            "noise_variance": pool.look_aheads[0].candidates.noise[index],
+            "noise_variance": pool.posteriors[0].candidates.noise[index],
             "maximize": False,
         }
         shared = (optimizer.model, posterior.weights, posterior.params)
@@ -47,8 +47,8 @@ def test_updating_the_pool_equals_conditioning_the_model(is_candidate):
     optimizer, pool = pool_of("kg")
     points = pool.points[[5, 40]] + (0 if is_candidate else 0.5)
     results = [Simulation(i, 0, p, 300.0 + i, 9e4, 100) for i, p in enumerate(points)]
-    pool.look_aheads[0]._by_decision = lambda *_: torch.zeros(())
-    outlook = pool.look_aheads[0].outlook(results, [])
+    pool.posteriors[0]._by_decision = lambda *_: torch.zeros(())
+    outlook = pool.posteriors[0].outlook(results, [])
 
     surrogate = pool.landscape.surrogate
     finished = pool.landscape.objective.measured + results
@@ -63,7 +63,7 @@ def test_updating_the_pool_equals_conditioning_the_model(is_candidate):
     slope = (
         weights
         @ covariance[:-1, -1]
-        / (covariance[-1, -1] + pool.look_aheads[0].candidates.noise[11]).sqrt()
+        / (covariance[-1, -1] + pool.posteriors[0].candidates.noise[11]).sqrt()
     )
     assert -outlook.mean[7].item() == pytest.approx((weights @ joint.mean[:-1]).item(), rel=1e-6)
     assert outlook.slopes[11, 7].item() == pytest.approx(slope.item(), rel=1e-4)
@@ -72,8 +72,8 @@ def test_updating_the_pool_equals_conditioning_the_model(is_candidate):
 def test_a_check_goes_to_the_best_decision_only_while_that_is_untried():
     _, pool = pool_of("kg")
     with torch.inference_mode():
-        pool.look_aheads[0].candidates.noise.fill_(1e-3)
-    best = pool.x[pool.look_aheads[0].outlook([], []).mean.argmax()]
+        pool.posteriors[0].candidates.noise.fill_(1e-3)
+    best = pool.x[pool.posteriors[0].outlook([], []).mean.argmax()]
     assert pool.points[pool.scores([], []).argmax(), 0] != best
     assert pool.points[pool.scores([], [], check=True).argmax(), 0] == best
     pending = list(pool.points[pool.points[:, 0] == best])

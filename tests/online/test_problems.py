@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
 from problem_parts.cases import CASES, cvar, demand_chances
@@ -333,6 +334,18 @@ def test_an_arrays_columns_are_matched_by_their_names():
     optimizer = make(Minimize(), [[0, 0], [9, 9]])
     optimizer.add_simulations(pd.DataFrame({"x1": [1.0], "x0": [2.0]}), [[20.0]], [3.0])
     assert optimizer.simulations_table()[["x0", "x1"]].to_numpy().tolist() == [[2, 1]]
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, pl.DataFrame, lambda d: pl.DataFrame(d).to_dicts()])
+def test_outputs_may_come_as_a_table_or_as_records(form):
+    def tabled(x, inputs, n):
+        return form(shop(x, inputs, n) | {"cost": np.full(n, 2.0 * x["order"])})
+
+    plain, other = (make(Maximize("profit"), simulator=each) for each in (shop, tabled))
+    answer(plain, plain.ask(2), shop)
+    answer(other, other.ask(2), tabled)
+    columns = ["profit_mean", "served_mean", "cost_mean"]
+    assert other.simulations_table()[columns].equals(plain.simulations_table()[columns])
 
 
 def test_the_objective_must_be_stated_once():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -106,5 +106,6 @@ def _descend(loss: MarginalLoss, start: np.ndarray, steps: int) -> _Found:
 
 def _copied(evidence: Evidence) -> Evidence:
     """Tensors made in inference mode cannot enter a graph, but their copies can."""
-    tensors = {k: v.clone() for k, v in evidence._asdict().items() if isinstance(v, torch.Tensor)}
+    fields = evidence._asdict()
+    tensors: dict[str, Any] = {k: v.clone() for k, v in fields.items() if torch.is_tensor(v)}
     return evidence._replace(**tensors, excess=Excess(*map(torch.clone, evidence.excess)))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_regime.models.kernels import FactorisedKernel, Term
+from botorch_regime.models.kernels import FactorisedKernel, Kernel, Term
 from botorch_regime.models.loop.factors import AcrossInputs, Interactions, SumOfCurves
 from botorch_regime.models.loop.warping import unwarp, unzoom, warp, zoom
 from botorch_regime.models.process import Prior
@@ -52,7 +52,8 @@ class Hyperparameters:
 
     def prior(self) -> Prior:
         d, one, (level, variance) = self.x_dim, torch.ones_like(self.mean), self.variances
-        parts = SumOfCurves(self.curve_sds), Interactions(level, variance, self.lengthscales[:d])
+        interactions = Interactions(level, variance, self.lengthscales[:d])
+        parts: tuple[Kernel, ...] = SumOfCurves(self.curve_sds), interactions
         terms = tuple(
             Term(one, (part,), (AcrossInputs(v, self.lengthscales[d:], self.trend, self.growth),))
             for part, v in zip(parts, self.varying, strict=True)

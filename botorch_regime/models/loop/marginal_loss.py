@@ -157,7 +157,7 @@ class MarginalLoss:
         prior = fit.hyperparameters.prior()
         embedded = prior.embed(evidence.points)
         tempered = temper(evidence.excess, *fit.tempering)
-        residuals = evidence.values + evidence.sign * tempered.relief - prior.mean
+        residuals = evidence.values + evidence.sign * tempered.relief - self._shift
         floor = fit.floor.least + (self._terms @ fit.floor.coefficients).exp()
         noise = self._noise * tempered.slope.square() + tempered.doubt + floor
         return embedded, prior.kernel(embedded, embedded), noise, residuals, tempered

@@ -67,7 +67,7 @@ def joint_gp(
     assert isinstance(prior.kernel, FactorisedKernel)
     with torch.device(points.device):
         terms = [
-            _Factor(*term.x_factors, range(d)) * _Factor(*term.param_factors, range(d, width))
+            _Factor(term.x_factors[0], range(d)) * _Factor(term.param_factors[0], range(d, width))
             for term in prior.kernel.terms
         ]
         on_log_scale = Positive(transform=torch.exp, inv_transform=torch.log)

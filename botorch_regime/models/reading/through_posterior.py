@@ -167,7 +167,11 @@ class ThroughPosterior(OutputGroup):
         if self._is_ensemble and points.dim() > 2:
             points = points.squeeze(-3)
         noise = self._noise_request(points) if noisy else False
-        if type(model).posterior is KroneckerMultiTaskGP.posterior:
+        posterior: Posterior
+        if (
+            isinstance(model, GPyTorchModel)
+            and type(model).posterior is KroneckerMultiTaskGP.posterior
+        ):
             # Its own `posterior` is made for sampling, and keeps only the variances.
             posterior = GPyTorchModel.posterior(model, points, observation_noise=noise)
         else:

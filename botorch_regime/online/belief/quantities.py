@@ -60,7 +60,8 @@ class Quantity(NamedTuple):
         shift = sum(weight * known[name] for name, weight in self.terms if name not in outputs)
         count = max(output.count for _, output in parts)
         if all(len(output.replications) == output.count in (1, count) for _, output in parts):
-            return Output.of(sum(weight * output.replications for weight, output in parts) + shift)
+            total = sum(weight * output.replications for weight, output in parts) + shift
+            return Output.of(np.asarray(total))
         # Without the pairs of replications, the outputs count as independent.
         variances = [w**2 * o.variance * count / o.count for w, o in parts if o.count > 1]
         mean = shift + sum(weight * output.mean for weight, output in parts)
@@ -82,4 +83,4 @@ class Quantity(NamedTuple):
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Quantity:
-        return cls(**state | {"terms": tuple(map(tuple, state["terms"]))})
+        return cls(**state)._replace(terms=tuple(map(tuple, state["terms"])))

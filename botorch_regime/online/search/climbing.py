@@ -83,11 +83,12 @@ def _assured(landscape: Landscape, x: np.ndarray, is_final: bool) -> tuple[np.nd
     mean, sd = landscape.objective.moments(x)
     is_open = landscape.is_plain and landscape.failures is None and not landscape.barriers
     utility = landscape.sign * mean if is_open else landscape.utility(x)
-    # A prediction far less sure than others is a guess, and its tails are not normal.
-    scale = 3 * max(landscape.usual_difference, sd.min(), _SLIGHT * abs(mean[sd.argmin()]))
-    return utility - _CAUTION * landscape.wariness * sd - is_final * (
-        sd - sd.min()
-    ) ** 2 / scale, sd
+    assured = utility - _CAUTION * landscape.wariness * sd
+    if is_final:
+        # A prediction far less sure than others is a guess, and its tails are not normal.
+        scale = 3 * max(landscape.usual_difference, sd.min(), _SLIGHT * abs(mean[sd.argmin()]))
+        assured -= (sd - sd.min()) ** 2 / scale
+    return assured, sd
 
 
 def _stop_short(

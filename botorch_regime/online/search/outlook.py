@@ -39,7 +39,7 @@ class _Outcomes(NamedTuple):
     with_themselves: Tensor
 
 
-class LookAhead:
+class PoolPosterior:
     """The joint posterior of one response at `M` decisions and at `P` candidate points.
 
     Args:

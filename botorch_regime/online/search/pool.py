@@ -17,7 +17,7 @@ from botorch_regime.online.search import climbing
 from botorch_regime.online.search.chart import Chart, is_coverable
 from botorch_regime.online.search.criteria import Criterion
 from botorch_regime.online.search.feasibility import among_feasible, log_value_of_doubt
-from botorch_regime.online.search.outlook import LookAhead
+from botorch_regime.online.search.outlook import PoolPosterior
 from botorch_regime.online.search.scouts import choose_scouts
 from botorch_regime.online.search.vicinity import vicinity
 
@@ -40,7 +40,7 @@ class Pool:
         best: The best decision when the pool was built.
         x: `M x d` decisions: a cloud around the optimum, its rivals, and random ones.
         points: `P x D` candidates.
-        look_aheads: One for the objective, then one for each limit.
+        posteriors: One for the objective, then one for each limit.
     """
 
     @torch.inference_mode()
@@ -59,16 +59,16 @@ class Pool:
         own = torch.as_tensor(positions, device=landscape.surrogate.device)
 
         utility = self._utility(self.x, decisions)
-        self.look_aheads = [
-            LookAhead(landscape.objective, decisions, utility, landscape.sign, self.points, own)
+        self.posteriors = [
+            PoolPosterior(landscape.objective, decisions, utility, landscape.sign, self.points, own)
         ]
         for limit, response in zip(
             landscape.statement.objective.limits, landscape.limits, strict=True
         ):
             predicted = response.average.objective(landscape.tensor(self.x))
             room = limit.direction * (predicted.mean - limit.threshold)
-            self.look_aheads.append(
-                LookAhead(response, predicted, room, limit.direction, self.points, own)
+            self.posteriors.append(
+                PoolPosterior(response, predicted, room, limit.direction, self.points, own)
             )
         self._penalty = self.failure_penalty(landscape.tensor(self.points))
 
@@ -85,8 +85,8 @@ class Pool:
         A `bold` score supposes that the GP is several times too sure of itself. A `check` puts
         the best decision first, if what is predicted there has hardly been tried.
         """
-        pairs = zip(self.look_aheads, results or [[]] * len(self.look_aheads), strict=True)
-        outlooks = [look_ahead.outlook(recent, pending) for look_ahead, recent in pairs]
+        pairs = zip(self.posteriors, results or [[]] * len(self.posteriors), strict=True)
+        outlooks = [posterior.outlook(recent, pending) for posterior, recent in pairs]
         if bold:
             outlooks = [replace(each, slopes=_BOLDNESS * each.slopes) for each in outlooks]
         objective, *limits = outlooks

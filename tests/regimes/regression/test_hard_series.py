@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from forecast_targets import own_forecast_ratio, stream_ratio, streams
+from forecast_truth import own_forecast_ratio, stream_ratio, streams
 from scipy import stats
 from score_forecasts import LEVELS, cost, score
 

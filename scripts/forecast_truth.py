@@ -1,6 +1,6 @@
 """Score RegimeRegression on synthetic series, where the best possible forecast is known.
 
-    python scripts/forecast_targets.py [--seeds 5] [--totals FILE.csv ...]
+    python scripts/forecast_truth.py [--seeds 5] [--totals FILE.csv ...]
 
 Each figure is a cost over that of the forecaster who knows the truth, from row 300 of 1,000 on.
 `--totals` also gives, for each table of several columns, how often the 90% interval of the
