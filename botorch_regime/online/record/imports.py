@@ -48,11 +48,7 @@ def read_results(outputs: Any, count: int, variances: Any, num_replications: Any
             raise ValueError("Every simulation in `outputs` must have the same outputs.")
         outputs = {name: [row[name] for row in outputs] for name in outputs[0]}
     # Columns that are numbered hold replications.
-    named = (
-        None
-        if isinstance(outputs, pd.DataFrame) and named_columns(outputs) is None
-        else by_name(outputs)
-    )
+    named = by_name(outputs)
     if named is None:
         named, variances = {UNNAMED: outputs}, {UNNAMED: variances}
     spreads = dict.fromkeys(named) if variances is None else by_name(variances)
