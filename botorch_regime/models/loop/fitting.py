@@ -32,8 +32,9 @@ def fit_hyperparameters(
     with torch.inference_mode(False), torch.enable_grad():
         evidence = _copied(evidence)
         best = _search(evidence, previous, restart, is_strict=False)
-        # Beside precise results, the likeliest fit may run straight on through a cliff.
-        if best.loss.neglects_a_cliff(best.vector):
+        # Beside precise results, the likeliest fit may run straight on through a cliff. Among
+        # many columns no fit can follow one, and a fit that must try goes wild.
+        if evidence.box.shape[-1] <= FEW_COLUMNS and best.loss.neglects_a_cliff(best.vector):
             best = _search(evidence, previous, True, is_strict=True)
         return best.loss.unpack(evidence.values.new_tensor(best.vector))
 

@@ -25,6 +25,8 @@ _MOST_DISTRUST, _MOST_BEYOND = 0.25, 0.4
 _DEGREES = 8
 # In usual amounts: an excess this large is no small misfit.
 _GRAVE = 5.0
+# Results worse by this factor again lie on a wall, which no fit could follow.
+_WALL = 100.0
 
 
 class Evidence(NamedTuple):
@@ -139,14 +141,16 @@ class MarginalLoss:
         )
 
     def neglects_a_cliff(self, vector: np.ndarray) -> bool:
-        """Whether the fit passes off neighbouring results that are all very bad as noise."""
+        """Whether the fit calls a place good although neighbouring results there are very bad."""
+        amount, usual = self.evidence.excess
+        if (amount > _WALL * (self.evidence.spared + _GRAVE * usual)).any():
+            return False
         embedded, kernel, noise, residuals, tempered = self._regression(
             self.evidence.values.new_tensor(vector)
         )
         alpha = torch.cholesky_solve(residuals.unsqueeze(-1), _factor(kernel, noise)[0])[:, 0]
-        amount, usual = self.evidence.excess
         kept, unexplained = amount - tempered.relief, -self.evidence.sign * noise * alpha
-        is_neglected = (kept > _GRAVE * usual) & (unexplained > 0.75 * kept)
+        is_neglected = (kept > _GRAVE * usual) & (kept - unexplained < 0.1 * usual)
         nearest = squared_distance(embedded, embedded).fill_diagonal_(torch.inf).argmin(-1)
         paired = (is_neglected & is_neglected[nearest]).sum()
         return bool(paired >= 2 and 2 * paired >= is_neglected.sum())

@@ -65,9 +65,9 @@ def simple_blocks(k: int) -> dict[str, Block]:
 
 
 def strict_blocks(d: int, k: int) -> dict[str, Block]:
-    """What differs in the strict form, in which no result counts as noisier for being bad."""
+    """What differs in the strict form, in which a bad result counts as far less noisy."""
     return {
         "distrust": Block(1, -4.0, 1.0, 0),
-        "beyond": Block(1, -4.0, 1.0, 0),
+        "beyond": Block(1, 0.0, 1.0, 0),
         "floor_slopes": Block(d + k, 0.0, 1.0, 0),
     }
