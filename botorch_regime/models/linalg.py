@@ -102,6 +102,10 @@ def block_diagonal(blocks: list[Tensor]) -> Tensor:
     height, above, columns = sum(block.shape[-2] for block in blocks), 0, []
     for block in blocks:
         below = height - above - block.shape[-2]
-        columns.append(torch.nn.functional.pad(block, (0, 0, above, below)))
+        # Older PyTorch cannot `pad` a block that has no columns.
+        top, bottom = (
+            block.new_zeros(*block.shape[:-2], n, block.size(-1)) for n in (above, below)
+        )
+        columns.append(torch.cat([top, block, bottom], dim=-2))
         above += block.shape[-2]
     return concatenate(columns)

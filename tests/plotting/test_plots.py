@@ -112,7 +112,8 @@ def test_objective_along_one_variable_holds_the_other_at_the_decision(optimizer,
     assert curve(ax, "last decision")[0, 0] == x[1]
 
 
-def test_objective_over_two_variables_marks_each_regimes_best(optimizer, ax):
+def test_objective_over_two_variables_marks_each_regimes_best(ax):
+    optimizer = decided(2, num_initial=20)
     plot_objective(optimizer, ax=ax)
     np.testing.assert_allclose(curve(ax, "best in regime 0"), [[5, 10]], atol=3)
     np.testing.assert_allclose(curve(ax, "best in regime 1"), [[20, 10]], atol=3)
