@@ -87,3 +87,17 @@ def test_an_unsettled_search_says_so_and_a_settled_one_does_not():
     assert "`budget`" in lost.advice[0]
     assert lost.advice[0] in repr(lost)
     assert not make(num_initial=20, budget=30).decide().advice
+
+
+@pytest.mark.parametrize(
+    ("variant", "name", "stages"),
+    [
+        ("no-scales", "mixed-12", 1),
+        ("no-tempering", "capacities-6", 1),
+        ("no-close-ups", "wide-3", 4),
+    ],
+)
+def test_leaving_a_part_out_hurts(variant, name, stages):
+    with ABLATIONS[variant]():
+        without = solve(name, stages)[0]
+    assert without > 2 * solve(name, stages)[0]
