@@ -6,7 +6,7 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
-from botorch_regime.models.loop.factors import Interactions, SumOfCurves
+from botorch_regime.models.loop.factors import AcrossInputs, Interactions, SumOfCurves
 from botorch_regime.models.loop.fitting import fit_hyperparameters
 from botorch_regime.models.loop.marginal_loss import Evidence, MarginalLoss
 from botorch_regime.models.loop.tempering import Yardstick, temper
@@ -23,9 +23,12 @@ def sample(count, function, sd=lambda p: np.full(len(p), 0.02), d=2):
 
 def evidence_of(points, costs, noise):
     params, d = points[:, -1:], points.shape[-1] - 1
-    excess = Yardstick.of(params, costs).bars(params).excess(costs, noise)
+    yardstick = Yardstick.of(params, costs)
+    excess = yardstick.bars(params).excess(costs, noise)
     box = points.new_tensor([[0.0] * d, [1.0] * d])
-    return Evidence(points, costs, noise, excess, -1.0, box, torch.full_like(box, 0.2))
+    return Evidence(
+        points, costs, noise, excess, yardstick.spared, -1.0, box, torch.full_like(box, 0.2)
+    )
 
 
 def observations(evidence, fit):
@@ -69,11 +72,28 @@ def test_the_factors_are_the_textbook_kernels():
     np.testing.assert_allclose(kernel(torch.tensor(a), torch.tensor(b)), expected)
 
 
+def test_the_kernel_over_inputs_is_a_line_plus_a_gaussian_that_both_grow():
+    rng = np.random.default_rng(0)
+    a, b, lengths, growth = (rng.uniform(0.2, 1, shape) for shape in ((5, 2), (4, 2), 2, 2))
+    kernel = AcrossInputs(*map(torch.tensor, (np.float64(0.3), lengths, np.float64(2), growth)))
+    gaussian = np.exp(-cdist(a / lengths, b / lengths, "sqeuclidean") / 2)
+    sizes = np.exp(np.add.outer(a @ growth, b @ growth))
+    expected = sizes * (0.3 * gaussian + 0.7 * (1 + 4 * a @ b.T))
+    np.testing.assert_allclose(kernel(torch.tensor(a), torch.tensor(b)), expected)
+    np.testing.assert_allclose(kernel(torch.tensor(a)[None], torch.tensor(b))[0], expected)
+
+
+def test_the_simple_form_is_kept_only_where_it_is_true():
+    tests = np.full((1, 3), 0.5)
+    assert errors(lambda p: p[:, 0] * p[:, 2] + p[:, 1] ** 2, tests)[1].is_simple
+    assert not errors(lambda p: (1 + p[:, 0]) * np.log(0.01 + p[:, 2]), tests)[1].is_simple
+
+
 def test_the_loss_is_the_density_of_the_raw_results_and_the_gradient_its_derivative():
     points, values, noise = sample(30, lambda p: bowl(p) + 1e3 * (p[:, 1] > 0.8))
     noise[::4] = np.nan
     evidence = evidence_of(points, values, noise)
-    loss = MarginalLoss(evidence)
+    loss = MarginalLoss(evidence, is_simple=False, is_strict=False)
     first, second = loss.prior_mean + np.random.default_rng(1).normal(0, 0.3, (2, len(loss.lower)))
 
     def log_density(vector):
