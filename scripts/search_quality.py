@@ -9,7 +9,6 @@ from __future__ import annotations
 import argparse
 import itertools
 import json
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -32,16 +31,13 @@ def play(name: str, seed: int) -> list[dict[str, Any]]:
     optimizer.observe(data.iloc[: problem.history - 1])
     rows = []
     for stage in range(1, STAGES + 1):
-        began = time.process_time()
         optimizer.observe(data.iloc[[problem.history + stage - 2]])
         decision = optimizer.decide()
-        seconds = time.process_time() - began
         if stage in SCORED:
             forecast = optimizer.posterior.weights, optimizer.posterior.params
             best, reached = problem.optimum(*forecast)[1], problem.objective(decision.x, *forecast)
             excess = 100 * problem.sign * (reached[0] - best) / abs(best)
-            is_flagged = bool(decision.advice)
-            rows.append({"stage": stage, "excess": excess, "flagged": is_flagged, "s": seconds})
+            rows.append({"stage": stage, "excess": excess, "flagged": bool(decision.advice)})
     return rows
 
 

@@ -151,10 +151,15 @@ def temper(
     `distrust` is the share of all that is kept that counts as an sd of noise, and `beyond` a
     further share of what is kept past the cap.
     """
-    limit = spared + cap * excess.usual
+    limit = compression_limit(excess.usual, cap, spared)
     over = (excess.amount / limit).clamp_min(1)
     kept = torch.minimum(excess.amount, limit) + limit * over.log()
     return Tempered(excess.amount - kept, 1 / over, doubt(kept, limit, distrust, beyond))
+
+
+def compression_limit(usual: Tensor, cap: Tensor, spared: Tensor) -> Tensor:
+    """The excess past which a result is compressed."""
+    return spared + cap * usual
 
 
 def doubt(kept: Tensor, limit: Tensor, distrust: Tensor, beyond: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torch import Tensor
 from botorch_regime.acquisition.lookahead import joint_slopes, single_slopes
 from botorch_regime.models.average import Projection
 from botorch_regime.models.linalg import add_diagonal, cholesky, solve_rows
-from botorch_regime.models.loop.tempering import doubt
+from botorch_regime.models.loop.tempering import compression_limit, doubt
 from botorch_regime.online.belief.response import Response
 from botorch_regime.online.belief.surrogate import Expectations
 from botorch_regime.online.record.ledger import Batch, Simulation, successes
@@ -115,7 +115,7 @@ class PoolPosterior:
         excess = (values.max() - values)[self._own] + _PESSIMISM * variance.clamp_min(0).sqrt()
         cap, distrust, beyond, spared = surrogate.fit.tempering
         usual = Expectations(*self.candidates.expected.unbind(-1)).usual
-        return doubt(excess, spared + cap * usual, distrust, beyond)
+        return doubt(excess, compression_limit(usual, cap, spared), distrust, beyond)
 
     def _observe(self, result: Simulation, expected: Tensor) -> Tensor:
         """A result's value and noise as the GP takes them, worked out once."""
