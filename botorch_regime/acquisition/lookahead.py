@@ -6,15 +6,17 @@ value a simulation from these `mean` and `slopes`. Everything here maximises.
 """
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from botorch_regime.models.linalg import add_diagonal, make_definite
+from botorch_regime.models.linalg import add_diagonal, caching, make_definite
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # Each round cuts the height of the lines still missing from an envelope about fourfold.
 _HULL_ROUNDS = 14
+_FAR = 30.0  # in sds; much further out, a gain underflows
 
 
 def outcome_root(covariance: Tensor, noise: Tensor, magnitude: Tensor) -> Tensor:
@@ -79,14 +81,19 @@ def log_knowledge_gradient(mean: Tensor, slopes: Tensor, magnitude: Tensor, node
     slope. The expectation of their maximum has a closed form (Frazier, Powell and Dayanik,
     2009). It omits only lines that lead for less than the gap between two nodes.
     """
-    with torch.no_grad():
-        # Dense near zero, and out to ±40, so that unlikely gains count too.
-        grid = torch.linspace(-1, 1, nodes | 1, dtype=slopes.dtype, device=slopes.device)
-        grid = (3 * grid + 37 * grid**15).unsqueeze(-1)
-        leaders = torch.addcmul(mean.unsqueeze(-2), grid, slopes.unsqueeze(-2)).max(-1).indices
+    grid = _grid(nodes | 1, slopes.dtype, slopes.device)
+    leaders = torch.addcmul(mean.unsqueeze(-2), grid, slopes.unsqueeze(-2)).max(-1).indices
     drops = mean.expand_as(slopes).gather(-1, leaders).diff().abs()
-    turns = slopes.gather(-1, leaders).diff()
-    return log_expected_improvement(-drops, turns, magnitude).logsumexp(-1)
+    turns = slopes.gather(-1, leaders).diff() + torch.finfo(slopes.dtype).eps ** 2 * magnitude.sqrt()
+    return torch.linalg.vecdot(turns.abs(), excess(-(drops / turns).abs().clamp_max(_FAR))).log()
+
+
+@cache
+def _grid(nodes: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A column of values of ε: dense near zero, and far out, so that unlikely gains count too."""
+    with caching():
+        even = torch.linspace(-1, 1, nodes, dtype=dtype, device=device)
+        return (3 * even + (_FAR - 3) * even**15).unsqueeze(-1)
 
 
 def knowledge_gradient(mean: Tensor, slopes: Tensor, magnitude: Tensor) -> Tensor:

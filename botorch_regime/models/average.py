@@ -7,10 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_regime.models.kernels import FactorisedKernel, Term, diagonal, total
+from botorch_regime.models.kernels import FactorisedKernel, diagonal, weigh
 from botorch_regime.models.linalg import CHUNK_ELEMENTS, caching, inner, map_rows
 from botorch_regime.models.process import Process
 
@@ -35,7 +36,7 @@ class Projection:
 
 def join(x: Tensor, params: Tensor) -> Tensor:
     """Concatenate decisions and input parameters into points, broadcasting all other axes."""
-    shape = torch.broadcast_shapes(x.shape[:-1], params.shape[:-1])
+    shape = np.broadcast_shapes(x.shape[:-1], params.shape[:-1])  # far quicker than PyTorch's
     return torch.cat([x.expand(*shape, -1), params.expand(*shape, -1)], dim=-1)
 
 
@@ -182,46 +183,43 @@ class FactorisedAverage(RegimeAverage):
         super().__init__(process, weights, params)
         kernel = self.prior.kernel
         assert isinstance(kernel, FactorisedKernel)
-        self._terms, self._d = kernel.terms, kernel.x_dim
+        self._kernel, self._d = kernel, kernel.x_dim
         some_x = self.params.new_ones(self._d)
         self._draws = self.prior.embed(join(some_x, self.params))[:, self._d :]
-        self._point_masses = [self._mass(t, process.points[:, self._d :]) for t in self._terms]
+        self._point_masses = self._masses(process.points[:, self._d :])
+        self._against_points = kernel.on_x_against(process.points[:, : self._d])
 
-    def _mass(self, term: Term, params: Tensor) -> Tensor:
-        """scale · Σ_s w_s k_λ(λ_s, λ) at embedded `params`."""
+    def _masses(self, params: Tensor) -> tuple[Tensor, ...]:
+        """For each term, scale · Σ_s w_s k_λ(λ_s, λ) at `... x q` embedded λ, as `... x 1 x q`."""
         masses = map_rows(
-            lambda chunk: term.on_params(chunk, self._draws) @ self.weights,
+            lambda chunk: torch.stack(self._kernel.masses(chunk, self._draws, self.weights), -1),
             params.flatten(end_dim=-2),
             len(self.weights),
         )
-        return term.scale * masses.reshape(params.shape[:-1])
+        return masses.mT.reshape(masses.size(-1), *params.shape[:-2], 1, params.size(-2)).unbind()
 
     @cached_property
-    def _total_masses(self) -> list[Tensor]:
+    def _total_masses(self) -> tuple[Tensor, ...]:
         with caching():
-            return [self._mass(term, self._draws) @ self.weights for term in self._terms]
+            return tuple(masses[0] @ self.weights for masses in self._masses(self._draws))
 
     def _locate(self, x: Tensor) -> Tensor:
         return self.prior.embed(join(x, self.params[0]))[..., : self._d]
 
     def _locate_own(self, x: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
         location = embedded[..., : self._d]
-        return location, self._weigh(location, location, self._masses(embedded))
-
-    def _masses(self, embedded: Tensor) -> list[Tensor]:
-        return [self._mass(t, embedded[..., self._d :]).unsqueeze(-2) for t in self._terms]
-
-    def _weigh(self, a: Tensor, b: Tensor, masses: list[Tensor]) -> Tensor:
-        return total([t.on_x(a, b) * mass for t, mass in zip(self._terms, masses, strict=True)])
+        on_x = self._kernel.on_x_against(location)(location)
+        return location, weigh(on_x, self._masses(embedded[..., self._d :]))
 
     def _cross(self, location: Tensor) -> Tensor:
-        return self._weigh(location, self.process.points[:, : self._d], self._point_masses)
+        return weigh(self._against_points(location), self._point_masses)
 
     def _prior_cross(self, location: Tensor, embedded: Tensor) -> Tensor:
-        return self._weigh(location, embedded[..., : self._d], self._masses(embedded))
+        on_x = self._kernel.on_x_against(embedded[..., : self._d])(location)
+        return weigh(on_x, self._masses(embedded[..., self._d :]))
 
     def _prior_objective(self, location: Tensor) -> Tensor:
-        return self._weigh(location, location, self._total_masses)
+        return weigh(self._kernel.on_x_against(location)(location), self._total_masses)
 
 
 class SummedAverage(RegimeAverage):

@@ -1,7 +1,7 @@
 """Kernels in factorised form: sums of products of a kernel on x and a kernel on λ."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -118,12 +118,32 @@ def total(parts: list[Tensor]) -> Tensor:
     return sum(parts[1:], parts[0])
 
 
+def weigh(on_x: Sequence[Tensor], on_params: Sequence[Tensor]) -> Tensor:
+    """The sum over terms of their factors' products."""
+    result = on_x[0] * on_params[0]
+    for factors in zip(on_x[1:], on_params[1:], strict=True):
+        result = result.addcmul(*factors)
+    return result
+
+
 @dataclass(frozen=True)
 class FactorisedKernel:
     """A sum of terms over points whose first `x_dim` columns are x and the rest λ."""
 
     terms: tuple[Term, ...]
     x_dim: int
+
+    def on_x_against(self, b: Tensor) -> Callable[[Tensor], list[Tensor]]:
+        """Each term's factor on x, as a function of decisions to be compared with `b`."""
+        return lambda a: [term.on_x(a, b) for term in self.terms]
+
+    def on_params(self, a: Tensor, b: Tensor) -> list[Tensor]:
+        """Each term's factor on λ, times its scale."""
+        return [term.scale * term.on_params(a, b) for term in self.terms]
+
+    def masses(self, a: Tensor, b: Tensor, weights: Tensor) -> list[Tensor]:
+        """The same, as weighted sums over the rows of `b`."""
+        return [term.scale * (term.on_params(a, b) @ weights) for term in self.terms]
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         return total([term.on_points(a, b, self.x_dim) for term in self.terms])

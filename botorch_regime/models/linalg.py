@@ -72,7 +72,9 @@ def make_definite(matrices: Tensor, magnitude: Tensor) -> Tensor:
 
 def add_diagonal(matrix: Tensor, values: Tensor) -> Tensor:
     """Add `values`, which broadcast against the diagonal, to square matrices."""
-    return matrix + torch.diag_embed(values + matrix.new_zeros(matrix.shape[-1]))
+    if values.shape[-1:] != matrix.shape[-1:]:
+        values = values + matrix.new_zeros(matrix.shape[-1])
+    return matrix + torch.diag_embed(values)
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:

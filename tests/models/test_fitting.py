@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 import torch
 from numpy.polynomial.chebyshev import chebvander
-from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 from botorch_regime.models.loop.factors import AcrossInputs, Interactions, SumOfCurves
 from botorch_regime.models.loop.fitting import fit_hyperparameters
-from botorch_regime.models.loop.marginal_loss import Evidence, MarginalLoss
+from botorch_regime.models.loop.form import Evidence, Form
+from botorch_regime.models.loop.marginal_loss import MarginalLoss
 from botorch_regime.models.loop.tempering import Yardstick, temper
-from botorch_regime.models.loop.warping import unwarp, warp
+from botorch_regime.models.loop.warping import Warp
 from botorch_regime.models.process import Process
 
 
@@ -54,10 +54,10 @@ def bowl(points):
 def test_the_warp_keeps_order_and_bounds_and_has_an_inverse():
     margins = torch.tensor([[1e-5, 2.0], [0.3, 1e-4]], dtype=torch.float64)
     unit = torch.linspace(-0.5, 1.5, 201, dtype=torch.float64)[:, None].expand(-1, 2)
-    warped = warp(unit, margins)
+    warped = Warp(margins)(unit)
     assert (warped.diff(dim=0) > 0).all()
     np.testing.assert_allclose(warped[[50, 150]], [[-1, -1], [1, 1]], atol=1e-9)
-    np.testing.assert_allclose(unwarp(warped, margins), unit, atol=1e-12)
+    np.testing.assert_allclose(Warp(margins).invert(warped), unit, atol=1e-12)
 
 
 def test_the_factors_are_the_textbook_kernels():
@@ -89,27 +89,32 @@ def test_the_simple_form_is_kept_only_where_it_is_true():
     assert not errors(lambda p: (1 + p[:, 0]) * np.log(0.01 + p[:, 2]), tests)[1].is_simple
 
 
-def test_the_loss_is_the_density_of_the_raw_results_and_the_gradient_its_derivative():
-    points, values, noise = sample(30, lambda p: bowl(p) + 1e3 * (p[:, 1] > 0.8))
+@pytest.mark.parametrize("d", [2, 5])
+def test_the_loss_is_the_density_of_the_raw_results_and_the_gradient_its_derivative(d):
+    points, values, noise = sample(30, lambda p: bowl(p) + 1e3 * (p[:, 1] > 0.8), d=d)
     noise[::4] = np.nan
     evidence = evidence_of(points, values, noise)
-    loss = MarginalLoss(evidence, is_simple=False, is_strict=False)
-    first, second = loss.prior_mean + np.random.default_rng(1).normal(0, 0.3, (2, len(loss.lower)))
+    form = Form(evidence, is_simple=False, is_strict=False)
+    first, second = form.prior_mean + np.random.default_rng(1).normal(0, 0.3, (2, len(form.lower)))
+
+    def loss(vector):
+        return MarginalLoss(form, vector).value
 
     def log_density(vector):
-        fit = loss.unpack(torch.tensor(vector))
+        fit = form.unpack(torch.tensor(vector))
         prior = fit.hyperparameters.prior()
         tempered, total, slope = observations(evidence, fit)
         assert (slope < 1).any()
         covariance = prior.kernel(prior.embed(points), prior.embed(points)) + total.diag()
         fitted = multivariate_normal(np.full(30, prior.mean), covariance).logpdf(tempered)
-        penalty = 0.5 * np.square((vector - loss.prior_mean) / loss.prior_sd).sum()
+        penalty = 0.5 * np.square((vector - form.prior_mean) / form.prior_sd).sum()
         return fitted + slope.log().sum().item() - penalty
 
     difference = log_density(second) - log_density(first)
-    assert loss(first)[0] - loss(second)[0] == pytest.approx(difference, rel=1e-6)
-    numerical = approx_fprime(first, lambda vector: loss(vector)[0], 1e-6)
-    np.testing.assert_allclose(loss(first)[1], numerical, rtol=1e-3, atol=1e-4)
+    assert loss(first) - loss(second) == pytest.approx(difference, rel=1e-6)
+    numerical = [(loss(first + h) - loss(first - h)) / 2e-5 for h in 1e-5 * np.eye(len(first))]
+    gradient = MarginalLoss(form, first).derivatives()[0]
+    np.testing.assert_allclose(gradient, numerical, rtol=1e-3, atol=1e-4)
 
 
 def test_noise_that_differs_by_regime_is_learned_without_replications():

@@ -1,16 +1,19 @@
-"""The factors of the online loop's kernel. All act on embedded points."""
+"""The online loop's kernel and its factors. All act on embedded points."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_regime.models.kernels import exponential
+from botorch_regime.models.kernels import FactorisedKernel, Term, exponential, weigh
 
 # Keeps the arc cosine's slope finite at the bounds.
 _INSET = 0.98
+_MOST_GROWTH = 6.0  # in sds of λ
 
 
 @dataclass(frozen=True)
@@ -30,14 +33,17 @@ class SumOfCurves:
         angles = (_INSET * x).clamp(-0.999, 0.999).acos()
         return ((angles.unsqueeze(-1) * degrees).cos() * self.sds).flatten(-2)
 
+    def against(self, b: Tensor) -> Callable[[Tensor], Tensor]:
+        right = self.features(b)
+        return lambda a: (right if a is b else self.features(a)) @ right.mT
+
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        left = self.features(a)
-        return left @ (left if a is b else self.features(b)).mT
+        return self.against(b)(a)
 
 
 @dataclass(frozen=True)
 class Interactions:
-    """A constant plus a rational quadratic kernel in all of x.
+    """A constant plus a rational quadratic kernel in all of x: variance / (1 + r² / 8)⁴.
 
     That is a mixture of Gaussian kernels over lengthscales, so it is as smooth as a bowl needs,
     yet allows for detail on a finer scale.
@@ -47,15 +53,29 @@ class Interactions:
     variance: Tensor
     lengthscales: Tensor
 
-    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        # variance / (1 + r² / 8)⁴, with all that is not a power folded into one matrix product.
+    def against(self, b: Tensor) -> Callable[[Tensor], Tensor]:
+        # All that is not a power is folded into one matrix product.
         units = self.lengthscales * 8**0.5
-        a, b = a / units, b / units
-        norm_a, norm_b = (v.square().sum(-1, keepdim=True) for v in (a, b))
-        left = torch.cat([-2 * a, 1 + norm_a, torch.ones_like(norm_a)], -1) * self.variance**-0.25
-        right = torch.cat([b, torch.ones_like(norm_b), norm_b], -1)
-        half = (inverse := (left @ right.mT).reciprocal()) * inverse
-        return torch.addcmul(self.level, half, half)
+        b = b / units
+        norms = (b * b).sum(-1, keepdim=True)
+        slopes = (units * units).reciprocal().expand_as(b)
+        right = torch.cat([-2 * b / units, slopes], -1).mT * (size := self.variance**-0.25)
+        offsets = torch.addcmul(size, size, norms.mT)
+
+        def covariances(a: Tensor) -> Tensor:
+            inverse = (torch.cat([a, a * a], -1) @ right).add_(offsets).reciprocal_()
+            half = inverse * inverse
+            return torch.addcmul(self.level, half, half)
+
+        return covariances
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.against(b)(a)
+
+    def by_squared_distance(self, covariances: Tensor) -> Tensor:
+        """The derivative of the kernel's values by r²."""
+        rough = (covariances - self.level).clamp_min_(0)
+        return rough.sqrt().sqrt_().mul_(rough).mul_(-0.5 * self.variance**-0.25)
 
 
 @dataclass(frozen=True)
@@ -75,19 +95,86 @@ class AcrossInputs:
     trend: Tensor
     growth: Tensor
 
+    @staticmethod
+    def grown(params: Tensor) -> Tensor:
+        """The values of which the log of its size is a linear function."""
+        return params.clamp(-_MOST_GROWTH, _MOST_GROWTH)
+
+    def extremes(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """The kernel if `varying` were zero, and if it were one."""
+        line_a, scaled_a, own_a, one_a = features = self._features(a)
+        line_b, scaled_b, own_b, one_b = features if a is b else self._features(b)
+        # The sizes are folded into the Gaussian kernel's one matrix product.
+        left = torch.cat([scaled_a, own_a, one_a], -1)
+        right = torch.cat([scaled_b, one_b, own_b], -1)
+        return line_a @ line_b.mT, exponential(left @ right.mT)
+
+    def _features(self, params: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        log_size, scaled = self.grown(params) @ self.growth[:, None], params / self.lengthscales
+        one = torch.ones_like(log_size)
+        line = log_size.exp() * torch.cat([one, self.trend * params], -1)
+        return line, scaled, log_size.sub((scaled * scaled).sum(-1, keepdim=True), alpha=0.5), one
+
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        growth_a, growth_b = (v.clamp(-6, 6) @ self.growth.unsqueeze(-1) for v in (a, b))
-        line_a, line_b = (
-            growth.exp() * torch.cat([torch.ones_like(growth), self.trend * v], -1)
-            for v, growth in ((a, growth_a), (b, growth_b))
-        )
-        a, b, one = a / self.lengthscales, b / self.lengthscales, torch.ones_like(growth_b)
-        # The sizes and the share are folded into the Gaussian kernel's one matrix product.
-        own_a = growth_a + self.varying.log() - 0.5 * a.square().sum(-1, keepdim=True)
-        own_b = growth_b - 0.5 * b.square().sum(-1, keepdim=True)
-        left = torch.cat([a, own_a, torch.ones_like(own_a)], -1)
-        varying = exponential(left @ torch.cat([b, one, own_b], -1).mT)
-        line_a = (1 - self.varying) * line_a
-        if line_a.dim() == line_b.dim() == 2:
-            return torch.addmm(varying, line_a, line_b.mT)
-        return varying + line_a @ line_b.mT
+        return torch.lerp(*self.extremes(a, b), self.varying)
+
+
+class Pieces(NamedTuple):
+    """The matrices of which the kernel's is made.
+
+    Attributes:
+        on_x: Of the curves, and of the interactions.
+        extremes: See `AcrossInputs`.
+        on_params: What the curves, and the interactions, are multiplied by.
+    """
+
+    on_x: list[Tensor]
+    extremes: tuple[Tensor, Tensor]
+    on_params: list[Tensor]
+
+    def total(self) -> Tensor:
+        return weigh(self.on_x, self.on_params)
+
+
+@dataclass(frozen=True)
+class LoopKernel(FactorisedKernel):
+    """Curves plus interactions. Their factors on λ differ only in `varying`, and share their work.
+
+    Attributes:
+        across: The factor on λ of each.
+    """
+
+    curves: SumOfCurves
+    interactions: Interactions
+    across: tuple[AcrossInputs, ...]
+
+    @classmethod
+    def of(
+        cls, curves: SumOfCurves, interactions: Interactions, across: tuple[AcrossInputs, ...]
+    ) -> LoopKernel:
+        one = torch.ones_like(interactions.level)
+        terms = Term(one, (curves,), across[:1]), Term(one, (interactions,), across[1:])
+        return cls(terms, len(curves.sds), curves, interactions, across)
+
+    def on_x_against(self, b: Tensor) -> Callable[[Tensor], list[Tensor]]:
+        curves, interactions = self.curves.against(b), self.interactions.against(b)
+        return lambda a: [curves(a), interactions(a)]
+
+    def on_params(self, a: Tensor, b: Tensor) -> list[Tensor]:
+        return self._blended(*self.across[0].extremes(a, b))
+
+    def masses(self, a: Tensor, b: Tensor, weights: Tensor) -> list[Tensor]:
+        return self._blended(*(each @ weights for each in self.across[0].extremes(a, b)))
+
+    def pieces(self, a: Tensor, b: Tensor) -> Pieces:
+        sizes = [self.x_dim, a.shape[-1] - self.x_dim]
+        x_a, params_a = columns = a.split_with_sizes(sizes, -1)
+        x_b, params_b = columns if a is b else b.split_with_sizes(sizes, -1)
+        extremes = self.across[0].extremes(params_a, params_b)
+        return Pieces(self.on_x_against(x_b)(x_a), extremes, self._blended(*extremes))
+
+    def _blended(self, linear: Tensor, smooth: Tensor) -> list[Tensor]:
+        return [torch.lerp(linear, smooth, each.varying) for each in self.across]
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.pieces(a, b).total()

@@ -2,72 +2,64 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import torch
-from scipy.optimize import Bounds, minimize
 
-from botorch_regime.models.loop.marginal_loss import Evidence, Fit, MarginalLoss
+from botorch_regime.models.linalg import caching
+from botorch_regime.models.loop.descent import descend
+from botorch_regime.models.loop.form import Evidence, Fit, Form
+from botorch_regime.models.loop.marginal_loss import MarginalLoss
 from botorch_regime.models.loop.priors import FEW_COLUMNS
-from botorch_regime.models.loop.tempering import Excess
 
-_FIRST_STEPS, _STEPS, _HEAT_STEPS, _TRIAL_STEPS = 30, 20, 12, 8
+_STEPS, _HEAT_STEPS, _TRIAL_STEPS = 12, 7, 3
 # In log posterior: about what the full form gains on a simple surface, by fitting the noise.
 _COST_OF_FULL_FORM = 4.0
-_WITHIN_REACH = 3.0  # likewise, by how much the other form may trail after a short trial
+_WITHIN_REACH = 5.0  # likewise, by how much the other form may trail after a short trial
 
 
-class _Found(NamedTuple):
-    value: float
-    loss: MarginalLoss
-    vector: np.ndarray
-
-
+@caching()
 def fit_hyperparameters(
     evidence: Evidence, previous: Fit | None = None, restart: bool = False
 ) -> Fit:
     """Descend from a `previous` fit or, without one or on `restart`, from the best of a few."""
-    # The gradient is needed whatever mode the caller is in.
-    with torch.inference_mode(False), torch.enable_grad():
-        evidence = _copied(evidence)
-        best = _search(evidence, previous, restart, is_strict=False)
-        # Beside precise results, the likeliest fit may run straight on through a cliff. Among
-        # many columns no fit can follow one, and a fit that must try goes wild.
-        if evidence.box.shape[-1] <= FEW_COLUMNS and best.loss.neglects_a_cliff(best.vector):
-            best = _search(evidence, previous, True, is_strict=True)
-        return best.loss.unpack(evidence.values.new_tensor(best.vector))
+    best = _search(evidence, previous, restart, is_strict=False)
+    # Beside precise results, the likeliest fit may run straight on through a cliff. Among
+    # many columns no fit can follow one, and a fit that must try goes wild.
+    if evidence.box.shape[-1] <= FEW_COLUMNS and best.neglects_a_cliff():
+        best = _search(evidence, previous, True, is_strict=True)
+    return best.form.unpack(evidence.values.new_tensor(best.vector))
 
 
-def _search(evidence: Evidence, previous: Fit | None, restart: bool, is_strict: bool) -> _Found:
-    forms = {is_simple: MarginalLoss(evidence, is_simple, is_strict) for is_simple in (False, True)}
-    found = []
-    if previous is not None:
-        loss = forms[previous.is_simple]
-        found.append(_descend(loss, loss.start_from(previous), _STEPS))
-    if previous is None or restart:
-        starts = _fresh_starts(forms[False], forms[True])
-        heat = _best([_descend(loss, start, _HEAT_STEPS) for loss, start in starts])
-        found.append(_descend(heat.loss, heat.vector, _FIRST_STEPS))
-    best = _best(found)
-    other = forms[not best.loss.is_simple]
-    rival = _descend(other, other.start_beside(best.vector), _TRIAL_STEPS)
-    if _charged(rival) < _charged(best) + _WITHIN_REACH:
-        best = _best([best, _descend(other, rival.vector, _HEAT_STEPS)])
-    return best
+def _search(
+    evidence: Evidence, previous: Fit | None, restart: bool, is_strict: bool
+) -> MarginalLoss:
+    forms = {is_simple: Form(evidence, is_simple, is_strict) for is_simple in (False, True)}
+    with torch.inference_mode():
+        found = []
+        if previous is not None:
+            form = forms[previous.is_simple]
+            found.append(descend(MarginalLoss(form, form.start_from(previous)), _STEPS))
+        if previous is None or restart:
+            starts = _fresh_starts(forms[False], forms[True])
+            heat = _best([descend(MarginalLoss(*start), _HEAT_STEPS) for start in starts])
+            found.append(descend(heat, _STEPS))
+        best = _best(found)
+        other = forms[not best.form.is_simple]
+        rival = descend(MarginalLoss(other, other.start_beside(best.vector)), _TRIAL_STEPS)
+        if _charged(rival) < _charged(best) + _WITHIN_REACH:
+            best = _best([best, descend(rival, _STEPS)])
+        return best
 
 
-def _best(found: list[_Found]) -> _Found:
+def _best(found: list[MarginalLoss]) -> MarginalLoss:
     return min(found, key=_charged)
 
 
-def _charged(found: _Found) -> float:
-    return found.value + _COST_OF_FULL_FORM * (not found.loss.is_simple)
+def _charged(loss: MarginalLoss) -> float:
+    return loss.value + _COST_OF_FULL_FORM * (not loss.form.is_simple)
 
 
-def _fresh_starts(
-    full: MarginalLoss, simple: MarginalLoss
-) -> list[tuple[MarginalLoss, np.ndarray]]:
+def _fresh_starts(full: Form, simple: Form) -> list[tuple[Form, np.ndarray]]:
     """Walls, a plain bowl and a surface with fine detail lie in different basins."""
     length, across = full.blocks["length"].mean, full.blocks["param_length"].mean
     low_wall = full.start_with(margins=0, focus=0.5)
@@ -82,31 +74,3 @@ def _fresh_starts(
             margins=2, focus=1.7, length=length - 2, interactions=-1.5, distrust=0.5
         )
     return [(full, low_wall), (simple, bowl), (full, third)]
-
-
-def _descend(loss: MarginalLoss, start: np.ndarray, steps: int) -> _Found:
-    """Where at most `steps` steps lead."""
-    units = np.minimum(loss.prior_sd, 1.0)
-    # The first step is as long as the gradient, so the loss is brought down to a sensible size.
-    size = len(loss.evidence.values) / 4
-
-    def rescaled(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = loss(vector * units)
-        return value / size, gradient * units / size
-
-    result = minimize(
-        rescaled,
-        start / units,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=Bounds(loss.lower / units, loss.upper / units),
-        options={"maxiter": steps, "maxfun": steps + 5, "maxcor": 20, "ftol": 1e-4},
-    )
-    return _Found(result.fun * size, loss, result.x * units)
-
-
-def _copied(evidence: Evidence) -> Evidence:
-    """Tensors made in inference mode cannot enter a graph, but their copies can."""
-    fields = evidence._asdict()
-    tensors: dict[str, Any] = {k: v.clone() for k, v in fields.items() if torch.is_tensor(v)}
-    return evidence._replace(**tensors, excess=Excess(*map(torch.clone, evidence.excess)))

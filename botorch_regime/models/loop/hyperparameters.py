@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from botorch_regime.models.kernels import FactorisedKernel, Kernel, Term
-from botorch_regime.models.loop.factors import AcrossInputs, Interactions, SumOfCurves
-from botorch_regime.models.loop.warping import unwarp, unzoom, warp, zoom
+from botorch_regime.models.linalg import caching
+from botorch_regime.models.loop.factors import AcrossInputs, Interactions, LoopKernel, SumOfCurves
+from botorch_regime.models.loop.warping import Warp, Zoom
 from botorch_regime.models.process import Prior
 
 
@@ -50,24 +51,32 @@ class Hyperparameters:
     def x_dim(self) -> int:
         return self.margins.shape[-1]
 
-    def prior(self) -> Prior:
-        d, one, (level, variance) = self.x_dim, torch.ones_like(self.mean), self.variances
-        interactions = Interactions(level, variance, self.lengthscales[:d])
-        parts: tuple[Kernel, ...] = SumOfCurves(self.curve_sds), interactions
-        terms = tuple(
-            Term(one, (part,), (AcrossInputs(v, self.lengthscales[d:], self.trend, self.growth),))
-            for part, v in zip(parts, self.varying, strict=True)
+    @cached_property
+    @caching()
+    def scales(self) -> tuple[Warp, Zoom]:
+        """What x goes through, in turn, from the unit cube."""
+        return Warp(self.margins), Zoom(*self.focus)
+
+    def kernel(self) -> LoopKernel:
+        d, (level, variance) = self.x_dim, self.variances
+        across = self.lengthscales[d:], self.trend, self.growth
+        return LoopKernel.of(
+            SumOfCurves(self.curve_sds),
+            Interactions(level, variance, self.lengthscales[:d]),
+            tuple(AcrossInputs(share, *across) for share in self.varying),
         )
+
+    def prior(self) -> Prior:
         magnitude = self.variances.sum() + self.curve_sds.square().sum() / 2
-        return Prior(self.embed, self.mean, FactorisedKernel(terms, d), magnitude)
+        return Prior(self.embed, self.mean, self.kernel(), magnitude)
 
     def embed(self, points: Tensor) -> Tensor:
-        d, scaled = self.x_dim, (points - self.origin) / self.unit
+        d, scaled, (warp, zoom) = self.x_dim, (points - self.origin) / self.unit, self.scales
         params = (scaled[..., d:].asinh() - self.param_moments[0]) / self.param_moments[1]
-        return torch.cat([zoom(warp(scaled[..., :d], self.margins), self.focus), params], dim=-1)
+        return torch.cat([zoom(warp(scaled[..., :d])), params], dim=-1)
 
     def unembed(self, embedded: Tensor) -> Tensor:
-        d = self.x_dim
+        d, (warp, zoom) = self.x_dim, self.scales
         params = (self.param_moments[0] + embedded[..., d:] * self.param_moments[1]).sinh()
-        x = unwarp(unzoom(embedded[..., :d], self.focus), self.margins)
+        x = warp.invert(zoom.invert(embedded[..., :d]))
         return self.origin + self.unit * torch.cat([x, params], dim=-1)

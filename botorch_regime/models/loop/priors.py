@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+# With more decisions than this, trials cannot cover the box, and far from them a GP only guesses.
 FEW_COLUMNS = 3
 
 

@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.nn import Module
 
 from botorch_regime.models.joint_gp import JointGP
-from botorch_regime.models.kernels import FactorisedKernel
 from botorch_regime.models.loop.hyperparameters import Hyperparameters
 
 
@@ -63,12 +62,11 @@ def joint_gp(
     hyperparameters: Hyperparameters, points: Tensor, values: Tensor, noise: Tensor
 ) -> JointGP:
     """Condition the prior on raw `points`. Refitting the result moves only its scale and mean."""
-    prior, d, width = hyperparameters.prior(), hyperparameters.x_dim, points.shape[-1]
-    assert isinstance(prior.kernel, FactorisedKernel)
+    d, width = hyperparameters.x_dim, points.shape[-1]
     with torch.device(points.device):
         terms = [
             _Factor(term.x_factors[0], range(d)) * _Factor(term.param_factors[0], range(d, width))
-            for term in prior.kernel.terms
+            for term in hyperparameters.kernel().terms
         ]
         on_log_scale = Positive(transform=torch.exp, inv_transform=torch.log)
         kernel = kernels.ScaleKernel(

@@ -8,52 +8,60 @@ goes for a small region of good decisions amid wide bounds, on which the scale c
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 
-def warp(unit: Tensor, margins: Tensor) -> Tensor:
-    """Map `... x d` points from [0, 1] onto [-1, 1], and on in a straight line outside it.
+class Warp:
+    """Maps `... x d` points from [0, 1] onto [-1, 1], and on in a straight line outside it.
 
     Args:
-        unit: Points in the unit cube.
-        margins: `2 x d` distances from each bound to the pole of its logarithm. The smaller one
-            is, the more room the neighbourhood of that bound gets; large ones give a plain scale.
+        margins: `2 x ... x d` distances from each bound to the pole of its logarithm. The smaller
+            one is, the more room the neighbourhood of that bound gets; large ones give a plain
+            scale.
     """
-    inside = unit.clamp(0, 1)
-    first, last = _log_odds_at_bounds(margins)
-    log_odds = ((inside + margins[0]) / (1 - inside + margins[1])).log()
-    return 2 * ((log_odds - first) / (last - first) + unit - inside) - 1
+
+    def __init__(self, margins: Tensor) -> None:
+        self._below, above = margins
+        self._top = 1 + above
+        first, last = (self._below / self._top).log(), ((1 + self._below) / above).log()
+        self._gain, self._offset = _onto_interval(first, last)
+
+    def __call__(self, unit: Tensor) -> Tensor:
+        inside = unit.clamp(0, 1)
+        log_odds = ((inside + self._below) / (self._top - inside)).log()
+        return torch.addcmul(self._offset, self._gain, log_odds).add(unit - inside, alpha=2)
+
+    def invert(self, warped: Tensor) -> Tensor:
+        inside = warped.clamp(-1, 1)
+        odds = ((inside - self._offset) / self._gain).exp()
+        unit = ((odds * self._top - self._below) / (1 + odds)).clamp(0, 1)
+        return unit.add(warped - inside, alpha=0.5)
 
 
-def unwarp(warped: Tensor, margins: Tensor) -> Tensor:
-    """The inverse of `warp`."""
-    inside = warped.clamp(-1, 1)
-    first, last = _log_odds_at_bounds(margins)
-    odds = (first + (last - first) * (inside + 1) / 2).exp()
-    unit = ((odds * (1 + margins[1]) - margins[0]) / (1 + odds)).clamp(0, 1)
-    return unit + (warped - inside) / 2
-
-
-def zoom(warped: Tensor, focus: Tensor) -> Tensor:
-    """Map [-1, 1] onto itself, on a scale that turns logarithmic away from a point inside it.
+class Zoom:
+    """Maps [-1, 1] onto itself, on a scale that turns logarithmic away from a point inside it.
 
     Args:
-        warped: `... x d` points.
-        focus: `2 x d`: that point, and how far around it the scale stays plain.
+        centre: `... x d`: that point.
+        reach: How far around it the scale stays plain.
     """
-    first, last = _zoomed_bounds(focus)
-    return 2 * (((warped - focus[0]) / focus[1]).asinh() - first) / (last - first) - 1
+
+    def __init__(self, centre: Tensor, reach: Tensor) -> None:
+        self._centre, self._reach = centre, reach
+        first, last = (((bound - centre) / reach).asinh() for bound in (-1, 1))
+        self._gain, self._offset = _onto_interval(first, last)
+
+    def __call__(self, warped: Tensor) -> Tensor:
+        bent = ((warped - self._centre) / self._reach).asinh()
+        return torch.addcmul(self._offset, self._gain, bent)
+
+    def invert(self, zoomed: Tensor) -> Tensor:
+        straight = ((zoomed - self._offset) / self._gain).sinh()
+        return torch.addcmul(self._centre, self._reach, straight)
 
 
-def unzoom(zoomed: Tensor, focus: Tensor) -> Tensor:
-    """The inverse of `zoom`."""
-    first, last = _zoomed_bounds(focus)
-    return focus[0] + focus[1] * (first + (last - first) * (zoomed + 1) / 2).sinh()
-
-
-def _zoomed_bounds(focus: Tensor) -> tuple[Tensor, Tensor]:
-    return ((-1 - focus[0]) / focus[1]).asinh(), ((1 - focus[0]) / focus[1]).asinh()
-
-
-def _log_odds_at_bounds(margins: Tensor) -> tuple[Tensor, Tensor]:
-    return (margins[0] / (1 + margins[1])).log(), ((1 + margins[0]) / margins[1]).log()
+def _onto_interval(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+    """The slope and intercept that take `first` to -1 and `last` to 1."""
+    gain = 2 / (last - first)
+    return gain, -1 - gain * first

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_regime.models.average import RegimeAverage, join
+from botorch_regime.models.kernels import weigh
 from botorch_regime.models.linalg import map_rows
 from botorch_regime.online.belief.frontier import NEGLIGIBLE, Frontier
 from botorch_regime.online.belief.quantities import Quantity
@@ -106,14 +107,17 @@ class Response:
         return self._by_draw(x, self.weights)
 
     def _by_draw(self, x: np.ndarray, weights: Tensor) -> ByDraw:
-        process = self.surrogate.process
+        process, kernel = self.surrogate.process, self.surrogate.fit.hyperparameters.kernel()
+        d, decision = kernel.x_dim, self.tensor(x)
+        located = process.prior.embed(join(decision, self.params[0, :1]))[:, :d]
+        on_x = kernel.on_x_against(process.points[:, :d])(located)
 
         def table(rows: Tensor) -> Tensor:
             shares = rows[..., :1]
-            embedded = process.prior.embed(join(self.tensor(x), rows[..., 1:]))
-            cross = process.cross(embedded)
+            embedded = process.prior.embed(join(decision, rows[..., 1:]))
+            cross = weigh(on_x, kernel.on_params(embedded[..., d:], process.points[:, d:]))
             features = process.features((shares * cross).sum(-2))
-            prior = (shares.mT @ process.prior.kernel(embedded, embedded) @ shares)[:, 0]
+            prior = (shares.mT @ kernel(embedded, embedded) @ shares)[:, 0]
             variance = (prior - features.square().sum(-1, keepdim=True)).clamp_min(0)
             means = process.prior.mean_at(embedded) + cross @ process.coefficients
             return torch.cat([means, variance], -1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,8 @@ from torch import Tensor
 
 from botorch_regime.models.kernels import diagonal
 from botorch_regime.models.loop.fitting import fit_hyperparameters
+from botorch_regime.models.loop.form import LEAST_OF_PRIOR, Evidence, Fit
 from botorch_regime.models.loop.hyperparameters import Hyperparameters
-from botorch_regime.models.loop.marginal_loss import LEAST_OF_PRIOR, Evidence, Fit
 from botorch_regime.models.loop.tempering import Bars, Yardstick, temper
 from botorch_regime.models.loop.twin import joint_gp
 from botorch_regime.models.noise import NoiseFloor, ReplicationNoise, noise_of_means
@@ -266,8 +266,9 @@ class Surrogate:
         return replace(self, process=process, precisions=precisions, edges=(*self.edges, stop))
 
     def to_state(self) -> dict[str, Any]:
+        learned = self.fit.hyperparameters
         groups = {
-            "hyperparameters": vars(self.fit.hyperparameters),
+            "hyperparameters": {f.name: getattr(learned, f.name) for f in fields(learned)},
             "floor": vars(self.fit.floor),
             "replication_noise": vars(self.replication_noise),
             "fit": {name: getattr(self.fit, name) for name in ("tempering", "vector", "scale")},

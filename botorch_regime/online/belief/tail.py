@@ -147,17 +147,13 @@ def _predictor(
     d = kernel.x_dim
     some_x = params.new_ones(d)
     embedded = embed(join(some_x, params))[:, d:]
-    loadings = [
-        (t.scale * t.on_params(points[:, d:], embedded)[..., None] * coefficients[:, None]).flatten(
-            1
-        )
-        for t in kernel.terms
-    ]
+    factors = kernel.on_params(points[:, d:], embedded)
+    loadings = [(factor[..., None] * coefficients[:, None]).flatten(1) for factor in factors]
+    against_points = kernel.on_x_against(points[:, :d])
 
     def predict(x: Tensor) -> Tensor:
-        located = embed(join(x, params[0]))[:, :d]
-        pairs = zip(kernel.terms, loadings, strict=True)
-        flat = total([term.on_x(located, points[:, :d]) @ loading for term, loading in pairs])
+        pairs = zip(against_points(embed(join(x, params[0]))[:, :d]), loadings, strict=True)
+        flat = total([on_x @ loading for on_x, loading in pairs])
         return flat.unflatten(-1, (len(params), -1))
 
     return predict

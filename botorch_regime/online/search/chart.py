@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from botorch_regime.models.loop.warping import unwarp, unzoom, warp, zoom
+from botorch_regime.models.loop.priors import FEW_COLUMNS
+from botorch_regime.models.loop.warping import Warp, Zoom
 from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.problem.region import Region
 
-# With more columns than this, trials cannot cover the box, and far from them a GP only guesses.
-_FEW_COLUMNS = 3
 _COLUMNS_A_STEP = 3
 
 
 def is_coverable(region: Region) -> bool:
     """Whether the decisions are few enough to search the whole box, and not only near the best."""
-    return int((np.ptp(region.bounds, axis=0) > 0)[~region.is_choice].sum()) <= _FEW_COLUMNS
+    return int((np.ptp(region.bounds, axis=0) > 0)[~region.is_choice].sum()) <= FEW_COLUMNS
 
 
 class Chart:
@@ -25,35 +23,34 @@ class Chart:
 
     Args:
         region: The feasible decisions.
-        margins: The warp's `2 x d` margins, or None for a plain scale.
-        focus: The zoom that follows the warp, if there is one.
+        scales: What the unit cube goes through in turn; nothing for a plain scale.
     """
 
-    def __init__(
-        self, region: Region, margins: Tensor | None = None, focus: Tensor | None = None
-    ) -> None:
-        self.region, self._margins, self._focus = region, margins, focus
+    def __init__(self, region: Region, *scales: Warp | Zoom) -> None:
+        self.region, self._scales = region, scales
 
     @classmethod
     def of(cls, landscape: Landscape) -> Chart:
         """The scale that the objective's GP has learned."""
         learned = landscape.surrogate.fit.hyperparameters
-        return cls(landscape.space, learned.margins.cpu(), learned.focus.cpu())
+        if learned.margins.is_cpu:
+            return cls(landscape.space, *learned.scales)
+        return cls(landscape.space, Warp(learned.margins.cpu()), Zoom(*learned.focus.cpu()))
 
     def to_cube(self, x: np.ndarray) -> np.ndarray:
         unit = self.region.to_unit(x)
-        if self._margins is None:
+        if not self._scales:
             return unit
-        warped = warp(torch.from_numpy(unit), self._margins)
-        zoomed = warped if self._focus is None else zoom(warped, self._focus)
-        return np.asarray((zoomed.numpy() + 1) / 2)
+        values = torch.from_numpy(unit)
+        for scale in self._scales:
+            values = scale(values)
+        return np.asarray((values.numpy() + 1) / 2)
 
     def from_cube(self, cube: np.ndarray) -> np.ndarray:
-        if self._margins is not None:
-            zoomed = torch.from_numpy(2 * cube - 1)
-            warped = zoomed if self._focus is None else unzoom(zoomed, self._focus)
-            cube = unwarp(warped, self._margins).numpy()
-        return self.region.from_unit(cube)
+        values = torch.from_numpy(2 * cube - 1 if self._scales else cube)
+        for scale in reversed(self._scales):
+            values = scale.invert(values)
+        return self.region.from_unit(values.numpy())
 
     def near(self, centre: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Feasible points in opposite pairs, `scales` away in each column that they move.

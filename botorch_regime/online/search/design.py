@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from botorch_regime.models.loop.warping import Warp
 from botorch_regime.online.belief.surrogate import likely_margins
 from botorch_regime.online.search.chart import Chart, is_coverable
 from botorch_regime.online.situation import Situation
@@ -35,7 +36,8 @@ def initial_points(
     if region.dim > 1 and not region.is_constrained:
         density = np.linspace(0, 1, count)[:, None]
         densest = likely_margins(region).clip(*_DENSEST)[:, None]
-        chart = Chart(region, torch.from_numpy(densest**density * _PLAINEST ** (1 - density)))
+        margins = torch.from_numpy(densest**density * _PLAINEST ** (1 - density))
+        chart = Chart(region, Warp(margins))
         # Columns with few values are covered best as they are, and those on a log scale are dense.
         is_moved = ~region.is_log & ~(region.is_integer & (region.width < 30))
         x = region.snap(np.where(is_moved, chart.from_cube(region.to_unit(x)), x))

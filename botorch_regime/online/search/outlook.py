@@ -28,15 +28,39 @@ _PESSIMISM = 2.0
 _HOPELESS = 30.0
 
 
-class _Outcomes(NamedTuple):
-    """Moments of Z at q points, a row for each, as they were when the pool was built."""
+class _Moments(NamedTuple):
+    """The joint posterior of what is wanted at M decisions, and of Z at q points."""
 
+    values: Tensor  # M
+    variances: Tensor  # M
+    cross: Tensor  # q x M, with the regime average
+    covariance: Tensor  # q x q
+
+    def given(
+        self, rows: Tensor, noise: Tensor, magnitude: Tensor, residuals: Tensor | None = None
+    ) -> _Moments:
+        """After simulations at some of the points. Without `residuals`, they move no mean."""
+        seen = self.covariance.index_select(0, rows)
+        root = cholesky(add_diagonal(seen.index_select(1, rows), noise), magnitude)
+        on_values = joint_slopes(self.cross.index_select(0, rows).mT, root)
+        on_points, values = joint_slopes(seen.mT, root), self.values
+        if residuals is not None:
+            values = values.addmv(on_values, solve_rows(root, residuals[None])[0])
+        return _Moments(
+            values,
+            self.variances - torch.linalg.vecdot(on_values, on_values),
+            self.cross.addmm(on_points, on_values.mT, alpha=-1),
+            self.covariance.addmm(on_points, on_points.mT, alpha=-1),
+        )
+
+
+class _Table(NamedTuple):
+    """The candidates, followed by any other points that have been tried."""
+
+    moments: _Moments
     mean: Tensor
     expected: Tensor  # a column for each field of `Expectations`
     noise: Tensor  # the variance expected of the mean
-    with_objective: Tensor
-    with_candidates: Tensor
-    with_themselves: Tensor
 
 
 class PoolPosterior:
@@ -62,50 +86,45 @@ class PoolPosterior:
     ) -> None:
         self.response, self._average, self._decisions = response, response.average, decisions
         self._values, self._sign, self._own = values, sign, own
-        self._variance = self._average.objective_variance(decisions)
         self._positions = {point.tobytes(): i for i, point in enumerate(points)}
         latest = next(s for s in reversed(response.measured) if not s.failed)
         self._is_replicated = latest.num_replications > 1
         self._outcome = self._average.outcome(response.tensor(points))
-        self.candidates = self._relate(response.tensor(points), self._outcome)
-        self._observed: dict[int, Tensor] = {}
-        self._outside: list[bytes] = []
-        self._table = self.candidates
+        self._candidates = self._table = self._tabulate(response.tensor(points), self._outcome)
+        self._outside: dict[bytes, int] = {}
+        self._told: tuple[list[int], _Moments, Tensor] | None = None
 
     def outlook(self, results: Sequence[Simulation], pending: list[np.ndarray]) -> Outlook:
         """Look ahead from each candidate. Pending points lower variances but move no mean."""
-        candidates, magnitude = self.candidates, self._average.prior.magnitude
-        results = successes(results)
-        values, cross, unknown = self._values, candidates.with_objective, self._variance
-        variance, least = candidates.with_themselves.diagonal(), torch.zeros_like(candidates.noise)
-        if results or pending:
-            seen, told = self._look_up([s.point for s in results] + pending), len(results)
-            noise, residuals = seen.noise.clone(), torch.zeros_like(seen.mean)
-            if results:
-                rows = [self._observe(*pair) for pair in zip(results, seen.expected, strict=False)]
-                observed, noise[:told] = torch.stack(rows, dim=-1)
-                residuals[:told] = observed - seen.mean[:told]
-                # A hopeless result teaches little, and would teach no more a second time.
-                wasted = noise.where(noise > _HOPELESS * seen.noise, 0)
-                least = self._by_decision(results, wasted[:told])
-            root = cholesky(add_diagonal(seen.with_themselves, noise), magnitude)
-            on_objective = joint_slopes(seen.with_objective.mT, root)
-            on_outcome = joint_slopes(seen.with_candidates.mT, root)
-            shift = on_objective[:, :told] @ solve_rows(root, residuals[None])[0, :told]
-            values = values + self._sign * shift
-            unknown = unknown - on_objective.square().sum(-1)
-            cross = torch.addmm(cross, on_outcome, on_objective.mT, alpha=-1)
-            variance = variance - on_outcome.square().sum(-1)
-        sd = unknown.clamp_min(1e-14 * magnitude).sqrt()
-        noise = torch.maximum(candidates.noise + self._distrust(values, variance), least)
-        slopes = single_slopes(cross, variance[:, None], noise[:, None], magnitude)
-        return Outlook(values, slopes, self._own, magnitude, variance > candidates.noise, sd)
+        results, magnitude = successes(results), self._average.prior.magnitude
+        rows = self._rows([result.point for result in results] + pending)
+        ids, count = [result.id for result in results], len(self._own)
+        if self._told is None or self._told[0] != ids:
+            self._told = ids, *self._after(results, rows[: len(results)])
+        _, moments, noise = self._told
+        if pending:
+            rows = rows[len(results) :]
+            moments = moments.given(rows, self._table.noise[rows], magnitude)
+        variance = moments.covariance.diagonal()[:count, None]
+        slopes = single_slopes(moments.cross[:count], variance, noise, magnitude)
+        is_untried = variance[:, 0] > self._candidates.noise
+        sd = moments.variances.clamp_min(1e-14 * magnitude).sqrt()
+        return Outlook(moments.values, slopes, self._own, magnitude, is_untried, sd)
 
-    def _by_decision(self, results: Sequence[Simulation], noise: Tensor) -> Tensor:
-        """For each candidate, the summed `noise` of the results at its decision."""
-        places = [self._positions.get(result.point.tobytes(), -1) for result in results]
-        own = torch.nn.functional.pad(self._own, (0, 1), value=-1)[places]
-        return (self._own[:, None] == own).to(noise) @ noise
+    def _after(self, results: Sequence[Simulation], rows: Tensor) -> tuple[_Moments, Tensor]:
+        """The moments given some results, and the `P x 1` noise that a further one would have."""
+        table, surrogate, count = self._table, self.response.surrogate, len(self._own)
+        moments, least = table.moments, table.noise.new_zeros(())
+        if results:
+            expected = Expectations(*table.expected[rows].unbind(-1))
+            observed, noise = surrogate.observations(Batch.of(results, surrogate.device), expected)
+            residuals = self._sign * (observed - table.mean[rows])
+            moments = moments.given(rows, noise, self._average.prior.magnitude, residuals)
+            # A hopeless result teaches little, and would teach no more a second time.
+            wasted = noise * (noise > _HOPELESS * table.noise[rows]) * (rows < count)
+            least = (self._own[:, None] == self._own[rows % count]).to(noise) @ wasted
+        distrust = self._distrust(moments.values, moments.covariance.diagonal()[:count])
+        return moments, torch.maximum(self._candidates.noise + distrust, least)[:, None]
 
     def _distrust(self, values: Tensor, variance: Tensor) -> Tensor | float:
         """The noise that a candidate's result will be given if it turns out hopeless."""
@@ -114,52 +133,44 @@ class PoolPosterior:
             return 0.0
         excess = (values.max() - values)[self._own] + _PESSIMISM * variance.clamp_min(0).sqrt()
         cap, distrust, beyond, spared = surrogate.fit.tempering
-        usual = Expectations(*self.candidates.expected.unbind(-1)).usual
+        usual = Expectations(*self._candidates.expected.unbind(-1)).usual
         return doubt(excess, compression_limit(usual, cap, spared), distrust, beyond)
 
-    def _observe(self, result: Simulation, expected: Tensor) -> Tensor:
-        """A result's value and noise as the GP takes them, worked out once."""
-        if result.id not in self._observed:
-            surrogate = self.response.surrogate
-            batch = Batch.of([result], surrogate.device)
-            pair = surrogate.observations(batch, Expectations(*expected[:, None]))
-            self._observed[result.id] = torch.cat(pair)
-        return self._observed[result.id]
-
-    def _relate(self, points: Tensor, outcome: Projection) -> _Outcomes:
+    def _tabulate(self, points: Tensor, outcome: Projection) -> _Table:
         average, surrogate = self._average, self.response.surrogate
-        with_candidates = average.outcome_covariance(outcome, self._outcome)
         expected = surrogate.expectations(points)
         replicated = expected.floor + expected.replication / surrogate.settings.num_replications
-        is_pool = outcome is self._outcome
-        return _Outcomes(
-            outcome.mean,
-            torch.stack(expected, dim=-1),
-            replicated if self._is_replicated else expected.single_floor,
+        moments = _Moments(
+            self._values,
+            average.objective_variance(self._decisions),
             average.cross_covariance(self._decisions, outcome).mT.contiguous(),
-            with_candidates,
-            with_candidates if is_pool else average.outcome_covariance(outcome, outcome),
+            average.outcome_covariance(outcome, outcome),
         )
+        noise = replicated if self._is_replicated else expected.single_floor
+        return _Table(moments, outcome.mean, torch.stack(expected, dim=-1), noise)
 
-    def _look_up(self, points: list[np.ndarray]) -> _Outcomes:
+    def _rows(self, points: list[np.ndarray]) -> Tensor:
+        """Where points are in the table, which is extended by those that are no candidates."""
         keys = [point.tobytes() for point in points]
-        # Scouts, and points that were chosen from an earlier pool or by the user.
+        # Close-ups, probes, and points that were chosen from an earlier pool or by the user.
         outside = {k: p for k, p in zip(keys, points, strict=True) if k not in self._positions}
-        if list(outside) != self._outside:
-            self._outside, self._table = list(outside), self._with(list(outside.values()))
-        places = {key: len(self._own) + i for i, key in enumerate(outside)}
-        positions = [self._positions.get(key, places.get(key)) for key in keys]
-        index = torch.tensor(positions, device=self._own.device)
-        rows = _Outcomes(*(part[index] for part in self._table))
-        return rows._replace(with_themselves=rows.with_themselves[:, index])
+        if list(outside) != list(self._outside):
+            self._outside = {key: len(self._own) + i for i, key in enumerate(outside)}
+            self._table, self._told = self._with(list(outside.values())), None
+        rows = [self._positions.get(key, self._outside.get(key)) for key in keys]
+        return torch.tensor(rows, dtype=torch.long, device=self._own.device)
 
-    def _with(self, points: list[np.ndarray]) -> _Outcomes:
-        """The candidates' rows, followed by those of other points."""
+    def _with(self, points: list[np.ndarray]) -> _Table:
         if not points:
-            return self.candidates
+            return self._candidates
         tensor = self.response.tensor(np.array(points))
-        own, other = self.candidates, self._relate(tensor, self._average.outcome(tensor))
-        top = torch.cat([own.with_themselves, other.with_candidates.mT], dim=-1)
-        bottom = torch.cat([other.with_candidates, other.with_themselves], dim=-1)
-        pairs = zip((*own[:-1], top), (*other[:-1], bottom), strict=True)
-        return _Outcomes(*map(torch.cat, pairs))
+        outcome = self._average.outcome(tensor)
+        own, other = self._candidates, self._tabulate(tensor, outcome)
+        between = self._average.outcome_covariance(outcome, self._outcome)
+        top = torch.cat([own.moments.covariance, between.mT], dim=-1)
+        bottom = torch.cat([between, other.moments.covariance], dim=-1)
+        moments = own.moments._replace(
+            cross=torch.cat([own.moments.cross, other.moments.cross]),
+            covariance=torch.cat([top, bottom]),
+        )
+        return _Table(moments, *map(torch.cat, zip(own[1:], other[1:], strict=True)))

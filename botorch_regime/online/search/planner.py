@@ -20,6 +20,7 @@ from botorch_regime.online.situation import Situation
 
 # The surrogates take in the results, and a new pool is drawn, when those have grown by a tenth.
 _LIFE_DIVISOR, _SHORTEST_LIFE, _LONGEST_LIFE = 10, 7, 30
+_RESULTS_A_WAITING_ONE, _LARGEST_GROUP = 100, 5
 # Allowing for pending trials costs their number cubed, and a pool has no more candidates.
 _MOST_PENDING = 256
 
@@ -91,7 +92,11 @@ class Planner:
         bold, check = place in guards.BOLD, is_closing or place in guards.CHECKS
         if self.settings.search == "optimize_acqf" and not bold:
             return refine(pool, pending, check)
-        results = [self.beliefs.measure(quantity, recent) for quantity in self.beliefs.searched]
+        # Beside hundreds of results a few more can wait, and are cheaper to take in together.
+        group = 1 if is_closing else min(1 + count // _RESULTS_A_WAITING_ONE, _LARGEST_GROUP)
+        told = len(recent) - len(recent) % group
+        pending = [result.point for result in recent[told:]] + pending
+        results = [self.beliefs.measure(each, recent[:told]) for each in self.beliefs.searched]
         return np.asarray(pool.points[int(pool.scores(results, pending, bold, check).argmax())])
 
     def drop_pool(self) -> None:
