@@ -24,6 +24,7 @@ from botorch_regime.models.noise import spread
 # Like λ are those within a radius, in sds, or else the nearest few.
 _RADIUS, _NEIGHBOURS = 0.6, 12
 _GOOD_SHARE = 0.8
+_CHANCE = 2.5  # sds of a result
 _UNLIKELY = 0.03  # the chance of a regime
 
 
@@ -47,9 +48,10 @@ class Bars(NamedTuple):
 
     def excess(self, costs: Tensor, noise: Tensor) -> Excess:
         """Measure results whose variances are `noise`, or NaN if they are unknown."""
-        # Doubting what is merely unlucky would bias the fit towards the lucky.
-        amount = costs - self.cost - 3 * noise.nan_to_num(0.0).sqrt()
-        return Excess(amount.clamp_min(0), self.usual)
+        # Doubting what is merely unlucky would bias the fit towards the lucky. Taking the noise off
+        # the others would leave that much of each uncompressed, and it grows with the result.
+        amount = costs - self.cost
+        return Excess(amount * (amount > _CHANCE * noise.nan_to_num(0.0).sqrt()), self.usual)
 
 
 @dataclass(frozen=True)

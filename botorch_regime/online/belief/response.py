@@ -69,9 +69,9 @@ class Response:
         """The feasible decisions among the surrogate's points."""
         region = self.situation.region
         x = self.surrogate.points[:, : region.dim].cpu().numpy()
-        # Undo the rounding of the surrogate's centring; imported points may lie elsewhere.
-        x = np.where(region.is_integer, x.round(), x)
-        return x[region.contains(x, 1e-9)].clip(*region.bounds)
+        # Undo the rounding of the surrogate's scales; imported points may lie elsewhere.
+        x = region.snapped(np.where(region.is_integer, x.round(), x), 1e-10)
+        return x[region.contains(x, 1e-9)]
 
     @cached_property
     def unit(self) -> float:

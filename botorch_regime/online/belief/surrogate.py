@@ -108,7 +108,8 @@ class Surrogate:
         # Neighbours are best found on the learned scale, which the first fit has to do without.
         embed = torch.clone if previous is None else previous.hyperparameters.embed
         known = noise_of_means(noise_under(embed).expected(embed(points)), variances, counts)
-        excess = yardstick.bars(points[:, d:]).excess(-settings.sign * means, known)
+        widest = known.maximum(variances / counts)
+        excess = yardstick.bars(points[:, d:]).excess(-settings.sign * means, widest)
         box, margins = as_tensor(space.bounds, device), as_tensor(likely_margins(space), device)
         evidence = Evidence(
             points, means, known, excess, yardstick.spared, settings.sign, box, margins
@@ -186,7 +187,8 @@ class Surrogate:
         """Finished means as the GP takes them, and their variances."""
         expected, sign = expected or self.expectations(batch.points), self.settings.sign
         known = noise_of_means(expected.replication, batch.variances, batch.counts)
-        excess = Bars(expected.bar, expected.usual).excess(-sign * batch.means, known)
+        widest = known.maximum(batch.variances / batch.counts)
+        excess = Bars(expected.bar, expected.usual).excess(-sign * batch.means, widest)
         relief, slope, doubt = temper(excess, *self.fit.tempering)
         floor = expected.single_floor.where(batch.variances.isnan(), expected.floor)
         return batch.means + sign * relief, known.nan_to_num(0.0) * slope.square() + doubt + floor
