@@ -66,9 +66,10 @@ def test_the_factors_are_the_textbook_kernels():
     left, right = (chebvander(0.98 * v, 6)[..., 1:] * sds for v in (a, b))
     actual = SumOfCurves(torch.tensor(sds))(torch.tensor(a), torch.tensor(b))
     np.testing.assert_allclose(actual, np.einsum("icm,jcm->ij", left, right), atol=1e-12)
-    lengths = np.array([0.3, 1, 4])
-    kernel = Interactions(*map(torch.tensor, (np.float64(0.5), np.float64(7), lengths)))
-    expected = 0.5 + 7 * (1 + cdist(a / lengths, b / lengths, "sqeuclidean") / 8) ** -4
+    lengths, ridge = np.array([0.3, 1, 4]), np.array([2, -1, 0.5])
+    kernel = Interactions(*map(torch.tensor, (np.float64(0.5), np.float64(7), lengths, ridge)))
+    distances = cdist(a, b, "mahalanobis", VI=np.diag(lengths**-2) + np.outer(ridge, ridge))
+    expected = 0.5 + 7 * (1 + distances**2 / 8) ** -4
     np.testing.assert_allclose(kernel(torch.tensor(a), torch.tensor(b)), expected)
 
 

@@ -47,22 +47,28 @@ class Interactions:
 
     That is a mixture of Gaussian kernels over lengthscales, so it is as smooth as a bowl needs,
     yet allows for detail on a finer scale.
+
+    Attributes:
+        ridge: `d` weights of a total, which counts in r as one more column. Many costs turn
+            sharply with the sum of all stocks or capacities, and slowly with how it is divided.
     """
 
     level: Tensor
     variance: Tensor
     lengthscales: Tensor
+    ridge: Tensor
 
     def against(self, b: Tensor) -> Callable[[Tensor], Tensor]:
         # All that is not a power is folded into one matrix product.
-        units = self.lengthscales * 8**0.5
-        b = b / units
-        norms = (b * b).sum(-1, keepdim=True)
-        slopes = (units * units).reciprocal().expand_as(b)
-        right = torch.cat([-2 * b / units, slopes], -1).mT * (size := self.variance**-0.25)
-        offsets = torch.addcmul(size, size, norms.mT)
+        size = self.variance**-0.25
+        metric = torch.cat([self.lengthscales.reciprocal().diag(), self.ridge[:, None]], -1)
+        metric = metric * (size / 8).sqrt()
+        b = b @ metric
+        right = torch.cat([-2 * b, torch.ones_like(b)], -1).mT
+        offsets = size + (b * b).sum(-1).unsqueeze(-2)
 
         def covariances(a: Tensor) -> Tensor:
+            a = a @ metric
             inverse = (torch.cat([a, a * a], -1) @ right).add_(offsets).reciprocal_()
             half = inverse * inverse
             return torch.addcmul(self.level, half, half)

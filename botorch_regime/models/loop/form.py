@@ -138,8 +138,7 @@ class Form:
     def unpack(self, vector: Tensor) -> Fit:
         """The fit, in raw units, that a vector stands for."""
         d, scale = self._d, self.scale
-        log = dict(zip(self.blocks, vector.split(self._sizes), strict=True))
-        raw = dict(zip(self.blocks, vector.exp().split(self._sizes), strict=True))
+        log, raw = self._split(vector), self._split(vector.exp())
         degrees = torch.arange(-1, _DEGREES - 1, dtype=vector.dtype, device=vector.device)
         decay = log["decay"].sigmoid() ** degrees.clamp_min(0)
         margins = self.evidence.margins * raw["margins"][:, None] * raw["margins_each"].view(2, d)
@@ -161,6 +160,7 @@ class Form:
             lengthscales=torch.cat(
                 [raw["length"] * raw["length_each"], raw["param_length"] * raw["param_length_each"]]
             ),
+            ridge=raw["ridge"] * log["ridge_each"],
             varying=log["varying"].sigmoid(),
             trend=raw["trend"],
             growth=log["growth"],
@@ -169,6 +169,9 @@ class Form:
         coefficients = torch.cat([levels, log["floor_slopes"]])
         floor = NoiseFloor(self._centre, self._spread, coefficients, _LEAST_OF_OUTCOMES * scale**2)
         return Fit(hyperparameters, floor, self.tempering(vector), vector, scale)
+
+    def _split(self, vector: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self.blocks, vector.split_with_sizes(self._sizes), strict=True))
 
     def tempering(self, vectors: Tensor) -> Tensor:
         """`Fit.tempering`, along the first axis, of vectors that lie along the last."""
@@ -198,7 +201,7 @@ class Form:
 
     def by_entry(self, effects: KernelEffects, vector: Tensor) -> Tensor:
         """The effects of the kernel's entries of the vector, by the chain rule through `unpack`."""
-        log = dict(zip(self.blocks, vector.split(self._sizes), strict=True))
+        log = self._split(vector)
         margins, focus, curves = effects.x_moves[:2], effects.x_moves[2], effects.curves.sum(1)
         powers = torch.arange(-1, _DEGREES - 1, dtype=vector.dtype, device=vector.device)
         length = effects.lengths.sum(0)
@@ -216,6 +219,8 @@ class Form:
             "interactions": effects.interactions,
             "length": length,
             "length_each": effects.lengths,
+            "ridge": log["ridge"].exp() * (log["ridge_each"] @ effects.ridge),
+            "ridge_each": log["ridge"].exp() * effects.ridge,
             "param_length": effects.param_lengths.sum(0),
             "param_length_each": effects.param_lengths,
             "param_unit": effects.param_moves,

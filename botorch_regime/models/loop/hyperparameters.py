@@ -30,6 +30,7 @@ class Hyperparameters:
         curve_sds: See `SumOfCurves`.
         variances: Of the level and of the interactions.
         lengthscales: `D` values: of the interactions in x, and of both parts in λ.
+        ridge: See `Interactions`.
         varying: For the curves and for the interactions, the share that depends on λ.
         trend: See `AcrossInputs`, and so for `growth`.
     """
@@ -43,6 +44,7 @@ class Hyperparameters:
     curve_sds: Tensor
     variances: Tensor
     lengthscales: Tensor
+    ridge: Tensor
     varying: Tensor
     trend: Tensor
     growth: Tensor
@@ -62,7 +64,7 @@ class Hyperparameters:
         across = self.lengthscales[d:], self.trend, self.growth
         return LoopKernel.of(
             SumOfCurves(self.curve_sds),
-            Interactions(level, variance, self.lengthscales[:d]),
+            Interactions(level, variance, self.lengthscales[:d], self.ridge),
             tuple(AcrossInputs(share, *across) for share in self.varying),
         )
 

@@ -24,6 +24,7 @@ def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
     Sharing is what lets twenty columns learn a scale together from a few points each.
     """
     # A few columns have points enough to show a wall, and without one a plain scale is sharper.
+    # They need no ridge either, which would hide the slight slope along a valley.
     plain = float(d <= FEW_COLUMNS)
     return {
         "margins": Block(2, 3 * plain, 2.5, 7 + 3 * plain),
@@ -37,6 +38,8 @@ def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
         "interactions": Block(1, -0.5, 2.0, 9) if plain else Block(1, -1.7, 1.5, 3.2),
         "length": Block(1, math.log(1.0 * d**0.5), 1.0, 4.5),
         "length_each": Block(d, 0.0, 0.5, 4),
+        "ridge": Block(1, math.log(0.4 / d**0.5), 1.5, 5 * (1 - plain)),
+        "ridge_each": Block(d, 1 - plain, 0.5, 4 * (1 - plain)),
         "param_length": Block(1, math.log(3 * k**0.5), 1.0, 4),
         "param_length_each": Block(k, 0.0, 0.7, 4),
         "param_unit": Block(k, 0.0, 1.5, 4),

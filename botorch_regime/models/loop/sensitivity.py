@@ -58,6 +58,7 @@ class KernelEffects(NamedTuple):
         param_moves: `k`: of the move in each column of λ.
         curves: `d x m`: of each of the curves' sds.
         varying: `2`: of the log odds of the two shares.
+        ridge: `d`: of the weights themselves.
         growth: `k`: of the slopes themselves.
     """
 
@@ -67,6 +68,7 @@ class KernelEffects(NamedTuple):
     level: Tensor
     interactions: Tensor
     lengths: Tensor
+    ridge: Tensor
     param_lengths: Tensor
     varying: Tensor
     trend: Tensor
@@ -95,6 +97,8 @@ def kernel_effects(
     of_distances = probe.moving(
         by_squares, x.mT / lengths, torch.cat([-x.mT[None], x_moves]) / lengths
     )
+    ridge = kernel.interactions.ridge
+    of_total = probe.moving(by_squares, x @ ridge, torch.cat([x.mT[None], ridge[:, None] * x_moves]))
     of_level = 2 * kernel.interactions.level * probe.whole(pieces.on_params[1])
     of_both = 2 * probe.whole(interactions * pieces.on_params[1])
 
@@ -113,12 +117,13 @@ def kernel_effects(
         pieces.total(), torch.stack([grown, size_moves]), torch.ones_like(probe.alpha)
     )
     return KernelEffects(
-        x_moves=of_curves[1:].sum(-2) + of_distances[1:],
+        x_moves=of_curves[1:].sum(-2) + of_distances[1:] + of_total[1:],
         param_moves=of_smooth[1] + of_linear[1] + of_sizes[1],
         curves=of_curves[0],
         level=of_level,
         interactions=of_both - of_level,
         lengths=of_distances[0],
+        ridge=of_total[0],
         param_lengths=-of_smooth[0],
         varying=(shares * (1 - shares))[:, None] * of_shares,
         trend=of_linear[0].sum(0),
