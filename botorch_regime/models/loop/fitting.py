@@ -60,7 +60,7 @@ def _charged(loss: MarginalLoss) -> float:
 
 
 def _fresh_starts(full: Form, simple: Form) -> list[tuple[Form, np.ndarray]]:
-    """Walls, a plain bowl and a surface with fine detail lie in different basins."""
+    """Walls, a plain bowl, a surface with fine detail and the tip of a V lie in different basins."""
     length, across = full.blocks["length"].mean, full.blocks["param_length"].mean
     low_wall = full.start_with(margins=0, focus=0.5)
     bowl = simple.start_with(
@@ -68,9 +68,10 @@ def _fresh_starts(full: Form, simple: Form) -> list[tuple[Form, np.ndarray]]:
     )
     if full.evidence.box.shape[-1] > FEW_COLUMNS:
         # Among many columns no detail can be learned, and a high wall is easily overlooked.
-        third = full.start_with(margins=[0, -5], interactions=-2.7)
+        others = [full.start_with(margins=[0, -5], interactions=-2.7)]
     else:
-        third = full.start_with(
+        detail = full.start_with(
             margins=2, focus=1.7, length=length - 2, interactions=-1.5, distrust=0.5
         )
-    return [(full, low_wall), (simple, bowl), (full, third)]
+        others = [detail, full.start_with(margins=2, focus=-3, decay=-1.5)]
+    return [(full, low_wall), (simple, bowl), *((full, start) for start in others)]

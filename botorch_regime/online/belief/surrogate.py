@@ -31,6 +31,7 @@ from botorch_regime.problem.region import Region
 _GROWTH, _GROWTH_IF_SURPRISED, _GROWTH_IF_AMPLE = 1.35, 1.06, 2.5
 # The mean squared innovation, 1 under a right model, above which new results are a surprise.
 _SURPRISE = 4.0
+_MISFIT = 1.3  # likewise, of all results
 # A fit that trusts bad results less than this has failed to explain them.
 _HIGH_DISTRUST = 0.2
 _NOISE_POINTS, _FEW_POINTS = 512, 48
@@ -145,8 +146,7 @@ class Surrogate:
             surprised = bool(innovations.square().mean() > _SURPRISE)
             if not surprised or growth < _GROWTH_IF_SURPRISED:
                 return appended._absorbed(finished)
-        is_poor = self.fit.tempering[1] > _HIGH_DISTRUST or self._floor_is_high()
-        restart = self.num_fitted < _FEW_POINTS or is_cliff or bool(is_poor)
+        restart = self.num_fitted < _FEW_POINTS or is_cliff or self._fits_poorly()
         return self.fitted(finished, self.space, self.settings, self.device, self.fit, restart)
 
     def censored(self, simulations: Sequence[Simulation]) -> Sequence[Simulation]:
@@ -159,8 +159,11 @@ class Surrogate:
             find_ceiling(finished, self.settings.sign, self.space.dim)
         )
 
-    def _floor_is_high(self) -> bool:
-        """Whether the fit claims more noise than the replications show, a sign of a poor fit."""
+    def _fits_poorly(self) -> bool:
+        """Whether it misses results, or claims far more noise than the replications show."""
+        misfit = self.process.innovations.square().mean()
+        if misfit > _MISFIT or self.fit.tempering[1] > _HIGH_DISTRUST:
+            return True
         points = self.fit.hyperparameters.unembed(self.replication_noise.points)
         if not len(points):
             return False

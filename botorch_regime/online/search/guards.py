@@ -13,6 +13,10 @@ BOLD: tuple[int, ...] = (0, 2, 4, 6, 8)
 # would look for one. So a scout goes where no trial has been, or moves one of many decisions far.
 SCOUTS: tuple[int, ...] = (1,)
 
+# One that has seen the rim of a well takes it for a shallow one. So these trials go to the other
+# hilltops of the prediction, under each likely regime, if there are any that are untried.
+VISITS: tuple[int, ...] = (2, 6)
+
 # A GP that is sure of a false optimum has no reason to simulate it. So these trials, and the last
 # few of a stage, go to the best decision if it is untried.
 CHECKS: tuple[int, ...] = (3, 7)

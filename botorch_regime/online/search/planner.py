@@ -80,7 +80,7 @@ class Planner:
         pending = pending[-_MOST_PENDING:]
         recent, place = self.ledger.finished[count:], number % guards.CYCLE
         if place in guards.SCOUTS:
-            scout = pool.scout([result.point for result in recent] + pending, rng)
+            scout = pool.scout([result.point for result in recent] + pending)
             if scout is not None:
                 return scout
         if place in guards.FRONTIER_PROBES:
@@ -97,7 +97,8 @@ class Planner:
         told = len(recent) - len(recent) % group
         pending = [result.point for result in recent[told:]] + pending
         results = [self.beliefs.measure(each, recent[:told]) for each in self.beliefs.searched]
-        return np.asarray(pool.points[int(pool.scores(results, pending, bold, check).argmax())])
+        scores = pool.scores(results, pending, bold, check, place in guards.VISITS)
+        return np.asarray(pool.points[int(scores.argmax())])
 
     def drop_pool(self) -> None:
         """Have the pool rebuilt, after a change of the settings, the objective or the situation."""

@@ -18,7 +18,7 @@ from botorch_regime.online.search.chart import Chart, is_coverable
 from botorch_regime.online.search.criteria import Criterion
 from botorch_regime.online.search.feasibility import among_feasible, log_value_of_doubt
 from botorch_regime.online.search.outlook import PoolPosterior
-from botorch_regime.online.search.scouts import choose_scouts
+from botorch_regime.online.search.scouts import choose_scouts, other_hilltops
 from botorch_regime.online.search.vicinity import vicinity
 
 # Pairs of decisions around the optimum, and rivals to it: so many, more for each column, at most.
@@ -52,10 +52,15 @@ class Pool:
         ranked = climbing.survey(landscape, rng, _SURVEYED)
         self.best = climbing.optimum(landscape, ranked, rng, num_starts=1)
         self._scouts = choose_scouts(landscape, self.best, rng)
-        self.x, decisions = self._choose_decisions(ranked, rng)
+        hilltops = other_hilltops(landscape, ranked, self.best, rng)
+        self.x, decisions = self._choose_decisions(ranked, hilltops, rng)
         self._vicinity = vicinity(landscape, self.best)
-        positions = np.repeat(np.arange(len(self.x)), _PARAMS_PER_DECISION)
+        positions, d = np.repeat(np.arange(len(self.x)), _PARAMS_PER_DECISION), len(self.best)
         self.points = np.hstack([self.x[positions], self._choose_params(len(self.x), rng)])
+        for scout in self._scouts:
+            self.points[np.flatnonzero((self.points[:, :d] == scout[:d]).all(axis=1))[:1]] = scout
+        on_hilltop = (self.points[:, None, :d] == hilltops).all(axis=-1).any(axis=-1)
+        self._on_hilltop = torch.as_tensor(on_hilltop, device=landscape.surrogate.device)
         own = torch.as_tensor(positions, device=landscape.surrogate.device)
 
         utility = self._utility(self.x, decisions)
@@ -79,11 +84,13 @@ class Pool:
         pending: list[np.ndarray],
         bold: bool = False,
         check: bool = False,
+        visit: bool = False,
     ) -> Tensor:
         """The candidates' log values, given each quantity's results since the pool was built.
 
         A `bold` score supposes that the GP is several times too sure of itself. A `check` puts
-        the best decision first, if what is predicted there has hardly been tried.
+        the best decision first, if what is predicted there has hardly been tried. A `visit`
+        does so for the other hilltops.
         """
         pairs = zip(self.posteriors, results or [[]] * len(self.posteriors), strict=True)
         outlooks = [posterior.outlook(recent, pending) for posterior, recent in pairs]
@@ -104,16 +111,16 @@ class Pool:
             # The criterion cares for differences only, and would not test the level in each regime.
             told = sum((each.slopes[:, leader] / each.sd[leader]).square() for each in outlooks)
             return scores.where(~is_due.any(), torch.where(is_due, told, -torch.inf))
+        if visit:
+            is_due = self._on_hilltop & outlook.is_untried & (self._penalty == 0)
+            told = outlook.slopes.gather(-1, outlook.own[:, None])[:, 0].abs()
+            return scores.where(~is_due.any(), torch.where(is_due, told, -torch.inf))
         return scores
 
-    def scout(self, recent: list[np.ndarray], rng: np.random.Generator) -> np.ndarray | None:
-        """A candidate at a scout that no `recent` trial has visited; None if there is none."""
-        d = self.x.shape[1]
-        tried = {point[:d].tobytes() for point in recent}
-        for x in self._scouts:
-            if x.tobytes() not in tried:
-                return np.asarray(rng.choice(self.points[(self.points[:, :d] == x).all(axis=1)]))
-        return None
+    def scout(self, recent: list[np.ndarray]) -> np.ndarray | None:
+        """A scout that is not among the `recent` trials; None if there is none."""
+        tried = {point.tobytes() for point in recent}
+        return next((point for point in self._scouts if point.tobytes() not in tried), None)
 
     def close_up(self, rng: np.random.Generator) -> np.ndarray | None:
         """A point beside the best decision, if the GP cannot follow the results there."""
@@ -138,7 +145,7 @@ class Pool:
         return landscape.tensor(landscape.gain(x) - landscape.change_cost(x))
 
     def _choose_decisions(
-        self, ranked: np.ndarray, rng: np.random.Generator
+        self, ranked: np.ndarray, hilltops: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, Projection]:
         landscape, space, best = self.landscape, self.landscape.space, self.best
         chart, everywhere = Chart.of(landscape), is_coverable(space)
@@ -153,7 +160,8 @@ class Pool:
         others = [chart.near(best, np.geomspace(reach / 6, reach, _SCREENED // 2), rng), ranked[:8]]
         if everywhere:
             others = [chart.sample(_SCREENED, rng), *others, ranked[8:_SCREENED:2]]
-        x = np.vstack([local, self._scouts, *others])
+        fixed = len(local := np.vstack([local, self._scouts[:, : space.dim], hilltops]))
+        x = np.vstack([local, *others])
         sites = self._average.objective(landscape.tensor(x))
 
         # Rivals are those that might beat the optimum, if the GP is right or if it is too sure.
@@ -162,7 +170,7 @@ class Pool:
         hopes = self._utility(x, sites).cpu().numpy() + reaches[:, None] * sds.cpu().numpy()
         for room, sd in landscape.rooms(x):
             hopes[room + reaches[:, None] * sd < 0] = -np.finfo(float).max
-        is_safe, fixed = landscape.is_safe(x), len(local) + len(self._scouts)
+        is_safe = landscape.is_safe(x)
         orders = np.argsort(-np.where(is_safe, hopes, -np.inf)[:, fixed:], kind="stable")
         rivals = list(dict.fromkeys(fixed + orders.T.ravel()))
         keep = np.r_[:fixed, rivals[:count]]

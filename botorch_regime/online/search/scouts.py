@@ -1,4 +1,4 @@
-"""Decisions away from the optimum, where a better one could hide from a confident GP."""
+"""Places away from the optimum, where a better one could hide from a confident GP."""
 
 from __future__ import annotations
 
@@ -11,26 +11,59 @@ from botorch_regime.online.search.chart import Chart, is_coverable
 _CANDIDATES, _MEMORY = 64, 2000
 _GAPS, _SMALLEST_GAP = 3, 0.01  # the latter is a share of the box
 _LEAPS, _HOPE = 2, 2.5  # the latter is in the GP's sds
+_HILLTOPS, _NEIGHBOURS_A_COLUMN, _APART = 3, 4, 0.15  # the last is a share of the box
+_STEPS = np.geomspace(0.01, 0.08, 10)  # likewise, towards a hilltop
 
 
 def choose_scouts(landscape: Landscape, best: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A few safe decisions, the most promising first."""
+    """A few points at safe decisions, the most promising first."""
+    # The root favours unlikely regimes, whose turn will come.
+    chances = landscape.regime_probs.sqrt().cpu().numpy()
+    regimes = rng.choice(len(chances), max(_GAPS, _LEAPS), p=chances / chances.sum())
     if is_coverable(landscape.space):
-        return _widest_gaps(landscape, rng)
-    return _leaps(landscape, best, rng)
+        return _widest_gaps(landscape, regimes, rng)
+    x = _leaps(landscape, best, rng)
+    return np.hstack([x, landscape.regime_params.cpu().numpy()[regimes[: len(x)]]])
 
 
-def _widest_gaps(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
-    """Those that lie far from all trials and from each other."""
+def other_hilltops(
+    landscape: Landscape, ranked: np.ndarray, best: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The highest local optima of the prediction apart from `best`, given a survey.
+
+    A GP that has seen only the rim of a well is sure that the well is shallow.
+    """
     space = landscape.space
+    if not is_coverable(space):
+        return ranked[:0]
+    unit = space.to_unit(np.vstack([best, ranked]))
+    distances = cdist(unit[: 1 + len(ranked) * 3 // 4], unit)
+    count = min(_NEIGHBOURS_A_COLUMN * space.dim, len(ranked))
+    reach = np.maximum(np.partition(distances, count)[:, count], _APART)
+    has_better_neighbour = np.tril(distances <= reach[:, None], -1).any(axis=1)
+    tops = []
+    for start in ranked[np.flatnonzero(~has_better_neighbour[1:])[:_HILLTOPS]]:
+        x = np.vstack([start, Chart(space).near(start, _STEPS, rng)])
+        tops.append(x[landscape.utility(x).argmax()])
+    return np.reshape(tops, (-1, space.dim))
+
+
+def _widest_gaps(landscape: Landscape, regimes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each of some regimes, a point far from all the trials that were made under it."""
+    space, centres = landscape.space, landscape.regime_params.cpu().numpy()
+    points = np.array([s.point for s in landscape.objective.measured[-_MEMORY:]])
+    params = points[:, space.dim :]
+    sizes = np.where(np.ptp(centres, axis=0) > 0, params.std(axis=0), np.inf) + 1e-300
+    owners = cdist(params / sizes, centres / sizes).argmin(axis=1)
     x = space.sample(_CANDIDATES, rng)
-    tried = np.array([s.point[: space.dim] for s in landscape.objective.measured[-_MEMORY:]])
-    unit, chosen = space.to_unit(x), list[int]()
-    gaps = cdist(unit, space.to_unit(tried)).min(axis=1) * landscape.is_safe(x)
-    while len(chosen) < _GAPS and gaps.max() > _SMALLEST_GAP:
-        chosen.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, np.linalg.norm(unit - unit[chosen[-1]], axis=1))
-    return x[chosen]
+    unit, is_safe, chosen = space.to_unit(x), landscape.is_safe(x), list[np.ndarray]()
+    tried = space.to_unit(points[:, : space.dim])
+    for regime in regimes:
+        gaps = cdist(unit, tried[owners == regime]).min(axis=1, initial=space.dim) * is_safe
+        if gaps.max(initial=0) > _SMALLEST_GAP:
+            chosen.append(np.r_[x[gaps.argmax()], centres[regime]])
+            tried, owners = np.vstack([tried, unit[gaps.argmax()]]), np.r_[owners, regime]
+    return np.reshape(chosen, (-1, points.shape[1]))
 
 
 def _leaps(landscape: Landscape, best: np.ndarray, rng: np.random.Generator) -> np.ndarray:
