@@ -122,7 +122,7 @@ def weigh(on_x: Sequence[Tensor], on_params: Sequence[Tensor]) -> Tensor:
     """The sum over terms of their factors' products."""
     result = on_x[0] * on_params[0]
     for factors in zip(on_x[1:], on_params[1:], strict=True):
-        result = result.addcmul(*factors)
+        result.addcmul_(*factors)
     return result
 
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from botorch_regime.models.kernels import squared_distance
-from botorch_regime.models.linalg import map_rows
+from botorch_regime.models.linalg import caching, map_rows
 
 _NEIGHBOURS = 12
 
@@ -42,19 +42,26 @@ class LocalAverage:
         """The average at each known point without that point's own value."""
         return self._average(self.points, skip=min(1, len(self.points) - 1))
 
+    @cached_property
+    @caching()
+    def _known(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The shift into units of distance, the points in them, and their squared norms."""
+        shift = -self.points[0] / self.scale
+        known = torch.addcdiv(shift, self.points, self.scale)
+        return shift, known, known.square().sum(-1)
+
     def _average(self, points: Tensor, skip: int = 0) -> Tensor:
-        centre = self.points[0]
-        asked, known = ((p - centre) / self.scale for p in (points, self.points))
+        shift, known, norms = self._known
+        asked = torch.addcdiv(shift, points, self.scale)
         count = min(self.neighbours + 1 + skip, len(self.points))
-        with torch.no_grad():
-            distances = squared_distance(asked, known)
-            nearest, index = (part[:, skip:] for part in distances.topk(count, largest=False))
-        if asked.requires_grad:
-            # Only the neighbours' distances have a gradient, which spares the backward pass.
-            nearest = (asked.unsqueeze(-2) - known[index]).square().sum(-1)
+        # Only the neighbours' distances have a gradient, which spares the backward pass.
+        ranks = torch.addmm(norms, asked.detach(), known.mT, alpha=-2)
+        index = ranks.topk(count, largest=False).indices[:, skip:]
+        gaps = asked.unsqueeze(-2) - known[index]
+        nearest = torch.linalg.vecdot(gaps, gaps)
         # The weight falls to nothing at the last neighbour, so a change of neighbours is no jump.
         weights = (1 - nearest / nearest[:, -1:].clamp_min(1e-12)).square() + 1e-12
-        return (weights * self.values[index]).sum(-1) / weights.sum(-1)
+        return torch.linalg.vecdot(weights, self.values[index]) / weights.sum(-1)
 
 
 def local_noise(points: Tensor, noise: Tensor) -> Callable[[Tensor], Tensor]:
@@ -126,7 +133,11 @@ class ReplicationNoise:
         """The variance of one replication at points that have not been simulated."""
         if not len(self.points):
             return points.new_zeros(len(points))
-        return LocalAverage(self.points, self.log_variances, self.scale)(points).exp()
+        return self._smoother(points).exp()
+
+    @cached_property
+    def _smoother(self) -> LocalAverage:
+        return LocalAverage(self.points, self.log_variances, self.scale)
 
 
 def noise_of_means(expected: Tensor, variances: Tensor, counts: Tensor) -> Tensor:

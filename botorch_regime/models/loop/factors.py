@@ -69,9 +69,9 @@ class Interactions:
 
         def covariances(a: Tensor) -> Tensor:
             a = a @ metric
-            inverse = (torch.cat([a, a * a], -1) @ right).add_(offsets).reciprocal_()
-            half = inverse * inverse
-            return torch.addcmul(self.level, half, half)
+            base = (torch.cat([a, a * a], -1) @ right).add_(offsets)
+            # In place, since fresh memory costs more than the arithmetic.
+            return base.pow_(-2).square_().add_(self.level)
 
         return covariances
 
@@ -108,12 +108,21 @@ class AcrossInputs:
 
     def extremes(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The kernel if `varying` were zero, and if it were one."""
+        line_a, line_b, smooth = self._parts(a, b)
+        return line_a @ line_b.mT, smooth
+
+    def extreme_masses(self, a: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, as weighted sums over the rows of `b`."""
+        line_a, line_b, smooth = self._parts(a, b)
+        return line_a @ (weights @ line_b), smooth @ weights
+
+    def _parts(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         line_a, scaled_a, own_a, one_a = features = self._features(a)
         line_b, scaled_b, own_b, one_b = features if a is b else self._features(b)
         # The sizes are folded into the Gaussian kernel's one matrix product.
         left = torch.cat([scaled_a, own_a, one_a], -1)
         right = torch.cat([scaled_b, one_b, own_b], -1)
-        return line_a @ line_b.mT, exponential(left @ right.mT)
+        return line_a, line_b, exponential(left @ right.mT)
 
     def _features(self, params: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         log_size, scaled = self.grown(params) @ self.growth[:, None], params / self.lengthscales
@@ -170,7 +179,7 @@ class LoopKernel(FactorisedKernel):
         return self._blended(*self.across[0].extremes(a, b))
 
     def masses(self, a: Tensor, b: Tensor, weights: Tensor) -> list[Tensor]:
-        return self._blended(*(each @ weights for each in self.across[0].extremes(a, b)))
+        return self._blended(*self.across[0].extreme_masses(a, b, weights))
 
     def pieces(self, a: Tensor, b: Tensor) -> Pieces:
         sizes = [self.x_dim, a.shape[-1] - self.x_dim]

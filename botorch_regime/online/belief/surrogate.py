@@ -271,19 +271,16 @@ class Surrogate:
         return replace(self, process=process, precisions=precisions, edges=(*self.edges, stop))
 
     def to_state(self) -> dict[str, Any]:
-        learned = self.fit.hyperparameters
         groups = {
-            "hyperparameters": {f.name: getattr(learned, f.name) for f in fields(learned)},
-            "floor": vars(self.fit.floor),
-            "replication_noise": vars(self.replication_noise),
+            "hyperparameters": _fields(self.fit.hyperparameters),
+            "floor": _fields(self.fit.floor),
+            "replication_noise": _fields(self.replication_noise),
             "fit": {name: getattr(self.fit, name) for name in ("tempering", "vector", "scale")},
-            "yardstick": {
-                name: getattr(self.yardstick, name) for name in ("params", "costs", "least")
-            },
+            "yardstick": _fields(self.yardstick),
         }
         if self.process.summary is not None:
             m = self._num_inducing
-            groups["summary"] = vars(self.process.summary)
+            groups["summary"] = _fields(self.process.summary)
             groups["inducing"] = {
                 "points": self.process.points[:m],
                 "innovations": self.process.innovations[:m],
@@ -335,6 +332,11 @@ class Surrogate:
         for stop in stops:
             result = result._appended(finished, stop)
         return result
+
+
+def _fields(held: Any) -> dict[str, Tensor]:
+    """A dataclass's fields, without what it has cached."""
+    return {field.name: getattr(held, field.name) for field in fields(held)}
 
 
 def _unconditioned(fit: Fit) -> tuple[Process, Tensor]:

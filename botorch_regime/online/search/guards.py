@@ -5,10 +5,6 @@
 
 CYCLE = 10
 
-# Real objectives have wells far deeper than a Gaussian prior allows. Bold trials look for them
-# wherever the GP is unsure, and on a plain bowl choose much as the others do.
-BOLD: tuple[int, ...] = (0, 2, 4, 6, 8)
-
 # A GP that has seen only a bowl is sure that there is no narrow well in it, and no acquisition
 # would look for one. So a scout goes where no trial has been, or moves one of many decisions far.
 SCOUTS: tuple[int, ...] = (1,)
@@ -17,10 +13,10 @@ SCOUTS: tuple[int, ...] = (1,)
 # hilltops of the prediction, under each likely regime, if there are any that are untried.
 VISITS: tuple[int, ...] = (2, 6)
 
-# A GP that is sure of a false optimum has no reason to simulate it. So these trials, and the last
-# few of a stage, go to the best decision if it is untried.
-CHECKS: tuple[int, ...] = (3, 7)
+# A GP that is sure of a false optimum has no reason to simulate it. So up to this many trials at
+# the end of a stage go to the best decision, if it is untried.
 CLOSING_CHECKS = 3
+CHECKS = ()
 
 # While results beside the best decision beat their predictions, these trials go closer still.
 CLOSE_UPS: tuple[int, ...] = (0, 2, 4, 6, 8)

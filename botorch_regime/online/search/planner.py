@@ -89,15 +89,15 @@ class Planner:
                 return probe
         if place in guards.CLOSE_UPS and (close_up := pool.close_up(rng)) is not None:
             return close_up
-        bold, check = place in guards.BOLD, is_closing or place in guards.CHECKS
-        if self.settings.search == "optimize_acqf" and not bold:
+        check = is_closing or place in guards.CHECKS
+        if self.settings.search == "optimize_acqf":
             return refine(pool, pending, check)
         # Beside hundreds of results a few more can wait, and are cheaper to take in together.
         group = 1 if is_closing else min(1 + count // _RESULTS_A_WAITING_ONE, _LARGEST_GROUP)
         told = len(recent) - len(recent) % group
         pending = [result.point for result in recent[told:]] + pending
         results = [self.beliefs.measure(each, recent[:told]) for each in self.beliefs.searched]
-        scores = pool.scores(results, pending, bold, check, place in guards.VISITS)
+        scores = pool.scores(results, pending, check, place in guards.VISITS)
         return np.asarray(pool.points[int(scores.argmax())])
 
     def drop_pool(self) -> None:

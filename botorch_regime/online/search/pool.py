@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -27,7 +26,7 @@ _SCREENED = 48
 _SURVEYED = 128
 # The least and the greatest step from the optimum, in the chart's unit cube.
 _LEAST_STEP, _LEAST_STEP_OF_EI, _REACH, _REACH_IF_COVERABLE = 0.002, 0.02, 0.15, 0.3
-_BOLDNESS = 4.0
+_HOPES = 2.5, 10.0  # in sds: if the GP is right, and if it is far too sure
 _CLOSER = 0.5  # a close-up's step, as a share of the distance to the nearest results
 _NEAR = 0.015  # in the chart's unit cube
 _PARAMS_PER_DECISION = 3
@@ -82,20 +81,16 @@ class Pool:
         self,
         results: Sequence[Sequence[Simulation]],
         pending: list[np.ndarray],
-        bold: bool = False,
         check: bool = False,
         visit: bool = False,
     ) -> Tensor:
         """The candidates' log values, given each quantity's results since the pool was built.
 
-        A `bold` score supposes that the GP is several times too sure of itself. A `check` puts
-        the best decision first, if what is predicted there has hardly been tried. A `visit`
-        does so for the other hilltops.
+        A `check` puts the best decision first, if what is predicted there has hardly been tried.
+        A `visit` does so for the other hilltops.
         """
         pairs = zip(self.posteriors, results or [[]] * len(self.posteriors), strict=True)
         outlooks = [posterior.outlook(recent, pending) for posterior, recent in pairs]
-        if bold:
-            outlooks = [replace(each, slopes=_BOLDNESS * each.slopes) for each in outlooks]
         objective, *limits = outlooks
         outlook = among_feasible(objective, limits) if limits else objective
         scores = self.criterion.log_score(outlook)
@@ -166,7 +161,7 @@ class Pool:
 
         # Rivals are those that might beat the optimum, if the GP is right or if it is too sure.
         sds = self._average.objective_variance(sites).sqrt()
-        reaches = 2.5 * np.array([1, _BOLDNESS])
+        reaches = np.array(_HOPES)
         hopes = self._utility(x, sites).cpu().numpy() + reaches[:, None] * sds.cpu().numpy()
         for room, sd in landscape.rooms(x):
             hopes[room + reaches[:, None] * sd < 0] = -np.finfo(float).max
