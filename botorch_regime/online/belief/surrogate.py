@@ -28,7 +28,7 @@ from botorch_regime.online.settings import Settings
 from botorch_regime.problem.region import Region
 
 # Refitting as the data grow by a factor keeps its cost a simulation constant.
-_GROWTH, _GROWTH_IF_SURPRISED, _GROWTH_IF_AMPLE = 1.35, 1.06, 2.5
+_GROWTH, _GROWTH_IF_SURPRISED, _GROWTH_IF_AMPLE = 1.15, 1.06, 2.5
 # The mean squared innovation, 1 under a right model, above which new results are a surprise.
 _SURPRISE = 4.0
 _MISFIT = 1.3  # likewise, of all results

@@ -98,7 +98,10 @@ class Planner:
         pending = [result.point for result in recent[told:]] + pending
         results = [self.beliefs.measure(each, recent[:told]) for each in self.beliefs.searched]
         scores = pool.scores(results, pending, check, place in guards.VISITS)
-        return np.asarray(pool.points[int(scores.argmax())])
+        top, best = scores.max(0)
+        if guards.WANDER and not check and top < pool.log_nothing:
+            return pool.any_candidate(rng)
+        return np.asarray(pool.points[int(best)])
 
     def drop_pool(self) -> None:
         """Have the pool rebuilt, after a change of the settings, the objective or the situation."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,6 +31,7 @@ _HOPES = 2.5, 10.0  # in sds: if the GP is right, and if it is far too sure
 _CLOSER = 0.5  # a close-up's step, as a share of the distance to the nearest results
 _NEAR = 0.015  # in the chart's unit cube
 _PARAMS_PER_DECISION = 3
+_NOTHING = 1e-7  # a gain, as a share of the usual difference between good results
 
 
 class Pool:
@@ -39,6 +41,7 @@ class Pool:
         best: The best decision when the pool was built.
         x: `M x d` decisions: a cloud around the optimum, its rivals, and random ones.
         points: `P x D` candidates.
+        log_nothing: The score below which a simulation is worth nothing.
         posteriors: One for the objective, then one for each limit.
     """
 
@@ -75,6 +78,7 @@ class Pool:
                 PoolPosterior(response, predicted, room, limit.direction, self.points, own)
             )
         self._penalty = self.failure_penalty(landscape.tensor(self.points))
+        self.log_nothing = math.log(_NOTHING * landscape.usual_difference)
 
     @torch.inference_mode()
     def scores(
@@ -116,6 +120,11 @@ class Pool:
         """A scout that is not among the `recent` trials; None if there is none."""
         tried = {point.tobytes() for point in recent}
         return next((point for point in self._scouts if point.tobytes() not in tried), None)
+
+    def any_candidate(self, rng: np.random.Generator) -> np.ndarray:
+        """One at random, among those that are likeliest to work."""
+        penalty = torch.as_tensor(self._penalty).expand(len(self.points)).cpu().numpy()
+        return np.asarray(rng.choice(self.points[penalty == penalty.max()]))
 
     def close_up(self, rng: np.random.Generator) -> np.ndarray | None:
         """A point beside the best decision, if the GP cannot follow the results there."""

@@ -34,12 +34,13 @@ class Vicinity(NamedTuple):
 
 def vicinity(landscape: Landscape, x: np.ndarray) -> Vicinity:
     surrogate, chart = landscape.surrogate, Chart.of(landscape)
-    results = successes(landscape.objective.measured[-_LATEST:])
+    results = successes(landscape.objective.measured[-_LATEST:])[::-1]
     if not results:
         return Vicinity(0.0, 0.0)
     tried = chart.to_cube(np.array([result.point[: len(x)] for result in results]))
     distances = np.sqrt(np.square(tried - chart.to_cube(x)).mean(axis=1))
-    nearest = np.argsort(distances, kind="stable")[:_NEAREST]
+    # One result a decision, or repeats at a bound would hide all that lie beside it.
+    nearest = np.unique(distances, return_index=True)[1][:_NEAREST]
     points, means, variances, counts = Batch.of([results[i] for i in nearest], surrogate.device)
     process = surrogate.process
     embedded = process.prior.embed(points)
