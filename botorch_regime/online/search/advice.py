@@ -13,6 +13,7 @@ from botorch_regime.online.search.vicinity import vicinity
 # The share of the objective that the search may still be losing, and count as settled.
 _SETTLED = 0.02
 _MISFIT = 0.05  # likewise, by which the GP may miss a result
+_UNSURE = 0.035  # likewise, the sd of the GP
 _STEPS = np.array([-0.15, -0.04, 0.04, 0.15])
 # The share of a variable's range below which the decision's distance from a bound is a sliver.
 _SLIVER = 0.02
@@ -47,6 +48,12 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
         advice.append(
             f"The search has not settled: more simulation may improve the objective by about "
             f"{gain:.2g}. {_remedy(landscape, x, gain)}"
+        )
+    elif (sd := float(landscape.objective.moments(x[None])[1][0])) > _UNSURE * size > 0:
+        advice.append(
+            f"The search has not settled: the simulations give this decision's objective only to "
+            f"within about {2 * sd:.2g}, so a better one may have been overlooked. "
+            f"{_remedy(landscape, x, sd)}"
         )
     return advice
 

@@ -89,17 +89,16 @@ class Planner:
                 return probe
         if place in guards.CLOSE_UPS and (close_up := pool.close_up(rng)) is not None:
             return close_up
-        check = is_closing or place in guards.CHECKS
         if self.settings.search == "optimize_acqf":
-            return refine(pool, pending, check)
+            return refine(pool, pending, is_closing)
         # Beside hundreds of results a few more can wait, and are cheaper to take in together.
         group = 1 if is_closing else min(1 + count // _RESULTS_A_WAITING_ONE, _LARGEST_GROUP)
         told = len(recent) - len(recent) % group
         pending = [result.point for result in recent[told:]] + pending
         results = [self.beliefs.measure(each, recent[:told]) for each in self.beliefs.searched]
-        scores = pool.scores(results, pending, check, place in guards.VISITS)
+        scores = pool.scores(results, pending, is_closing, place in guards.VISITS)
         top, best = scores.max(0)
-        if guards.WANDER and not check and top < pool.log_nothing:
+        if guards.WANDER and not is_closing and top < pool.log_nothing:
             return pool.any_candidate(rng)
         return np.asarray(pool.points[int(best)])
 

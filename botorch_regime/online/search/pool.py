@@ -22,8 +22,8 @@ from botorch_regime.online.search.scouts import choose_scouts, other_hilltops
 from botorch_regime.online.search.vicinity import vicinity
 
 # Pairs of decisions around the optimum, and rivals to it: so many, more for each column, at most.
-_FEWEST, _MORE_A_COLUMN, _MOST = 6, 4, 18
-_SCREENED = 48
+_FEWEST, _MORE_A_COLUMN, _MOST = 6, 4, 36
+_LEAST_SCREENED, _SCREENED_A_RIVAL = 48, 2.5
 _SURVEYED = 128
 # The least and the greatest step from the optimum, in the chart's unit cube.
 _LEAST_STEP, _LEAST_STEP_OF_EI, _REACH, _REACH_IF_COVERABLE = 0.002, 0.02, 0.15, 0.3
@@ -155,15 +155,16 @@ class Pool:
         chart, everywhere = Chart.of(landscape), is_coverable(space)
         reach = _REACH_IF_COVERABLE if everywhere else _REACH
         count = min(_FEWEST + _MORE_A_COLUMN * space.dim, _MOST)
+        screened = max(_LEAST_SCREENED, int(_SCREENED_A_RIVAL * count))
         if self.criterion.uses_reference or not landscape.is_plain:
             steps = np.geomspace(_LEAST_STEP, reach, count)
             local = np.vstack([best, chart.near(best, steps, rng)])
         else:
             # Offered the optimum itself, EI would simulate nothing else and never learn the slope.
             local = chart.near(best, np.geomspace(_LEAST_STEP_OF_EI, reach, count), rng)
-        others = [chart.near(best, np.geomspace(reach / 6, reach, _SCREENED // 2), rng), ranked[:8]]
+        others = [chart.near(best, np.geomspace(reach / 6, reach, screened // 2), rng), ranked[:8]]
         if everywhere:
-            others = [chart.sample(_SCREENED, rng), *others, ranked[8:_SCREENED:2]]
+            others = [chart.sample(screened, rng), *others, ranked[8:screened:2]]
         fixed = len(local := np.vstack([local, self._scouts[:, : space.dim], hilltops]))
         x = np.vstack([local, *others])
         sites = self._average.objective(landscape.tensor(x))
