@@ -84,7 +84,9 @@ def log_knowledge_gradient(mean: Tensor, slopes: Tensor, magnitude: Tensor, node
     grid = _grid(nodes | 1, slopes.dtype, slopes.device)
     leaders = torch.addcmul(mean.unsqueeze(-2), grid, slopes.unsqueeze(-2)).max(-1).indices
     drops = mean.expand_as(slopes).gather(-1, leaders).diff().abs()
-    turns = slopes.gather(-1, leaders).diff() + torch.finfo(slopes.dtype).eps ** 2 * magnitude.sqrt()
+    turns = (
+        slopes.gather(-1, leaders).diff() + torch.finfo(slopes.dtype).eps ** 2 * magnitude.sqrt()
+    )
     return torch.linalg.vecdot(turns.abs(), excess(-(drops / turns).abs().clamp_max(_FAR))).log()
 
 

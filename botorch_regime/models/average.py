@@ -208,7 +208,7 @@ class FactorisedAverage(RegimeAverage):
 
     def _locate_own(self, x: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
         location = embedded[..., : self._d]
-        on_x = self._kernel.on_x_against(location)(location)
+        on_x = self._kernel.on_x_among(location)
         return location, weigh(on_x, self._masses(embedded[..., self._d :]))
 
     def _cross(self, location: Tensor) -> Tensor:
@@ -219,7 +219,7 @@ class FactorisedAverage(RegimeAverage):
         return weigh(on_x, self._masses(embedded[..., self._d :]))
 
     def _prior_objective(self, location: Tensor) -> Tensor:
-        return weigh(self._kernel.on_x_against(location)(location), self._total_masses)
+        return weigh(self._kernel.on_x_among(location), self._total_masses)
 
 
 class SummedAverage(RegimeAverage):

@@ -137,6 +137,10 @@ class FactorisedKernel:
         """Each term's factor on x, as a function of decisions to be compared with `b`."""
         return lambda a: [term.on_x(a, b) for term in self.terms]
 
+    def on_x_among(self, a: Tensor) -> list[Tensor]:
+        """The same, of decisions with themselves."""
+        return self.on_x_against(a)(a)
+
     def on_params(self, a: Tensor, b: Tensor) -> list[Tensor]:
         """Each term's factor on λ, times its scale."""
         return [term.scale * term.on_params(a, b) for term in self.terms]

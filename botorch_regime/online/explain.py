@@ -76,6 +76,7 @@ def _natural_range(simulations: Sequence[Simulation]) -> tuple[float, float]:
     return 0.0 if min(means) == 0 else -math.inf, 1.0 if max(means) == 1 else math.inf
 
 
+@torch.inference_mode()
 def explain(
     landscape: Landscape,
     x: np.ndarray,

@@ -175,6 +175,12 @@ class LoopKernel(FactorisedKernel):
         curves, interactions = self.curves.against(b), self.interactions.against(b)
         return lambda a: [curves(a), interactions(a)]
 
+    def on_x_among(self, a: Tensor) -> list[Tensor]:
+        if a.shape[-2] > 1:
+            return super().on_x_among(a)
+        curves = self.curves.features(a).square().sum(-1, keepdim=True)
+        return [curves, (self.interactions.level + self.interactions.variance).expand_as(curves)]
+
     def on_params(self, a: Tensor, b: Tensor) -> list[Tensor]:
         return self._blended(*self.across[0].extremes(a, b))
 
@@ -186,7 +192,8 @@ class LoopKernel(FactorisedKernel):
         x_a, params_a = columns = a.split_with_sizes(sizes, -1)
         x_b, params_b = columns if a is b else b.split_with_sizes(sizes, -1)
         extremes = self.across[0].extremes(params_a, params_b)
-        return Pieces(self.on_x_against(x_b)(x_a), extremes, self._blended(*extremes))
+        on_x = self.on_x_among(x_a) if a is b else self.on_x_against(x_b)(x_a)
+        return Pieces(on_x, extremes, self._blended(*extremes))
 
     def _blended(self, linear: Tensor, smooth: Tensor) -> list[Tensor]:
         return [torch.lerp(linear, smooth, each.varying) for each in self.across]

@@ -60,7 +60,7 @@ def _charged(loss: MarginalLoss) -> float:
 
 
 def _fresh_starts(full: Form, simple: Form) -> list[tuple[Form, np.ndarray]]:
-    """Walls, a plain bowl, a surface with fine detail and the tip of a V lie in different basins."""
+    """Walls, a plain bowl, fine detail and the tip of a V lie in different basins."""
     length, across = full.blocks["length"].mean, full.blocks["param_length"].mean
     low_wall = full.start_with(margins=0, focus=0.5)
     bowl = simple.start_with(

@@ -98,7 +98,9 @@ def kernel_effects(
         by_squares, x.mT / lengths, torch.cat([-x.mT[None], x_moves]) / lengths
     )
     ridge = kernel.interactions.ridge
-    of_total = probe.moving(by_squares, x @ ridge, torch.cat([x.mT[None], ridge[:, None] * x_moves]))
+    of_total = probe.moving(
+        by_squares, x @ ridge, torch.cat([x.mT[None], ridge[:, None] * x_moves])
+    )
     of_level = 2 * kernel.interactions.level * probe.whole(pieces.on_params[1])
     of_both = 2 * probe.whole(interactions * pieces.on_params[1])
 

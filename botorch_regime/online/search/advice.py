@@ -37,7 +37,8 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             "Few simulations have been run, and none near this decision under inputs like the "
             "forecast's, so its estimates may be far out. Raise `budget` or `num_initial`."
         )
-    gain, size = likely_gain(landscape, x), _size(landscape, x)
+    gain, (means, sds) = likely_gain(landscape, x), landscape.objective.moments(x[None])
+    size, sd = _size(landscape, means[0]), float(sds[0])
     if (missed := vicinity(landscape, x).missed) > _MISFIT * size > 0:
         advice.append(
             f"The search has not settled: results near this decision beat their predictions by "
@@ -49,7 +50,7 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             f"The search has not settled: more simulation may improve the objective by about "
             f"{gain:.2g}. {_remedy(landscape, x, gain)}"
         )
-    elif (sd := float(landscape.objective.moments(x[None])[1][0])) > _UNSURE * size > 0:
+    elif sd > _UNSURE * size > 0:
         advice.append(
             f"The search has not settled: the simulations give this decision's objective only to "
             f"within about {2 * sd:.2g}, so a better one may have been overlooked. "
@@ -85,11 +86,11 @@ def _is_remote(landscape: Landscape, x: np.ndarray) -> bool:
     return bool(np.square(steps).mean(axis=1).min() > _REMOTE**2)
 
 
-def _size(landscape: Landscape, x: np.ndarray) -> float:
+def _size(landscape: Landscape, objective: float) -> float:
     """The objective's size or, if it is near zero, how much single replications vary."""
     variances = [s.variance for s in successes(landscape.objective.measured)[-20:]]
     scatter = np.sqrt(np.nan_to_num(np.quantile(variances, 0.25)))
-    return float(max(abs(landscape.gain(x[None])[0]), scatter))
+    return float(max(abs(objective), scatter))
 
 
 def _remedy(landscape: Landscape, x: np.ndarray, gain: float) -> str:

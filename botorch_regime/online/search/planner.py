@@ -18,8 +18,9 @@ from botorch_regime.online.search.pool import Pool
 from botorch_regime.online.settings import Stream
 from botorch_regime.online.situation import Situation
 
-# The surrogates take in the results, and a new pool is drawn, when those have grown by a tenth.
-_LIFE_DIVISOR, _SHORTEST_LIFE, _LONGEST_LIFE = 10, 7, 30
+# The surrogates take in the results, and a new pool is drawn, after this many. Past the first
+# results, a pool lasts for a share of the others.
+_SHORTEST_LIFE, _LONGEST_LIFE, _FIRST_RESULTS, _LIFE_DIVISOR = 7, 30, 45, 4
 _RESULTS_A_WAITING_ONE, _LARGEST_GROUP = 100, 5
 # Allowing for pending trials costs their number cubed, and a pool has no more candidates.
 _MOST_PENDING = 256
@@ -111,11 +112,8 @@ class Planner:
         beliefs, searched = self.beliefs, self.beliefs.searched
         counts = {beliefs.settled[q].count if q in beliefs.settled else 0 for q in searched}
         recent = self.ledger.finished[min(counts) :]
-        stage, longest = (
-            situation.stage,
-            _LONGEST_LIFE // (1 if is_coverable(situation.region) else 2),
-        )
-        life = min(max(min(counts) // _LIFE_DIVISOR, _SHORTEST_LIFE), longest)
+        stage, longest = situation.stage, _LONGEST_LIFE // (2 - is_coverable(situation.region))
+        life = min(max((min(counts) - _FIRST_RESULTS) // _LIFE_DIVISOR, _SHORTEST_LIFE), longest)
         if self.settings.search != "pool":
             life = 1
         elif is_closing and life < _LONGEST_LIFE:
