@@ -13,6 +13,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from search_parts.ablations import ABLATIONS
 
@@ -21,23 +22,27 @@ from botorch_regime.benchmarks import get_problem
 from botorch_regime.benchmarks.catalog import STRESS_PROBLEMS
 
 PROBLEMS = (*STRESS_PROBLEMS, "multimodal", "lot-size")
-STAGES, SCORED = 5, (1, 4, 5)
+LATER = 4  # the first of the stages that count as later
 
 
-def play(name: str, seed: int) -> list[dict[str, Any]]:
+def play(name: str, seed: int, stages: int | None = None) -> list[dict[str, Any]]:
+    """A row for the first stage, and for each later one."""
     problem = get_problem(name)
-    data = problem.stream(seed, STAGES).data
+    data = problem.stream(seed).data
     optimizer = problem.optimizer(RegimeHMM(problem.emission, problem.num_regimes), seed=seed)
     optimizer.observe(data.iloc[: problem.history - 1])
     rows = []
-    for stage in range(1, STAGES + 1):
+    for stage in range(1, (stages or problem.stages) + 1):
         optimizer.observe(data.iloc[[problem.history + stage - 2]])
         decision = optimizer.decide()
-        if stage in SCORED:
+        if stage == 1 or stage >= LATER:
             forecast = optimizer.posterior.weights, optimizer.posterior.params
-            best, reached = problem.optimum(*forecast)[1], problem.objective(decision.x, *forecast)
-            excess = 100 * problem.sign * (reached[0] - best) / abs(best)
-            rows.append({"stage": stage, "excess": excess, "flagged": bool(decision.advice)})
+            best = problem.optimum(*forecast)[1]
+            tried = optimizer.simulations_table().filter(regex=r"^x\d+$").to_numpy(float)
+            reached = problem.objective(np.vstack([decision.x, tried]), *forecast)
+            excess = 100 * problem.sign * (reached - best) / abs(best)
+            scores = {"excess": excess[0], "best_tried": excess[1:].min()}
+            rows.append({"stage": stage, "flagged": bool(decision.advice), **scores})
     return rows
 
 
@@ -51,9 +56,12 @@ def report(folder: Path) -> str:
         lines.append([name, *(_cell(own[own["variant"] == variant]) for variant in variants)])
     whole = rows[rows["variant"] == "whole"]
     poor, good = whole[whole["excess"] > 10], whole[whole["excess"] < 1]
+    behind = whole["excess"] - whole["best_tried"]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) + (
         f"\n\nAdvice came with {poor['flagged'].sum()} of {len(poor)} decisions that lost over "
-        f"10%, and with {good['flagged'].sum()} of {len(good)} that lost under 1%."
+        f"10%, and with {good['flagged'].sum()} of {len(good)} that lost under 1%.\n"
+        f"Of {len(whole)} decisions, {(behind > 5).sum()} lost over 5 points more than the best "
+        f"that had been simulated, and {(behind > 20).sum()} over 20."
     )
 
 

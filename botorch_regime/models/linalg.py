@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +17,11 @@ def caching() -> Iterator[None]:
     """Compute constants that later calls may differentiate through, whatever the caller's mode."""
     with torch.inference_mode(False), torch.no_grad():
         yield
+
+
+def tensor_fields(held: Any) -> dict[str, Tensor]:
+    """The fields of a dataclass of tensors, without what it has cached."""
+    return {field.name: getattr(held, field.name) for field in fields(held)}
 
 
 def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor, elements_per_row: int) -> Tensor:

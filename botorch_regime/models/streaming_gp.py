@@ -10,6 +10,7 @@ from botorch.models.model import Model
 from botorch.posteriors import Posterior
 from torch import Tensor
 
+from botorch_regime.models.linalg import tensor_fields
 from botorch_regime.models.loop.hyperparameters import Hyperparameters
 from botorch_regime.models.noise import local_noise
 from botorch_regime.models.posterior import checked_points, gaussian_posterior
@@ -38,7 +39,7 @@ class StreamingGP(Model):
     ) -> None:
         super().__init__()
         self.param_dim = param_dim
-        tensors = vars(hyperparameters) | {
+        tensors = tensor_fields(hyperparameters) | {
             "points": process.points,
             "root": process.root,
             "innovations": process.innovations,

@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 from botorch_regime.models.loop import priors
 from botorch_regime.models.loop.priors import Block
-from botorch_regime.online.search import guards, planner
+from botorch_regime.online.search import design, guards, planner
 from botorch_regime.online.settings import Settings, Stream
 
 _PRIOR_BLOCKS, _RNG = priors.prior_blocks, Settings.rng
@@ -36,11 +36,14 @@ ABLATIONS: dict[str, Callable[[], AbstractContextManager]] = {
     "whole": nullcontext,
     "no-scales": lambda: _held(margins=20, margins_each=0, focus=6, focus_each=0),
     "no-curves": lambda: _held(curves=-12),
+    "no-ridge": lambda: _held(ridge=-12),
     "no-tempering": lambda: _held(cap=30, distrust=-30),
     "blind-design": lambda: patch.object(planner, "num_blind", lambda total, region: total),
-    "no-bold": lambda: patch.object(guards, "BOLD", ()),
+    "no-diagonal": lambda: patch.object(design, "DIAGONAL", 10**6),
+    "no-visits": lambda: patch.object(guards, "VISITS", ()),
+    "no-wandering": lambda: patch.object(guards, "WANDERS", False),
     "no-scouts": lambda: patch.object(guards, "SCOUTS", ()),
     "no-close-ups": lambda: patch.object(guards, "CLOSE_UPS", ()),
-    "no-checks": lambda: patch.multiple(guards, CHECKS=(), CLOSING_CHECKS=0),
+    "no-checks": lambda: patch.object(guards, "CLOSING_CHECKS", 0),
     "common-numbers": lambda: patch.object(Settings, "rng", _common_numbers),
 }

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 import torch
 from numpy.polynomial.chebyshev import chebvander
+from scipy.optimize import Bounds, minimize
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
+from botorch_regime.models.loop.descent import descend
 from botorch_regime.models.loop.factors import AcrossInputs, Interactions, SumOfCurves
 from botorch_regime.models.loop.fitting import fit_hyperparameters
 from botorch_regime.models.loop.form import Evidence, Form
@@ -118,6 +120,27 @@ def test_the_loss_is_the_density_of_the_raw_results_and_the_gradient_its_derivat
     np.testing.assert_allclose(gradient, numerical, rtol=1e-3, atol=1e-4)
 
 
+def test_ten_newton_steps_reach_what_hundreds_of_lbfgs_do():
+    form = Form(evidence_of(*sample(60, bowl)), is_simple=False, is_strict=False)
+
+    def with_gradient(vector):
+        loss = MarginalLoss(form, vector)
+        return loss.value, loss.derivatives()[0]
+
+    bounds = Bounds(form.lower, form.upper)
+    slow = minimize(with_gradient, form.prior_mean, jac=True, bounds=bounds, method="L-BFGS-B")
+    found = descend(MarginalLoss(form, form.prior_mean), 10)
+    assert found.value < slow.fun + 1.5 < MarginalLoss(form, form.prior_mean).value - 30
+    assert ((form.lower <= found.vector) & (found.vector <= form.upper)).all()
+
+
+def test_a_hopeless_result_is_compressed_whole_however_noisy():
+    params, costs = torch.ones(30, 1).double(), torch.logspace(1, 12, 30).double()
+    excess = Yardstick.of(params, costs).bars(params).excess(costs, (costs / 10) ** 2)
+    relief = temper(excess, *costs.new_tensor([3, 0, 0, 0])).relief
+    assert (costs - relief).max() < 1e4
+
+
 def test_noise_that_differs_by_regime_is_learned_without_replications():
     points, values, noise = sample(250, bowl, lambda p: 0.005 * 100 ** p[:, 2])
     fit = fit_hyperparameters(evidence_of(points, values, noise * np.nan))
@@ -129,7 +152,8 @@ def test_noise_that_differs_by_regime_is_learned_without_replications():
 def test_a_spike_at_either_bound_stretches_its_column_until_it_is_gone(edge):
     tests = np.random.default_rng(1).random((200, 3))
     missed, fit = errors(lambda p: bowl(p) + 1 / (0.02 + abs(p[:, 1] - edge)), tests)
-    assert np.quantile(missed, 0.9) < 0.06  # of values up to 50
+    # The spike itself rises to 50, and is hopeless enough to be doubted a little.
+    assert np.quantile(missed[abs(tests[:, 1] - edge) > 0.2], 0.9) < 0.06
     assert fit.hyperparameters.margins[edge, 1] < 0.2 * fit.hyperparameters.margins[1 - edge, 1]
 
 

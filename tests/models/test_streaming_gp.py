@@ -34,6 +34,7 @@ def some_hyperparameters(X, k):
         curve_sds=uniform(d, 5),
         variances=1 + uniform(2),
         lengthscales=0.5 + uniform(d + k),
+        ridge=0.5 * uniform(d),
         varying=uniform(2),
         trend=uniform(1),
         growth=0.3 * uniform(k),

@@ -43,11 +43,11 @@ def test_the_pool_scores_as_the_acquisition_class_does(name):
 
 
 @pytest.mark.parametrize("is_candidate", [True, False])
-def test_updating_the_pool_equals_conditioning_the_model(is_candidate):
+def test_updating_the_pool_equals_conditioning_the_model(is_candidate, monkeypatch):
+    monkeypatch.setattr("botorch_regime.online.search.outlook._HOPELESS", np.inf)
     optimizer, pool = pool_of("kg")
     points = pool.points[[5, 40]] + (0 if is_candidate else 0.5)
     results = [Simulation(i, 0, p, 300.0 + i, 9e4, 100) for i, p in enumerate(points)]
-    pool.posteriors[0]._by_decision = lambda *_: torch.zeros(())
     outlook = pool.posteriors[0].outlook(results, [])
 
     surrogate = pool.landscape.surrogate

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.stats import poisson
 
 from botorch_regime.benchmarks.problem import Problem
 from botorch_regime.benchmarks.streams import MarkovSource
@@ -18,6 +19,9 @@ QUIET, BRISK = 20.0, 45.0
 
 Parts = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Maps `n x d` decisions to `n` fixed costs, and `n x j` costs that grow with the demand."""
+
+Cost = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Maps `n x d` decisions and `m` demands to their `n x m` costs."""
 
 
 def stress_problem(
@@ -58,6 +62,19 @@ def _simulate(parts: Parts, x: np.ndarray, inputs: Inputs, n: int) -> np.ndarray
 def _expected(parts: Parts, X: np.ndarray, params: np.ndarray) -> np.ndarray:
     fixed, varying = parts(X)
     return fixed[:, None] + np.outer(varying.sum(axis=1), params[:, 0] / QUIET)
+
+
+def of_demand(name: str, cost: Cost, bounds: ArrayLike, guess: ArrayLike, noise: float) -> Problem:
+    """A problem with one demand for all decisions, and a relative `noise` on the whole cost."""
+
+    def simulate(x: np.ndarray, inputs: Inputs, n: int) -> np.ndarray:
+        return np.asarray(cost(x[None], inputs.sample(n))[0] * inputs.rng.normal(1, noise, n))
+
+    def expected(X: np.ndarray, params: np.ndarray) -> np.ndarray:
+        levels = np.arange(6 * QUIET)
+        return np.asarray(cost(X, levels) @ poisson.pmf(levels[:, None], params[:, 0]))
+
+    return stress_problem(name, simulate, expected, bounds, guess)
 
 
 def varied(low: float, high: float, count: int, turn: int = 1) -> np.ndarray:

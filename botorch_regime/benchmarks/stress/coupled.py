@@ -10,6 +10,7 @@ from botorch_regime.benchmarks.stress.common import (
     QUIET,
     box,
     linear_in_demand,
+    of_demand,
     stress_problem,
     varied,
 )
@@ -73,6 +74,47 @@ def valley() -> Problem:
         return cover, np.stack(varying, axis=1)
 
     return linear_in_demand("valley", parts, [[0, 1], [3000, 3000]], [1000, 200])
+
+
+def pooled() -> Problem:
+    """Six stocks that stand in for each other, so that the cost turns sharply with their sum."""
+    price = varied(1, 1.5, 6)
+
+    def cost(X: np.ndarray, demand: np.ndarray) -> np.ndarray:
+        short = np.maximum(demand - X.sum(axis=1, keepdims=True), 0)
+        return np.asarray((X @ price + np.square(X).sum(axis=1) / 50)[:, None] + 5 * short)
+
+    return of_demand("pooled-6", cost, box(0, 40, 6), np.full(6, 6.0), 0.0)
+
+
+def series() -> Problem:
+    """Six reliabilities in series. Raising one alone gains nothing, so the rest is a plateau."""
+    upkeep = varied(0.2, 1, 6)
+
+    def cost(X: np.ndarray, demand: np.ndarray) -> np.ndarray:
+        return (1 / (1 - X) @ upkeep)[:, None] + 5 * np.outer(1 - X.prod(axis=1), demand)
+
+    return of_demand("series-6", cost, box(0, 0.9999, 6), np.full(6, 0.92), 0.0)
+
+
+def bottleneck() -> Problem:
+    """Five machines in a line, which makes a little less than the slowest of them."""
+    speeds = varied(0.5, 2, 5)
+
+    def cost(X: np.ndarray, demand: np.ndarray) -> np.ndarray:
+        made = ((X * speeds) ** -30).sum(axis=1, keepdims=True) ** (-1 / 30)
+        return np.asarray(X.sum(axis=1, keepdims=True) / 5 + 5 * np.maximum(demand - made, 0))
+
+    return of_demand("bottleneck-5", cost, box(1, 200, 5), 45 / speeds, 0.0)
+
+
+def cone() -> Problem:
+    """Four settings whose errors multiply, over eight orders of magnitude."""
+
+    def cost(X: np.ndarray, demand: np.ndarray) -> np.ndarray:
+        return np.asarray(10 + np.exp(np.abs(X[..., None] - demand / 10).sum(axis=1) / 4))
+
+    return of_demand("cone-4", cost, box(-20, 20, 4), np.full(4, 3.0), 0.3)
 
 
 def penalty(count: int) -> Problem:

@@ -10,6 +10,7 @@ from botorch_regime.benchmarks.stress.common import (
     QUIET,
     box,
     linear_in_demand,
+    of_demand,
     stress_problem,
     varied,
 )
@@ -89,6 +90,13 @@ def wide() -> Problem:
         lambda X: (np.hypot(X - targets, 5).sum(axis=1), np.hypot(X - targets - 10, 5) / 2),
         box(-1000, 1500, 3),
         targets + 4,
+    )
+
+
+def wide_order() -> Problem:
+    """One order, whose upper bound is three hundred times too high."""
+    return of_demand(
+        "wide-1", lambda X, demand: X + 4 * np.maximum(demand - X, 0), box(0, 1e4, 1), [30], 0.0
     )
 
 

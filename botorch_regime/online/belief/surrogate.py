@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_regime.models.kernels import diagonal
+from botorch_regime.models.linalg import tensor_fields
 from botorch_regime.models.loop.fitting import fit_hyperparameters
 from botorch_regime.models.loop.form import LEAST_OF_PRIOR, Evidence, Fit
 from botorch_regime.models.loop.hyperparameters import Hyperparameters
@@ -31,7 +32,7 @@ from botorch_regime.problem.region import Region
 _GROWTH, _GROWTH_IF_SURPRISED, _GROWTH_IF_AMPLE = 1.15, 1.06, 2.5
 # The mean squared innovation, 1 under a right model, above which new results are a surprise.
 _SURPRISE = 4.0
-_MISFIT = 1.3  # likewise, of all results
+_POOR_FIT = 1.3  # likewise, of all results
 # A fit that trusts bad results less than this has failed to explain them.
 _HIGH_DISTRUST = 0.2
 _NOISE_POINTS, _FEW_POINTS = 512, 48
@@ -134,6 +135,11 @@ class Surrogate:
         """The raw points that the process holds."""
         return self.fit.hyperparameters.unembed(self.process.points)
 
+    @property
+    def misfit(self) -> float:
+        """The sd by which replicated results stray from the GP beyond their own noise."""
+        return float(self.fit.floor.coefficients[0].exp().sqrt())
+
     def updated(self, finished: Sequence[Simulation]) -> Surrogate:
         """Take in the entries of `finished` past `count`, and refit if that is due."""
         if len(finished) == self.count:
@@ -161,8 +167,8 @@ class Surrogate:
 
     def _fits_poorly(self) -> bool:
         """Whether it misses results, or claims far more noise than the replications show."""
-        misfit = self.process.innovations.square().mean()
-        if misfit > _MISFIT or self.fit.tempering[1] > _HIGH_DISTRUST:
+        surprise = self.process.innovations.square().mean()
+        if surprise > _POOR_FIT or self.fit.tempering[1] > _HIGH_DISTRUST:
             return True
         points = self.fit.hyperparameters.unembed(self.replication_noise.points)
         if not len(points):
@@ -272,15 +278,15 @@ class Surrogate:
 
     def to_state(self) -> dict[str, Any]:
         groups = {
-            "hyperparameters": _fields(self.fit.hyperparameters),
-            "floor": _fields(self.fit.floor),
-            "replication_noise": _fields(self.replication_noise),
+            "hyperparameters": tensor_fields(self.fit.hyperparameters),
+            "floor": tensor_fields(self.fit.floor),
+            "replication_noise": tensor_fields(self.replication_noise),
             "fit": {name: getattr(self.fit, name) for name in ("tempering", "vector", "scale")},
-            "yardstick": _fields(self.yardstick),
+            "yardstick": tensor_fields(self.yardstick),
         }
         if self.process.summary is not None:
             m = self._num_inducing
-            groups["summary"] = _fields(self.process.summary)
+            groups["summary"] = tensor_fields(self.process.summary)
             groups["inducing"] = {
                 "points": self.process.points[:m],
                 "innovations": self.process.innovations[:m],
@@ -332,11 +338,6 @@ class Surrogate:
         for stop in stops:
             result = result._appended(finished, stop)
         return result
-
-
-def _fields(held: Any) -> dict[str, Tensor]:
-    """A dataclass's fields, without what it has cached."""
-    return {field.name: getattr(held, field.name) for field in fields(held)}
 
 
 def _unconditioned(fit: Fit) -> tuple[Process, Tensor]:

@@ -13,7 +13,7 @@ from botorch_regime.online.search.vicinity import vicinity
 # The share of the objective that the search may still be losing, and count as settled.
 _SETTLED = 0.02
 _MISFIT = 0.05  # likewise, by which the GP may miss a result
-_UNSURE = 0.035  # likewise, the sd of the GP
+_ROUGH = 0.035  # likewise, by which it may miss results in general
 _STEPS = np.array([-0.15, -0.04, 0.04, 0.15])
 # The share of a variable's range below which the decision's distance from a bound is a sliver.
 _SLIVER = 0.02
@@ -37,8 +37,7 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             "Few simulations have been run, and none near this decision under inputs like the "
             "forecast's, so its estimates may be far out. Raise `budget` or `num_initial`."
         )
-    gain, (means, sds) = likely_gain(landscape, x), landscape.objective.moments(x[None])
-    size, sd = _size(landscape, means[0]), float(sds[0])
+    gain, size = likely_gain(landscape, x), _size(landscape, x)
     if (missed := vicinity(landscape, x).missed) > _MISFIT * size > 0:
         advice.append(
             f"The search has not settled: results near this decision beat their predictions by "
@@ -50,11 +49,11 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             f"The search has not settled: more simulation may improve the objective by about "
             f"{gain:.2g}. {_remedy(landscape, x, gain)}"
         )
-    elif sd > _UNSURE * size > 0:
+    elif (misfit := landscape.surrogate.misfit) > _ROUGH * size > 0:
         advice.append(
-            f"The search has not settled: the simulations give this decision's objective only to "
-            f"within about {2 * sd:.2g}, so a better one may have been overlooked. "
-            f"{_remedy(landscape, x, sd)}"
+            f"The search has not settled: results stray from their predictions by about "
+            f"{misfit:.2g} more than their replications explain, so a better decision may lie "
+            "close by. Narrow the ranges around this one, or raise `budget`."
         )
     return advice
 
@@ -86,11 +85,11 @@ def _is_remote(landscape: Landscape, x: np.ndarray) -> bool:
     return bool(np.square(steps).mean(axis=1).min() > _REMOTE**2)
 
 
-def _size(landscape: Landscape, objective: float) -> float:
+def _size(landscape: Landscape, x: np.ndarray) -> float:
     """The objective's size or, if it is near zero, how much single replications vary."""
     variances = [s.variance for s in successes(landscape.objective.measured)[-20:]]
     scatter = np.sqrt(np.nan_to_num(np.quantile(variances, 0.25)))
-    return float(max(abs(objective), scatter))
+    return float(max(abs(landscape.gain(x[None])[0]), scatter))
 
 
 def _remedy(landscape: Landscape, x: np.ndarray, gain: float) -> str:

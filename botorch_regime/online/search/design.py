@@ -12,7 +12,7 @@ from botorch_regime.online.situation import Situation
 from botorch_regime.problem.region import Region
 
 _FEWEST_BLIND = 24
-_DIAGONAL = 3  # one point in so many lies near the diagonal of the box
+DIAGONAL = 3  # one point in so many lies near the diagonal of the box
 # The range of the warp's margins in the design's densest part, and their value in its plainest.
 _DENSEST, _PLAINEST = (0.003, 0.03), 3.0
 
@@ -44,7 +44,7 @@ def initial_points(
         x = np.where(is_moved, chart.from_cube(region.to_unit(x)), x)
         if not is_coverable(region):
             # Chance never makes many decisions all high or all low, yet like ones have like optima.
-            x[::_DIAGONAL, ~region.is_choice] = np.sort(x[::_DIAGONAL, ~region.is_choice], axis=0)
+            x[::DIAGONAL, ~region.is_choice] = np.sort(x[::DIAGONAL, ~region.is_choice], axis=0)
         x = region.snap(x)
     draws = np.resize(rng.permutation(len(params)), count)
     chosen = params[draws, np.arange(count) % params.shape[1]]

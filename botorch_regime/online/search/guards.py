@@ -18,7 +18,7 @@ VISITS: tuple[int, ...] = (2, 6)
 CLOSING_CHECKS = 3
 
 # When the GP sees nothing left to learn, any safe candidate tests it better than its own choice.
-WANDER = True
+WANDERS = True
 
 # While results beside the best decision beat their predictions, these trials go closer still.
 CLOSE_UPS: tuple[int, ...] = (0, 2, 4, 6, 8)

@@ -73,6 +73,9 @@ class PoolPosterior:
         sign: 1 or -1.
         points: `P x D` candidates.
         own: For each candidate, the position of its decision.
+
+    Attributes:
+        candidates: What was known of them when the pool was built.
     """
 
     def __init__(
@@ -90,7 +93,7 @@ class PoolPosterior:
         latest = next(s for s in reversed(response.measured) if not s.failed)
         self._is_replicated = latest.num_replications > 1
         self._outcome = self._average.outcome(response.tensor(points))
-        self._candidates = self._table = self._tabulate(response.tensor(points), self._outcome)
+        self.candidates = self._table = self._tabulate(response.tensor(points), self._outcome)
         self._outside: dict[bytes, int] = {}
         self._told: tuple[list[int], _Moments, Tensor] | None = None
 
@@ -107,7 +110,7 @@ class PoolPosterior:
             moments = moments.given(rows, self._table.noise[rows], magnitude)
         variance = moments.covariance.diagonal()[:count, None]
         slopes = single_slopes(moments.cross[:count], variance, noise, magnitude)
-        is_untried = variance[:, 0] > self._candidates.noise
+        is_untried = variance[:, 0] > self.candidates.noise
         sd = moments.variances.clamp_min(1e-14 * magnitude).sqrt()
         return Outlook(moments.values, slopes, self._own, magnitude, is_untried, sd)
 
@@ -124,7 +127,7 @@ class PoolPosterior:
             wasted = noise * (noise > _HOPELESS * table.noise[rows]) * (rows < count)
             least = (self._own[:, None] == self._own[rows % count]).to(noise) @ wasted
         distrust = self._distrust(moments.values, moments.covariance.diagonal()[:count])
-        return moments, torch.maximum(self._candidates.noise + distrust, least)[:, None]
+        return moments, torch.maximum(self.candidates.noise + distrust, least)[:, None]
 
     def _distrust(self, values: Tensor, variance: Tensor) -> Tensor | float:
         """The noise that a candidate's result will be given if it turns out hopeless."""
@@ -133,7 +136,7 @@ class PoolPosterior:
             return 0.0
         excess = (values.max() - values)[self._own] + _PESSIMISM * variance.clamp_min(0).sqrt()
         cap, distrust, beyond, spared = surrogate.fit.tempering
-        usual = Expectations(*self._candidates.expected.unbind(-1)).usual
+        usual = Expectations(*self.candidates.expected.unbind(-1)).usual
         return doubt(excess, compression_limit(usual, cap, spared), distrust, beyond)
 
     def _tabulate(self, points: Tensor, outcome: Projection) -> _Table:
@@ -162,10 +165,10 @@ class PoolPosterior:
 
     def _with(self, points: list[np.ndarray]) -> _Table:
         if not points:
-            return self._candidates
+            return self.candidates
         tensor = self.response.tensor(np.array(points))
         outcome = self._average.outcome(tensor)
-        own, other = self._candidates, self._tabulate(tensor, outcome)
+        own, other = self.candidates, self._tabulate(tensor, outcome)
         between = self._average.outcome_covariance(outcome, self._outcome)
         top = torch.cat([own.moments.covariance, between.mT], dim=-1)
         bottom = torch.cat([between, other.moments.covariance], dim=-1)

@@ -99,7 +99,7 @@ class Planner:
         results = [self.beliefs.measure(each, recent[:told]) for each in self.beliefs.searched]
         scores = pool.scores(results, pending, is_closing, place in guards.VISITS)
         top, best = scores.max(0)
-        if guards.WANDER and not is_closing and top < pool.log_nothing:
+        if guards.WANDERS and not is_closing and top < pool.log_nothing:
             return pool.any_candidate(rng)
         return np.asarray(pool.points[int(best)])
 
