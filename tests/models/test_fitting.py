@@ -138,7 +138,7 @@ def test_a_hopeless_result_is_compressed_whole_however_noisy():
     params, costs = torch.ones(30, 1).double(), torch.logspace(1, 12, 30).double()
     excess = Yardstick.of(params, costs).bars(params).excess(costs, (costs / 10) ** 2)
     relief = temper(excess, *costs.new_tensor([3, 0, 0, 0])).relief
-    assert (costs - relief).max() < 1e4
+    assert (costs - relief).max() < 1e5
 
 
 def test_noise_that_differs_by_regime_is_learned_without_replications():

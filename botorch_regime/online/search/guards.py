@@ -1,4 +1,4 @@
-"""Trials that do not trust the GP. Each kind has fixed places in every cycle of ten trials.
+"""Trials that do not trust the GP. Most have fixed places in every cycle of ten trials.
 
 `scripts/search_quality.py` measures what leaving each out costs.
 """

@@ -20,6 +20,7 @@ from botorch_regime.models.loop.tempering import compression_limit, doubt
 from botorch_regime.online.belief.response import Response
 from botorch_regime.online.belief.surrogate import Expectations
 from botorch_regime.online.record.ledger import Batch, Simulation, successes
+from botorch_regime.online.search.candidates import Candidates
 from botorch_regime.online.search.criteria import Outlook
 
 # How many sds worse than predicted a candidate is feared to be.
@@ -71,8 +72,7 @@ class PoolPosterior:
         decisions: Its regime average at the decisions.
         values: `M` present values of what is wanted, which moves by `sign` times that average.
         sign: 1 or -1.
-        points: `P x D` candidates.
-        own: For each candidate, the position of its decision.
+        drawn: The candidates.
 
     Attributes:
         candidates: What was known of them when the pool was built.
@@ -84,11 +84,11 @@ class PoolPosterior:
         decisions: Projection,
         values: Tensor,
         sign: float,
-        points: np.ndarray,
-        own: Tensor,
+        drawn: Candidates,
     ) -> None:
         self.response, self._average, self._decisions = response, response.average, decisions
-        self._values, self._sign, self._own = values, sign, own
+        self._values, self._sign, self._own = values, sign, drawn.own
+        points = drawn.points
         self._positions = {point.tobytes(): i for i, point in enumerate(points)}
         latest = next(s for s in reversed(response.measured) if not s.failed)
         self._is_replicated = latest.num_replications > 1

@@ -92,13 +92,25 @@ class Planner:
             return close_up
         if self.settings.search == "optimize_acqf":
             return refine(pool, pending, is_closing)
+        return self._best_candidate(pool, count, pending, is_closing, place in guards.VISITS, rng)
+
+    def _best_candidate(
+        self,
+        pool: Pool,
+        count: int,
+        pending: list[np.ndarray],
+        is_closing: bool,
+        visit: bool,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The pool's choice, given the results past the `count` that it was built on."""
+        recent = self.ledger.finished[count:]
         # Beside hundreds of results a few more can wait, and are cheaper to take in together.
         group = 1 if is_closing else min(1 + count // _RESULTS_A_WAITING_ONE, _LARGEST_GROUP)
         told = len(recent) - len(recent) % group
         pending = [result.point for result in recent[told:]] + pending
         results = [self.beliefs.measure(each, recent[:told]) for each in self.beliefs.searched]
-        scores = pool.scores(results, pending, is_closing, place in guards.VISITS)
-        top, best = scores.max(0)
+        top, best = pool.scores(results, pending, is_closing, visit).max(0)
         if guards.WANDERS and not is_closing and top < pool.log_nothing:
             return pool.any_candidate(rng)
         return np.asarray(pool.points[int(best)])
