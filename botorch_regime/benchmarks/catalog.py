@@ -13,7 +13,7 @@ from botorch_regime.benchmarks.portfolio import portfolio_hml, portfolio_smb
 from botorch_regime.benchmarks.problem import Problem
 from botorch_regime.benchmarks.quadratic import exponential, gaussian
 from botorch_regime.benchmarks.revenue import revenue
-from botorch_regime.benchmarks.stress import coupled, walls
+from botorch_regime.benchmarks.stress import coupled, needle, walls
 
 STRESS_PROBLEMS: dict[str, Callable[..., Problem]] = {
     "network-13": coupled.network,
@@ -31,6 +31,7 @@ STRESS_PROBLEMS: dict[str, Callable[..., Problem]] = {
     "bottleneck-5": coupled.bottleneck,
     "wide-1": walls.wide_order,
     "wide-3": walls.wide,
+    "needle-1": needle.needle,
     "valley": coupled.valley,
     "penalty-1": partial(coupled.penalty, 1),
     "penalty-4": partial(coupled.penalty, 4),

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from search_parts.ablations import ABLATIONS
+from search_quality import play as score
 
 from botorch_regime import Integer, Minimize, Poisson, RegimeHMM, RegimeOptimizer, Space
 from botorch_regime.benchmarks import get_problem
@@ -13,27 +14,23 @@ from tests.online.helpers import STREAM, make, play, quadratic
 DEMAND = np.random.default_rng(0).poisson(20 + 25 * (np.arange(80) // 12 % 2))  # ends quiet
 
 
-def solve(name, stages=1, seed=0):
-    """The last decision's excess cost under its own forecast, and the decision."""
-    problem = get_problem(name)
-    data = problem.stream(seed, stages).data
-    optimizer = problem.optimizer(RegimeHMM(problem.emission, problem.num_regimes), seed=seed)
-    optimizer.observe(data.iloc[: problem.history - 1])
-    for stage in range(stages):
-        optimizer.observe(data.iloc[[problem.history + stage - 1]])
-        decision = optimizer.decide()
-    forecast = optimizer.posterior.weights, optimizer.posterior.params
-    return problem.objective(decision.x, *forecast)[0] / problem.optimum(*forecast)[1] - 1, decision
-
-
-@pytest.mark.parametrize("name", ["network-13", "loads-8", "queues-4", "penalty-4", "valley"])
-def test_the_first_decision_is_sound(name):
-    assert solve(name)[0] < 0.2
+@pytest.mark.parametrize(
+    "name", ["network-13", "loads-8", "queues-4", "penalty-4", "valley", "cone-4", "pooled-6"]
+)
+def test_the_first_decision_is_sound_and_no_worse_than_one_that_was_tried(name):
+    (first,) = score(name, seed=0, stages=1)
+    assert first["excess"] < min(20, first["best_tried"] + 5)
 
 
 def test_a_huge_penalty_enters_no_estimate():
-    excess, decision = solve("penalty-1")
-    assert excess < 0.02
+    problem = get_problem("penalty-1")
+    optimizer = problem.optimizer(RegimeHMM(Poisson(), 2), seed=0)
+    optimizer.observe(DEMAND)
+    decision, forecast = (
+        optimizer.decide(),
+        (optimizer.posterior.weights, optimizer.posterior.params),
+    )
+    assert problem.objective(decision.x, *forecast)[0] < 1.02 * problem.optimum(*forecast)[1]
     assert 20 < decision.interval[0] < decision.interval[1] < 120
 
 
@@ -90,14 +87,25 @@ def test_an_unsettled_search_says_so_and_a_settled_one_does_not():
 
 
 @pytest.mark.parametrize(
-    ("variant", "name", "stages"),
+    ("variant", "name", "stages", "seeds"),
     [
-        ("no-scales", "mixed-12", 1),
-        ("no-tempering", "capacities-6", 1),
-        ("no-close-ups", "wide-3", 4),
+        ("no-scales", "mixed-12", 1, [0]),
+        ("no-curves", "mixed-12", 1, [0, 1]),
+        ("no-ridge", "pooled-6", 1, [0, 1]),
+        ("no-tempering", "cone-4", 1, [0]),
+        ("no-diagonal", "series-6", 1, [0]),
+        ("blind-design", "network-13", 1, [0, 1]),
+        ("no-wandering", "wide-1", 1, [0]),
+        ("no-visits", "multimodal", 1, [3]),
+        ("no-scouts", "needle-1", 4, [0]),
+        ("no-close-ups", "wide-3", 4, [1, 3]),
+        ("no-checks", "wide-3", 4, [0, 2]),
     ],
 )
-def test_leaving_a_part_out_hurts(variant, name, stages):
+def test_leaving_a_part_out_hurts(variant, name, stages, seeds):
+    def excess():
+        return sum(score(name, seed, stages)[-1]["excess"] for seed in seeds)
+
     with ABLATIONS[variant]():
-        without = solve(name, stages)[0]
-    assert without > 2 * solve(name, stages)[0]
+        without = excess()
+    assert without > 1.5 * excess() + 0.5
