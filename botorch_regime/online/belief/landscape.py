@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from botorch_regime.models.average import join
 from botorch_regime.online.belief.failures import MARGIN, FailureMap
@@ -89,6 +90,17 @@ class Landscape:
             share = self._infinite_share(x)
             utility = np.where(share > NEGLIGIBLE, _INFINITE * (1 + share), utility)
         return utility if self.failures is None else np.where(self._works(x), utility, -np.inf)
+
+    @staticmethod
+    def is_allowed(utility: float) -> bool:
+        """Whether a `utility` is that of a decision that works and meets the limits."""
+        return bool(utility > _INFEASIBLE / 2)
+
+    def regimes_of(self, params: np.ndarray) -> np.ndarray:
+        """For each of `n x k` values of λ, the regime whose own is nearest."""
+        centres = self.regime_params.cpu().numpy()
+        sizes = np.where(np.ptp(centres, axis=0) > 0, np.ptp(centres, axis=0), np.inf)
+        return np.asarray(cdist(params / sizes, centres / sizes).argmin(axis=1))
 
     def gain(self, x: np.ndarray) -> np.ndarray:
         """The predicted objective, turned so that more is better. It is smooth in x."""

@@ -136,6 +136,11 @@ class Surrogate:
         return self.fit.hyperparameters.unembed(self.process.points)
 
     @property
+    def residuals(self) -> Tensor:
+        """What the mean leaves unexplained of the latest results: those that are held singly."""
+        return (self.process.coefficients / self.precisions)[self._num_inducing :]
+
+    @property
     def misfit(self) -> float:
         """The sd by which replicated results stray from the GP beyond their own noise."""
         return float(self.fit.floor.coefficients[0].exp().sqrt())

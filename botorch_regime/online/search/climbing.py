@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.online.search.chart import Chart, is_coverable
+from botorch_regime.online.search.vicinity import overlooked
 from botorch_regime.problem.polytope import independent_rows
 
 _STEP = 1e-5  # of finite differences, in the chart's unit cube
@@ -70,6 +71,9 @@ def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
     """The same, with the effort that a decision deserves."""
     ranked = survey(landscape, rng, 128 * min(landscape.space.dim, 4))
     best = optimum(landscape, ranked, rng, num_starts=3)
+    lead = overlooked(landscape, best)
+    if lead is not None and lead.utility > landscape.utility(best[None])[0]:
+        return lead.x
     if landscape.borders_on_failure(best) and len(landscape.simulated):
         # Only a trial can tell on which side of the edge a decision lies.
         proven = _best(landscape, landscape.simulated)

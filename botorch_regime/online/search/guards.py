@@ -20,7 +20,7 @@ CLOSING_CHECKS = 3
 # When the GP sees nothing left to learn, any safe candidate tests it better than its own choice.
 WANDERS = True
 
-# While results beside the best decision beat their predictions, these trials go closer still.
+# While the best results beat their predictions, these trials go closer to them.
 CLOSE_UPS: tuple[int, ...] = (0, 2, 4, 6, 8)
 
 # A GP learns nothing from an infinite result, so it would never test how far it may go.

@@ -17,7 +17,7 @@ from botorch_regime.online.search.chart import Chart
 from botorch_regime.online.search.criteria import Criterion
 from botorch_regime.online.search.feasibility import among_feasible, log_value_of_doubt
 from botorch_regime.online.search.outlook import PoolPosterior
-from botorch_regime.online.search.vicinity import vicinity
+from botorch_regime.online.search.vicinity import overlooked, vicinity
 
 _CLOSER = 0.5  # a close-up's step, as a share of the distance to the nearest results
 _NEAR = 0.015  # in the chart's unit cube
@@ -44,7 +44,9 @@ class Pool:
         with_optimum = criterion.uses_reference or not landscape.is_plain
         self._drawn = drawn = Candidates(landscape, with_optimum, rng)
         self.best, self.x, self.points = drawn.best, drawn.x, drawn.points
-        self._vicinity = vicinity(landscape, self.best)
+        lead = overlooked(landscape, self.best)
+        self._centre = self.best if lead is None else lead.x
+        self._vicinity = vicinity(landscape, self._centre)
         self.posteriors = [
             PoolPosterior(landscape.objective, drawn.predicted, drawn.values, landscape.sign, drawn)
         ]
@@ -104,11 +106,11 @@ class Pool:
         return np.asarray(rng.choice(self.points[penalty == penalty.max()]))
 
     def close_up(self, rng: np.random.Generator) -> np.ndarray | None:
-        """A point beside the best decision, if the GP cannot follow the results there."""
+        """A point beside the best decision or result, if the GP cannot follow the results there."""
         if not self._vicinity.missed:
             return None
         steps = np.array([_CLOSER * self._vicinity.radius])
-        x = Chart.of(self.landscape).near(self.best, steps, rng)
+        x = Chart.of(self.landscape).near(self._centre, steps, rng)
         x = x[self.landscape.is_safe(x)] if len(x) else x
         return np.r_[x[0], rng.choice(self.points)[len(self.best) :]] if len(x) else None
 

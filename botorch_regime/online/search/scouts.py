@@ -52,9 +52,7 @@ def _widest_gaps(landscape: Landscape, regimes: np.ndarray, rng: np.random.Gener
     """For each of some regimes, a point far from all the trials that were made under it."""
     space, centres = landscape.space, landscape.regime_params.cpu().numpy()
     points = np.array([s.point for s in landscape.objective.measured[-_MEMORY:]])
-    params = points[:, space.dim :]
-    sizes = np.where(np.ptp(centres, axis=0) > 0, params.std(axis=0), np.inf) + 1e-300
-    owners = cdist(params / sizes, centres / sizes).argmin(axis=1)
+    owners = landscape.regimes_of(points[:, space.dim :])
     x = space.sample(_CANDIDATES, rng)
     unit, is_safe, chosen = space.to_unit(x), landscape.is_safe(x), list[np.ndarray]()
     tried = space.to_unit(points[:, : space.dim])
