@@ -256,7 +256,7 @@ def test_what_is_ambiguous_names_the_line_and_the_argument(text, message, remedy
         ('{"x": [1, 2]}', "JSON"),
         (bytes(range(256)) * 9, "not a table"),
         (b"PAR1 and no more", "damaged"),
-        (gzip.compress(b"x\n1\n")[:-9], "damaged"),
+        (gzip.compress(b"x\n1\n", mtime=0)[:-9], "damaged"),
     ],
 )
 def test_a_faulty_file_is_refused(text, message):
