@@ -69,7 +69,7 @@ def vicinity(landscape: Landscape, x: np.ndarray) -> Vicinity:
 def overlooked(landscape: Landscape, best: np.ndarray) -> Lead | None:
     """The most promising result that beats its own prediction and that of `best`, if any does."""
     residuals, d = landscape.surrogate.residuals[-_LATEST_LEADS:].cpu().numpy(), len(best)
-    results = successes(landscape.objective.measured[-len(residuals) :])[::-1]
+    results = successes(landscape.objective.measured[-_LATEST_LEADS:])[::-1][: len(residuals)]
     sds = np.sqrt([result.variance / result.num_replications for result in results])
     beyond = landscape.sign * residuals[::-1][: len(results)] - _CHANCE * sds
     suspects = [results[i] for i in np.flatnonzero(beyond > 0)]
