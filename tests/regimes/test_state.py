@@ -61,7 +61,11 @@ def test_a_series_comes_back_and_goes_on_alike(index):
     np.testing.assert_array_equal(loaded.values, series.values)
     assert (loaded.columns, loaded.offsets.tolist()) == (("a", "b"), [0, 1, 1, 2])
     ours, theirs = loaded.extend([5, 6]).index, series.extend([5, 6]).index
-    assert (list(ours), ours.dtype, ours.name) == (list(theirs), theirs.dtype, theirs.name)
+    assert (list(ours), str(ours.dtype), ours.name) == (
+        list(theirs),
+        str(theirs.dtype),
+        theirs.name,
+    )
 
 
 @pytest.mark.parametrize(
