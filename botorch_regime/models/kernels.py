@@ -11,7 +11,7 @@ Kernel = Callable[[Tensor, Tensor], Tensor]
 """Maps `... x p x D` and `... x q x D` points to their `... x p x q` covariances."""
 
 # exp() of anything lower is nothing to us, and denormal results are very slow.
-_LOWEST_EXPONENT = -80.0
+LOWEST_EXPONENT = -80.0
 
 
 def _minus_half_squared_distance(a: Tensor, b: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def gaussian(a: Tensor, b: Tensor) -> Tensor:
 def exponential(exponent: Tensor) -> Tensor:
     """The exponential function, in place, without denormal results."""
     # The slope down there is nothing too, so the backward pass is spared the clamp.
-    exponent.detach().clamp_min_(_LOWEST_EXPONENT)
+    exponent.detach().clamp_min_(LOWEST_EXPONENT)
     return exponent.exp_()
 
 

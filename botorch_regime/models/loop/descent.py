@@ -1,6 +1,6 @@
 """Minimise a `MarginalLoss` by damped Newton steps within the bounds of its form.
 
-Beside precise results the loss is a million times more curved in some entries than in others.
+Beside precise results the loss is far more curved in some entries than in others.
 L-BFGS then takes hundreds of steps, and this about ten.
 """
 

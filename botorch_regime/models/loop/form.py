@@ -104,6 +104,7 @@ class Form:
         self._x, self._params = ((points - self._origin) / self._unit).tensor_split([d], -1)
         amount, usual = evidence.excess
         good = amount / usual <= (amount / usual).quantile(0.1)
+        self._decay_powers = values.new_tensor([0, *range(_DEGREES - 1)])
         self._heart = self._x[good].quantile(0.5, dim=0)
 
         known = evidence.noise.nan_to_num(0.0) * tempered.slope**2
@@ -139,8 +140,7 @@ class Form:
         """The fit, in raw units, that a vector stands for."""
         d, scale = self._d, self.scale
         log, raw = self._split(vector), self._split(vector.exp())
-        degrees = torch.arange(-1, _DEGREES - 1, dtype=vector.dtype, device=vector.device)
-        decay = log["decay"].sigmoid() ** degrees.clamp_min(0)
+        decay = log["decay"].sigmoid() ** self._decay_powers
         margins = self.evidence.margins * raw["margins"][:, None] * raw["margins_each"].view(2, d)
         margins = margins.clamp(_LEAST_MARGIN, _MOST_MARGIN)
         interactions = raw["interactions"]
@@ -203,7 +203,6 @@ class Form:
         """The effects of the kernel's entries of the vector, by the chain rule through `unpack`."""
         log = self._split(vector)
         margins, focus, curves = effects.x_moves[:2], effects.x_moves[2], effects.curves.sum(1)
-        powers = torch.arange(-1, _DEGREES - 1, dtype=vector.dtype, device=vector.device)
         length = effects.lengths.sum(0)
         if self._d > priors.FEW_COLUMNS:
             length += 2 * (log["length"] - np.log(self._d) / 2).sigmoid() * effects.interactions
@@ -214,7 +213,7 @@ class Form:
             "focus_each": focus,
             "curves": curves.sum(0),
             "curves_each": curves,
-            "decay": (-log["decay"]).sigmoid() * (powers.clamp_min(0) @ effects.curves.sum(0)),
+            "decay": (-log["decay"]).sigmoid() * (self._decay_powers @ effects.curves.sum(0)),
             "level": effects.level,
             "interactions": effects.interactions,
             "length": length,

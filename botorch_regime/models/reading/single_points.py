@@ -13,11 +13,9 @@ import torch
 from torch import Tensor
 
 from botorch_regime.models.average import RegimeAverage, join
-from botorch_regime.models.kernels import FactorisedKernel, Stationary
+from botorch_regime.models.kernels import LOWEST_EXPONENT, FactorisedKernel, Stationary, exponential
 from botorch_regime.models.linalg import map_rows, solve_rows
 
-# exp() of anything lower is nothing to us, and denormal results are very slow.
-_LOWEST_EXPONENT = -80.0
 # The largest rounding error that an explicit inverse may bring, as a share of the noise.
 _TOLERANCE = 1e-6
 
@@ -60,7 +58,10 @@ class SinglePoints:
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The three moments, each `... x 1 x 1`, at `... x 1 x D` raw points."""
         expanded = _expanded(self._scaled(self._embed(points).flatten(end_dim=-2)))
-        of_g, of_z = _exp(expanded @ self._g_to_data), _exp(expanded @ self._z_to_data)
+        of_g, of_z = (
+            exponential(expanded @ self._g_to_data),
+            exponential(expanded @ self._z_to_data),
+        )
         mean = torch.addmv(self._mean, of_g, self._coefficients)
         if self._precision is None:
             features = solve_rows(self._root, torch.stack([of_g, of_z]))
@@ -76,7 +77,7 @@ class SinglePoints:
 
     def _masses(self, expanded: Tensor) -> Tensor:
         """Σ_s w_s k_λ(λ_s, λ)."""
-        return _exp(expanded @ self._to_draws).sum(-1)
+        return exponential(expanded @ self._to_draws).sum(-1)
 
 
 class _QuadraticForms(torch.autograd.Function):
@@ -119,13 +120,7 @@ def _expanded(scaled: Tensor) -> Tensor:
 def _exponents(others: Tensor, columns: Tensor, factors: Tensor) -> Tensor:
     """Maps `_expanded` points to log(factor · kernel) with `others`, on columns marked by ones."""
     others = others * columns
-    constant = factors.log().clamp_min(_LOWEST_EXPONENT) - 0.5 * others.square().sum(-1)
+    constant = factors.log().clamp_min(LOWEST_EXPONENT) - 0.5 * others.square().sum(-1)
     return torch.cat(
         [others, -0.5 * columns.expand_as(others), constant[:, None]], dim=-1
     ).mT.contiguous()
-
-
-def _exp(exponents: Tensor) -> Tensor:
-    # The slope down there is nothing too, so the backward pass is spared the clamp.
-    exponents.detach().clamp_min_(_LOWEST_EXPONENT)
-    return exponents.exp_()
