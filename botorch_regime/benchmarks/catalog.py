@@ -6,14 +6,14 @@ import os
 from collections.abc import Callable
 from functools import partial
 
-from botorch_regime.benchmarks.inventory import inventory_2, inventory_4
-from botorch_regime.benchmarks.lot_size import lot_size
-from botorch_regime.benchmarks.multimodal import multimodal
-from botorch_regime.benchmarks.portfolio import portfolio_hml, portfolio_smb
 from botorch_regime.benchmarks.problem import Problem
-from botorch_regime.benchmarks.quadratic import exponential, gaussian
-from botorch_regime.benchmarks.revenue import revenue
-from botorch_regime.benchmarks.stress import coupled, needle, walls
+from botorch_regime.benchmarks.problems.inventory import inventory_2, inventory_4
+from botorch_regime.benchmarks.problems.lot_size import lot_size
+from botorch_regime.benchmarks.problems.multimodal import multimodal
+from botorch_regime.benchmarks.problems.portfolio import portfolio_hml, portfolio_smb
+from botorch_regime.benchmarks.problems.quadratic import exponential, gaussian
+from botorch_regime.benchmarks.problems.revenue import revenue
+from botorch_regime.benchmarks.problems.stress import coupled, needle, walls
 
 STRESS_PROBLEMS: dict[str, Callable[..., Problem]] = {
     "network-13": coupled.network,

@@ -10,8 +10,12 @@ import pandas as pd
 from torch.distributions import Gamma
 
 from botorch_regime.benchmarks.label_files import read_labels
-from botorch_regime.benchmarks.market import bull_bear_labels, growth_inflation_labels, months
 from botorch_regime.benchmarks.problem import Problem, paper_options
+from botorch_regime.benchmarks.problems.market import (
+    bull_bear_labels,
+    growth_inflation_labels,
+    months,
+)
 from botorch_regime.benchmarks.streams import LabelledSource
 from botorch_regime.jit import compiled
 from botorch_regime.regimes import Exponential

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import ortho_group, poisson, qmc
 
 from botorch_regime.benchmarks.problem import Problem
-from botorch_regime.benchmarks.stress.common import (
+from botorch_regime.benchmarks.problems.stress.common import (
     QUIET,
     box,
     linear_in_demand,

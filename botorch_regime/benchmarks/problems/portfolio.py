@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from torch.distributions import Uniform
 
-from botorch_regime.benchmarks.market import factor_returns, months
 from botorch_regime.benchmarks.problem import Problem, paper_options
+from botorch_regime.benchmarks.problems.market import factor_returns, months
 from botorch_regime.benchmarks.streams import RecordedSource
 from botorch_regime.regimes import Normal
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_regime.benchmarks.problem import Problem
-from botorch_regime.benchmarks.stress.common import box, of_demand
+from botorch_regime.benchmarks.problems.stress.common import box, of_demand
 
 
 def needle() -> Problem:

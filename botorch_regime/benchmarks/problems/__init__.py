@@ -1,0 +1,1 @@
+"""The built-in problems, which `catalog` offers by name."""
