@@ -1,4 +1,4 @@
-"""The noise of simulations, run or not, from the noise of those around them."""
+"""Smooth what is known at some points, such as their noise, over those around them."""
 
 from __future__ import annotations
 
@@ -38,6 +38,13 @@ class LocalAverage:
         flat = map_rows(self._average, points.flatten(end_dim=-2), len(self.points))
         return flat.reshape(points.shape[:-1])
 
+    def without(self, points: Tensor, values: Tensor) -> Tensor:
+        """The average at `n x D` points, leaving out each one's own value if that is known."""
+        rows = torch.cat([points, values[:, None]], -1)
+        return map_rows(
+            lambda chunk: self._average(chunk[:, :-1], own=chunk[:, -1:]), rows, len(self.points)
+        )
+
     def held_out(self) -> Tensor:
         """The average at each known point without that point's own value."""
         return self._average(self.points, skip=min(1, len(self.points) - 1))
@@ -50,7 +57,7 @@ class LocalAverage:
         known = torch.addcdiv(shift, self.points, self.scale)
         return shift, known, known.square().sum(-1)
 
-    def _average(self, points: Tensor, skip: int = 0) -> Tensor:
+    def _average(self, points: Tensor, skip: int = 0, own: Tensor | None = None) -> Tensor:
         shift, known, norms = self._known
         asked = torch.addcdiv(shift, points, self.scale)
         count = min(self.neighbours + 1 + skip, len(self.points))
@@ -60,8 +67,12 @@ class LocalAverage:
         gaps = asked.unsqueeze(-2) - known[index]
         nearest = torch.linalg.vecdot(gaps, gaps)
         # The weight falls to nothing at the last neighbour, so a change of neighbours is no jump.
-        weights = (1 - nearest / nearest[:, -1:].clamp_min(1e-12)).square() + 1e-12
-        return torch.linalg.vecdot(weights, self.values[index]) / weights.sum(-1)
+        weights = (1 - nearest / nearest[:, -1:].clamp_min(1e-12)).square()
+        values = self.values[index]
+        if own is not None:
+            weights = weights * ~(nearest + (values - own).square() < 1e-20)
+        weights = weights + 1e-12
+        return torch.linalg.vecdot(weights, values) / weights.sum(-1)
 
 
 def local_noise(points: Tensor, noise: Tensor) -> Callable[[Tensor], Tensor]:
@@ -96,57 +107,3 @@ class NoiseFloor:
     def __call__(self, points: Tensor, unreplicated: Tensor) -> Tensor:
         terms = self.terms(points, unreplicated, self.centre, self.scale)
         return self.least + (terms @ self.coefficients).exp()
-
-
-@dataclass(frozen=True)
-class ReplicationNoise:
-    """The variance of one replication at any point, smoothed over neighbouring simulations.
-
-    A simulation's own sample variance is a poor weight for it. With skewed output, an unlucky
-    mean comes with a large variance, so the lucky means would count more and bias the fit.
-
-    Attributes:
-        points: `n x D` simulated points.
-        log_variances: Their log sample variances, shifted so that averages of them are unbiased.
-        scale: The unit of distance for each column.
-    """
-
-    points: Tensor
-    log_variances: Tensor
-    scale: Tensor
-
-    @classmethod
-    def fit(cls, points: Tensor, variances: Tensor, param_dim: int) -> ReplicationNoise:
-        """Learn from sample variances, which are NaN where there was one replication."""
-        scale = spread(points)
-        noisy = variances > 0
-        points, logs = points[noisy], variances[noisy].log()
-        if len(points) < 2:
-            return cls(points, logs, scale)
-        # Noise often depends on λ far more than on x; let held-out error say how much more.
-        scales = [torch.cat([scale[:-param_dim], scale[-param_dim:] / k]) for k in (1, 5)]
-        errors = [logs - LocalAverage(points, logs, option).held_out() for option in scales]
-        scale, error = min(zip(scales, errors, strict=True), key=lambda pair: pair[1].abs().sum())
-        return cls(points, logs + error.clamp(-2, 2).exp().mean().log(), scale)
-
-    def expected(self, points: Tensor) -> Tensor:
-        """The variance of one replication at points that have not been simulated."""
-        if not len(self.points):
-            return points.new_zeros(len(points))
-        return self._smoother(points).exp()
-
-    @cached_property
-    def _smoother(self) -> LocalAverage:
-        return LocalAverage(self.points, self.log_variances, self.scale)
-
-
-def noise_of_means(expected: Tensor, variances: Tensor, counts: Tensor) -> Tensor:
-    """Variances of replication means, from their sample `variances` and those `expected` there.
-
-    The result is NaN where there was one replication.
-    """
-    # The neighbours may overrule a sample variance only by what chance could explain.
-    leeway = torch.exp(2.5 * (2 / (counts - 1).clamp_min(1) + 12 / counts).sqrt())
-    bounded = expected.clamp(variances / leeway, variances * leeway)
-    # Equal replications may only have missed a rare event that the neighbours saw.
-    return torch.where(variances == 0, expected, bounded) / counts

@@ -11,6 +11,7 @@ from botorch_regime.models.loop.factors import AcrossInputs, Interactions, SumOf
 from botorch_regime.models.loop.fitting import fit_hyperparameters
 from botorch_regime.models.loop.form import Evidence, Form
 from botorch_regime.models.loop.marginal_loss import MarginalLoss
+from botorch_regime.models.loop.priors import Shape
 from botorch_regime.models.loop.tempering import Yardstick, temper
 from botorch_regime.models.loop.warping import Warp
 from botorch_regime.models.process import Process
@@ -86,10 +87,16 @@ def test_the_kernel_over_inputs_is_a_line_plus_a_gaussian_that_both_grow():
     np.testing.assert_allclose(kernel(torch.tensor(a)[None], torch.tensor(b))[0], expected)
 
 
-def test_the_simple_form_is_kept_only_where_it_is_true():
-    tests = np.full((1, 3), 0.5)
-    assert errors(lambda p: p[:, 0] * p[:, 2] + p[:, 1] ** 2, tests)[1].is_simple
-    assert not errors(lambda p: (1 + p[:, 0]) * np.log(0.01 + p[:, 2]), tests)[1].is_simple
+@pytest.mark.parametrize(
+    ("shape", "surface"),
+    [
+        (Shape.PARABOLIC, lambda p: p[:, 0] * p[:, 2] + p[:, 1] ** 2),
+        (Shape.LINEAR, lambda p: p[:, 2] / (0.2 + p[:, 0] + p[:, 1]) + p[:, 1]),
+        (Shape.FULL, lambda p: (1 + p[:, 0]) * np.log(0.01 + p[:, 2])),
+    ],
+)
+def test_the_simplest_shape_that_is_true_is_kept(shape, surface):
+    assert errors(surface, np.full((1, 3), 0.5))[1].shape == shape
 
 
 @pytest.mark.parametrize("d", [2, 5])
@@ -97,7 +104,7 @@ def test_the_loss_is_the_density_of_the_raw_results_and_the_gradient_its_derivat
     points, values, noise = sample(30, lambda p: bowl(p) + 1e3 * (p[:, 1] > 0.8), d=d)
     noise[::4] = np.nan
     evidence = evidence_of(points, values, noise)
-    form = Form(evidence, is_simple=False, is_strict=False)
+    form = Form(evidence, Shape.FULL, is_strict=False)
     first, second = form.prior_mean + np.random.default_rng(1).normal(0, 0.3, (2, len(form.lower)))
 
     def loss(vector):
@@ -121,7 +128,7 @@ def test_the_loss_is_the_density_of_the_raw_results_and_the_gradient_its_derivat
 
 
 def test_ten_newton_steps_reach_what_hundreds_of_lbfgs_do():
-    form = Form(evidence_of(*sample(60, bowl)), is_simple=False, is_strict=False)
+    form = Form(evidence_of(*sample(60, bowl)), Shape.FULL, is_strict=False)
 
     def with_gradient(vector):
         loss = MarginalLoss(form, vector)

@@ -9,12 +9,12 @@ from botorch_regime.models.linalg import caching
 from botorch_regime.models.loop.descent import descend
 from botorch_regime.models.loop.form import Evidence, Fit, Form
 from botorch_regime.models.loop.marginal_loss import MarginalLoss
-from botorch_regime.models.loop.priors import FEW_COLUMNS
+from botorch_regime.models.loop.priors import FEW_COLUMNS, Shape
 
 _STEPS, _HEAT_STEPS, _TRIAL_STEPS = 12, 7, 3
-# In log posterior: about what the full form gains on a simple surface, by fitting the noise.
-_COST_OF_FULL_FORM = 4.0
-_WITHIN_REACH = 5.0  # likewise, by how much the other form may trail after a short trial
+# In log posterior: about what each shape gains on a simpler surface, by fitting the noise.
+_CHARGES = {Shape.FULL: 5.0, Shape.LINEAR: 1.0, Shape.PARABOLIC: 0.0}
+_WITHIN_REACH = 5.0  # likewise, by how much another shape may trail after a short trial
 
 
 @caching()
@@ -33,21 +33,25 @@ def fit_hyperparameters(
 def _search(
     evidence: Evidence, previous: Fit | None, restart: bool, is_strict: bool
 ) -> MarginalLoss:
-    forms = {is_simple: Form(evidence, is_simple, is_strict) for is_simple in (False, True)}
+    forms = {shape: Form(evidence, shape, is_strict) for shape in Shape}
+    if evidence.box.shape[-1] > FEW_COLUMNS:
+        # Among many columns a wall is likelier than not, and parabolas would call it noise.
+        del forms[Shape.PARABOLIC]
     with torch.inference_mode():
         found = []
         if previous is not None:
-            form = forms[previous.is_simple]
+            form = forms[previous.shape]
             found.append(descend(MarginalLoss(form, form.start_from(previous)), _STEPS))
         if previous is None or restart:
-            starts = _fresh_starts(forms[False], forms[True])
+            starts = _fresh_starts(forms[Shape.FULL], forms[Shape.LINEAR])
             heat = _best([descend(MarginalLoss(*start), _HEAT_STEPS) for start in starts])
             found.append(descend(heat, _STEPS))
         best = _best(found)
-        other = forms[not best.form.is_simple]
-        rival = descend(MarginalLoss(other, other.start_beside(best.vector)), _TRIAL_STEPS)
-        if _charged(rival) < _charged(best) + _WITHIN_REACH:
-            best = _best([best, descend(rival, _STEPS)])
+        for other in [form for form in forms.values() if form is not best.form]:
+            start = other.start_beside(best.form, best.vector)
+            rival = descend(MarginalLoss(other, start), _TRIAL_STEPS)
+            if _charged(rival) < _charged(best) + _WITHIN_REACH:
+                best = _best([best, descend(rival, _STEPS)])
         return best
 
 
@@ -56,16 +60,15 @@ def _best(found: list[MarginalLoss]) -> MarginalLoss:
 
 
 def _charged(loss: MarginalLoss) -> float:
-    return loss.value + _COST_OF_FULL_FORM * (not loss.form.is_simple)
+    return loss.value + _CHARGES[loss.form.shape]
 
 
-def _fresh_starts(full: Form, simple: Form) -> list[tuple[Form, np.ndarray]]:
+def _fresh_starts(full: Form, linear: Form) -> list[tuple[Form, np.ndarray]]:
     """Walls, a plain bowl, fine detail and the tip of a V lie in different basins."""
     length, across = full.blocks["length"].mean, full.blocks["param_length"].mean
     low_wall = full.start_with(margins=0, focus=0.5)
-    bowl = simple.start_with(
-        margins=3, focus=2.2, decay=-2, varying=[-2, 1], length=length + 1, param_length=across + 1
-    )
+    smooth = {"length": length + 1, "param_length": across + 1}
+    bowl = linear.start_with(margins=3, focus=2.2, decay=-2, curves_varying=-8, varying=1, **smooth)
     if full.evidence.box.shape[-1] > FEW_COLUMNS:
         # Among many columns no detail can be learned, and a high wall is easily overlooked.
         others = [full.start_with(margins=[0, -5], interactions=-2.7)]
@@ -74,4 +77,4 @@ def _fresh_starts(full: Form, simple: Form) -> list[tuple[Form, np.ndarray]]:
             margins=2, focus=1.7, length=length - 2, interactions=-1.5, distrust=0.5
         )
         others = [detail, full.start_with(margins=2, focus=-3, decay=-1.5)]
-    return [(full, low_wall), (simple, bowl), *((full, start) for start in others)]
+    return [(full, low_wall), (linear, bowl), *((full, start) for start in others)]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_regime.models.loop import priors
 from botorch_regime.models.loop.hyperparameters import Hyperparameters
+from botorch_regime.models.loop.priors import Shape
 from botorch_regime.models.loop.sensitivity import STEP, KernelEffects
 from botorch_regime.models.loop.tempering import Excess, param_frame, temper
 from botorch_regime.models.loop.warping import Warp, Zoom
@@ -60,6 +61,7 @@ class Fit:
         tempering: The four settings of `temper`.
         vector: All of these as `Form` holds them, for the next fit to start from.
         scale: The unit of the outcomes in that vector.
+        shape: The shape of that form.
     """
 
     hyperparameters: Hyperparameters
@@ -67,11 +69,7 @@ class Fit:
     tempering: Tensor
     vector: Tensor
     scale: Tensor
-
-    @property
-    def is_simple(self) -> bool:
-        """Whether it has the form of `priors.simple_blocks`."""
-        return not self.hyperparameters.growth.any()
+    shape: Shape
 
 
 class Form:
@@ -83,8 +81,8 @@ class Form:
         shift: The prior mean of the outcomes, and `scale` their unit.
     """
 
-    def __init__(self, evidence: Evidence, is_simple: bool, is_strict: bool) -> None:
-        self.evidence, self.is_simple = evidence, is_simple
+    def __init__(self, evidence: Evidence, shape: Shape, is_strict: bool) -> None:
+        self.evidence, self.shape = evidence, shape
         points, values, d = evidence.points, evidence.values, evidence.box.shape[-1]
         self._d, self._centre, self._spread = d, points.mean(0), spread(points)
         self.terms = NoiseFloor.terms(points, evidence.noise.isnan(), self._centre, self._spread)
@@ -110,8 +108,7 @@ class Form:
         known = evidence.noise.nan_to_num(0.0) * tempered.slope**2
         noise = float(known.quantile(0.1) / self.scale**2)
         self.blocks = priors.prior_blocks(d, points.shape[-1] - d, noise + _LEAST_OF_OUTCOMES)
-        if is_simple:
-            self.blocks |= priors.simple_blocks(points.shape[-1] - d)
+        self.blocks |= priors.simpler_blocks(shape, points.shape[-1] - d)
         if is_strict:
             self.blocks |= priors.strict_blocks(d, points.shape[-1] - d)
         self._sizes = [block.size for block in self.blocks.values()]
@@ -126,9 +123,9 @@ class Form:
         vector = fit.vector.cpu().numpy() + shifts * float((fit.scale / self.scale).log())
         return vector.clip(self.lower, self.upper)
 
-    def start_beside(self, vector: np.ndarray) -> np.ndarray:
-        """A vector of the other form, with this one's prior mean wherever the forms differ."""
-        differs = np.repeat([name in priors.simple_blocks(1) for name in self.blocks], self._sizes)
+    def start_beside(self, other: Form, vector: np.ndarray) -> np.ndarray:
+        """A vector of another form, with this one's prior mean wherever the forms differ."""
+        differs = (self.prior_mean != other.prior_mean) | (self.upper != other.upper)
         return np.where(differs, self.prior_mean, vector)
 
     def start_with(self, **values: ArrayLike) -> np.ndarray:
@@ -161,14 +158,14 @@ class Form:
                 [raw["length"] * raw["length_each"], raw["param_length"] * raw["param_length_each"]]
             ),
             ridge=raw["ridge"] * log["ridge_each"],
-            varying=log["varying"].sigmoid(),
+            varying=torch.cat([log["curves_varying"], log["varying"]]).sigmoid(),
             trend=raw["trend"],
             growth=log["growth"],
         )
         levels = torch.cat([log["floor"], log["unreplicated_floor"]]) + 2 * scale.log()
         coefficients = torch.cat([levels, log["floor_slopes"]])
         floor = NoiseFloor(self._centre, self._spread, coefficients, _LEAST_OF_OUTCOMES * scale**2)
-        return Fit(hyperparameters, floor, self.tempering(vector), vector, scale)
+        return Fit(hyperparameters, floor, self.tempering(vector), vector, scale, self.shape)
 
     def _split(self, vector: Tensor) -> dict[str, Tensor]:
         return dict(zip(self.blocks, vector.split_with_sizes(self._sizes), strict=True))
@@ -223,7 +220,8 @@ class Form:
             "param_length": effects.param_lengths.sum(0),
             "param_length_each": effects.param_lengths,
             "param_unit": effects.param_moves,
-            "varying": effects.varying,
+            "curves_varying": effects.varying[0],
+            "varying": effects.varying[1],
             "trend": effects.trend,
             "growth": effects.growth,
         }

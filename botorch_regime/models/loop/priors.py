@@ -3,10 +3,19 @@
 from __future__ import annotations
 
 import math
+from enum import IntEnum
 from typing import NamedTuple
 
 # With more decisions than this, trials cannot cover the box, and far from them a GP only guesses.
 FEW_COLUMNS = 3
+
+
+class Shape(IntEnum):
+    """What a form expects of Z. Each is simpler than the last."""
+
+    FULL = 0
+    LINEAR = 1  # in λ, on its own scale
+    PARABOLIC = 2  # also in each column of x, on a plain scale
 
 
 class Block(NamedTuple):
@@ -43,7 +52,8 @@ def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
         "param_length": Block(1, math.log(3 * k**0.5), 1.0, 4),
         "param_length_each": Block(k, 0.0, 0.7, 4),
         "param_unit": Block(k, 0.0, 1.5, 4),
-        "varying": Block(2, 1.0, 2.0, 8),
+        "curves_varying": Block(1, 1.0, 2.0, 8),
+        "varying": Block(1, 1.0, 2.0, 8),
         "trend": Block(1, math.log(0.5 / k**0.5), 1.0, 4),
         "growth": Block(k, 0.0, 0.5 / k**0.5, 3),
         "floor": Block(1, math.log(0.1 * typical_noise), 2.0, 20),
@@ -55,17 +65,26 @@ def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
     }
 
 
-def simple_blocks(k: int) -> dict[str, Block]:
-    """What differs in the simple form: λ on its own scale, and lines and parabolas favoured.
+def simpler_blocks(shape: Shape, k: int) -> dict[str, Block]:
+    """What differs from `prior_blocks` in a shape.
 
-    Where that is true, the slightest bend that is fitted to the noise costs most of the precision.
+    Where a simple shape is true, the slightest bend that is fitted to the noise costs most of the
+    precision. A fit leaves each bend as large as its prior allows, so these expect next to none.
     """
-    return {
+    linear = {
         "param_unit": Block(k, 5.0, 1.0, 0),
         "growth": Block(k, 0.0, 1.0, 0),
-        "varying": Block(2, -5.0, 4.0, 14),
+        "curves_varying": Block(1, -11.0, 4.0, 14),
+        "varying": Block(1, -5.0, 4.0, 14),
         "decay": Block(1, -4.0, 3.0, 7),
     }
+    parabolic = linear | {
+        "margins": Block(2, 9.0, 4.0, 14),
+        "focus": Block(1, 6.0, 3.0, 10),
+        "decay": Block(1, -7.0, 3.0, 10),
+        "interactions": Block(1, -5.0, 3.0, 8),
+    }
+    return {Shape.FULL: {}, Shape.LINEAR: linear, Shape.PARABOLIC: parabolic}[shape]
 
 
 def strict_blocks(d: int, k: int) -> dict[str, Block]:

@@ -38,7 +38,7 @@ class Quantity(NamedTuple):
             output = self._tail(output)
         if output is None or not math.isfinite(output.mean):
             return Simulation(*result[:3], math.nan if output is None else output.mean, math.nan, 0)
-        return Simulation(*result[:3], *output[:3])
+        return Simulation(*result[:3], *output[:3], _kurtosis(output))
 
     def losses(self, result: Result) -> np.ndarray:
         """The objective's replications, turned so that less is better."""
@@ -76,7 +76,7 @@ class Quantity(NamedTuple):
         worst = float(group_means(losses, np.array([0, self.cvar, 1]))[1])
         # The tail's mean is that of these terms, plus a threshold whose error is of second order.
         terms = np.maximum(losses - np.quantile(losses, self.cvar), 0) / (1 - self.cvar)
-        return Output(sign * worst, float(terms.var(ddof=1)), output.count)
+        return Output(sign * worst, float(terms.var(ddof=1)), output.count, terms)
 
     def to_state(self) -> dict[str, Any]:
         return self._asdict() | {"terms": [list(term) for term in self.terms]}
@@ -84,3 +84,12 @@ class Quantity(NamedTuple):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Quantity:
         return cls(**state)._replace(terms=tuple(map(tuple, state["terms"])))
+
+
+def _kurtosis(output: Output) -> float:
+    """That of the replications; NaN if they are all equal, or were not kept."""
+    values = output.replications
+    if not (len(values) and 0 < output.variance < math.inf):
+        return math.nan
+    squares = np.square((values - values.sum() / len(values)) / math.sqrt(output.variance))
+    return float(squares @ squares) / len(values)

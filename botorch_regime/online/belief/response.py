@@ -107,7 +107,7 @@ class Response:
         return self._by_draw(x, self.weights)
 
     def _by_draw(self, x: np.ndarray, weights: Tensor) -> ByDraw:
-        process, kernel = self.surrogate.process, self.surrogate.fit.hyperparameters.kernel()
+        process, kernel = self.surrogate.process, self.surrogate.hyperparameters.kernel()
         d, decision = kernel.x_dim, self.tensor(x)
         located = process.prior.embed(join(decision, self.params[0, :1]))[:, :d]
         on_x = kernel.on_x_against(process.points[:, :d])(located)

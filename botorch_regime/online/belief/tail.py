@@ -68,7 +68,7 @@ class TailResponse(Response):
         groups = self.tensor(np.array([group_means(quantity.losses(r), edges) for _, r in usable]))
         shapes = groups - self._to_loss * batch.means[:, None]
         prior = surrogate.process.prior
-        noise = surrogate.observations(batch)[1]
+        noise = surrogate.calibration.observations(batch)[1]
         subset = Process.unconditioned(prior, batch.points.shape[-1])
         subset = subset.condition(prior.embed(batch.points), batch.means, noise)
         self._usual_shape, self._shape_points = shapes.median(0).values, subset.points

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from operator import index
@@ -31,7 +32,8 @@ class Result(NamedTuple):
 class Simulation(NamedTuple):
     """What a result says of one quantity, which one GP models.
 
-    It has no replications if it says nothing finite, and NaN `variance` if it has one.
+    It has no replications if it says nothing finite, and NaN `variance` if it has one. The
+    `kurtosis` is NaN too where only a summary was given.
     """
 
     id: int
@@ -40,6 +42,7 @@ class Simulation(NamedTuple):
     mean: float
     variance: float
     num_replications: int
+    kurtosis: float = math.nan
 
     @property
     def failed(self) -> bool:
@@ -62,6 +65,7 @@ class Batch(NamedTuple):
     means: Tensor
     variances: Tensor
     counts: Tensor
+    kurtoses: Tensor
 
     @classmethod
     def of(cls, simulations: Sequence[Simulation], device: torch.device) -> Batch:

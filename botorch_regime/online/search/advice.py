@@ -49,7 +49,7 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             f"The search has not settled: more simulation may improve the objective by about "
             f"{gain:.2g}. {_remedy(landscape, x, gain)}"
         )
-    elif (misfit := landscape.surrogate.misfit) > _ROUGH * size > 0:
+    elif (misfit := landscape.surrogate.calibration.misfit) > _ROUGH * size > 0:
         advice.append(
             f"The search has not settled: results stray from their predictions by about "
             f"{misfit:.2g} more than their replications explain, so a better decision may lie "

@@ -32,7 +32,7 @@ class Chart:
     @classmethod
     def of(cls, landscape: Landscape) -> Chart:
         """The scale that the objective's GP has learned."""
-        learned = landscape.surrogate.fit.hyperparameters
+        learned = landscape.surrogate.hyperparameters
         if learned.margins.is_cpu:
             return cls(landscape.space, *learned.scales)
         return cls(landscape.space, Warp(learned.margins.cpu()), Zoom(*learned.focus.cpu()))

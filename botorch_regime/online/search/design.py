@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from botorch_regime.models.loop.warping import Warp
-from botorch_regime.online.belief.surrogate import likely_margins
+from botorch_regime.online.belief.calibration import likely_margins
 from botorch_regime.online.search.chart import Chart, is_coverable
 from botorch_regime.online.situation import Situation
 from botorch_regime.problem.region import Region

@@ -17,8 +17,8 @@ from botorch_regime.acquisition.lookahead import joint_slopes, single_slopes
 from botorch_regime.models.average import Projection
 from botorch_regime.models.linalg import add_diagonal, cholesky, solve_rows
 from botorch_regime.models.loop.tempering import compression_limit, doubt
+from botorch_regime.online.belief.calibration import Expectations
 from botorch_regime.online.belief.response import Response
-from botorch_regime.online.belief.surrogate import Expectations
 from botorch_regime.online.record.ledger import Batch, Simulation, successes
 from botorch_regime.online.search.candidates import Candidates
 from botorch_regime.online.search.criteria import Outlook
@@ -120,7 +120,8 @@ class PoolPosterior:
         moments, least = table.moments, table.noise.new_zeros(())
         if results:
             expected = Expectations(*table.expected[rows].unbind(-1))
-            observed, noise = surrogate.observations(Batch.of(results, surrogate.device), expected)
+            batch = Batch.of(results, surrogate.device)
+            observed, noise = surrogate.calibration.observations(batch, expected)
             residuals = self._sign * (observed - table.mean[rows])
             moments = moments.given(rows, noise, self._average.prior.magnitude, residuals)
             # A hopeless result teaches little, and would teach no more a second time.
@@ -131,17 +132,17 @@ class PoolPosterior:
 
     def _distrust(self, values: Tensor, variance: Tensor) -> Tensor | float:
         """The noise that a candidate's result will be given if it turns out hopeless."""
-        surrogate = self.response.surrogate
-        if not surrogate.settings.sign:
+        calibration = self.response.surrogate.calibration
+        if not calibration.sign:
             return 0.0
         excess = (values.max() - values)[self._own] + _PESSIMISM * variance.clamp_min(0).sqrt()
-        cap, distrust, beyond, spared = surrogate.fit.tempering
+        cap, distrust, beyond, spared = calibration.fit.tempering
         usual = Expectations(*self.candidates.expected.unbind(-1)).usual
         return doubt(excess, compression_limit(usual, cap, spared), distrust, beyond)
 
     def _tabulate(self, points: Tensor, outcome: Projection) -> _Table:
         average, surrogate = self._average, self.response.surrogate
-        expected = surrogate.expectations(points)
+        expected = surrogate.calibration.expectations(points)
         replicated = expected.floor + expected.replication / surrogate.settings.num_replications
         moments = _Moments(
             self._values,

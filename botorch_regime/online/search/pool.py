@@ -88,12 +88,12 @@ class Pool:
             is_due &= self._penalty == 0
             # The criterion cares for differences only, and would not test the level in each regime.
             told = sum((each.slopes[:, leader] / each.sd[leader]).square() for each in outlooks)
-            return scores.where(~is_due.any(), torch.where(is_due, told, -torch.inf))
-        if visit:
+        elif visit:
             is_due = self._drawn.on_hilltop & outlook.is_untried & (self._penalty == 0)
             told = outlook.slopes.gather(-1, outlook.own[:, None])[:, 0].abs().log()
-            return scores.where(~is_due.any(), torch.where(is_due, told, -torch.inf))
-        return scores
+        else:
+            return scores
+        return scores.where(~is_due.any(), torch.where(is_due, told, -torch.inf))
 
     def scout(self, recent: list[np.ndarray]) -> np.ndarray | None:
         """A scout that is not among the `recent` trials; None if there is none."""

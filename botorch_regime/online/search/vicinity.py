@@ -14,7 +14,6 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_regime.models.average import join
-from botorch_regime.models.noise import noise_of_means
 from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.online.record.ledger import Batch, Simulation, successes
 from botorch_regime.online.search.chart import Chart
@@ -102,9 +101,10 @@ def _lead_over(
 ) -> Tensor:
     """By how much each result beats, beyond chance, the prediction for its own λ and x, or `x`."""
     surrogate, process = landscape.surrogate, landscape.surrogate.process
-    points, means, variances, counts = Batch.of(results, surrogate.device)
+    points, means, variances, counts, _ = Batch.of(results, surrogate.device)
     embedded = process.prior.embed(points)
-    noise = noise_of_means(surrogate.replication_noise.expected(embedded), variances, counts)
+    replications = surrogate.calibration.replication_noise
+    noise = replications.of_means(replications.expected(embedded, variances), variances, counts)
     if x is not None:
         embedded = process.prior.embed(join(landscape.tensor(x), points[:, len(x) :]))
     predicted = process.prior.mean_at(embedded) + process.cross(embedded) @ process.coefficients
