@@ -53,7 +53,7 @@ class RegimeOptimizer(RunView):
         search: "pool" scores a pool of candidates; "optimize_acqf" then climbs from the best
             of them, at many times the cost, for the trials that trust the GP.
         num_samples: Posterior draws of the regime model.
-        num_initial: Initial decisions, each simulated under every regime; max(20, 4 d) by default.
+        num_initial: Initial simulations for each regime; max(20, 4 d) by default.
         param_bounds: `2 x k` hard limits on λ, which otherwise follows the data.
         equality_constraints: With an array of bounds, BoTorch's `(indices, coefficients, rhs)`
             tuples, each meaning `sum(coefficients * x[indices]) == rhs`.

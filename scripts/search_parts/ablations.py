@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 from unittest.mock import patch
 
 from botorch_regime.models.loop import priors
 from botorch_regime.models.loop.priors import Block
-from botorch_regime.online.search import design, guards, planner
+from botorch_regime.online.search import climbing, design, guards, planner, pool
 from botorch_regime.online.settings import Settings, Stream
 
 _PRIOR_BLOCKS, _RNG = priors.prior_blocks, Settings.rng
@@ -23,6 +23,15 @@ def _held(**values: float) -> AbstractContextManager:
         return free | {name: Block(free[name].size, v, 1.0, 0) for name, v in values.items()}
 
     return patch.object(priors, "prior_blocks", blocks)
+
+
+@contextmanager
+def _without_leads() -> Iterator[None]:
+    with (
+        patch.object(pool, "overlooked", return_value=None),
+        patch.object(climbing, "overlooked", return_value=None),
+    ):
+        yield
 
 
 def _common_numbers(settings: Settings, stream: Stream, *counters: int) -> Any:
@@ -44,6 +53,7 @@ ABLATIONS: dict[str, Callable[[], AbstractContextManager]] = {
     "no-wandering": lambda: patch.object(guards, "WANDERS", False),
     "no-scouts": lambda: patch.object(guards, "SCOUTS", ()),
     "no-close-ups": lambda: patch.object(guards, "CLOSE_UPS", ()),
+    "no-leads": _without_leads,
     "no-checks": lambda: patch.object(guards, "CLOSING_CHECKS", 0),
     "common-numbers": lambda: patch.object(Settings, "rng", _common_numbers),
 }

@@ -5,6 +5,7 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy.optimize import Bounds, minimize
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
+from search_parts.ablations import ABLATIONS
 
 from botorch_regime.models.loop.descent import descend
 from botorch_regime.models.loop.factors import AcrossInputs, Interactions, SumOfCurves
@@ -97,6 +98,16 @@ def test_the_kernel_over_inputs_is_a_line_plus_a_gaussian_that_both_grow():
 )
 def test_the_simplest_shape_that_is_true_is_kept(shape, surface):
     assert errors(surface, np.full((1, 3), 0.5))[1].shape == shape
+
+
+def test_the_ridge_follows_a_cost_that_turns_with_the_total():
+    def error():
+        tests = np.random.default_rng(1).random((200, 7))
+        return errors(lambda p: np.tanh(3 * (p[:, :6].sum(1) - 3)), tests, d=6)[0].mean()
+
+    with ABLATIONS["no-ridge"]():
+        without = error()
+    assert without > 2 * error()
 
 
 @pytest.mark.parametrize("d", [2, 5])

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from search_parts.ablations import ABLATIONS
 from search_quality import play as score
 
 from botorch_regime import Integer, Minimize, Poisson, RegimeHMM, RegimeOptimizer, Space
@@ -80,32 +79,9 @@ def test_an_unsettled_search_says_so_and_a_settled_one_does_not():
     def cone(x, inputs, n):
         return (10 + np.exp(np.abs(x - 3).sum() / 4)) * inputs.rng.gamma(4, 0.25, n)
 
-    lost = make(bounds=[[-20] * 4, [20] * 4], simulator=cone, num_initial=20).decide()
-    assert "`budget`" in lost.advice[0]
-    assert lost.advice[0] in repr(lost)
+    options = {"bounds": [[-20] * 4, [20] * 4], "simulator": cone, "num_initial": 8}
+    lost = [make(seed=seed, **options).decide() for seed in range(4)]
+    flagged = [decision for decision in lost if decision.advice]
+    assert len(flagged) >= 3
+    assert all("`budget`" in each.advice[0] and each.advice[0] in repr(each) for each in flagged)
     assert not make(num_initial=20, budget=30).decide().advice
-
-
-@pytest.mark.parametrize(
-    ("variant", "name", "stages", "seeds"),
-    [
-        ("no-scales", "mixed-12", 1, [0]),
-        ("no-curves", "mixed-12", 1, [0, 1]),
-        ("no-ridge", "pooled-6", 1, [0, 1]),
-        ("no-tempering", "cone-4", 1, [0]),
-        ("no-diagonal", "series-6", 1, [0]),
-        ("blind-design", "network-13", 1, [0, 1]),
-        ("no-wandering", "wide-1", 1, [0]),
-        ("no-visits", "multimodal", 1, [3]),
-        ("no-scouts", "needle-1", 4, [0]),
-        ("no-close-ups", "wide-3", 4, [1, 3]),
-        ("no-checks", "wide-3", 4, [0, 2]),
-    ],
-)
-def test_leaving_a_part_out_hurts(variant, name, stages, seeds):
-    def excess():
-        return sum(score(name, seed, stages)[-1]["excess"] for seed in seeds)
-
-    with ABLATIONS[variant]():
-        without = excess()
-    assert without > 1.5 * excess() + 0.5

@@ -19,7 +19,8 @@ _DENSEST, _PLAINEST = (0.003, 0.03), 3.0
 
 def num_blind(total: int, region: Region) -> int:
     """How many of the initial trials to fix in advance. The search places the others better."""
-    return total if is_coverable(region) else min(total, max(total // 2, _FEWEST_BLIND))
+    # Only a line can be covered so finely that no well in it is missed.
+    return total if region.dim == 1 else min(total, max(total // 2, _FEWEST_BLIND))
 
 
 def initial_points(
