@@ -85,3 +85,30 @@ def test_an_unsettled_search_says_so_and_a_settled_one_does_not():
     assert len(flagged) >= 3
     assert all("`budget`" in each.advice[0] and each.advice[0] in repr(each) for each in flagged)
     assert not make(num_initial=20, budget=30).decide().advice
+
+
+def test_a_lone_result_that_beats_the_decision_is_mentioned():
+    def bowl(x, inputs, n):
+        return inputs.rng.normal(100 + np.mean((x - 10) ** 2) / 50, 1, n)
+
+    def advice(seed):
+        optimizer = make(bounds=[[0, 0], [50, 50]], simulator=bowl, budget=58, seed=seed)
+        assert not optimizer.decide().advice
+        brisk = optimizer.posterior.params.mean(0)[1].tolist()
+        optimizer.add_simulations(
+            [[35, 35]], {"mean": brisk}, [32], variances=[1], num_replications=[100]
+        )
+        return " ".join(optimizer.recommend().advice)
+
+    assert any("of another decision" in advice(seed) for seed in range(4))
+
+
+def test_a_prediction_far_beyond_every_result_is_called_unconfirmed():
+    x = np.tile(np.r_[0:15:2, 36:51:2], 2)[:, None]
+    optimizer = make(budget=0)
+    means = np.repeat(optimizer.posterior.params.mean(0)[:, 0].numpy(), 16)
+    outputs = np.random.default_rng(0).normal(50 + (x - 25.0) ** 2, 1, (32, 100))
+    optimizer.add_simulations(x, {"mean": means}, outputs)
+    decision = optimizer.recommend()
+    assert decision.x[0] == pytest.approx(25, abs=0.5)
+    assert "no simulation has confirmed" in " ".join(decision.advice)

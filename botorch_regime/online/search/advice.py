@@ -8,12 +8,13 @@ from botorch_regime.acquisition.lookahead import log_expected_improvement
 from botorch_regime.online.belief.landscape import Landscape
 from botorch_regime.online.record.ledger import successes
 from botorch_regime.online.search.chart import Chart
-from botorch_regime.online.search.vicinity import vicinity
+from botorch_regime.online.search.vicinity import overlooked, vicinity
 
 # The share of the objective that the search may still be losing, and count as settled.
 _SETTLED = 0.02
 _MISFIT = 0.05  # likewise, by which the GP may miss a result
 _ROUGH = 0.035  # likewise, by which it may miss results in general
+_UNSEEN = 0.1  # likewise, by which a prediction may beat the best results
 _STEPS = np.array([-0.15, -0.04, 0.04, 0.15])
 # The share of a variable's range below which the decision's distance from a bound is a sliver.
 _SLIVER = 0.02
@@ -44,10 +45,20 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             f"up to {missed:.2g}, so a better one may lie close by. Narrow the ranges around it, "
             "or raise `budget`."
         )
+    elif overlooked(landscape, x) is not None:
+        advice.append(
+            "The search has not settled: a simulation of another decision did better than was "
+            "predicted for either. Raise `budget`, or `num_replications` if it may have been luck."
+        )
     elif gain * landscape.wariness > _SETTLED * size > 0:
         advice.append(
             f"The search has not settled: more simulation may improve the objective by about "
             f"{gain:.2g}. {_remedy(landscape, x, gain)}"
+        )
+    elif (promised := _beyond_results(landscape, x)) > _UNSEEN * size > 0:
+        advice.append(
+            f"The search has not settled: this decision is predicted to beat every result so far "
+            f"by about {promised:.2g}, which no simulation has confirmed. Raise `budget`."
         )
     elif (misfit := landscape.surrogate.calibration.misfit) > _ROUGH * size > 0:
         advice.append(
@@ -72,6 +83,17 @@ def likely_gain(landscape: Landscape, x: np.ndarray) -> float:
     by_column = np.zeros(space.dim)
     np.maximum.at(by_column, np.abs(space.to_unit(rows) - space.to_unit(x)).argmax(axis=1), gains)
     return float(by_column.sum())
+
+
+def _beyond_results(landscape: Landscape, x: np.ndarray) -> float:
+    """By how much the predictions for `x` beat the best result in each regime that has any."""
+    results = successes(landscape.objective.measured)
+    regimes = landscape.regimes_of(np.array([result.point[len(x) :] for result in results]))
+    best = np.full(len(landscape.regime_probs), -np.inf)
+    np.maximum.at(best, regimes, [landscape.sign * result.mean for result in results])
+    leads = landscape.sign * landscape.objective.means_by_regime(x[None])[0] - best
+    leads = np.where(np.isfinite(leads), leads, 0).clip(0)
+    return float(leads @ landscape.regime_probs.cpu().numpy())
 
 
 def _is_remote(landscape: Landscape, x: np.ndarray) -> bool:
