@@ -26,6 +26,8 @@ from botorch_regime.problem.region import Region
 _NOISE_POINTS = 512
 # The hyperparameters are fitted on so many points, more for each column, and never more than this.
 _FIT_POINTS, _FIT_POINTS_A_COLUMN, _MOST_FIT_POINTS = 96, 16, 256
+# A fit past the first of these counts serves for thousands of results, and so gets the second.
+_LONG_RUN, _FIT_POINTS_IF_LONG = 1000, 384
 # A fit that trusts bad results less than this has failed to explain them.
 _HIGH_DISTRUST = 0.2
 
@@ -76,7 +78,8 @@ class Calibration:
     ) -> Calibration:
         """Learn from finite results; see `fit_hyperparameters` for the last two arguments."""
         d, sample = space.dim, Batch.of(_thin(usable, _NOISE_POINTS), device)
-        batch = Batch.of(_thin(usable, fit_size(usable[0])), device)
+        size = _FIT_POINTS_IF_LONG if len(usable) > _LONG_RUN else fit_size(usable[0])
+        batch = Batch.of(_thin(usable, size), device)
         yardstick = Yardstick.of(sample.points[:, d:], -sign * sample.means)
 
         def noise_under(embed: Callable[[Tensor], Tensor]) -> ReplicationNoise:
@@ -168,7 +171,7 @@ class Calibration:
 
 
 def fit_size(example: Simulation) -> int:
-    """The most results on which the hyperparameters are fitted."""
+    """The most results on which the hyperparameters are fitted, until the run is long."""
     return min(_FIT_POINTS + _FIT_POINTS_A_COLUMN * len(example.point), _MOST_FIT_POINTS)
 
 
