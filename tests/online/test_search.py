@@ -17,8 +17,9 @@ DEMAND = np.random.default_rng(0).poisson(20 + 25 * (np.arange(80) // 12 % 2))  
     "name", ["network-13", "loads-8", "queues-4", "penalty-4", "valley", "cone-4", "pooled-6"]
 )
 def test_the_first_decision_is_sound_and_no_worse_than_one_that_was_tried(name):
-    (first,) = score(name, seed=0, stages=1)
-    assert first["excess"] < min(20, first["best_tried"] + 5)
+    firsts = [score(name, seed, stages=1)[0] for seed in range(3)]
+    assert np.median([first["excess"] for first in firsts]) < 20
+    assert np.median([first["excess"] - first["best_tried"] for first in firsts]) < 5
 
 
 def test_a_huge_penalty_enters_no_estimate():

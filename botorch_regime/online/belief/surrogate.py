@@ -223,8 +223,9 @@ class Surrogate:
         settings: Settings,
         device: torch.device,
     ) -> Surrogate:
-        if "fit" not in state["arrays"]:
-            # Format 1 holds another kernel. Its simulations are all there to be fitted again.
+        if "form" not in state["arrays"]:
+            # The file holds another kernel, as format 1 does.
+            # Its simulations are all there to be fitted again.
             return cls.fitted(finished[: state["edges"][-1]], space, settings, device)
         groups = {
             name: {key: as_tensor(array, device) for key, array in group.items()}
