@@ -33,10 +33,9 @@ def fit_hyperparameters(
 def _search(
     evidence: Evidence, previous: Fit | None, restart: bool, is_strict: bool
 ) -> MarginalLoss:
-    forms = {shape: Form(evidence, shape, is_strict) for shape in Shape}
-    if evidence.box.shape[-1] > FEW_COLUMNS:
-        # Among many columns a wall is likelier than not, and parabolas would call it noise.
-        del forms[Shape.PARABOLIC]
+    # Among many columns a wall is likelier than not, and parabolas would call it noise.
+    shapes = list(Shape) if evidence.box.shape[-1] <= FEW_COLUMNS else [Shape.FULL, Shape.LINEAR]
+    forms = {shape: Form(evidence, shape, is_strict) for shape in shapes}
     with torch.inference_mode():
         found = []
         if previous is not None:

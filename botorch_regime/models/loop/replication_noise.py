@@ -15,7 +15,7 @@ from torch import Tensor
 from botorch_regime.models.noise import LocalAverage, spread
 
 _CHANCE = 2.5  # sds of a log sample variance
-_UNSEEN_TAILS = 2.0  # a sample shows about half of a heavy tail's excess kurtosis
+_UNSEEN_TAILS = 2.0  # a sample understates a heavy tail's excess kurtosis
 _ASSUMED_KURTOSIS = 9.0  # an exponential's, for results that came without their replications
 
 

@@ -24,7 +24,7 @@ from botorch_regime.online.record.ledger import Batch, Simulation, as_tensor
 from botorch_regime.problem.region import Region
 
 _NOISE_POINTS = 512
-# The hyperparameters are fitted on so many points, more for each column, and never more than this.
+# The hyperparameters are fitted on so many points, more for each column, up to the last count.
 _FIT_POINTS, _FIT_POINTS_A_COLUMN, _MOST_FIT_POINTS = 96, 16, 256
 # A fit past the first of these counts serves for thousands of results, and so gets the second.
 _LONG_RUN, _FIT_POINTS_IF_LONG = 1000, 384
