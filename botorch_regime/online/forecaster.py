@@ -14,10 +14,11 @@ from botorch_regime.checks import read_bounds
 from botorch_regime.data.calendar import is_dated, next_dates
 from botorch_regime.data.index_state import index_from_state, index_to_state
 from botorch_regime.data.labels import coming_label
+from botorch_regime.forecast.forecast import Family
 from botorch_regime.online.drivers import Drivers
 from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.regimes import RegimePosterior, Series, read_series
-from botorch_regime.regimes.scenarios import Family, Scenarios
+from botorch_regime.regimes.scenarios import Scenarios
 from botorch_regime.regimes.state import posterior_from_state, posterior_to_state
 
 _MUCH_CLIPPED = 0.25

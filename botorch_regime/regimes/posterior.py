@@ -13,6 +13,7 @@ import torch
 from botorch_regime.checks import read_count
 from botorch_regime.data.containers import device_of
 from botorch_regime.data.series import Series, read_series
+from botorch_regime.forecast.forecast import sample_mixture
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import as_double
@@ -20,7 +21,7 @@ from botorch_regime.regimes.inference import diagnostics
 from botorch_regime.regimes.inference.joint import likelihood_of
 from botorch_regime.regimes.inference.recursions import sample_paths, smooth
 from botorch_regime.regimes.record import FitRecord
-from botorch_regime.regimes.scenarios import Scenarios, box_of_draws, sample_mixture
+from botorch_regime.regimes.scenarios import Scenarios, box_of_draws
 from botorch_regime.regimes.strays import without
 
 
