@@ -10,8 +10,8 @@ from botorch.models.model import Model
 from botorch.posteriors import Posterior
 from torch import Tensor
 
+from botorch_regime.models.fast.hyperparameters import Hyperparameters
 from botorch_regime.models.linalg import tensor_fields
-from botorch_regime.models.loop.hyperparameters import Hyperparameters
 from botorch_regime.models.noise import local_noise
 from botorch_regime.models.posterior import checked_points, gaussian_posterior
 from botorch_regime.models.process import Process, Summary

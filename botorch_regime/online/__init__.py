@@ -1,9 +1,9 @@
 """The online loop: trials, the search for the next point, decisions and checkpoints."""
 
-from botorch_regime.online.comparison import Backtest
-from botorch_regime.online.decision import Decision, Estimate, Prediction
+from botorch_regime.online.backtesting.comparison import Backtest
+from botorch_regime.online.backtesting.replay import backtest
+from botorch_regime.online.evaluate.decision import Decision, Estimate, Prediction
 from botorch_regime.online.optimizer import RegimeOptimizer
-from botorch_regime.online.replay import backtest
 from botorch_regime.problem.outputs import SimulationError
 from botorch_regime.problem.trials import Inputs, Trial
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from botorch_regime.checks import read_count, read_device
-from botorch_regime.online.decision import Decision
+from botorch_regime.online.evaluate.decision import Decision
 from botorch_regime.online.execution.batch import Incidents
 from botorch_regime.online.execution.stage import check_runners, run_stage
 from botorch_regime.online.forecaster import Forecaster

@@ -13,16 +13,16 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-from botorch_regime.online.belief.beliefs import Beliefs
-from botorch_regime.online.belief.landscape import Landscape
-from botorch_regime.online.belief.response import Response
-from botorch_regime.online.decision import Decision
-from botorch_regime.online.explain import explain
+from botorch_regime.online.bank.beliefs import Beliefs
+from botorch_regime.online.evaluate.climbing import best_decision
+from botorch_regime.online.evaluate.decision import Decision
+from botorch_regime.online.evaluate.explain import explain
+from botorch_regime.online.evaluate.landscape import Landscape
+from botorch_regime.online.evaluate.response import Response
 from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.interrupts import uninterrupted
 from botorch_regime.online.record.ledger import Ledger, Request, successes
-from botorch_regime.online.search.climbing import best_decision
-from botorch_regime.online.search.planner import Planner
+from botorch_regime.online.rules.planner import Planner
 from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.online.situation import Situation
 from botorch_regime.problem.objective import Objective

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from botorch.models.model import Model
 
-from botorch_regime.online.decision import Decision, Prediction
-from botorch_regime.online.explain import predict
+from botorch_regime.online.evaluate.decision import Decision, Prediction
+from botorch_regime.online.evaluate.explain import predict
+from botorch_regime.online.evaluate.trade_off import trade_off
 from botorch_regime.online.record import tables
 from botorch_regime.online.run import Run
 from botorch_regime.online.settings import Stream
-from botorch_regime.online.trade_off import trade_off
 from botorch_regime.problem.space import Space
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Trial

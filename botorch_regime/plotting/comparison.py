@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from botorch_regime.online import Backtest, RegimeOptimizer
-from botorch_regime.online.comparison import AWARE, LABELS
+from botorch_regime.online.backtesting.comparison import AWARE, LABELS
 from botorch_regime.plotting import arguments, style
 
 

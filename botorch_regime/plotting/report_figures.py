@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 from botorch_regime.data.labels import show_label
 from botorch_regime.online import Backtest, RegimeOptimizer
-from botorch_regime.online.comparison import AWARE, BLIND
+from botorch_regime.online.backtesting.comparison import AWARE, BLIND
 from botorch_regime.plotting import style
 from botorch_regime.plotting.forecast import plot_forecast
 from botorch_regime.plotting.objective import plot_objective

@@ -7,9 +7,10 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 from unittest.mock import patch
 
-from botorch_regime.models.loop import priors
-from botorch_regime.models.loop.priors import Block
-from botorch_regime.online.search import climbing, design, guards, planner, pool
+from botorch_regime.models.fast import priors
+from botorch_regime.models.fast.priors import Block
+from botorch_regime.online.evaluate import climbing
+from botorch_regime.online.rules import design, guards, planner, pool
 from botorch_regime.online.settings import Settings, Stream
 
 _PRIOR_BLOCKS, _RNG = priors.prior_blocks, Settings.rng

@@ -7,14 +7,14 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 from search_parts.ablations import ABLATIONS
 
-from botorch_regime.models.loop.descent import descend
-from botorch_regime.models.loop.factors import AcrossInputs, Interactions, SumOfCurves
-from botorch_regime.models.loop.fitting import fit_hyperparameters
-from botorch_regime.models.loop.form import Evidence, Form
-from botorch_regime.models.loop.marginal_loss import MarginalLoss
-from botorch_regime.models.loop.priors import Shape
-from botorch_regime.models.loop.tempering import Yardstick, temper
-from botorch_regime.models.loop.warping import Warp
+from botorch_regime.models.fast.descent import descend
+from botorch_regime.models.fast.factors import AcrossInputs, Interactions, SumOfCurves
+from botorch_regime.models.fast.fitting import fit_hyperparameters
+from botorch_regime.models.fast.form import Evidence, Form
+from botorch_regime.models.fast.marginal_loss import MarginalLoss
+from botorch_regime.models.fast.priors import Shape
+from botorch_regime.models.fast.tempering import Yardstick, temper
+from botorch_regime.models.fast.warping import Warp
 from botorch_regime.models.process import Process
 
 

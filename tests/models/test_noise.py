@@ -3,9 +3,9 @@ import pytest
 import torch
 from scipy import stats
 
-from botorch_regime.models.loop.replication_noise import ReplicationNoise
+from botorch_regime.models.fast.replication_noise import ReplicationNoise
 from botorch_regime.models.noise import LocalAverage
-from botorch_regime.online.belief.quantities import Quantity
+from botorch_regime.online.bank.quantities import Quantity
 from botorch_regime.online.record.ledger import Result
 from botorch_regime.problem.outputs import Output
 

@@ -6,7 +6,7 @@ from search_quality import play as score
 
 from botorch_regime import Integer, Minimize, Poisson, RegimeHMM, RegimeOptimizer, Space
 from botorch_regime.benchmarks import get_problem
-from botorch_regime.online.belief.penalties import find_ceiling
+from botorch_regime.online.bank.penalties import find_ceiling
 from botorch_regime.online.record.ledger import Simulation
 from tests.online.helpers import STREAM, make, play, quadratic
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from botorch_regime.online.decision import Decision, Estimate
+from botorch_regime.online.evaluate.decision import Decision, Estimate
 from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.record.files import Chunk
 from botorch_regime.online.record.ledger import Ledger, Result

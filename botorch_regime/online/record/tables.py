@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_regime.online.decision import Decision
+from botorch_regime.online.evaluate.decision import Decision
 from botorch_regime.online.record.ledger import Result
 from botorch_regime.problem.encoding import Encoding
 from botorch_regime.problem.outputs import UNNAMED, Output

@@ -1,0 +1,1 @@
+"""The backtest: the loop and its rivals, replayed over a history."""

@@ -1,0 +1,154 @@
+"""A GP for each quantity that the objective or a decision's report needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from botorch_regime.online.bank.failures import FailureMap
+from botorch_regime.online.bank.frontier import Frontier
+from botorch_regime.online.bank.quantities import Quantity
+from botorch_regime.online.bank.surrogate import Surrogate
+from botorch_regime.online.evaluate.landscape import Landscape
+from botorch_regime.online.evaluate.response import Response
+from botorch_regime.online.evaluate.tail import TailResponse
+from botorch_regime.online.record.ledger import Ledger, Result, Simulation, successes
+from botorch_regime.online.settings import Settings
+from botorch_regime.online.situation import Situation
+from botorch_regime.problem.objective import Limit
+from botorch_regime.problem.statement import Statement
+
+
+class Beliefs:
+    """Keeps the surrogates up with the ledger.
+
+    Only `settled` is state. Looking at the latest surrogate changes nothing, so a resumed run
+    goes on as an unbroken one.
+
+    Attributes:
+        settled: The surrogates that a search or a decision has acted on.
+    """
+
+    def __init__(
+        self, statement: Statement, settings: Settings, ledger: Ledger, device: torch.device
+    ) -> None:
+        self.statement, self.settings, self.ledger = statement, settings, ledger
+        self.device = device
+        self.settled: dict[Quantity, Surrogate] = {}
+        self._latest: dict[Quantity, Surrogate] = {}
+        self._measured: dict[Quantity, dict[int, Simulation]] = {}
+
+    @property
+    def objective(self) -> Quantity:
+        """What is optimised. There must be a result, which names the outputs."""
+        objective = self.statement.objective
+        names = self.ledger.output_names if objective.output is None else [objective.output]
+        return Quantity.of_output(objective.output_among(names), objective.maximize, objective.cvar)
+
+    def of_limit(self, limit: Limit) -> Quantity:
+        return Quantity(limit.terms)
+
+    def of_output(self, name: str) -> Quantity:
+        """The quantity that is an output's mean, which may be the objective's."""
+        objective, plain = self.objective, Quantity.of_output(name)
+        return objective if objective._replace(maximize=None) == plain else plain
+
+    @property
+    def searched(self) -> list[Quantity]:
+        """The objective, then those of its limits."""
+        return [self.objective, *map(self.of_limit, self.statement.objective.limits)]
+
+    def can_search(self) -> bool:
+        """Whether every searched quantity has had a finite result."""
+        return bool(self.ledger.output_names) and all(
+            quantity in self.settled or self.latest(quantity) for quantity in self.searched
+        )
+
+    def measure(self, quantity: Quantity, results: Sequence[Result]) -> list[Simulation]:
+        """What each result says of a quantity."""
+        known = self._measured.setdefault(quantity, {})
+        for result in results:
+            if result.id not in known:
+                known[result.id] = quantity.measure(result, self.statement)
+        return [known[result.id] for result in results]
+
+    def latest(self, quantity: Quantity) -> Surrogate | None:
+        """The GP that knows every result; None while none is finite."""
+        latest = self._latest.get(quantity)
+        if latest is None or latest.count != len(self.ledger.finished):
+            finished = self.measure(quantity, self.ledger.finished)
+            if quantity in self.settled:
+                latest = self.settled[quantity].updated(finished)
+            elif successes(finished):
+                settings = self._settings(quantity)
+                latest = Surrogate.fitted(finished, self.statement.region, settings, self.device)
+            else:
+                return None
+            self._latest[quantity] = latest
+        return latest
+
+    def settle(self, quantities: Iterable[Quantity]) -> None:
+        """Act on the latest GPs of these quantities, so that later ones go on from them."""
+        for quantity in quantities:
+            if (latest := self.latest(quantity)) is not None:
+                self.ledger.settle()
+                self.settled[quantity] = latest
+
+    def response(self, quantity: Quantity, situation: Situation, surrogate: Surrogate) -> Response:
+        """A quantity over the decisions, as one of its surrogates shows it."""
+        results = self.ledger.finished[: surrogate.count]
+        measured = surrogate.censored(self.measure(quantity, results))
+        frontier = Frontier.fit(measured, situation, self.device)
+        if quantity.cvar is None:
+            return Response(quantity, surrogate, situation, measured, frontier)
+        return TailResponse(quantity, surrogate, situation, measured, frontier, results)
+
+    def landscape(self, situation: Situation, *, settled: bool = False) -> Landscape:
+        """The objective and its limits, as the latest GPs or the `settled` ones show them."""
+        if not self.ledger.output_names:
+            raise ValueError(
+                "No simulation has finished yet. Call `decide`, or `ask` and `tell`, first."
+            )
+        responses = []
+        for quantity in self.searched:
+            surrogate = self.settled[quantity] if settled else self.latest(quantity)
+            if surrogate is None:
+                raise ValueError(
+                    f"No simulation has given a finite value of {quantity.terms[0][0]!r}"
+                    f"{' with its replications' * bool(quantity.cvar)}, so no decision can be "
+                    "told from another. Simulate more, or widen the variables' ranges."
+                )
+            responses.append(self.response(quantity, situation, surrogate))
+        known = self.ledger.finished[: responses[0].surrogate.count]
+        failures = FailureMap.fit(known, situation.region.dim, self.device)
+        return Landscape(self.statement, situation, responses[0], responses[1:], failures)
+
+    def refresh(self, statement: Statement) -> None:
+        """Take up a changed objective or changed settings."""
+        self.statement, self._latest = statement, {}
+        for quantity, surrogate in self.settled.items():
+            self.settled[quantity] = replace(surrogate, settings=self._settings(quantity))
+
+    def forget(self) -> None:
+        """Start from nothing, after a result has been withdrawn."""
+        self.settled, self._latest, self._measured = {}, {}, {}
+
+    def _settings(self, quantity: Quantity) -> Settings:
+        return replace(self.settings, maximize=quantity.maximize)
+
+    def to_state(self) -> list[Any]:
+        return [[quantity.to_state(), gp.to_state()] for quantity, gp in self.settled.items()]
+
+    def restore(self, state: list[Any]) -> None:
+        for saved, surrogate in state:
+            quantity = Quantity.from_state(saved)
+            self.settled[quantity] = Surrogate.from_state(
+                surrogate,
+                self.measure(quantity, self.ledger.finished),
+                self.statement.region,
+                self._settings(quantity),
+                self.device,
+            )

@@ -1,1 +1,0 @@
-"""What the simulations so far say about each decision."""

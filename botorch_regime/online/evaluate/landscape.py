@@ -1,0 +1,184 @@
+"""How good each decision is for the coming stage, all things considered."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from botorch_regime.models.average import join
+from botorch_regime.online.bank.failures import MARGIN, FailureMap
+from botorch_regime.online.bank.frontier import NEGLIGIBLE, Frontier
+from botorch_regime.online.evaluate.response import Response
+from botorch_regime.online.situation import Situation
+from botorch_regime.problem.statement import Statement
+from botorch_regime.problem.variables import Choice
+
+# A decision must clear each limit by this many of the GP's sds. With none, the optimum would
+# seek out the GP's errors; with many, it would pay for doubt that a few simulations remove.
+CAUTION = 0.5
+# With fewer results a column than this, the GP's own settings are much in doubt.
+_FEW_A_COLUMN = 6
+_NO_RISK = 0.01  # a chance of failure
+# Utilities below these rank decisions that break a limit, and those that are infinite.
+_INFEASIBLE, _INFINITE = -1e200, -1e250
+
+
+class Landscape:
+    """The objective, its limits and the cost of change. Decisions are `n x d` NumPy rows.
+
+    Attributes:
+        objective: The response to optimise. `surrogate`, `average`, `weights`, `params`,
+            `regime_shares` and `simulated` are its own.
+        limits: A response for each limit of `subject_to`.
+        space: The feasible region of this stage.
+        regime_probs: `R` probabilities of the next regime.
+        regime_params: `R x k`, the mean of each regime's λ.
+        previous: The decision in force as a row, if changing it has a price.
+    """
+
+    def __init__(
+        self,
+        statement: Statement,
+        situation: Situation,
+        objective: Response,
+        limits: Sequence[Response],
+        failures: FailureMap | None,
+    ) -> None:
+        self.statement, self.situation, self.space = statement, situation, situation.region
+        self.objective, self.limits, self.failures = objective, limits, failures
+        self.sign, self.tensor = statement.objective.sign, objective.tensor
+        self.surrogate, self.simulated = objective.surrogate, objective.simulated
+        self.weights, self.params = objective.weights, objective.params
+        self.average, self.regime_shares = objective.average, objective.regime_shares
+        self.regime_probs = self.weights.mean(0)
+        centres = (self.regime_shares.unsqueeze(-1) * self.params).sum(0)
+        self.regime_params = centres.clamp(*self.params.aminmax(dim=0))
+        self.previous = None
+        if situation.previous is not None and any(statement.objective.change_cost.values()):
+            self.previous = statement.decisions.encode(situation.previous)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the utility is just the mean of one GP's regime average."""
+        return not self.limits and self.previous is None and self.objective.quantity.cvar is None
+
+    @cached_property
+    def wariness(self) -> float:
+        """What the GP's sds are multiplied by, since from few results it is far too sure."""
+        width = self.space.dim + self.params.shape[-1]
+        return 1 + min(_FEW_A_COLUMN * width / self.surrogate.count, 2) ** 2
+
+    @cached_property
+    def usual_difference(self) -> float:
+        """By how much good results differ under inputs like the forecast's."""
+        bars = self.surrogate.calibration.yardstick.bars(self.regime_params)
+        return float(bars.usual @ self.regime_probs)
+
+    def utility(self, x: np.ndarray) -> np.ndarray:
+        """Ranks decisions; more is better.
+
+        It is `gain` less `change_cost` for those that meet the limits. Below them come the
+        others by how far they fall short, then the infinite ones, then those that fail.
+        """
+        utility = self.gain(x) - self.change_cost(x)
+        if self.limits:
+            shortfall = np.maximum(-self.margins(x), 0).sum(axis=1)
+            utility = np.where(shortfall > 0, _INFEASIBLE * (1 + shortfall), utility)
+        if self.barriers:
+            share = self._infinite_share(x)
+            utility = np.where(share > NEGLIGIBLE, _INFINITE * (1 + share), utility)
+        return utility if self.failures is None else np.where(self._works(x), utility, -np.inf)
+
+    @staticmethod
+    def is_allowed(utility: float) -> bool:
+        """Whether a `utility` is that of a decision that works and meets the limits."""
+        return bool(utility > _INFEASIBLE / 2)
+
+    def regimes_of(self, params: np.ndarray) -> np.ndarray:
+        """For each of `n x k` values of λ, the regime whose own is nearest."""
+        centres = self.regime_params.cpu().numpy()
+        sizes = np.where(np.ptp(centres, axis=0) > 0, np.ptp(centres, axis=0), np.inf)
+        return np.asarray(cdist(params / sizes, centres / sizes).argmin(axis=1))
+
+    def gain(self, x: np.ndarray) -> np.ndarray:
+        """The predicted objective, turned so that more is better. It is smooth in x."""
+        return self.sign * self.objective.mean(x)
+
+    def margins(self, x: np.ndarray, caution: float = CAUTION) -> np.ndarray:
+        """`n x limits`: the room beyond `caution` sds, in each quantity's own `unit`."""
+        margins = np.empty((len(x), len(self.limits)))
+        for column, (room, sd), response in zip(margins.T, self.rooms(x), self.limits, strict=True):
+            column[:] = np.clip((room - caution * self.wariness * sd) / response.unit, -1e12, 1e12)
+        return margins
+
+    def rooms(self, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each limit, how far each prediction lies on its right side, and the GP's sd."""
+        found = []
+        for limit, response in zip(self.statement.objective.limits, self.limits, strict=True):
+            mean, sd = response.moments(x)
+            room = limit.direction * (response.with_infinities(x, mean) - limit.threshold)
+            found.append((room, sd))
+        return found
+
+    def changes(self, x: np.ndarray) -> np.ndarray:
+        """Each priced variable's change times its price, with its sign; a column for each."""
+        if self.previous is None:
+            return np.empty((len(x), 0))
+        encoding, columns = self.statement.decisions, []
+        for name, price in self.statement.objective.change_cost.items():
+            new, old = x[:, encoding.columns[name]], self.previous[encoding.columns[name]]
+            if isinstance(encoding.variables[name], Choice):
+                columns.append(price * (1 - new @ old))
+            elif name in encoding.logged:
+                columns.append(price * (np.exp(new[:, 0]) - np.exp(old[0])))
+            else:
+                columns.append(price * (new[:, 0] - old[0]))
+        return np.column_stack(columns)
+
+    def change_cost(self, x: np.ndarray) -> np.ndarray:
+        return np.abs(self.changes(x)).sum(axis=1)
+
+    @cached_property
+    def barriers(self) -> list[Frontier]:
+        """The frontiers beyond which a decision is infinitely bad, or breaks a limit."""
+        limits = zip(self.statement.objective.limits, self.limits, strict=True)
+        breaking = [
+            r.frontier
+            for limit, r in limits
+            if r.frontier and limit.direction * r.frontier.infinity < 0
+        ]
+        return ([self.objective.frontier] if self.objective.frontier else []) + breaking
+
+    def is_safe(self, x: np.ndarray) -> np.ndarray:
+        """Whether simulations at each decision can be expected to work, and to be finite."""
+        return self._works(x) & (self._infinite_share(x) <= NEGLIGIBLE)
+
+    def borders_on_failure(self, x: np.ndarray) -> bool:
+        """Whether simulations fail in certain places only, and one of those is beside `x`."""
+        if self.failures is None or self.failures.usual > _NO_RISK:
+            return False
+        return bool(self._risk(x[None])[0] > self._tolerable_risk - MARGIN + _NO_RISK)
+
+    def _infinite_share(self, x: np.ndarray) -> np.ndarray:
+        shares = [b.share_by_regime(self.tensor(x)).sum(-1).cpu().numpy() for b in self.barriers]
+        return np.max([np.zeros(len(x)), *shares], axis=0)
+
+    def _works(self, x: np.ndarray) -> np.ndarray:
+        if self.failures is None:
+            return np.ones(len(x), dtype=bool)
+        return self._risk(x) <= self._tolerable_risk
+
+    def _risk(self, x: np.ndarray) -> np.ndarray:
+        assert self.failures is not None
+        chances = self.failures.chance(join(self.tensor(x).unsqueeze(-2), self.regime_params))
+        return (chances @ self.regime_probs).cpu().numpy()
+
+    @cached_property
+    def _tolerable_risk(self) -> float:
+        assert self.failures is not None
+        # If a whole regime fails, every decision bears that risk alike.
+        least = self._risk(self.simulated).min() if len(self.simulated) else 1.0
+        return max(float(self.failures.usual), float(least)) + MARGIN

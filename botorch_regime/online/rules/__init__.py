@@ -1,0 +1,1 @@
+"""The rules that choose what to simulate next."""

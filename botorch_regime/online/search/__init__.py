@@ -1,1 +1,0 @@
-"""Choose what to simulate next."""
