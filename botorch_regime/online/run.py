@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-from botorch_regime.online.bank.beliefs import Beliefs
+from botorch_regime.online.bank.bank import Bank
 from botorch_regime.online.evaluate.climbing import best_decision
 from botorch_regime.online.evaluate.decision import Decision
 from botorch_regime.online.evaluate.explain import explain
@@ -57,8 +57,8 @@ class Run:
 
     def __post_init__(self) -> None:
         check_replications(self.statement.objective, self.settings.num_replications)
-        self.beliefs = Beliefs(self.statement, self.settings, self.ledger, self.device)
-        self.planner = Planner(self.beliefs)
+        self.bank = Bank(self.statement, self.settings, self.ledger, self.device)
+        self.planner = Planner(self.bank)
         self._situation: Situation | None = None
         self._warned_stage = -1
 
@@ -254,7 +254,7 @@ class Run:
             if list(trial.inputs.params.values()) != params.tolist():
                 raise ValueError(f"This trial {trial_id} is another optimizer's. Pass its id.")
         self.ledger.retract(result)
-        self.beliefs.forget()
+        self.bank.forget()
         self.planner.drop_pool()
         self.changed()
 
@@ -271,7 +271,7 @@ class Run:
         check_replications(statement.objective, trial.num_replications)
         self.settings.adjust(changes)
         self.statement = statement
-        self.beliefs.refresh(statement)
+        self.bank.refresh(statement)
         self.planner.drop_pool()
         self.changed()
 
@@ -281,7 +281,7 @@ class Run:
 
     def landscape(self) -> Landscape:
         """The coming stage's objective, as all results so far show it."""
-        return self.beliefs.landscape(self.situation())
+        return self.bank.landscape(self.situation())
 
     def recommend(self) -> Decision:
         """Find this stage's decision, and enter it in the history."""
@@ -301,15 +301,15 @@ class Run:
 
     def _outputs(self, landscape: Landscape) -> dict[str, Response]:
         """A response for each output. Those that the search does without are fitted here."""
-        beliefs, responses = self.beliefs, {}
+        bank, responses = self.bank, {}
         searched = {r.quantity: r for r in (landscape.objective, *landscape.limits)}
         for name in self._output_names():
-            quantity = beliefs.of_output(name)
+            quantity = bank.of_output(name)
             if quantity in searched:
                 responses[name] = searched[quantity]
-            elif (surrogate := beliefs.latest(quantity)) is not None:
-                beliefs.settle([quantity])
-                responses[name] = beliefs.response(quantity, landscape.situation, surrogate)
+            elif (surrogate := bank.latest(quantity)) is not None:
+                bank.settle([quantity])
+                responses[name] = bank.response(quantity, landscape.situation, surrogate)
         return responses
 
     def changed(self) -> None:
@@ -317,7 +317,7 @@ class Run:
             self.autosave(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        planner = Planner(self.beliefs)  # without its pool, which it rebuilds as after a `load`
+        planner = Planner(self.bank)  # without its pool, which it rebuilds as after a `load`
         planner.stage = self.planner.stage
         return vars(self) | {"autosave": None, "planner": planner}
 

@@ -69,10 +69,10 @@ class RunView:
         Its columns are x, any context, then λ. A `Choice` has a column of 0 or 1 for each option,
         and a `Real` with `log=True` that no constraint names has its logarithm.
         """
-        beliefs, finished = self._run.beliefs, self._run.ledger.finished
-        if not self.num_simulations or (surrogate := beliefs.latest(beliefs.objective)) is None:
+        bank, finished = self._run.bank, self._run.ledger.finished
+        if not self.num_simulations or (surrogate := bank.latest(bank.objective)) is None:
             return None
-        return surrogate.model(beliefs.measure(beliefs.objective, finished))
+        return surrogate.model(bank.measure(bank.objective, finished))
 
     @property
     def problem(self) -> Statement:

@@ -10,10 +10,10 @@ from search_parts.ablations import ABLATIONS
 from botorch_regime.models.fast.descent import descend
 from botorch_regime.models.fast.factors import AcrossInputs, Interactions, SumOfCurves
 from botorch_regime.models.fast.fitting import fit_hyperparameters
-from botorch_regime.models.fast.form import Evidence, Form
+from botorch_regime.models.fast.form import Evidence, KernelForm
 from botorch_regime.models.fast.marginal_loss import MarginalLoss
 from botorch_regime.models.fast.priors import Shape
-from botorch_regime.models.fast.tempering import Yardstick, temper
+from botorch_regime.models.fast.tempering import BestResults, temper
 from botorch_regime.models.fast.warping import Warp
 from botorch_regime.models.process import Process
 
@@ -27,11 +27,18 @@ def sample(count, function, sd=lambda p: np.full(len(p), 0.02), d=2):
 
 def evidence_of(points, costs, noise):
     params, d = points[:, -1:], points.shape[-1] - 1
-    yardstick = Yardstick.of(params, costs)
-    excess = yardstick.bars(params).excess(costs, noise)
+    best_results = BestResults.of(params, costs)
+    excess = best_results.thresholds(params).excess(costs, noise)
     box = points.new_tensor([[0.0] * d, [1.0] * d])
     return Evidence(
-        points, costs, noise, excess, yardstick.spared, -1.0, box, torch.full_like(box, 0.2)
+        points,
+        costs,
+        noise,
+        excess,
+        best_results.uncompressed,
+        -1.0,
+        box,
+        torch.full_like(box, 0.2),
     )
 
 
@@ -115,7 +122,7 @@ def test_the_loss_is_the_density_of_the_raw_results_and_the_gradient_its_derivat
     points, values, noise = sample(30, lambda p: bowl(p) + 1e3 * (p[:, 1] > 0.8), d=d)
     noise[::4] = np.nan
     evidence = evidence_of(points, values, noise)
-    form = Form(evidence, Shape.FULL, is_strict=False)
+    form = KernelForm(evidence, Shape.FULL, is_strict=False)
     first, second = form.prior_mean + np.random.default_rng(1).normal(0, 0.3, (2, len(form.lower)))
 
     def loss(vector):
@@ -139,7 +146,7 @@ def test_the_loss_is_the_density_of_the_raw_results_and_the_gradient_its_derivat
 
 
 def test_ten_newton_steps_reach_what_hundreds_of_lbfgs_do():
-    form = Form(evidence_of(*sample(60, bowl)), Shape.FULL, is_strict=False)
+    form = KernelForm(evidence_of(*sample(60, bowl)), Shape.FULL, is_strict=False)
 
     def with_gradient(vector):
         loss = MarginalLoss(form, vector)
@@ -154,7 +161,7 @@ def test_ten_newton_steps_reach_what_hundreds_of_lbfgs_do():
 
 def test_a_hopeless_result_is_compressed_whole_however_noisy():
     params, costs = torch.ones(30, 1).double(), torch.logspace(1, 12, 30).double()
-    excess = Yardstick.of(params, costs).bars(params).excess(costs, (costs / 10) ** 2)
+    excess = BestResults.of(params, costs).thresholds(params).excess(costs, (costs / 10) ** 2)
     relief = temper(excess, *costs.new_tensor([3, 0, 0, 0])).relief
     assert (costs - relief).max() < 1e5
 
@@ -194,7 +201,7 @@ def test_a_dear_regime_is_not_taken_for_hopeless_results():
     rng = np.random.default_rng(0)
     params = torch.tensor(np.r_[rng.normal(20, 1, 180), rng.normal(45, 1, 20)])[:, None]
     costs = torch.tensor(rng.random(200)) + 1000 * (params[:, 0] > 30)
-    excess = Yardstick.of(params, costs).bars(params).excess(costs, 0 * costs)
+    excess = BestResults.of(params, costs).thresholds(params).excess(costs, 0 * costs)
     assert excess.amount.max() < 1
 
 

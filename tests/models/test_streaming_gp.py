@@ -4,8 +4,8 @@ from torch.testing import assert_close
 
 from botorch_regime.acquisition import RegimeAwareEI
 from botorch_regime.models.adapter import read_model
+from botorch_regime.models.fast.export import joint_gp
 from botorch_regime.models.fast.hyperparameters import Hyperparameters
-from botorch_regime.models.fast.twin import joint_gp
 from botorch_regime.models.kernels import FactorisedKernel
 from botorch_regime.models.process import Process
 from botorch_regime.models.streaming_gp import StreamingGP

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from botorch_regime.models.fast.descent import descend
-from botorch_regime.models.fast.form import Evidence, Fit, Form
+from botorch_regime.models.fast.form import Evidence, Fit, KernelForm
 from botorch_regime.models.fast.marginal_loss import MarginalLoss
 from botorch_regime.models.fast.priors import FEW_COLUMNS, Shape
 from botorch_regime.models.linalg import caching
@@ -35,7 +35,7 @@ def _search(
 ) -> MarginalLoss:
     # Among many columns a wall is likelier than not, and parabolas would call it noise.
     shapes = list(Shape) if evidence.box.shape[-1] <= FEW_COLUMNS else [Shape.FULL, Shape.LINEAR]
-    forms = {shape: Form(evidence, shape, is_strict) for shape in shapes}
+    forms = {shape: KernelForm(evidence, shape, is_strict) for shape in shapes}
     with torch.inference_mode():
         found = []
         if previous is not None:
@@ -62,7 +62,7 @@ def _charged(loss: MarginalLoss) -> float:
     return loss.value + _CHARGES[loss.form.shape]
 
 
-def _fresh_starts(full: Form, linear: Form) -> list[tuple[Form, np.ndarray]]:
+def _fresh_starts(full: KernelForm, linear: KernelForm) -> list[tuple[KernelForm, np.ndarray]]:
     """Walls, a plain bowl, fine detail and the tip of a V lie in different basins."""
     length, across = full.blocks["length"].mean, full.blocks["param_length"].mean
     low_wall = full.start_with(margins=0, focus=0.5)

@@ -35,7 +35,7 @@ class Evidence(NamedTuple):
         values: Their replication means.
         noise: The variances of those as the replications tell them; NaN where there was one.
         excess: How hopeless each is.
-        spared: See `temper`.
+        uncompressed: See `temper`.
         sign: 1 if larger values are better, -1 if smaller ones are, and 0 if neither.
         box: `2 x d` bounds of x.
         margins: `2 x d` first guesses of the warp's margins.
@@ -45,7 +45,7 @@ class Evidence(NamedTuple):
     values: Tensor
     noise: Tensor
     excess: Excess
-    spared: Tensor
+    uncompressed: Tensor
     sign: float
     box: Tensor
     margins: Tensor
@@ -59,7 +59,7 @@ class Fit:
         hyperparameters: The prior.
         floor: The noise that the replications do not account for.
         tempering: The four settings of `temper`.
-        vector: All of these as `Form` holds them, for the next fit to start from.
+        vector: All of these as `KernelForm` holds them, for the next fit to start from.
         scale: The unit of the outcomes in that vector.
         shape: The shape of that form.
     """
@@ -72,7 +72,7 @@ class Fit:
     shape: Shape
 
 
-class Form:
+class KernelForm:
     """Lays out one form of the model as a vector with a normal prior.
 
     Attributes:
@@ -123,7 +123,7 @@ class Form:
         vector = fit.vector.cpu().numpy() + shifts * float((fit.scale / self.scale).log())
         return vector.clip(self.lower, self.upper)
 
-    def start_beside(self, other: Form, vector: np.ndarray) -> np.ndarray:
+    def start_beside(self, other: KernelForm, vector: np.ndarray) -> np.ndarray:
         """A vector of another form, with this one's prior mean wherever the forms differ."""
         differs = (self.prior_mean != other.prior_mean) | (self.upper != other.upper)
         return np.where(differs, self.prior_mean, vector)
@@ -174,7 +174,9 @@ class Form:
         """`Fit.tempering`, along the first axis, of vectors that lie along the last."""
         cap, distrust, beyond = vectors[..., -3:].unbind(-1)
         shares = _MOST_DISTRUST * distrust.sigmoid(), _MOST_BEYOND * beyond.sigmoid()
-        return torch.stack([_LEAST_CAP + cap.exp(), *shares, self.evidence.spared.expand_as(cap)])
+        return torch.stack(
+            [_LEAST_CAP + cap.exp(), *shares, self.evidence.uncompressed.expand_as(cap)]
+        )
 
     def _bent_params(self, stretch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The results' λ on the scale whose unit is stretched so, and their mean and sd."""

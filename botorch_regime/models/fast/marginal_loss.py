@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_regime.models.fast.form import LEAST_OF_PRIOR, Form
+from botorch_regime.models.fast.form import LEAST_OF_PRIOR, KernelForm
 from botorch_regime.models.fast.sensitivity import STEP, Probe, kernel_effects
 from botorch_regime.models.fast.tempering import temper
 from botorch_regime.models.kernels import squared_distance
@@ -27,7 +27,7 @@ class MarginalLoss:
         value: The loss; infinite if the results' covariance has no factor.
     """
 
-    def __init__(self, form: Form, vector: np.ndarray) -> None:
+    def __init__(self, form: KernelForm, vector: np.ndarray) -> None:
         self.form, self.vector, evidence = form, vector, form.evidence
         self._fit = fit = form.unpack(evidence.values.new_tensor(vector))
         self._kernel = fit.hyperparameters.kernel()
@@ -86,7 +86,7 @@ class MarginalLoss:
         """Whether the fit calls a place good although neighbouring results there are very bad."""
         evidence = self.form.evidence
         amount, usual = evidence.excess
-        if (amount > _WALL * (evidence.spared + _GRAVE * usual)).any():
+        if (amount > _WALL * (evidence.uncompressed + _GRAVE * usual)).any():
             return False
         kept = amount - temper(evidence.excess, *self._fit.tempering).relief
         unexplained = -evidence.sign * self._noise * self._alpha

@@ -40,7 +40,7 @@ class Excess(NamedTuple):
     usual: Tensor
 
 
-class Bars(NamedTuple):
+class Thresholds(NamedTuple):
     """For each of some λ, the `cost` up to which a result is good, and the `usual` amount."""
 
     cost: Tensor
@@ -55,7 +55,7 @@ class Bars(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class BestResults:
     """Results against which others are measured.
 
     Attributes:
@@ -68,15 +68,15 @@ class Yardstick:
     costs: Tensor
     least: Tensor
 
-    def bars(self, params: Tensor) -> Bars:
+    def thresholds(self, params: Tensor) -> Thresholds:
         """What results under `n x k` values of λ are measured against."""
         best, usual, distance = map_rows(self._near, params, len(self.costs)).unbind(-1)
         usual = torch.maximum(usual, self.least + 1e-12 * best.abs()).clamp_min(1e-100)
         # Where the nearest λ are far, the best that can be done may be quite another.
-        return Bars(best + 2 * distance * self._drift, usual)
+        return Thresholds(best + 2 * distance * self._drift, usual)
 
     @classmethod
-    def of(cls, params: Tensor, costs: Tensor) -> Yardstick:
+    def of(cls, params: Tensor, costs: Tensor) -> BestResults:
         """From results in the order in which they came."""
         # A simulator without noise soon has most results at the optimum, all but equal. The
         # first ones, which were spread over the box, still tell what size of difference matters.
@@ -86,7 +86,7 @@ class Yardstick:
         return cls(params[order], costs, least)
 
     @property
-    def spared(self) -> Tensor:
+    def uncompressed(self) -> Tensor:
         """An excess that is never compressed. In an unlikely regime it may be worth bearing."""
         return self._drift / _UNLIKELY
 
@@ -146,22 +146,22 @@ class Tempered(NamedTuple):
 
 
 def temper(
-    excess: Excess, cap: Tensor, distrust: Tensor, beyond: Tensor, spared: Tensor
+    excess: Excess, cap: Tensor, distrust: Tensor, beyond: Tensor, uncompressed: Tensor
 ) -> Tempered:
-    """Compress the excess past a limit: the `spared` amount, and `cap` usual ones.
+    """Compress the excess past a limit: the `uncompressed` amount, and `cap` usual ones.
 
     `distrust` is the share of all that is kept that counts as an sd of noise, and `beyond` a
     further share of what is kept past the cap.
     """
-    limit = compression_limit(excess.usual, cap, spared)
+    limit = compression_limit(excess.usual, cap, uncompressed)
     over = (excess.amount / limit).clamp_min(1)
     kept = torch.minimum(excess.amount, limit) + limit * over.log()
     return Tempered(excess.amount - kept, 1 / over, doubt(kept, limit, distrust, beyond))
 
 
-def compression_limit(usual: Tensor, cap: Tensor, spared: Tensor) -> Tensor:
+def compression_limit(usual: Tensor, cap: Tensor, uncompressed: Tensor) -> Tensor:
     """The excess past which a result is compressed."""
-    return spared + cap * usual
+    return uncompressed + cap * usual
 
 
 def doubt(kept: Tensor, limit: Tensor, distrust: Tensor, beyond: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from botorch_regime.models.fast.form import LEAST_OF_PRIOR, Evidence, Fit
 from botorch_regime.models.fast.hyperparameters import Hyperparameters
 from botorch_regime.models.fast.priors import Shape
 from botorch_regime.models.fast.replication_noise import ReplicationNoise
-from botorch_regime.models.fast.tempering import Bars, Excess, Yardstick, temper
+from botorch_regime.models.fast.tempering import BestResults, Excess, Thresholds, temper
 from botorch_regime.models.kernels import diagonal
 from botorch_regime.models.linalg import tensor_fields
 from botorch_regime.models.noise import NoiseFloor
@@ -37,13 +37,13 @@ class Expectations(NamedTuple):
 
     Attributes:
         replication: The variance of one replication.
-        bar: See `Bars`, and so for `usual`.
+        threshold: See `Thresholds`, and so for `usual`.
         floor: The noise that replications will not reveal.
         single_floor: All the noise, if the result is one number.
     """
 
     replication: Tensor
-    bar: Tensor
+    threshold: Tensor
     usual: Tensor
     floor: Tensor
     single_floor: Tensor
@@ -57,14 +57,14 @@ class Calibration:
         sign: 1 if larger results are better, -1 if smaller ones are, and 0 if neither.
         fit: Kernel and noise floor, and `prior` the process that they define.
         replication_noise: The noise that replications reveal, at embedded points.
-        yardstick: The results against which new ones are found hopeless.
+        best_results: The results against which new ones are found hopeless.
     """
 
     sign: float
     fit: Fit
     prior: Prior
     replication_noise: ReplicationNoise
-    yardstick: Yardstick
+    best_results: BestResults
 
     @classmethod
     def of(
@@ -80,7 +80,7 @@ class Calibration:
         d, sample = space.dim, Batch.of(_thin(usable, _NOISE_POINTS), device)
         size = _FIT_POINTS_IF_LONG if len(usable) > _LONG_RUN else fit_size(usable[0])
         batch = Batch.of(_thin(usable, size), device)
-        yardstick = Yardstick.of(sample.points[:, d:], -sign * sample.means)
+        best_results = BestResults.of(sample.points[:, d:], -sign * sample.means)
 
         def noise_under(embed: Callable[[Tensor], Tensor]) -> ReplicationNoise:
             return ReplicationNoise.fit(embed(sample.points), sample.variances, sample.kurtoses, d)
@@ -90,14 +90,14 @@ class Calibration:
         noise = noise_under(embed)
         expected = noise.expected(embed(batch.points), batch.variances)
         known = noise.of_means(expected, batch.variances, batch.counts)
-        excess = _excess(yardstick.bars(batch.points[:, d:]), batch, known, sign)
+        excess = _excess(best_results.thresholds(batch.points[:, d:]), batch, known, sign)
         box, margins = as_tensor(space.bounds, device), as_tensor(likely_margins(space), device)
         evidence = Evidence(
-            batch.points, batch.means, known, excess, yardstick.spared, sign, box, margins
+            batch.points, batch.means, known, excess, best_results.uncompressed, sign, box, margins
         )
         fit = fit_hyperparameters(evidence, previous, restart)
         prior = fit.hyperparameters.prior()
-        return cls(sign, fit, prior, noise_under(prior.embed), yardstick)
+        return cls(sign, fit, prior, noise_under(prior.embed), best_results)
 
     @property
     def misfit(self) -> float:
@@ -120,13 +120,13 @@ class Calibration:
         """What others say of simulations at `n x D` points, which may have had `variances`."""
         embedded = self.prior.embed(points)
         replication = self.replication_noise.expected(embedded, variances)
-        bars = Bars(torch.zeros_like(replication), torch.ones_like(replication))
+        thresholds = Thresholds(torch.zeros_like(replication), torch.ones_like(replication))
         if self.sign:
-            bars = self.yardstick.bars(points[:, self.fit.hyperparameters.x_dim :])
+            thresholds = self.best_results.thresholds(points[:, self.fit.hyperparameters.x_dim :])
         rounding = LEAST_OF_PRIOR * diagonal(self.prior.kernel, embedded)
         is_single = torch.ones_like(replication, dtype=torch.bool)
         floors = (self.fit.floor(points, flags) + rounding for flags in (~is_single, is_single))
-        return Expectations(replication, *bars, *floors)
+        return Expectations(replication, *thresholds, *floors)
 
     def observations(
         self, batch: Batch, expected: Expectations | None = None
@@ -134,7 +134,7 @@ class Calibration:
         """Finished means as the GP takes them, and their variances."""
         expected = expected or self.expectations(batch.points, batch.variances)
         known = self.replication_noise.of_means(expected.replication, batch.variances, batch.counts)
-        excess = _excess(Bars(expected.bar, expected.usual), batch, known, self.sign)
+        excess = _excess(Thresholds(expected.threshold, expected.usual), batch, known, self.sign)
         relief, slope, doubt = temper(excess, *self.fit.tempering)
         floor = expected.single_floor.where(batch.variances.isnan(), expected.floor)
         noise = known.nan_to_num(0.0) * slope.square() + doubt + floor
@@ -154,7 +154,7 @@ class Calibration:
             "replication_noise": tensor_fields(self.replication_noise),
             "fit": {name: getattr(self.fit, name) for name in ("tempering", "vector", "scale")},
             "form": {"shape": self.fit.scale.new_tensor(self.fit.shape.value)},
-            "yardstick": tensor_fields(self.yardstick),
+            "yardstick": tensor_fields(self.best_results),
         }
 
     @classmethod
@@ -166,7 +166,7 @@ class Calibration:
             Fit(hyperparameters, NoiseFloor(**groups["floor"]), shape=shape, **groups["fit"]),
             hyperparameters.prior(),
             ReplicationNoise(**groups["replication_noise"]),
-            Yardstick(**groups["yardstick"]),
+            BestResults(**groups["yardstick"]),
         )
 
 
@@ -184,9 +184,9 @@ def likely_margins(space: Region) -> np.ndarray:
     return np.stack([below, np.where(space.is_log, 3.0, 0.3)])
 
 
-def _excess(bars: Bars, batch: Batch, known: Tensor, sign: float) -> Excess:
+def _excess(thresholds: Thresholds, batch: Batch, known: Tensor, sign: float) -> Excess:
     """A result is excused by the noise that is `known` of it, or by its own if that is more."""
-    return bars.excess(-sign * batch.means, known.maximum(batch.variances / batch.counts))
+    return thresholds.excess(-sign * batch.means, known.maximum(batch.variances / batch.counts))
 
 
 def _thin(simulations: list[Simulation], count: int) -> list[Simulation]:

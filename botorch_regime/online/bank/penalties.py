@@ -39,7 +39,7 @@ def find_ceiling(simulations: Sequence[Simulation], sign: float, x_dim: int) -> 
     return math.inf
 
 
-def censor(simulations: Sequence[Simulation], ceiling: float) -> Sequence[Simulation]:
+def mask_penalties(simulations: Sequence[Simulation], ceiling: float) -> Sequence[Simulation]:
     """The same simulations, with each penalty turned into an infinite result."""
     if math.isinf(ceiling):
         return simulations

@@ -11,15 +11,15 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_regime.models.fast.export import joint_gp
 from botorch_regime.models.fast.form import Fit
 from botorch_regime.models.fast.hyperparameters import Hyperparameters
-from botorch_regime.models.fast.twin import joint_gp
 from botorch_regime.models.linalg import tensor_fields
 from botorch_regime.models.process import Process, Summary
 from botorch_regime.models.sparse import compress, summarised
 from botorch_regime.models.streaming_gp import StreamingGP
 from botorch_regime.online.bank.calibration import Calibration, fit_size
-from botorch_regime.online.bank.penalties import censor, find_ceiling
+from botorch_regime.online.bank.penalties import find_ceiling, mask_penalties
 from botorch_regime.online.record.ledger import Batch, Simulation, as_tensor, successes
 from botorch_regime.online.settings import Settings
 from botorch_regime.problem.region import Region
@@ -67,7 +67,7 @@ class Surrogate:
     ) -> Surrogate:
         """Fit the hyperparameters, and condition on all of `finished`."""
         ceiling = find_ceiling(finished, settings.sign, space.dim)
-        usable = successes(censor(finished, ceiling))
+        usable = successes(mask_penalties(finished, ceiling))
         if settings.memory == "window":
             usable = usable[-settings.max_points :]
         calibration = Calibration.of(usable, space, settings.sign, device, previous, restart)
@@ -113,9 +113,9 @@ class Surrogate:
         previous = self.calibration.fit
         return self.fitted(finished, self.space, self.settings, self.device, previous, restart)
 
-    def censored(self, simulations: Sequence[Simulation]) -> Sequence[Simulation]:
+    def without_penalties(self, simulations: Sequence[Simulation]) -> Sequence[Simulation]:
         """The same, with penalties turned into infinite results."""
-        return censor(simulations, self.ceiling)
+        return mask_penalties(simulations, self.ceiling)
 
     def _meets_penalty(self, finished: Sequence[Simulation]) -> bool:
         """Whether it has just become plain that the simulator has a penalty."""
@@ -132,7 +132,7 @@ class Surrogate:
         """The posterior as a BoTorch model: a `JointGP` unless data have been summarised."""
         if self.process.summary is not None:
             return self.streaming_model()
-        held = self.censored(finished[self.edges[0] : self.count])
+        held = self.without_penalties(finished[self.edges[0] : self.count])
         batch = Batch.of(successes(held), self.device)
         values = self.calibration.observations(batch)[0]
         return joint_gp(self.hyperparameters, batch.points, values, 1 / self.precisions)
@@ -186,7 +186,7 @@ class Surrogate:
         if stop == self.count:
             return self
         process, precisions = self.process, self.precisions
-        if block := successes(self.censored(finished[self.count : stop])):
+        if block := successes(self.without_penalties(finished[self.count : stop])):
             batch = Batch.of(block, self.device)
             values, noise = self.calibration.observations(batch)
             process = process.condition(process.prior.embed(batch.points), values, noise)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_regime.acquisition.lookahead import log_expected_improvement
-from botorch_regime.online.evaluate.chart import Chart
 from botorch_regime.online.evaluate.landscape import Landscape
+from botorch_regime.online.evaluate.unit_cube import UnitCube
 from botorch_regime.online.evaluate.vicinity import overlooked, vicinity
 from botorch_regime.online.record.ledger import successes
 
@@ -18,7 +18,7 @@ _UNSEEN = 0.1  # likewise, by which a prediction may beat the best results
 _STEPS = np.array([-0.15, -0.04, 0.04, 0.15])
 # The share of a variable's range below which the decision's distance from a bound is a sliver.
 _SLIVER = 0.02
-# Past this `Landscape.wariness`, a prediction so far from the trials, in the chart, is a guess.
+# Past this `Landscape.wariness`, a prediction so far from the trials, in the unit cube, is a guess.
 _WARY, _REMOTE = 1.5, 0.1
 
 
@@ -71,10 +71,10 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
 
 def likely_gain(landscape: Landscape, x: np.ndarray) -> float:
     """What knowing G along each column through `x` is expected to gain, summed over the columns."""
-    chart, space, average = Chart.of(landscape), landscape.space, landscape.average
+    unit_cube, space, average = UnitCube.of(landscape), landscape.space, landscape.average
     steps = (np.eye(space.dim)[:, None] * _STEPS[:, None]).reshape(-1, space.dim)
     steps *= np.where(space.is_choice, 8, 1)
-    rows = np.vstack([x, space.snap(chart.from_cube(chart.to_cube(x) + steps))])
+    rows = np.vstack([x, space.snap(unit_cube.from_cube(unit_cube.to_cube(x) + steps))])
     covariance = average.objective_covariance(average.objective(landscape.tensor(rows)))
     sds = (covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]).clamp_min(0).sqrt()
     utility = landscape.utility(rows).clip(min=-1e100)
@@ -98,12 +98,12 @@ def _beyond_results(landscape: Landscape, x: np.ndarray) -> float:
 
 def _is_remote(landscape: Landscape, x: np.ndarray) -> bool:
     """Whether `x` is far from the half of the trials whose inputs are most like the forecast's."""
-    d, chart = landscape.space.dim, Chart.of(landscape)
+    d, unit_cube = landscape.space.dim, UnitCube.of(landscape)
     points = landscape.surrogate.points.cpu().numpy()
     likeliest = landscape.regime_params[landscape.regime_probs.argmax()].cpu().numpy()
     spreads = points[:, d:].std(axis=0)
     unlike = np.square((points[:, d:] - likeliest) / np.where(spreads > 0, spreads, 1)).sum(axis=1)
-    steps = chart.to_cube(points[unlike <= np.median(unlike), :d]) - chart.to_cube(x)
+    steps = unit_cube.to_cube(points[unlike <= np.median(unlike), :d]) - unit_cube.to_cube(x)
     return bool(np.square(steps).mean(axis=1).min() > _REMOTE**2)
 
 

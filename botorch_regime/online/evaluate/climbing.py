@@ -7,12 +7,12 @@ import torch
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 from scipy.spatial.distance import cdist
 
-from botorch_regime.online.evaluate.chart import Chart, is_coverable
 from botorch_regime.online.evaluate.landscape import Landscape
+from botorch_regime.online.evaluate.unit_cube import UnitCube, is_coverable
 from botorch_regime.online.evaluate.vicinity import overlooked
 from botorch_regime.problem.polytope import independent_rows
 
-_STEP = 1e-5  # of finite differences, in the chart's unit cube
+_STEP = 1e-5  # of finite differences, in the unit cube
 _APART = 0.05  # between hilltops, likewise
 _RADIUS = 0.25  # of one climb, likewise, where trials cannot cover the box
 _KEPT = 1e-4  # a change below this, in box widths, is none
@@ -31,7 +31,7 @@ def survey(landscape: Landscape, rng: np.random.Generator, count: int) -> np.nda
     latest = len(simulated) - min(count // 2, len(simulated))
     x = np.vstack([rng.permutation(simulated[:latest])[: count // 2], simulated[latest:]])
     if is_coverable(space) or not landscape.is_plain or len(x) < space.dim:
-        x = np.vstack([x, Chart.of(landscape).sample(count, rng)])
+        x = np.vstack([x, UnitCube.of(landscape).sample(count, rng)])
     if (previous := landscape.previous) is not None:
         x = np.vstack([previous if space.contains(previous) else space.snap(previous[None]), x])
     return x[np.argsort(-landscape.utility(x), kind="stable")]
@@ -45,7 +45,7 @@ def optimum(
     Between and beyond its points a GP can predict anything. So the climb starts from the decision
     that is surest to be good, and stops short where the doubt grows faster than the prediction.
     """
-    chart, leaders, is_final = Chart.of(landscape), ranked[:_ANCHORS], num_starts > 1
+    unit_cube, leaders, is_final = UnitCube.of(landscape), ranked[:_ANCHORS], num_starts > 1
     if len(simulated := landscape.simulated[-4 * _TOP :]) and is_final:
         if is_coverable(landscape.space):
             simulated = simulated[
@@ -55,9 +55,11 @@ def optimum(
     best = leaders[_assured(landscape, leaders, is_final)[0].argmax()]
     for _ in range(num_starts):
         start, best = best, _stop_short(landscape, best, _climb(landscape, best, rng), is_final)
-        if np.abs(chart.to_cube(best) - chart.to_cube(start)).max() < 0.9 * _radius(landscape):
+        if np.abs(unit_cube.to_cube(best) - unit_cube.to_cube(start)).max() < 0.9 * _radius(
+            landscape
+        ):
             break
-    top = chart.to_cube(np.vstack([best, ranked[:_TOP]]))
+    top = unit_cube.to_cube(np.vstack([best, ranked[:_TOP]]))
     has_better_neighbour = np.tril(cdist(top, top, "chebyshev") < _APART, -1).any(axis=1)
     starts = ranked[np.flatnonzero(~has_better_neighbour[1:])[: num_starts - 1]]
     if not len(starts):
@@ -99,9 +101,9 @@ def _stop_short(
     landscape: Landscape, start: np.ndarray, top: np.ndarray, is_final: bool
 ) -> np.ndarray:
     """`top`, unless a decision on the way to it is clearly more assured."""
-    chart = Chart.of(landscape)
-    first, last = chart.to_cube(np.array([start, top]))
-    way = chart.from_cube(first + np.linspace(0.15, 0.9, 6)[:, None] * (last - first))
+    unit_cube = UnitCube.of(landscape)
+    first, last = unit_cube.to_cube(np.array([start, top]))
+    way = unit_cube.from_cube(first + np.linspace(0.15, 0.9, 6)[:, None] * (last - first))
     x = np.vstack([top, start, landscape.space.snap(np.where(start == top, top, way))])
     assured, sd = _assured(landscape, x, is_final)
     assured[0] += 0.2 * sd.min()
@@ -121,9 +123,9 @@ def _climb(landscape: Landscape, x: np.ndarray, rng: np.random.Generator) -> np.
     is_integer = space.is_integer
     if landscape.failures is not None or landscape.barriers or is_integer.any():
         # Random steps cross what gradients cannot: whole numbers and the edge of failure.
-        chart = Chart.of(landscape)
+        unit_cube = UnitCube.of(landscape)
         for scale in (0.1, 0.03, 0.01, 0.003):
-            x = _best(landscape, np.vstack([x, chart.near(x, np.full(24, scale), rng)]))
+            x = _best(landscape, np.vstack([x, unit_cube.near(x, np.full(24, scale), rng)]))
     if (is_integer & ~space.is_choice).any():
         # Over a wide range, unit steps alone would take far too long.
         x = _polish(landscape, x, ~space.is_choice)
@@ -173,7 +175,7 @@ def _polish(landscape: Landscape, x: np.ndarray, columns: np.ndarray) -> np.ndar
 
 
 class _Programme:
-    """The smooth problem in some columns, on a chart's unit cube.
+    """The smooth problem in some columns, on the unit cube.
 
     The kink in each cost of change goes into a variable of its own, which is at least the change
     and its negative. Those variables follow the columns.
@@ -182,7 +184,7 @@ class _Programme:
     def __init__(self, landscape: Landscape, x: np.ndarray, free: np.ndarray) -> None:
         self._landscape, self._free, space = landscape, free, landscape.space
         # Linear constraints stay linear on a plain scale only.
-        self._chart = Chart(space) if space.is_constrained else Chart.of(landscape)
+        self._chart = UnitCube(space) if space.is_constrained else UnitCube.of(landscape)
         self._x, cube = x, self._chart.to_cube(x)
         self._origin, self._axes = np.where(free, 0, cube), np.eye(space.dim)[free]
         self._stencil = _STEP * np.vstack([0 * self._origin, self._axes, -self._axes])
@@ -256,6 +258,6 @@ class _Programme:
         )
         cube = np.nan_to_num(result.x[:size]) @ self._axes
         top = self._chart.from_cube(cube)
-        # A bound is met exactly, whatever the chart's rounding.
+        # A bound is met exactly, whatever the unit cube's rounding.
         lower, upper = landscape.space.bounds
         return np.where(self._free, np.select([cube <= 0, cube >= 1], [lower, upper], top), self._x)

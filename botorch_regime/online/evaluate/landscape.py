@@ -74,8 +74,8 @@ class Landscape:
     @cached_property
     def usual_difference(self) -> float:
         """By how much good results differ under inputs like the forecast's."""
-        bars = self.surrogate.calibration.yardstick.bars(self.regime_params)
-        return float(bars.usual @ self.regime_probs)
+        thresholds = self.surrogate.calibration.best_results.thresholds(self.regime_params)
+        return float(thresholds.usual @ self.regime_probs)
 
     def utility(self, x: np.ndarray) -> np.ndarray:
         """Ranks decisions; more is better.

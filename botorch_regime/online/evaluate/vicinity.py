@@ -14,8 +14,8 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_regime.models.average import join
-from botorch_regime.online.evaluate.chart import Chart
 from botorch_regime.online.evaluate.landscape import Landscape
+from botorch_regime.online.evaluate.unit_cube import UnitCube
 from botorch_regime.online.record.ledger import Batch, Simulation, successes
 
 _LATEST, _NEAREST = 300, 4
@@ -30,7 +30,7 @@ class Vicinity(NamedTuple):
     """What the nearest results say.
 
     Attributes:
-        radius: How far they reach in a typical column, on the chart.
+        radius: How far they reach in a typical column, on the unit_cube.
         missed: The most by which one beats its prediction, beyond chance; zero if that is slight.
     """
 
@@ -38,7 +38,7 @@ class Vicinity(NamedTuple):
     missed: float
 
 
-class Lead(NamedTuple):
+class BetterResult(NamedTuple):
     """A simulated decision whose result clearly beats what is predicted for the best one.
 
     Attributes:
@@ -53,19 +53,19 @@ class Lead(NamedTuple):
 
 def vicinity(landscape: Landscape, x: np.ndarray) -> Vicinity:
     """Compare the GP with the results nearest to a decision."""
-    chart = Chart.of(landscape)
+    unit_cube = UnitCube.of(landscape)
     results = successes(landscape.objective.measured[-_LATEST:])[::-1]
     if not results:
         return Vicinity(0.0, 0.0)
-    tried = chart.to_cube(np.array([result.point[: len(x)] for result in results]))
-    distances = np.sqrt(np.square(tried - chart.to_cube(x)).mean(axis=1))
+    tried = unit_cube.to_cube(np.array([result.point[: len(x)] for result in results]))
+    distances = np.sqrt(np.square(tried - unit_cube.to_cube(x)).mean(axis=1))
     # One result a decision, or repeats at a bound would hide all that lie beside it.
     nearest = np.unique(distances, return_index=True)[1][:_NEAREST]
     missed = _lead_over(landscape, [results[i] for i in nearest])
     return Vicinity(float(distances[nearest[-1]]), float(missed.max()))
 
 
-def overlooked(landscape: Landscape, best: np.ndarray) -> Lead | None:
+def overlooked(landscape: Landscape, best: np.ndarray) -> BetterResult | None:
     """The most promising result that beats its own prediction and that of `best`, if any does."""
     residuals, d = landscape.surrogate.residuals[-_LATEST_LEADS:].cpu().numpy(), len(best)
     results = successes(landscape.objective.measured[-_LATEST_LEADS:])[::-1][: len(residuals)]
@@ -85,7 +85,7 @@ def overlooked(landscape: Landscape, best: np.ndarray) -> Lead | None:
     utilities = np.where(is_lead, landscape.utility(x) + is_confirmed * shares * missed, -np.inf)
     if not landscape.is_allowed(utilities.max()):
         return None
-    return Lead(x[utilities.argmax()], float(utilities.max()))
+    return BetterResult(x[utilities.argmax()], float(utilities.max()))
 
 
 def _is_current(landscape: Landscape, point: np.ndarray) -> bool:

@@ -16,8 +16,8 @@ from typing import Any
 import torch
 
 from botorch_regime.online.interrupts import uninterrupted
-from botorch_regime.online.record import archive, files, image, log
-from botorch_regime.online.record.image import Blobs, Image
+from botorch_regime.online.record import archive, contents, files, log
+from botorch_regime.online.record.contents import Blobs, Contents
 from botorch_regime.online.record.migrations import from_format_1
 from botorch_regime.online.run import Run
 from botorch_regime.regimes import Emission
@@ -40,9 +40,11 @@ class Checkpoint:
         is_automatic: Whether the run saves itself there after every change.
     """
 
-    def __init__(self, path: Path, *, is_automatic: bool, held: Image, tip: log.Tip | None) -> None:
+    def __init__(
+        self, path: Path, *, is_automatic: bool, held: Contents, tip: log.Tip | None
+    ) -> None:
         self.path, self.is_automatic = path, is_automatic
-        self._image, self._tip = held, tip
+        self._contents, self._tip = held, tip
         # Either is ours, should an error come between a write and the record of it.
         self._attempted = held
         self._retry_size = 0
@@ -51,14 +53,14 @@ class Checkpoint:
     @classmethod
     def new(cls, path: str | os.PathLike[str], run: Run) -> Checkpoint:
         """For a new run, which must not replace an old one."""
-        Image().updated(run, autosave=True)  # refuses now what no save could hold
+        Contents().updated(run, autosave=True)  # refuses now what no save could hold
         target = files.check_place(path)
         if _has_content(target):
             raise FileExistsError(
                 f"{path} exists, and a new run would overwrite its simulations. Resume it with "
                 "`RegimeOptimizer.load`, or delete it."
             )
-        return cls(target, is_automatic=True, held=Image(), tip=None)
+        return cls(target, is_automatic=True, held=Contents(), tip=None)
 
     def autosave(self, run: Run) -> None:
         """Save what has changed. A file that is busy waits for the next change."""
@@ -86,9 +88,9 @@ class Checkpoint:
             # Appending would also change a backup that is a hard link.
             may_append = is_alone and not whole and tip and self.path.stat().st_nlink == 1
             if not (may_append and tip and self._append(run, tip)):
-                self._attempted, changes = Image().updated(run, self.is_automatic)
+                self._attempted, changes = Contents().updated(run, self.is_automatic)
                 self._tip = _overwrite(self.path, changes, is_patient)
-                self._image = self._attempted
+                self._contents = self._attempted
             self._is_busy = False
 
     def _current_tip(self) -> log.Tip | None:
@@ -100,20 +102,20 @@ class Checkpoint:
 
     def _append(self, run: Run, tip: log.Tip) -> bool:
         """False if the file takes no more, though a new one might."""
-        self._attempted, changes = self._image.updated(run, self.is_automatic)
+        self._attempted, changes = self._contents.updated(run, self.is_automatic)
         try:
             self._tip = log.append(self.path, tip, changes) if changes else tip
         except OSError:
             return False
-        self._image = self._attempted
-        if self._tip.end > max(2 * self._image.size + SLACK, self._retry_size):
-            fresh, changes = Image().updated(run, self.is_automatic)
+        self._contents = self._attempted
+        if self._tip.end > max(2 * self._contents.size + SLACK, self._retry_size):
+            fresh, changes = Contents().updated(run, self.is_automatic)
             try:
                 self._tip = log.create(self.path, changes, is_patient=False)
             except OSError:  # the change is safe, so tidying up can wait
                 self._retry_size = self._tip.end * 5 // 4
             else:
-                self._image, self._retry_size = fresh, 0
+                self._contents, self._retry_size = fresh, 0
         return True
 
     def _check_not_advanced(self) -> None:
@@ -126,7 +128,7 @@ class Checkpoint:
                 f"Something else has overwritten {self.path}. Move it away, and the run will be "
                 f"saved afresh. {error}"
             ) from error
-        if not any(ours.has_same_work(found) for ours in (self._image, self._attempted)):
+        if not any(ours.has_same_work(found) for ours in (self._contents, self._attempted)):
             raise FileExistsError(
                 f"Another optimizer has advanced {self.path}, and saving would erase its work. "
                 "Load it again; to only look at it, pass autosave=False."
@@ -155,7 +157,7 @@ def save_run(run: Run, path: str | os.PathLike[str], own: Checkpoint | None) -> 
     if own is not None and own.path == target:
         own.save(run, whole=True)
         return
-    _, changes = Image().updated(run, autosave=False)
+    _, changes = Contents().updated(run, autosave=False)
     with uninterrupted(), files.locked(target):
         _overwrite(target, changes, is_patient=True)
 
@@ -171,15 +173,15 @@ def load_run(
     blobs, tip = read(path)
     # A ValueError here is about the caller's `emission` or `model`.
     with _blaming(path, _MISREAD):
-        regime_model = image.restore_model(blobs, emission, model)
+        regime_model = contents.restore_model(blobs, emission, model)
     with _blaming(path, (*_MISREAD, ValueError)):
-        run, is_jobs = image.restore(blobs, regime_model, device), image.saves_itself(blobs)
+        run, is_jobs = contents.restore(blobs, regime_model, device), contents.saves_itself(blobs)
     if not (is_jobs or autosave):
         return run, None
     target, is_automatic = files.check_place(path), is_jobs if autosave is None else bool(autosave)
     if is_automatic:
         files.sweep(target)
-    held = Image.of_file(blobs, run)
+    held = Contents.of_file(blobs, run)
     return run, Checkpoint(target, is_automatic=is_automatic, held=held, tip=tip)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from botorch_regime.online.record.image import DECISIONS, RESULTS, decision_line, pack_parts
+from botorch_regime.online.record.contents import DECISIONS, RESULTS, decision_line, pack_parts
 from botorch_regime.online.record.ledger import Result
 from botorch_regime.online.record.packing import pack_results
 from botorch_regime.problem.outputs import UNNAMED, Output

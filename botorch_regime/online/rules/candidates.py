@@ -8,15 +8,15 @@ from torch import Tensor
 
 from botorch_regime.models.average import Projection
 from botorch_regime.online.evaluate import climbing
-from botorch_regime.online.evaluate.chart import Chart, is_coverable
 from botorch_regime.online.evaluate.landscape import Landscape
+from botorch_regime.online.evaluate.unit_cube import UnitCube, is_coverable
 from botorch_regime.online.rules.scouts import choose_scouts, other_hilltops
 
 # Pairs of decisions around the optimum, and rivals to it: so many, more for each column, at most.
 _FEWEST, _MORE_A_COLUMN, _MOST = 6, 4, 36
 _LEAST_SCREENED, _SCREENED_A_RIVAL = 48, 2.5
 _SURVEYED = 128
-# The least and the greatest step from the optimum, in the chart's unit cube.
+# The least and the greatest step from the optimum, in the unit cube.
 _LEAST_STEP, _LEAST_STEP_OF_EI, _REACH, _REACH_IF_COVERABLE = 0.002, 0.02, 0.15, 0.3
 _HOPES = np.array([[2.5], [10.0]])  # in sds: if the GP is right, and if it is far too sure
 _PARAMS_PER_DECISION = 3
@@ -63,7 +63,7 @@ class Candidates:
         """Pairs of decisions around the best; without a `least_step`, only the further ones."""
         reach = _REACH_IF_COVERABLE if is_coverable(self._landscape.space) else _REACH
         steps = np.geomspace(least_step or reach / 6, reach, count)
-        return Chart.of(self._landscape).near(self.best, steps, self._rng)
+        return UnitCube.of(self._landscape).near(self.best, steps, self._rng)
 
     def _cloud(self, count: int, with_optimum: bool) -> np.ndarray:
         if with_optimum:
@@ -75,7 +75,7 @@ class Candidates:
         screened = max(_LEAST_SCREENED, int(_SCREENED_A_RIVAL * count))
         others = [self._near(None, screened // 2), ranked[:8]]
         if is_coverable(self._landscape.space):
-            anywhere = Chart.of(self._landscape).sample(screened, self._rng)
+            anywhere = UnitCube.of(self._landscape).sample(screened, self._rng)
             others = [anywhere, *others, ranked[8:screened:2]]
         return np.vstack(others)
 

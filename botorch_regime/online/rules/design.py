@@ -7,7 +7,7 @@ import torch
 
 from botorch_regime.models.fast.warping import Warp
 from botorch_regime.online.bank.calibration import likely_margins
-from botorch_regime.online.evaluate.chart import Chart, is_coverable
+from botorch_regime.online.evaluate.unit_cube import UnitCube, is_coverable
 from botorch_regime.online.situation import Situation
 from botorch_regime.problem.region import Region
 
@@ -39,10 +39,10 @@ def initial_points(
         density = np.linspace(0, 1, count)[:, None]
         densest = likely_margins(region).clip(*_DENSEST)[:, None]
         margins = torch.from_numpy(densest**density * _PLAINEST ** (1 - density))
-        chart = Chart(region, Warp(margins))
+        unit_cube = UnitCube(region, Warp(margins))
         # Columns with few values are covered best as they are, and those on a log scale are dense.
         is_moved = ~region.is_log & ~(region.is_integer & (region.width < 30))
-        x = np.where(is_moved, chart.from_cube(region.to_unit(x)), x)
+        x = np.where(is_moved, unit_cube.from_cube(region.to_unit(x)), x)
         if not is_coverable(region):
             # Chance never makes many decisions all high or all low, yet like ones have like optima.
             x[::DIAGONAL, ~region.is_choice] = np.sort(x[::DIAGONAL, ~region.is_choice], axis=0)

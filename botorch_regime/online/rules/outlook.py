@@ -136,9 +136,9 @@ class PoolPosterior:
         if not calibration.sign:
             return 0.0
         excess = (values.max() - values)[self._own] + _PESSIMISM * variance.clamp_min(0).sqrt()
-        cap, distrust, beyond, spared = calibration.fit.tempering
+        cap, distrust, beyond, uncompressed = calibration.fit.tempering
         usual = Expectations(*self.candidates.expected.unbind(-1)).usual
-        return doubt(excess, compression_limit(usual, cap, spared), distrust, beyond)
+        return doubt(excess, compression_limit(usual, cap, uncompressed), distrust, beyond)
 
     def _tabulate(self, points: Tensor, outcome: Projection) -> _Table:
         average, surrogate = self._average, self.response.surrogate

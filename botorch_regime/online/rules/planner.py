@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from botorch_regime.online.bank.beliefs import Beliefs
+from botorch_regime.online.bank.bank import Bank
 from botorch_regime.online.bank.failures import outage_probe
 from botorch_regime.online.bank.quantities import Quantity
-from botorch_regime.online.evaluate.chart import is_coverable
+from botorch_regime.online.evaluate.unit_cube import is_coverable
 from botorch_regime.online.record.ledger import Result, successes
 from botorch_regime.online.rules import guards
 from botorch_regime.online.rules.criteria import CRITERIA
@@ -37,8 +37,8 @@ class Planner:
             next trial needs a new pool.
     """
 
-    def __init__(self, beliefs: Beliefs) -> None:
-        self.beliefs, self.settings, self.ledger = beliefs, beliefs.settings, beliefs.ledger
+    def __init__(self, bank: Bank) -> None:
+        self.bank, self.settings, self.ledger = bank, bank.settings, bank.ledger
         self.stage = -1
         self._pool: Pool | None = None
 
@@ -54,7 +54,7 @@ class Planner:
         self.ledger.extend_budget(total - count)
         # A design that follows a failed one tries other points.
         retry = [self.ledger.next_id] if self.ledger.next_id else []
-        encoding, previous = self.beliefs.statement.decisions, situation.previous
+        encoding, previous = self.bank.statement.decisions, situation.previous
         start = None if previous is None else encoding.encode(previous)
         return initial_points(situation, count, start, self.settings.rng(Stream.DESIGN, *retry))
 
@@ -62,7 +62,7 @@ class Planner:
         """One more point for a batch that already holds `chosen`."""
         number = self.ledger.next_id + len(chosen)
         rng = self.settings.rng(Stream.PROPOSAL, number)
-        if not self.beliefs.can_search():
+        if not self.bank.can_search():
             return np.r_[situation.region.sample(1, rng)[0], _draw_params(situation, rng)]
 
         left = self.settings.budget - self.ledger.spent - len(chosen)
@@ -75,7 +75,7 @@ class Planner:
         if self._pool is None:
             criterion = CRITERIA[self.settings.acquisition]
             pool_rng = self.settings.rng(Stream.POOL, situation.stage, count)
-            self._pool = Pool(self.beliefs.landscape(situation, settled=True), criterion, pool_rng)
+            self._pool = Pool(self.bank.landscape(situation, settled=True), criterion, pool_rng)
         pool = self._pool
         pending = [request.point for request in self.ledger.pending.values()] + chosen
         pending = pending[-_MOST_PENDING:]
@@ -109,7 +109,7 @@ class Planner:
         group = 1 if is_closing else min(1 + count // _RESULTS_A_WAITING_ONE, _LARGEST_GROUP)
         told = len(recent) - len(recent) % group
         pending = [result.point for result in recent[told:]] + pending
-        results = [self.beliefs.measure(each, recent[:told]) for each in self.beliefs.searched]
+        results = [self.bank.measure(each, recent[:told]) for each in self.bank.searched]
         top, best = pool.scores(results, pending, is_closing, visit).max(0)
         if guards.WANDERS and not is_closing and top < pool.log_nothing:
             return pool.any_candidate(rng)
@@ -121,8 +121,8 @@ class Planner:
 
     def _advance(self, situation: Situation, is_closing: bool) -> int:
         """Drop the pool if it has served its time, and return how many results the GPs hold."""
-        beliefs, searched = self.beliefs, self.beliefs.searched
-        counts = {beliefs.settled[q].count if q in beliefs.settled else 0 for q in searched}
+        bank, searched = self.bank, self.bank.searched
+        counts = {bank.settled[q].count if q in bank.settled else 0 for q in searched}
         recent = self.ledger.finished[min(counts) :]
         stage, longest = situation.stage, _LONGEST_LIFE // (2 - is_coverable(situation.region))
         life = min(max((min(counts) - _FIRST_RESULTS) // _LIFE_DIVISOR, _SHORTEST_LIFE), longest)
@@ -138,13 +138,13 @@ class Planner:
             or len(recent) >= life
             or any(self._has_failure(quantity, recent) for quantity in searched)
         ):
-            beliefs.settle(searched)
+            bank.settle(searched)
             self._pool, self.stage = None, stage
-        return beliefs.settled[searched[0]].count
+        return bank.settled[searched[0]].count
 
     def _has_failure(self, quantity: Quantity, results: list[Result]) -> bool:
-        measured = self.beliefs.measure(quantity, results)
-        return any(s.failed for s in self.beliefs.settled[quantity].censored(measured))
+        measured = self.bank.measure(quantity, results)
+        return any(s.failed for s in self.bank.settled[quantity].without_penalties(measured))
 
 
 def _draw_params(situation: Situation, rng: np.random.Generator) -> np.ndarray:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from botorch_regime.online.bank.failures import MARGIN
-from botorch_regime.online.evaluate.chart import Chart
 from botorch_regime.online.evaluate.landscape import Landscape
+from botorch_regime.online.evaluate.unit_cube import UnitCube
 from botorch_regime.online.evaluate.vicinity import overlooked, vicinity
 from botorch_regime.online.record.ledger import Simulation
 from botorch_regime.online.rules.candidates import Candidates
@@ -20,7 +20,7 @@ from botorch_regime.online.rules.feasibility import among_feasible, log_value_of
 from botorch_regime.online.rules.outlook import PoolPosterior
 
 _CLOSER = 0.5  # a close-up's step, as a share of the distance to the nearest results
-_NEAR = 0.015  # in the chart's unit cube
+_NEAR = 0.015  # in the unit cube
 _NOTHING = 1e-7  # a gain, as a share of the usual difference between good results
 
 
@@ -110,15 +110,15 @@ class Pool:
         if not self._vicinity.missed:
             return None
         steps = np.array([_CLOSER * self._vicinity.radius])
-        x = Chart.of(self.landscape).near(self._centre, steps, rng)
+        x = UnitCube.of(self.landscape).near(self._centre, steps, rng)
         x = x[self.landscape.is_safe(x)] if len(x) else x
         return np.r_[x[0], rng.choice(self.points)[len(self.best) :]] if len(x) else None
 
     def _is_new(self, x: np.ndarray, recent: list[np.ndarray]) -> bool:
         """Whether no trial has been near a decision, however sure of it the GP may be."""
         tried = np.vstack([self.landscape.simulated, *(point[: len(x)] for point in recent)])
-        chart = Chart.of(self.landscape)
-        lower, upper = chart.from_cube(chart.to_cube(x) + np.array([[-_NEAR], [_NEAR]]))
+        unit_cube = UnitCube.of(self.landscape)
+        lower, upper = unit_cube.from_cube(unit_cube.to_cube(x) + np.array([[-_NEAR], [_NEAR]]))
         return not ((lower <= tried) & (tried <= upper)).all(axis=1).any()
 
     def failure_penalty(self, points: Tensor) -> Tensor | float:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from botorch_regime.online.evaluate.chart import Chart, is_coverable
 from botorch_regime.online.evaluate.landscape import Landscape
+from botorch_regime.online.evaluate.unit_cube import UnitCube, is_coverable
 
 _CANDIDATES, _MEMORY = 64, 2000
 _GAPS, _SMALLEST_GAP = 3, 0.01  # the latter is a share of the box
@@ -43,7 +43,7 @@ def other_hilltops(
     has_better_neighbour = np.tril(distances <= reach[:, None], -1).any(axis=1)
     tops = []
     for start in ranked[np.flatnonzero(~has_better_neighbour[1:])[:_HILLTOPS]]:
-        x = np.vstack([start, Chart(space).near(start, _STEPS, rng)])
+        x = np.vstack([start, UnitCube(space).near(start, _STEPS, rng)])
         tops.append(x[landscape.utility(x).argmax()])
     return np.reshape(tops, (-1, space.dim))
 
@@ -66,7 +66,7 @@ def _widest_gaps(landscape: Landscape, regimes: np.ndarray, rng: np.random.Gener
 
 def _leaps(landscape: Landscape, best: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Those that move one column of `best` far. Small steps would never leave a plateau."""
-    x = np.vstack([best, Chart.of(landscape).along_axes(best, _CANDIDATES, rng)])
+    x = np.vstack([best, UnitCube.of(landscape).along_axes(best, _CANDIDATES, rng)])
     utility = landscape.utility(x)
     # Only doubt that the leap adds counts, or the smallest leaps would look the most hopeful.
     sd = landscape.objective.moments(x)[1]

@@ -50,7 +50,7 @@ class _Part(NamedTuple):
 
 
 def _parts(run: Run, autosave: bool) -> dict[str, _Part]:
-    forecaster, settled = run.forecaster, run.beliefs.settled
+    forecaster, settled = run.forecaster, run.bank.settled
 
     def forecast() -> dict[str, Any]:
         state = forecaster.to_state()
@@ -74,13 +74,13 @@ def _parts(run: Run, autosave: bool) -> dict[str, _Part]:
     return {
         "problem": _Part([run.statement], lambda: {"problem": run.statement.to_state()}),
         "forecast": _Part(list(vars(forecaster).values()), forecast),
-        "beliefs": _Part(list(settled.values()), lambda: {"beliefs": run.beliefs.to_state()}),
+        "beliefs": _Part(list(settled.values()), lambda: {"beliefs": run.bank.to_state()}),
         "small": _Part(None, small),
     }
 
 
 @dataclass(frozen=True)
-class Image:
+class Contents:
     """What a file holds, in enough detail to find what has changed without going through it all.
 
     Attributes:
@@ -101,7 +101,7 @@ class Image:
     decision_ends: Sequence[int] = (0,)
 
     @classmethod
-    def of_file(cls, blobs: Blobs, run: Run) -> Image:
+    def of_file(cls, blobs: Blobs, run: Run) -> Contents:
         """For the `run` that `restore` has just made from `blobs`."""
         lines = bytes(blobs[DECISIONS]).splitlines(keepends=True)
         return cls(
@@ -123,14 +123,14 @@ class Image:
         has_same_results = zlib.crc32(blobs.get(RESULTS, b"")) == self.results_checksum
         return has_same_results and _substance(blobs) == _substance(self.blobs)
 
-    def updated(self, run: Run, autosave: bool) -> tuple[Image, Changes]:
-        """The image of `run` as it is now, and the changes that lead there from this one."""
+    def updated(self, run: Run, autosave: bool) -> tuple[Contents, Changes]:
+        """The contents of `run` as it is now, and the changes that lead there from this one."""
         changes: dict[str, Splice | None] = {}
-        image = self._with_parts(_parts(run, autosave), changes)
-        image = image._with_results(run.ledger.arrivals, changes)
-        return image._with_decisions(run, changes), changes
+        contents = self._with_parts(_parts(run, autosave), changes)
+        contents = contents._with_results(run.ledger.arrivals, changes)
+        return contents._with_decisions(run, changes), changes
 
-    def _with_parts(self, parts: dict[str, _Part], changes: dict[str, Splice | None]) -> Image:
+    def _with_parts(self, parts: dict[str, _Part], changes: dict[str, Splice | None]) -> Contents:
         blobs, built = {}, {}
         for group, (sources, build) in parts.items():
             old_sources, names = self.built.get(group, (None, []))
@@ -149,8 +149,8 @@ class Image:
 
     def _with_results(
         self, arrivals: Sequence[tuple[int, Result]], changes: dict[str, Splice | None]
-    ) -> Image:
-        held = self if arrivals is self.arrivals else Image()
+    ) -> Contents:
+        held = self if arrivals is self.arrivals else Contents()
         data = pack_results(arrivals[held.num_arrivals :])
         if data or held is not self:
             changes[RESULTS] = Splice(held.results_size, data)
@@ -162,7 +162,7 @@ class Image:
             results_checksum=zlib.crc32(data, held.results_checksum),
         )
 
-    def _with_decisions(self, run: Run, changes: dict[str, Splice | None]) -> Image:
+    def _with_decisions(self, run: Run, changes: dict[str, Splice | None]) -> Contents:
         if run.decisions is self.decisions:
             return self
         kept, ends = min(len(run.decisions), len(self.decisions)), self.decision_ends
@@ -215,7 +215,7 @@ def restore(blobs: Blobs, regime_model: Any, device: torch.device) -> Run:
         chosen["notes"],
     )
     run.planner.stage = search["surrogate_stage"]
-    run.beliefs.restore(unpack_state("beliefs", blobs))
+    run.bank.restore(unpack_state("beliefs", blobs))
     return run
 
 

@@ -18,7 +18,7 @@ def is_coverable(region: Region) -> bool:
     return int((np.ptp(region.bounds, axis=0) > 0)[~region.is_choice].sum()) <= FEW_COLUMNS
 
 
-class Chart:
+class UnitCube:
     """Maps the region's box onto the unit cube, through a warp (see `models.fast.warping`).
 
     Args:
@@ -30,7 +30,7 @@ class Chart:
         self.region, self._scales = region, scales
 
     @classmethod
-    def of(cls, landscape: Landscape) -> Chart:
+    def of(cls, landscape: Landscape) -> UnitCube:
         """The scale that the objective's GP has learned."""
         learned = landscape.surrogate.hyperparameters
         if learned.margins.is_cpu:

@@ -22,7 +22,7 @@ from botorch_regime.problem.objective import Limit
 from botorch_regime.problem.statement import Statement
 
 
-class Beliefs:
+class Bank:
     """Keeps the surrogates up with the ledger.
 
     Only `settled` is state. Looking at the latest surrogate changes nothing, so a resumed run
@@ -100,7 +100,7 @@ class Beliefs:
     def response(self, quantity: Quantity, situation: Situation, surrogate: Surrogate) -> Response:
         """A quantity over the decisions, as one of its surrogates shows it."""
         results = self.ledger.finished[: surrogate.count]
-        measured = surrogate.censored(self.measure(quantity, results))
+        measured = surrogate.without_penalties(self.measure(quantity, results))
         frontier = Frontier.fit(measured, situation, self.device)
         if quantity.cvar is None:
             return Response(quantity, surrogate, situation, measured, frontier)
