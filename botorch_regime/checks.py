@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+MAX_HORIZON = 1_000
+
 
 def read_numbers(values: Any, name: str) -> np.ndarray:
     """A float64 copy of a number, or of a list, array, tensor or table of real numbers."""
@@ -108,6 +110,11 @@ def read_count(value: Any, name: str, least: int, most: int | None = None) -> in
         allowed = f"at least {least}" if most is None else f"from {least} to {most:,}"
         raise ValueError(f"`{name}` must be {allowed}; got {count}.")
     return count
+
+
+def read_horizon(horizon: Any) -> int | None:
+    """A number of coming stages, or None."""
+    return None if horizon is None else read_count(horizon, "horizon", 1, MAX_HORIZON)
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:

@@ -67,15 +67,19 @@ def read_covariates(
     return _typed_frame(frame, frame.index, like)
 
 
-def check_known(frame: pd.DataFrame, label: object) -> None:
-    """Refuse covariates whose last row, which is the coming stage's, has a gap."""
-    gaps = [name for name, column in frame.items() if pd.isna(column.array[-1])]
-    if gaps:
-        stage = "the coming stage" + ("" if pd.isna(label) else f" ({show_label(label)})")
-        raise ValueError(
-            f"The covariates have no value of {list_names(gaps)} for {stage}. Give that stage's "
-            "value, or a forecast of it; if the coming stage has another date, give it as `at`."
-        )
+def check_known(frame: pd.DataFrame, labels: pd.Index) -> None:
+    """Refuse covariates with a gap in their last rows, which are those of the coming `labels`."""
+    missing = frame.iloc[len(frame) - len(labels) :].isna()
+    if not missing.to_numpy().any():
+        return
+    step = int(missing.any(axis=1).to_numpy().argmax())
+    stage = f"coming stage {step + 1} of {len(labels)}" if step else "the coming stage"
+    stage += "" if pd.isna(labels[step]) else f" ({show_label(labels[step])})"
+    raise ValueError(
+        f"The covariates have no value of {list_names(frame.columns[missing.iloc[step]])} for "
+        f"{stage}. Give that stage's value, or a forecast of it; if the coming stage has another "
+        "date, give it as `at`."
+    )
 
 
 def frame_to_state(frame: pd.DataFrame) -> dict[str, Any]:
@@ -154,8 +158,8 @@ def _rows_for(frame: pd.DataFrame, labels: pd.Index, series: Series | None) -> p
     if len(frame) != len(labels):
         raise ValueError(
             f"The covariates have {len(frame)} row(s), but {len(labels)} are needed: one for each "
-            "row of the data and, for a forecast, one for the coming stage. With dates on both the "
-            "data and the covariates, rows are matched by date."
+            "row of the data and, for a forecast, one for each coming stage. With dates on "
+            "both the data and the covariates, rows are matched by date."
         )
     return frame
 
@@ -172,11 +176,12 @@ def _by_date(frame: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
         dates = like_dates(dates, labels)
     frame = _one_row_a_date(frame.set_axis(dates))
     rows = frame.index.get_indexer(wanted)
-    if len(labels) and pd.isna(labels[-1]):
-        # The calendar cannot name the coming stage, so it is the table's next date.
+    if unnamed := int(labels.isna()[::-1].cumprod().sum()):
+        # The calendar cannot name the coming stages, so they are the table's next dates.
         known = wanted.dropna()
-        later = np.flatnonzero(frame.index > known[-1]) if len(known) else range(len(frame))[-1:]
-        rows[-1] = later[0] if len(later) and (len(labels) == 1 or pd.notna(labels[-2])) else -1
+        later = np.arange(len(frame))[-unnamed:]
+        later = np.flatnonzero(frame.index > known[-1])[:unnamed] if len(known) else later
+        rows[-unnamed:] = np.r_[later, np.full(unnamed - len(later), -1)]
     if len(labels) > 1 and (rows < 0).all():
         span = " to ".join(map(show_label, dates[[0, -1]])) if len(dates) else "no dates"
         raise ValueError(

@@ -18,6 +18,8 @@ from botorch_regime.data.dates import (
 )
 from botorch_regime.data.zones import localize, offsets_of, wall_clock, with_offsets
 
+_FARTHEST = 500  # stages, past which one more makes no difference to a forecast
+
 
 def as_dates(labels: pd.Index, near: pd.Index | None = None) -> pd.Index | None:
     """`labels` as a pandas date index, or None if they are not dates.
@@ -157,6 +159,41 @@ def coming_label(index: pd.Index, at: object) -> pd.Index:
             f"{show_label(index.max())}. Give a later date, or only the data before it."
         )
     return dates
+
+
+def coming_labels(index: pd.Index, at: object, horizon: int | None) -> pd.Index:
+    """The labels of the `horizon` stages after `index`: those in `at`, or from its date on."""
+    count = horizon or 1
+    if at is None:
+        return next_dates(index, count)
+    dates = list(at) if isinstance(at, list | tuple | np.ndarray | pd.Index | pd.Series) else [at]
+    if len(dates) not in (1, count):
+        raise ValueError(
+            f"`at` lists {len(dates)} dates, but the horizon is {count}. Give the date of each "
+            "coming stage, or of the first alone."
+        )
+    labels = coming_label(index, dates[0]).append([coming_label(index, d) for d in dates[1:]])
+    if not (labels.is_monotonic_increasing and labels.is_unique):
+        raise ValueError("`at` must list the coming stages' dates in order, each one once.")
+    if len(labels) < count:
+        calendar = next_dates(index, int(leads_of(index, labels)[0]) + count)
+        later = calendar[calendar.isna() | (calendar > labels[0])]
+        if len(later) < count - 1:
+            later = next_dates(index.append(labels), count - 1)
+        labels = labels.append(later[: count - 1])
+    return labels
+
+
+def leads_of(index: pd.Index, coming: pd.Index) -> np.ndarray:
+    """How many of the calendar's stages each `coming` label lies past the last of `index`."""
+    leads, count = np.arange(1, len(coming) + 1), len(coming)
+    if not is_dated(index) or coming.hasnans:
+        return leads
+    while not (calendar := next_dates(index, count)).hasnans:
+        if calendar[-1] >= coming[-1] or count > _FARTHEST:
+            return np.maximum(calendar.searchsorted(coming) + 1, leads)
+        count *= 8
+    return leads
 
 
 def in_shared_zone(old: pd.Index, new: pd.Index) -> pd.Index:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from botorch_regime.checks import check_choice, read_count
+from botorch_regime.checks import check_choice, read_count, read_horizon
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes import adequacy, checks, one_step
 from botorch_regime.regimes.families.emission import Emission
@@ -81,6 +81,7 @@ class MarkovModel(RegimeModel):
         warm_start: RegimePosterior | None = None,
         covariates: Any = None,
         at: Any = None,
+        horizon: int | None = None,
     ) -> RegimePosterior:
         """Draw from the posterior.
 
@@ -93,6 +94,7 @@ class MarkovModel(RegimeModel):
                 from there, and the regimes keep their numbers.
             covariates: Refused, since only `RegimeRegression` can use them.
             at: The date of the next stage, on which this model's forecast does not depend.
+            horizon: The number of stages in the posterior's `paths`.
 
         Returns:
             The draws, with regimes numbered by ascending posterior mean, unless the prior of the
@@ -104,7 +106,7 @@ class MarkovModel(RegimeModel):
                 stray and each misfit once.
         """
         self.check_fit_arguments(num_samples, seed, covariates)
-        series = read_series(data)
+        series, horizon = read_series(data), read_horizon(horizon)
         self.validate(series)
         strays = np.empty((0, 2), dtype=np.int64)
         if self.strays == "skip":
@@ -127,7 +129,7 @@ class MarkovModel(RegimeModel):
             series=series,
             record=FitRecord(traces, state, strays, first),
             device=series.device,
-        )
+        ).with_horizon(horizon)
 
     def _sample(
         self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_regime.checks import read_count
+from botorch_regime.checks import read_count, read_horizon
 from botorch_regime.data.containers import device_of
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.forecast.forecast import sample_mixture
@@ -23,6 +23,8 @@ from botorch_regime.regimes.inference.recursions import sample_paths, smooth
 from botorch_regime.regimes.record import FitRecord
 from botorch_regime.regimes.scenarios import Scenarios, box_of_draws
 from botorch_regime.regimes.strays import without
+
+_MOST_CELLS = 200_000_000  # paths x stages
 
 
 class PosteriorArrays(NamedTuple):
@@ -51,6 +53,8 @@ class RegimePosterior:
         record: What the package's own samplers know of the fit besides its draws.
         device: Where the tensors go; by default where ``weights`` came from.
     """
+
+    _horizon = 1
 
     def __init__(
         self,
@@ -228,8 +232,47 @@ class RegimePosterior:
         """
         lengths = size if isinstance(size, tuple | list) else (size,)
         shape = tuple(read_count(length, "size", 0) for length in lengths)
-        rng = np.random.default_rng(None if seed is None else read_count(seed, "seed", 0))
-        return sample_mixture(self._family("Sampling"), self._weights, self._params, shape, rng)
+        family = self._family("Sampling")
+        return sample_mixture(family, self._weights, self._params, shape, _generator(seed))
+
+    @property
+    def horizon(self) -> int:
+        """The number of stages in each of the `paths`."""
+        return self._horizon
+
+    def with_horizon(self, horizon: int | None) -> Self:
+        """The same posterior, whose `paths` follow its chain of regimes for so many stages."""
+        other = copy.copy(self)
+        other._horizon = read_horizon(horizon) or 1
+        return other
+
+    def paths(self, n: int, seed: int | None = None) -> np.ndarray:
+        """Draws of the inputs over the horizon that `fit` was given.
+
+        Args:
+            n: How many.
+            seed: Fixes the draws. Global random state is neither read nor changed.
+
+        Returns:
+            ``n x horizon`` floats, with a last axis of columns if the data have several.
+        """
+        return self.draw_paths(read_count(n, "n", 1, _MOST_CELLS // self.horizon), _generator(seed))
+
+    def draw_paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The work of `paths`, for a subclass to replace. Each path keeps one posterior draw."""
+        family, draws = self._family("Sampling"), rng.integers(self.num_samples, size=count)
+        members, chances = np.empty((count, self.horizon), dtype=int), self._weights[draws]
+        for step in range(self.horizon):
+            regimes = (chances.cumsum(axis=1)[:, :-1] < rng.random((count, 1))).sum(axis=1)
+            members[:, step] = draws * self.num_regimes + regimes
+            chances = self._transitions[draws, regimes]
+        params = self._params.reshape(-1, self._params.shape[-1])
+        used, counts = np.unique(members, return_counts=True)
+        values = np.concatenate(
+            [family.sample(params[i], int(size), rng) for i, size in zip(used, counts, strict=True)]
+        )
+        places = members.argsort(axis=None, kind="stable").argsort()
+        return values[places].reshape(*members.shape, *values.shape[1:]).astype(float)
 
     def scenarios(self) -> Scenarios:
         """What the optimizer needs to know of the next stage."""
@@ -310,6 +353,10 @@ class RegimePosterior:
     def _by_regime(self, probs: Any, index: pd.Index) -> pd.DataFrame:
         columns = pd.RangeIndex(self.num_regimes, name="regime")
         return pd.DataFrame(probs, index=index, columns=columns)
+
+
+def _generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(None if seed is None else read_count(seed, "seed", 0))
 
 
 def _finite(name: str, values: Any) -> np.ndarray:

@@ -9,9 +9,9 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from botorch_regime.checks import read_count
+from botorch_regime.checks import read_count, read_horizon
 from botorch_regime.data.index_state import index_from_state, index_to_state
-from botorch_regime.data.labels import coming_label
+from botorch_regime.data.labels import coming_labels
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.model import RegimeModel
@@ -40,6 +40,7 @@ class _Pools:
 
     def __init__(self, series: Series, slots: np.ndarray, length: int) -> None:
         self.series, self.slots, self.length = series, slots, length
+        self.num_seen = series.num_stages
         self._observed = np.flatnonzero(np.diff(series.offsets))
         self._by_slot: dict[int, np.ndarray] = {}
 
@@ -76,6 +77,7 @@ class _RivalPosterior(RegimePosterior):
         self, arrays: PosteriorArrays, family: MeanSdFamily, pools: _Pools, coming: pd.Index
     ) -> None:
         self.family, self.coming, self._pools = family, coming, pools
+        self._horizon = len(coming)
         emission, series = cast(Emission, family), pools.series
         super().__init__(
             *arrays, family.param_names(), emission=emission, series=series, device=series.device
@@ -89,6 +91,17 @@ class _RivalPosterior(RegimePosterior):
         typical = np.tile(self.to_numpy().params[0], (len(recent), 1))
         typical[:, : 2 * len(supports)] = recent[:, :2].reshape(len(recent), -1)
         return scenarios_around(self, typical)
+
+    def draw_paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Each stage from its own pool, independently of the others, as a rule of thumb has it."""
+        supports, first = [SUPPORTS[name] for name in self.family.supports], self._pools.num_seen
+        links, steps = self._params[0, 0, 2 * len(supports) :], []
+        for stage in range(first, first + len(self.coming)):
+            mean, sd, *_ = self._pools.forecast(stage, supports)
+            steps.append(
+                self.family.sample(self.family.join(mean[:, 0], sd[:, 0], links), count, rng)
+            )
+        return np.stack(steps, axis=1)
 
     def smoothed(self) -> pd.DataFrame:
         columns = pd.RangeIndex(1, name="regime")
@@ -117,12 +130,13 @@ class _Rival(RegimeModel):
         *,
         covariates: Any = None,
         at: Any = None,
+        horizon: int | None = None,
     ) -> RegimePosterior:
         """Forecast the next stage. The arguments are those of `RegimeRegression.fit`."""
         self.check_fit_arguments(num_samples, seed, covariates)
         series = read_series(data)
         self.validate(series)
-        total, coming = series.num_stages, coming_label(series.index, at)
+        total, coming = series.num_stages, coming_labels(series.index, at, read_horizon(horizon))
         family = _family_of(series)
         if isinstance(warm_start, _RivalPosterior):
             family = warm_start.family

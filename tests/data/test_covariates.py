@@ -78,9 +78,9 @@ def test_covariates_that_do_not_fit_are_refused(covariates, message):
 
 def test_the_coming_stage_must_be_known():
     frame = align_covariates(TABLE[:4], DAYS[:5])
-    check_known(frame[:4], DAYS[3])
+    check_known(frame[:4], DAYS[3:4])
     with pytest.raises(ValueError, match=r"'price', 'sky' for the coming stage \(2024-01-05\)"):
-        check_known(frame, DAYS[4])
+        check_known(frame, DAYS[4:5])
 
 
 def test_rows_by_position_follow_what_happened_to_the_data():

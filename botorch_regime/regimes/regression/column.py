@@ -68,6 +68,8 @@ class ColumnForecaster:
     Attributes:
         support: The support of the forecasts.
         seasons: The seasons in use.
+        encodings: The encoding of each covariate.
+        scales: The scales that the regressions run on.
         strays: The positions of the stages with a value that was taken as mistyped.
         leader: The position of the structure that leads at the last row forecast.
         structures: The structures that compete.
@@ -85,7 +87,7 @@ class ColumnForecaster:
         self._step, self._last_time = usual_step(rows.clock), 0.0
         rows = self.timed(rows)
         self.seasons = choose_seasons(settings.seasons, rows.means(rows.values), rows.clock)
-        self._encodings = {name: Features(cells) for name, cells in rows.covariates.items()}
+        self.encodings = {name: Features(cells) for name, cells in rows.covariates.items()}
         self.structures: list[Structure] = []
         self._memory: list[Bank] = []
         self._levels: list[Bank] = []
@@ -99,15 +101,15 @@ class ColumnForecaster:
         scales = [Scale("real", self._size)]
         if not self._own_support.is_signed:
             scales = [Scale(name, shift) for name in ("square root", "plain", "logarithmic")]
-        cycles = cycles_at(self.seasons, rows.clock)
+        self.scales, cycles = scales, cycles_at(self.seasons, rows.clock)
         sizes = [cycle.size for cycle in cycles]
         counts = [1, 2] if asked == "auto" else [asked]
         for scale in scales:
-            terms = Terms(scale, self._encodings, True, rows, cycles)
+            terms = Terms(scale, self.encodings, True, rows, cycles)
             self._memory.append(Bank(terms, variants.memory_filters(terms, counts[-1], sizes)))
         self.structures += [Structure("spread", count) for count in counts]
         if len(rows.values) >= _LEAST_FOR_LEVELS and self._constant is None:
-            terms = Terms(scales[0], self._encodings, False, rows, cycles)
+            terms = Terms(scales[0], self.encodings, False, rows, cycles)
             design = terms.copy().design(rows, cycles)
             counts = list(variants.LEVEL_COUNTS) if asked == "auto" else counts
             filters = [variants.level_filter(terms.prior, count, sizes, design) for count in counts]
@@ -130,7 +132,7 @@ class ColumnForecaster:
         if self._constant is not None:
             is_new |= values != self._constant
         outdates = np.bincount(rows.stages, is_new, len(rows)) > 0
-        for name, encoding in self._encodings.items():
+        for name, encoding in self.encodings.items():
             outdates |= encoding.is_new(rows.covariates[name])
         return outdates
 
@@ -200,7 +202,7 @@ class ColumnForecaster:
 
     def categorical_names(self) -> list[str]:
         """The covariates that hold categories."""
-        return [name for name, encoding in self._encodings.items() if encoding.is_categorical]
+        return [name for name, encoding in self.encodings.items() if encoding.is_categorical]
 
     def _prices(self) -> np.ndarray:
         """What each structure must gain to lead. Levels have seen the set-up's rows before."""
@@ -214,6 +216,11 @@ class ColumnForecaster:
     def timed(self, rows: Rows) -> Rows:
         """The rows, with each unknown date taken as one usual step after the last."""
         return replace(rows, clock=rows.clock.filled(self._step, self._last_time))
+
+    def prepared(self, rows: Rows) -> Rows:
+        """Any of the series' rows as the regressions read them: timed, and with strays tamed."""
+        values = StrayGuard(rows.values).tame(rows.values) if len(rows.values) else rows.values
+        return self.timed(replace(rows, values=values))
 
     def _peaks(self, rows: Rows) -> np.ndarray:
         """The largest value before each row."""

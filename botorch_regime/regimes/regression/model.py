@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from botorch_regime.checks import read_count
+from botorch_regime.checks import read_count, read_horizon
 from botorch_regime.data.calendar import next_dates
 from botorch_regime.data.covariates import (
     align_covariates,
@@ -19,7 +19,7 @@ from botorch_regime.data.covariates import (
     frame_to_state,
 )
 from botorch_regime.data.index_state import index_from_state, index_to_state
-from botorch_regime.data.labels import coming_label, show_label
+from botorch_regime.data.labels import coming_labels, show_label
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes import checks
 from botorch_regime.regimes.families.emission import Emission
@@ -28,6 +28,7 @@ from botorch_regime.regimes.inference.diagnostics import RegimeWarning
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
 from botorch_regime.regimes.regression import draws
+from botorch_regime.regimes.regression.ahead.paths import first_stage
 from botorch_regime.regimes.regression.column import Arguments
 from botorch_regime.regimes.regression.family import fixed_sd, support_of
 from botorch_regime.regimes.regression.posterior import RegressionPosterior, params_of
@@ -121,8 +122,9 @@ class RegimeRegression(RegimeModel):
         *,
         covariates: Any = None,
         at: Any = None,
+        horizon: int | None = None,
     ) -> RegressionPosterior:
-        """Forecast the next stage.
+        """Forecast the next stage, or several.
 
         Args:
             data: A list, array, tensor or table whose rows are stages, oldest first. NaN is
@@ -132,8 +134,10 @@ class RegimeRegression(RegimeModel):
             warm_start: This model's posterior at an earlier stage. Only the new rows are then
                 filtered, and λ keeps its meaning.
             covariates: What is known ahead, as numbers or categories: a row for each stage and
-                one for the coming stage. A dated table is aligned by date, and may run further.
-            at: The date of the coming stage, where it is not the calendar's next.
+                one for each coming one. A dated table is aligned by date, and may run further.
+            at: The date of the coming stage, where it is not the calendar's next; or a list of
+                the dates of all coming stages.
+            horizon: The number of stages in the posterior's `paths`, up to 1,000.
 
         Warns:
             RegimeWarning: If the last value looks mistyped, or a new one is outside the support
@@ -143,24 +147,27 @@ class RegimeRegression(RegimeModel):
         series = read_series(data)
         self.validate(series)
         earlier = self._checked_warm_start(warm_start, series)
-        labels = series.index.append(coming_label(series.index, at))
+        coming = coming_labels(series.index, at, read_horizon(horizon))
+        labels = series.index.append(coming)
         frame = _read_covariates(covariates, labels, series, earlier)
         if frame is not None:
-            check_known(frame, labels[-1])
-        timeline = Timeline(series, labels, frame)
+            check_known(frame, coming)
+        ahead = Timeline(series, labels, frame)
+        timeline = ahead.head(series.num_stages + 1)
         tracker = self._tracker_for(timeline, earlier)
         tracker.advance(timeline, series.num_stages + 1)
         _warn_of_odd_values(tracker, series, earlier)
+        firsts = tracker.coming if at is None else first_stage(tracker, timeline)
         columns = [
-            draws.Coming(column.support, coming.take(0), column.moves(), column.structure.switches)
-            for column, coming in zip(tracker.columns, tracker.coming, strict=True)
+            draws.Coming(column.support, first.take(0), column.moves(), column.structure.switches)
+            for column, first in zip(tracker.columns, firsts, strict=True)
         ]
         is_fixed = fixed_sd(self.emission, np.ones(1)) is not None
         rng, links = np.random.default_rng(seed), tracker.links()
         drawn = draws.draw(columns, links, num_samples, series.num_stages, is_fixed, rng)
         params = params_of(tracker, drawn.mean, drawn.sd, links)
         arrays = PosteriorArrays(drawn.weights, params, drawn.transitions)
-        return RegressionPosterior(arrays, timeline, tracker)
+        return RegressionPosterior(arrays, ahead, tracker)
 
     def one_step_quantiles(
         self, series: Series, levels: np.ndarray, start: int, seed: int | None, covariates: Any
@@ -235,23 +242,24 @@ class RegimeRegression(RegimeModel):
         """The draws, and what it takes to filter the series again just as it was."""
         if not isinstance(posterior, RegressionPosterior):
             return None
-        frame = posterior.timeline.covariates
+        frame = posterior.ahead.covariates
         return {
             **posterior.to_numpy()._asdict(),
             "supports": list(posterior.tracker.supports),
             "set_up_at": posterior.tracker.set_up_at,
-            "coming": index_to_state(posterior.timeline.labels[-1:]),
+            "coming": index_to_state(posterior.ahead.labels[-posterior.horizon :]),
             "covariates": None if frame is None else frame_to_state(frame),
         }
 
     def posterior_from_state(self, state: dict[str, Any], series: Series) -> RegressionPosterior:
         """Undo `posterior_to_state`, given the data of that fit."""
         frame = None if state["covariates"] is None else frame_from_state(state["covariates"])
-        timeline = Timeline(series, series.index.append(index_from_state(state["coming"])), frame)
+        ahead = Timeline(series, series.index.append(index_from_state(state["coming"])), frame)
+        timeline = ahead.head(series.num_stages + 1)
         tracker = Tracker(self._settings(), timeline, state["set_up_at"], tuple(state["supports"]))
         tracker.advance(timeline, series.num_stages + 1)
         arrays = PosteriorArrays(*(state[name] for name in PosteriorArrays._fields))
-        return RegressionPosterior(arrays, timeline, tracker)
+        return RegressionPosterior(arrays, ahead, tracker)
 
 
 def _read_seasons(seasons: object) -> Literal["auto"] | list[float | str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -12,6 +13,7 @@ from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.inference.recursions import smooth
 from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.regression import draws, words
+from botorch_regime.regimes.regression.ahead.paths import JointForecast
 from botorch_regime.regimes.regression.blend import join
 from botorch_regime.regimes.regression.family import MeanSdFamily, fixed_sd, own_params
 from botorch_regime.regimes.regression.rows import Timeline
@@ -30,11 +32,14 @@ class RegressionPosterior(RegimePosterior):
 
     Attributes:
         timeline: The data, the covariates and the coming stage's label.
+        ahead: The same with all stages of the horizon.
         tracker: The filters after the last stage, from which a warm start goes on.
     """
 
-    def __init__(self, arrays: PosteriorArrays, timeline: Timeline, tracker: Tracker) -> None:
-        self.timeline, self.tracker = timeline, tracker
+    def __init__(self, arrays: PosteriorArrays, ahead: Timeline, tracker: Tracker) -> None:
+        self.timeline = timeline = ahead.head(ahead.series.num_stages + 1)
+        self.ahead, self.tracker = ahead, tracker
+        self._horizon = len(ahead.labels) - ahead.series.num_stages
         emission = tracker.settings.emission
         family = MeanSdFamily(tracker.supports)
         names = family.param_names()
@@ -49,6 +54,17 @@ class RegressionPosterior(RegimePosterior):
     def at(self) -> object:
         """The label of the stage that is forecast."""
         return self.timeline.labels[-1]
+
+    def draw_paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """See `ahead.paths`. One stage alone is drawn as by `sample`."""
+        if len(self.ahead.labels) == len(self.timeline.labels):
+            return super().draw_paths(count, rng)
+        paths = self._joint.sample(count, rng)
+        return paths if paths.shape[-1] > 1 else paths[..., 0]
+
+    @cached_property
+    def _joint(self) -> JointForecast:
+        return JointForecast.of(self.tracker, self.ahead)
 
     def describe(self) -> str:
         """What the fit found, in plain words."""

@@ -61,7 +61,7 @@ class Timeline:
 
     Attributes:
         series: The data.
-        labels: The label of each stage, and of the coming one if there is a forecast to make.
+        labels: The label of each stage, and of the coming ones if there is a forecast to make.
         covariates: A row for each label, or None.
     """
 
@@ -83,8 +83,13 @@ class Timeline:
             for name, cells in self.covariates.items()
         )
 
+    def head(self, count: int) -> Timeline:
+        """The same with only the first ``count`` labels."""
+        known = None if self.covariates is None else self.covariates.iloc[:count]
+        return Timeline(self.series, self.labels[:count], known)
+
     def rows(self, column: int, first: int, stop: int) -> Rows:
-        """The stages from ``first`` to before ``stop``. The coming one has no values."""
+        """The stages from ``first`` to before ``stop``. Coming ones have no values."""
         offsets = self.series.offsets[first : stop + 1]
         values = self.series.values[offsets[0] : offsets[-1], column]
         stages = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))

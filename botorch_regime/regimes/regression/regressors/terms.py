@@ -16,7 +16,7 @@ from botorch_regime.regimes.regression.scales import Scale
 
 # The scales differ in how quickly their level moves too, which gives the blend more to choose from.
 _LEVEL_RATES = {"real": 0.08, "plain": 0.04, "square root": 0.2, "logarithmic": 0.08}
-_COVARIATE_PRIOR = {"flag": 0.5, "line": 0.05, "curve": 0.05}
+COVARIATE_PRIOR = {"flag": 0.5, "line": 0.05, "curve": 0.05}
 
 
 class Regressor(NamedTuple):
@@ -147,7 +147,8 @@ class Terms:
         design, terms = self.copy()._build(rows, cycles)
         self.carry = np.array([term.carry for term in terms])
         self.groups = [term.group for term in terms]
-        self.prior = _learned_prior(design, self.groups, np.array([t.variance for t in terms]))
+        seen, guess = np.flatnonzero(design.counts)[3:], np.array([t.variance for t in terms])
+        self.prior = learned_prior(design.terms[seen], design.response[seen], self.groups, guess)
 
     def copy(self) -> Terms:
         """Terms that can go on without changing these."""
@@ -223,7 +224,7 @@ class Terms:
         for name, encoding in self._encodings.items():
             features = list(encoding.features(rows.covariates[name], self.scale.bend))
             for kind, values in features:
-                group, variance = f"{kind}: {name}", _COVARIATE_PRIOR[kind]
+                group, variance = f"{kind}: {name}", COVARIATE_PRIOR[kind]
                 if not self._has_memory:
                     yield Regressor(group, variance, values)
                     continue
@@ -235,25 +236,26 @@ class Terms:
                     yield Regressor(group, variance / 2, past(values, 1.0, *cycles[0][1:3]))
 
 
-def _learned_prior(design: Design, groups: list[str], prior: np.ndarray) -> np.ndarray:
+def learned_prior(
+    terms: np.ndarray, response: np.ndarray, groups: list[str], prior: np.ndarray
+) -> np.ndarray:
     """Rescale each group's prior by the evidence for it, with MacKay's updates.
 
     This is what makes a useless season or covariate harmless.
     """
-    seen = np.flatnonzero(~np.isnan(design.response))[3:]
-    terms, response = design.terms[seen], design.response[seen]
-    if len(seen) < 10 or not response.any():
+    if len(response) < 10 or not response.any():
         return prior
     names, member = np.unique(groups, return_inverse=True)
     # Covariates are often useless, so they get less benefit of the doubt.
-    benefit = np.array([0.05 if name.split(":")[0] in _COVARIATE_PRIOR else 0.3 for name in names])
+    benefit = np.array([0.05 if name.split(":")[0] in COVARIATE_PRIOR else 0.3 for name in names])
     gram, moment = terms.T @ terms, terms.T @ response
     variances, noise = prior, 0.5
     for _ in range(8):
         covariance = np.linalg.inv(gram / noise + np.diag(1 / variances))
         slopes = covariance @ moment / noise
         used = 1 - np.diag(covariance) / variances
-        noise = (np.sum((response - terms @ slopes) ** 2) + 1e-3) / max(len(seen) - used.sum(), 1)
+        squares = response @ response - slopes @ (2 * moment - gram @ slopes)
+        noise = (max(squares, 0) + 1e-3) / max(len(response) - used.sum(), 1)
         factors = (np.bincount(member, slopes**2 / prior) + benefit) / (
             np.bincount(member, used) + 1
         )

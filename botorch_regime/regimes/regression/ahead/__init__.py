@@ -1,0 +1,1 @@
+"""Forecasts of several stages, and the paths that are drawn from them."""
