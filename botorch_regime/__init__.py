@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from botorch_regime.acquisition import LogRegimeAwareEI, RegimeAwareEI, RegimeAwareKG
     from botorch_regime.data import read_table
+    from botorch_regime.forecast import Forecast
     from botorch_regime.models import JointGP, RegimeAveragedModel
     from botorch_regime.online import Decision, RegimeOptimizer, SimulationError, Trial, backtest
     from botorch_regime.problem import Choice, Integer, Maximize, Minimize, Real, Space
@@ -30,6 +31,7 @@ __all__ = [
     "Decision",
     "Emission",
     "Exponential",
+    "Forecast",
     "Gamma",
     "Integer",
     "JointGP",
@@ -60,7 +62,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Importing torch takes seconds, which `botorch-regime --help` should not have to wait for.
     if name in __all__:
-        for layer in ("data", "problem", "regimes", "models", "acquisition", "online"):
+        for layer in ("data", "forecast", "problem", "regimes", "models", "acquisition", "online"):
             module = importlib.import_module(f"{__name__}.{layer}")
             if name in module.__all__:
                 return getattr(module, name)

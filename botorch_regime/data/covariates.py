@@ -31,6 +31,7 @@ def align_covariates(
     *,
     like: pd.DataFrame | None = None,
     series: Series | None = None,
+    may_lack_all: bool = False,
 ) -> pd.DataFrame:
     """One row of covariates for each of `labels`, with float64 or categorical columns.
 
@@ -45,9 +46,10 @@ def align_covariates(
         series: The series just read or extended from the data that these covariates came with.
             Rows that go by position then lose those that it skipped as seen, and are refused if
             it had to sort the data.
+        may_lack_all: Whether to accept a dated table that has none of the labels.
     """
     frame = _as_frame(covariates, len(labels), like)
-    return _typed_frame(_rows_for(frame, labels, series), labels, like)
+    return _typed_frame(_rows_for(frame, labels, series, may_lack_all), labels, like)
 
 
 def read_covariates(
@@ -142,12 +144,14 @@ def _from_array(covariates: object, num_rows: int) -> pd.DataFrame:
     return pd.DataFrame(array).infer_objects()
 
 
-def _rows_for(frame: pd.DataFrame, labels: pd.Index, series: Series | None) -> pd.DataFrame:
+def _rows_for(
+    frame: pd.DataFrame, labels: pd.Index, series: Series | None, may_lack_all: bool
+) -> pd.DataFrame:
     dates, order = read_labels(frame.index, labels)
     if is_dated(dates):
         frame = frame if order is None else frame.iloc[order]
         if is_dated(labels):
-            return _by_date(frame.set_axis(dates), labels)
+            return _by_date(frame.set_axis(dates), labels, may_lack_all)
     elif series is not None and series.was_sorted and len(frame) > 1:
         raise ValueError(
             "The data were not oldest first, so covariates without dates cannot be matched to "
@@ -164,7 +168,7 @@ def _rows_for(frame: pd.DataFrame, labels: pd.Index, series: Series | None) -> p
     return frame
 
 
-def _by_date(frame: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
+def _by_date(frame: pd.DataFrame, labels: pd.Index, may_lack_all: bool) -> pd.DataFrame:
     wanted, dates = labels, frame.index
     if dates.dtype == labels.dtype and dates.is_unique and dates[: len(labels)].equals(labels):
         return frame.iloc[: len(labels)]
@@ -182,7 +186,7 @@ def _by_date(frame: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
         later = np.arange(len(frame))[-unnamed:]
         later = np.flatnonzero(frame.index > known[-1])[:unnamed] if len(known) else later
         rows[-unnamed:] = np.r_[later, np.full(unnamed - len(later), -1)]
-    if len(labels) > 1 and (rows < 0).all():
+    if len(labels) > 1 and (rows < 0).all() and not may_lack_all:
         span = " to ".join(map(show_label, dates[[0, -1]])) if len(dates) else "no dates"
         raise ValueError(
             f"The covariates ({span}) have none of the data's dates ({show_label(labels[0])} to "

@@ -26,7 +26,7 @@ class Drivers:
     Attributes:
         past: A row for each stage seen.
         dated: The last table that came with dates, which may run ahead of the series.
-        coming: The row that was given for the coming stage.
+        coming: The rows that were given for the coming stages.
     """
 
     past: pd.DataFrame
@@ -34,30 +34,31 @@ class Drivers:
     coming: pd.DataFrame | None = None
 
     @classmethod
-    def first(cls, covariates: Any, series: Series) -> Drivers:
+    def first(cls, covariates: Any, series: Series, horizon: int) -> Drivers:
         """From the covariates that came with the first data."""
         table = read_covariates(covariates, near=series.index)
-        return cls(table.iloc[:0])._with_rows(table, series)
+        return cls(table.iloc[:0])._with_rows(table, series, horizon)
 
-    def extended(self, covariates: Any, series: Series) -> Drivers:
+    def extended(self, covariates: Any, series: Series, horizon: int) -> Drivers:
         """For `series`, which has just been extended by data that came with `covariates`."""
         if covariates is not None:
             table = read_covariates(covariates, like=self.past, near=series.index)
-            return self._with_rows(table, series)
+            return self._with_rows(table, series, horizon)
         labels = series.index[len(self.past) :]
         if not len(labels):
             return self
-        rows = self._known(labels[:1])
-        if len(labels) > 1 and rows.notna().any(axis=None):
-            rows = _stacked(rows, replace(self, coming=None)._known(labels[1:]))
+        rows = self._known(labels)
         if rows.isna().all(axis=1).any():
             raise ValueError(
                 f"Earlier data came with the covariates {list(self.past)}. Pass those of the new "
                 "rows as `covariates`, with NaN for any that are unknown."
             )
-        return Drivers(self._on(series, rows), self.dated)
+        left = None if self.coming is None else self.coming.iloc[len(labels) :]
+        return Drivers(
+            self._on(series, rows), self.dated, None if left is None or left.empty else left
+        )
 
-    def _with_rows(self, table: pd.DataFrame, series: Series) -> Drivers:
+    def _with_rows(self, table: pd.DataFrame, series: Series, horizon: int) -> Drivers:
         added = series.num_stages - len(self.past)
         coming = None if added else self.coming
         if is_dated(table.index) and is_dated(series.index):
@@ -67,8 +68,8 @@ class Drivers:
                 older = self.past[self.past.index.notna()].reindex(series.index)
                 newer = newer.where(newer.notna(), older.astype(newer.dtypes))
             return Drivers(newer, table, coming)
-        if len(table) == series.num_skipped + added + 1:
-            table, coming = table.iloc[:-1], table.iloc[-1:].reset_index(drop=True)
+        if 0 < (ahead := len(table) - series.num_skipped - added) <= horizon:
+            table, coming = table.iloc[:-ahead], table.iloc[-ahead:].reset_index(drop=True)
         labels = series.index[len(self.past) :]
         rows = align_covariates(table.reset_index(drop=True), labels, like=table, series=series)
         return Drivers(self._on(series, rows), self.dated, coming)
@@ -78,33 +79,34 @@ class Drivers:
             raise ValueError("Stages were inserted among earlier ones. Pass dated `covariates`.")
         return _stacked(self.past, rows).set_axis(series.index)
 
-    def with_coming(self, covariates: Any) -> Drivers:
-        """With the coming stage's row, or a dated table that holds it."""
+    def with_coming(self, covariates: Any, horizon: int) -> Drivers:
+        """With the coming stages' rows, or a dated table that holds them."""
         table = read_covariates(covariates, like=self.past, near=self.past.index)
         if is_dated(table.index) and is_dated(self.past.index):
             return Drivers(self.past, table)
-        if len(table) not in (1, len(self.past) + 1):
+        if len(table) not in (horizon, len(self.past) + horizon):
             raise ValueError(
-                f"`covariates` has {len(table)} rows. Give the one of the coming stage, or a table "
-                "with dates."
+                f"`covariates` has {len(table)} rows. Give the one of each coming stage, or a "
+                "table with dates."
             )
-        return replace(self, coming=table.iloc[-1:].reset_index(drop=True))
+        return replace(self, coming=table.iloc[-horizon:].reset_index(drop=True))
 
-    def through(self, label: pd.Index) -> pd.DataFrame:
-        """The rows of all stages and of the coming one, whose label is given."""
-        row = self._known(label)
-        check_known(row, label[0])
-        return _stacked(self.past, row).set_axis(self.past.index.append(label))
+    def through(self, labels: pd.Index) -> pd.DataFrame:
+        """The rows of all stages and of the coming ones, whose labels are given."""
+        rows = self._known(labels)
+        check_known(rows, labels)
+        return _stacked(self.past, rows).set_axis(self.past.index.append(labels))
 
     def _known(self, labels: pd.Index) -> pd.DataFrame:
         if self.coming is not None:
-            return self.coming
+            given, rest = self.coming.iloc[: len(labels)], labels[len(self.coming) :]
+            return _stacked(given, replace(self, coming=None)._known(rest)) if len(rest) else given
         if self.dated is None:
             return self.past.reset_index(drop=True).reindex(np.full(len(labels), -1))
         # A date that the calendar cannot name is the table's next after the last stage's.
         if labels.hasnans:
             return align_covariates(self.dated, self.past.index[-1:].append(labels)).iloc[1:]
-        return align_covariates(self.dated, labels)
+        return align_covariates(self.dated, labels, may_lack_all=True)
 
     def to_state(self) -> dict[str, Any]:
         frames = {field.name: getattr(self, field.name) for field in fields(self)}

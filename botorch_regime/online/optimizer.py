@@ -7,26 +7,29 @@ import os
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 
 from botorch_regime.checks import read_count, read_device
+from botorch_regime.forecast.forecast import Forecast, draws_of
+from botorch_regime.online import questions
 from botorch_regime.online.evaluate.decision import Decision
 from botorch_regime.online.execution.batch import Incidents
-from botorch_regime.online.execution.stage import check_runners, run_stage
+from botorch_regime.online.execution.stage import Runner, check_runners
 from botorch_regime.online.forecaster import Forecaster
+from botorch_regime.online.input_source import InputSource
 from botorch_regime.online.record import imports
 from botorch_regime.online.record.checkpoint import Checkpoint, load_run, save_run
+from botorch_regime.online.record.contents import OwnParts
 from botorch_regime.online.run import Run
-from botorch_regime.online.settings import Settings
+from botorch_regime.online.settings import OwnAcquisition, OwnSurrogate, Settings
 from botorch_regime.online.view import RunView
 from botorch_regime.problem.objective import Objective, read_objective
-from botorch_regime.problem.outputs import SimulationError, read_outputs
 from botorch_regime.problem.region import Constraint
 from botorch_regime.problem.statement import Statement
-from botorch_regime.problem.trials import Simulator, Trial, describe
+from botorch_regime.problem.trials import Simulator, Trial
 from botorch_regime.regimes import Emission, RegimeModel
 
 
@@ -41,6 +44,7 @@ class RegimeOptimizer(RunView):
 
     Args:
         regime_model: What forecasts the inputs: a `RegimeRegression`, `RegimeHMM` or `HDPHMM`.
+            With None, give each stage's forecast to `set_forecast`.
         bounds: A `Space`, a dict of variables by name, or `2 x d` lower and upper bounds.
         objective: A `Minimize` or a `Maximize`.
         maximize: In place of `objective`, whether a larger mean of the only output is better.
@@ -49,9 +53,17 @@ class RegimeOptimizer(RunView):
         budget: Simulations a stage. The initial design comes on top of the first stage's.
         num_replications: The n that the simulator is given.
         seed: Fixes the whole run, including `inputs.sample` and `inputs.rng`.
-        acquisition: "kg" (knowledge gradient), "ei" (expected improvement) or "random".
+        acquisition: "kg" (knowledge gradient), "ei" (expected improvement) or "random". Or a
+            function `(model, weights, params)` that returns a BoTorch acquisition over the
+            columns of `model`, which `optimize_acqf` maximises for each trial.
         search: "pool" scores a pool of candidates; "optimize_acqf" then climbs from the best
             of them, at many times the cost, for the trials that trust the GP.
+        surrogate: "fast" is the default GP, and "joint" the paper's `JointGP`. Or a function
+            `(X, Y, Yvar)` that returns a fitted BoTorch model, from raw tensors in the columns of
+            `model`; `Yvar` is None where unknown. `surrogate="joint", acquisition="ei",
+            search="optimize_acqf"` is the paper's Algorithm 1.
+        horizon: The number of stages that a decision is for, up to 1,000. The simulator draws
+            them with `inputs.paths(n)`.
         num_samples: Posterior draws of the regime model.
         num_initial: Initial simulations for each regime; max(20, 4 d) by default.
         param_bounds: `2 x k` hard limits on λ, which otherwise follows the data.
@@ -79,7 +91,7 @@ class RegimeOptimizer(RunView):
 
     def __init__(
         self,
-        regime_model: RegimeModel,
+        regime_model: RegimeModel | None,
         bounds: Any,
         *,
         objective: Objective | None = None,
@@ -88,8 +100,10 @@ class RegimeOptimizer(RunView):
         budget: int = 30,
         num_replications: int = 100,
         seed: int | None = None,
-        acquisition: str = "kg",
+        acquisition: str | OwnAcquisition = "kg",
         search: str = "pool",
+        surrogate: str | OwnSurrogate = "fast",
+        horizon: int | None = None,
         num_samples: int = 100,
         num_initial: int | None = None,
         param_bounds: Any = None,
@@ -129,9 +143,11 @@ class RegimeOptimizer(RunView):
             on_failure=on_failure,
             progress=progress,
             timeout=timeout,
+            surrogate=surrogate,
+            horizon=horizon,
         )
-        forecaster = Forecaster(regime_model, param_bounds, settings)
-        run = Run(statement, settings, forecaster, read_device(device))
+        source = InputSource(Forecaster(regime_model, settings), param_bounds)
+        run = Run(statement, settings, source, read_device(device))
         own_file = None if checkpoint is None else Checkpoint.new(checkpoint, run)
         self._start(run, own_file, simulator, executor)
 
@@ -159,10 +175,18 @@ class RegimeOptimizer(RunView):
                 oldest comes first. NaN is a stage without an observation.
             one_stage: Read all of `data` as several observations within a single stage.
             covariates: Those of these rows, for a `RegimeRegression`. A dated table may run
-                further ahead, and any other by one row; later calls then need not repeat them.
+                further ahead, and any other by the horizon; later calls need not repeat them.
             revise: Whether to apply past values that have changed. If not, they are refused.
         """
         self._run.observe(data, one_stage, covariates, revise)
+
+    def set_forecast(self, forecast: Forecast) -> None:
+        """Begin a new stage, with a new budget, under a forecast from any tool.
+
+        It is used as given, and all earlier simulations still count. From here on, each trial runs
+        under its stage's whole forecast, and λ is a short summary of that.
+        """
+        self._run.set_forecast(draws_of(forecast))
 
     def decide(self, *, covariates: Any = None, at: Any = None, context: Any = None) -> Decision:
         """Spend what is left of this stage's budget, then recommend.
@@ -179,17 +203,43 @@ class RegimeOptimizer(RunView):
             SimulationError: If a simulation fails. All finished results are kept.
         """
         self._run.prepare(covariates, at, context)
-        if self.simulator is None:
-            raise ValueError("`decide` needs a `simulator`. Pass one, or use `ask` and `tell`.")
-        check_runners(self.simulator, self.executor)
+        runner = self._runner("decide")
         if self.executor is not None and self._run.settings.batch_size == 1:
             warnings.warn(
                 "With batch_size=1 the executor runs one simulation at a time after the initial "
                 "design. Set `batch_size` to the number of workers.",
                 stacklevel=2,
             )
-        run_stage(self._run, self.simulator, self.executor, self._incidents)
+        self._run.renew_budget_if_moved()
+        runner.run_stage()
         return self._run.recommend()
+
+    def _runner(self, method: str) -> Runner:
+        if self.simulator is None:
+            raise ValueError(f"`{method}` needs a `simulator`. Pass one, or use `ask` and `tell`.")
+        check_runners(self.simulator, self.executor)
+        return Runner(self._run, self.simulator, self.executor, self._incidents)
+
+    def confirm(self, num_replications: int, x: Any = None) -> Decision:
+        """Measure this stage's decision, or `x`, by simulating it under the whole forecast.
+
+        The outputs, intervals and chances that come back rest on no GP. The replications are
+        split among several trials, which cost no budget, and which the run keeps.
+        """
+        return questions.confirm(self._run, self._runner("confirm"), num_replications, x)
+
+    def what_if(self, scale: float = 1.0, covariates: Any = None, context: Any = None) -> Self:
+        """A separate optimizer, with these simulations and a fresh budget, for another forecast.
+
+        It saves nowhere, and this one stays as it was.
+
+        Args:
+            scale: How many times as large the inputs are, until its next stage.
+            covariates: In place of the coming stage's, as for `decide`; and so is `context`.
+        """
+        factor, other = questions.read_scale(scale), copy.copy(self)
+        questions.suppose(other._run, factor, covariates, context)
+        return other
 
     def ask(
         self, q: int = 1, *, covariates: Any = None, at: Any = None, context: Any = None
@@ -213,22 +263,11 @@ class RegimeOptimizer(RunView):
             outputs: Its `num_replications` outputs, one number, or a dict of those by name. A
                 result that is refused leaves the trial pending.
         """
-        asked = self._run.trial(self._run.pending_id(trial))
-        expected = None if asked.id in self._run.ledger.retracted else asked.num_replications
-        try:
-            outcome = read_outputs(outputs, expected, describe(asked))
-        except SimulationError as failure:
-            self._run.record(asked.id, failure)
-        else:
-            self._run.record(asked.id, outcome)
+        self._run.tell(trial, outputs)
 
     def cancel(self, trial: Trial | int, *, failed: bool = False) -> None:
         """Give up a pending trial; if it `failed`, keep away from where failures cluster."""
-        trial_id = self._run.pending_id(trial)
-        if failed:
-            self._run.finish(trial_id, {})
-        else:
-            self._run.cancel(trial_id)
+        self._run.cancel(trial, failed)
 
     def retract(self, trial: Trial | int) -> None:
         """Withdraw a wrong result, so that later decisions do not use it. It can be told again.
@@ -267,12 +306,10 @@ class RegimeOptimizer(RunView):
             context: A table or dict of the context that they ran under, if the space has any.
         """
         run, statement = self._run, self._run.statement
-        posterior: Any = run.forecaster.fitted or run.forecaster.forecast().sampled
         x = statement.read_decisions(x, "x")
-        params = imports.read_params(params, posterior.param_names)
+        params = run.source.read_params(params)
         if len(params) != len(x):
             raise ValueError(f"`x` has {len(x)} rows and `params` {len(params)}; they must match.")
-        posterior.emission.check_params(params)
         points = np.hstack([x, statement.read_contexts(context, len(x)), params])
         run.add(points, imports.read_results(outputs, len(x), variances, num_replications))
 
@@ -301,6 +338,8 @@ class RegimeOptimizer(RunView):
         executor: Executor | None = None,
         device: torch.device | str | None = None,
         autosave: bool | None = None,
+        surrogate: OwnSurrogate | None = None,
+        acquisition: OwnAcquisition | None = None,
     ) -> RegimeOptimizer:
         """Resume a run exactly where it was saved. Loading runs no code from the file.
 
@@ -314,12 +353,14 @@ class RegimeOptimizer(RunView):
             device: As in the constructor.
             autosave: Whether to save to `path` after every change; by default, if the file was
                 written through `checkpoint=`. Pass False to look at a run that is in use.
+            surrogate: The run's, if it is a function of your own; and so is `acquisition`.
 
         Raises:
             ValueError: If the file is damaged, too large, of a newer format or no checkpoint.
         """
         check_runners(simulator, executor)
-        run, checkpoint = load_run(path, emission, model, read_device(device), autosave)
+        own = OwnParts(emission, model, surrogate, acquisition)
+        run, checkpoint = load_run(path, own, read_device(device), autosave)
         optimizer = cls.__new__(cls)
         optimizer._start(run, checkpoint, simulator, executor)
         if objective is not None and objective != optimizer.problem.objective:
@@ -329,11 +370,11 @@ class RegimeOptimizer(RunView):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_checkpoint": None, "_incidents": Incidents(), "executor": None}
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> RegimeOptimizer:
-        twin = memo[id(self)] = type(self).__new__(type(self))
-        vars(twin).update(copy.deepcopy(self.__getstate__(), memo), executor=self.executor)
-        return twin
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        other = memo[id(self)] = type(self).__new__(type(self))
+        vars(other).update(copy.deepcopy(self.__getstate__(), memo), executor=self.executor)
+        return other
 
-    def __copy__(self) -> RegimeOptimizer:
+    def __copy__(self) -> Self:
         # With the run shared, what is done to the copy would be saved as the original's.
         return copy.deepcopy(self, {id(self.simulator): self.simulator})

@@ -1,9 +1,8 @@
-"""The state of a run and the steps that change it."""
+"""The state of one series' run, and the steps that change it."""
 
 from __future__ import annotations
 
 import copy
-import logging
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,81 +10,156 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 
+from botorch_regime.forecast.draws import Draws
 from botorch_regime.online.bank.bank import Bank
 from botorch_regime.online.evaluate.climbing import best_decision
 from botorch_regime.online.evaluate.decision import Decision
 from botorch_regime.online.evaluate.explain import explain
 from botorch_regime.online.evaluate.landscape import Landscape
-from botorch_regime.online.evaluate.response import Response
-from botorch_regime.online.forecaster import Forecaster
+from botorch_regime.online.input_source import InputSource, summary_under
 from botorch_regime.online.interrupts import uninterrupted
-from botorch_regime.online.record.ledger import Ledger, Request, successes
+from botorch_regime.online.record.ledger import Ledger, Request
+from botorch_regime.online.rules.acquisitions import check_parts
 from botorch_regime.online.rules.planner import Planner
 from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.online.situation import Situation
+from botorch_regime.online.trial_book import TrialBook, check_replications, logger
 from botorch_regime.problem.objective import Objective
-from botorch_regime.problem.outputs import Outcome, SimulationError
+from botorch_regime.problem.outputs import Outcome
 from botorch_regime.problem.statement import Statement
-from botorch_regime.problem.trials import Inputs, Trial, describe
+from botorch_regime.problem.trials import Inputs, Trial
+from botorch_regime.regimes import RegimeRegression, Series
 
-logger = logging.getLogger("botorch_regime")
-
-_TYPICAL_CONTEXTS = 64
+# A regression on more columns has too wide a λ for a GP, and so is shown to it in summary.
+_MOST_COLUMNS = 6
+# A forecast whose λ has moved by this share of itself, beyond its draws' spread, is a new one.
+_MUCH_CHANGED = 0.02
 
 
 @dataclass
-class Run:
+class Run(TrialBook):
     """All that a checkpoint holds.
 
     Attributes:
         context: The row of the coming stage's context, once it has been given.
         notes: Text that the user keeps with the run.
-        autosave: Called after every change. A copy or a pickle has none.
+        simulated_for: The mean λ of the forecast that this stage's budget has gone to.
     """
 
     statement: Statement
     settings: Settings
-    forecaster: Forecaster
+    source: InputSource
     device: torch.device
     ledger: Ledger = field(default_factory=Ledger)
     decisions: list[Decision] = field(default_factory=list)
     context: np.ndarray | None = None
     notes: dict[str, str] = field(default_factory=dict)
-    autosave: Callable[[Run], None] | None = None
+    simulated_for: np.ndarray | None = None
+    autosave: Callable[[Any], None] | None = None
 
     def __post_init__(self) -> None:
         check_replications(self.statement.objective, self.settings.num_replications)
+        check_parts(self.settings, self.statement.objective)
+        self.forecaster = self.source.forecaster
         self.bank = Bank(self.statement, self.settings, self.ledger, self.device)
         self.planner = Planner(self.bank)
         self._situation: Situation | None = None
-        self._warned_stage = -1
 
     @property
-    def num_simulations(self) -> int:
-        return len(successes(self.ledger.finished))
+    def stage(self) -> int:
+        return self.source.num_stages
 
     def observe(self, data: Any, one_stage: bool, covariates: Any, revise: bool) -> None:
         """Add data. A new stage has a new budget, and needs its own context."""
-        before = self.forecaster.num_stages
+        before, forecaster = self.stage, self.forecaster
+        self._hold_draws()
         with uninterrupted():
-            if self.forecaster.observe(data, one_stage, covariates, revise):
-                self._start_afresh()
-            if self.forecaster.num_stages > before:
-                self.ledger.begin_stage()
-                self.context = None
+            if forecaster.observe(data, one_stage, covariates, revise, self._check_series):
+                self.source.forget()
+                self.start_afresh()
+            if self.stage > before:
+                self._begin_stage(None)
+            if not self.ledger.next_id and self._has_many_columns():
+                self.source.is_drawn = True
             self.changed()
+
+    def _check_series(self, series: Series) -> None:
+        model, given = self.forecaster.regime_model, self.source.given
+        family = getattr(model, "emission", None)
+        if self.source.param_bounds is not None and family and hasattr(family, "param_box"):
+            box = family.param_box(series)
+            if box is not None and not getattr(model, "takes_covariates", False):
+                self.source.limited(box, family)
+        if given is not None and given.values.shape[2] != series.num_columns:
+            raise ValueError(
+                f"The data have {series.num_columns} column(s), but the forecasts so far had "
+                f"{given.values.shape[2]}. Give the same inputs every time."
+            )
+
+    def _has_many_columns(self) -> bool:
+        series, is_free = self.forecaster.series, self.source.param_bounds is None
+        is_regression = isinstance(self.forecaster.regime_model, RegimeRegression)
+        return (
+            is_regression and is_free and series is not None and series.num_columns > _MOST_COLUMNS
+        )
+
+    def _hold_draws(self) -> None:
+        self.source.hold(r.point for r in (self.ledger.pending | self.ledger.retracted).values())
+
+    def _begin_stage(self, given: Draws | None) -> None:
+        self.source.begin_stage(given)
+        self.ledger.begin_stage()
+        self.context = self.simulated_for = None
+        self.start_afresh()
+
+    @uninterrupted()
+    def set_forecast(self, draws: Draws) -> None:
+        """Begin a stage under the user's own draws."""
+        self.source.check_given(draws)
+        self._hold_draws()
+        if not self.source.is_drawn:
+            self.switch_to_draws()
+        if draws.values.shape[1] > 1:
+            self.settings.horizon = draws.values.shape[1]
+        self._begin_stage(draws)
+        self.changed()
+
+    def switch_to_draws(self) -> None:
+        """Describe each simulation so far by the summary of its inputs, as later ones will be."""
+        if self.ledger.pending:
+            raise ValueError(
+                f"Trials {list(self.ledger.pending)!r:.60} are pending under the regime model's "
+                "forecast. `tell` or `cancel` them before the first forecast of your own."
+            )
+        if self.ledger.next_id:
+            family, names = self.source.family_of()
+            width = len(names)
+            self.ledger.rewrite(lambda p: np.r_[p[:-width], summary_under(family, p[-width:])])
+        self.source.is_drawn, self.simulated_for = True, None
+        self.source.forget()
+        self.forget()
 
     def prepare(self, covariates: Any = None, at: Any = None, context: Any = None) -> None:
         """Take what is known of the coming stage, if with it a decision can be made."""
         row = self.context if context is None else self.statement.read_context(context)
         is_new = not np.array_equal(row, self.context)  # type: ignore[arg-type]
-        if self.forecaster.num_stages and (is_new or row is None):
+        if self.stage and (is_new or row is None):
             self.statement.region_under(self._require(row))
-        if self.forecaster.prepare(covariates, at) or is_new:
+        if covariates is not None or at is not None:
+            self._hold_draws()
+        if self.source.given is not None:
+            if covariates is not None or at is not None:
+                raise ValueError(
+                    "This stage has a forecast of your own, which `covariates` and `at` cannot "
+                    "change. Leave them out, or give `set_forecast` another."
+                )
+        elif self.forecaster.prepare(covariates, at):
+            self.source.forget()
+            is_new = True
+        if is_new:
             self.context = row
-            self._start_afresh()
+            self.start_afresh()
 
     def _require(self, context: np.ndarray | None) -> np.ndarray:
         names = list(self.statement.context.variables)
@@ -96,48 +170,48 @@ class Run:
             )
         return np.empty(0) if context is None else context
 
-    def _start_afresh(self) -> None:
+    def start_afresh(self) -> None:
+        """Take up a change of the forecast or the context."""
         self._situation = None
-        self.planner.drop_pool()
+        self.planner.pool_rule.drop_pool()
+
+    def forget(self) -> None:
+        super().forget()
+        self.start_afresh()
 
     def situation(self) -> Situation:
         """The coming stage, to look at."""
         if self._situation is None:
-            scenarios, stage = self.forecaster.forecast().scenarios, self.forecaster.num_stages
-            context, (draws, regimes) = self._require(self.context), scenarios.weights.shape
-            earlier = [decision for decision in self.decisions[-2:] if decision.stage < stage]
-            self._situation = Situation(
-                stage,
-                scenarios.weights,
-                np.dstack([np.tile(context, (draws, regimes, 1)), scenarios.params]),
-                self._typical(context),
-                self.statement.region_under(context),
-                self.statement.numbers(earlier[-1].x) if earlier else self.statement.start(),
-                scenarios.effective_draws,
-            )
+            forecast, statement = self.source.coming().forecast, self.statement
+            earlier = [decision for decision in self.decisions[-2:] if decision.stage < self.stage]
+            previous = statement.numbers(earlier[-1].x) if earlier else statement.start()
+            rng = self.settings.rng(Stream.CONTEXT) if self.ledger.design is None else None
+            context = self._require(self.context)
+            self._situation = Situation.of(self.stage, forecast, statement, context, previous, rng)
+            if statement.is_relative:
+                self.bank.follow(self._situation.region)
         return self._situation
-
-    def _typical(self, context: np.ndarray) -> np.ndarray | None:
-        """Context over its stated range, beside the λ of later stages."""
-        scenarios = self.forecaster.forecast().scenarios
-        params = scenarios.typical
-        if not len(context) or self.ledger.design is not None:
-            return None if len(context) else params
-        rng = self.settings.rng(Stream.CONTEXT)
-        if params is None:
-            params = scenarios.params.reshape(-1, scenarios.params.shape[-1])
-        cube = qmc.LatinHypercube(len(self.statement.context.variables), seed=rng)
-        contexts = self.statement.spread_context(context, cube.random(_TYPICAL_CONTEXTS))
-        return np.hstack([contexts, rng.choice(params, _TYPICAL_CONTEXTS)])
 
     def act(self) -> Situation:
         """The coming stage, for a step that depends on it."""
         situation = self.situation()
-        self.forecaster.act_on_forecast()
+        self.source.act()
         return situation
 
+    def renew_budget_if_moved(self) -> None:
+        """Allow a new budget if the forecast is no longer the one that was simulated for."""
+        if self.simulated_for is not None:
+            centre, spread = self._centre_and_spread()
+            if (abs(centre - self.simulated_for) > spread + _MUCH_CHANGED * abs(centre)).any():
+                self.ledger.begin_stage()
+                self.simulated_for = None
+
+    def _centre_and_spread(self) -> tuple[np.ndarray, np.ndarray]:
+        forecast = self.source.coming().forecast
+        by_draw = (forecast.weights[..., None] * forecast.params).sum(axis=1)
+        return by_draw.mean(axis=0), by_draw.std(axis=0)
+
     def num_initial_left(self) -> int:
-        """How many initial points are still to be issued."""
         if self.ledger.design is None:
             self._situation = None
             self.ledger.plan(self.planner.design(self.act()))
@@ -145,118 +219,55 @@ class Run:
         return len(self.ledger.design)
 
     def issue(self, count: int, is_for_decide: bool) -> list[Trial]:
-        """Make `count` trials pending: what is left of the initial design, then chosen points."""
         num_initial, situation = min(count, self.num_initial_left()), self.act()
         assert self.ledger.design is not None
         points = list(self.ledger.design[:num_initial])
+        if self.source.is_drawn:
+            # A design that outlives its stage runs under the draws of the present one.
+            summary = self.source.coming().forecast.params[0, 0]
+            points = [np.r_[point[: -len(summary)], summary] for point in points]
         while len(points) < count:
             points.append(self.planner.propose(situation, points))
         size = self.settings.num_replications
         requests = [Request(situation.stage, p.copy(), size, is_for_decide) for p in points]
+        if self.simulated_for is None and count > num_initial:
+            self.simulated_for = self._centre_and_spread()[0]
+        return self._enter_requests(requests, num_initial)
+
+    def issue_extra(self, points: np.ndarray, sizes: np.ndarray) -> list[Trial]:
+        """Make trials pending that cost no budget, with `sizes` replications."""
+        stage, pairs = self.act().stage, zip(points, sizes.tolist(), strict=True)
+        self.ledger.extend_budget(len(points))
+        return self._enter_requests([Request(stage, p, size, True) for p, size in pairs], 0)
+
+    def _enter_requests(self, requests: list[Request], num_initial: int) -> list[Trial]:
         with uninterrupted():
             ids = self.ledger.issue(requests, num_initial)
+            self.source.hold(
+                r.point for r in (self.ledger.pending | self.ledger.retracted).values()
+            )
         return [self.trial(trial_id) for trial_id in ids]
 
     def trial(self, trial_id: int) -> Trial:
-        """A trial that can be told, with its random stream at the start."""
-        posterior: Any = self.forecaster.fitted or self.forecaster.forecast().sampled
         statement, request = self.statement, self.ledger.request(trial_id)
         assert request is not None
         x, context, params = statement.split(request.point)
-        inputs = Inputs(
-            posterior.emission.sample,
-            posterior.param_names,
-            params,
-            self.settings.rng(Stream.TRIAL, trial_id),
-            statement.context.named(statement.context.decode(context)),
-        )
-        x = statement.present(statement.decisions.decode(x))
-        return Trial(
-            trial_id, x, inputs, request.num_replications or self.settings.num_replications
-        )
-
-    def pending_id(self, trial: Trial | int) -> int:
-        """The id of a trial that awaits its result; anything else is refused."""
-        trial_id = self._known_id(trial)
-        if self.ledger.request(trial_id) is None:
-            raise ValueError(
-                f"Trial {trial_id} has already been told, or was cancelled. To correct a result, "
-                "`retract` it first."
-            )
-        if isinstance(trial, Trial) and describe(trial) != describe(self.trial(trial_id)):
-            raise ValueError(
-                f"Trial {trial_id} is not the one that this optimizer asked for: its x or inputs "
-                "differ. Use `add_simulations` for points of your own."
-            )
-        return trial_id
-
-    def _known_id(self, trial: Trial | int) -> int:
-        if isinstance(trial, bool) or not isinstance(trial, Trial | int | np.integer):
-            raise TypeError(f"Pass one trial from `ask`, or its id; got {type(trial).__name__}.")
-        trial_id = trial.id if isinstance(trial, Trial) else int(trial)
-        if not 0 <= trial_id < self.ledger.next_id:
-            raise ValueError(f"Trial {trial_id} is unknown: this optimizer never asked for it.")
-        return trial_id
-
-    def record(
-        self, trial_id: int, result: Outcome | SimulationError, *, must_skip: bool = False
-    ) -> SimulationError | None:
-        """Keep a result. A failure is kept and returned if failures are skipped, or else raised."""
-        if not isinstance(result, SimulationError):
-            try:
-                self.statement.check_outcome(result, self.ledger.output_names, f"trial {trial_id}")
-            except SimulationError as failure:
-                result = failure
-            else:
-                self.finish(trial_id, result)
-                return None
-        if self.settings.on_failure == "raise" and not must_skip:
-            raise result
-        self.finish(trial_id, {})
-        logger.info("Skipped a failure. %s", result)
-        if self._warned_stage != self.forecaster.num_stages:
-            self._warned_stage = self.forecaster.num_stages
-            warnings.warn(
-                f"Skipping failed trials; `simulations_table()` lists them. {result}", stacklevel=3
-            )
-        return result
-
-    @uninterrupted()
-    def finish(self, trial_id: int, outcome: Outcome) -> None:
-        """Enter a result; an empty one is a failure."""
-        self.ledger.finish(trial_id, outcome)
-        self.changed()
+        rng = self.settings.rng(Stream.TRIAL, trial_id)
+        named = statement.context.named(statement.context.decode(context))
+        inputs = Inputs.under(*self.source.family_of(params), params, rng, named)
+        size = request.num_replications or self.settings.num_replications
+        return Trial(trial_id, statement.present(statement.decisions.decode(x)), inputs, size)
 
     def add(self, points: np.ndarray, outcomes: Sequence[Outcome]) -> None:
         """Enter simulations that were run elsewhere: all or, if one is refused, none."""
         for row, outcome in enumerate(outcomes):
             self.statement.check_outcome(outcome, self.ledger.output_names, f"simulation {row}")
         if self.forecaster.fitted is None:
-            self.forecaster.act_on_forecast()
+            self.source.act()
         with uninterrupted():
             for point, outcome in zip(points, outcomes, strict=True):
-                self.ledger.add(self.forecaster.num_stages, point, outcome)
+                self.ledger.add(self.stage, point, outcome)
             self.changed()
-
-    @uninterrupted()
-    def cancel(self, trial_id: int) -> None:
-        self.ledger.cancel(trial_id)
-        self.changed()
-
-    @uninterrupted()
-    def retract(self, trial: Trial | int) -> None:
-        trial_id = self._known_id(trial)
-        result = next((r for r in self.ledger.finished if r.id == trial_id), None)
-        if result is None:
-            raise ValueError(f"Trial {trial_id} has no result to retract. `cancel` gives one up.")
-        if isinstance(trial, Trial):
-            params = self.statement.split(result.point)[2]
-            if list(trial.inputs.params.values()) != params.tolist():
-                raise ValueError(f"This trial {trial_id} is another optimizer's. Pass its id.")
-        self.ledger.retract(result)
-        self.bank.forget()
-        self.planner.drop_pool()
-        self.changed()
 
     @uninterrupted()
     def configure(self, changes: dict[str, Any], objective: Objective | None) -> None:
@@ -265,19 +276,16 @@ class Run:
             self.statement if objective is None else self.statement.with_objective(objective)
         )
         if objective is not None and self.ledger.output_names:
-            statement.check_outputs(self._output_names())
+            statement.check_outputs(self.ledger.latest_output_names)
         trial = copy.copy(self.settings)
         trial.adjust(changes)
         check_replications(statement.objective, trial.num_replications)
+        check_parts(trial, statement.objective)
         self.settings.adjust(changes)
         self.statement = statement
         self.bank.refresh(statement)
-        self.planner.drop_pool()
+        self.planner.pool_rule.drop_pool()
         self.changed()
-
-    def _output_names(self) -> list[str]:
-        """Those of the latest result, which may be more than the first had."""
-        return next(list(r.outputs) for r in reversed(self.ledger.finished) if not r.failed)
 
     def landscape(self) -> Landscape:
         """The coming stage's objective, as all results so far show it."""
@@ -287,45 +295,29 @@ class Run:
         """Find this stage's decision, and enter it in the history."""
         landscape, stage = self.landscape(), self.act().stage
         x = best_decision(landscape, self.settings.rng(Stream.DECISION, stage))
-        clipped = self.forecaster.forecast().clipped
-        decision = explain(landscape, x, self._outputs(landscape), self.num_simulations, clipped)
-        self.decisions = [
-            *(past for past in self.decisions if past.stage != stage),
-            copy.deepcopy(decision),
-        ]
-        logger.info("Stage %d: x=%s, objective %.6g.", stage, decision.x, decision.mean)
-        self.changed()
+        decision = self.explain(x, landscape)
+        self.enter(decision)
         if not decision.feasible:
             warnings.warn(decision.advice[0], stacklevel=3)
         return decision
 
-    def _outputs(self, landscape: Landscape) -> dict[str, Response]:
-        """A response for each output. Those that the search does without are fitted here."""
-        bank, responses = self.bank, {}
-        searched = {r.quantity: r for r in (landscape.objective, *landscape.limits)}
-        for name in self._output_names():
-            quantity = bank.of_output(name)
-            if quantity in searched:
-                responses[name] = searched[quantity]
-            elif (surrogate := bank.latest(quantity)) is not None:
-                bank.settle([quantity])
-                responses[name] = bank.response(quantity, landscape.situation, surrogate)
-        return responses
+    def explain(self, x: np.ndarray, landscape: Landscape | None = None) -> Decision:
+        """What the GPs say of a row of x. Later GPs go on from these."""
+        landscape = landscape or self.landscape()
+        outputs = self.bank.outputs(landscape)
+        self.bank.settle(
+            r.quantity for r in outputs.values() if r.quantity not in self.bank.searched
+        )
+        return explain(landscape, x, outputs, self.num_simulations, self.source.coming().clipped)
 
-    def changed(self) -> None:
-        if self.autosave is not None:
-            self.autosave(self)
+    def enter(self, decision: Decision) -> None:
+        """Make a decision its stage's own, in the history."""
+        earlier = (past for past in self.decisions if past.stage != decision.stage)
+        self.decisions = [*earlier, copy.deepcopy(decision)]
+        logger.info("Stage %d: x=%s, objective %.6g.", decision.stage, decision.x, decision.mean)
+        self.changed()
 
     def __getstate__(self) -> dict[str, Any]:
         planner = Planner(self.bank)  # without its pool, which it rebuilds as after a `load`
-        planner.stage = self.planner.stage
+        planner.pool_rule.stage = self.planner.pool_rule.stage
         return vars(self) | {"autosave": None, "planner": planner}
-
-
-def check_replications(objective: Objective, num_replications: int) -> None:
-    """Refuse a CVaR whose tail would hold less than one replication."""
-    if objective.cvar is not None and num_replications * (1 - objective.cvar) < 1 - 1e-9:
-        raise ValueError(
-            f"With cvar={objective.cvar} and {num_replications} replications, none is in the tail. "
-            f"Raise `num_replications` to {5 / (1 - objective.cvar):.0f} or more."
-        )

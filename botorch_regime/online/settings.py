@@ -1,5 +1,7 @@
 """The optimizer's scalar settings, their limits, and the random streams of its seed."""
 
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from enum import IntEnum
@@ -7,8 +9,15 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
 
-from botorch_regime.checks import check_choice, read_count
+from botorch_regime.checks import check_choice, read_count, read_horizon
+
+OwnSurrogate = Callable[[Tensor, Tensor, Tensor | None], Model]
+OwnAcquisition = Callable[[Model, Tensor, Tensor], AcquisitionFunction]
+_OWN = "own"  # what a checkpoint holds in place of a function
 
 _COUNT_LIMITS = {
     "budget": (0, 100_000),
@@ -42,6 +51,9 @@ class Stream(IntEnum):
     DECISION = 4
     PROPOSAL = 5
     CONTEXT = 6
+    PATHS = 7
+    FIT = 8
+    CHECK = 9
 
 
 @dataclass
@@ -55,7 +67,7 @@ class Settings:
     budget: int
     num_replications: int
     seed: int
-    acquisition: str
+    acquisition: str | OwnAcquisition
     search: str
     num_samples: int
     num_initial: int
@@ -66,6 +78,8 @@ class Settings:
     progress: bool
     timeout: float | None = None
     maximize: bool | None = None
+    surrogate: str | OwnSurrogate = "fast"
+    horizon: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.progress, bool | np.bool_):
@@ -74,7 +88,11 @@ class Settings:
         self.timeout = _read_timeout(self.timeout)
         for name, limits in _COUNT_LIMITS.items():
             setattr(self, name, read_count(getattr(self, name), name, *limits))
-        check_choice(self.acquisition, "acquisition", ["ei", "kg", "random"])
+        self.horizon = read_horizon(self.horizon)
+        _check_part(
+            self.acquisition, "acquisition", ["ei", "kg", "random"], "model, weights, params"
+        )
+        _check_part(self.surrogate, "surrogate", ["fast", "joint"], "X, Y, Yvar")
         check_choice(self.search, "search", ["pool", "optimize_acqf"])
         check_choice(self.memory, "memory", ["sparse", "window"])
         check_choice(self.on_failure, "on_failure", ["raise", "skip"])
@@ -95,6 +113,35 @@ class Settings:
         """A generator that depends on the seed and the counters alone, so none needs saving."""
         key = (int(stream), *counters)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+    def to_state(self) -> dict[str, Any]:
+        return {name: _OWN if callable(value) else value for name, value in vars(self).items()}
+
+
+def with_own_parts(state: dict[str, Any], parts: dict[str, Any]) -> dict[str, Any]:
+    """Saved settings with the user's functions, by the names of their arguments, put back."""
+    for name, part in parts.items():
+        if state.get(name) == _OWN and part is None:
+            raise ValueError(
+                f"The run was saved with a `{name}` of your own, and loading runs no code from "
+                f"the file. Pass the same function again as {name}=."
+            )
+    if parts["surrogate"] is not None and state.get("surrogate") not in (_OWN, parts["surrogate"]):
+        raise ValueError(
+            f"The run was saved with surrogate={state.get('surrogate', 'fast')!r}, which cannot "
+            "change. Leave `surrogate` out, or start a new run and use `add_simulations`."
+        )
+    return state | {name: part for name, part in parts.items() if part is not None}
+
+
+def _check_part(part: object, name: str, choices: list[str], arguments: str) -> None:
+    if not callable(part):
+        check_choice(part, name, choices)
+        return
+    try:
+        inspect.signature(part).bind(None, None, None)
+    except TypeError as error:
+        raise TypeError(f"`{name}` must be a function of ({arguments}): {error}.") from None
 
 
 def _read_timeout(timeout: object) -> float | None:

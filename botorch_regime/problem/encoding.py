@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -16,9 +17,10 @@ _UNBOUNDED = Real(0.0, 0.0)  # reads the values of a context that states no rang
 class Encoding:
     """Lays named variables out as columns.
 
-    A number takes one column, which holds its logarithm if it is a `Real` with `log=True`. A
-    `Choice` takes one for each option. Values have three forms: a dict of the user's own, a vector
-    of *numbers* with one a variable (a choice's position), and a *row* of columns.
+    A number takes one column, which holds its logarithm if it is a `Real` with `log=True`, and
+    the number of steps if it has a `step`. A `Choice` takes one for each option. Values have three
+    forms: a dict of the user's own, a vector of *numbers* with one a variable (a choice's
+    position), and a *row* of columns.
 
     Args:
         variables: By name; None for a number without a stated range.
@@ -37,11 +39,23 @@ class Encoding:
         self.logged = {
             name for name, v in variables.items() if type(v) is Real and v.log
         }.difference(linear)
+        self._stepped = {n: v for n, v in variables.items() if isinstance(v, Real) and v.step}
         self.columns: dict[str, slice] = {}
         self.width = 0
         for name, variable in self.variables.items():
             self.columns[name] = slice(self.width, self.width + variable.width)
             self.width += variable.width
+
+    def step(self, name: str) -> float:
+        """What one unit of a name's column is worth in plain units."""
+        return (self._stepped[name].step or 1.0) if name in self._stepped else 1.0
+
+    def offset(self, name: str) -> float:
+        """The plain value at which a name's column is zero."""
+        variable = self._stepped.get(name)
+        if variable is None or variable.relative:
+            return 0.0
+        return float(variable.low - round(variable.low / self.step(name)) * self.step(name))
 
     def numbers(self, values: Mapping[str, Any], argument: str, *, strict: bool) -> np.ndarray:
         """Check a user's values; `strict` also holds them to their ranges."""
@@ -53,7 +67,7 @@ class Encoding:
         for name, variable in self.variables.items():
             place = f"{name!r} in `{argument}`"
             numbers.append(number := variable.number(values[name], place))
-            if isinstance(variable, Real) and variable is not _UNBOUNDED:
+            if isinstance(variable, Real) and variable is not _UNBOUNDED and not variable.relative:
                 is_outside = not variable.low <= number <= variable.high
                 if is_outside and (strict or (name in self.logged and number <= 0)):
                     raise ValueError(f"{place} is {number:g}, outside {variable}. Widen the range.")
@@ -71,6 +85,8 @@ class Encoding:
             part = numbers[..., position, None]
             if isinstance(variable, Choice):
                 part = part == np.arange(variable.width)
+            elif name in self._stepped:
+                part = ((part - self.offset(name)) / self.step(name)).round(9)
             rows[..., self.columns[name]] = np.log(part) if name in self.logged else part
         return rows
 
@@ -83,6 +99,9 @@ class Encoding:
                 numbers[..., position] = part.argmax(-1)
             elif name in self.logged:
                 numbers[..., position] = _exponential(part[..., 0], variable)
+            elif name in self._stepped:
+                plain = self.offset(name) + self.step(name) * part[..., 0]
+                numbers[..., position] = plain.round(10 - math.ceil(math.log10(self.step(name))))
             else:
                 numbers[..., position] = part[..., 0]
         return numbers
@@ -93,6 +112,8 @@ class Encoding:
         for name, variable in self.variables.items():
             ends = [0.0, 1.0] if isinstance(variable, Choice) else [variable.low, variable.high]
             column = np.array([np.nan] * 2 if variable is _UNBOUNDED else ends)[:, None]
+            if name in self._stepped:
+                column = ((column - self.offset(name)) / self.step(name)).round(9)
             bounds[:, self.columns[name]] = np.log(column) if name in self.logged else column
         return bounds
 
@@ -110,13 +131,14 @@ class Encoding:
         row = np.zeros(self.width)
         for name in terms.keys() & self.variables.keys():
             variable = self.variables[name]
-            values = variable.options if isinstance(variable, Choice) else 1.0
+            values = variable.options if isinstance(variable, Choice) else self.step(name)
             row[self.columns[name]] = terms[name] * np.asarray(values, dtype=float)
         return row
 
     def whole_columns(self) -> list[int]:
         """The columns that hold whole numbers."""
-        return sorted(self.positions(Integer) + self.positions(Choice))
+        stepped = [self.columns[name].start for name in self._stepped]
+        return sorted({*self.positions(Integer), *self.positions(Choice), *stepped})
 
 
 def _exponential(logs: np.ndarray, variable: Real) -> np.ndarray:

@@ -73,7 +73,23 @@ class Space:
                 raise TypeError(f"`start` must be a dict of values by name; got {start!r}.")
             # Today's decision may well lie outside what is now allowed.
             self.start = self.encoding.named(self.encoding.numbers(start, "start", strict=False))
-        self._widest = self._region(None)
+        self.is_relative = any(isinstance(v, Real) and v.relative for v in self.variables.values())
+        # Until a forecast gives the level, only the columns and their kinds are known.
+        unconstrained = Space(self._plain(100.0)) if self.is_relative else self
+        self._widest = unconstrained._region(None)
+
+    def _plain(self, level: float) -> dict[str, Variable]:
+        pairs = self.variables.items()
+        return {name: v.at_level(level) if isinstance(v, Real) else v for name, v in pairs}
+
+    def at_level(self, level: float) -> Space:
+        """The same with plain bounds, where the input expected over the horizon is `level`."""
+        if not level > 0:
+            raise ValueError(
+                f"`relative=True` makes the bounds multiples of the expected input, which is "
+                f"{level:.3g} here. It must be above zero; otherwise give plain bounds."
+            )
+        return Space(self._plain(level), self.constraints, self.context, self.start)
 
     def _check_variables(self) -> None:
         for name, variable in [*self.variables.items(), *self.context.items()]:
@@ -102,7 +118,7 @@ class Space:
         """The feasible columns under a row of context; with None, under any context."""
         return (
             self._region(context)
-            if context is not None and self.moves_with_context
+            if context is not None and self.moves_with_context and not self.is_relative
             else self._widest
         )
 
@@ -113,6 +129,8 @@ class Space:
             level = comparison.level
             if comparison.is_strict and self._is_whole(comparison):
                 level = math.floor(level) + 1
+            for name, coefficient in comparison.terms.items():
+                level -= coefficient * (encoding.offset(name) + self.context_encoding.offset(name))
             if not comparison.terms.keys().isdisjoint(self.context):
                 if context is None:
                     continue

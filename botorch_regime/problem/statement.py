@@ -16,7 +16,7 @@ from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.outputs import UNNAMED, Outcome, SimulationError
 from botorch_regime.problem.region import Constraint, Region
 from botorch_regime.problem.space import Space
-from botorch_regime.problem.variables import Choice, Integer
+from botorch_regime.problem.variables import Choice
 
 
 class Statement:
@@ -66,9 +66,16 @@ class Statement:
     def with_objective(self, objective: Objective) -> Statement:
         return Statement(self.space or self.region, objective)
 
-    def region_under(self, context: np.ndarray) -> Region:
-        """The feasible x under a row of context."""
-        return self.region if self.space is None else self.space.region(context)
+    @property
+    def is_relative(self) -> bool:
+        """Whether the bounds follow the forecast's level."""
+        return self.space is not None and self.space.is_relative
+
+    def region_under(self, context: np.ndarray, level: float | None = None) -> Region:
+        """The feasible x under a row of context and, for relative bounds, an expected input."""
+        if self.space is None:
+            return self.region
+        return (self.space if level is None else self.space.at_level(level)).region(context)
 
     def split(self, points: np.ndarray) -> list[np.ndarray]:
         """The x, the context and the λ of points, as copies."""
@@ -165,10 +172,10 @@ class Statement:
             columns = self.context.columns[name]
             if isinstance(variable, Choice):
                 rows[:, columns] = np.eye(variable.width)[(shares * variable.width).astype(int)]
-            elif variable is not None:
+            elif variable is not None and not variable.relative:
                 low, high = self.context.bounds()[:, columns.start]
                 values = low + shares * (high - low)
-                rows[:, columns.start] = values.round() if isinstance(variable, Integer) else values
+                rows[:, columns.start] = values.round() if variable.grid else values
         return rows
 
     @staticmethod

@@ -8,9 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from botorch_regime.checks import read_count
+from botorch_regime.forecast.draws import Draws
+from botorch_regime.forecast.forecast import Family
 from botorch_regime.problem.outputs import Outcome, SimulationError, read_outputs
 
 Sampler = Callable[[np.ndarray, Any, np.random.Generator], np.ndarray]
+PathSampler = Callable[[int, np.random.Generator], np.ndarray]
 
 
 class _Params(dict[str, float]):
@@ -46,8 +50,9 @@ class Inputs:
         values: np.ndarray,
         rng: np.random.Generator,
         context: Mapping[str, Any] | None = None,
+        path_sampler: PathSampler | None = None,
     ) -> None:
-        self._sampler, self._values = sampler, values.copy()
+        self._sampler, self._values, self._path_sampler = sampler, values.copy(), path_sampler
         self.params: dict[str, Any] = _Params(zip(names, values.tolist(), strict=True))
         self.context = dict(context or {})
         self.rng = rng
@@ -55,6 +60,29 @@ class Inputs:
     def sample(self, size: int | tuple[int, ...] = ()) -> np.ndarray:
         """Draw an array of shape `size`, with a last axis of columns if the data have several."""
         return self._sampler(self._values, size, self.rng)
+
+    def paths(self, n: int) -> np.ndarray:
+        """Draw `n x horizon` inputs, with a last axis of columns if the data have several."""
+        count = read_count(n, "n", 0)
+        if self._path_sampler is None:
+            return self.sample((count, 1))
+        return self._path_sampler(count, self.rng)
+
+    @staticmethod
+    def under(
+        family: Family,
+        names: Sequence[str],
+        params: np.ndarray,
+        rng: np.random.Generator,
+        context: Mapping[str, Any],
+    ) -> Inputs:
+        """The inputs that one λ of a family gives."""
+        if not isinstance(family, Draws):
+            return Inputs(family.sample, names, params, rng, context)
+        described = dict(zip(names, params.tolist(), strict=True))
+        described |= {name: v for name, v in family.moments.items() if name not in described}
+        values = np.array(list(described.values()))
+        return Inputs(family.sample, list(described), values, rng, context, family.paths)
 
     def __repr__(self) -> str:
         parts = [f"{name}={value:.6g}" for name, value in self.params.items()]

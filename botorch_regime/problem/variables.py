@@ -15,7 +15,7 @@ from botorch_regime.checks import read_numbers
 MAX_OPTIONS = 50
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Real:
     """A number from `low` to `high`, both included. Its values are Python floats.
 
@@ -23,25 +23,64 @@ class Real:
         low: The least value.
         high: The greatest value.
         log: Whether to search on a logarithmic scale, for a range of several orders of magnitude.
+        step: Allows only `low`, `low + step`, `low + 2 * step` and so on.
+        relative: Whether the bounds are multiples of the input that is expected over the horizon.
+            Values are still in plain units, and with a `step` they are its multiples.
+
+    Example:
+        >>> Real(0, 3, relative=True).at_level(20.0)
+        Real(low=0.0, high=60.0, log=False)
     """
 
     low: float
     high: float
     log: bool = False
+    step: float | None = None
+    relative: bool = False
 
     def __post_init__(self) -> None:
         kind = type(self).__name__
-        for side in ("low", "high"):
-            value = read_numbers(getattr(self, side), f"`{side}` of {kind}")
-            if value.ndim or not np.isfinite(value):
-                raise ValueError(f"`{side}` of {kind} must be one finite number; got {value}.")
-            object.__setattr__(self, side, self._cast(float(value), f"`{side}` of {kind}"))
-        if not isinstance(self.log, bool | np.bool_):
-            raise TypeError(f"`log` of {kind} must be True or False; got {self.log!r}.")
+        for flag in ("log", "relative"):
+            if not isinstance(value := getattr(self, flag), bool | np.bool_):
+                raise TypeError(f"`{flag}` of {kind} must be True or False; got {value!r}.")
+        for name in ("low", "high", "step")[: 2 if self.step is None else 3]:
+            given = read_numbers(getattr(self, name), place := f"`{name}` of {kind}")
+            if given.ndim or not np.isfinite(given):
+                raise ValueError(f"{place} must be one finite number; got {given}.")
+            is_multiple = self.relative and name != "step"
+            number = float(given) if is_multiple else self._cast(float(given), place)
+            object.__setattr__(self, name, number)
+        if self.step is not None and (self.step <= 0 or self.log):
+            raise ValueError(f"`step` of {self!r} must be above zero, and cannot go with `log`.")
         if self.low > self.high:
             raise ValueError(f"The bounds of {self!r} are reversed: give the lower one first.")
         if self.log and self.low <= 0:
             raise ValueError(f"{self!r} has no logarithmic scale: `low` must be above zero.")
+
+    def __repr__(self) -> str:
+        extras = {"step": self.step, "relative": self.relative}
+        given = "".join(f", {name}={value!r}" for name, value in extras.items() if value)
+        return f"{type(self).__name__}(low={self.low!r}, high={self.high!r}, log={self.log}{given})"
+
+    @property
+    def grid(self) -> float:
+        """The distance between its values; zero if they are continuous."""
+        return self.step or float(isinstance(self, Integer))
+
+    def ends_at(self, levels: np.ndarray) -> np.ndarray:
+        """`... x 2` plain bounds where the expected input is `levels`."""
+        ends = np.multiply.outer(levels if self.relative else 0 * levels + 1, [self.low, self.high])
+        if not (self.relative and self.grid):
+            return np.asarray(ends)
+        # However slow an item is, one step more than the least stays possible.
+        low = np.ceil(ends[..., 0] / self.grid - 1e-9)
+        high = np.maximum(np.floor(ends[..., 1] / self.grid + 1e-9), low + (self.high > self.low))
+        return self.grid * np.stack([low, high], axis=-1) + 0.0
+
+    def at_level(self, level: float) -> Real:
+        """The same with plain bounds, where the expected input is `level`."""
+        low, high = self.ends_at(np.array(level)).tolist()
+        return type(self)(low, high, self.log, self.step)
 
     @property
     def width(self) -> int:
@@ -63,7 +102,7 @@ class Real:
         return number
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Integer(Real):
     """A whole number from `low` to `high`, both included. Its values are Python ints.
 
@@ -71,6 +110,11 @@ class Integer(Real):
         low: The least value.
         high: The greatest value.
         log: Whether to search on a logarithmic scale, for a range of several orders of magnitude.
+        step: As for `Real`, such as 12 for packs of twelve; and so is `relative`.
+
+    Example:
+        >>> Integer(0, 4, step=12, relative=True).at_level(20.0)
+        Integer(low=0, high=72, log=False, step=12)
     """
 
     def value(self, number: float) -> int:
@@ -147,7 +191,8 @@ def variable_to_state(variable: Variable | None) -> dict[str, Any] | None:
     if isinstance(variable, Choice):
         return {"kind": "Choice", "options": [_savable(option) for option in variable.options]}
     kind = "Integer" if isinstance(variable, Integer) else "Real"
-    return {"kind": kind, "low": variable.low, "high": variable.high, "log": bool(variable.log)}
+    flags = {"log": bool(variable.log), "relative": bool(variable.relative)}
+    return {"kind": kind, "low": variable.low, "high": variable.high, "step": variable.step} | flags
 
 
 def variable_from_state(state: Mapping[str, Any] | None) -> Variable | None:
@@ -157,7 +202,7 @@ def variable_from_state(state: Mapping[str, Any] | None) -> Variable | None:
     if state["kind"] == "Choice":
         return Choice(map(_as_tuples, state["options"]))
     return {"Real": Real, "Integer": Integer}[state["kind"]](
-        state["low"], state["high"], state["log"]
+        state["low"], state["high"], state["log"], state.get("step"), state.get("relative", False)
     )
 
 

@@ -286,6 +286,10 @@ class RegimePosterior:
             effective = min(effective, float(sizes.min()))
         weights, params, _ = self.to_numpy()
         box = box_of_draws(weights, params) if box is None else np.asarray(box, dtype=float)
+        if self._record is None:
+            # Draws that were made elsewhere may rightly lie far from the data.
+            own = box_of_draws(weights, params)
+            box = np.stack([np.minimum(box[0], own[0]), np.maximum(box[1], own[1])])
         return Scenarios(weights, params, self._param_names, family, box, effective)
 
     def _family(self, purpose: str) -> Emission:

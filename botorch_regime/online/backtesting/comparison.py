@@ -13,6 +13,7 @@ from scipy import stats
 
 from botorch_regime.online.bank.quantities import Quantity
 from botorch_regime.online.evaluate.decision import Decision
+from botorch_regime.online.evaluate.measured import tail_terms
 from botorch_regime.online.optimizer import RegimeOptimizer
 from botorch_regime.online.record.ledger import Result
 from botorch_regime.online.record.tables import beside, named_values
@@ -157,17 +158,11 @@ def _scores(steps: Sequence[Step], statement: Statement) -> np.ndarray:
     finite: list[int] = np.flatnonzero(np.isfinite(scores)).tolist()
     if objective.cvar is None or not finite:
         return scores
-    # CVaR is the mean of c + (loss - c)+ / (1 - level), where c is the quantile at that level.
     outputs = [steps[i].result.outputs for i in finite]
     losses = [-objective.sign * own[objective.output_among(own)].replications for own in outputs]
-    values = np.concatenate(losses)
-    shares = np.concatenate([np.full(len(own), 1 / len(own) / len(losses)) for own in losses])
-    order = values.argsort()
-    rank = int(np.searchsorted(shares[order].cumsum(), objective.cvar))
-    edge = values[order[min(rank, len(order) - 1)]]
-    for i, own in zip(finite, losses, strict=True):
-        tail = edge + np.maximum(own - edge, 0).mean() / (1 - objective.cvar)
-        scores[i] = -objective.sign * (tail + steps[i].decision.change_cost)
+    terms = tail_terms(losses, np.full(len(losses), 1 / len(losses)), objective.cvar)
+    for i, own in zip(finite, terms, strict=True):
+        scores[i] = -objective.sign * (own.mean() + steps[i].decision.change_cost)
     return scores
 
 

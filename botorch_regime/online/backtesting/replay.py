@@ -157,7 +157,7 @@ class _History:
         if covariates is not None:
             frame = align_covariates(covariates, series.index, series=series)
             for stage in start + np.flatnonzero(frame.iloc[start:].isna().any(axis=1))[:1]:
-                check_known(frame.iloc[: stage + 1], series.index[stage])
+                check_known(frame.iloc[: stage + 1], series.index[stage : stage + 1])
             frame = frame.reset_index(drop=True)
         contexts = None if context is None else _contexts(context, series, start)
         if contexts is not None:

@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
+from botorch.models.model import Model
 
+from botorch_regime.online.bank.botorch_surrogate import BoTorchSurrogate
 from botorch_regime.online.bank.failures import FailureMap
 from botorch_regime.online.bank.frontier import Frontier
 from botorch_regime.online.bank.quantities import Quantity
 from botorch_regime.online.bank.surrogate import Surrogate
 from botorch_regime.online.evaluate.landscape import Landscape
-from botorch_regime.online.evaluate.response import Response
+from botorch_regime.online.evaluate.model_response import ModelResponse
+from botorch_regime.online.evaluate.response import FastResponse, Response
 from botorch_regime.online.evaluate.tail import TailResponse
 from botorch_regime.online.record.ledger import Ledger, Result, Simulation, successes
 from botorch_regime.online.settings import Settings
 from botorch_regime.online.situation import Situation
 from botorch_regime.problem.objective import Limit
+from botorch_regime.problem.region import Region
 from botorch_regime.problem.statement import Statement
+
+EitherSurrogate = Surrogate | BoTorchSurrogate
 
 
 class Bank:
@@ -37,8 +44,10 @@ class Bank:
     ) -> None:
         self.statement, self.settings, self.ledger = statement, settings, ledger
         self.device = device
-        self.settled: dict[Quantity, Surrogate] = {}
-        self._latest: dict[Quantity, Surrogate] = {}
+        self.region = statement.region
+        self._kind = Surrogate if settings.surrogate == "fast" else BoTorchSurrogate
+        self.settled: dict[Quantity, EitherSurrogate] = {}
+        self._latest: dict[Quantity, EitherSurrogate] = {}
         self._measured: dict[Quantity, dict[int, Simulation]] = {}
 
     @property
@@ -75,7 +84,7 @@ class Bank:
                 known[result.id] = quantity.measure(result, self.statement)
         return [known[result.id] for result in results]
 
-    def latest(self, quantity: Quantity) -> Surrogate | None:
+    def latest(self, quantity: Quantity) -> EitherSurrogate | None:
         """The GP that knows every result; None while none is finite."""
         latest = self._latest.get(quantity)
         if latest is None or latest.count != len(self.ledger.finished):
@@ -84,7 +93,7 @@ class Bank:
                 latest = self.settled[quantity].updated(finished)
             elif successes(finished):
                 settings = self._settings(quantity)
-                latest = Surrogate.fitted(finished, self.statement.region, settings, self.device)
+                latest = self._kind.fitted(finished, self.region, settings, self.device)
             else:
                 return None
             self._latest[quantity] = latest
@@ -97,13 +106,17 @@ class Bank:
                 self.ledger.settle()
                 self.settled[quantity] = latest
 
-    def response(self, quantity: Quantity, situation: Situation, surrogate: Surrogate) -> Response:
+    def response(
+        self, quantity: Quantity, situation: Situation, surrogate: EitherSurrogate
+    ) -> Response:
         """A quantity over the decisions, as one of its surrogates shows it."""
         results = self.ledger.finished[: surrogate.count]
         measured = surrogate.without_penalties(self.measure(quantity, results))
         frontier = Frontier.fit(measured, situation, self.device)
+        if isinstance(surrogate, BoTorchSurrogate):
+            return ModelResponse(quantity, surrogate, situation, measured, frontier)
         if quantity.cvar is None:
-            return Response(quantity, surrogate, situation, measured, frontier)
+            return FastResponse(quantity, surrogate, situation, measured, frontier)
         return TailResponse(quantity, surrogate, situation, measured, frontier, results)
 
     def landscape(self, situation: Situation, *, settled: bool = False) -> Landscape:
@@ -126,11 +139,39 @@ class Bank:
         failures = FailureMap.fit(known, situation.region.dim, self.device)
         return Landscape(self.statement, situation, responses[0], responses[1:], failures)
 
+    def outputs(self, landscape: Landscape) -> dict[str, Response]:
+        """A response for each output of the latest result, in the landscape's situation."""
+        responses = {}
+        searched = {r.quantity: r for r in (landscape.objective, *landscape.limits)}
+        for name in self.ledger.latest_output_names:
+            quantity = self.of_output(name)
+            if quantity in searched:
+                responses[name] = searched[quantity]
+            elif (surrogate := self.latest(quantity)) is not None:
+                responses[name] = self.response(quantity, landscape.situation, surrogate)
+        return responses
+
+    def model(self, quantity: Quantity) -> Model | None:
+        """A copy of the latest GP as a BoTorch model; None while no result is finite."""
+        if (surrogate := self.latest(quantity)) is None:
+            return None
+        model = surrogate.model(self.measure(quantity, self.ledger.finished))
+        return copy.deepcopy(model) if isinstance(surrogate, BoTorchSurrogate) else model
+
     def refresh(self, statement: Statement) -> None:
         """Take up a changed objective or changed settings."""
         self.statement, self._latest = statement, {}
         for quantity, surrogate in self.settled.items():
             self.settled[quantity] = replace(surrogate, settings=self._settings(quantity))
+
+    def follow(self, region: Region) -> None:
+        """Take up bounds that have moved. A GP whose scales end short of them is fitted anew."""
+        self.region, self._latest = region, {}
+        self.settled = {
+            quantity: replace(surrogate, space=region)
+            for quantity, surrogate in self.settled.items()
+            if isinstance(surrogate, BoTorchSurrogate) or surrogate.covers(region)
+        }
 
     def forget(self) -> None:
         """Start from nothing, after a result has been withdrawn."""
@@ -145,10 +186,10 @@ class Bank:
     def restore(self, state: list[Any]) -> None:
         for saved, surrogate in state:
             quantity = Quantity.from_state(saved)
-            self.settled[quantity] = Surrogate.from_state(
+            self.settled[quantity] = self._kind.from_state(
                 surrogate,
                 self.measure(quantity, self.ledger.finished),
-                self.statement.region,
+                self.region,
                 self._settings(quantity),
                 self.device,
             )

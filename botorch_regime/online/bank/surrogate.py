@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
@@ -96,6 +97,12 @@ class Surrogate:
     def residuals(self) -> Tensor:
         """What the mean leaves unexplained of the latest results: those that are held singly."""
         return (self.process.coefficients / self.precisions)[self._num_inducing :]
+
+    def covers(self, region: Region) -> bool:
+        """Whether the learned scales of x reach over a region's box."""
+        learned, d = self.hyperparameters, region.dim
+        unit = (region.bounds - learned.origin[:d].cpu().numpy()) / learned.unit[:d].cpu().numpy()
+        return bool((np.abs(unit - 0.5) <= 0.5 + 1e-12).all())
 
     def updated(self, finished: Sequence[Simulation]) -> Surrogate:
         """Take in the entries of `finished` past `count`, and refit if that is due."""

@@ -33,6 +33,8 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             "penalty, which its estimate leaves out. "
             "Limit that chance with a boolean output in `subject_to` if it matters."
         )
+    if not landscape.is_fast:
+        return advice
     if landscape.wariness > _WARY and _is_remote(landscape, x):
         advice.append(
             "Few simulations have been run, and none near this decision under inputs like the "
@@ -60,7 +62,7 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             f"The search has not settled: this decision is predicted to beat every result so far "
             f"by about {promised:.2g}, which no simulation has confirmed. Raise `budget`."
         )
-    elif (misfit := landscape.surrogate.calibration.misfit) > _ROUGH * size > 0:
+    elif (misfit := landscape.fast.surrogate.calibration.misfit) > _ROUGH * size > 0:
         advice.append(
             f"The search has not settled: results stray from their predictions by about "
             f"{misfit:.2g} more than their replications explain, so a better decision may lie "

@@ -73,7 +73,7 @@ def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
     """The same, with the effort that a decision deserves."""
     ranked = survey(landscape, rng, 128 * min(landscape.space.dim, 4))
     best = optimum(landscape, ranked, rng, num_starts=3)
-    lead = overlooked(landscape, best)
+    lead = overlooked(landscape, best) if landscape.is_fast else None
     if lead is not None and lead.utility > landscape.utility(best[None])[0]:
         return lead.x
     if landscape.borders_on_failure(best) and len(landscape.simulated):
@@ -89,6 +89,8 @@ def _assured(landscape: Landscape, x: np.ndarray, is_final: bool) -> tuple[np.nd
     mean, sd = landscape.objective.moments(x)
     is_open = landscape.is_plain and landscape.failures is None and not landscape.barriers
     utility = landscape.sign * mean if is_open else landscape.utility(x)
+    if not landscape.is_fast:
+        return utility, sd
     assured = utility - _CAUTION * landscape.wariness * sd
     if is_final:
         # A prediction far less sure than others is a guess, and its tails are not normal.

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from botorch_regime.models.average import join
+from botorch_regime.models.average import RegimeAverage, join
 from botorch_regime.online.bank.failures import MARGIN, FailureMap
 from botorch_regime.online.bank.frontier import NEGLIGIBLE, Frontier
-from botorch_regime.online.evaluate.response import Response
+from botorch_regime.online.evaluate.response import FastResponse, Response
 from botorch_regime.online.situation import Situation
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.variables import Choice
@@ -52,13 +52,28 @@ class Landscape:
         self.sign, self.tensor = statement.objective.sign, objective.tensor
         self.surrogate, self.simulated = objective.surrogate, objective.simulated
         self.weights, self.params = objective.weights, objective.params
-        self.average, self.regime_shares = objective.average, objective.regime_shares
+        self.regime_shares, self.device = objective.regime_shares, objective.surrogate.device
         self.regime_probs = self.weights.mean(0)
         centres = (self.regime_shares.unsqueeze(-1) * self.params).sum(0)
         self.regime_params = centres.clamp(*self.params.aminmax(dim=0))
         self.previous = None
         if situation.previous is not None and any(statement.objective.change_cost.values()):
             self.previous = statement.decisions.encode(situation.previous)
+
+    @property
+    def is_fast(self) -> bool:
+        """Whether the GPs are the default ones. A BoTorch model is taken at its word, unguarded."""
+        return isinstance(self.objective, FastResponse)
+
+    @property
+    def fast(self) -> FastResponse:
+        """The objective, for the steps that work with the default GP only."""
+        assert isinstance(self.objective, FastResponse)
+        return self.objective
+
+    @property
+    def average(self) -> RegimeAverage:
+        return self.fast.average
 
     @property
     def is_plain(self) -> bool:
@@ -68,13 +83,15 @@ class Landscape:
     @cached_property
     def wariness(self) -> float:
         """What the GP's sds are multiplied by, since from few results it is far too sure."""
+        if not self.is_fast:
+            return 1.0
         width = self.space.dim + self.params.shape[-1]
         return 1 + min(_FEW_A_COLUMN * width / self.surrogate.count, 2) ** 2
 
     @cached_property
     def usual_difference(self) -> float:
         """By how much good results differ under inputs like the forecast's."""
-        thresholds = self.surrogate.calibration.best_results.thresholds(self.regime_params)
+        thresholds = self.fast.surrogate.calibration.best_results.thresholds(self.regime_params)
         return float(thresholds.usual @ self.regime_probs)
 
     def utility(self, x: np.ndarray) -> np.ndarray:
@@ -135,7 +152,7 @@ class Landscape:
             elif name in encoding.logged:
                 columns.append(price * (np.exp(new[:, 0]) - np.exp(old[0])))
             else:
-                columns.append(price * (new[:, 0] - old[0]))
+                columns.append(price * encoding.step(name) * (new[:, 0] - old[0]))
         return np.column_stack(columns)
 
     def change_cost(self, x: np.ndarray) -> np.ndarray:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from botorch_regime.models.average import RegimeAverage, join
 from botorch_regime.models.kernels import weigh
 from botorch_regime.models.linalg import map_rows
+from botorch_regime.online.bank.botorch_surrogate import BoTorchSurrogate
 from botorch_regime.online.bank.frontier import NEGLIGIBLE, Frontier
 from botorch_regime.online.bank.quantities import Quantity
 from botorch_regime.online.bank.surrogate import Surrogate
@@ -34,7 +36,10 @@ class ByDraw(NamedTuple):
     variances: Tensor
 
 
-class Response:
+AnySurrogate = TypeVar("AnySurrogate", bound=Surrogate | BoTorchSurrogate, covariant=True)
+
+
+class Response(ABC, Generic[AnySurrogate]):
     """G of one quantity. Decisions are `n x d` NumPy rows; predictions leave out infinities.
 
     Attributes:
@@ -46,7 +51,7 @@ class Response:
     def __init__(
         self,
         quantity: Quantity,
-        surrogate: Surrogate,
+        surrogate: AnySurrogate,
         situation: Situation,
         measured: Sequence[Simulation],
         frontier: Frontier | None,
@@ -58,11 +63,6 @@ class Response:
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return as_tensor(array, self.surrogate.device)
-
-    @cached_property
-    def average(self) -> RegimeAverage:
-        """The linear functional of the GP whose uncertainty is this quantity's."""
-        return RegimeAverage.of(self.surrogate.process, self.weights, self.params)
 
     @cached_property
     def simulated(self) -> np.ndarray:
@@ -79,11 +79,53 @@ class Response:
         means = np.array([s.mean for s in self.measured[:200] if not s.failed] or [0.0])
         return float(means.std() or np.abs(means).max() or 1.0)
 
+    @abstractmethod
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        """The `n` predictions."""
+
+    @abstractmethod
+    def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean, and the GP's standard deviation."""
+
+    @abstractmethod
+    def means_by_regime(self, x: np.ndarray) -> np.ndarray:
+        """`n x R` predictions, given the next regime."""
+
+    @abstractmethod
+    def by_draw(self, x: np.ndarray) -> ByDraw:
+        """The quantity at one decision, under each draw of the regime model."""
+
+    def infinite_share(self, x: np.ndarray) -> np.ndarray:
+        """The share of the forecast under which the quantity is infinite at each decision."""
+        if self.frontier is None:
+            return np.zeros(len(x))
+        return self.frontier.share_by_regime(self.tensor(x)).sum(-1).cpu().numpy()
+
+    def with_infinities(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`n` predictions, or `n x R` by regime, with infinity where that is the answer."""
+        if self.frontier is None:
+            return values
+        shares = self.frontier.share_by_regime(self.tensor(x)).cpu().numpy()
+        is_infinite = shares.sum(-1) > NEGLIGIBLE
+        if values.ndim == 2:
+            chances = self.situation.weights.mean(0)
+            is_worst = shares == shares.max(axis=-1, keepdims=True)
+            is_infinite = (shares > chances / 2) | (is_infinite[:, None] & is_worst)
+        return np.where(is_infinite, self.frontier.infinity, values)
+
+
+class FastResponse(Response[Surrogate]):
+    """G of the default GP, in the algebra that the pool shares."""
+
+    @cached_property
+    def average(self) -> RegimeAverage:
+        """The linear functional of the GP whose uncertainty is this quantity's."""
+        return RegimeAverage.of(self.surrogate.process, self.weights, self.params)
+
     def mean(self, x: np.ndarray) -> np.ndarray:
         return self.average.mean(self.tensor(x)).cpu().numpy()
 
     def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean, and the GP's standard deviation."""
         average = self.average
 
         def both(chunk: Tensor) -> Tensor:
@@ -94,7 +136,6 @@ class Response:
         return mean, sd
 
     def means_by_regime(self, x: np.ndarray) -> np.ndarray:
-        """`n x R` predictions, given the next regime."""
         process, size = self.surrogate.process, len(self.weights)
         averages = (
             RegimeAverage.of(process, size * self.regime_shares[:, [r]], self.params[:, [r]])
@@ -103,7 +144,6 @@ class Response:
         return torch.stack([a.mean(self.tensor(x)) for a in averages], dim=-1).cpu().numpy()
 
     def by_draw(self, x: np.ndarray) -> ByDraw:
-        """The quantity at one decision, under each draw of the regime model."""
         return self._by_draw(x, self.weights)
 
     def _by_draw(self, x: np.ndarray, weights: Tensor) -> ByDraw:
@@ -125,21 +165,3 @@ class Response:
         draws = torch.cat([weights.unsqueeze(-1), self.params], dim=-1)
         found = map_rows(table, draws, weights.shape[1] * len(process.points))
         return ByDraw(found[:, :-1], (weights * found[:, :-1]).sum(-1), found[:, -1])
-
-    def infinite_share(self, x: np.ndarray) -> np.ndarray:
-        """The share of the forecast under which the quantity is infinite at each decision."""
-        if self.frontier is None:
-            return np.zeros(len(x))
-        return self.frontier.share_by_regime(self.tensor(x)).sum(-1).cpu().numpy()
-
-    def with_infinities(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """`n` predictions, or `n x R` by regime, with infinity where that is the answer."""
-        if self.frontier is None:
-            return values
-        shares = self.frontier.share_by_regime(self.tensor(x)).cpu().numpy()
-        is_infinite = shares.sum(-1) > NEGLIGIBLE
-        if values.ndim == 2:
-            chances = self.situation.weights.mean(0)
-            is_worst = shares == shares.max(axis=-1, keepdims=True)
-            is_infinite = (shares > chances / 2) | (is_infinite[:, None] & is_worst)
-        return np.where(is_infinite, self.frontier.infinity, values)

@@ -22,7 +22,7 @@ from botorch_regime.models.process import Process
 from botorch_regime.online.bank.frontier import Frontier
 from botorch_regime.online.bank.quantities import Quantity
 from botorch_regime.online.bank.surrogate import Surrogate
-from botorch_regime.online.evaluate.response import ByDraw, Response
+from botorch_regime.online.evaluate.response import ByDraw, FastResponse
 from botorch_regime.online.record.ledger import Batch, Result, Simulation
 from botorch_regime.online.situation import Situation
 from botorch_regime.problem.outputs import group_means
@@ -42,7 +42,7 @@ def tail_masses(losses: Tensor, masses: Tensor, share: float) -> Tensor:
     return torch.empty_like(losses).scatter_(-1, order, inside / share)
 
 
-class TailResponse(Response):
+class TailResponse(FastResponse):
     """The CVaR of the objective's output. Its surrogate models the CVaR under each single λ."""
 
     def __init__(

@@ -32,7 +32,9 @@ class UnitCube:
     @classmethod
     def of(cls, landscape: Landscape) -> UnitCube:
         """The scale that the objective's GP has learned."""
-        learned = landscape.surrogate.hyperparameters
+        if not landscape.is_fast:
+            return cls(landscape.space)
+        learned = landscape.fast.surrogate.hyperparameters
         if learned.margins.is_cpu:
             return cls(landscape.space, *learned.scales)
         return cls(landscape.space, Warp(learned.margins.cpu()), Zoom(*learned.focus.cpu()))

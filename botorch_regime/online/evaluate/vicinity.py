@@ -30,7 +30,7 @@ class Vicinity(NamedTuple):
     """What the nearest results say.
 
     Attributes:
-        radius: How far they reach in a typical column, on the unit_cube.
+        radius: How far they reach in a typical column, on the unit cube.
         missed: The most by which one beats its prediction, beyond chance; zero if that is slight.
     """
 
@@ -67,7 +67,7 @@ def vicinity(landscape: Landscape, x: np.ndarray) -> Vicinity:
 
 def overlooked(landscape: Landscape, best: np.ndarray) -> BetterResult | None:
     """The most promising result that beats its own prediction and that of `best`, if any does."""
-    residuals, d = landscape.surrogate.residuals[-_LATEST_LEADS:].cpu().numpy(), len(best)
+    residuals, d = landscape.fast.surrogate.residuals[-_LATEST_LEADS:].cpu().numpy(), len(best)
     results = successes(landscape.objective.measured[-_LATEST_LEADS:])[::-1][: len(residuals)]
     sds = np.sqrt([result.variance / result.num_replications for result in results])
     beyond = landscape.sign * residuals[::-1][: len(results)] - _CHANCE * sds
@@ -100,7 +100,7 @@ def _lead_over(
     landscape: Landscape, results: list[Simulation], x: np.ndarray | None = None
 ) -> Tensor:
     """By how much each result beats, beyond chance, the prediction for its own λ and x, or `x`."""
-    surrogate, process = landscape.surrogate, landscape.surrogate.process
+    surrogate, process = landscape.fast.surrogate, landscape.fast.surrogate.process
     points, means, variances, counts, _ = Batch.of(results, surrogate.device)
     embedded = process.prior.embed(points)
     replications = surrogate.calibration.replication_noise

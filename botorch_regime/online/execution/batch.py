@@ -11,8 +11,8 @@ from typing import Any
 
 from botorch_regime.online.execution.worker import POLL, Overdue, Raised, Task
 from botorch_regime.online.interrupts import uninterrupted
-from botorch_regime.online.run import logger
 from botorch_regime.online.settings import Settings
+from botorch_regime.online.trial_book import logger
 from botorch_regime.problem.outputs import Outcome, SimulationError
 from botorch_regime.problem.trials import Simulator, Trial, describe
 

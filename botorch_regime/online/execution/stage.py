@@ -1,13 +1,15 @@
-"""Spend a stage's budget."""
+"""Run trials and record their results, and spend a stage's budget."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import Any
 
 from botorch_regime.online.execution.batch import Dispatch, Incidents
 from botorch_regime.online.execution.worker import Overdue, attempt
 from botorch_regime.online.interrupts import uninterrupted
-from botorch_regime.online.run import Run
+from botorch_regime.online.trial_book import TrialBook
 from botorch_regime.problem.outputs import Outcome, SimulationError
 from botorch_regime.problem.trials import Simulator, Trial
 from botorch_regime.progress import progress_bar
@@ -24,50 +26,71 @@ def check_runners(simulator: Simulator | None, executor: Executor | None) -> Non
         )
 
 
-def run_stage(
-    run: Run, simulator: Simulator, executor: Executor | None, incidents: Incidents
-) -> None:
-    """Run what an earlier call left pending, the initial design, and the rest of the budget."""
-    ledger, settings = run.ledger, run.settings
-    unfinished = [run.trial(i) for i, request in ledger.pending.items() if request.is_for_decide]
-    total = len(unfinished) + run.num_initial_left() + max(settings.budget - ledger.spent, 0)
-    bar = progress_bar("simulations", total=total, show=settings.progress)
-    failures: list[SimulationError] = []
+@dataclass
+class Runner:
+    """Runs trials here or on an executor, and has each result recorded as it comes.
 
-    def report(trial: Trial, result: Outcome | SimulationError) -> None:
-        with uninterrupted():
-            if failure := run.record(trial.id, result, must_skip=isinstance(result, Overdue)):
-                failures.append(failure)
-        bar.update()
+    Attributes:
+        failures: Those that were skipped.
+    """
 
-    def run_trials(trials: Sequence[Trial]) -> None:
-        if executor is not None:
-            Dispatch(executor, settings, incidents, report).run(simulator, trials)
+    book: TrialBook
+    simulator: Simulator
+    executor: Executor | None
+    incidents: Incidents
+    failures: list[SimulationError] = field(default_factory=list)
+    _bar: Any = None
+
+    @contextlib.contextmanager
+    def showing(self, total: int) -> Iterator[None]:
+        """Show the progress of `total` trials."""
+        self._bar = progress_bar("simulations", total=total, show=self.book.settings.progress)
+        try:
+            yield
+        except BaseException:
+            # Save the trials that are left pending, without hiding why they stopped.
+            with contextlib.suppress(OSError):
+                self.book.changed()
+            raise
+        finally:
+            self._bar.close()
+
+    def run(self, trials: Sequence[Trial]) -> None:
+        settings = self.book.settings
+        if self.executor is not None:
+            Dispatch(self.executor, settings, self.incidents, self._report).run(
+                self.simulator, trials
+            )
             return
         for trial in trials:
             try:
-                result: Outcome | SimulationError = attempt(simulator, trial, settings.timeout)
+                result: Outcome | SimulationError = attempt(self.simulator, trial, settings.timeout)
             except SimulationError as failure:
                 result = failure
-            report(trial, result)
+            self._report(trial, result)
 
-    try:
-        suspects = [trial for trial in unfinished if trial.id in incidents.suspects]
-        for trial in suspects:
-            run_trials([trial])
-        run_trials([trial for trial in unfinished if trial not in suspects])
-        run_trials(run.issue(run.num_initial_left(), is_for_decide=True))
-        while (left := settings.budget - ledger.spent) > 0:
-            run_trials(run.issue(min(left, settings.batch_size), is_for_decide=True))
-        if count := ledger.start_over_if_all_failed():
-            raise SimulationError(
-                f"All {count} simulations failed, so the next `decide` starts over with a new "
-                f"initial design. Mend the simulator first. {failures[-1] if failures else ''}"
-            )
-    except BaseException:
-        # Save the trials that are left pending, without hiding why the stage stopped.
-        with contextlib.suppress(OSError):
-            run.changed()
-        raise
-    finally:
-        bar.close()
+    def _report(self, trial: Trial, result: Outcome | SimulationError) -> None:
+        with uninterrupted():
+            if failure := self.book.record(trial.id, result, must_skip=isinstance(result, Overdue)):
+                self.failures.append(failure)
+        self._bar.update()
+
+    def run_stage(self) -> None:
+        """Run what an earlier call left pending, the initial design, and the rest of the budget."""
+        book, ledger, settings = self.book, self.book.ledger, self.book.settings
+        unfinished = [book.trial(i) for i, asked in ledger.pending.items() if asked.is_for_decide]
+        total = len(unfinished) + book.num_initial_left() + max(settings.budget - ledger.spent, 0)
+        with self.showing(total):
+            suspects = [trial for trial in unfinished if trial.id in self.incidents.suspects]
+            for trial in suspects:
+                self.run([trial])
+            self.run([trial for trial in unfinished if trial not in suspects])
+            self.run(book.issue(book.num_initial_left(), is_for_decide=True))
+            while (left := settings.budget - ledger.spent) > 0:
+                self.run(book.issue(min(left, book.batch_size), is_for_decide=True))
+            if count := ledger.start_over_if_all_failed():
+                last = self.failures[-1] if self.failures else ""
+                raise SimulationError(
+                    f"All {count} simulations failed, so the next `decide` starts over with a new "
+                    f"initial design. Mend the simulator first. {last}"
+                )

@@ -11,7 +11,6 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -20,7 +19,6 @@ from botorch_regime.online.record import archive, contents, files, log
 from botorch_regime.online.record.contents import Blobs, Contents
 from botorch_regime.online.record.migrations import from_format_1
 from botorch_regime.online.run import Run
-from botorch_regime.regimes import Emission
 
 # The log is written afresh when it is this many bytes past twice what it holds.
 SLACK = 2**20
@@ -164,18 +162,17 @@ def save_run(run: Run, path: str | os.PathLike[str], own: Checkpoint | None) -> 
 
 def load_run(
     path: str | os.PathLike[str],
-    emission: Emission | None,
-    model: Any,
+    own: contents.OwnParts,
     device: torch.device,
     autosave: bool | None,
 ) -> tuple[Run, Checkpoint | None]:
     """The run, and its tie to the file if it or a job saves there unasked."""
     blobs, tip = read(path)
-    # A ValueError here is about the caller's `emission` or `model`.
+    # A ValueError here is about the caller's own parts.
     with _blaming(path, _MISREAD):
-        regime_model = contents.restore_model(blobs, emission, model)
+        model, options = contents.restore_own(blobs, own)
     with _blaming(path, (*_MISREAD, ValueError)):
-        run, is_jobs = contents.restore(blobs, regime_model, device), contents.saves_itself(blobs)
+        run, is_jobs = contents.restore(blobs, model, options, device), contents.saves_itself(blobs)
     if not (is_jobs or autosave):
         return run, None
     target, is_automatic = files.check_place(path), is_jobs if autosave is None else bool(autosave)

@@ -15,6 +15,7 @@ import torch
 
 from botorch_regime.online.evaluate.decision import Decision, Estimate
 from botorch_regime.online.forecaster import Forecaster
+from botorch_regime.online.input_source import InputSource
 from botorch_regime.online.record.files import Chunk
 from botorch_regime.online.record.ledger import Ledger, Result
 from botorch_regime.online.record.log import Changes, Splice
@@ -25,7 +26,7 @@ from botorch_regime.online.record.packing import (
     unpack_state,
 )
 from botorch_regime.online.run import Run
-from botorch_regime.online.settings import Settings
+from botorch_regime.online.settings import Settings, with_own_parts
 from botorch_regime.problem.statement import Statement
 from botorch_regime.regimes import Emission
 from botorch_regime.regimes.state import model_from_state, model_to_state
@@ -35,6 +36,15 @@ RESULTS, DECISIONS = "results", "decisions"
 _SUBSTANCE = ("problem", "settings", "series", "trials")
 
 Blobs = Mapping[str, Chunk]
+
+
+class OwnParts(NamedTuple):
+    """What a file cannot hold, and so the user passes to `load`."""
+
+    emission: Emission | None = None
+    model: Any = None
+    surrogate: Any = None
+    acquisition: Any = None
 
 
 class _Part(NamedTuple):
@@ -50,22 +60,24 @@ class _Part(NamedTuple):
 
 
 def _parts(run: Run, autosave: bool) -> dict[str, _Part]:
-    forecaster, settled = run.forecaster, run.bank.settled
+    forecaster, source, settled = run.forecaster, run.source, run.bank.settled
 
     def forecast() -> dict[str, Any]:
         state = forecaster.to_state()
-        state["regime_model"] = model_to_state(forecaster.regime_model)
-        state["param_bounds"] = forecaster.param_bounds
+        model = forecaster.regime_model
+        state["regime_model"] = None if model is None else model_to_state(model)
+        state["param_bounds"] = source.param_bounds
         return {"series": state.pop("series"), "forecast": state}
 
     def small() -> dict[str, Any]:
         notes = {str(name): str(text) for name, text in run.notes.items()}
         return {
-            "settings": {"settings": vars(run.settings), "notes": notes},
+            "settings": {"settings": run.settings.to_state(), "notes": notes},
             "trials": run.ledger.to_state(),
             "search": {
                 "context": run.context,
-                "surrogate_stage": run.planner.stage,
+                "surrogate_stage": run.planner.pool_rule.stage,
+                "simulated_for": run.simulated_for,
                 "num_settled": run.ledger.num_settled,
                 "autosave": autosave,
             },
@@ -74,6 +86,7 @@ def _parts(run: Run, autosave: bool) -> dict[str, _Part]:
     return {
         "problem": _Part([run.statement], lambda: {"problem": run.statement.to_state()}),
         "forecast": _Part(list(vars(forecaster).values()), forecast),
+        "inputs": _Part(list(vars(source).values()), lambda: {"inputs": source.to_state()}),
         "beliefs": _Part(list(settled.values()), lambda: {"beliefs": run.bank.to_state()}),
         "small": _Part(None, small),
     }
@@ -193,28 +206,35 @@ def saves_itself(blobs: Blobs) -> bool:
     return bool(unpack_state("search", blobs)["autosave"])
 
 
-def restore_model(blobs: Blobs, emission: Emission | None, model: Any) -> Any:
-    return model_from_state(unpack_state("forecast", blobs)["regime_model"], emission, model)
+def restore_own(blobs: Blobs, own: OwnParts) -> tuple[Any, dict[str, Any]]:
+    """The regime model and the settings, which are all that may need the user's own parts."""
+    saved = unpack_state("forecast", blobs)["regime_model"]
+    model = own.model if saved is None else model_from_state(saved, own.emission, own.model)
+    parts = {"surrogate": own.surrogate, "acquisition": own.acquisition}
+    return model, with_own_parts(unpack_state("settings", blobs)["settings"], parts)
 
 
-def restore(blobs: Blobs, regime_model: Any, device: torch.device) -> Run:
+def restore(blobs: Blobs, regime_model: Any, options: dict[str, Any], device: torch.device) -> Run:
     chosen, forecast, search = (unpack_state(n, blobs) for n in ("settings", "forecast", "search"))
     statement = Statement.from_state(unpack_state("problem", blobs))
-    settings = Settings(**chosen["settings"])
-    forecaster = Forecaster(regime_model, forecast["param_bounds"], settings)
-    forecaster.restore(forecast | {"series": unpack_state("series", blobs)})
+    settings = Settings(**options)
+    source = InputSource(Forecaster(regime_model, settings), forecast["param_bounds"])
+    source.forecaster.restore(forecast | {"series": unpack_state("series", blobs)})
+    if "inputs" in blobs:  # formats 1 and 2 had only the regime model's forecasts
+        source.restore(unpack_state("inputs", blobs))
     results = unpack_results(blobs[RESULTS])
     run = Run(
         statement,
         settings,
-        forecaster,
+        source,
         device,
         Ledger.from_state(unpack_state("trials", blobs), results, search["num_settled"]),
         [_decision(json.loads(line), statement) for line in bytes(blobs[DECISIONS]).splitlines()],
         search["context"],
         chosen["notes"],
+        search.get("simulated_for"),
     )
-    run.planner.stage = search["surrogate_stage"]
+    run.planner.pool_rule.stage = search["surrogate_stage"]
     run.bank.restore(unpack_state("beliefs", blobs))
     return run
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from operator import index
 from typing import Any, NamedTuple, TypeVar
@@ -116,6 +116,18 @@ class Ledger:
     def output_names(self) -> tuple[str, ...]:
         """Those of the first result, which every later one has too."""
         return next((tuple(result.outputs) for result in self.finished if not result.failed), ())
+
+    @property
+    def latest_output_names(self) -> tuple[str, ...]:
+        """Those of the latest result, which may be more than the first had."""
+        return next((tuple(r.outputs) for r in reversed(self.finished) if not r.failed), ())
+
+    def rewrite(self, convert: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Give every point other columns. Every GP must then be built anew."""
+        self._keep_only([r._replace(point=convert(r.point)) for r in self.finished])
+        self.retracted = {i: r._replace(point=convert(r.point)) for i, r in self.retracted.items()}
+        if self.design is not None:
+            self.design = np.array([convert(point) for point in self.design])
 
     def begin_stage(self) -> None:
         self.spent = 0

@@ -1,4 +1,4 @@
-"""Checkpoint format 2: named strings of bytes, kept as a log of changes to them.
+"""Checkpoint formats 2 and 3: named strings of bytes, kept as a log of changes to them.
 
 The header says how much of the file has been committed. Damage before that mark is refused. After
 it can stand only a save that never returned, which counts if it is whole. docs/checkpoints.md has
@@ -21,7 +21,8 @@ from typing import BinaryIO, NamedTuple
 from botorch_regime.online.record import files
 from botorch_regime.online.record.files import Chunk
 
-FORMAT_VERSION = 2
+# Format 3 only adds parts and settings, whose absence means their defaults.
+FORMAT_VERSION, _FIRST_LOG_VERSION = 3, 2
 MAGIC = b"botorch_regime checkpoint\r\n\x00"
 MAX_BYTES = 8 * 2**30
 
@@ -79,7 +80,7 @@ def read(file: BinaryIO) -> tuple[dict[str, bytearray], Tip]:
             break
     else:
         raise ValueError("the header fails its checksum")
-    if version != FORMAT_VERSION:
+    if not _FIRST_LOG_VERSION <= version <= FORMAT_VERSION:
         raise NewerFormat(version)
     size = os.fstat(file.fileno()).st_size
     blobs: dict[str, bytearray] = {}

@@ -59,8 +59,7 @@ def _columns(encoding: Encoding, rows: np.ndarray) -> dict[str, list[Any]]:
     return {name: list(map(variable.value, numbers)) for (name, variable), numbers in pairs}
 
 
-def decisions_table(decisions: Sequence[Decision], labels: pd.Index) -> pd.DataFrame:
-    index = labels[[decision.stage - 1 for decision in decisions]]
+def decisions_table(decisions: Sequence[Decision], index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame([_decision_row(decision) for decision in decisions], index=index)
 
 

@@ -51,7 +51,8 @@ class Candidates:
         self.x, self.predicted, self.values = self._with_rivals(
             np.vstack([cloud, self.scouts[:, :d], hilltops]), others, count
         )
-        own = np.repeat(np.arange(len(self.x)), _PARAMS_PER_DECISION)
+        self._params_each = min(_PARAMS_PER_DECISION, landscape.weights.numel())
+        own = np.repeat(np.arange(len(self.x)), self._params_each)
         self.points = np.hstack([self.x[own], self._params()])
         for scout in self.scouts:
             self.points[np.flatnonzero((self.points[:, :d] == scout[:d]).all(axis=1))[:1]] = scout
@@ -103,7 +104,7 @@ class Candidates:
 
     def _params(self) -> np.ndarray:
         """For each decision, draws of λ across the regimes; one is a regime's mean."""
-        landscape, count, size = self._landscape, len(self.x), _PARAMS_PER_DECISION
+        landscape, count, size = self._landscape, len(self.x), self._params_each
         params, centres = landscape.params.cpu().numpy(), landscape.regime_params.cpu().numpy()
         # The root favours unlikely regimes, in which the objective may be extreme.
         chances = (landscape.regime_shares * landscape.regime_probs.sqrt()).mT.flatten()

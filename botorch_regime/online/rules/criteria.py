@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_regime.acquisition import LogRegimeAwareEI, RegimeAwareKG
 from botorch_regime.acquisition.lookahead import log_expected_improvement, log_knowledge_gradient
 
 _NODES = 13
@@ -35,17 +33,14 @@ class Outlook:
 
 @dataclass(frozen=True)
 class Criterion:
-    """One acquisition in the two forms that the two searches need.
+    """One acquisition as the pool uses it.
 
     Attributes:
         log_score: The `P` log values of a pool's candidates.
-        acquisition: The class to hand to `optimize_acqf`.
-        uses_reference: Whether it looks at G beyond a candidate's own x. The class then takes
-            the pool's decisions as `reference_points`.
+        uses_reference: Whether it looks at G beyond a candidate's own x.
     """
 
     log_score: Callable[[Outlook], Tensor]
-    acquisition: Callable[..., AcquisitionFunction]
     uses_reference: bool = False
 
 
@@ -61,6 +56,6 @@ def _knowledge_gradient(outlook: Outlook) -> Tensor:
 
 
 CRITERIA = {
-    "ei": Criterion(_expected_improvement, LogRegimeAwareEI),
-    "kg": Criterion(_knowledge_gradient, RegimeAwareKG, uses_reference=True),
+    "ei": Criterion(_expected_improvement),
+    "kg": Criterion(_knowledge_gradient, uses_reference=True),
 }

@@ -18,7 +18,7 @@ from botorch_regime.models.average import Projection
 from botorch_regime.models.fast.tempering import compression_limit, doubt
 from botorch_regime.models.linalg import add_diagonal, cholesky, solve_rows
 from botorch_regime.online.bank.calibration import Expectations
-from botorch_regime.online.evaluate.response import Response
+from botorch_regime.online.evaluate.response import FastResponse
 from botorch_regime.online.record.ledger import Batch, Simulation, successes
 from botorch_regime.online.rules.candidates import Candidates
 from botorch_regime.online.rules.criteria import Outlook
@@ -80,7 +80,7 @@ class PoolPosterior:
 
     def __init__(
         self,
-        response: Response,
+        response: FastResponse,
         decisions: Projection,
         values: Tensor,
         sign: float,

@@ -1,4 +1,4 @@
-"""Decide what to simulate next, from the ledger and the regime posterior."""
+"""Decide what to simulate next, by the rule that the settings ask for."""
 
 from __future__ import annotations
 
@@ -6,41 +6,27 @@ import numpy as np
 
 from botorch_regime.online.bank.bank import Bank
 from botorch_regime.online.bank.failures import outage_probe
-from botorch_regime.online.bank.quantities import Quantity
-from botorch_regime.online.evaluate.unit_cube import is_coverable
-from botorch_regime.online.record.ledger import Result, successes
-from botorch_regime.online.rules import guards
-from botorch_regime.online.rules.criteria import CRITERIA
+from botorch_regime.online.record.ledger import successes
+from botorch_regime.online.rules import algorithm_1
 from botorch_regime.online.rules.design import initial_points, num_blind
-from botorch_regime.online.rules.feasibility import frontier_probe
-from botorch_regime.online.rules.gradient_search import refine
-from botorch_regime.online.rules.pool import Pool
+from botorch_regime.online.rules.pool_rule import PoolRule
 from botorch_regime.online.settings import Stream
 from botorch_regime.online.situation import Situation
 
-# The surrogates take in the results, and a new pool is drawn, after this many. Past the first
-# results, a pool lasts for a share of the others.
-_SHORTEST_LIFE, _LONGEST_LIFE, _FIRST_RESULTS, _LIFE_DIVISOR = 7, 30, 45, 4
-_RESULTS_A_WAITING_ONE, _LARGEST_GROUP = 100, 5
 # Allowing for pending trials costs their number cubed, and a pool has no more candidates.
 _MOST_PENDING = 256
 
 
 class Planner:
-    """Owns the pool.
-
-    Only `stage` is state. The pool is a function of the settled surrogates, the situation and
-    the seed, so a resumed run chooses the same points.
-
-    Attributes:
-        stage: The number of observed stages when the pool's surrogates were settled; -1 if the
-            next trial needs a new pool.
-    """
+    """The default is `PoolRule`. A BoTorch surrogate or acquisition goes through `algorithm_1`."""
 
     def __init__(self, bank: Bank) -> None:
         self.bank, self.settings, self.ledger = bank, bank.settings, bank.ledger
-        self.stage = -1
-        self._pool: Pool | None = None
+        self.pool_rule = PoolRule(bank)
+
+    @property
+    def _uses_pool_rule(self) -> bool:
+        return self.settings.surrogate == "fast" and not callable(self.settings.acquisition)
 
     def design(self, situation: Situation) -> np.ndarray:
         """The initial points that are fixed in advance; the rest are added to the budget."""
@@ -50,104 +36,29 @@ class Planner:
         total = (self.settings.num_initial - imported) * num_regimes
         if total <= 0:
             return np.empty((0, situation.region.dim + situation.params.shape[-1]))
+        # A design that follows a failed one tries other points.
+        rng = self.settings.rng(Stream.DESIGN, *[self.ledger.next_id] * bool(self.ledger.next_id))
+        if self.settings.surrogate != "fast":
+            return algorithm_1.design(situation, total, rng)
         count = num_blind(total, situation.region)
         self.ledger.extend_budget(total - count)
-        # A design that follows a failed one tries other points.
-        retry = [self.ledger.next_id] if self.ledger.next_id else []
         encoding, previous = self.bank.statement.decisions, situation.previous
         start = None if previous is None else encoding.encode(previous)
-        return initial_points(situation, count, start, self.settings.rng(Stream.DESIGN, *retry))
+        return initial_points(situation, count, start, rng)
 
     def propose(self, situation: Situation, chosen: list[np.ndarray]) -> np.ndarray:
         """One more point for a batch that already holds `chosen`."""
         number = self.ledger.next_id + len(chosen)
         rng = self.settings.rng(Stream.PROPOSAL, number)
-        if not self.bank.can_search():
-            return np.r_[situation.region.sample(1, rng)[0], _draw_params(situation, rng)]
-
-        left = self.settings.budget - self.ledger.spent - len(chosen)
-        is_closing = 0 < left <= min(guards.CLOSING_CHECKS, 1 + self.settings.budget // 10)
-        count = self._advance(situation, is_closing)
-        if (probe := outage_probe(self.ledger.finished, number)) is not None:
-            return probe
-        if self.settings.acquisition == "random":
-            return np.r_[situation.region.sample(1, rng)[0], _draw_params(situation, rng)]
-        if self._pool is None:
-            criterion = CRITERIA[self.settings.acquisition]
-            pool_rng = self.settings.rng(Stream.POOL, situation.stage, count)
-            self._pool = Pool(self.bank.landscape(situation, settled=True), criterion, pool_rng)
-        pool = self._pool
-        pending = [request.point for request in self.ledger.pending.values()] + chosen
-        pending = pending[-_MOST_PENDING:]
-        recent, place = self.ledger.finished[count:], number % guards.CYCLE
-        if place in guards.SCOUTS:
-            scout = pool.scout([result.point for result in recent] + pending)
-            if scout is not None:
-                return scout
-        if place in guards.FRONTIER_PROBES:
-            probe = frontier_probe(pool.landscape, pool.best, rng)
-            if probe is not None:
+        if self.bank.can_search():
+            self.ledger.settle()
+            if (probe := outage_probe(self.ledger.finished, number)) is not None:
                 return probe
-        if place in guards.CLOSE_UPS and (close_up := pool.close_up(rng)) is not None:
-            return close_up
-        if self.settings.search == "optimize_acqf":
-            return refine(pool, pending, is_closing)
-        return self._best_candidate(pool, count, pending, is_closing, place in guards.VISITS, rng)
-
-    def _best_candidate(
-        self,
-        pool: Pool,
-        count: int,
-        pending: list[np.ndarray],
-        is_closing: bool,
-        visit: bool,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        """The pool's choice, given the results past the `count` that it was built on."""
-        recent = self.ledger.finished[count:]
-        # Beside hundreds of results a few more can wait, and are cheaper to take in together.
-        group = 1 if is_closing else min(1 + count // _RESULTS_A_WAITING_ONE, _LARGEST_GROUP)
-        told = len(recent) - len(recent) % group
-        pending = [result.point for result in recent[told:]] + pending
-        results = [self.bank.measure(each, recent[:told]) for each in self.bank.searched]
-        top, best = pool.scores(results, pending, is_closing, visit).max(0)
-        if guards.WANDERS and not is_closing and top < pool.log_nothing:
-            return pool.any_candidate(rng)
-        return np.asarray(pool.points[int(best)])
-
-    def drop_pool(self) -> None:
-        """Have the pool rebuilt, after a change of the settings, the objective or the situation."""
-        self._pool, self.stage = None, -1
-
-    def _advance(self, situation: Situation, is_closing: bool) -> int:
-        """Drop the pool if it has served its time, and return how many results the GPs hold."""
-        bank, searched = self.bank, self.bank.searched
-        counts = {bank.settled[q].count if q in bank.settled else 0 for q in searched}
-        recent = self.ledger.finished[min(counts) :]
-        stage, longest = situation.stage, _LONGEST_LIFE // (2 - is_coverable(situation.region))
-        life = min(max((min(counts) - _FIRST_RESULTS) // _LIFE_DIVISOR, _SHORTEST_LIFE), longest)
-        if self.settings.search != "pool":
-            life = 1
-        elif is_closing and life < _LONGEST_LIFE:
-            life = guards.CLOSING_CHECKS + 1  # one new pool, which then lasts to the stage's end
-        self.ledger.settle()
-        if (
-            stage != self.stage
-            or len(counts) > 1
-            or 0 in counts
-            or len(recent) >= life
-            or any(self._has_failure(quantity, recent) for quantity in searched)
-        ):
-            bank.settle(searched)
-            self._pool, self.stage = None, stage
-        return bank.settled[searched[0]].count
-
-    def _has_failure(self, quantity: Quantity, results: list[Result]) -> bool:
-        measured = self.bank.measure(quantity, results)
-        return any(s.failed for s in self.bank.settled[quantity].without_penalties(measured))
-
-
-def _draw_params(situation: Situation, rng: np.random.Generator) -> np.ndarray:
-    weights = situation.weights.ravel()
-    params = situation.params.reshape(len(weights), -1)
-    return np.asarray(rng.choice(params, p=weights / weights.sum()))
+            if self.settings.acquisition != "random":
+                pending = [request.point for request in self.ledger.pending.values()] + chosen
+                pending = pending[-_MOST_PENDING:]
+                if not self._uses_pool_rule:
+                    return algorithm_1.propose(self.bank, situation, pending, rng)
+                left = self.settings.budget - self.ledger.spent - len(chosen)
+                return self.pool_rule.propose(situation, pending, number, left, rng)
+        return np.r_[situation.region.sample(1, rng)[0], situation.draw_params(1, rng)[0]]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_regime.online.bank.failures import MARGIN
 from botorch_regime.online.evaluate.landscape import Landscape
+from botorch_regime.online.evaluate.response import FastResponse
 from botorch_regime.online.evaluate.unit_cube import UnitCube
 from botorch_regime.online.evaluate.vicinity import overlooked, vicinity
 from botorch_regime.online.record.ledger import Simulation
@@ -48,11 +49,12 @@ class Pool:
         self._centre = self.best if lead is None else lead.x
         self._vicinity = vicinity(landscape, self._centre)
         self.posteriors = [
-            PoolPosterior(landscape.objective, drawn.predicted, drawn.values, landscape.sign, drawn)
+            PoolPosterior(landscape.fast, drawn.predicted, drawn.values, landscape.sign, drawn)
         ]
         for limit, response in zip(
             landscape.statement.objective.limits, landscape.limits, strict=True
         ):
+            assert isinstance(response, FastResponse)
             predicted = response.average.objective(landscape.tensor(self.x))
             room = limit.direction * (predicted.mean - limit.threshold)
             self.posteriors.append(PoolPosterior(response, predicted, room, limit.direction, drawn))

@@ -89,6 +89,7 @@ def _spreads(errors: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, np.ndar
     if not errors.any():
         return np.zeros(len(slots)), errors
     sizes, past = np.abs(errors), slots[:-1]
+    sizes = sizes.clip(max=_WILD / 2 * sizes[seen].mean())
     usual, count = sizes[seen].mean(), slots.max() + 1
     totals, counts = np.bincount(past, sizes / usual, count), np.bincount(past, seen, count)
     spreads = _SDS_A_SIZE * usual * ((totals + _SLOT_PRIOR) / (counts + _SLOT_PRIOR))[slots]

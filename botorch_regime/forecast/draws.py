@@ -1,0 +1,107 @@
+"""A forecast as a set of equally likely paths, and the few numbers by which a GP knows it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+MOST_CELLS = 20_000_000  # draws x stages x columns
+_FEW_COLUMNS = 3  # with more, the summary no longer describes each one
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Inputs that are resampled from the given paths, so that they keep their shape.
+
+    It is a `Family` with a single member: λ is its `summary`, and sampling ignores λ.
+
+    Attributes:
+        values: ``draws x stages x columns``.
+        has_columns: Whether samples have an axis of columns.
+    """
+
+    values: np.ndarray
+    has_columns: bool
+
+    @classmethod
+    def of(cls, paths: np.ndarray) -> Draws:
+        """From ``draws x stages``, or ``draws x stages x columns``."""
+        values = np.array(paths, dtype=float).reshape(*paths.shape[:2], -1)
+        return cls(values, values.shape[-1] > 1)
+
+    def sample(
+        self, params: np.ndarray, size: int | tuple[int, ...], rng: np.random.Generator
+    ) -> np.ndarray:
+        """The first stage's inputs, of shape ``size``, with a last axis of columns if several."""
+        chosen = self.values[rng.integers(len(self.values), size=size), 0]
+        return np.array(chosen if self.has_columns else chosen[..., 0])
+
+    def paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """``count x stages`` inputs, with a last axis of columns if several."""
+        chosen = self.values[rng.integers(len(self.values), size=count)]
+        return chosen if self.has_columns else chosen[..., 0]
+
+    def check_params(self, params: np.ndarray) -> None:
+        """Any summary will do."""
+
+    def scaled(self, factor: float, rng: np.random.Generator) -> Draws:
+        """``factor`` times as large. Whole numbers are rounded at random, which keeps the mean."""
+        values = self.values * factor
+        is_whole = (self.values % 1 == 0).all(axis=(0, 1))
+        rounded = np.floor(values + rng.random(values.shape))
+        return Draws(np.where(is_whole, rounded, values), self.has_columns)
+
+    @cached_property
+    def summary(self) -> dict[str, float]:
+        """What the GP is shown. It must be short, or no simulation would bear on another stage."""
+        _, stages, columns = self.values.shape
+        if stages == columns == 1:
+            return _shape_of(self.values.ravel())
+        totals, found = self.values.sum(axis=1), dict[str, float]()
+        if 1 < columns <= _FEW_COLUMNS:
+            found |= {f"total[{c}]": mean for c, mean in enumerate(totals.mean(axis=0))}
+            found |= {f"total_sd[{c}]": sd for c, sd in enumerate(totals.std(axis=0))}
+        else:
+            found["total"] = totals.sum(axis=1).mean()
+        found["total_sd"] = totals.sum(axis=1).std()
+        if stages > 1 or columns > _FEW_COLUMNS:
+            found |= _profile_of(self.values.sum(axis=2) if stages > 1 else self.values[:, 0])
+        return {name: float(value) for name, value in found.items()}
+
+    @cached_property
+    def moments(self) -> dict[str, float]:
+        """The first stage's means and sds, under the names that the built-in families use."""
+        first = self.values[:, 0]
+        marks = [f"[{c}]" for c in range(first.shape[1])] if self.has_columns else [""]
+        return {
+            name + mark: float(value)
+            for name, values in (("mean", first.mean(axis=0)), ("sd", first.std(axis=0)))
+            for mark, value in zip(marks, values, strict=True)
+        }
+
+    def to_state(self) -> dict[str, Any]:
+        return {"values": self.values, "has_columns": self.has_columns}
+
+
+def _shape_of(values: np.ndarray) -> dict[str, float]:
+    """The mean, the sd, and one plus Hosking's L-skewness and L-kurtosis.
+
+    The GP judges a change by its share of the number, so these ratios are kept away from zero.
+    """
+    ranks = (2 * np.arange(len(values)) + 1) / len(values) - 1
+    _, spread, skew, tails = (
+        np.sort(values - values.mean()) @ np.polynomial.legendre.legvander(ranks, 3)
+    ).tolist()
+    skew, tails = (1 + each / spread if spread > 0 else 1.0 for each in (skew, tails))
+    return {"mean": float(values.mean()), "sd": float(values.std()), "skew": skew, "tails": tails}
+
+
+def _profile_of(values: np.ndarray) -> dict[str, float]:
+    """One plus the first two cosine weights of the mean along ``draws x places``."""
+    places = (np.arange(values.shape[1]) + 0.5) / values.shape[1]
+    profile = values.mean(axis=0) / (np.sqrt(np.mean(values**2)) or 1.0)
+    names = ("tilt", "bow")[: len(places) - 1]
+    return {n: 1 + np.mean(profile * np.cos(np.pi * k * places)) for k, n in enumerate(names, 1)}
