@@ -72,6 +72,11 @@ class Draws:
         return {name: float(value) for name, value in found.items()}
 
     @cached_property
+    def order(self) -> np.ndarray:
+        """The positions of the draws, by their totals."""
+        return self.values.sum(axis=(1, 2)).argsort(kind="stable")
+
+    @cached_property
     def moments(self) -> dict[str, float]:
         """The first stage's means and sds, under the names that the built-in families use."""
         first = self.values[:, 0]
@@ -84,6 +89,33 @@ class Draws:
 
     def to_state(self) -> dict[str, Any]:
         return {"values": self.values, "has_columns": self.has_columns}
+
+
+class EvenDraws:
+    """One trial's view of `Draws`, which spreads its replications evenly over their totals.
+
+    That takes most of the inputs' noise out of the trial's mean. Only a first request for one
+    draw a replication is treated so, since the draws within one replication must be independent.
+    """
+
+    def __init__(self, draws: Draws, num_replications: int) -> None:
+        self._draws, self._count, self._is_first = draws, num_replications, True
+
+    def sample(
+        self, params: np.ndarray, size: int | tuple[int, ...], rng: np.random.Generator
+    ) -> np.ndarray:
+        if np.ravel(size).tolist() == [self._count]:
+            return self.paths(self._count, rng)[:, 0]
+        return self._draws.sample(params, size, rng)
+
+    def paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        is_even, self._is_first = self._is_first and count == self._count, False
+        if not is_even:
+            return self._draws.paths(count, rng)
+        order = self._draws.order
+        places = (rng.permutation(count) + rng.random(count)) / count * len(order)
+        chosen = self._draws.values[order[places.astype(int).clip(max=len(order) - 1)]]
+        return chosen if self._draws.has_columns else chosen[..., 0]
 
 
 def _shape_of(values: np.ndarray) -> dict[str, float]:

@@ -27,12 +27,14 @@ class LocalAverage:
 
     Attributes:
         scale: The length that counts as one unit of distance, for each column.
+        is_flat: Whether all neighbours count alike, and with them all that lie no further off.
     """
 
     points: Tensor
     values: Tensor
     scale: Tensor
     neighbours: int = _NEIGHBOURS
+    is_flat: bool = False
 
     def __call__(self, points: Tensor) -> Tensor:
         flat = map_rows(self._average, points.flatten(end_dim=-2), len(self.points))
@@ -63,6 +65,9 @@ class LocalAverage:
         count = min(self.neighbours + 1 + skip, len(self.points))
         # Only the neighbours' distances have a gradient, which spares the backward pass.
         ranks = torch.addmm(norms, asked.detach(), known.mT, alpha=-2)
+        if self.is_flat:
+            is_near = (ranks <= ranks.kthvalue(count, keepdim=True).values + 1e-9).to(ranks)
+            return is_near @ self.values / is_near.sum(-1)
         index = ranks.topk(count, largest=False).indices[:, skip:]
         gaps = asked.unsqueeze(-2) - known[index]
         nearest = torch.linalg.vecdot(gaps, gaps)

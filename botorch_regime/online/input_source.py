@@ -42,8 +42,6 @@ class InputSource:
     """Gives each stage its `Forecast`.
 
     Attributes:
-        is_drawn: Whether each trial runs under `Draws` of the whole forecast, and not under one λ
-            of a family. Once true, it stays so, since all points must have the same columns.
         given: The user's forecast, if that is what the coming stage has.
         given_after: For each stage that began with one, how many stages had been observed.
         scale: What the coming stage's inputs are multiplied by.
@@ -55,8 +53,7 @@ class InputSource:
         self.param_bounds = None
         if param_bounds is not None:
             self.param_bounds = read_bounds(param_bounds, "param_bounds")
-        self.is_drawn = self.settings.horizon is not None
-        if self.is_drawn and param_bounds is not None:
+        if self.settings.horizon is not None and param_bounds is not None:
             raise ValueError(
                 "`param_bounds` limits λ, but with a `horizon` each trial runs on the forecast's "
                 "own paths. Leave one of them out."
@@ -106,7 +103,7 @@ class InputSource:
         """The current forecast, to look at."""
         if self._coming is None:
             posterior = None if self.given is not None else self.forecaster.posterior()
-            if posterior is not None and not self.is_drawn:
+            if posterior is not None and not self.settings.is_drawn:
                 self._coming = self._boxed(posterior)
             else:
                 self._coming = Coming(Forecast.of_draws(self._draws(posterior)), posterior, 0.0)
@@ -168,7 +165,7 @@ class InputSource:
 
     def family_of(self, params: np.ndarray | None = None) -> tuple[Family, tuple[str, ...]]:
         """What a trial at `params` samples from, and the names of λ. It refits only if it must."""
-        if not self.is_drawn:
+        if not self.settings.is_drawn:
             posterior: Any = self.forecaster.fitted or self.forecaster.posterior()
             return posterior.emission, posterior.param_names
         draws: Any = next((d for key, d in self.held.items() if _ends_with(params, key)), None)
@@ -181,7 +178,11 @@ class InputSource:
         try:
             rows = imports.read_params(params, names)
         except ValueError:
-            if not self.is_drawn or self.settings.horizon or not self.forecaster.num_stages:
+            if (
+                not self.settings.is_drawn
+                or self.settings.horizon
+                or not self.forecaster.num_stages
+            ):
                 raise
             posterior: Any = self.forecaster.posterior()
             rows = imports.read_params(params, posterior.param_names)
@@ -193,14 +194,13 @@ class InputSource:
     def hold(self, points: Iterable[np.ndarray]) -> None:
         """Before the forecast changes, keep the draws of the trials at `points`, and no others."""
         held = {}
-        for point in points if self.is_drawn else ():
+        for point in points if self.settings.is_drawn else ():
             draws: Any = self.family_of(point)[0]
             held[tuple(point[-len(draws.summary) :].tolist())] = draws
         self.held = self.held if held == self.held else held
 
     def to_state(self) -> dict[str, Any]:
         return {
-            "is_drawn": self.is_drawn,
             "given": None if self.given is None else self.given.to_state(),
             "given_after": list(self.given_after),
             "scale": self.scale,
@@ -209,7 +209,7 @@ class InputSource:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.given = None if state["given"] is None else Draws(**state["given"])
-        self.is_drawn, self.scale = state["is_drawn"], state["scale"]
+        self.scale = state["scale"]
         self.given_after = tuple(state["given_after"])
         self.held = {tuple(key): Draws(**draws) for key, draws in state["held"]}
 

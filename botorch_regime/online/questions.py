@@ -31,7 +31,7 @@ def predict(run: Run, X: Any) -> pd.DataFrame:
     x = run.statement.read_decisions(X, "X")
     if len(x) > _MOST_ROWS:
         raise ValueError(f"`X` has {len(x):,} rows, and the limit is {_MOST_ROWS:,}. Pass fewer.")
-    landscape, columns = run.landscape(), {}
+    landscape, columns = run.landscape(), dict[str, np.ndarray]()
     if (
         outside := (x < landscape.space.stated_bounds[0]) | (x > landscape.space.stated_bounds[1])
     ).any():
@@ -61,7 +61,7 @@ def suppose(run: Run, scale: float, covariates: Any, context: Any) -> None:
     if covariates is not None or context is not None:
         run.prepare(covariates, None, context)
     if scale != 1:
-        if not (run.source.is_drawn or run.source.can_scale_params()):
+        if not (run.settings.is_drawn or run.source.can_scale_params()):
             run.switch_to_draws()
         run.source.scale *= scale
         run.source.forget()
@@ -116,6 +116,6 @@ def _num_trials(run: Run, total: int) -> int:
                 f"calls, of which the limit is {_MOST_SINGLE_RUNS:,}. Ask for fewer."
             )
         return total
-    fewest = 1 if run.source.is_drawn else _FEWEST_TRIALS
+    fewest = 1 if run.settings.is_drawn else _FEWEST_TRIALS
     wanted = max(math.ceil(total / run.settings.num_replications), fewest)
-    return min(wanted, _FEWEST_TRIALS if run.source.is_drawn else _MOST_TRIALS, total // 2)
+    return min(wanted, _FEWEST_TRIALS if run.settings.is_drawn else _MOST_TRIALS, total // 2)

@@ -81,7 +81,7 @@ class Run(TrialBook):
             if self.stage > before:
                 self._begin_stage(None)
             if not self.ledger.next_id and self._has_many_columns():
-                self.source.is_drawn = True
+                self.settings.is_drawn = True
             self.changed()
 
     def _check_series(self, series: Series) -> None:
@@ -118,7 +118,7 @@ class Run(TrialBook):
         """Begin a stage under the user's own draws."""
         self.source.check_given(draws)
         self._hold_draws()
-        if not self.source.is_drawn:
+        if not self.settings.is_drawn:
             self.switch_to_draws()
         if draws.values.shape[1] > 1:
             self.settings.horizon = draws.values.shape[1]
@@ -136,7 +136,7 @@ class Run(TrialBook):
             family, names = self.source.family_of()
             width = len(names)
             self.ledger.rewrite(lambda p: np.r_[p[:-width], summary_under(family, p[-width:])])
-        self.source.is_drawn, self.simulated_for = True, None
+        self.settings.is_drawn, self.simulated_for = True, None
         self.source.forget()
         self.forget()
 
@@ -222,7 +222,7 @@ class Run(TrialBook):
         num_initial, situation = min(count, self.num_initial_left()), self.act()
         assert self.ledger.design is not None
         points = list(self.ledger.design[:num_initial])
-        if self.source.is_drawn:
+        if self.settings.is_drawn:
             # A design that outlives its stage runs under the draws of the present one.
             summary = self.source.coming().forecast.params[0, 0]
             points = [np.r_[point[: -len(summary)], summary] for point in points]
@@ -243,9 +243,6 @@ class Run(TrialBook):
     def _enter_requests(self, requests: list[Request], num_initial: int) -> list[Trial]:
         with uninterrupted():
             ids = self.ledger.issue(requests, num_initial)
-            self.source.hold(
-                r.point for r in (self.ledger.pending | self.ledger.retracted).values()
-            )
         return [self.trial(trial_id) for trial_id in ids]
 
     def trial(self, trial_id: int) -> Trial:
@@ -254,8 +251,8 @@ class Run(TrialBook):
         x, context, params = statement.split(request.point)
         rng = self.settings.rng(Stream.TRIAL, trial_id)
         named = statement.context.named(statement.context.decode(context))
-        inputs = Inputs.under(*self.source.family_of(params), params, rng, named)
         size = request.num_replications or self.settings.num_replications
+        inputs = Inputs.under(*self.source.family_of(params), params, rng, named, size)
         return Trial(trial_id, statement.present(statement.decisions.decode(x)), inputs, size)
 
     def add(self, points: np.ndarray, outcomes: Sequence[Outcome]) -> None:

@@ -137,7 +137,8 @@ class RunView:
     @property
     def settings(self) -> dict[str, Any]:
         """The scalar settings now in force, such as `budget` and `seed`."""
-        return vars(self._run.settings) | {"maximize": self.maximize}
+        chosen = vars(self._run.settings) | {"maximize": self.maximize}
+        return {name: value for name, value in chosen.items() if name != "is_drawn"}
 
     @property
     def notes(self) -> dict[str, str]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from botorch_regime.checks import read_count
-from botorch_regime.forecast.draws import Draws
+from botorch_regime.forecast.draws import Draws, EvenDraws
 from botorch_regime.forecast.forecast import Family
 from botorch_regime.problem.outputs import Outcome, SimulationError, read_outputs
 
@@ -75,6 +75,7 @@ class Inputs:
         params: np.ndarray,
         rng: np.random.Generator,
         context: Mapping[str, Any],
+        num_replications: int,
     ) -> Inputs:
         """The inputs that one λ of a family gives."""
         if not isinstance(family, Draws):
@@ -82,7 +83,8 @@ class Inputs:
         described = dict(zip(names, params.tolist(), strict=True))
         described |= {name: v for name, v in family.moments.items() if name not in described}
         values = np.array(list(described.values()))
-        return Inputs(family.sample, list(described), values, rng, context, family.paths)
+        even = EvenDraws(family, num_replications)
+        return Inputs(even.sample, list(described), values, rng, context, even.paths)
 
     def __repr__(self) -> str:
         parts = [f"{name}={value:.6g}" for name, value in self.params.items()]

@@ -87,7 +87,7 @@ def test_the_factors_are_the_textbook_kernels():
 def test_the_kernel_over_inputs_is_a_line_plus_a_gaussian_that_both_grow():
     rng = np.random.default_rng(0)
     a, b, lengths, growth = (rng.uniform(0.2, 1, shape) for shape in ((5, 2), (4, 2), 2, 2))
-    kernel = AcrossInputs(*map(torch.tensor, (np.float64(0.3), lengths, np.float64(2), growth)))
+    kernel = AcrossInputs(*map(torch.tensor, (np.float64(0.3), lengths, np.float64(2), growth, [])))
     gaussian = np.exp(-cdist(a / lengths, b / lengths, "sqeuclidean") / 2)
     sizes = np.exp(np.add.outer(a @ growth, b @ growth))
     expected = sizes * (0.3 * gaussian + 0.7 * (1 + 4 * a @ b.T))

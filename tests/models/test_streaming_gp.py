@@ -38,6 +38,7 @@ def some_hyperparameters(X, k):
         varying=uniform(2),
         trend=uniform(1),
         growth=0.3 * uniform(k),
+        private=uniform(0),
     )
 
 

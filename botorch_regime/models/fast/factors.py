@@ -94,12 +94,15 @@ class AcrossInputs:
         trend: The rest is linear in λ, with slopes this many times as large as its level. Many
             costs are, and then quiet regimes, whose results are precise, tell of busy ones.
         growth: The slope of the log of its size in each column.
+        private: One sd, as a share of its size, of what each λ has all to itself; or empty. Where λ
+            only summarises a forecast, this takes up what the summary misses.
     """
 
     varying: Tensor
     lengthscales: Tensor
     trend: Tensor
     growth: Tensor
+    private: Tensor
 
     @staticmethod
     def grown(params: Tensor) -> Tensor:
@@ -109,10 +112,22 @@ class AcrossInputs:
     def extremes(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The kernel if `varying` were zero, and if it were one."""
         line_a, line_b, smooth = self._parts(a, b)
-        return line_a @ line_b.mT, smooth
+        if not len(self.private):
+            return line_a @ line_b.mT, smooth
+        own = self.own(a, b)
+        return line_a @ line_b.mT + own, smooth + own
+
+    def own(self, a: Tensor, b: Tensor) -> Tensor:
+        """The part of the kernel that is `private`."""
+        gaps = torch.cdist(a.detach(), b.detach(), p=torch.inf)
+        sizes = [(self.grown(params) @ self.growth[:, None]).exp() for params in (a, b)]
+        return (gaps < 1e-7) * (self.private.square() * sizes[0]) * sizes[1].mT
 
     def extreme_masses(self, a: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The same, as weighted sums over the rows of `b`."""
+        if len(self.private):
+            linear, smooth = self.extremes(a, b)
+            return linear @ weights, smooth @ weights
         line_a, line_b, smooth = self._parts(a, b)
         return line_a @ (weights @ line_b), smooth @ weights
 

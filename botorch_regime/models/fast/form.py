@@ -39,6 +39,7 @@ class Evidence(NamedTuple):
         sign: 1 if larger values are better, -1 if smaller ones are, and 0 if neither.
         box: `2 x d` bounds of x.
         margins: `2 x d` first guesses of the warp's margins.
+        is_summary: Whether λ only summarises the inputs; see `AcrossInputs.private`.
     """
 
     points: Tensor
@@ -49,6 +50,7 @@ class Evidence(NamedTuple):
     sign: float
     box: Tensor
     margins: Tensor
+    is_summary: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,9 @@ class KernelForm:
         typical = (mild - self.shift).abs().median()
         if evidence.sign:
             typical = torch.maximum(typical, evidence.excess.usual.min())
+        # Results that look alike only by luck must not make the prior surer than their noise is.
+        known = evidence.noise.nan_to_num(0.0) * tempered.slope**2
+        typical = torch.maximum(typical, known.median().sqrt())
         self.scale = torch.where(typical > 1e-12 * self.shift.abs(), 1.5 * typical, spread(mild))
 
         lower = torch.minimum(evidence.box[0], points[:, :d].amin(0))
@@ -105,10 +110,11 @@ class KernelForm:
         self._decay_powers = values.new_tensor([0, *range(_DEGREES - 1)])
         self._heart = self._x[good].quantile(0.5, dim=0)
 
-        known = evidence.noise.nan_to_num(0.0) * tempered.slope**2
         noise = float(known.quantile(0.1) / self.scale**2)
         self.blocks = priors.prior_blocks(d, points.shape[-1] - d, noise + _LEAST_OF_OUTCOMES)
         self.blocks |= priors.simpler_blocks(shape, points.shape[-1] - d)
+        if evidence.is_summary:
+            self.blocks |= priors.SUMMARY_BLOCKS
         if is_strict:
             self.blocks |= priors.strict_blocks(d, points.shape[-1] - d)
         self._sizes = [block.size for block in self.blocks.values()]
@@ -161,6 +167,7 @@ class KernelForm:
             varying=torch.cat([log["curves_varying"], log["varying"]]).sigmoid(),
             trend=raw["trend"],
             growth=log["growth"],
+            private=raw["private"],
         )
         levels = torch.cat([log["floor"], log["unreplicated_floor"]]) + 2 * scale.log()
         coefficients = torch.cat([levels, log["floor_slopes"]])
@@ -226,6 +233,7 @@ class KernelForm:
             "varying": effects.varying[1],
             "trend": effects.trend,
             "growth": effects.growth,
+            "private": effects.private,
         }
         width = len(effects.level)
         return torch.cat([by_block[b].reshape(-1, width) for b in self.blocks if b in by_block])

@@ -32,7 +32,7 @@ class Hyperparameters:
         lengthscales: `D` values: of the interactions in x, and of both parts in λ.
         ridge: See `Interactions`.
         varying: For the curves and for the interactions, the share that depends on λ.
-        trend: See `AcrossInputs`, and so for `growth`.
+        trend: See `AcrossInputs`, and so for `growth` and `private`.
     """
 
     origin: Tensor
@@ -48,6 +48,7 @@ class Hyperparameters:
     varying: Tensor
     trend: Tensor
     growth: Tensor
+    private: Tensor
 
     @property
     def x_dim(self) -> int:
@@ -61,7 +62,7 @@ class Hyperparameters:
 
     def kernel(self) -> LoopKernel:
         d, (level, variance) = self.x_dim, self.variances
-        across = self.lengthscales[d:], self.trend, self.growth
+        across = self.lengthscales[d:], self.trend, self.growth, self.private
         return LoopKernel.of(
             SumOfCurves(self.curve_sds),
             Interactions(level, variance, self.lengthscales[:d], self.ridge),

@@ -27,6 +27,9 @@ class Block(NamedTuple):
     reach: float
 
 
+SUMMARY_BLOCKS = {"private": Block(1, -1.5, 1.0, 2.5)}
+
+
 def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
     """Logarithms, or log odds of shares. `*_each` is a column's departure from a shared value.
 
@@ -56,6 +59,7 @@ def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
         "varying": Block(1, 1.0, 2.0, 8),
         "trend": Block(1, math.log(0.5 / k**0.5), 1.0, 4),
         "growth": Block(k, 0.0, 0.5 / k**0.5, 3),
+        "private": Block(0, 0.0, 1.0, 0),
         "floor": Block(1, math.log(0.1 * typical_noise), 2.0, 20),
         "unreplicated_floor": Block(1, -5.0, 4.0, 20),
         "floor_slopes": Block(d + k, 0.0, 1.0 if d + k < 8 else 0.5, 6),

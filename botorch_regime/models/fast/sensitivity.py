@@ -73,6 +73,7 @@ class KernelEffects(NamedTuple):
     varying: Tensor
     trend: Tensor
     growth: Tensor
+    private: Tensor
 
 
 def kernel_effects(
@@ -118,6 +119,9 @@ def kernel_effects(
     of_sizes = probe.product(
         pieces.total(), torch.stack([grown, size_moves]), torch.ones_like(probe.alpha)
     )
+    of_private = of_sizes[0, :0]
+    if len(across.private):
+        of_private = 2 * probe.whole((curves + interactions) * across.own(params, params))
     return KernelEffects(
         x_moves=of_curves[1:].sum(-2) + of_distances[1:] + of_total[1:],
         param_moves=of_smooth[1] + of_linear[1] + of_sizes[1],
@@ -130,4 +134,5 @@ def kernel_effects(
         varying=(shares * (1 - shares))[:, None] * of_shares,
         trend=of_linear[0].sum(0),
         growth=of_sizes[0],
+        private=of_private,
     )

@@ -37,12 +37,14 @@ class Expectations(NamedTuple):
 
     Attributes:
         replication: The variance of one replication.
+        rare: The least that rare events allow that to be.
         threshold: See `Thresholds`, and so for `usual`.
         floor: The noise that replications will not reveal.
         single_floor: All the noise, if the result is one number.
     """
 
     replication: Tensor
+    rare: Tensor
     threshold: Tensor
     usual: Tensor
     floor: Tensor
@@ -75,8 +77,9 @@ class Calibration:
         device: torch.device,
         previous: Fit | None = None,
         restart: bool = False,
+        is_summary: bool = False,
     ) -> Calibration:
-        """Learn from finite results; see `fit_hyperparameters` for the last two arguments."""
+        """Learn from finite results; see `fit_hyperparameters` for `previous` and `restart`."""
         d, sample = space.dim, Batch.of(_thin(usable, _NOISE_POINTS), device)
         size = _FIT_POINTS_IF_LONG if len(usable) > _LONG_RUN else fit_size(usable[0])
         batch = Batch.of(_thin(usable, size), device)
@@ -88,12 +91,19 @@ class Calibration:
         # Neighbours are best found on the learned scale, which the first fit has to do without.
         embed = torch.clone if previous is None else previous.hyperparameters.embed
         noise = noise_under(embed)
-        expected = noise.expected(embed(batch.points), batch.variances)
-        known = noise.of_means(expected, batch.variances, batch.counts)
+        known = noise_of_means(noise, embed(batch.points), batch)
         excess = _excess(best_results.thresholds(batch.points[:, d:]), batch, known, sign)
         box, margins = as_tensor(space.bounds, device), as_tensor(likely_margins(space), device)
         evidence = Evidence(
-            batch.points, batch.means, known, excess, best_results.uncompressed, sign, box, margins
+            batch.points,
+            batch.means,
+            known,
+            excess,
+            best_results.uncompressed,
+            sign,
+            box,
+            margins,
+            is_summary,
         )
         fit = fit_hyperparameters(evidence, previous, restart)
         prior = fit.hyperparameters.prior()
@@ -126,14 +136,16 @@ class Calibration:
         rounding = LEAST_OF_PRIOR * diagonal(self.prior.kernel, embedded)
         is_single = torch.ones_like(replication, dtype=torch.bool)
         floors = (self.fit.floor(points, flags) + rounding for flags in (~is_single, is_single))
-        return Expectations(replication, *thresholds, *floors)
+        return Expectations(
+            replication, self.replication_noise.of_rare_events(embedded), *thresholds, *floors
+        )
 
     def observations(
         self, batch: Batch, expected: Expectations | None = None
     ) -> tuple[Tensor, Tensor]:
         """Finished means as the GP takes them, and their variances."""
         expected = expected or self.expectations(batch.points, batch.variances)
-        known = self.replication_noise.of_means(expected.replication, batch.variances, batch.counts)
+        known = self.replication_noise.of_means(expected.replication, expected.rare, *batch[2:])
         excess = _excess(Thresholds(expected.threshold, expected.usual), batch, known, self.sign)
         relief, slope, doubt = temper(excess, *self.fit.tempering)
         floor = expected.single_floor.where(batch.variances.isnan(), expected.floor)
@@ -159,15 +171,25 @@ class Calibration:
 
     @classmethod
     def from_tensors(cls, groups: dict[str, dict[str, Tensor]], sign: float) -> Calibration:
-        hyperparameters = Hyperparameters(**groups["hyperparameters"])
+        saved = groups["hyperparameters"]
+        hyperparameters = Hyperparameters(**{"private": saved["growth"][:0]} | saved)
         shape = Shape(int(groups["form"]["shape"]))
         return cls(
             sign,
             Fit(hyperparameters, NoiseFloor(**groups["floor"]), shape=shape, **groups["fit"]),
             hyperparameters.prior(),
-            ReplicationNoise(**groups["replication_noise"]),
+            ReplicationNoise(
+                **dict.fromkeys(("all_x", "rare"), saved["growth"][:0])
+                | groups["replication_noise"]
+            ),
             BestResults(**groups["yardstick"]),
         )
+
+
+def noise_of_means(noise: ReplicationNoise, embedded: Tensor, batch: Batch) -> Tensor:
+    """The variances of a batch's means, as far as replications tell them."""
+    expected = noise.expected(embedded, batch.variances)
+    return noise.of_means(expected, noise.of_rare_events(embedded), *batch[2:])
 
 
 def fit_size(example: Simulation) -> int:

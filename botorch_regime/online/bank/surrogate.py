@@ -71,7 +71,9 @@ class Surrogate:
         usable = successes(mask_penalties(finished, ceiling))
         if settings.memory == "window":
             usable = usable[-settings.max_points :]
-        calibration = Calibration.of(usable, space, settings.sign, device, previous, restart)
+        calibration = Calibration.of(
+            usable, space, settings.sign, device, previous, restart, settings.is_drawn
+        )
         nothing = _unconditioned(calibration)
         empty = cls(space, settings, calibration, ceiling, len(finished), *nothing, (0,))
         return empty._absorbed(finished)

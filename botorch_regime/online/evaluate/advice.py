@@ -20,6 +20,7 @@ _STEPS = np.array([-0.15, -0.04, 0.04, 0.15])
 _SLIVER = 0.02
 # Past this `Landscape.wariness`, a prediction so far from the trials, in the unit cube, is a guess.
 _WARY, _REMOTE = 1.5, 0.1
+_NEAREST, _EVENTS_A_TRIAL = 40, 5
 
 
 def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
@@ -33,6 +34,7 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             "penalty, which its estimate leaves out. "
             "Limit that chance with a boolean output in `subject_to` if it matters."
         )
+    advice += _too_few_replications(landscape, x)
     if not landscape.is_fast:
         return advice
     if landscape.wariness > _WARY and _is_remote(landscape, x):
@@ -69,6 +71,31 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             "close by. Narrow the ranges around this one, or raise `budget`."
         )
     return advice
+
+
+def _too_few_replications(landscape: Landscape, x: np.ndarray) -> list[str]:
+    """A sentence for each limit, and for the objective, that turns on events too rare to see."""
+    needs, objective = [], landscape.statement.objective
+    for limit, response in zip(objective.limits, landscape.limits, strict=True):
+        results = successes(response.measured)
+        rarity = min(limit.threshold, 1 - limit.threshold)
+        if rarity > 0 and all(result.is_boolean for result in results[-_NEAREST:]):
+            needs.append((f"The limit {limit.text!r}", 1 / rarity, results[-1].num_replications))
+    results = successes(landscape.objective.measured)
+    distances = np.abs((np.array([r.point[: len(x)] for r in results]) - x) / landscape.space.width)
+    near = [results[i] for i in distances.max(axis=1).argsort(kind="stable")[:_NEAREST]]
+    variances, kurtoses = np.nan_to_num([(r.variance, r.kurtosis) for r in near]).T
+    if variances.any() and objective.cvar is None:
+        # The kurtosis of all those replications is about one over the chance of their dear events.
+        kurtosis = np.mean(kurtoses * (variances / variances.mean()) ** 2)
+        needs.append(("The objective", float(kurtosis), results[-1].num_replications))
+    return [
+        f"{what} turns on events that come about once in {rarity:,.0f} replications, too seldom "
+        f"for trials of {count}, so this decision may be well off. Raise `num_replications` to "
+        f"about {float(f'{_EVENTS_A_TRIAL * rarity:.1g}'):,.0f}, or measure it with `confirm`."
+        for what, rarity, count in needs
+        if rarity > 0.9 * count > 1
+    ]
 
 
 def likely_gain(landscape: Landscape, x: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 from scipy.spatial.distance import cdist
 
-from botorch_regime.online.evaluate.landscape import Landscape
+from botorch_regime.online.evaluate.landscape import CAUTION, Landscape
 from botorch_regime.online.evaluate.unit_cube import UnitCube, is_coverable
 from botorch_regime.online.evaluate.vicinity import overlooked
 from botorch_regime.problem.polytope import independent_rows
@@ -23,6 +23,8 @@ _INSIDE = 1e-6  # SLSQP may end outside a constraint by its tolerance
 # A decision is worth its prediction less this many of the GP's sds.
 _CAUTION = 1.0
 _SLIGHT = 0.02  # a share of the objective
+# A checked decision is kept unless another gains this many sds; beside limits, this share more.
+_WITHIN_CHANCE, _CHECK_WORTH = 0.25, 0.003
 
 
 def survey(landscape: Landscape, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -81,7 +83,31 @@ def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
         proven = _best(landscape, landscape.simulated)
         if landscape.is_safe(proven[None])[0] and (landscape.margins(proven[None]) >= 0).all():
             return proven
-    return best
+    checked = checked_decision(landscape) if landscape.is_fast else None
+    return checked if checked is not None and _is_as_good(landscape, checked, best) else best
+
+
+def checked_decision(landscape: Landscape) -> np.ndarray | None:
+    """That of the latest result, if this stage gave it and it is feasible."""
+    latest = landscape.objective.measured[-1]
+    x = latest.point[: landscape.space.dim]
+    is_own = latest.stage == landscape.situation.stage and not latest.failed
+    return x if is_own and landscape.space.contains(x, 1e-9) else None
+
+
+def _is_as_good(landscape: Landscape, checked: np.ndarray, best: np.ndarray) -> bool:
+    """Whether a decision that has just been simulated is within chance of the best one."""
+    x = np.array([checked, best])
+    if not landscape.is_safe(x)[0] or (landscape.margins(x[:1], CAUTION / 2) < 0).any():
+        return False
+    covariance = landscape.average.objective_covariance(
+        landscape.average.objective(landscape.tensor(x))
+    )
+    sd = float((covariance.trace() - 2 * covariance[0, 1]).clamp_min(0).sqrt())
+    own, other = landscape.gain(x) - landscape.change_cost(x)
+    return bool(
+        other - own <= _WITHIN_CHANCE * sd + _CHECK_WORTH * abs(own) * bool(landscape.limits)
+    )
 
 
 def _assured(landscape: Landscape, x: np.ndarray, is_final: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -30,7 +30,8 @@ def predict(landscape: Landscape, x: np.ndarray) -> Prediction:
 
 def chances(landscape: Landscape, x: np.ndarray) -> np.ndarray:
     """`limits x n`: the chance that each holds at each decision."""
-    found = [ndtr(room / np.maximum(sd, 1e-150)) for room, sd in landscape.rooms(x)]
+    pairs = zip(landscape.limits, landscape.rooms(x), strict=True)
+    found = [ndtr(room / np.maximum(each.doubt(sd), 1e-150)) for each, (room, sd) in pairs]
     return np.reshape(found, (-1, len(x)))
 
 
@@ -49,9 +50,12 @@ def estimate(response: Response, x: np.ndarray, draws: ByDraw | None = None) -> 
     finished = [simulation for simulation in response.measured if not simulation.failed]
     if (known := _known_exactly(finished, x)) is not None:
         return Estimate(known, (known, known))
-    sds, effective = variances.sqrt().cpu().numpy(), response.situation.effective_draws
+    sds, effective = (
+        response.doubt(variances.sqrt().cpu().numpy()),
+        response.situation.effective_draws,
+    )
     found = [mean, *central_interval(means.cpu().numpy(), sds, effective)]
-    mean, lower, upper = np.clip(found, *_natural_range(finished)).tolist()
+    mean, lower, upper = response.within_range(np.array(found)).tolist()
     return Estimate(mean, (lower, upper))
 
 
@@ -68,12 +72,6 @@ def _known_exactly(simulations: Sequence[Simulation], x: np.ndarray) -> float | 
     if not is_determined or np.abs(rows @ fitted - values).max() > dust:
         return None
     return float(f"{fitted[0]:.11g}") if abs(fitted[0]) > dust else 0.0
-
-
-def _natural_range(simulations: Sequence[Simulation]) -> tuple[float, float]:
-    """Zero and one, where results reach them and never pass them, as a share's do."""
-    means = [simulation.mean for simulation in simulations] or [math.nan]
-    return 0.0 if min(means) == 0 else -math.inf, 1.0 if max(means) == 1 else math.inf
 
 
 @torch.inference_mode()

@@ -92,7 +92,7 @@ def measure(
     between = float(steps @ steps) / 2 * len(means) / max(len(steps), 1)
     if all(np.array_equal(result.point, results[0].point) for result in results) and within:
         between = 0.0
-    is_share = quantity.cvar is None and all(is_boolean(quantity, result) for result in results)
+    is_share = quantity.cvar is None and all(each.is_boolean for each in found)
     if is_share:
         # Agresti and Coull: a share in which nothing went wrong is still in doubt.
         size = 1 / (shares**2 @ (1 / counts))
@@ -101,15 +101,6 @@ def measure(
         return Measurement(mean, math.inf, 1.0)
     freedom = len(steps) if between > 1.5 * within else counts.sum() - 1
     return Measurement(mean, math.sqrt(max(within, between)), max(freedom, 1), is_share)
-
-
-def is_boolean(quantity: Quantity, result: Result) -> bool:
-    """Whether the quantity is one output, whose replications in `result` are all 0 or 1."""
-    output = result.outputs.get(quantity.terms[0][0]) if len(quantity.terms) == 1 else None
-    if output is None or output.count < 2 or not 0 <= output.mean <= 1:
-        return False
-    expected = output.mean * (1 - output.mean) * output.count / (output.count - 1)
-    return math.isclose(output.variance, expected, rel_tol=1e-6, abs_tol=1e-12)
 
 
 def _tail_terms(

@@ -47,7 +47,9 @@ def trade_off(
         mean, (lower, upper) = estimate(view.objective, best[0])
         users = named_values(statement.present(statement.decisions.decode(best[0])))
         ours = {"objective": mean + charge, "lower": lower + charge, "upper": upper + charge}
-        ours["achieved"] = response.with_infinities(best, response.mean(best))[0]
+        ours["achieved"] = response.with_infinities(
+            best, response.within_range(response.mean(best))
+        )[0]
         ours["chance"], ours["feasible"] = (
             chances(view, best)[position, 0],
             is_feasible(view, best)[0],

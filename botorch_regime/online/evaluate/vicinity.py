@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_regime.models.average import join
+from botorch_regime.online.bank.calibration import noise_of_means
 from botorch_regime.online.evaluate.landscape import Landscape
 from botorch_regime.online.evaluate.unit_cube import UnitCube
 from botorch_regime.online.record.ledger import Batch, Simulation, successes
@@ -101,10 +102,9 @@ def _lead_over(
 ) -> Tensor:
     """By how much each result beats, beyond chance, the prediction for its own λ and x, or `x`."""
     surrogate, process = landscape.fast.surrogate, landscape.fast.surrogate.process
-    points, means, variances, counts, _ = Batch.of(results, surrogate.device)
+    points, means, *_ = batch = Batch.of(results, surrogate.device)
     embedded = process.prior.embed(points)
-    replications = surrogate.calibration.replication_noise
-    noise = replications.of_means(replications.expected(embedded, variances), variances, counts)
+    noise = noise_of_means(surrogate.calibration.replication_noise, embedded, batch)
     if x is not None:
         embedded = process.prior.embed(join(landscape.tensor(x), points[:, len(x) :]))
     predicted = process.prior.mean_at(embedded) + process.cross(embedded) @ process.coefficients

@@ -48,6 +48,13 @@ class Simulation(NamedTuple):
     def failed(self) -> bool:
         return not self.num_replications
 
+    @property
+    def is_boolean(self) -> bool:
+        """Whether its replications are all 0 or 1, as their variance shows."""
+        count = self.num_replications
+        expected = self.mean * (1 - self.mean) * count / max(count - 1, 1)
+        return count > 1 and math.isclose(self.variance, expected, rel_tol=1e-6, abs_tol=1e-12)
+
 
 class Request(NamedTuple):
     """A pending trial. `decide` runs those that it issued, and leaves those of `ask` alone."""

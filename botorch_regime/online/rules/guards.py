@@ -14,7 +14,7 @@ SCOUTS: tuple[int, ...] = (1,)
 VISITS: tuple[int, ...] = (2, 6)
 
 # A GP that is sure of a false optimum has no reason to simulate it. So up to this many trials at
-# the end of a stage go to the best decision, if it is untried.
+# the end of a stage go to its decision, under the whole forecast.
 CLOSING_CHECKS = 3
 
 # When the GP sees nothing left to learn, any safe candidate tests it better than its own choice.

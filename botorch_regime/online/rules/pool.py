@@ -21,7 +21,6 @@ from botorch_regime.online.rules.feasibility import among_feasible, log_value_of
 from botorch_regime.online.rules.outlook import PoolPosterior
 
 _CLOSER = 0.5  # a close-up's step, as a share of the distance to the nearest results
-_NEAR = 0.015  # in the unit cube
 _NOTHING = 1e-7  # a gain, as a share of the usual difference between good results
 
 
@@ -66,13 +65,11 @@ class Pool:
         self,
         results: Sequence[Sequence[Simulation]],
         pending: list[np.ndarray],
-        check: bool = False,
         visit: bool = False,
     ) -> Tensor:
         """The candidates' log values, given each quantity's results since the pool was built.
 
-        A `check` puts the best decision first, if what is predicted there has hardly been tried.
-        A `visit` does so for the other hilltops.
+        A `visit` puts the other hilltops first, if what is predicted there has hardly been tried.
         """
         pairs = zip(self.posteriors, results or [[]] * len(self.posteriors), strict=True)
         outlooks = [posterior.outlook(recent, pending) for posterior, recent in pairs]
@@ -82,19 +79,10 @@ class Pool:
         if limits:
             scores = scores.logaddexp(log_value_of_doubt(objective, limits))
         scores = scores + self._penalty
-        if check:
-            leader = int(outlook.mean.argmax())
-            tried = [s.point for s in (results[0] if results else ())] + pending
-            is_new = self._is_new(self.x[leader], tried)
-            is_due = (outlook.is_untried | is_new) & (outlook.own == leader)
-            is_due &= self._penalty == 0
-            # The criterion cares for differences only, and would not test the level in each regime.
-            told = sum((each.slopes[:, leader] / each.sd[leader]).square() for each in outlooks)
-        elif visit:
-            is_due = self._drawn.on_hilltop & outlook.is_untried & (self._penalty == 0)
-            told = outlook.slopes.gather(-1, outlook.own[:, None])[:, 0].abs().log()
-        else:
+        if not visit:
             return scores
+        is_due = self._drawn.on_hilltop & outlook.is_untried & (self._penalty == 0)
+        told = outlook.slopes.gather(-1, outlook.own[:, None])[:, 0].abs().log()
         return scores.where(~is_due.any(), torch.where(is_due, told, -torch.inf))
 
     def scout(self, recent: list[np.ndarray]) -> np.ndarray | None:
@@ -115,13 +103,6 @@ class Pool:
         x = UnitCube.of(self.landscape).near(self._centre, steps, rng)
         x = x[self.landscape.is_safe(x)] if len(x) else x
         return np.r_[x[0], rng.choice(self.points)[len(self.best) :]] if len(x) else None
-
-    def _is_new(self, x: np.ndarray, recent: list[np.ndarray]) -> bool:
-        """Whether no trial has been near a decision, however sure of it the GP may be."""
-        tried = np.vstack([self.landscape.simulated, *(point[: len(x)] for point in recent)])
-        unit_cube = UnitCube.of(self.landscape)
-        lower, upper = unit_cube.from_cube(unit_cube.to_cube(x) + np.array([[-_NEAR], [_NEAR]]))
-        return not ((lower <= tried) & (tried <= upper)).all(axis=1).any()
 
     def failure_penalty(self, points: Tensor) -> Tensor | float:
         """What to add to the log value of points that tend to fail or be infinite."""

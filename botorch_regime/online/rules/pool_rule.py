@@ -9,6 +9,7 @@ import numpy as np
 from botorch_regime.online.bank.bank import Bank
 from botorch_regime.online.bank.botorch_surrogate import seeded
 from botorch_regime.online.bank.quantities import Quantity
+from botorch_regime.online.evaluate.climbing import best_decision, checked_decision
 from botorch_regime.online.evaluate.unit_cube import is_coverable
 from botorch_regime.online.record.ledger import Result
 from botorch_regime.online.rules import guards
@@ -51,8 +52,12 @@ class PoolRule:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """The point of trial `number`, with `left` trials of the budget still to be issued."""
-        is_closing = 0 < left <= min(guards.CLOSING_CHECKS, 1 + self.settings.budget // 10)
-        count = self._advance(situation, is_closing)
+        checks = min(
+            guards.CLOSING_CHECKS, 1 + self.settings.budget // 10, self.settings.budget // 3
+        )
+        if 0 < left <= checks:
+            return self._check(situation, (left - rng.random()) / checks, left < checks, pending)
+        count = self._advance(situation)
         if self._pool is None:
             criterion = CRITERIA[str(self.settings.acquisition)]
             pool_rng = self.settings.rng(Stream.POOL, situation.stage, count)
@@ -69,11 +74,26 @@ class PoolRule:
                 return probe
         if place in guards.CLOSE_UPS and (close_up := pool.close_up(rng)) is not None:
             return close_up
-        if self.settings.search == "optimize_acqf" and not is_closing:
+        if self.settings.search == "optimize_acqf":
             if not (pool.landscape.limits and pool.landscape.objective.quantity.cvar):
                 return self._climbed(pool, pending, rng)
             warnings.warn(f"{TWO_AVERAGES}, so trials come from the pool.", stacklevel=2)
-        return self._best_candidate(pool, count, pending, is_closing, place in guards.VISITS, rng)
+        return self._best_candidate(pool, count, pending, place in guards.VISITS, rng)
+
+    def _check(
+        self, situation: Situation, place: float, is_repeat: bool, pending: list[np.ndarray]
+    ) -> np.ndarray:
+        """The stage's decision, under the λ at a `place` from 0 to 1 in the whole forecast."""
+        self.bank.settle(self.bank.searched)
+        self.drop_pool()
+        landscape = self.bank.landscape(situation, settled=True)
+        x = pending[-1][: situation.region.dim] if is_repeat and pending else None
+        x = checked_decision(landscape) if is_repeat and x is None else x
+        if x is None or not landscape.is_allowed(landscape.utility(x[None])[0]):
+            x = best_decision(landscape, self.settings.rng(Stream.DECISION, situation.stage))
+        weights, params = situation.weights.T.ravel(), situation.params.swapaxes(0, 1)
+        row = weights.cumsum()[:-1].searchsorted(place * weights.sum())
+        return np.r_[x, params.reshape(len(weights), -1)[row]]
 
     def _climbed(
         self, pool: Pool, pending: list[np.ndarray], rng: np.random.Generator
@@ -92,19 +112,18 @@ class PoolRule:
         pool: Pool,
         count: int,
         pending: list[np.ndarray],
-        is_closing: bool,
         visit: bool,
         rng: np.random.Generator,
     ) -> np.ndarray:
         """The pool's choice, given the results past the `count` that it was built on."""
         recent = self.ledger.finished[count:]
         # Beside hundreds of results a few more can wait, and are cheaper to take in together.
-        group = 1 if is_closing else min(1 + count // _RESULTS_A_WAITING_ONE, _LARGEST_GROUP)
+        group = min(1 + count // _RESULTS_A_WAITING_ONE, _LARGEST_GROUP)
         told = len(recent) - len(recent) % group
         pending = [result.point for result in recent[told:]] + pending
         results = [self.bank.measure(each, recent[:told]) for each in self.bank.searched]
-        top, best = pool.scores(results, pending, is_closing, visit).max(0)
-        if guards.WANDERS and not is_closing and top < pool.log_nothing:
+        top, best = pool.scores(results, pending, visit).max(0)
+        if guards.WANDERS and top < pool.log_nothing:
             return pool.any_candidate(rng)
         return np.asarray(pool.points[int(best)])
 
@@ -112,7 +131,7 @@ class PoolRule:
         """Have the pool rebuilt, after a change of the settings, the objective or the situation."""
         self._pool, self.stage = None, -1
 
-    def _advance(self, situation: Situation, is_closing: bool) -> int:
+    def _advance(self, situation: Situation) -> int:
         """Drop the pool if it has served its time, and return how many results the GPs hold."""
         bank, searched = self.bank, self.bank.searched
         counts = {bank.settled[q].count if q in bank.settled else 0 for q in searched}
@@ -121,8 +140,6 @@ class PoolRule:
         life = min(max((min(counts) - _FIRST_RESULTS) // _LIFE_DIVISOR, _SHORTEST_LIFE), longest)
         if self.settings.search != "pool":
             life = 1
-        elif is_closing and life < _LONGEST_LIFE:
-            life = guards.CLOSING_CHECKS + 1  # one new pool, which then lasts to the stage's end
         self.ledger.settle()
         if (
             stage != self.stage
