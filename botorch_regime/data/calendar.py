@@ -89,6 +89,8 @@ def _next_times(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
         return index[-1:].repeat(count) + elapsed[0] * np.arange(1, count + 1)
     if np.median(shown) >= 28 * _DAY and (months := _by_months(wall, count)) is not None:
         return localize(months, index.tz)
+    if np.median(shown) >= 10 * _DAY and (uneven := _by_uneven_periods(wall, count)) is not None:
+        return localize(uneven, index.tz)
     # Spare dates stand in for those that a change of the clocks removes.
     coming = _by_opening_hours(wall, 2 * count + 60)
     if coming is None:
@@ -127,6 +129,25 @@ def _by_months(wall: np.ndarray, count: int) -> np.ndarray | None:
         days = pd.to_timedelta(np.minimum(day, starts.days_in_month) - 1, unit="D")
         return (starts + days + time).to_numpy()
     return None
+
+
+def _by_uneven_periods(wall: np.ndarray, count: int) -> np.ndarray | None:
+    """Carry on two dates in each month, or a round of lengths such as retail's 4, 4 and 5 weeks."""
+    recent, steps = pd.DatetimeIndex(wall[-_RECENT:]), np.diff(wall[-_RECENT:])
+    days = np.unique(np.where(recent.is_month_end, 31, recent.day))
+    if len(days) == 2 and len(recent) > 3 and steps.max() < 20 * _DAY:
+        months = wall[-1].astype("datetime64[M]") + np.arange(count + 1)[:, None]
+        dates = np.minimum(months + (days - 1) * _DAY, months + 1 - _DAY).ravel()
+        dates = dates + (wall[-1] - wall[-1].astype("datetime64[D]"))
+        return np.asarray(dates[dates > wall[-1]][:count])
+    if len(steps) < 6 or (steps % (7 * _DAY)).any():
+        return None
+    # A year of 53 weeks breaks the round once, so each place takes its usual length.
+    rounds = np.sort(steps[len(steps) % 3 :].reshape(-1, 3), axis=0)
+    usual = rounds[(len(rounds) - 1) // 2]
+    if not np.ptp(usual) or (rounds == usual).mean() < _FIT:
+        return None
+    return np.asarray(wall[-1] + np.resize(usual, count).cumsum())
 
 
 def _by_opening_hours(wall: np.ndarray, count: int) -> np.ndarray | None:

@@ -31,7 +31,7 @@ def align_covariates(
     *,
     like: pd.DataFrame | None = None,
     series: Series | None = None,
-    may_lack_all: bool = False,
+    is_lenient: bool = False,
 ) -> pd.DataFrame:
     """One row of covariates for each of `labels`, with float64 or categorical columns.
 
@@ -46,10 +46,10 @@ def align_covariates(
         series: The series just read or extended from the data that these covariates came with.
             Rows that go by position then lose those that it skipped as seen, and are refused if
             it had to sort the data.
-        may_lack_all: Whether to accept a dated table that has none of the labels.
+        is_lenient: Whether to accept a dated table that has few of the labels, or none.
     """
     frame = _as_frame(covariates, len(labels), like)
-    return _typed_frame(_rows_for(frame, labels, series, may_lack_all), labels, like)
+    return _typed_frame(_rows_for(frame, labels, series, is_lenient), labels, like)
 
 
 def read_covariates(
@@ -145,13 +145,13 @@ def _from_array(covariates: object, num_rows: int) -> pd.DataFrame:
 
 
 def _rows_for(
-    frame: pd.DataFrame, labels: pd.Index, series: Series | None, may_lack_all: bool
+    frame: pd.DataFrame, labels: pd.Index, series: Series | None, is_lenient: bool
 ) -> pd.DataFrame:
     dates, order = read_labels(frame.index, labels)
     if is_dated(dates):
         frame = frame if order is None else frame.iloc[order]
         if is_dated(labels):
-            return _by_date(frame.set_axis(dates), labels, may_lack_all)
+            return _by_date(frame.set_axis(dates), labels, is_lenient)
     elif series is not None and series.was_sorted and len(frame) > 1:
         raise ValueError(
             "The data were not oldest first, so covariates without dates cannot be matched to "
@@ -168,7 +168,7 @@ def _rows_for(
     return frame
 
 
-def _by_date(frame: pd.DataFrame, labels: pd.Index, may_lack_all: bool) -> pd.DataFrame:
+def _by_date(frame: pd.DataFrame, labels: pd.Index, is_lenient: bool) -> pd.DataFrame:
     wanted, dates = labels, frame.index
     if dates.dtype == labels.dtype and dates.is_unique and dates[: len(labels)].equals(labels):
         return frame.iloc[: len(labels)]
@@ -186,13 +186,38 @@ def _by_date(frame: pd.DataFrame, labels: pd.Index, may_lack_all: bool) -> pd.Da
         later = np.arange(len(frame))[-unnamed:]
         later = np.flatnonzero(frame.index > known[-1])[:unnamed] if len(known) else later
         rows[-unnamed:] = np.r_[later, np.full(unnamed - len(later), -1)]
-    if len(labels) > 1 and (rows < 0).all() and not may_lack_all:
+    if len(labels) > 1 and (rows < 0).all() and not is_lenient:
         span = " to ".join(map(show_label, dates[[0, -1]])) if len(dates) else "no dates"
         raise ValueError(
             f"The covariates ({span}) have none of the data's dates ({show_label(labels[0])} to "
             f"{show_label(labels.max())}). Give both the same dates, times of day and time zone."
         )
+    if not is_lenient:
+        _check_same_steps(frame, rows[~labels.isna()])
     return frame.reset_index(drop=True).reindex(rows)
+
+
+def _check_same_steps(frame: pd.DataFrame, rows: np.ndarray) -> None:
+    """Refuse a table most of whose news would be lost, given its row for each stage, or -1."""
+    found = np.flatnonzero(rows >= 0)
+    if len(found) < 2:
+        return
+    if len(found) < 0.5 * (found[-1] - found[0] + 1):
+        raise ValueError(
+            "The covariates have a row for only a few of the data's dates, so the others would "
+            "count as unknown. For a list of event days, use `table.reindex(dates, fill_value=0)` "
+            "or `holidays=`; for longer periods, `table.reindex(dates, method='ffill')`."
+        )
+    used = np.unique(rows[found])
+    if len(used) > 1 and np.median(np.diff(used)) > 1:
+        span = frame.iloc[used[0] : used[-1] + 1]
+        own = used[used.searchsorted(np.arange(used[0], used[-1] + 1), side="right") - 1]
+        if not span.reset_index(drop=True).equals(frame.iloc[own].reset_index(drop=True)):
+            raise ValueError(
+                "The covariates have several rows within each stage of the data, of which all but "
+                "one would be lost. Pool them as the data were pooled, for example with "
+                "`table.resample('W-MON', label='left', closed='left').mean()`."
+            )
 
 
 def _one_row_a_date(frame: pd.DataFrame) -> pd.DataFrame:

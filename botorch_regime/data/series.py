@@ -33,6 +33,8 @@ class Series:
         device: Where the data came from, and so where posterior tensors go.
         was_sorted: Whether the data that were read last had to be put in order of date.
         num_skipped: How many stages of those data had been seen before.
+        bounds: Like ``values``: what was seen where a value is only a stand-in for a censored
+            one, and NaN elsewhere. None if there is no such value.
     """
 
     values: np.ndarray
@@ -42,6 +44,7 @@ class Series:
     device: torch.device = torch.device("cpu")
     was_sorted: bool = False
     num_skipped: int = 0
+    bounds: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
@@ -93,6 +96,7 @@ class Series:
             values=self.values[: self.offsets[num_stages]],
             offsets=self.offsets[: num_stages + 1],
             index=self.index[:num_stages],
+            bounds=None if self.bounds is None else self.bounds[: self.offsets[num_stages]],
         )
 
     def tail(self, start: int) -> Series:
@@ -104,6 +108,7 @@ class Series:
             values=self.values[self.offsets[start] :],
             offsets=self.offsets[start:] - self.offsets[start],
             index=self.index[start:],
+            bounds=None if self.bounds is None else self.bounds[self.offsets[start] :],
         )
 
     def starts_with(self, other: Series) -> bool:
@@ -143,6 +148,7 @@ class Series:
             index=joined.labels,
             was_sorted=table.was_sorted,
             num_skipped=num_skipped,
+            bounds=None,
         )
 
     def _aligned(self, new: Series) -> np.ndarray:
@@ -170,6 +176,7 @@ class Series:
             "offsets": self.offsets,
             "index": index_to_state(self.index),
             "columns": None if self.columns is None else list(self.columns),
+            **({} if self.bounds is None else {"bounds": self.bounds}),
         }
 
     @classmethod
@@ -180,6 +187,7 @@ class Series:
             np.array(state["offsets"], dtype=np.int64),
             index_from_state(state["index"]),
             None if state["columns"] is None else tuple(state["columns"]),
+            bounds=state.get("bounds"),
         )
 
 

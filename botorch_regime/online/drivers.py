@@ -106,7 +106,7 @@ class Drivers:
         # A date that the calendar cannot name is the table's next after the last stage's.
         if labels.hasnans:
             return align_covariates(self.dated, self.past.index[-1:].append(labels)).iloc[1:]
-        return align_covariates(self.dated, labels, may_lack_all=True)
+        return align_covariates(self.dated, labels, is_lenient=True)
 
     def to_state(self) -> dict[str, Any]:
         frames = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.data.calendar import is_dated, next_dates
+from botorch_regime.data.censoring import aligned_flags, split_flags
 from botorch_regime.data.index_state import index_from_state, index_to_state
 from botorch_regime.data.labels import coming_labels
 from botorch_regime.online.drivers import Drivers
 from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.regimes import RegimePosterior, Series, read_series
+from botorch_regime.regimes.censoring import completed
 from botorch_regime.regimes.state import posterior_from_state, posterior_to_state
 
 
@@ -24,6 +26,7 @@ class Forecaster:
 
     Attributes:
         series: All data; None before the first.
+        censored: For each stage and column, whether its value is only a lower bound; or None.
         drivers: The covariates, if the data came with any.
         fitted: The last posterior that the run acted on, as sampled. The next fit starts from
             it, so a posterior that was only looked at changes nothing.
@@ -37,10 +40,12 @@ class Forecaster:
             )
         self.regime_model, self.settings = regime_model, settings
         self.series: Series | None = None
+        self.censored: np.ndarray | None = None
         self.drivers: Drivers | None = None
         self.fitted: RegimePosterior | None = None
         self._at: pd.Index | None = None
         self._fitted_series: Series | None = None
+        self._completed: Series | None = None
         self._is_current = False
         self._posterior: RegimePosterior | None = None
 
@@ -54,6 +59,7 @@ class Forecaster:
         one_stage: bool,
         covariates: Any,
         revise: bool,
+        censored: Any,
         check: Callable[[Series], None],
     ) -> bool:
         """Add data that pass `check`, and return whether they or the covariates are news."""
@@ -62,7 +68,7 @@ class Forecaster:
                 "This optimizer has no regime model to learn from data. Give each stage's "
                 "forecast to `set_forecast`, or pass a model such as RegimeRegression()."
             )
-        old = self.series
+        old, (data, flags) = self.series, split_flags(data, censored)
         if old is None:
             series = read_series(data, one_stage=one_stage)
         else:
@@ -71,7 +77,7 @@ class Forecaster:
             series = old.extend(data, one_stage=one_stage, revise=revise)
         self.regime_model.validate(series)
         check(series)
-        drivers = self.drivers
+        marked, drivers = self._flags_for(series, flags, revise), self.drivers
         if drivers is not None:
             drivers = drivers.extended(covariates, series, self._horizon)
         elif covariates is not None:
@@ -79,7 +85,35 @@ class Forecaster:
             drivers = Drivers.first(covariates, series, self._horizon)
         has_grown = series.num_stages > self.num_stages
         is_new = has_grown or not (old is not None and series.starts_with(old))
+        is_new |= not np.array_equal(marked, self.censored)  # type: ignore[arg-type]
+        self.censored = marked
         return self._update(series, drivers, None if has_grown else self._at, is_new)
+
+    def _flags_for(
+        self, series: Series, flags: pd.DataFrame | None, revise: bool
+    ) -> np.ndarray | None:
+        """`censored` for `series`, which has just been extended by data that came with `flags`."""
+        if flags is None and self.censored is None:
+            return None
+        marked = np.zeros((series.num_stages, series.num_columns), dtype=bool)
+        known = np.arange(self.num_stages)
+        if self.series is not None and not series.index[: len(known)].equals(self.series.index):
+            known = series.index.get_indexer(self.series.index)
+        marked[known] = False if self.censored is None else self.censored
+        if flags is not None:
+            sent = series.num_stages - self.num_stages + series.num_skipped
+            stages, given = aligned_flags(flags, series, sent)
+            if (
+                not revise
+                and self.censored is not None
+                and (marked[stages] != given)[np.isin(stages, known)].any()
+            ):
+                raise ValueError(
+                    "`censored` differs from what was given before for the same stages. Pass "
+                    "revise=True to apply the change."
+                )
+            marked[stages] = given
+        return marked if marked.any() else None
 
     def prepare(self, covariates: Any, at: Any) -> bool:
         """Take the coming stage's covariates and date, and return whether they are new."""
@@ -139,7 +173,8 @@ class Forecaster:
 
     def act_on_posterior(self) -> None:
         """Have later fits go on from the current one."""
-        self.fitted, self._fitted_series, self._is_current = self.posterior(), self.series, True
+        self.fitted, self._is_current = self.posterior(), True
+        self._fitted_series = self._completed or self._fitted_series
 
     def coming_labels(self) -> pd.Index:
         """Those of the stages that are forecast."""
@@ -161,6 +196,12 @@ class Forecaster:
         if self.drivers is not None:
             labels = self.coming_labels()
             known["covariates"] = self.drivers.through(labels if "horizon" in known else labels[:1])
+        past = known["covariates"].iloc[: series.num_stages] if "covariates" in known else None
+        if self.censored is not None:
+            series = completed(
+                self.regime_model, series, self.censored, self._fitted_series, seed, past
+            )
+        self._completed = series
         return fit(series, self.settings.num_samples, seed, warm_start=self.fitted, **known)
 
     def _labels(self, series: Series, at: pd.Index | None) -> pd.Index:
@@ -181,10 +222,13 @@ class Forecaster:
     def to_state(self) -> dict[str, Any]:
         series, seen, fitted = self.series, self._fitted_series, self.fitted
         is_revised = (
-            seen is not None and seen is not series and not self._series().starts_with(seen)
+            seen is not None
+            and seen is not series
+            and (seen.bounds is not None or not self._series().starts_with(seen))
         )
         return {
             "series": None if series is None else series.to_state(),
+            "censored": self.censored,
             "drivers": None if self.drivers is None else self.drivers.to_state(),
             "at": None if self._at is None else index_to_state(self._at),
             "posterior": None if fitted is None else posterior_to_state(fitted, self.regime_model),
@@ -197,6 +241,7 @@ class Forecaster:
         if state["series"] is None:
             return
         self.series = Series.from_state(state["series"])
+        self.censored = state.get("censored")
         self.drivers = None if state["drivers"] is None else Drivers.from_state(state["drivers"])
         self._at = None if state["at"] is None else index_from_state(state["at"])
         if state["posterior"] is not None:

@@ -164,7 +164,13 @@ class RegimeOptimizer(RunView):
             run.autosave = checkpoint.autosave
 
     def observe(
-        self, data: Any, *, one_stage: bool = False, covariates: Any = None, revise: bool = False
+        self,
+        data: Any,
+        *,
+        one_stage: bool = False,
+        covariates: Any = None,
+        revise: bool = False,
+        censored: Any = None,
     ) -> None:
         """Add real inputs, which begins a new stage with a new budget.
 
@@ -177,8 +183,10 @@ class RegimeOptimizer(RunView):
             covariates: Those of these rows, for a `RegimeRegression`. A dated table may run
                 further ahead, and any other by the horizon; later calls need not repeat them.
             revise: Whether to apply past values that have changed. If not, they are refused.
+            censored: Booleans like the data, or the name of one of their columns: true where the
+                input was at least the value seen, as on a day that sold out.
         """
-        self._run.observe(data, one_stage, covariates, revise)
+        self._run.observe(data, one_stage, covariates, revise, censored)
 
     def set_forecast(self, forecast: Forecast) -> None:
         """Begin a new stage, with a new budget, under a forecast from any tool.

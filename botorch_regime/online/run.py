@@ -70,12 +70,16 @@ class Run(TrialBook):
     def stage(self) -> int:
         return self.source.num_stages
 
-    def observe(self, data: Any, one_stage: bool, covariates: Any, revise: bool) -> None:
+    def observe(
+        self, data: Any, one_stage: bool, covariates: Any, revise: bool, censored: Any
+    ) -> None:
         """Add data. A new stage has a new budget, and needs its own context."""
         before, forecaster = self.stage, self.forecaster
         self._hold_draws()
         with uninterrupted():
-            if forecaster.observe(data, one_stage, covariates, revise, self._check_series):
+            if forecaster.observe(
+                data, one_stage, covariates, revise, censored, self._check_series
+            ):
                 self.source.forget()
                 self.start_afresh()
             if self.stage > before:

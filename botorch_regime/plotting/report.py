@@ -99,7 +99,11 @@ def verdicts(result: Backtest) -> list[str]:
         if row["gain"]
         else f"{_objective_name(result)} was the same"
     )
-    if row["lower"] > 0 or row["upper"] < 0:
+    if missed := result.missed_beside(result.best_rival):
+        lines = [f"This is no win: {rule} met {' and '.join(missed)}, and this model did not."]
+    elif not result.winner_against(result.best_rival) and row["upper"] < 0:
+        lines = [f"This model met a limit that {rule} missed, and {size}."]
+    elif row["lower"] > 0 or row["upper"] < 0:
         lines = [f"This model's decisions did {outcome} than {rule}: {size}."]
     else:
         lines = [
@@ -114,11 +118,11 @@ def verdicts(result: Backtest) -> list[str]:
         lines.append(
             f"The limit {limit.text} {held}, at {show_number(ours[limit.text])} on average."
         )
-    if not ours["feasible"]:
+    if not ours["feasible"] and not missed:
         lines.insert(0, "This model's decisions missed a limit, so weigh its gain with care.")
     if not row["feasible"]:
         lines.append("Every simple rule missed a limit, which flatters its result.")
-    return lines
+    return lines + [result.caveat] * bool(result.caveat)
 
 
 def backtest_page(

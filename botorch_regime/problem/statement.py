@@ -94,6 +94,20 @@ class Statement:
         """The numbers of the decision in force before the first, if it was stated."""
         return self.numbers(self.space.start) if self.space and self.space.start else None
 
+    def changes(self, x: np.ndarray, previous: np.ndarray) -> np.ndarray:
+        """For rows of x, each priced variable's change from `previous` times its price."""
+        encoding, prices = self.decisions, self.objective.change_cost
+        changes = np.empty((*x.shape[:-1], len(prices)))
+        for i, (name, price) in enumerate(prices.items()):
+            new, old = x[..., encoding.columns[name]], previous[..., encoding.columns[name]]
+            if isinstance(encoding.variables[name], Choice):
+                changes[..., i] = price * (1 - (new * old).sum(axis=-1))
+            elif name in encoding.logged:
+                changes[..., i] = price * (np.exp(new) - np.exp(old))[..., 0]
+            else:
+                changes[..., i] = price * encoding.step(name) * (new - old)[..., 0]
+        return changes
+
     def read_decisions(self, x: Any, argument: str) -> np.ndarray:
         """Rows of x from a table, a dict, a list of dicts, or an array in the variables' order."""
         is_named = self.space is not None

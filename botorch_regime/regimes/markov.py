@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.checks import check_choice, read_count, read_horizon
+from botorch_regime.data.censoring import read_censored
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes import adequacy, checks, one_step
+from botorch_regime.regimes.censoring import completed
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import limits
@@ -82,6 +84,7 @@ class MarkovModel(RegimeModel):
         covariates: Any = None,
         at: Any = None,
         horizon: int | None = None,
+        censored: Any = None,
     ) -> RegimePosterior:
         """Draw from the posterior.
 
@@ -95,6 +98,8 @@ class MarkovModel(RegimeModel):
             covariates: Refused, since only `RegimeRegression` can use them.
             at: The date of the next stage, on which this model's forecast does not depend.
             horizon: The number of stages in the posterior's `paths`.
+            censored: Booleans like the data, or the name of one of their columns: true where the
+                input was at least the value seen, as on a day that sold out.
 
         Returns:
             The draws, with regimes numbered by ascending posterior mean, unless the prior of the
@@ -106,8 +111,9 @@ class MarkovModel(RegimeModel):
                 stray and each misfit once.
         """
         self.check_fit_arguments(num_samples, seed, covariates)
-        series, horizon = read_series(data), read_horizon(horizon)
+        (series, flags), horizon = read_censored(data, censored), read_horizon(horizon)
         self.validate(series)
+        series = completed(self, series, flags, getattr(warm_start, "series", None), seed)
         strays = np.empty((0, 2), dtype=np.int64)
         if self.strays == "skip":
             strays = find_strays(series, numerics_of(self.emission).log_scale)

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.checks import read_count, read_horizon
+from botorch_regime.data.censoring import read_censored
 from botorch_regime.data.index_state import index_from_state, index_to_state
 from botorch_regime.data.labels import coming_labels
-from botorch_regime.data.series import Series, read_series
+from botorch_regime.data.series import Series
+from botorch_regime.regimes.censoring import completed
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
@@ -131,11 +133,13 @@ class _Rival(RegimeModel):
         covariates: Any = None,
         at: Any = None,
         horizon: int | None = None,
+        censored: Any = None,
     ) -> RegimePosterior:
         """Forecast the next stage. The arguments are those of `RegimeRegression.fit`."""
         self.check_fit_arguments(num_samples, seed, covariates)
-        series = read_series(data)
+        series, flags = read_censored(data, censored)
         self.validate(series)
+        series = completed(self, series, flags, getattr(warm_start, "series", None), seed)
         total, coming = series.num_stages, coming_labels(series.index, at, read_horizon(horizon))
         family = _family_of(series)
         if isinstance(warm_start, _RivalPosterior):

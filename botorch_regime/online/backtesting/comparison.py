@@ -51,6 +51,7 @@ class Backtest:
             over it with an interval (`lower`, `upper`), and under the text of each constraint
             the level that it reached. `feasible` says whether those met them all.
         optimizer: The run of `aware`, as it stood at the last decision.
+        num_censored: How many of the scored stages showed only a lower bound of the input.
     """
 
     table: pd.DataFrame
@@ -58,6 +59,7 @@ class Backtest:
     interval: tuple[float, float]
     summary: pd.DataFrame = field(default_factory=pd.DataFrame)
     optimizer: RegimeOptimizer | None = None
+    num_censored: int = 0
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -69,6 +71,29 @@ class Backtest:
         """The other method that did best, among those that met the constraints if any did."""
         others = self.summary.drop(index=AWARE)
         return str(others.sort_values(["feasible", "gain"], ascending=[False, True]).index[0])
+
+    def winner_against(self, rival: str) -> str | None:
+        """Which of `aware` and a rival did better; None if it is too close to call.
+
+        A method that missed a limit never wins against one that met it.
+        """
+        ours, theirs = self.summary.loc[AWARE], self.summary.loc[rival]
+        met = [_limits_met(self, row) for row in (ours, theirs)]
+        winner = AWARE if theirs["lower"] > 0 else rival if theirs["upper"] < 0 else None
+        return None if winner and met[winner == AWARE] - met[winner != AWARE] else winner
+
+    def missed_beside(self, rival: str) -> list[str]:
+        """The limits that `aware` missed and a rival met."""
+        ours, theirs = (_limits_met(self, self.summary.loc[name]) for name in (AWARE, rival))
+        return sorted(theirs - ours)
+
+    @property
+    def caveat(self) -> str:
+        """What the scores assume of inputs that were not seen; empty if all were."""
+        return bool(self.num_censored) * (
+            f"{self.num_censored} stages were censored, and are scored as though no more had been "
+            "wanted than was seen. That favours low stock."
+        )
 
     def __repr__(self) -> str:
         title = f"Backtest over {self.table[AWARE].count()} stages"
@@ -82,15 +107,28 @@ class Backtest:
             lines.append(line + ("" if row["feasible"] else " (not met)"))
         for name in dict.fromkeys([BLIND, self.best_rival]):
             row, label = self.summary.loc[name], LABELS.get(name, name)
-            winner = LABELS[AWARE] if row["lower"] > 0 else label if row["upper"] < 0 else None
-            verdict = f"{winner} decisions did better" if winner else "too close to call"
-            if not (row["feasible"] and self.summary.loc[AWARE, "feasible"]):
+            winner = self.winner_against(name)
+            verdict = (
+                f"{LABELS.get(winner, winner)} decisions did better"
+                if winner
+                else "too close to call"
+            )
+            if missed := self.missed_beside(name):
+                verdict = f"but only {label} met {' and '.join(missed)}"
+            elif self.summary.loc[AWARE, "feasible"] and not row["feasible"]:
+                verdict = f"{verdict if winner else 'no verdict'}, and {label} missed a limit"
+            elif not row["feasible"]:
                 verdict += " on the objective alone"
             lines.append(
                 f"  gain over {label}: {row['gain']:.4g} (95% interval {row['lower']:.4g} to "
                 f"{row['upper']:.4g}), {verdict}"
             )
-        return "\n".join(lines)
+        return "\n".join(lines + [f"  {self.caveat}"] * bool(self.caveat))
+
+
+def _limits_met(result: Backtest, row: pd.Series) -> set[str]:
+    limits = () if result.optimizer is None else result.optimizer.problem.objective.limits
+    return {each.text for each in limits if each.direction * (row[each.text] - each.threshold) >= 0}
 
 
 def compare(

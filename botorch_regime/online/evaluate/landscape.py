@@ -14,7 +14,6 @@ from botorch_regime.online.bank.frontier import NEGLIGIBLE, Frontier
 from botorch_regime.online.evaluate.response import FastResponse, Response
 from botorch_regime.online.situation import Situation
 from botorch_regime.problem.statement import Statement
-from botorch_regime.problem.variables import Choice
 
 # A decision must clear each limit by this many of the GP's sds. With none, the optimum would
 # seek out the GP's errors; with many, it would pay for doubt that a few simulations remove.
@@ -144,16 +143,7 @@ class Landscape:
         """Each priced variable's change times its price, with its sign; a column for each."""
         if self.previous is None:
             return np.empty((len(x), 0))
-        encoding, columns = self.statement.decisions, []
-        for name, price in self.statement.objective.change_cost.items():
-            new, old = x[:, encoding.columns[name]], self.previous[encoding.columns[name]]
-            if isinstance(encoding.variables[name], Choice):
-                columns.append(price * (1 - new @ old))
-            elif name in encoding.logged:
-                columns.append(price * (np.exp(new[:, 0]) - np.exp(old[0])))
-            else:
-                columns.append(price * encoding.step(name) * (new[:, 0] - old[0]))
-        return np.column_stack(columns)
+        return self.statement.changes(x, self.previous)
 
     def change_cost(self, x: np.ndarray) -> np.ndarray:
         return np.abs(self.changes(x)).sum(axis=1)

@@ -9,19 +9,23 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from botorch_regime.data.holidays import Holidays
 from botorch_regime.regimes.families.builtin import Exponential, NegativeBinomial
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.regression import blend, variants
 from botorch_regime.regimes.regression.blend import Mixtures
+from botorch_regime.regimes.regression.cleaning.breaks import Break
+from botorch_regime.regimes.regression.cleaning.events import Events
+from botorch_regime.regimes.regression.cleaning.strays import StrayGuard
 from botorch_regime.regimes.regression.family import fixed_sd, support_of
 from botorch_regime.regimes.regression.filter import SwitchingFilter
 from botorch_regime.regimes.regression.regressors.averages import Averages
 from botorch_regime.regimes.regression.regressors.covariates import Features
 from botorch_regime.regimes.regression.regressors.seasons import choose_seasons, usual_step
 from botorch_regime.regimes.regression.regressors.terms import Terms, cycles_at
-from botorch_regime.regimes.regression.rows import Rows, StrayGuard
+from botorch_regime.regimes.regression.rows import Rows
 from botorch_regime.regimes.regression.scales import Scale
-from botorch_regime.regimes.regression.supports import Support, find_support
+from botorch_regime.regimes.regression.supports import Support, find_support, pooled
 from botorch_regime.regimes.regression.variants import Bank
 
 _LEAST_FOR_LEVELS = 20  # observations
@@ -36,6 +40,7 @@ class Arguments:
     emission: Emission | str
     num_regimes: int | Literal["auto"]
     seasons: Literal["auto"] | Sequence[float | str]
+    holidays: Holidays | None = None
 
 
 class Structure(NamedTuple):
@@ -68,6 +73,8 @@ class ColumnForecaster:
     Attributes:
         support: The support of the forecasts.
         seasons: The seasons in use.
+        last_break: A launch or a jump, if the set-up found one.
+        events: The holidays and yearly events.
         encodings: The encoding of each covariate.
         scales: The scales that the regressions run on.
         strays: The positions of the stages with a value that was taken as mistyped.
@@ -77,15 +84,22 @@ class ColumnForecaster:
 
     def __init__(self, settings: Arguments, rows: Rows, support: Support | None) -> None:
         self._emission = settings.emission
-        self._guard = StrayGuard(rows.values)
-        rows = replace(rows, values=self._guard.copy().tame(rows.values))
+        self._step, self._last_time = usual_step(rows.clock), 0.0
+        rows = self.timed(rows)
+        self.last_break = Break.find(rows)
+        rows = self.last_break.applied(rows)
+        self.events = Events(settings.holidays, rows, self._step)
+        rows = rows.without(self.events.flags(rows.clock))
+        self._guard = StrayGuard(rows)
+        guard = self._guard.copy()
+        rows = replace(rows, values=guard.tame(rows))
+        ends = np.array([guard.limits(), self.last_break.limits])
+        self._expected = ends[:, 0].max(), ends[:, 1].min()
         self._own_support = find_support(rows.values)
         self.support = support or support_of(settings.emission) or self._own_support
         self._constant = rows.values[0] if np.ptp(rows.values) == 0 else None
         self._size = float(np.abs(rows.values).mean()) or 1 / len(rows.values)
         self._largest = 0.0
-        self._step, self._last_time = usual_step(rows.clock), 0.0
-        rows = self.timed(rows)
         self.seasons = choose_seasons(settings.seasons, rows.means(rows.values), rows.clock)
         self.encodings = {name: Features(cells) for name, cells in rows.covariates.items()}
         self.structures: list[Structure] = []
@@ -122,13 +136,16 @@ class ColumnForecaster:
         other._guard, other._averages = self._guard.copy(), self._averages.copy()
         other._memory = [bank.copy() for bank in self._memory]
         other._levels = [bank.copy() for bank in self._levels]
-        other.strays = self.strays.copy()
+        other.strays, other.events = self.strays.copy(), self.events.copy()
         return other
 
     def outdates_set_up(self, rows: Rows) -> np.ndarray:
         """Whether each of the next ``rows`` shows something that the set-up did not allow for."""
-        values = self._guard.copy().tame(rows.values)
+        rows = self.timed(rows)
+        rows = rows.without(self.events.flags(rows.clock))
+        values = self._guard.copy().tame(rows)
         is_new = ~self._own_support.holds(values)
+        is_new |= (values < self._expected[0]) | (values > self._expected[1])
         if self._constant is not None:
             is_new |= values != self._constant
         outdates = np.bincount(rows.stages, is_new, len(rows)) > 0
@@ -138,9 +155,11 @@ class ColumnForecaster:
 
     def advance(self, rows: Rows, num_past: int) -> Forecasts:
         """Forecast the next ``rows``. The last may be the coming stage, beyond ``num_past``."""
-        values = self._guard.tame(rows.values)
+        whole = self.last_break.applied(self.timed(rows))
+        rows = whole.without(is_event := self.events.flags(whole.clock))
+        values = self._guard.tame(rows)
         self.strays += np.unique(rows.clock.positions[rows.stages[values != rows.values]]).tolist()
-        rows = self.timed(replace(rows, values=values))
+        rows = replace(rows, values=values)
         if num_past and rows.clock.seconds is not None:
             self._last_time = rows.clock.seconds[num_past - 1]
         cycles, peaks = cycles_at(self.seasons, rows.clock), self._peaks(rows)
@@ -175,7 +194,16 @@ class ColumnForecaster:
         leaders = (scores - self._prices()).argmax(axis=1)
         self.leader = int(leaders[-1])
         self._shares = shares[min(self.leader, len(shares) - 1)][-1]
-        return Forecasts(structures.take((np.arange(len(rows)), leaders)), structures)
+        chosen = structures.take((np.arange(len(rows)), leaders))
+        if is_event.any():
+            moved = self._admitted(self._at_events(chosen, whole), least[:, 0])
+            chosen = Mixtures(*np.where(is_event[:, None], moved, chosen))
+        return Forecasts(chosen, structures)
+
+    def _at_events(self, ordinary: Mixtures, rows: Rows) -> Mixtures:
+        centre, spread = pooled(ordinary.weight, ordinary.mean, ordinary.sd)
+        mean, sd = (each[:, None] for each in self.events.adjusted(rows, centre, spread))
+        return ordinary._replace(mean=mean + 0 * ordinary.mean, sd=sd + 0 * ordinary.sd)
 
     @property
     def structure(self) -> Structure:
@@ -218,9 +246,10 @@ class ColumnForecaster:
         return replace(rows, clock=rows.clock.filled(self._step, self._last_time))
 
     def prepared(self, rows: Rows) -> Rows:
-        """Any of the series' rows as the regressions read them: timed, and with strays tamed."""
-        values = StrayGuard(rows.values).tame(rows.values) if len(rows.values) else rows.values
-        return self.timed(replace(rows, values=values))
+        """Any of the series' rows as the regressions read them."""
+        rows = self.last_break.applied(self.timed(rows))
+        rows = rows.without(self.events.flags(rows.clock))
+        return replace(rows, values=StrayGuard(rows).tame(rows)) if len(rows.values) else rows
 
     def _peaks(self, rows: Rows) -> np.ndarray:
         """The largest value before each row."""

@@ -12,16 +12,19 @@ import pandas as pd
 
 from botorch_regime.checks import read_count, read_horizon
 from botorch_regime.data.calendar import next_dates
+from botorch_regime.data.censoring import read_censored
 from botorch_regime.data.covariates import (
     align_covariates,
     check_known,
     frame_from_state,
     frame_to_state,
 )
+from botorch_regime.data.holidays import Holidays, read_holidays
 from botorch_regime.data.index_state import index_from_state, index_to_state
 from botorch_regime.data.labels import coming_labels, show_label
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes import checks
+from botorch_regime.regimes.censoring import completed
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
 from botorch_regime.regimes.inference.diagnostics import RegimeWarning
@@ -61,6 +64,8 @@ class RegimeRegression(RegimeModel):
         num_regimes: The number of regimes, from 1 to 8.
         seasons: The periods, in stages, such as ``[24, 168]``; or "day", "week", "month" and
             "year" for dated data. An empty list means none.
+        holidays: For dated data: a country code such as "US" or "DE-BY", a list of dates, or a
+            dict of such lists by event. Each holiday, and the days around it, gets its own effect.
 
     Example:
         >>> posterior = RegimeRegression().fit(sales, covariates=prices)
@@ -69,12 +74,14 @@ class RegimeRegression(RegimeModel):
     """
 
     takes_covariates = True
+    holidays: Holidays | None = None
 
     def __init__(
         self,
         emission: Emission | str = "auto",
         num_regimes: int | Literal["auto"] = "auto",
         seasons: Literal["auto"] | float | str | Sequence[float | str] | None = "auto",
+        holidays: Any = None,
     ) -> None:
         support_of(emission)
         if not (isinstance(num_regimes, str) and num_regimes == "auto"):
@@ -82,9 +89,11 @@ class RegimeRegression(RegimeModel):
         self.emission = emission
         self.num_regimes = num_regimes
         self.seasons = _read_seasons(seasons)
+        self.holidays = read_holidays(holidays)
 
     def __repr__(self) -> str:
         given = {name: getattr(self, name) for name in ("emission", "num_regimes", "seasons")}
+        given |= {"holidays": self.holidays} if self.holidays else {}
         shown = (f"{name}={value!r}" for name, value in given.items() if value != "auto")
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -104,6 +113,8 @@ class RegimeRegression(RegimeModel):
                 f"{series.describe_row(outside[0][0])} holds {series.values[tuple(outside[0])]}. "
                 "Correct it, write NaN to mark it as missing, or leave `emission` out."
             )
+        if self.holidays and not isinstance(series.index, pd.DatetimeIndex | pd.PeriodIndex):
+            raise ValueError("`holidays` needs data with dates. Give them a date index.")
         named = [name for name in self.seasons if name in CALENDAR_NAMES]
         if named and series.num_stages > 2:
             known = [season.name for season in calendar_seasons(Clock.of(series.index[-500:]))]
@@ -123,6 +134,7 @@ class RegimeRegression(RegimeModel):
         covariates: Any = None,
         at: Any = None,
         horizon: int | None = None,
+        censored: Any = None,
     ) -> RegressionPosterior:
         """Forecast the next stage, or several.
 
@@ -138,13 +150,15 @@ class RegimeRegression(RegimeModel):
             at: The date of the coming stage, where it is not the calendar's next; or a list of
                 the dates of all coming stages.
             horizon: The number of stages in the posterior's `paths`, up to 1,000.
+            censored: Booleans like the data, or the name of one of their columns: true where the
+                input was at least the value seen, as on a day that sold out.
 
         Warns:
             RegimeWarning: If the last value looks mistyped, or a new one is outside the support
                 that ``warm_start`` has fixed.
         """
         self.check_fit_arguments(num_samples, seed, covariates)
-        series = read_series(data)
+        series, flags = read_censored(data, censored)
         self.validate(series)
         earlier = self._checked_warm_start(warm_start, series)
         coming = coming_labels(series.index, at, read_horizon(horizon))
@@ -152,6 +166,9 @@ class RegimeRegression(RegimeModel):
         frame = _read_covariates(covariates, labels, series, earlier)
         if frame is not None:
             check_known(frame, coming)
+        if flags is not None:
+            past = None if frame is None else frame.iloc[: series.num_stages]
+            series = completed(self, series, flags, getattr(earlier, "series", None), seed, past)
         ahead = Timeline(series, labels, frame)
         timeline = ahead.head(series.num_stages + 1)
         tracker = self._tracker_for(timeline, earlier)
@@ -192,7 +209,7 @@ class RegimeRegression(RegimeModel):
         return quantiles[start:]
 
     def _settings(self) -> Arguments:
-        return Arguments(self.emission, self.num_regimes, self.seasons)
+        return Arguments(self.emission, self.num_regimes, self.seasons, self.holidays)
 
     def _checked_warm_start(
         self, warm_start: RegimePosterior | None, series: Series
@@ -228,7 +245,8 @@ class RegimeRegression(RegimeModel):
         emission = self.emission
         return {
             "emission": emission if isinstance(emission, str) else family_to_state(emission),
-            "settings": {"num_regimes": self.num_regimes, "seasons": self.seasons},
+            "settings": {"num_regimes": self.num_regimes, "seasons": self.seasons}
+            | ({"holidays": self.holidays} if self.holidays else {}),
         }
 
     @classmethod

@@ -1,9 +1,8 @@
-"""The stages that a regression reads, and its guard against mistyped values."""
+"""The stages that a regression reads."""
 
 from __future__ import annotations
 
-import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +10,9 @@ import pandas as pd
 
 from botorch_regime.data.series import Series
 from botorch_regime.data.zones import wall_clock
-from botorch_regime.jit import compiled
 
 _MONDAY = np.datetime64("2001-01-01")
-_STRAY_REACH = 6.0  # ranges of the values so far
-_STRAY_MEMORY = 30  # observations within which a second stray confirms the first
+_UNUSUAL = 0.1  # the share of a covariate's values at each end that count as rare
 
 
 @dataclass(frozen=True)
@@ -53,6 +50,16 @@ class Clock:
         """The date of each stage."""
         assert self.seconds is not None
         return _MONDAY + (self.seconds // 86_400).astype("timedelta64[D]")
+
+    def rare_slots(self) -> np.ndarray:
+        """``stages x 3``: the day from each end of the month, and the hour of the week; or NaN."""
+        slots = np.full((len(self.positions), 3), np.nan)
+        if self.seconds is not None and not np.isnan(self.seconds).any():
+            days, hours = self.days(), self.seconds % 604_800
+            months = days.astype("datetime64[M]")
+            slots[:, 0], slots[:, 1] = (days - months).astype(int), (months + 1 - days).astype(int)
+            slots[:, 2] = np.where(hours % 86_400, hours, np.nan)
+        return slots
 
 
 @dataclass(frozen=True)
@@ -97,7 +104,8 @@ class Timeline:
         known = {}
         if self.covariates is not None:
             known = {str(name): cells.array[first:stop] for name, cells in self.covariates.items()}
-        return Rows(values[seen], stages[seen], Clock.of(self.labels[first:stop], first), known)
+        clock = Clock.of(self.labels[first:stop], first)
+        return Rows(values[seen], stages[seen], clock, known, len(offsets) - 1)
 
 
 def _numbers(cells: pd.Series) -> np.ndarray:
@@ -113,15 +121,46 @@ class Rows:
         stages: The row of each observation, from 0.
         clock: When the rows are.
         covariates: Each covariate's value in each row, by name.
+        num_past: How many of the rows have gone by, seen or not.
     """
 
     values: np.ndarray
     stages: np.ndarray
     clock: Clock
     covariates: dict[str, pd.api.extensions.ExtensionArray]
+    num_past: int
 
     def __len__(self) -> int:
         return len(self.clock.positions)
+
+    def without(self, flags: np.ndarray) -> Rows:
+        """The same, but that the flagged rows are missing."""
+        if not flags.any():
+            return self
+        kept = ~flags[self.stages]
+        return replace(self, values=self.values[kept], stages=self.stages[kept])
+
+    def usual_covariates(self) -> list[object]:
+        """For each covariate, its commonest category or the range of most of its values."""
+        usual: list[object] = []
+        for cells in self.covariates.values():
+            if isinstance(cells, pd.Categorical):
+                usual.append(cells.value_counts().idxmax() if len(cells.categories) else None)
+            else:
+                known = np.asarray(cells.dropna(), dtype=float)
+                usual.append(np.quantile(known if len(known) else 0, [_UNUSUAL, 1 - _UNUSUAL]))
+        return usual
+
+    def unusual_beside(self, usual: list[object]) -> np.ndarray:
+        """``rows x covariates``: 1 or -1 where a value is above or below the ``usual``, else 0."""
+        marks = np.zeros((len(self), len(usual)))
+        for column, cells, own in zip(marks.T, self.covariates.values(), usual, strict=True):
+            if isinstance(cells, pd.Categorical):
+                column[:] = cells.notna() & ~cells.isin([own] if isinstance(own, str) else [])
+            elif isinstance(own, np.ndarray):
+                values = np.asarray(cells, dtype=float)
+                column[:] = 1.0 * (values > own[1]) - (values < own[0])
+        return marks
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -141,55 +180,3 @@ class Rows:
     @cached_property
     def _has_repeats(self) -> bool:
         return bool(self.counts.max(initial=0) > 1)
-
-
-class StrayGuard:
-    """Holds a value that lies far outside all before it to the edge of their range.
-
-    A second such value soon after is believed, so a real jump costs one stage.
-
-    Args:
-        values: Observations whose bulk gives the first range.
-    """
-
-    def __init__(self, values: np.ndarray) -> None:
-        low, high = np.quantile(values, [0.05, 0.95], method="nearest")
-        ordered = np.sort(values)
-        if len(values) > 5:
-            low, high = max(low, ordered[1]), min(high, ordered[-2])
-        # Of a few values, or of equal ones, the range says little.
-        least = max(abs(low), abs(high)) if len(values) < 10 or low == high else 0.0
-        if (values % 1 == 0).all():
-            least = max(least, 3.0)
-        self._state = np.array([low, high, least, np.nan, np.inf])
-
-    def copy(self) -> StrayGuard:
-        """A guard that can go on without changing this one."""
-        other = copy.copy(self)
-        other._state = self._state.copy()
-        return other
-
-    def tame(self, values: np.ndarray) -> np.ndarray:
-        """The next ``values``, with strays held back."""
-        tamed = values.copy()
-        _tame(tamed, self._state)
-        return tamed
-
-
-@compiled
-def _tame(values: np.ndarray, state: np.ndarray) -> None:
-    low, high, least, suspect, age = state[0], state[1], state[2], state[3], state[4]
-    for t in range(len(values)):
-        edge = min(max(values[t], low), high)
-        beyond, width = values[t] - edge, max(high - low, least)
-        age += 1
-        if width > 0 and abs(beyond) > _STRAY_REACH * width:
-            # The very same value again is a code, such as 9999.
-            is_echoed = 0.2 < values[t] / suspect < 5 and values[t] != suspect
-            is_echoed = is_echoed and age <= _STRAY_MEMORY
-            suspect = values[t]
-            if age > 1 and not is_echoed:
-                values[t] = edge
-            age = 0.0
-        low, high = min(low, values[t]), max(high, values[t])
-    state[0], state[1], state[3], state[4] = low, high, suspect, age

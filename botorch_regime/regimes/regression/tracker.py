@@ -71,10 +71,11 @@ class Tracker:
     def lasts_until(self, timeline: Timeline, first: int) -> int:
         """The number of stages at which the set-up is due again, judged from stage ``first`` on.
 
-        That is when the series has grown by much, or has just shown something new. Since the
-        growth is geometric, all set-ups together cost a few times the last.
+        That is when the series has grown by much since its last break, or has just shown something
+        new. Since the growth is geometric, all set-ups together cost a few times the last.
         """
-        due = math.ceil(self.set_up_at * _GROWTH)
+        began = max(column.last_break.position for column in self.columns)
+        due = began + math.ceil((self.set_up_at - began) * _GROWTH)
         stop = min(due, timeline.series.num_stages)
         for position, column in enumerate(self.columns if first < stop else []):
             news = np.flatnonzero(column.outdates_set_up(timeline.rows(position, first, stop)))

@@ -48,6 +48,9 @@ def describe(tracker: Tracker, timeline: Timeline, draws: np.ndarray) -> str:
     draws = draws.reshape(len(draws), -1)
     stage = "the next stage" + ("" if pd.isna(coming) else f" ({show_label(coming)})")
     lines = [f"A regression on {series.num_stages:,} stages."]
+    if series.bounds is not None:
+        count = (~np.isnan(series.bounds)).any(axis=1).sum()
+        lines.append(f"Censored: {count:,} rows, each read as at least the value seen.")
     for position, column in enumerate(tracker.columns):
         if series.num_columns > 1:
             lines.append(f"Column {series.columns[position] if series.columns else position}")
@@ -75,7 +78,7 @@ def _findings(column: ColumnForecaster, rows: Rows, timeline: Timeline) -> Itera
         by_scale[terms.scale.name] += share
     scale = max(by_scale, key=by_scale.__getitem__).replace("real", "plain")
     yield f"Values: {column.support.words}, forecast mostly on the {scale} scale."
-    rows = column.timed(rows)
+    rows = column.last_break.applied(column.timed(rows))
     seasons = evident_seasons(column.seasons, rows.means(rows.values), rows.clock)
     yield f"Seasons: {' and '.join(map(str, seasons)) or 'none stands out'}."
     moves = column.moves()
@@ -100,6 +103,12 @@ def _findings(column: ColumnForecaster, rows: Rows, timeline: Timeline) -> Itera
         )
     if rows.covariates:
         yield f"Covariates: {'; '.join(_effect(column, name) for name in rows.covariates)}."
+    if effects := column.events.effects():
+        yield f"Holidays and events: {'; '.join(f'{n} {does}' for n, does in effects.items())}."
+    if column.last_break.factor != 1 or column.last_break.shift:
+        label = show_label(timeline.labels[column.last_break.position])
+        read = "left out" if np.isnan(column.last_break.factor) else "moved to the new level"
+        yield f"Break: the series began anew at {label}, so earlier values are {read}."
     if column.strays:
         labels = ", ".join(show_label(timeline.labels[stage]) for stage in column.strays[-5:])
         yield (

@@ -80,6 +80,9 @@ def margins(
         shares = (losses.min() / losses) ** min(n / 10, 15)
         mean[h], sd[h] = (np.average(each, weights=shares) for each in (centres, spreads))
     sd *= (leads / fitted_leads) ** 0.25
+    coming = column.timed(timeline.rows(position, total, len(timeline.labels)))
+    if (mean > 0).all() or column.support.is_signed:
+        mean, sd = column.events.copy().adjusted(coming, mean, sd)
     return _anchored(Margins(mean, sd, errors.clip(-4, 4)), leads, next_stage, column.support)
 
 

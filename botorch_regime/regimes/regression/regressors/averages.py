@@ -30,6 +30,10 @@ class Averages:
         self._used, self._counted = 0, counted
         self._one_slot = np.zeros(len(counted), dtype=np.int64)
 
+    def count(self, counted: np.ndarray) -> None:
+        """Have other rows enter the averages that are asked for from here on."""
+        self._counted = counted
+
     def past(
         self, values: np.ndarray, rate: float, slots: np.ndarray | None = None, size: int = 1
     ) -> np.ndarray:

@@ -83,6 +83,8 @@ def calendar_seasons(clock: Clock) -> list[Season]:
         seasons = [Season("day", slots, slots), Season("week", 7 * slots, 7 * slots)]
     elif step < 0.75 * _WEEK:
         seasons = [Season("week", 7, 7), Season("month", 30, 31), Season("year", 365, 372)]
+    elif (uneven := _uneven_periods(clock, step)) is not None:
+        seasons = [uneven]
     elif step < 0.6 * _YEAR:
         slots = round(_YEAR / step)
         seasons = [Season("year", slots, slots)]
@@ -90,8 +92,20 @@ def calendar_seasons(clock: Clock) -> list[Season]:
     return [_with_open_slots(season, clock, span) for season in seasons]
 
 
+def _uneven_periods(clock: Clock, step: float) -> Season | None:
+    """The year of retail's 4-4-5 months, or of half months, whose dates fit no even slots."""
+    assert clock.seconds is not None
+    steps = np.diff(clock.seconds)
+    steps = steps[(steps > 0) & (steps < 1.5 * step)]
+    if not 10 * _DAY < step < 40 * _DAY or np.mean(np.abs(steps - step) > 0.5 * _DAY) < 0.2:
+        return None
+    count = round(_YEAR / steps.mean())
+    is_calendar = count == 12 and np.ptp(steps) < 6 * _DAY
+    return Season("cycle", count, count) if count in (12, 24) and not is_calendar else None
+
+
 def _with_open_slots(season: Season, clock: Clock, span: float) -> Season:
-    if season.name in ("month", "year") or span < (_DAY if season.name == "day" else _WEEK):
+    if season.name not in ("day", "week") or span < (_DAY if season.name == "day" else _WEEK):
         return season
     visits = np.bincount(season.slots(clock))
     return Season(season.name, int((visits > 0.3 * visits.max()).sum()), season.size)

@@ -170,10 +170,11 @@ class Terms:
         values, counts = self.scale.forward(rows.values), rows.counts
         means = rows.means(values)
         self._averages.rewind(counts > 0)
-        level = self._level(means)
+        filled = self._filled(means, rows, cycles) if self._has_memory else means
+        level = self._level(filled)
         terms = [Regressor("constant", 0.01, np.ones(len(rows)))]
         if self._has_memory:
-            terms += self._memory(means, level, cycles)
+            terms += self._memory(filled, level, cycles)
         terms += [wave for cycle in cycles for wave in cycle.waves]
         terms += self._covariates(rows, cycles)
         table = np.ascontiguousarray(np.array([term.values for term in terms]).T)
@@ -182,6 +183,21 @@ class Terms:
         scatter = squares * counts / np.maximum(counts - 1, 1)
         slots = np.column_stack([cycle.slots for cycle in cycles] or [np.zeros(len(rows), int)])
         return Design(table, (means - level) / self.unit, scatter, counts, slots, level), terms
+
+    def _filled(self, means: np.ndarray, rows: Rows, cycles: list[Cycle]) -> np.ndarray:
+        """The means, with its season's usual value for a stage that went by unseen.
+
+        Left empty, such a stage would make a quiet morning pass for the hour before noon.
+        """
+        past, usual = self._averages.past, np.full(len(means), np.nan)
+        for _, slots, size, _, is_dense in cycles:
+            if is_dense:
+                own = past(means, 0.3, slots, size)
+                usual = np.where(np.isnan(own), usual, own)
+        guess = usual + np.nan_to_num(past(means - usual, 0.5))
+        filled = np.where(np.isnan(means) & (np.arange(len(means)) < rows.num_past), guess, means)
+        self._averages.count(~np.isnan(filled))
+        return filled
 
     def _memory(
         self, means: np.ndarray, level: np.ndarray, cycles: list[Cycle]

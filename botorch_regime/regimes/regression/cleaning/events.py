@@ -1,0 +1,223 @@
+"""Holidays, the days around them, and sharp events that return on the same date each year.
+
+Such a stage is kept from the filters, so it cannot spoil their level or their weekly pattern. It is
+forecast as an ordinary stage, times the effect that its event has had on earlier occasions.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from botorch_regime.data.holidays import Holidays, days_of
+from botorch_regime.regimes.regression.rows import Clock, Rows
+
+_DAY = 86_400.0
+_OFFSETS = (0, -1, 1, -2, 2)  # days from a holiday; the first that fits a date is the one
+_EVIDENT = 3.0  # standard errors
+_MOST_ANNUAL = 12
+_GREATEST_EFFECT = 30.0
+_SHRINKAGE = 0.4  # occasions that the other holidays are worth, where there is no noise
+_CARRY = 0.5  # of one such stage's error to the next
+
+
+class Occasion(NamedTuple):
+    """A row that lies `offset` days or weeks from an event. `time` is its second of the day."""
+
+    row: int
+    name: str
+    offset: int
+    is_weekend: bool
+    time: int
+
+
+class Events:
+    """Finds the events that matter at a set-up, and then learns their effects row by row.
+
+    Args:
+        holidays: The user's.
+        rows: Those of the set-up, timed.
+        step: The seconds from one stage to the next; NaN without dates.
+    """
+
+    def __init__(self, holidays: Holidays | None, rows: Rows, step: float) -> None:
+        self._holidays, self._annual = holidays, dict[int, str]()
+        self._span = max(1, round(step / _DAY)) if step < 15 * _DAY else 0
+        self._is_signed = bool((rows.values < 0).any())
+        self._offsets, self._singles = set[int](), set[tuple[str, int]]()
+        self._sums: defaultdict[tuple[object, ...], np.ndarray] = defaultdict(_no_sums)
+        self._last = (-2, 0.0)
+        if self._span and (scores := _surprises(rows, step, self._is_signed)) is not None:
+            self._choose_holidays(rows.clock, scores)
+            scores[self.flags(rows.clock)] = np.nan
+            if step > 0.75 * _DAY:
+                self._choose_annual(rows.clock, scores)
+
+    def copy(self) -> Events:
+        """Events that can go on without changing these."""
+        other = copy.copy(self)
+        other._sums = self._sums.copy()
+        return other
+
+    def _choose_holidays(self, clock: Clock, scores: np.ndarray) -> None:
+        named = [each for each in self._named(clock) if not np.isnan(scores[each.row])]
+        squares, days = np.minimum(scores**2, 25), clock.days()
+        others = np.delete(squares, [each.row for each in named])
+        if not named or (~np.isnan(others)).sum() < 10:
+            return
+        for offset in _OFFSETS:
+            if rows := [each.row for each in named if each.offset == offset]:
+                excess = (squares[rows].mean() - np.nanmean(others)) * len(set(days[rows])) ** 0.5
+                if excess > _EVIDENT * np.nanstd(others):
+                    self._offsets.add(offset)
+        by_event = pd.Series(scores[[e.row for e in named]]).groupby(
+            [[e.name for e in named], [e.offset for e in named], days[[e.row for e in named]]]
+        )
+        for key, own in by_event.mean().groupby(level=[0, 1]):
+            if _consistency(own.to_numpy()) > 1:
+                self._singles.add(key)
+
+    def _choose_annual(self, clock: Clock, scores: np.ndarray) -> None:
+        codes = _dates_within(clock.days(), self._span)
+        while len(self._annual) < _MOST_ANNUAL:
+            sharp, counts = np.unique(codes[np.abs(scores) > _EVIDENT], return_counts=True)
+            rows = {int(code): (codes == code).any(axis=1) for code in sharp[counts > 1]}
+            strengths = {code: _consistency(scores[own]) for code, own in rows.items()}
+            best = max(strengths, key=strengths.__getitem__, default=None)
+            if best is None or strengths[best] <= 1:
+                return
+            month = pd.Timestamp(2000, best // 31 + 1, 1).month_name()
+            self._annual[best] = f"{'the week of ' * (self._span > 1)}{best % 31 + 1} {month}"
+            scores[rows[best]] = np.nan
+
+    def _named(self, clock: Clock) -> Iterator[Occasion]:
+        if self._holidays is None or not len(clock.positions):
+            return
+        days = clock.days()
+        first, last = days[[0, -1]].astype("datetime64[Y]").astype(int) + 1970
+        names = days_of(self._holidays, int(first) - 1, int(last) + 1)
+        dates, is_free = np.array(sorted(names), "datetime64[D]"), np.ones(len(days), dtype=bool)
+        for offset in _OFFSETS[: 3 if self._span > 1 else None]:
+            starts = days - offset * self._span
+            places = dates.searchsorted(starts)
+            for row in np.flatnonzero(is_free & (dates.searchsorted(starts + self._span) > places)):
+                is_free[row] = False
+                yield self._occasion(clock, int(row), names[dates[places[row]]], offset)
+
+    def _occasion(self, clock: Clock, row: int, name: str, offset: int) -> Occasion:
+        assert clock.seconds is not None
+        day, time = divmod(clock.seconds[row], _DAY)
+        return Occasion(row, name, offset, day % 7 >= 5 and self._span == 1, int(time))
+
+    def occasions(self, clock: Clock) -> list[Occasion]:
+        """The rows that belong to an event that matters, in order."""
+        found = {}
+        if self._annual:
+            codes = _dates_within(clock.days(), self._span)
+            for row, column in np.argwhere(np.isin(codes, list(self._annual))):
+                found[row] = Occasion(row, self._annual[codes[row, column]], 0, False, -1)
+        for each in self._named(clock) if self._offsets or self._singles else ():
+            if each.offset in self._offsets or each[1:3] in self._singles:
+                found[each.row] = each
+        return sorted(found.values())
+
+    def flags(self, clock: Clock) -> np.ndarray:
+        """Whether each row is one of the `occasions`."""
+        return np.isin(np.arange(len(clock.positions)), [e.row for e in self.occasions(clock)])
+
+    def adjusted(
+        self, rows: Rows, mean: np.ndarray, sd: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's forecast, given what it would be on an ordinary day. It learns as it goes."""
+        mean, sd, values = mean.copy(), sd.copy(), rows.means(rows.values)
+        for each in self.occasions(rows.clock):
+            row, position = each.row, rows.clock.positions[each.row]
+            unit = 1.0 if self._is_signed else mean[row]
+            effect, doubt = self._effect(each, (sd[row] / unit) ** 2)
+            carried = _CARRY * self._last[1] * (self._last[0] == position - 1)
+            if not np.isnan(values[row]):
+                seen = (values[row] - mean[row]) / unit
+                seen = seen if self._is_signed else min(seen, _GREATEST_EFFECT)
+                for key in _keys(each):
+                    self._sums[key] = self._sums[key] + [1, seen, (seen - effect - carried) ** 2]
+                self._last = position, seen - effect
+            factor = 1.0 if self._is_signed else max(1 + effect + carried, 1e-3)
+            mean[row] = mean[row] + effect + carried if self._is_signed else mean[row] * factor
+            sd[row] = max(sd[row] * factor**0.5, unit * doubt * min(factor, 1) ** 0.5)
+        return mean, sd
+
+    def _effect(self, occasion: Occasion, noise: float) -> tuple[float, float]:
+        """Its own, shrunk towards those of ever wider groups; and the sd of such forecasts."""
+        effect, variance = 0.0, noise
+        for key in _keys(occasion):
+            count, total, squares = self._sums.get(key, _no_sums())
+            weight = _SHRINKAGE * noise / (noise + (total / max(count, 1) - effect) ** 2 + 1e-300)
+            weight += _SHRINKAGE * (noise / variance + 0.25) * (key[0] == "own")
+            effect = (total + weight * effect) / (count + weight) if count else effect
+            if key[0] != "own" or occasion.time < 0:
+                variance = (squares + variance) / (count + 1)
+        return effect, float(np.sqrt(variance))
+
+    def effects(self) -> dict[str, str]:
+        """What each event has done on its own day, in words."""
+        sums: defaultdict[str, np.ndarray] = defaultdict(_no_sums)
+        for key, own in self._sums.items():
+            if key[0] == "own" and key[2] == 0:
+                sums[str(key[1])] = sums[str(key[1])] + own
+        return {
+            name: f"{'raises' if total > 0 else 'lowers'} it by "
+            + format(abs(total) / count, ".3g" if self._is_signed else ".0%")
+            for name, (count, total, _) in sums.items()
+        }
+
+
+def _no_sums() -> np.ndarray:
+    """The count of occasions, the sum of their effects, and that of their squared errors."""
+    return np.zeros(3)
+
+
+def _keys(occasion: Occasion) -> list[tuple[object, ...]]:
+    """The groups that an occasion belongs to, the widest first. An unnamed event has its own."""
+    _, name, offset, is_weekend, time = occasion
+    shared: list[tuple[object, ...]] = [("all", offset), ("like", offset, is_weekend, time)]
+    return [*(shared if time >= 0 else []), ("own", name, offset, is_weekend, time)]
+
+
+def _dates_within(days: np.ndarray, span: int) -> np.ndarray:
+    """`rows x span`: each day of a stage as 31 times its month plus its day, both from zero."""
+    dates = days[:, None] + np.arange(span)
+    months = dates.astype("datetime64[M]")
+    return np.asarray(months.astype(np.int64) % 12 * 31 + (dates - months).astype(np.int64))
+
+
+def _consistency(scores: np.ndarray) -> float:
+    """Above one if an event's occasions nearly all lie far to the same side."""
+    scores = scores[~np.isnan(scores)]
+    if len(scores) < 2:
+        return 0.0
+    weakest = np.sort(scores * np.sign(scores.mean()))[len(scores) // 5]
+    return float(weakest / (_EVIDENT + 2 * (len(scores) == 2)) * (1 + 1e-3 * len(scores)))
+
+
+def _surprises(rows: Rows, step: float, is_signed: bool) -> np.ndarray | None:
+    """How far each row lies from the same time in the weeks around it, in robust sds."""
+    assert rows.clock.seconds is not None
+    times, values = rows.clock.seconds, rows.means(rows.values)
+    if len(values) < 20:
+        return None
+    values = values if is_signed else np.sqrt(values)
+    wanted = times[:, None] + max(7 * _DAY, step) * np.array([-3, -2, -1, 1, 2, 3])
+    places = times.searchsorted(wanted).clip(max=len(times) - 1)
+    ordered = np.sort(np.where(times[places] == wanted, values[places], np.nan), axis=1)
+    counts = (~np.isnan(ordered)).sum(axis=1, keepdims=True)
+    usual = np.take_along_axis(ordered, np.hstack([(counts - 1) // 2, counts // 2]), 1).mean(axis=1)
+    gaps = values - usual
+    sizes = np.abs(gaps[~np.isnan(gaps)])
+    # For a normal, four in five lie within 1.28 sds.
+    spread = np.quantile(sizes, 0.8) / 1.28 if len(sizes) >= 10 else 0.0
+    return gaps / spread if spread > 0 else None
