@@ -8,7 +8,14 @@ if TYPE_CHECKING:
     from botorch_regime.data import read_table
     from botorch_regime.forecast import Forecast
     from botorch_regime.models import JointGP, RegimeAveragedModel
-    from botorch_regime.online import Decision, RegimeOptimizer, SimulationError, Trial, backtest
+    from botorch_regime.online import (
+        Decision,
+        PanelOptimizer,
+        RegimeOptimizer,
+        SimulationError,
+        Trial,
+        backtest,
+    )
     from botorch_regime.problem import Choice, Integer, Maximize, Minimize, Real, Space
     from botorch_regime.regimes import (
         HDPHMM,
@@ -40,6 +47,7 @@ __all__ = [
     "Minimize",
     "NegativeBinomial",
     "Normal",
+    "PanelOptimizer",
     "Poisson",
     "Real",
     "RegimeAveragedModel",

@@ -4,6 +4,7 @@ from botorch_regime.online.backtesting.comparison import Backtest
 from botorch_regime.online.backtesting.replay import backtest
 from botorch_regime.online.evaluate.decision import Decision, Estimate, Prediction
 from botorch_regime.online.optimizer import RegimeOptimizer
+from botorch_regime.online.panel.optimizer import PanelOptimizer
 from botorch_regime.problem.outputs import SimulationError
 from botorch_regime.problem.trials import Inputs, Trial
 
@@ -12,6 +13,7 @@ __all__ = [
     "Decision",
     "Estimate",
     "Inputs",
+    "PanelOptimizer",
     "Prediction",
     "RegimeOptimizer",
     "SimulationError",

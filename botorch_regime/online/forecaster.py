@@ -165,10 +165,8 @@ class Forecaster:
         """The current one, to look at."""
         series = self._series()
         if self._posterior is None:
-            posterior = (self.fitted if self._is_current else None) or self._fit(series)
-            if posterior.horizon != self._horizon:
-                posterior = posterior.with_horizon(self._horizon)
-            self._posterior = posterior
+            current = self.fitted if self._is_current else None
+            self._posterior = _over(current or self._fit(series), self._horizon)
         return self._posterior
 
     def act_on_posterior(self) -> None:
@@ -186,23 +184,17 @@ class Forecaster:
 
     def _fit(self, series: Series) -> RegimePosterior:
         seed = int(self.settings.rng(Stream.POSTERIOR, self.num_stages).integers(2**31))
-        fit, known = self.regime_model.fit, dict[str, Any]()
-        # A model of the user's own need not care for dates, nor know of horizons.
-        if self.settings.horizon is not None and _takes(fit, "horizon"):
-            known["horizon"] = self.settings.horizon
-        if self._at is not None and _takes(fit, "at"):
-            is_listed = "horizon" in known and not self._at.hasnans
-            known["at"] = self._at if is_listed else self._at[0]
-        if self.drivers is not None:
-            labels = self.coming_labels()
-            known["covariates"] = self.drivers.through(labels if "horizon" in known else labels[:1])
-        past = known["covariates"].iloc[: series.num_stages] if "covariates" in known else None
+        known = None if self.drivers is None else self.drivers.through(self.coming_labels())
         if self.censored is not None:
-            series = completed(
-                self.regime_model, series, self.censored, self._fitted_series, seed, past
+            past, earlier = (
+                None if known is None else known.iloc[: series.num_stages],
+                self._fitted_series,
             )
+            series = completed(self.regime_model, series, self.censored, earlier, seed, past)
         self._completed = series
-        return fit(series, self.settings.num_samples, seed, warm_start=self.fitted, **known)
+        return fit_model(
+            self.regime_model, series, self.settings, seed, self.fitted, self._at, known
+        )
 
     def _labels(self, series: Series, at: pd.Index | None) -> pd.Index:
         if at is not None:
@@ -249,6 +241,31 @@ class Forecaster:
             seen = Series.from_state(revised) if revised else self.series.head(state["num_fitted"])
             self.fitted = posterior_from_state(state["posterior"], self.regime_model, seen)
             self._fitted_series, self._is_current = seen, state["is_current"]
+
+
+def fit_model(
+    model: Any,
+    series: Series,
+    settings: Settings,
+    seed: int,
+    warm_start: RegimePosterior | None,
+    at: pd.Index | None,
+    covariates: pd.DataFrame | None,
+) -> RegimePosterior:
+    """Fit any regime model. One of the user's own need not care for dates, nor know of horizons."""
+    known: dict[str, Any] = {}
+    if settings.horizon is not None and _takes(model.fit, "horizon"):
+        known["horizon"] = settings.horizon
+    if at is not None and is_dated(at) and pd.notna(at[0]) and _takes(model.fit, "at"):
+        known["at"] = at if "horizon" in known and not at.hasnans else at[0]
+    if covariates is not None:
+        known["covariates"] = covariates.iloc[: series.num_stages + known.get("horizon", 1)]
+    posterior = model.fit(series, settings.num_samples, seed, warm_start=warm_start, **known)
+    return _over(posterior, settings.horizon or 1)
+
+
+def _over(posterior: RegimePosterior, horizon: int) -> RegimePosterior:
+    return posterior if posterior.horizon == horizon else posterior.with_horizon(horizon)
 
 
 def is_regime_model(model: object) -> bool:

@@ -16,13 +16,11 @@ from botorch_regime.checks import read_count, read_device
 from botorch_regime.forecast.forecast import Forecast, draws_of
 from botorch_regime.online import questions
 from botorch_regime.online.evaluate.decision import Decision
-from botorch_regime.online.execution.batch import Incidents
-from botorch_regime.online.execution.stage import Runner, check_runners
 from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.input_source import InputSource
 from botorch_regime.online.record import imports
-from botorch_regime.online.record.checkpoint import Checkpoint, load_run, save_run
-from botorch_regime.online.record.contents import OwnParts
+from botorch_regime.online.record.checkpoint import load_run
+from botorch_regime.online.record.contents import OwnParts, restore
 from botorch_regime.online.run import Run
 from botorch_regime.online.settings import OwnAcquisition, OwnSurrogate, Settings
 from botorch_regime.online.view import RunView
@@ -120,7 +118,6 @@ class RegimeOptimizer(RunView):
         progress: bool = True,
         device: torch.device | str | None = None,
     ) -> None:
-        check_runners(simulator, executor)
         statement = Statement.read(
             bounds,
             read_objective(objective, maximize),
@@ -148,20 +145,7 @@ class RegimeOptimizer(RunView):
         )
         source = InputSource(Forecaster(regime_model, settings), param_bounds)
         run = Run(statement, settings, source, read_device(device))
-        own_file = None if checkpoint is None else Checkpoint.new(checkpoint, run)
-        self._start(run, own_file, simulator, executor)
-
-    def _start(
-        self,
-        run: Run,
-        checkpoint: Checkpoint | None,
-        simulator: Simulator | None,
-        executor: Executor | None,
-    ) -> None:
-        self._run, self._checkpoint, self._incidents = run, checkpoint, Incidents()
-        self.simulator, self.executor = simulator, executor
-        if checkpoint is not None and checkpoint.is_automatic:
-            run.autosave = checkpoint.autosave
+        self._begin(run, checkpoint, simulator, executor)
 
     def observe(
         self,
@@ -222,12 +206,6 @@ class RegimeOptimizer(RunView):
         runner.run_stage()
         return self._run.recommend()
 
-    def _runner(self, method: str) -> Runner:
-        if self.simulator is None:
-            raise ValueError(f"`{method}` needs a `simulator`. Pass one, or use `ask` and `tell`.")
-        check_runners(self.simulator, self.executor)
-        return Runner(self._run, self.simulator, self.executor, self._incidents)
-
     def confirm(self, num_replications: int, x: Any = None) -> Decision:
         """Measure this stage's decision, or `x`, by simulating it under the whole forecast.
 
@@ -262,28 +240,6 @@ class RegimeOptimizer(RunView):
         trials = self._run.issue(count, is_for_decide=False)
         self._run.changed()
         return trials
-
-    def tell(self, trial: Trial | int, outputs: Any) -> None:
-        """Give the result of a trial, in any order and in any later stage.
-
-        Args:
-            trial: A trial from `ask`, or its `id`.
-            outputs: Its `num_replications` outputs, one number, or a dict of those by name. A
-                result that is refused leaves the trial pending.
-        """
-        self._run.tell(trial, outputs)
-
-    def cancel(self, trial: Trial | int, *, failed: bool = False) -> None:
-        """Give up a pending trial; if it `failed`, keep away from where failures cluster."""
-        self._run.cancel(trial, failed)
-
-    def retract(self, trial: Trial | int) -> None:
-        """Withdraw a wrong result, so that later decisions do not use it. It can be told again.
-
-        Args:
-            trial: The trial, or its id as in `simulations_table()`.
-        """
-        self._run.retract(trial)
 
     def recommend(self, *, covariates: Any = None, at: Any = None, context: Any = None) -> Decision:
         """Decide from the simulations at hand, without running any. Arguments as for `decide`."""
@@ -321,19 +277,6 @@ class RegimeOptimizer(RunView):
         points = np.hstack([x, statement.read_contexts(context, len(x)), params])
         run.add(points, imports.read_results(outputs, len(x), variances, num_replications))
 
-    def configure(self, *, objective: Objective | None = None, **changes: Any) -> None:
-        """Change the objective or settings in mid-run.
-
-        A new objective, or a new threshold in it, uses all simulations made so far: `recommend`
-        then gives its decision. The settings that may change are `budget`, `num_replications`,
-        `acquisition`, `search`, `batch_size`, `on_failure`, `timeout` and `progress`.
-        """
-        self._run.configure(changes, None if objective is None else read_objective(objective, None))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole run to one file, which is replaced atomically."""
-        save_run(self._run, path, self._checkpoint)
-
     @classmethod
     def load(
         cls,
@@ -366,23 +309,6 @@ class RegimeOptimizer(RunView):
         Raises:
             ValueError: If the file is damaged, too large, of a newer format or no checkpoint.
         """
-        check_runners(simulator, executor)
         own = OwnParts(emission, model, surrogate, acquisition)
-        run, checkpoint = load_run(path, own, read_device(device), autosave)
-        optimizer = cls.__new__(cls)
-        optimizer._start(run, checkpoint, simulator, executor)
-        if objective is not None and objective != optimizer.problem.objective:
-            optimizer.configure(objective=objective)
-        return optimizer
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_checkpoint": None, "_incidents": Incidents(), "executor": None}
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        other = memo[id(self)] = type(self).__new__(type(self))
-        vars(other).update(copy.deepcopy(self.__getstate__(), memo), executor=self.executor)
-        return other
-
-    def __copy__(self) -> Self:
-        # With the run shared, what is done to the copy would be saved as the original's.
-        return copy.deepcopy(self, {id(self.simulator): self.simulator})
+        run, checkpoint = load_run(path, own, read_device(device), autosave, restore)
+        return cls._resumed(run, checkpoint, simulator, executor, objective)

@@ -18,7 +18,6 @@ from botorch_regime.online.execution.stage import Runner
 from botorch_regime.online.run import Run
 from botorch_regime.online.settings import Stream
 from botorch_regime.online.trial_book import check_replications
-from botorch_regime.problem.outputs import SimulationError
 
 _PARTS = ("mean", "lower", "upper")
 _MOST_ROWS, _MOST_REPLICATIONS, _MOST_SINGLE_RUNS = 10_000, 100_000_000, 5_000
@@ -88,15 +87,7 @@ def confirm(run: Run, runner: Runner, num_replications: int, x: Any) -> Decision
     sizes = np.diff(np.linspace(0, total, len(sample.regimes) + 1).round().astype(int))
     points = np.hstack([row.repeat(len(sizes), axis=0), sample.params])
     trials = run.issue_extra(points, sizes.clip(min=1 + (statement.objective.cvar is not None)))
-    with runner.showing(len(trials)):
-        runner.run(trials)
-    results = {result.id: result for result in run.ledger.finished}
-    own = [results[trial.id] for trial in trials]
-    if failed := sum(result.failed for result in own):
-        raise SimulationError(
-            f"{failed} of {len(own)} simulations of this decision failed, so the others would give "
-            "a biased figure. They are kept. Mend the simulator, or confirm another decision."
-        )
+    own = runner.results_of(trials)
     chances = situation.weights.mean(axis=0)[sample.regimes]
     shares = chances / np.bincount(sample.regimes)[sample.regimes]
     decision = confirmed(

@@ -24,7 +24,7 @@ from botorch_regime.online.rules.acquisitions import check_parts
 from botorch_regime.online.rules.planner import Planner
 from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.online.situation import Situation
-from botorch_regime.online.trial_book import TrialBook, check_replications, logger
+from botorch_regime.online.trial_book import TrialBook, logger
 from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.outputs import Outcome
 from botorch_regime.problem.statement import Statement
@@ -59,8 +59,7 @@ class Run(TrialBook):
     autosave: Callable[[Any], None] | None = None
 
     def __post_init__(self) -> None:
-        check_replications(self.statement.objective, self.settings.num_replications)
-        check_parts(self.settings, self.statement.objective)
+        self.check(self.settings, self.statement.objective)
         self.forecaster = self.source.forecaster
         self.bank = Bank(self.statement, self.settings, self.ledger, self.device)
         self.planner = Planner(self.bank)
@@ -174,14 +173,13 @@ class Run(TrialBook):
             )
         return np.empty(0) if context is None else context
 
+    def check(self, settings: Settings, objective: Objective) -> None:
+        super().check(settings, objective)
+        check_parts(settings, objective)
+
     def start_afresh(self) -> None:
-        """Take up a change of the forecast or the context."""
         self._situation = None
         self.planner.pool_rule.drop_pool()
-
-    def forget(self) -> None:
-        super().forget()
-        self.start_afresh()
 
     def situation(self) -> Situation:
         """The coming stage, to look at."""
@@ -269,24 +267,6 @@ class Run(TrialBook):
             for point, outcome in zip(points, outcomes, strict=True):
                 self.ledger.add(self.stage, point, outcome)
             self.changed()
-
-    @uninterrupted()
-    def configure(self, changes: dict[str, Any], objective: Objective | None) -> None:
-        """Make all the changes or, if one is refused, none."""
-        statement = (
-            self.statement if objective is None else self.statement.with_objective(objective)
-        )
-        if objective is not None and self.ledger.output_names:
-            statement.check_outputs(self.ledger.latest_output_names)
-        trial = copy.copy(self.settings)
-        trial.adjust(changes)
-        check_replications(statement.objective, trial.num_replications)
-        check_parts(trial, statement.objective)
-        self.settings.adjust(changes)
-        self.statement = statement
-        self.bank.refresh(statement)
-        self.planner.pool_rule.drop_pool()
-        self.changed()
 
     def landscape(self) -> Landscape:
         """The coming stage's objective, as all results so far show it."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import warnings
 from abc import ABC, abstractmethod
@@ -33,6 +34,8 @@ class TrialBook(ABC):
     settings: Settings
     ledger: Ledger
     bank: Bank
+    notes: dict[str, str]
+    decisions: list[Any]
     autosave: Callable[[Any], None] | None
     _warned_stage = -1
 
@@ -152,9 +155,35 @@ class TrialBook(ABC):
         self.forget()
         self.changed()
 
+    @uninterrupted()
+    def configure(self, changes: dict[str, Any], objective: Objective | None) -> None:
+        """Make all the changes or, if one is refused, none."""
+        statement = (
+            self.statement if objective is None else self.statement.with_objective(objective)
+        )
+        if objective is not None and self.ledger.output_names:
+            statement.check_outputs(self.ledger.latest_output_names)
+        trial = copy.copy(self.settings)
+        trial.adjust(changes)
+        self.check(trial, statement.objective)
+        self.settings.adjust(changes)
+        self.statement = statement
+        self.bank.refresh(statement)
+        self.start_afresh()
+        self.changed()
+
+    def check(self, settings: Settings, objective: Objective) -> None:
+        """Refuse settings that cannot serve an objective."""
+        check_replications(objective, settings.num_replications)
+
+    @abstractmethod
+    def start_afresh(self) -> None:
+        """Take up a change of the forecast, the context, the objective or the settings."""
+
     def forget(self) -> None:
         """Drop all that was learned from the ledger, which has been rewritten."""
         self.bank.forget()
+        self.start_afresh()
 
 
 def check_replications(objective: Objective, num_replications: int) -> None:

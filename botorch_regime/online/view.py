@@ -16,22 +16,18 @@ from botorch_regime.online import questions
 from botorch_regime.online.evaluate.decision import Decision, Prediction
 from botorch_regime.online.evaluate.explain import predict
 from botorch_regime.online.evaluate.trade_off import trade_off
+from botorch_regime.online.loop import Loop
 from botorch_regime.online.record import tables
 from botorch_regime.online.record.ledger import as_tensor
 from botorch_regime.online.rules.acquisitions import build_acquisition
 from botorch_regime.online.rules.algorithm_1 import promising_decisions
 from botorch_regime.online.run import Run
 from botorch_regime.online.settings import Stream
-from botorch_regime.problem.space import Space
-from botorch_regime.problem.statement import Statement
-from botorch_regime.problem.trials import Trial
 from botorch_regime.regimes import RegimePosterior, Series
 
 
-class RunView:
-    """The half of `RegimeOptimizer` that only looks. Nothing here changes the run."""
-
-    _run: Run
+class RunView(Loop[Run]):
+    """What `RegimeOptimizer` adds to `Loop` that only looks. Nothing here changes the run."""
 
     def trade_off(self, constraint: str | None = None, thresholds: Any = None) -> pd.DataFrame:
         """The best decision at other thresholds of a constraint, from the simulations at hand.
@@ -125,45 +121,9 @@ class RunView:
         return copy.deepcopy(build_acquisition(landscape, run.settings, decisions, pending))
 
     @property
-    def problem(self) -> Statement:
-        """The problem: its `space` (None for an array of bounds) and its `objective`."""
-        return self._run.statement
-
-    @property
-    def space(self) -> Space | None:
-        """The named variables; None if the bounds were an array."""
-        return self._run.statement.space
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The scalar settings now in force, such as `budget` and `seed`."""
-        chosen = vars(self._run.settings) | {"maximize": self.maximize}
-        return {name: value for name, value in chosen.items() if name != "is_drawn"}
-
-    @property
-    def notes(self) -> dict[str, str]:
-        """Text of your own, by name, that is saved with the run from the next save on."""
-        return self._run.notes
-
-    @property
     def series(self) -> Series | None:
         """All data observed so far; None before the first."""
         return self._run.forecaster.series
-
-    @property
-    def num_simulations(self) -> int:
-        """How many simulations have given a result."""
-        return self._run.num_simulations
-
-    @property
-    def num_stages(self) -> int:
-        """How many stages have been observed, or begun by `set_forecast`."""
-        return self._run.stage
-
-    @property
-    def pending(self) -> list[Trial]:
-        """The trials that await a result."""
-        return [self._run.trial(trial_id) for trial_id in self._run.ledger.pending]
 
     @property
     def decisions(self) -> tuple[Decision, ...]:

@@ -134,7 +134,7 @@ class Region:
     def design(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """A Latin hypercube or, under linear constraints, feasible points far from each other."""
         if self._polytope is None:
-            return self._fill_box(qmc.LatinHypercube(self.dim, seed=rng).random(count))
+            return self.fill_box(qmc.LatinHypercube(self.dim, seed=rng).random(count))
         pool = self.sample(max(256, 8 * count), rng)
         unit, chosen, gaps = self.to_unit(pool), [0], np.full(len(pool), np.inf)
         while len(chosen) < count:
@@ -145,13 +145,13 @@ class Region:
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Exactly `count` random feasible points."""
         if self._polytope is None:
-            return self._fill_box(rng.random((count, self.dim)))
+            return self.fill_box(rng.random((count, self.dim)))
         found = self.snap(self.from_unit(self._polytope.sample(count, rng)))
         x = np.vstack([found, rng.choice(self._anchors, count - len(found))])
         if self._is_coupled.all():
             return x
         # Walks through the polytope mix slowly, and know nothing of logarithms or choices.
-        return np.where(self._is_coupled, x, self._fill_box(rng.random((count, self.dim))))
+        return np.where(self._is_coupled, x, self.fill_box(rng.random((count, self.dim))))
 
     def near(self, centres: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Feasible points about `scales` box widths from `centres`; perhaps fewer than `scales`."""
@@ -178,7 +178,7 @@ class Region:
             x = self._round(self._choose(x))
         return x[self.contains(x)] + 0.0
 
-    def _fill_box(self, cube: np.ndarray) -> np.ndarray:
+    def fill_box(self, cube: np.ndarray) -> np.ndarray:
         # Widening the integer columns by one gives the end values their full share.
         lower, upper = self._log(self.bounds + np.outer([-0.5, 0.5], self.is_integer))
         x = lower + cube * (upper - lower)

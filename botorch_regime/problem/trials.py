@@ -100,12 +100,14 @@ class Trial:
         x: The decision to simulate: a dict by name, or an array if the bounds were one.
         inputs: The input distribution to simulate under.
         num_replications: How many outputs to return.
+        series: In a panel, the name of the series that it is for.
     """
 
     id: int
     x: Any
     inputs: Inputs
     num_replications: int
+    series: Any = None
 
 
 Simulator = Callable[[Any, Inputs, int], Any]
@@ -115,7 +117,8 @@ def describe(trial: Trial) -> str:
     """Name a trial in a message."""
     x = trial.x if isinstance(trial.x, dict) else trial.x.tolist()
     context = f", context={trial.inputs.context}" if trial.inputs.context else ""
-    return f"trial {trial.id} at x={x}, params={dict(trial.inputs.params)}{context}"
+    series = "" if trial.series is None else f" for {trial.series!r}"
+    return f"trial {trial.id}{series} at x={x}, params={dict(trial.inputs.params)}{context}"
 
 
 def simulate(simulator: Simulator, trial: Trial) -> Outcome:

@@ -27,7 +27,7 @@ class Block(NamedTuple):
     reach: float
 
 
-SUMMARY_BLOCKS = {"private": Block(1, -1.5, 1.0, 2.5)}
+SUMMARY_BLOCKS = {"private": Block(1, -1.5, 1.0, 4.5)}
 
 
 def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:

@@ -53,6 +53,10 @@ class Bank:
     @property
     def objective(self) -> Quantity:
         """What is optimised. There must be a result, which names the outputs."""
+        if not self.ledger.output_names:
+            raise ValueError(
+                "No simulation has finished yet. Call `decide`, or `ask` and `tell`, first."
+            )
         objective = self.statement.objective
         names = self.ledger.output_names if objective.output is None else [objective.output]
         return Quantity.of_output(objective.output_among(names), objective.maximize, objective.cvar)
@@ -99,6 +103,16 @@ class Bank:
             self._latest[quantity] = latest
         return latest
 
+    def require(self, quantity: Quantity) -> EitherSurrogate:
+        """The `latest`, without which nothing can be decided."""
+        if (surrogate := self.latest(quantity)) is None:
+            raise ValueError(
+                f"No simulation has given a finite value of {quantity.terms[0][0]!r}"
+                f"{' with its replications' * bool(quantity.cvar)}, so no decision can be "
+                "told from another. Simulate more, or widen the variables' ranges."
+            )
+        return surrogate
+
     def settle(self, quantities: Iterable[Quantity]) -> None:
         """Act on the latest GPs of these quantities, so that later ones go on from them."""
         for quantity in quantities:
@@ -121,20 +135,10 @@ class Bank:
 
     def landscape(self, situation: Situation, *, settled: bool = False) -> Landscape:
         """The objective and its limits, as the latest GPs or the `settled` ones show them."""
-        if not self.ledger.output_names:
-            raise ValueError(
-                "No simulation has finished yet. Call `decide`, or `ask` and `tell`, first."
-            )
-        responses = []
-        for quantity in self.searched:
-            surrogate = self.settled[quantity] if settled else self.latest(quantity)
-            if surrogate is None:
-                raise ValueError(
-                    f"No simulation has given a finite value of {quantity.terms[0][0]!r}"
-                    f"{' with its replications' * bool(quantity.cvar)}, so no decision can be "
-                    "told from another. Simulate more, or widen the variables' ranges."
-                )
-            responses.append(self.response(quantity, situation, surrogate))
+        responses = [
+            self.response(each, situation, self.settled[each] if settled else self.require(each))
+            for each in self.searched
+        ]
         known = self.ledger.finished[: responses[0].surrogate.count]
         failures = FailureMap.fit(known, situation.region.dim, self.device)
         return Landscape(self.statement, situation, responses[0], responses[1:], failures)

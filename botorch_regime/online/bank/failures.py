@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_regime.models.noise import LocalAverage, spread
-from botorch_regime.online.record.ledger import Result, as_tensor, successes
+from botorch_regime.online.record.ledger import Entry, Result, as_tensor, successes
 
 _RECENT = 1000
 # How far a chance of failure may exceed the usual one before its place is avoided.
@@ -33,7 +33,7 @@ class FailureMap:
     usual: Tensor
 
     @classmethod
-    def fit(cls, finished: Sequence[Result], x_dim: int, device: torch.device) -> FailureMap | None:
+    def fit(cls, finished: Sequence[Entry], x_dim: int, device: torch.device) -> FailureMap | None:
         """Learn from recent simulations; None if none of them, or all of them, failed."""
         recent = _without_outages(finished[-_RECENT:])
         if len({simulation.failed for simulation in recent}) < 2:
@@ -64,10 +64,10 @@ def outage_probe(finished: Sequence[Result], number: int) -> np.ndarray | None:
     return worked[number % len(worked)].point if worked else None
 
 
-def _without_outages(simulations: Sequence[Result]) -> Sequence[Result]:
+def _without_outages(simulations: Sequence[Entry]) -> Sequence[Entry]:
     """Leave out each long run of failures that includes a point which has also worked."""
     worked = {simulation.point.tobytes() for simulation in successes(simulations)}
-    kept: list[Result] = []
+    kept: list[Entry] = []
     for failed, group in itertools.groupby(simulations, key=lambda simulation: simulation.failed):
         run = list(group)
         is_long = failed and len(run) > _SUSPICIOUS

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,6 +85,14 @@ class Quantity(NamedTuple):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Quantity:
         return cls(**state)._replace(terms=tuple(map(tuple, state["terms"])))
+
+
+def natural_range(simulations: Sequence[Simulation]) -> tuple[float, float]:
+    """Zero and one where results reach those, or all lie between them as shares do."""
+    means = [s.mean for s in simulations if not s.failed] or [math.nan]
+    low, high = min(means), max(means)
+    is_share = low >= 0 and 0.9 < high <= 1
+    return 0 if is_share or low == 0 else -math.inf, 1 if is_share or high == 1 else math.inf
 
 
 def _kurtosis(output: Output) -> float:

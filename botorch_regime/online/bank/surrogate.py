@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,9 @@ _GROWTH, _GROWTH_IF_SURPRISED, _GROWTH_IF_AMPLE = 1.15, 1.06, 2.5
 # The mean squared innovation, 1 under a right model, above which new results are a surprise.
 _SURPRISE = 4.0
 _POOR_FIT = 1.3  # likewise, of all results
+# With fewer results a column than this, the GP's own settings are much in doubt.
+FEW_A_COLUMN = 6
+_LATEST = 20  # results
 _FEW_POINTS = 48  # a fit on fewer is no guide to the next
 
 
@@ -99,6 +103,17 @@ class Surrogate:
     def residuals(self) -> Tensor:
         """What the mean leaves unexplained of the latest results: those that are held singly."""
         return (self.process.coefficients / self.precisions)[self._num_inducing :]
+
+    def doubt(self, sd: np.ndarray) -> np.ndarray:
+        """The sd to report. The GP's own takes the fit as true, and leaves out its misfit."""
+        misfit = self.calibration.misfit if len(self.calibration.replication_noise.points) else 0
+        return np.asarray(np.hypot(self._inflation * sd, misfit))
+
+    @cached_property
+    def _inflation(self) -> float:
+        """It is larger with few results a column, and if the latest ones were surprises."""
+        surprise = float(self.process.innovations[-_LATEST:].square().mean().clamp(1, 9).sqrt())
+        return surprise * (1 + min(FEW_A_COLUMN * self.process.points.shape[-1] / self.count, 1))
 
     def covers(self, region: Region) -> bool:
         """Whether the learned scales of x reach over a region's box."""

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from botorch_regime.models.average import RegimeAverage, join
 from botorch_regime.online.bank.failures import MARGIN, FailureMap
 from botorch_regime.online.bank.frontier import NEGLIGIBLE, Frontier
+from botorch_regime.online.bank.surrogate import FEW_A_COLUMN
 from botorch_regime.online.evaluate.response import FastResponse, Response
 from botorch_regime.online.situation import Situation
 from botorch_regime.problem.statement import Statement
@@ -18,8 +19,6 @@ from botorch_regime.problem.statement import Statement
 # A decision must clear each limit by this many of the GP's sds. With none, the optimum would
 # seek out the GP's errors; with many, it would pay for doubt that a few simulations remove.
 CAUTION = 0.5
-# With fewer results a column than this, the GP's own settings are much in doubt.
-_FEW_A_COLUMN = 6
 _NO_RISK = 0.01  # a chance of failure
 # Utilities below these rank decisions that break a limit, and those that are infinite.
 _INFEASIBLE, _INFINITE = -1e200, -1e250
@@ -85,7 +84,7 @@ class Landscape:
         if not self.is_fast:
             return 1.0
         width = self.space.dim + self.params.shape[-1]
-        return 1 + min(_FEW_A_COLUMN * width / self.surrogate.count, 2) ** 2
+        return 1 + min(FEW_A_COLUMN * width / self.surrogate.count, 2) ** 2
 
     @cached_property
     def usual_difference(self) -> float:

@@ -97,8 +97,6 @@ def measure(
         # Agresti and Coull: a share in which nothing went wrong is still in doubt.
         size = 1 / (shares**2 @ (1 / counts))
         within += 2 / (size + 4) ** 2 * (1 - 4 * mean * (1 - mean))
-    if not within and not between and len(means) == 1 and counts[0] == 1:
-        return Measurement(mean, math.inf, 1.0)
     freedom = len(steps) if between > 1.5 * within else counts.sum() - 1
     return Measurement(mean, math.sqrt(max(within, between)), max(freedom, 1), is_share)
 
@@ -122,6 +120,18 @@ def tail_terms(losses: Sequence[np.ndarray], shares: np.ndarray, level: float) -
     return [edge + np.maximum(own - edge, 0) / (1 - level) for own in losses]
 
 
+def limit_chances(
+    results: Sequence[Result], shares: np.ndarray, statement: Statement
+) -> dict[str, float]:
+    """That each limit holds, by its text. The arguments are those of `measure`."""
+    chances = {}
+    for limit in statement.objective.limits:
+        level = measure(Quantity(limit.terms), results, shares, statement)
+        turned = level._replace(mean=limit.direction * level.mean)
+        chances[limit.text] = turned.chance_above(limit.direction * limit.threshold)
+    return chances
+
+
 def confirmed(
     decision: Decision,
     objective: Quantity,
@@ -134,12 +144,8 @@ def confirmed(
     def of(quantity: Quantity) -> Measurement:
         return measure(quantity, results, shares, statement)
 
-    limits, charge = statement.objective.limits, -statement.objective.sign * decision.change_cost
-    found, chances = of(objective), {}
-    for limit in limits:
-        level = of(Quantity(limit.terms))
-        turned = level._replace(mean=limit.direction * level.mean)
-        chances[limit.text] = turned.chance_above(limit.direction * limit.threshold)
+    charge = -statement.objective.sign * decision.change_cost
+    found, chances = of(objective), limit_chances(results, shares, statement)
     mean, (lower, upper) = found.estimate()
     broken = [text for text, chance in chances.items() if chance < 0.5]
     return replace(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,12 +16,10 @@ from botorch_regime.models.kernels import weigh
 from botorch_regime.models.linalg import map_rows
 from botorch_regime.online.bank.botorch_surrogate import BoTorchSurrogate
 from botorch_regime.online.bank.frontier import NEGLIGIBLE, Frontier
-from botorch_regime.online.bank.quantities import Quantity
+from botorch_regime.online.bank.quantities import Quantity, natural_range
 from botorch_regime.online.bank.surrogate import Surrogate
 from botorch_regime.online.record.ledger import Simulation, as_tensor
 from botorch_regime.online.situation import Situation
-
-_LATEST, _FEW_A_COLUMN = 20, 6
 
 
 class ByDraw(NamedTuple):
@@ -103,13 +100,8 @@ class Response(ABC, Generic[AnySurrogate]):
         return sd
 
     def within_range(self, values: np.ndarray) -> np.ndarray:
-        """Held to zero and one where results reach those, or all lie between them as shares do."""
-        means = [s.mean for s in self.measured if not s.failed] or [math.nan]
-        low, high = min(means), max(means)
-        is_share = low >= 0 and 0.9 < high <= 1
-        return values.clip(
-            0 if is_share or low == 0 else -np.inf, 1 if is_share or high == 1 else np.inf
-        )
+        """Held to what the quantity can be."""
+        return values.clip(*natural_range(self.measured))
 
     def infinite_share(self, x: np.ndarray) -> np.ndarray:
         """The share of the forecast under which the quantity is infinite at each decision."""
@@ -152,18 +144,7 @@ class FastResponse(Response[Surrogate]):
         return mean, sd
 
     def doubt(self, sd: np.ndarray) -> np.ndarray:
-        """The GP takes its fit as true. This allows for the fit's own error, and for its misfit."""
-        misfit = self.surrogate.calibration.misfit if self.measured[-1].num_replications > 1 else 0
-        return np.asarray(np.hypot(self._inflation * sd, misfit))
-
-    @cached_property
-    def _inflation(self) -> float:
-        """It is larger with few results a column, and if the latest ones were surprises."""
-        process = self.surrogate.process
-        surprise = float(process.innovations[-_LATEST:].square().mean().clamp(1, 9).sqrt())
-        return surprise * (
-            1 + min(_FEW_A_COLUMN * process.points.shape[-1] / self.surrogate.count, 1)
-        )
+        return self.surrogate.doubt(sd)
 
     def means_by_regime(self, x: np.ndarray) -> np.ndarray:
         process, size = self.surrogate.process, len(self.weights)

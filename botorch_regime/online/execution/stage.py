@@ -9,6 +9,7 @@ from typing import Any
 from botorch_regime.online.execution.batch import Dispatch, Incidents
 from botorch_regime.online.execution.worker import Overdue, attempt
 from botorch_regime.online.interrupts import uninterrupted
+from botorch_regime.online.record.ledger import Result
 from botorch_regime.online.trial_book import TrialBook
 from botorch_regime.problem.outputs import Outcome, SimulationError
 from botorch_regime.problem.trials import Simulator, Trial
@@ -68,6 +69,19 @@ class Runner:
             except SimulationError as failure:
                 result = failure
             self._report(trial, result)
+
+    def results_of(self, trials: Sequence[Trial]) -> list[Result]:
+        """Run trials of which every one is needed."""
+        with self.showing(len(trials)):
+            self.run(trials)
+        by_id = {result.id: result for result in self.book.ledger.finished}
+        results = [by_id[trial.id] for trial in trials]
+        if failed := sum(result.failed for result in results):
+            raise SimulationError(
+                f"{failed} of {len(results)} simulations failed, so the others would give a biased "
+                "figure. They are kept. Mend the simulator, or confirm another decision."
+            )
+        return results
 
     def _report(self, trial: Trial, result: Outcome | SimulationError) -> None:
         with uninterrupted():

@@ -9,8 +9,9 @@ import tokenize
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, TypeVar
 
 import torch
 
@@ -18,7 +19,9 @@ from botorch_regime.online.interrupts import uninterrupted
 from botorch_regime.online.record import archive, contents, files, log
 from botorch_regime.online.record.contents import Blobs, Contents
 from botorch_regime.online.record.migrations import from_format_1
-from botorch_regime.online.run import Run
+from botorch_regime.online.trial_book import TrialBook
+
+Book = TypeVar("Book", bound=TrialBook)
 
 # The log is written afresh when it is this many bytes past twice what it holds.
 SLACK = 2**20
@@ -49,7 +52,7 @@ class Checkpoint:
         self._is_busy = False
 
     @classmethod
-    def new(cls, path: str | os.PathLike[str], run: Run) -> Checkpoint:
+    def new(cls, path: str | os.PathLike[str], run: TrialBook) -> Checkpoint:
         """For a new run, which must not replace an old one."""
         Contents().updated(run, autosave=True)  # refuses now what no save could hold
         target = files.check_place(path)
@@ -60,7 +63,7 @@ class Checkpoint:
             )
         return cls(target, is_automatic=True, held=Contents(), tip=None)
 
-    def autosave(self, run: Run) -> None:
+    def autosave(self, run: TrialBook) -> None:
         """Save what has changed. A file that is busy waits for the next change."""
         try:
             self.save(run)
@@ -78,7 +81,7 @@ class Checkpoint:
             )
             raise
 
-    def save(self, run: Run, *, whole: bool = False) -> None:
+    def save(self, run: TrialBook, *, whole: bool = False) -> None:
         """Add the changes to the file or, if it must be or `whole` is set, write it afresh."""
         is_patient = whole or not self._is_busy
         with uninterrupted(), files.locked(self.path) as is_alone:
@@ -98,7 +101,7 @@ class Checkpoint:
         self._check_not_advanced()
         return None
 
-    def _append(self, run: Run, tip: log.Tip) -> bool:
+    def _append(self, run: TrialBook, tip: log.Tip) -> bool:
         """False if the file takes no more, though a new one might."""
         self._attempted, changes = self._contents.updated(run, self.is_automatic)
         try:
@@ -149,7 +152,7 @@ def _overwrite(path: Path, changes: log.Changes, is_patient: bool) -> log.Tip:
         raise
 
 
-def save_run(run: Run, path: str | os.PathLike[str], own: Checkpoint | None) -> None:
+def save_run(run: TrialBook, path: str | os.PathLike[str], own: Checkpoint | None) -> None:
     """Write the whole run to `path`, which may be its `own` file."""
     target = files.check_place(path)
     if own is not None and own.path == target:
@@ -165,14 +168,18 @@ def load_run(
     own: contents.OwnParts,
     device: torch.device,
     autosave: bool | None,
-) -> tuple[Run, Checkpoint | None]:
+    restore: Callable[[Blobs, Any, dict[str, Any], torch.device], Book],
+) -> tuple[Book, Checkpoint | None]:
     """The run, and its tie to the file if it or a job saves there unasked."""
     blobs, tip = read(path)
+    if ("panel" in blobs) == (restore is contents.restore):
+        kind = "PanelOptimizer" if "panel" in blobs else "RegimeOptimizer"
+        raise ValueError(f"{path} holds a {kind}'s run. Open it with `{kind}.load`.")
     # A ValueError here is about the caller's own parts.
     with _blaming(path, _MISREAD):
         model, options = contents.restore_own(blobs, own)
     with _blaming(path, (*_MISREAD, ValueError)):
-        run, is_jobs = contents.restore(blobs, model, options, device), contents.saves_itself(blobs)
+        run, is_jobs = restore(blobs, model, options, device), contents.saves_itself(blobs)
     if not (is_jobs or autosave):
         return run, None
     target, is_automatic = files.check_place(path), is_jobs if autosave is None else bool(autosave)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import json
 import operator
@@ -27,6 +28,7 @@ from botorch_regime.online.record.packing import (
 )
 from botorch_regime.online.run import Run
 from botorch_regime.online.settings import Settings, with_own_parts
+from botorch_regime.online.trial_book import TrialBook
 from botorch_regime.problem.statement import Statement
 from botorch_regime.regimes import Emission
 from botorch_regime.regimes.state import model_from_state, model_to_state
@@ -47,7 +49,7 @@ class OwnParts(NamedTuple):
     acquisition: Any = None
 
 
-class _Part(NamedTuple):
+class Part(NamedTuple):
     """How to build some parts of the state.
 
     Attributes:
@@ -59,7 +61,14 @@ class _Part(NamedTuple):
     build: Callable[[], dict[str, Any]]
 
 
-def _parts(run: Run, autosave: bool) -> dict[str, _Part]:
+@functools.singledispatch
+def parts_of(run: TrialBook, autosave: bool) -> dict[str, Part]:
+    """All that a checkpoint holds of a run but its results and decisions, by group."""
+    raise NotImplementedError
+
+
+@parts_of.register
+def _(run: Run, autosave: bool) -> dict[str, Part]:
     forecaster, source, settled = run.forecaster, run.source, run.bank.settled
 
     def forecast() -> dict[str, Any]:
@@ -84,11 +93,11 @@ def _parts(run: Run, autosave: bool) -> dict[str, _Part]:
         }
 
     return {
-        "problem": _Part([run.statement], lambda: {"problem": run.statement.to_state()}),
-        "forecast": _Part(list(vars(forecaster).values()), forecast),
-        "inputs": _Part(list(vars(source).values()), lambda: {"inputs": source.to_state()}),
-        "beliefs": _Part(list(settled.values()), lambda: {"beliefs": run.bank.to_state()}),
-        "small": _Part(None, small),
+        "problem": Part([run.statement], lambda: {"problem": run.statement.to_state()}),
+        "forecast": Part(list(vars(forecaster).values()), forecast),
+        "inputs": Part(list(vars(source).values()), lambda: {"inputs": source.to_state()}),
+        "beliefs": Part(list(settled.values()), lambda: {"beliefs": run.bank.to_state()}),
+        "small": Part(None, small),
     }
 
 
@@ -114,7 +123,7 @@ class Contents:
     decision_ends: Sequence[int] = (0,)
 
     @classmethod
-    def of_file(cls, blobs: Blobs, run: Run) -> Contents:
+    def of_file(cls, blobs: Blobs, run: TrialBook) -> Contents:
         """For the `run` that `restore` has just made from `blobs`."""
         lines = bytes(blobs[DECISIONS]).splitlines(keepends=True)
         return cls(
@@ -136,14 +145,14 @@ class Contents:
         has_same_results = zlib.crc32(blobs.get(RESULTS, b"")) == self.results_checksum
         return has_same_results and _substance(blobs) == _substance(self.blobs)
 
-    def updated(self, run: Run, autosave: bool) -> tuple[Contents, Changes]:
+    def updated(self, run: TrialBook, autosave: bool) -> tuple[Contents, Changes]:
         """The contents of `run` as it is now, and the changes that lead there from this one."""
         changes: dict[str, Splice | None] = {}
-        contents = self._with_parts(_parts(run, autosave), changes)
+        contents = self._with_parts(parts_of(run, autosave), changes)
         contents = contents._with_results(run.ledger.arrivals, changes)
         return contents._with_decisions(run, changes), changes
 
-    def _with_parts(self, parts: dict[str, _Part], changes: dict[str, Splice | None]) -> Contents:
+    def _with_parts(self, parts: dict[str, Part], changes: dict[str, Splice | None]) -> Contents:
         blobs, built = {}, {}
         for group, (sources, build) in parts.items():
             old_sources, names = self.built.get(group, (None, []))
@@ -175,7 +184,7 @@ class Contents:
             results_checksum=zlib.crc32(data, held.results_checksum),
         )
 
-    def _with_decisions(self, run: Run, changes: dict[str, Splice | None]) -> Contents:
+    def _with_decisions(self, run: TrialBook, changes: dict[str, Splice | None]) -> Contents:
         if run.decisions is self.decisions:
             return self
         kept, ends = min(len(run.decisions), len(self.decisions)), self.decision_ends
@@ -244,7 +253,9 @@ def decision_line(state: dict[str, Any]) -> bytes:
     return text.encode() + b"\n"
 
 
-def _decision_state(decision: Decision, statement: Statement) -> dict[str, Any]:
+def _decision_state(decision: Decision | dict[str, Any], statement: Statement) -> dict[str, Any]:
+    if isinstance(decision, dict):  # a panel's
+        return decision
     return vars(decision) | {
         "x": statement.numbers(decision.x),
         "context": statement.context.numbers(decision.context, "context", strict=False),

@@ -40,7 +40,7 @@ def simulations_table(
     results = sorted(finished, key=lambda result: result.id)
     width = statement.decisions.width + statement.context.width + len(param_names)
     x, context, params = statement.split(np.reshape([r.point for r in results], (-1, width)))
-    users = _columns(statement.decisions, x) | _columns(statement.context, context)
+    users = named_columns_of(statement.decisions, x) | named_columns_of(statement.context, context)
     before = {"trial": [r.id for r in results], "stage": [r.stage for r in results]}
     after: dict[str, Any] = dict(zip(param_names, params.T, strict=True))
     for name in dict.fromkeys(name for r in results for name in r.outputs) or [UNNAMED]:
@@ -54,7 +54,7 @@ def simulations_table(
     return pd.DataFrame(beside(users, before) | users | beside(users, after))
 
 
-def _columns(encoding: Encoding, rows: np.ndarray) -> dict[str, list[Any]]:
+def named_columns_of(encoding: Encoding, rows: np.ndarray) -> dict[str, list[Any]]:
     pairs = zip(encoding.variables.items(), encoding.decode(rows).T.tolist(), strict=True)
     return {name: list(map(variable.value, numbers)) for (name, variable), numbers in pairs}
 

@@ -91,10 +91,7 @@ class ColumnForecaster:
         self.events = Events(settings.holidays, rows, self._step)
         rows = rows.without(self.events.flags(rows.clock))
         self._guard = StrayGuard(rows)
-        guard = self._guard.copy()
-        rows = replace(rows, values=guard.tame(rows))
-        ends = np.array([guard.limits(), self.last_break.limits])
-        self._expected = ends[:, 0].max(), ends[:, 1].min()
+        rows = replace(rows, values=self._guard.copy().tame(rows))
         self._own_support = find_support(rows.values)
         self.support = support or support_of(settings.emission) or self._own_support
         self._constant = rows.values[0] if np.ptp(rows.values) == 0 else None
@@ -145,7 +142,8 @@ class ColumnForecaster:
         rows = rows.without(self.events.flags(rows.clock))
         values = self._guard.copy().tame(rows)
         is_new = ~self._own_support.holds(values)
-        is_new |= (values < self._expected[0]) | (values > self._expected[1])
+        low, high = self.last_break.limits
+        is_new |= (values < low) | (values > high) | self._guard.leaps(values)
         if self._constant is not None:
             is_new |= values != self._constant
         outdates = np.bincount(rows.stages, is_new, len(rows)) > 0

@@ -20,6 +20,8 @@ from botorch_regime.regimes.regression.rows import Clock, Rows
 _DAY = 86_400.0
 _OFFSETS = (0, -1, 1, -2, 2)  # days from a holiday; the first that fits a date is the one
 _EVIDENT = 3.0  # standard errors
+_LARGE = 1.5  # sds
+_FLAGGED = 0.7  # a covariate that marks this share of the holidays already speaks for them
 _MOST_ANNUAL = 12
 _GREATEST_EFFECT = 30.0
 _SHRINKAGE = 0.4  # occasions that the other holidays are worth, where there is no noise
@@ -53,7 +55,7 @@ class Events:
         self._sums: defaultdict[tuple[object, ...], np.ndarray] = defaultdict(_no_sums)
         self._last = (-2, 0.0)
         if self._span and (scores := _surprises(rows, step, self._is_signed)) is not None:
-            self._choose_holidays(rows.clock, scores)
+            self._choose_holidays(rows, scores)
             scores[self.flags(rows.clock)] = np.nan
             if step > 0.75 * _DAY:
                 self._choose_annual(rows.clock, scores)
@@ -64,17 +66,20 @@ class Events:
         other._sums = self._sums.copy()
         return other
 
-    def _choose_holidays(self, clock: Clock, scores: np.ndarray) -> None:
-        named = [each for each in self._named(clock) if not np.isnan(scores[each.row])]
-        squares, days = np.minimum(scores**2, 25), clock.days()
-        others = np.delete(squares, [each.row for each in named])
-        if not named or (~np.isnan(others)).sum() < 10:
+    def _choose_holidays(self, rows: Rows, scores: np.ndarray) -> None:
+        """Keeping a stage from the filters has a price, so an effect must be large and steady."""
+        named = [each for each in self._named(rows.clock) if not np.isnan(scores[each.row])]
+        days, own_days = rows.clock.days(), [each.row for each in named if not each.offset]
+        is_flagged = rows.unusual_beside(rows.usual_covariates())[own_days] != 0
+        if not own_days or (is_flagged.mean(axis=0) > _FLAGGED).any():
             return
         for offset in _OFFSETS:
-            if rows := [each.row for each in named if each.offset == offset]:
-                excess = (squares[rows].mean() - np.nanmean(others)) * len(set(days[rows])) ** 0.5
-                if excess > _EVIDENT * np.nanstd(others):
-                    self._offsets.add(offset)
+            chosen = [each.row for each in named if each.offset == offset and not each.is_weekend]
+            own, count = scores[chosen].clip(-5, 5), len(set(days[chosen]))
+            # An hour of a holiday may lie to either side, as a lost rush hour and a busy noon do.
+            own = np.abs(own) - 0.8 if len(own) > count else own
+            if count and abs(own.mean()) > max(_LARGE, _EVIDENT * max(own.std(), 1) / count**0.5):
+                self._offsets.add(offset)
         by_event = pd.Series(scores[[e.row for e in named]]).groupby(
             [[e.name for e in named], [e.offset for e in named], days[[e.row for e in named]]]
         )

@@ -44,11 +44,12 @@ class StrayGuard:
         other._state, other._earlier = self._state.copy(), self._earlier.copy()
         return other
 
-    def limits(self) -> tuple[float, float]:
-        """Those beyond which a value would be a stray."""
-        low, high, least = self._state[:3]
-        reach = STRAY_REACH * max(high - low, least) or np.inf
-        return low - reach, high + reach
+    def leaps(self, tamed: np.ndarray) -> np.ndarray:
+        """Whether each of the next values, once tamed, is a stray that has been believed."""
+        low = np.minimum.accumulate(np.r_[self._state[0], tamed])[:-1]
+        high = np.maximum.accumulate(np.r_[self._state[1], tamed])[:-1]
+        reach = STRAY_REACH * np.maximum(high - low, self._state[2])
+        return np.asarray((reach > 0) & ((tamed > high + reach) | (tamed < low - reach)))
 
     def tame(self, rows: Rows) -> np.ndarray:
         """The values of the next ``rows``, with strays held back."""
