@@ -32,6 +32,8 @@ def read_numbers(values: Any, name: str) -> np.ndarray:
 def _off_device(values: Any) -> Any:
     if isinstance(values, Tensor):
         return values.tolist()
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iuf":
+        return np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, list | tuple):
         return [_off_device(value) for value in values]
     return values

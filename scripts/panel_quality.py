@@ -79,7 +79,7 @@ def main() -> None:
         rows.append(
             {
                 "profit lost %": 100 * (1 - ours.sum() / best.sum()),
-                "mean by series %": 100 * np.mean(1 - ours / best),
+                "mean by series %": 100 * np.mean(1 - ours[best > 0] / best[best > 0]),
                 "intervals hold %": 100
                 * pd.Series(ours)
                 .between(*(table[end][: len(ours)] for end in ("lower", "upper")))

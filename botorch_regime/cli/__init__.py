@@ -6,6 +6,8 @@ A command imports the library only when it runs, so that --help need not wait fo
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -17,11 +19,27 @@ from botorch_regime.cli.console import Console, describe_error
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with `argv`, or with the process's arguments, and return its exit status."""
-    arguments = _parser().parse_args(argv)
-    console = Console(as_json=getattr(arguments, "json", False))
+    parser = _parser()
+    arguments = parser.parse_args(argv)
+    if (
+        arguments.command == "decide"
+        and not arguments.file
+        and (arguments.by or not arguments.forecast)
+    ):
+        parser.error("decide needs a FILE of data, or --forecast FILE")
+    console = Console(as_json=getattr(arguments, "json", False), owns_process=argv is None)
+    if argv is None:
+        # The imports make millions of lasting objects, which the collector would keep searching.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         with console:
-            arguments.handler(arguments, console)
+            if getattr(arguments, "by", None):
+                from botorch_regime.cli import panel
+
+                panel.handle(arguments, console)
+            else:
+                arguments.handler(arguments, console)
     except BrokenPipeError:
         # The reader has gone, as after `| head`. Python would complain again when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

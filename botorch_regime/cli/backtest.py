@@ -14,8 +14,6 @@ if TYPE_CHECKING:
     from botorch_regime.cli.problem_file import ProblemFile
     from botorch_regime.online import Backtest
 
-_USUAL_STAGES = 28
-
 
 def add_command(commands: options.Commands) -> None:
     """Describe the command and its options."""
@@ -27,7 +25,21 @@ def add_command(commands: options.Commands) -> None:
         "--stages",
         type=options.at_least(1),
         metavar="N",
-        help=f"how many to replay (default: {_USUAL_STAGES}, or a third of a short file)",
+        help=f"how many to replay (default: {options.USUAL_STAGES}, or a third of a short file)",
+    )
+    add(
+        "--decide-every",
+        type=options.at_least(1),
+        default=1,
+        metavar="K",
+        help="stages from one decision to the next",
+    )
+    add(
+        "--rival",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="a dated table of decisions that were made",
     )
     add("--report", type=Path, metavar="FILE", help="write one HTML page for whoever approves")
     add("--out", type=Path, metavar="FILE", help="write each stage's decisions and results as CSV")
@@ -38,15 +50,15 @@ def _backtest(arguments: argparse.Namespace, console: Console) -> None:
     from botorch_regime.cli.inputs import read_inputs
 
     outputs = {"--report": arguments.report, "--out": arguments.out, "--plot": arguments.plot}
-    files.check_outputs(outputs, [arguments.file, arguments.problem])
+    files.check_outputs(outputs, [arguments.file, arguments.problem, *(arguments.rival or ())])
     inputs = read_inputs(arguments)
     inputs.announce(console)
     total = len(inputs.values)
-    count = arguments.stages or max(1, min(_USUAL_STAGES, total // 3))
+    count = arguments.stages or max(1, min(options.USUAL_STAGES, total // 3))
     if count >= total:
         raise ValueError(f"Replaying {count} stage(s) leaves none of the {total} to learn from.")
 
-    from botorch_regime.cli.problem_file import ProblemFile
+    from botorch_regime.cli.problem_file import ProblemFile, model_for
     from botorch_regime.plotting import plot_backtest, report
 
     problem = ProblemFile.load(arguments.problem)
@@ -61,7 +73,7 @@ def _backtest(arguments: argparse.Namespace, console: Console) -> None:
     if arguments.plot:
         files.write_picture([lambda ax: plot_backtest(result, ax=ax)], arguments.plot)
     if arguments.report:
-        forecasts = problem.model.quantile_forecasts(
+        forecasts = model_for(problem, arguments).quantile_forecasts(
             inputs.values,
             report.LEVELS,
             start=total - count,
@@ -82,13 +94,20 @@ def _replay(
     start: int,
     console: Console,
 ) -> Backtest:
+    from botorch_regime.cli.problem_file import model_for
+    from botorch_regime.data import read_table
     from botorch_regime.online import backtest
+    from botorch_regime.regimes import RecentWindow, SameSlot
 
+    own = getattr(problem.module, "rivals", None)
+    rivals = dict(own) if isinstance(own, dict) else {}
+    for path in arguments.rival or ():
+        rivals[path.stem] = read_table(path, dayfirst=arguments.dayfirst, decimal=arguments.decimal)
     given = problem.given_context(arguments.context)
     columns = inputs.context[: len(inputs.values)]
-    with problem.simulating(arguments, inputs, console) as settings:
+    with problem.simulating(arguments, inputs.values.shape[1], console) as settings:
         return backtest(
-            problem.model,
+            model_for(problem, arguments),
             inputs.values,
             problem.space,
             objective=problem.objective,
@@ -97,6 +116,9 @@ def _replay(
             context=columns.assign(**given) if columns.shape[1] else given or None,
             carry=getattr(problem.module, "carry", None),
             score=getattr(problem.module, "score", None),
+            rivals={"window": RecentWindow(), "same_slot": SameSlot()} | rivals if rivals else True,
+            decide_every=arguments.decide_every,
+            censored=inputs.censored,
             seed=arguments.seed or 0,
             **settings,
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import json
 import math
 import os
@@ -19,20 +20,25 @@ _AS_OPTIONS = (
     (r"revise=True", "--revise"),
     (r"read_table\(data, every=\"(\w+)\"\)", r"--every \1"),
     (r"\b(every|column|decimal|missing|sheet|date|encoding|sep|header)=(?=[\"\d])", r"--\1 "),
-    (r"`(every|where|spread|how|empty|sep|at|covariates|context|budget|timeout)`", r"--\1"),
+    (
+        r"`(every|where|spread|how|empty|sep|at|covariates|context|budget|timeout|horizon|censored|holidays|scale)`",
+        r"--\1",
+    ),
+    (r"with `confirm`", "with --confirm N"),
     (r"`num_replications`", "--replications"),
     (r", params=\{[^{}]{120,}\}", ""),  # several columns' parameters would bury the cause
     (r"`decide\(context=\{'(.*?)': \.\.\.\}\)`; it holds.*", r"--context \1=VALUE."),
     (r"pass `score=` to `backtest`", "define score(x, observed) in the problem file"),
     (r"Give that stage's value, or", "Give it with --coming NAME=VALUE: that stage's value, or"),
 )
+_COMPILING = "Compiling the forecast's code, which only the first run has to do."
 
 
 class Console:
     """Prints on any stream. As a context, it gathers warnings and keeps JSON output clean."""
 
-    def __init__(self, as_json: bool = False) -> None:
-        self.as_json = as_json
+    def __init__(self, as_json: bool = False, owns_process: bool = False) -> None:
+        self.as_json, self._owns_process = as_json, owns_process
         self.is_terminal = sys.stderr is not None and sys.stderr.isatty()
         self._answer: dict[str, object] = {}
         self._stack = contextlib.ExitStack()
@@ -58,6 +64,16 @@ class Console:
         if self.as_json:
             answer = _plain(self._answer | {"warnings": messages})
             _write(sys.stdout, json.dumps(answer, allow_nan=False))
+            if self._owns_process:  # what a simulator's runtime prints at exit must not follow
+                with contextlib.suppress(OSError):
+                    os.dup2(2, 1)
+
+    def watch_for_compiling(self) -> None:
+        """Say so if the forecast's code has to be compiled, which would look like a hang."""
+        if self._owns_process:
+            from botorch_regime.jit import on_first_compile
+
+            on_first_compile(lambda: self.complain(_COMPILING))
 
     def say(self, text: str = "") -> None:
         """Print for a person: on standard output, unless JSON is to go there."""
@@ -90,9 +106,15 @@ def _stdout_to_stderr() -> Iterator[None]:
             stack.callback(os.close, kept)
             stack.callback(os.dup2, kept, 1)
             stack.callback(sys.stdout.flush)
+            stack.callback(_flush_c_streams)
             os.dup2(2, 1)
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))
         yield
+
+
+def _flush_c_streams() -> None:
+    with contextlib.suppress(OSError, TypeError, AttributeError):
+        ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush(None)
 
 
 def _plain(value: object) -> object:

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
 import hashlib
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from botorch_regime.cli import files, options
+from botorch_regime.cli import files, job, options
 from botorch_regime.cli.console import Console, as_options
 
 if TYPE_CHECKING:
@@ -17,18 +15,46 @@ if TYPE_CHECKING:
     from botorch_regime.cli.problem_file import ProblemFile
     from botorch_regime.online import Decision, RegimeOptimizer
 
-_DATA_NOTE = "command: data"
-_PROBLEM_NOTE = "command: problem's {}"
+_DATA_NOTE, _FORECAST_NOTE = "command: data", "command: forecast"
 
 
 def add_command(commands: options.Commands) -> None:
     """Describe the command and its options."""
     summary = "decide for the next stage of a file"
-    parser = options.new_command(commands, "decide", summary, "FILE --problem P.py")
+    parser = options.new_command(
+        commands, "decide", summary, "FILE --problem P.py", needs_file=False
+    )
     options.add_problem(parser)
+    add = parser.add_argument_group("other forecasts, and questions").add_argument
+    add(
+        "--forecast",
+        type=Path,
+        metavar="FILE",
+        help="draws or quantiles from any tool; FILE may then be left out",
+    )
+    add(
+        "--scale",
+        "--what-if",
+        type=float,
+        metavar="TIMES",
+        help="decide for inputs so many times as large; saves nothing",
+    )
+    add(
+        "--predict",
+        action="append",
+        metavar="NAME=VALUE",
+        help="what another decision would give, as agents=40 or agents-=5; saves nothing",
+    )
+    add(
+        "--confirm",
+        type=options.at_least(2),
+        metavar="N",
+        help="measure the decision with N replications",
+    )
     options.add_coming_stage(parser)
     add = parser.add_argument_group("as a scheduled job").add_argument
     add("--checkpoint", type=Path, metavar="FILE", help="keep the run here, and go on from it")
+    add("--out", type=Path, metavar="FILE", help="write the decision, or with --by all, as CSV")
     add("--revise", action="store_true", help="apply past values that have changed in the file")
     add(
         "--reuse", action="store_true", help="keep the simulations, though the problem file changed"
@@ -37,63 +63,100 @@ def add_command(commands: options.Commands) -> None:
 
 
 def _decide(arguments: argparse.Namespace, console: Console) -> None:
-    outputs = {"--checkpoint": arguments.checkpoint, "--plot": arguments.plot}
-    files.check_outputs(outputs, [arguments.file, arguments.problem])
-    with _alone_on(arguments.checkpoint):
+    outputs = {
+        "--checkpoint": arguments.checkpoint,
+        "--plot": arguments.plot,
+        "--out": arguments.out,
+    }
+    files.check_outputs(outputs, [arguments.file, arguments.problem, arguments.forecast])
+    with job.alone_on(arguments.checkpoint):
         from botorch_regime.cli.inputs import read_inputs
 
-        inputs = read_inputs(arguments)
-        inputs.announce(console)
+        inputs = arguments.file and read_inputs(arguments)
+        if inputs:
+            inputs.announce(console)
 
         from botorch_regime.cli.problem_file import ProblemFile
+        from botorch_regime.online import RegimeOptimizer
 
         problem = ProblemFile.load(arguments.problem)
-        context = _coming_context(inputs) | problem.given_context(arguments.context)
-        with problem.simulating(arguments, inputs, console) as settings:
-            optimizer = _open(arguments, problem, settings, console)
-            stages, simulations = optimizer.num_stages, optimizer.num_simulations
-            _observe(optimizer, inputs, arguments)
-            decision = optimizer.decide(at=inputs.at, context=context or None)
-    assert optimizer.series is not None
-    inputs = inputs.after(optimizer.series.index)
-    added, simulated = optimizer.num_stages - stages, optimizer.num_simulations - simulations
-    if stages:
+        context = (_coming_context(inputs) if inputs else {}) | problem.given_context(
+            arguments.context
+        )
+        with problem.simulating(
+            arguments, inputs.values.shape[1] if inputs else 1, console
+        ) as settings:
+            optimizer = job.open_run(RegimeOptimizer, arguments, problem, settings, console)
+            was_used, simulations = optimizer.num_stages, optimizer.num_simulations
+            added = _observe(optimizer, inputs, arguments) if inputs else 0
+            at = inputs.coming_dates(optimizer.settings["horizon"]) if inputs else None
+            if arguments.forecast:
+                _set_forecast(optimizer, arguments)
+                at = None
+            if arguments.scale is not None:
+                optimizer = optimizer.what_if(arguments.scale)
+            decision = optimizer.decide(at=at, context=context or None)
+            if arguments.confirm:
+                decision = optimizer.confirm(arguments.confirm)
+    if inputs and optimizer.series is not None:
+        inputs = inputs.after(optimizer.series.index)
+    simulated = optimizer.num_simulations - simulations
+    if was_used:
         console.say(f"Resumed {arguments.checkpoint}, with {added or 'no'} new row(s).")
     console.say(
         f"Ran {simulated or 'no'} simulation(s)"
         + f", and reused {simulations:,}" * bool(simulations)
         + ".\n"
     )
-    console.say(_in_words(decision, problem, inputs))
-    console.answer(**_as_fields(decision), at=inputs.coming_text())
+    when = " to ".join(dict.fromkeys(decision.dates)) or (
+        inputs.coming_name if inputs else "the next stage"
+    )
+    when += "" if arguments.scale is None else f", if inputs are {arguments.scale:g} times as large"
+    console.say(_in_words(decision, problem, when))
+    if arguments.confirm:
+        console.say(f"  These figures were measured, with {arguments.confirm:,} replications.")
+    console.answer(**_as_fields(decision), at=inputs and inputs.coming_text())
     console.answer(new_rows=added, new_simulations=simulated)
+    if arguments.predict:
+        _predict(optimizer, decision, problem, arguments.predict, console)
+    if arguments.out:
+        files.write_csv(
+            optimizer.decisions_table().tail(1).set_axis([when]).rename_axis("for"), arguments.out
+        )
     if arguments.plot:
         from botorch_regime.plotting.report_figures import decision_panels
 
         files.write_picture(decision_panels(optimizer), arguments.plot)
-        console.say(f"Wrote {arguments.plot}")
+    for path in filter(None, (arguments.out, arguments.plot)):
+        console.say(f"Wrote {path}")
 
 
-@contextlib.contextmanager
-def _alone_on(checkpoint: Path | None) -> Iterator[None]:
-    """Hold a lock beside the checkpoint. The system frees it however the job ends."""
-    if checkpoint is None:
-        yield
-        return
-    import filelock
+def _set_forecast(optimizer: RegimeOptimizer, arguments: argparse.Namespace) -> None:
+    """The same file again, with no new data, begins no new stage."""
+    from botorch_regime.cli.questions import read_forecast
 
-    lock = filelock.FileLock(f"{files.with_folder(checkpoint).resolve()}.job")
-    try:
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise ValueError(
-            f"Another job is running on {checkpoint}, which it has locked. Let it finish, or give "
-            "this one a checkpoint of its own."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
+    forecast = read_forecast(arguments, optimizer.settings["horizon"])
+    mark = f"{forecast.params.tolist()} at stage "
+    if optimizer.notes.get(_FORECAST_NOTE) != f"{mark}{optimizer.num_stages}":
+        optimizer.notes[_FORECAST_NOTE] = f"{mark}{optimizer.num_stages + 1}"
+        optimizer.set_forecast(forecast)
+
+
+def _predict(
+    optimizer: RegimeOptimizer,
+    decision: Decision,
+    problem: ProblemFile,
+    texts: list[str],
+    console: Console,
+) -> None:
+    from botorch_regime.cli.questions import other_decisions
+    from botorch_regime.online.phrases import show_number
+
+    others = other_decisions(texts, decision.x, problem.space)
+    table = others.join(optimizer.predict(others), rsuffix="_")
+    shown = table.to_string(index=False, float_format=show_number)
+    console.say(f"\nOther decisions, with 95% intervals:\n{shown}")
+    console.answer(predictions=table.to_dict("records"))
 
 
 def _coming_context(inputs: Contents) -> dict[str, object]:
@@ -108,69 +171,9 @@ def _coming_context(inputs: Contents) -> dict[str, object]:
     return {name: row[name].tolist()[0] for name in row}
 
 
-def _open(
-    arguments: argparse.Namespace, problem: ProblemFile, settings: dict[str, Any], console: Console
-) -> RegimeOptimizer:
-    """The checkpoint's run, or a new one."""
-    from botorch_regime.online import RegimeOptimizer
-
-    path = arguments.checkpoint
-    if path is None or not path.exists() or not path.stat().st_size:
-        seed, objective = arguments.seed or 0, problem.objective
-        optimizer = RegimeOptimizer(
-            problem.model,
-            problem.space,
-            objective=objective,
-            seed=seed,
-            checkpoint=path,
-            **settings,
-        )
-    else:
-        simulator, executor = settings.pop("simulator"), settings.pop("executor")
-        optimizer = RegimeOptimizer.load(
-            path, simulator, model=problem.own_model, executor=executor, autosave=True
-        )
-        _check_problem(optimizer, problem, arguments, console)
-        optimizer.configure(objective=problem.objective, **settings)
-        if arguments.seed not in (None, optimizer.settings["seed"]):
-            console.say(f"The run keeps the seed that it began with, {optimizer.settings['seed']}.")
-    optimizer.notes.update({_PROBLEM_NOTE.format(k): v for k, v in problem.digests.items()})
-    return optimizer
-
-
-def _check_problem(
-    saved: RegimeOptimizer, problem: ProblemFile, arguments: argparse.Namespace, console: Console
-) -> None:
-    """Say what has changed in the problem file, and stop if the simulations may be out of date."""
-    changed = {
-        part
-        for part, digest in problem.digests.items()
-        if saved.notes.get(_PROBLEM_NOTE.format(part), digest) != digest
-    }
-    news = f"The problem file {problem.path} has changed since {arguments.checkpoint} was saved"
-    if saved.space != problem.space or "model" in changed:
-        raise ValueError(
-            f"{news}: it has another {'model' if 'model' in changed else 'space'}, which the old "
-            "simulations do not fit. Undo the change, or start afresh with a new --checkpoint."
-        )
-    if "simulator" in changed and saved.num_simulations and not arguments.reuse:
-        raise ValueError(
-            f"{news}, so its {saved.num_simulations:,} simulations may be out of date. If the "
-            "simulator still gives the same results, pass --reuse once. If not, start afresh with "
-            "a new --checkpoint."
-        )
-    if "simulator" in changed:
-        console.say(f"{news}. Its {saved.num_simulations:,} simulations are reused.")
-    elif saved.problem.objective != problem.objective:
-        console.say(f"{news}, in its objective alone. The simulations still hold, and are reused.")
-    elif _PROBLEM_NOTE.format("simulator") not in saved.notes:
-        console.say(
-            f"{arguments.checkpoint} names no problem file, and is taken to be of this one."
-        )
-
-
-def _observe(optimizer: RegimeOptimizer, inputs: Contents, arguments: argparse.Namespace) -> None:
-    data, covariates = inputs.values, inputs.covariates
+def _observe(optimizer: RegimeOptimizer, inputs: Contents, arguments: argparse.Namespace) -> int:
+    """Give the run the file's rows, and return how many were new."""
+    data, covariates = inputs.values, inputs.covariates_for(optimizer.settings["horizon"])
     digest = hashlib.sha256(data.to_numpy(dtype=float).tobytes()).hexdigest()
     seen = optimizer.series
     if seen is not None and data.index.dtype.kind != "M":
@@ -182,11 +185,15 @@ def _observe(optimizer: RegimeOptimizer, inputs: Contents, arguments: argparse.N
         is_past = (data.index <= seen.index.max()) & ~data.index.isin(seen.index)
         data = data[~(is_past & (data == 0).all(axis=1))]
     optimizer.notes[_DATA_NOTE] = digest
-    optimizer.observe(data, covariates=covariates, revise=arguments.revise)
+    before, censored = optimizer.num_stages, inputs.censored
+    if censored is not None:
+        censored = None if data is seen else censored.loc[data.index]
+    optimizer.observe(data, covariates=covariates, revise=arguments.revise, censored=censored)
+    return optimizer.num_stages - before
 
 
-def _in_words(decision: Decision, problem: ProblemFile, inputs: Contents) -> str:
-    from botorch_regime.plotting.report_figures import name_objective, show_number, show_values
+def _in_words(decision: Decision, problem: ProblemFile, when: str) -> str:
+    from botorch_regime.online.phrases import name_objective, show_number, show_values
     from botorch_regime.problem.variables import Integer, Real
 
     def estimate(mean: float, interval: tuple[float, float]) -> str:
@@ -194,7 +201,7 @@ def _in_words(decision: Decision, problem: ProblemFile, inputs: Contents) -> str
         return show_number(mean) + f" (95% interval {low} to {high})" * (low != high)
 
     objective = problem.objective
-    lines = [f"Decision for {inputs.coming_name}: {show_values(decision.x)}"]
+    lines = [f"Decision for {when}: {show_values(decision.x)}"]
     if decision.context:
         lines.append(f"Given {show_values(decision.context)}.")
     name = name_objective(objective, list(decision.outputs))
@@ -217,13 +224,24 @@ def _in_words(decision: Decision, problem: ProblemFile, inputs: Contents) -> str
         for name, variable in problem.space.variables.items()
         if not problem.space.constraints
         and isinstance(variable, Real | Integer)
+        and not variable.relative
         and variable.low < decision.x[name] == variable.high != 1
     ]
     return "\n  ".join([*lines, *map(as_options, decision.advice)])
 
 
 def _as_fields(decision: Decision) -> dict[str, object]:
-    names = ("x", "mean", "interval", "constraints", "feasible", "change_cost", "context", "advice")
+    names = (
+        "x",
+        "mean",
+        "interval",
+        "constraints",
+        "feasible",
+        "change_cost",
+        "context",
+        "advice",
+        "dates",
+    )
     return {name: getattr(decision, name) for name in names} | {
         "outputs": {name: value._asdict() for name, value in decision.outputs.items()},
         "num_simulations": decision.num_simulations,

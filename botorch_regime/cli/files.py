@@ -45,7 +45,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell
 
     safe = table.map(as_text).rename(index=as_text, columns=as_text)
-    text = safe.rename_axis(as_text(table.index.name)).to_csv(lineterminator="\n")
+    text = safe.rename_axis(list(map(as_text, table.index.names))).to_csv(lineterminator="\n")
     # Without the byte-order mark, Excel takes other letters than English ones for a code page's.
     with_folder(path).write_text(text, encoding="ascii" if text.isascii() else "utf-8-sig")
 

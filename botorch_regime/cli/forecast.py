@@ -10,8 +10,10 @@ from botorch_regime.cli import files, options
 from botorch_regime.cli.console import Console
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from botorch_regime.cli.inputs import Contents
-    from botorch_regime.regimes import RegimeModel
+    from botorch_regime.regimes import RegimeModel, RegimePosterior
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _DRAWS = 50_000
@@ -30,9 +32,6 @@ def add_command(commands: options.Commands) -> None:
 
 
 def _forecast(arguments: argparse.Namespace, console: Console) -> None:
-    import numpy as np
-    import pandas as pd
-
     from botorch_regime.cli.inputs import read_inputs
 
     outputs = {"--plot": arguments.plot, "--out": arguments.out}
@@ -40,22 +39,26 @@ def _forecast(arguments: argparse.Namespace, console: Console) -> None:
     inputs = read_inputs(arguments)
     inputs.announce(console)
 
-    from botorch_regime.cli.problem_file import ProblemFile
-    from botorch_regime.plotting.report_figures import findings, forecast_panels, show_number
-    from botorch_regime.regimes import RegimeRegression
+    from botorch_regime.cli.problem_file import ProblemFile, model_for
+    from botorch_regime.online.phrases import findings, show_number
 
     problem = arguments.problem and ProblemFile.load(arguments.problem, needs_simulator=False)
-    model, seed = problem.model if problem else RegimeRegression(), arguments.seed or 0
-    given = {"covariates": inputs.covariates, "at": inputs.at}
+    model, seed = model_for(problem, arguments), arguments.seed or 0
+    horizon = arguments.horizon or (problem.horizon if problem else None)
+    given = {"covariates": inputs.covariates_for(horizon), "at": inputs.coming_dates(horizon)}
+    given |= {"horizon": horizon, "censored": inputs.censored}
     known: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     posterior = model.fit(inputs.values, seed=seed, **known)
-    draws = posterior.sample(_DRAWS, seed=seed).reshape(_DRAWS, -1)
-    quantiles = np.quantile(draws, _LEVELS, axis=0, method="inverted_cdf").T
-    table = pd.DataFrame(quantiles, inputs.values.columns, [f"{level:.0%}" for level in _LEVELS])
-    table.insert(0, "mean", draws.mean(axis=0))
+    table = quantile_table(posterior, max(_DRAWS // posterior.horizon, 2_000), seed)
+    table = table.rename(index=dict(enumerate(inputs.values.columns)), level="column")
+    firsts = table.groupby(level="column", sort=False).head(1).droplevel("stage")
+    shown = table if horizon else firsts
 
-    console.say(f"Forecast for {inputs.coming_name}, with the chance of staying at or below:")
-    console.say(table.to_string(float_format=show_number) + "\n")
+    when = f"{horizon} stage(s) from {inputs.coming_name}" if horizon else inputs.coming_name
+    console.say(f"Forecast for {when}, with the chance of staying at or below:")
+    console.say(
+        (shown if horizon else shown.rename_axis(None)).to_string(float_format=show_number) + "\n"
+    )
     if found := findings(posterior):
         console.say(found)
     coverage = _coverage(model, inputs, seed)
@@ -64,17 +67,48 @@ def _forecast(arguments: argparse.Namespace, console: Console) -> None:
             f"Of the last {coverage[1]} values, {coverage[0]:.0%} fell within the 5% to 95% range "
             "that was forecast for them."
         )
-    forecasts = {
-        name: {"mean": mean, "quantiles": dict(zip(_LEVELS, row, strict=True))}
-        for name, mean, row in zip(table.index, table["mean"], quantiles, strict=True)
-    }
+    forecasts = {name: _as_fields(row) for name, row in firsts.iterrows()}
+    for name, own in forecasts.items() if horizon else ():
+        steps = [{"at": at, **_as_fields(row)} for at, row in table.loc[name].iterrows()]
+        own |= {"steps": steps[:horizon], "total": _as_fields(table.loc[name].iloc[-1])}
     console.answer(at=inputs.coming_text(), forecast=forecasts, coverage=coverage and coverage[0])
     if arguments.out:
-        files.write_csv(table.rename_axis("column"), arguments.out)
+        files.write_csv(shown, arguments.out)
     if arguments.plot:
+        from botorch_regime.plotting.report_figures import forecast_panels
+
         files.write_picture(forecast_panels(posterior), arguments.plot)
     for path in filter(None, outputs.values()):
         console.say(f"Wrote {path}")
+
+
+def quantile_table(posterior: RegimePosterior, count: int, seed: int) -> pd.DataFrame:
+    """The mean and quantiles by column and coming stage and, over a horizon, of the total."""
+    import numpy as np
+    import pandas as pd
+
+    from botorch_regime.data.calendar import is_dated, next_dates
+    from botorch_regime.data.labels import show_label
+
+    horizon, series = posterior.horizon, posterior.series
+    draws = posterior.paths(count, seed) if horizon > 1 else posterior.sample(count, seed)
+    draws, stages = draws.reshape(count, horizon, -1), [str(step + 1) for step in range(horizon)]
+    if series is not None and is_dated(series.index):
+        ahead = getattr(posterior, "ahead", None)
+        dates = next_dates(series.index, horizon) if ahead is None else ahead.labels[-horizon:]
+        stages = stages if dates.hasnans else list(map(show_label, dates))
+    if horizon > 1:
+        draws, stages = np.hstack([draws, draws.sum(axis=1, keepdims=True)]), [*stages, "total"]
+    rows = pd.MultiIndex.from_product([range(draws.shape[2]), stages], names=["column", "stage"])
+    cells = draws.swapaxes(1, 2).reshape(count, -1)
+    quantiles = np.quantile(cells, _LEVELS, axis=0, method="inverted_cdf").T
+    table = pd.DataFrame(quantiles, rows, [f"{level:.0%}" for level in _LEVELS])
+    table.insert(0, "mean", cells.mean(axis=0))
+    return table
+
+
+def _as_fields(row: pd.Series) -> dict[str, object]:
+    return {"mean": row["mean"], "quantiles": dict(zip(_LEVELS, row.iloc[1:], strict=True))}
 
 
 def _coverage(model: RegimeModel, inputs: Contents, seed: int) -> tuple[float, int] | None:

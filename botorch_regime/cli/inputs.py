@@ -31,6 +31,7 @@ class Contents:
         context: The columns that give the context, likewise.
         at: The coming stage's date, if the user or the file gave it.
         notes: What was skipped or assumed.
+        censored: For each row of `values`, whether it is only a lower bound.
     """
 
     path: Path
@@ -39,6 +40,7 @@ class Contents:
     context: pd.DataFrame
     at: pd.Timestamp | None
     notes: list[str]
+    censored: pd.Series | None = None
 
     @property
     def coming(self) -> object:
@@ -51,6 +53,19 @@ class Contents:
         if self.covariates is None or is_dated(self.values.index):
             return self.covariates
         return self.covariates.iloc[: len(self.values)]
+
+    def covariates_for(self, horizon: int | None) -> pd.DataFrame | None:
+        """The covariates as a fit takes them: by date, or with a row for each stage."""
+        if self.covariates is None or is_dated(self.values.index):
+            return self.covariates
+        index = self.values.index
+        return self.covariates.reindex(index.append(next_dates(index, horizon or 1)))
+
+    def coming_dates(self, horizon: int | None) -> object:
+        """Those of the file's rows that are yet to come, if it has enough; otherwise `at`."""
+        ahead = self.context.index[len(self.values) :][: horizon or 0]
+        is_listed = horizon and len(ahead) == horizon and is_dated(ahead) and ahead[0] == self.at
+        return ahead if is_listed else self.at
 
     @property
     def coming_name(self) -> str:
@@ -94,6 +109,7 @@ class Contents:
             "notes": self.notes,
         }
         console.answer(read=read)
+        console.watch_for_compiling()
 
     def coming_text(self) -> str | None:
         """The coming stage's date in ISO form, if it is known."""
@@ -111,6 +127,12 @@ class Contents:
             count, unit = next((step // size, unit) for unit, size in _STEPS if step % size == 0)
         if len(index) > 5 and pd.isna(next_dates(index, 1)[0]):
             return None
+        if (
+            (count, unit) == (1, "day")
+            and len(index) >= 10
+            and (open_days := set(index.day_of_week)) != set(range(7))
+        ):
+            return "weekday" if open_days == set(range(5)) else "open day"
         return unit if count == 1 else f"{count} {unit}s"
 
 
@@ -130,10 +152,13 @@ def _read(arguments: argparse.Namespace, split: bool) -> Contents:
     def listed(given: Sequence[str] | None) -> list[str]:
         return [n.strip() for text in given or () for n in (text.split(",") if split else [text])]
 
-    files = [Path(text) for text in arguments.covariates or () if _is_file_name(text)]
-    known = listed([text for text in arguments.covariates or () if not _is_file_name(text)])
+    files = [Path(text) for text in arguments.covariates or () if is_file_name(text)]
+    known = listed([text for text in arguments.covariates or () if not is_file_name(text)])
     context = [text for text in getattr(arguments, "context", None) or () if "=" not in text]
-    table = _read_file(arguments, listed(arguments.column), [*known, *context])
+    if any(map(is_file_name, context)):
+        raise ValueError("A file of context has a row for each series, and so goes with --by.")
+    flagged = [arguments.censored] if arguments.censored else []
+    table = read_file(arguments, listed(arguments.column), [*known, *context, *flagged])
     notes = list(table.attrs["notes"])
     if isinstance(table.index, pd.DatetimeIndex) and not table.index.is_unique:
         table = _without_repeats(table, notes)
@@ -141,7 +166,7 @@ def _read(arguments: argparse.Namespace, split: bool) -> Contents:
         table = _whole_periods(table, notes)
     if not is_dated(table.index) and table.index.name is None:
         table.index = pd.RangeIndex(1, len(table) + 1)
-    beside = {name: find_name(name, table.columns) for name in [*known, *context]}
+    beside = {name: find_name(name, table.columns) for name in [*known, *context, *flagged]}
     values = _input_columns(table.drop(columns=list(beside.values())), arguments, notes)
     observed = np.flatnonzero(values.notna().any(axis=1))
     if not len(observed):
@@ -151,23 +176,19 @@ def _read(arguments: argparse.Namespace, split: bool) -> Contents:
         notes.append(f"The last {len(table) - end:,} row(s) have no value, and are yet to come.")
     at = _coming_date(getattr(arguments, "at", None), table.index, end)
     parts = [table[[beside[name] for name in known]]] * bool(known)
-    parts += [_covariate_file(path, arguments, table.index) for path in files]
+    parts += [covariate_file(path, arguments, table.index) for path in files]
     covariates = pd.concat(parts, axis=1, sort=True) if parts else None
-    if covariates is not None and not is_dated(table.index):
-        labels = table.index.append(next_dates(table.index, 1))
-        covariates = covariates.reindex(labels[: end + 1])
     given = pd.DataFrame({name: table[beside[name]] for name in context}, table.index)
-    inputs = Contents(arguments.file, values[:end], covariates, given, at, notes)
+    flags = table[beside[flagged[0]]][:end] if flagged else None
+    inputs = Contents(arguments.file, values[:end], covariates, given, at, notes, flags)
     return _with_coming(inputs, getattr(arguments, "coming", None) or ())
 
 
-def _is_file_name(text: str) -> bool:
+def is_file_name(text: str) -> bool:
     return Path(text).suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet", ".gz")
 
 
-def _read_file(
-    arguments: argparse.Namespace, columns: list[str], beside: list[str]
-) -> pd.DataFrame:
+def read_file(arguments: argparse.Namespace, columns: list[str], beside: list[str]) -> pd.DataFrame:
     where: dict[str, list[str]] = {}
     for name, value in arguments.where or ():
         where.setdefault(name, []).append(value)
@@ -177,7 +198,9 @@ def _read_file(
     if arguments.every and beside:
         if how == "count" or (how != "sum" and not columns):
             raise ValueError(f"With --how {how}, give the covariates as a dated file of their own.")
-        how = dict.fromkeys(columns, how) | dict.fromkeys(beside, "mean")
+        how = dict.fromkeys(columns, how) | {
+            n: "max" if n == arguments.censored else "mean" for n in beside
+        }
     forms = ("empty", "date", "dayfirst", "decimal", "sep", "encoding", "sheet", "spread")
     return read_table(
         arguments.file,
@@ -273,8 +296,8 @@ def _check_one_series(table: pd.DataFrame, names: list[str]) -> None:
     column = f" --column {names[0]!r}" * (len(names) > 1)
     raise ValueError(
         f"Several rows have the date {show_label(table.index[table.index.duplicated()][0])}. Keep "
-        f"one series with {pick}{column}, make a column of each with --spread "
-        f"{texts[-1]}, or add the rows up with --every 1D."
+        f"one series with {pick}{column}, take each on its own with --by {texts[-1]}, make a "
+        f"column of each with --spread {texts[-1]}, or add the rows up with --every 1D."
     )
 
 
@@ -289,7 +312,7 @@ def _coming_date(text: str | None, index: pd.Index, end: int) -> pd.Timestamp | 
     return like_dates(dates, index)[0]
 
 
-def _covariate_file(path: Path, arguments: argparse.Namespace, index: pd.Index) -> pd.DataFrame:
+def covariate_file(path: Path, arguments: argparse.Namespace, index: pd.Index) -> pd.DataFrame:
     try:
         table = read_table(path, dayfirst=arguments.dayfirst, decimal=arguments.decimal)
     except ValueError as error:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+USUAL_STAGES = 28  # of a backtest
 
 
 def at_least(minimum: int) -> Callable[[str], int]:
@@ -31,7 +32,9 @@ def pair(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def new_command(commands: Commands, name: str, summary: str, usage: str) -> argparse.ArgumentParser:
+def new_command(
+    commands: Commands, name: str, summary: str, usage: str, needs_file: bool = True
+) -> argparse.ArgumentParser:
     """A command that reads a file, with the options for that and for its output."""
     description = f"{summary[0].upper()}{summary[1:]}."
     parser = commands.add_parser(
@@ -41,7 +44,13 @@ def new_command(commands: Commands, name: str, summary: str, usage: str) -> argp
         usage=f"botorch-regime {name} {usage} [options]",
     )
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="CSV, TSV, Excel or Parquet, as it was saved")
+    add(
+        "file",
+        type=Path,
+        nargs=None if needs_file else "?",
+        metavar="FILE",
+        help="CSV, TSV, Excel or Parquet, as it was saved",
+    )
     add("--json", action="store_true", help="print one JSON object, and all else on standard error")
     add("--plot", type=Path, metavar="FILE", help="draw a picture: .png, .svg or .pdf")
     add("--seed", type=at_least(0), metavar="S", help="fixes the result (default: 0)")
@@ -52,6 +61,7 @@ def new_command(commands: Commands, name: str, summary: str, usage: str) -> argp
     add("--every", metavar="PERIOD", help="count or sum the rows by period: 15min, 1h, 1D, 1W, 1M")
     add("--where", action="append", type=pair, metavar="NAME=VALUE", help="keep only these rows")
     add("--spread", metavar="NAME", help="make a column of each value of this one")
+    add("--by", metavar="NAME", help="treat each value of this column as a series of its own")
     add("--how", default="sum", metavar="RULE", help="for --every: sum, mean, max, last or count")
     add(
         "--empty",
@@ -66,6 +76,10 @@ def new_command(commands: Commands, name: str, summary: str, usage: str) -> argp
         metavar="NAMES",
         help="columns that are known ahead, such as price,holiday; or a dated file of them",
     )
+
+    add("--censored", metavar="NAME", help="a column that is true where the row sold out")
+    add("--holidays", metavar="CODE", help="learn this country's holidays, such as US or DE-BY")
+    add("--horizon", type=at_least(1), metavar="H", help="the number of coming stages")
 
     add = parser.add_argument_group("if the file is ambiguous").add_argument
     add("--date", metavar="NAME", help="the column that dates the rows")
@@ -109,7 +123,8 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         "--context",
         action="append",
         metavar="NAME[=VALUE]",
-        help="a value of the space's context; with no value, it is the column of that name",
+        help="a value of the space's context; with no value, it is the column of that name. "
+        "With --by, it may be a file with a row for each series",
     )
     add("--budget", type=at_least(1), metavar="N", help="simulations a stage (default: 30)")
     add("--replications", type=at_least(1), metavar="N", help="n for each (default: 100)")

@@ -7,7 +7,9 @@ import ast
 import contextlib
 import hashlib
 import multiprocessing
+import os
 import sys
+import threading
 import traceback
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -17,7 +19,7 @@ from types import ModuleType
 from typing import Any
 
 from botorch_regime.cli.console import Console
-from botorch_regime.cli.inputs import Contents, read_number
+from botorch_regime.cli.inputs import read_number
 from botorch_regime.cli.options import pair
 from botorch_regime.data.files.cells import find_name
 from botorch_regime.online import SimulationError
@@ -42,11 +44,13 @@ class ProblemFile:
         module: What it defined.
         digests: A digest of the code of its objective, of its model, and of all the rest with the
             modules that it imports from its own folder. Comments and layout do not count.
+        files: It and those modules.
     """
 
     path: Path
     module: ModuleType
     digests: dict[str, str]
+    files: list[Path]
 
     @classmethod
     def load(cls, path: Path, needs_simulator: bool = True) -> ProblemFile:
@@ -57,7 +61,7 @@ class ProblemFile:
                 raise ValueError(f"{path} does not define `{name}`. Add it, as in: {example}")
         if needs_simulator and not callable(module.simulate):
             raise ValueError(f"`simulate` in {path} must be a function of (x, inputs, n).")
-        return cls(path, module, _digests(path.resolve()))
+        return cls(path, module, *_digests(path.resolve()))
 
     @property
     def space(self) -> Space:
@@ -86,6 +90,14 @@ class ProblemFile:
         """The model if the file defines one, since a checkpoint may be unable to rebuild it."""
         return self.model if getattr(self.module, "model", None) is not None else None
 
+    @property
+    def horizon(self) -> int | None:
+        """The number of stages that a decision is for, if the file says."""
+        horizon = getattr(self.module, "horizon", None)
+        # A simulator that draws no paths may use the name for something of its own.
+        uses_paths = any(".paths" in path.read_text(errors="ignore") for path in self.files)
+        return horizon if uses_paths or not hasattr(self.module, "simulate") else None
+
     def given_context(self, texts: list[str] | None) -> dict[str, object]:
         """The values of --context NAME=VALUE, each of its variable's type."""
         context: dict[str, object] = {}
@@ -93,20 +105,20 @@ class ProblemFile:
             if not self.space.context:
                 raise ValueError(f"--context was given, but the space in {self.path} has none.")
             name = find_name(given, self.space.context, "context")
-            if isinstance(variable := self.space.context[name], Choice):
-                options = {str(option): option for option in variable.options}
-                context[name] = options[find_name(text, options, f"{name!r} option")]
-            else:
-                context[name] = read_number(text, f"--context {name}")
+            context[name] = read_value(self.space.context[name], text, name, "--context")
         return context
 
     @contextlib.contextmanager
     def simulating(
-        self, arguments: argparse.Namespace, inputs: Contents, console: Console
+        self, arguments: argparse.Namespace, width: int, console: Console
     ) -> Iterator[dict[str, Any]]:
-        """The optimizer's arguments that the options give, while its workers live."""
+        """The optimizer's arguments that the options give, while its workers live.
+
+        `width` is the number of the data's columns.
+        """
         given = {"budget": arguments.budget, "num_replications": arguments.replications}
-        given["timeout"] = arguments.timeout
+        given |= {"timeout": arguments.timeout, "horizon": arguments.horizon or self.horizon}
+        given |= getattr(self.module, "loop_parts", {})
         options: dict[str, Any] = {name: n for name, n in given.items() if n is not None}
         options["progress"] = console.is_terminal and not arguments.no_progress
         options |= {"simulator": self.module.simulate, "batch_size": arguments.workers}
@@ -114,7 +126,7 @@ class ProblemFile:
         if arguments.workers > 1:
             # A forked worker would keep the checkpoint's lock if the job were killed.
             spawn, path = multiprocessing.get_context("spawn"), self.path.resolve()
-            pool = ProcessPoolExecutor(arguments.workers, spawn, _run_file, (path,))
+            pool = ProcessPoolExecutor(arguments.workers, spawn, _start_worker, (path,))
             options["simulator"] = _simulate_in_worker
         try:
             yield options | {"executor": pool}
@@ -122,7 +134,7 @@ class ProblemFile:
             if place := _place_in(self.path.resolve(), error.__cause__):
                 error.add_note(f"({place})")
             is_simulated = isinstance(error, SimulationError) or "has shape" in str(error)
-            if is_simulated and (width := inputs.values.shape[1]) > 1:
+            if is_simulated and width > 1:
                 error.add_note(
                     f"Each sample of the inputs has {width} columns; --column picks one."
                 )
@@ -134,12 +146,42 @@ class ProblemFile:
                 pool.shutdown(cancel_futures=True)
 
 
+def model_for(problem: ProblemFile | None, arguments: argparse.Namespace) -> RegimeModel:
+    """The problem file's regime model, or the default one with any --holidays."""
+    if problem is not None and problem.own_model is not None:
+        if arguments.holidays:
+            raise ValueError(f"{problem.path} has its own `model`. Give that one holidays=.")
+        return problem.own_model
+    return RegimeRegression(holidays=arguments.holidays)
+
+
+def read_value(variable: object, text: str, name: str, option: str) -> object:
+    """A variable's value from the command line."""
+    if isinstance(variable, Choice):
+        options = {str(each): each for each in variable.options}
+        return options[find_name(text, options, f"{name!r} option")]
+    return read_number(text, f"{option} {name}")
+
+
+def _start_worker(path: Path) -> None:
+    """A job that is killed cannot end its workers, so each watches for that itself."""
+
+    def end_with_job() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=end_with_job, daemon=True).start()
+    _run_file(path)
+
+
 def _run_file(path: Path) -> ModuleType:
     source = path.read_bytes()
     module = sys.modules[_MODULE] = ModuleType(_MODULE)
     module.__file__ = str(path)
-    if str(path.parent) not in sys.path:  # as when Python runs a script
-        sys.path.append(str(path.parent))
+    # Its own folder comes first, as when Python runs a script.
+    sys.path[:] = [str(path.parent), *(each for each in sys.path if each != str(path.parent))]
     try:
         exec(compile(source, str(path), "exec", dont_inherit=True), module.__dict__)
     except SyntaxError as error:
@@ -162,7 +204,7 @@ def _simulate_in_worker(x: object, inputs: object, n: int) -> object:
     return sys.modules[_MODULE].simulate(x, inputs, n)
 
 
-def _digests(path: Path) -> dict[str, str]:
+def _digests(path: Path) -> tuple[dict[str, str], list[Path]]:
     code: dict[str, list[str]] = {"objective": [], "model": [], "simulator": []}
     files = [path]
     for file in files:
@@ -178,7 +220,9 @@ def _digests(path: Path) -> dict[str, str]:
             if getattr(statement, "module", None) != "botorch_regime":
                 part = target if file == path and target in code else "simulator"
                 code[part].append(ast.unparse(statement))
-    return {part: hashlib.sha256("\n".join(c).encode()).hexdigest() for part, c in code.items()}
+    return {
+        part: hashlib.sha256("\n".join(c).encode()).hexdigest() for part, c in code.items()
+    }, files
 
 
 def _imported(node: ast.AST, file: Path, folder: Path) -> list[Path]:

@@ -259,10 +259,19 @@ def _length(item: Any) -> int | None:
     return None if isinstance(item, float | int) or not _is_sequence(item) else len(item)
 
 
+def _has_arrays(items: list[Any] | tuple[Any, ...]) -> bool:
+    """Whether any is a tensor or masked, which NumPy would fail on or strip of its mask."""
+    return any(
+        isinstance(item, torch.Tensor | np.ma.MaskedArray)
+        or (isinstance(item, list | tuple) and _has_arrays(item))
+        for item in items
+    )
+
+
 def _to_floats(data: Any, place: str = "") -> np.ndarray:
     if isinstance(data, torch.Tensor):
         data = off_device(data)
-    elif isinstance(data, list | tuple) and any(isinstance(i, torch.Tensor) for i in data):
+    elif isinstance(data, list | tuple) and _has_arrays(data):
         data = [_to_floats(item, place) for item in data]
     try:
         array = np.asarray(data)

@@ -38,7 +38,7 @@ _TIME_NAME = re.compile(
     r"fecha|jour|epoch|ts|woche|monat|jahr|mois|semaine|semana|mes)([^a-z]|$)"
 )
 _ORDERS = ("dmy", "mdy", "ymd")
-_NO_OFFSET = np.iinfo(np.int64).min
+NO_OFFSET = np.iinfo(np.int64).min
 _YEARS = range(1678, 2262)  # what every version of pandas can hold
 
 
@@ -116,7 +116,7 @@ def parse_time(text: str) -> tuple[int, int] | None:
     seconds = 3600 * hour + 60 * minute + second
     if minute > 59 or second > 60 or seconds > 86400:
         return None
-    offset = 3600 * ZONE_HOURS[match[6]] if match[6] else _NO_OFFSET
+    offset = 3600 * ZONE_HOURS[match[6]] if match[6] else NO_OFFSET
     if match[7]:
         offset = int(f"{match[7]}1") * (3600 * int(match[8]) + 60 * int(match[9] or 0))
         if abs(offset) >= 86400:
@@ -131,7 +131,8 @@ def dates_from_numbers(numbers: np.ndarray) -> pd.DatetimeIndex | None:
     low, high = numbers.min(), numbers.max()
     # 202401 may as well be a week, until the count turns from 12 to 1.
     months = 1900_01 <= low <= high <= 2100_12 and low // 100 < high // 100
-    for form, digits in (("%Y%m%d", 8), ("%Y%m%d%H", 10), ("%Y%m%d%H%M", 12), ("%Y%m", 6)):
+    for digits in (8, 10, 12, 14, 6):
+        form = "%Y%m%d%H%M%S"[: digits - 2]
         scale = 10 ** (digits - 4)
         if months if digits == 6 else 1900 * scale <= low <= high < 2101 * scale:
             codes, distinct = pd.factorize(numbers.astype(np.int64))
@@ -171,7 +172,7 @@ class _Parts:
         rows = whole.indices.to_numpy()
         spelled = day.dictionary.to_pylist()
         days = np.array([_parse_day(text) for text in spelled], "datetime64[D]").reshape(-1, 3)
-        unread = (_NO_OFFSET, _NO_OFFSET)  # the least integer is also NaT
+        unread = (NO_OFFSET, NO_OFFSET)  # the least integer is also NaT
         clock = np.array([parse_time(text) or unread for text in time.dictionary.to_pylist()])
         clock = clock.reshape(-1, 2).astype(np.int64)[time.indices.to_numpy()[rows]]
         times = np.ascontiguousarray(clock[:, 0]).view("timedelta64[us]")
@@ -179,7 +180,7 @@ class _Parts:
 
     def dates(self, days: np.ndarray) -> pd.DatetimeIndex:
         wall = days[self.codes] + self.times
-        zoned = self.offsets != _NO_OFFSET
+        zoned = self.offsets != NO_OFFSET
         if not zoned.any():
             return pd.DatetimeIndex(wall)
         wall[~zoned] = np.datetime64("NaT")  # among zoned times, one without a zone is unknown

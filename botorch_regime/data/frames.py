@@ -101,7 +101,9 @@ def _scalar(cell: object) -> object:
 
 
 def off_device(data: object) -> object:
-    """A tensor as a NumPy array, and anything else as it is. This does not load torch."""
+    """A tensor or masked numbers as a plain NumPy array. This does not load torch."""
+    if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
+        return np.ma.filled(data.astype(float), np.nan)
     torch = sys.modules.get("torch")
     if torch is None or not isinstance(data, torch.Tensor):
         return data

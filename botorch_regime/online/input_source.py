@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_regime.checks import read_bounds
+from botorch_regime.data.calendar import is_dated
+from botorch_regime.data.labels import show_label
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.forecast.forecast import Family, Forecast
 from botorch_regime.forecast.reading import usual_count
@@ -108,6 +110,17 @@ class InputSource:
             else:
                 self._coming = Coming(Forecast.of_draws(self._draws(posterior)), posterior, 0.0)
         return self._coming
+
+    def dates(self) -> tuple[str, ...]:
+        """The first and the last of the horizon, if they are known."""
+        if self.settings.horizon is None or self.given is not None:
+            return ()
+        labels = self.forecaster.coming_labels()
+        return (
+            tuple(map(show_label, labels[[0, -1]]))
+            if is_dated(labels) and not labels.hasnans
+            else ()
+        )
 
     def act(self) -> None:
         """Note that a step depends on the current forecast, so that later fits go on from it."""

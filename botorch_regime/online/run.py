@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -289,7 +289,10 @@ class Run(TrialBook):
         self.bank.settle(
             r.quantity for r in outputs.values() if r.quantity not in self.bank.searched
         )
-        return explain(landscape, x, outputs, self.num_simulations, self.source.coming().clipped)
+        decision = explain(
+            landscape, x, outputs, self.num_simulations, self.source.coming().clipped
+        )
+        return replace(decision, dates=self.source.dates())
 
     def enter(self, decision: Decision) -> None:
         """Make a decision its stage's own, in the history."""

@@ -8,6 +8,7 @@ from botorch_regime.plotting.comparison import plot_backtest, plot_trade_off
 from botorch_regime.plotting.forecast import plot_calibration, plot_forecast
 from botorch_regime.plotting.history import plot_decisions, plot_simulations
 from botorch_regime.plotting.objective import plot_objective
+from botorch_regime.plotting.paths import plot_paths
 from botorch_regime.plotting.posterior import plot_parameters, plot_regimes
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "plot_forecast",
     "plot_objective",
     "plot_parameters",
+    "plot_paths",
     "plot_regimes",
     "plot_simulations",
     "plot_trade_off",

@@ -73,7 +73,7 @@ def plot_forecast(
     ax.set_xlim(edges[0], edges[-1] + 0.01 * len(edges))
     ax.set_ylabel(style.as_text(name))
     style.plain_numbers(ax)
-    _label_stages(ax, table.index, first)
+    label_stages(ax, table.index, first)
     style.legend_above(ax)
     return ax
 
@@ -180,7 +180,7 @@ class _StageLocator(Locator):
         return list(self._ticks[::stride])
 
 
-def _label_stages(ax: Axes, index: pd.Index, first: int) -> None:
+def label_stages(ax: Axes, index: pd.Index, first: int) -> None:
     shown = index[first:]
     ticks, labels = np.arange(first, len(index)), shown.astype(str)
     if isinstance(shown, pd.DatetimeIndex):

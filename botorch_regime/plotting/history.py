@@ -25,13 +25,13 @@ def plot_simulations(
         param: The name or position of the input parameter for the vertical axis.
         ax: Where to draw.
     """
-    table, posterior = optimizer.simulations_table(), optimizer.posterior
-    if table.empty or posterior is None:
+    table, forecast = optimizer.simulations_table(), optimizer.forecast
+    if table.empty or forecast is None:
         raise ValueError("There are no simulations to draw yet. Call `decide` first.")
     (column,) = arguments.decision_names([dim], optimizer)
     variables = optimizer.problem.decisions.variables
     users = variables | optimizer.problem.context.variables
-    name = posterior.param_names[arguments.position_of(param, posterior.param_names, "param")]
+    name = forecast.param_names[arguments.position_of(param, forecast.param_names, "param")]
     ax = style.axes_or_new(ax)
 
     x = _numbers(table[column], variables[column])

@@ -13,12 +13,13 @@ import pandas as pd
 
 from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.labels import show_label
-from botorch_regime.online import Backtest, RegimeOptimizer
+from botorch_regime.online import Backtest, RegimeOptimizer, phrases
 from botorch_regime.online.backtesting.comparison import AWARE, BLIND
+from botorch_regime.online.phrases import RULES, show_number
 from botorch_regime.plotting import report_figures as figures
 from botorch_regime.plotting.forecast import plot_forecast
 from botorch_regime.plotting.posterior import plot_regimes
-from botorch_regime.plotting.report_figures import MOST_PANELS, RULES, Panel, show_number
+from botorch_regime.plotting.report_figures import MOST_PANELS, Panel
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MEANINGS = {
@@ -54,7 +55,7 @@ def _optimizer(result: Backtest) -> RegimeOptimizer:
 def _objective_name(result: Backtest) -> str:
     optimizer = _optimizer(result)
     outputs = list(optimizer.decisions[-1].outputs)
-    return figures.name_objective(optimizer.problem.objective, outputs)
+    return phrases.name_objective(optimizer.problem.objective, outputs)
 
 
 def describe_replay(result: Backtest) -> str:
@@ -208,7 +209,7 @@ def _decisions(result: Backtest, data: pd.DataFrame) -> Iterator[str]:
     own = own.rename(columns=lambda name: name.removeprefix(prefix))
     real = data.iloc[-len(own) :].add_prefix("real ")
     table = pd.concat([own, real.set_axis(own.index)], axis=1)
-    cells = table.map(lambda cell: figures.show_value(cell) if pd.notna(cell) else "")
+    cells = table.map(lambda cell: phrases.show_value(cell) if pd.notna(cell) else "")
     cells.insert(0, "Stage", [show_label(label) for label in table.index], allow_duplicates=True)
     yield f"<details><summary>Every stage, as a table</summary>{_table(cells)}</details>"
 
@@ -235,7 +236,7 @@ def _regimes(result: Backtest) -> Iterator[str]:
         + " The shading shows which one the model takes each stage to have been in."
         * (posterior.num_regimes > 1)
     )
-    if findings := figures.findings(posterior):
+    if findings := phrases.findings(posterior):
         yield _paragraph(findings, "note")
     yield _picture([lambda ax: plot_regimes(posterior, ax=ax)], "The history and its regimes", 2.8)
 

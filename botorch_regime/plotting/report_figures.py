@@ -1,10 +1,8 @@
-"""The pictures and phrases that the commands and the report share."""
+"""The pictures that the commands and the report share."""
 
 from __future__ import annotations
 
 import io
-import math
-import re
 import textwrap
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -18,23 +16,19 @@ from matplotlib.figure import Figure
 
 from botorch_regime.data.labels import show_label
 from botorch_regime.online import Backtest, RegimeOptimizer
-from botorch_regime.online.backtesting.comparison import AWARE, BLIND
+from botorch_regime.online.backtesting.comparison import AWARE
+from botorch_regime.online.phrases import RULES, show_values
 from botorch_regime.plotting import style
 from botorch_regime.plotting.forecast import plot_forecast
 from botorch_regime.plotting.objective import plot_objective
+from botorch_regime.plotting.paths import plot_paths
 from botorch_regime.plotting.posterior import plot_regimes
-from botorch_regime.problem.objective import Limit, Objective
+from botorch_regime.problem.objective import Limit
 from botorch_regime.regimes import RegimePosterior
 from botorch_regime.regimes.regression.posterior import RegressionPosterior
 
 Panel = Callable[[Axes], object]
 MOST_PANELS = 6
-RULES = {
-    AWARE: "this model",
-    BLIND: "all history",
-    "window": "recent window",
-    "same_slot": "same slot",
-}
 
 
 def render(panels: Sequence[Panel], form: str, height: float = 3.2) -> bytes:
@@ -54,7 +48,10 @@ def render(panels: Sequence[Panel], form: str, height: float = 3.2) -> bytes:
 
 def forecast_panels(posterior: RegimePosterior) -> list[Panel]:
     """For each of the first columns, its recent forecasts, or else its regimes."""
-    plot = plot_forecast if isinstance(posterior, RegressionPosterior) else plot_regimes
+    plot: Callable[..., object] = (
+        plot_forecast if isinstance(posterior, RegressionPosterior) else plot_regimes
+    )
+    plot = plot_paths if posterior.horizon > 1 else plot
     return column_panels(
         partial(plot, posterior), posterior.series.num_columns if posterior.series else 1
     )
@@ -67,8 +64,10 @@ def column_panels(plot: Callable[..., object], num_columns: int) -> list[Panel]:
 
 def decision_panels(optimizer: RegimeOptimizer) -> list[Panel]:
     """The forecast, and the objective around the decision."""
-    assert optimizer.posterior is not None
-    return [*forecast_panels(optimizer.posterior)[:2], partial(_draw_objective, optimizer)]
+    posterior, objective = optimizer.posterior, partial(_draw_objective, optimizer)
+    if posterior is None:
+        return [partial(_draw, partial(plot_paths, optimizer)), objective]
+    return [*forecast_panels(posterior)[:2], objective]
 
 
 def _draw_objective(optimizer: RegimeOptimizer, ax: Axes) -> None:
@@ -91,7 +90,7 @@ def draw_gains(result: Backtest, ax: Axes) -> None:
     ax.axvline(0, color="0.3", linewidth=1)
     ax.hlines(rows, finite["lower"], finite["upper"], color=style.colour(4), linewidth=5)
     ax.plot(finite["gain"], rows, "o", color=style.colour(0))
-    ax.set_yticks(rows, [RULES.get(name, name) for name in rivals.index])
+    ax.set_yticks(rows, [style.as_text(RULES.get(name, name)) for name in rivals.index])
     ax.set(ylim=(-0.6, len(rows) - 0.4), xlabel="this model's gain a stage, with its 95% interval")
 
 
@@ -132,7 +131,7 @@ def _draw_methods(columns: Mapping[str, pd.Series], ax: Axes) -> None:
             range(len(column)),
             values,
             where="mid",
-            label=RULES.get(method, method),
+            label=style.as_text(RULES.get(method, method)),
             zorder=3 - i,
             marker="o" if len(column) <= 60 else "",
             markersize=3,
@@ -141,36 +140,3 @@ def _draw_methods(columns: Mapping[str, pd.Series], ax: Axes) -> None:
     style.whole_ticks(ax, np.array([False, column.dtype.kind in "iu"]))
     ticks = np.unique(np.linspace(0, len(column) - 1, 5).round().astype(int))
     ax.set_xticks(ticks, [show_label(label).replace(" ", "\n") for label in column.index[ticks]])
-
-
-def findings(posterior: RegimePosterior) -> str:
-    """What a regression found in the history, without its forecast; nothing for other models."""
-    if not isinstance(posterior, RegressionPosterior):
-        return ""
-    return re.sub(r"(?s)\n *Forecast: .*?\.(?=\n|$)", "", posterior.describe())
-
-
-def show_number(value: float) -> str:
-    """About four digits, with thousands marks and no exponent at everyday sizes."""
-    if not math.isfinite(value) or not 1e-4 <= abs(value) < 1e15:
-        return f"{value + 0.0:.3g}"
-    text = f"{value:,.{max(0, 3 - math.floor(math.log10(abs(value))))}f}"
-    return text.rstrip("0").rstrip(".") if "." in text else text
-
-
-def show_value(value: object) -> str:
-    """A variable's value, without the dust that rounding leaves near zero."""
-    return show_number(round(value, 12)) if isinstance(value, float) else str(value)
-
-
-def show_values(values: Mapping[str, object]) -> str:
-    """Named values, as in "order = 31, price = 2.5"."""
-    return ", ".join(f"{name} = {show_value(value)}" for name, value in values.items())
-
-
-def name_objective(objective: Objective, outputs: Sequence[str]) -> str:
-    """What is optimised, as in "cost" or "loss in the worst 20% of cases"."""
-    name = objective.output or outputs[0]
-    return name + (
-        f" in the worst {100 * (1 - objective.cvar):.3g}% of cases" if objective.cvar else ""
-    )

@@ -8,7 +8,6 @@ regimes follow each other.
 from __future__ import annotations
 
 import numpy as np
-from scipy.signal import correlate
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
@@ -88,7 +87,7 @@ def _autocorrelation(values: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndar
     """At lags 1 to ``lags``, averaged over the rows, and the number of pairs behind each."""
 
     def products(row: np.ndarray) -> np.ndarray:
-        return correlate(row, row, method="fft")[len(row) - 1 : len(row) + lags]
+        return np.fft.irfft(np.abs(np.fft.rfft(row, 2 * len(row))) ** 2)[: min(lags + 1, len(row))]
 
     pairs = np.maximum(products(1.0 * ~np.isnan(values[0])), 1.0)
     centred = np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True))

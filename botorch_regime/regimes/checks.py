@@ -14,6 +14,10 @@ MAX_SAMPLES = 1_000_000
 MAX_WORK = 100_000_000  # stages x regimes**2, to which the time of a sweep is proportional
 MAX_NUTS_STAGES = 20_000
 _MAGNITUDES = (1e-100, 1e100)  # squares and their sums must stay within float64
+_MANY_COLUMNS = (
+    "Rows are stages, and columns are inputs that move together. For separate series, such as a "
+    "shop's items, use PanelOptimizer, or --by in place of --spread."
+)
 
 
 def check_series(series: Series, num_regimes: int) -> None:
@@ -21,7 +25,7 @@ def check_series(series: Series, num_regimes: int) -> None:
     shorten = "Use the recent part, or coarser stages."
     for size, limit, what, remedy in (
         (series.num_stages, MAX_STAGES, "stages", shorten),
-        (series.num_columns, MAX_COLUMNS, "columns", "Rows are stages: is the table transposed?"),
+        (series.num_columns, MAX_COLUMNS, "columns", _MANY_COLUMNS),
         (series.values.size, MAX_VALUES, "values", shorten),
         (series.num_stages * num_regimes**2, MAX_WORK, "stages x regimes squared", shorten),
     ):

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -59,6 +60,7 @@ class Cells:
         lines: Where each row is in the file; None if the source has no lines.
         unnamed: The columns whose names were made up.
         totals: The cells of rows of totals, which are skipped but may show the decimal mark.
+        typed: The spellings of a workbook's own numbers, to which no decimal mark applies.
         notes: Where to record what was assumed.
         decimal: The decimal mark, if the user gave it.
         missing: The user's own marks of a missing value.
@@ -69,6 +71,7 @@ class Cells:
     separator: str | None = None
     unnamed: Collection[str] = ()
     totals: Sequence[str] = ()
+    typed: Collection[str] = ()
     notes: list[str] = field(default_factory=list)
     decimal: str | None = None
     missing: Sequence[str] = ()
@@ -101,6 +104,8 @@ class Cells:
             if cells.dtype.kind not in "iuf":
                 return cells
             values = cells.to_numpy(dtype=float, na_value=np.nan)
+            if cells.dtype.kind in "iu" and (np.abs(values) >= 2**53).any():
+                return cells  # a float would merge neighbouring ids
             marks = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce")
             return _narrowed(np.where(np.isin(values, marks), np.nan, values))
         kind = self.kind(name)
@@ -162,8 +167,23 @@ class Cells:
 
     def _number_column(self, name: str) -> NumberColumn:
         if name not in self._numbers:
-            self._numbers[name] = NumberColumn.of(self.columns[name], self.missing)
+            self._numbers[name] = NumberColumn.of(self._without_marks(name), self.missing)
         return self._numbers[name]
+
+    def _without_marks(self, name: str) -> pa.Array:
+        """The column with each typed number as whole digits and an exponent."""
+        cells = self.columns[name]
+        if not self.typed:
+            return cells
+
+        def respelled(text: str) -> str:
+            sign, digits, exponent = Decimal(text).as_tuple()
+            return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+
+        typed, texts = self.typed, cells.to_pylist()
+        return pa.array(
+            [respelled(t) if t in typed and t not in self.missing else t for t in texts], cells.type
+        )
 
     def _decimal_mark(self, name: str) -> str:
         """By the column's own values, then by the other columns, then by the kind of file."""

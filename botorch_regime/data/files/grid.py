@@ -1,13 +1,10 @@
-"""From text or a spreadsheet to a grid of cells, none of them interpreted yet."""
+"""From text to a grid of cells, none of them interpreted yet."""
 
 from __future__ import annotations
 
 import csv
-import datetime as dt
-import io
 import itertools
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -20,7 +17,6 @@ from pyarrow import csv as arrow_csv
 from botorch_regime.data.dates import is_date_text
 from botorch_regime.data.files.numbers import is_number_text
 from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
-from botorch_regime.data.frames import list_names
 
 _SEPARATORS = ("\t", ";", ",", "|", "~", "^", " ")
 _SAMPLE_LINES = 150
@@ -100,7 +96,7 @@ def _usual_quotes(content: bytes) -> bytes:
         return content
     if all(re.fullmatch(r'"([^"]|"")*"', line) for line in sample):
         inner = [line[1:-1] for line in sample]
-        if all(re.search(r"[;\t]|,\S", text) and not _is_value(text) for text in inner):
+        if all(re.search(r"[;\t]|,\S", text) and not is_value(text) for text in inner):
             return re.sub(rb'(?m)^"(.*)"$', lambda line: line[1].replace(b'""', b'"'), content)
     if re.fullmatch(r"'[^']*'([,;\t]'[^']*')+", sample[0]) and b'"' not in content:
         return re.sub(rb"(?m)(^|[,;\t])'(.*?)'(?=$|[,;\t])", rb'\1"\2"', content)
@@ -116,8 +112,12 @@ def _is_aligned(sample: list[str], separator: str) -> bool:
     return len(widths) == 1 and widths != {1} and (is_uneven or separator == " ")
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     return is_number_text(cell) or is_date_text(cell)
+
+
+def _kind(cell: str) -> tuple[bool, bool]:
+    return is_number_text(cell), is_date_text(cell)
 
 
 def _sample(content: bytes) -> list[str]:
@@ -139,7 +139,7 @@ def _split(lines: Iterable[str], separator: str) -> list[list[str]]:
 def _guess_separator(sample: list[str]) -> str:
     """The separator that splits most lines alike, into the most numbers and dates."""
     # One column, whose commas and spaces belong to its numbers or dates.
-    words = [line for line in sample if not _is_value(line.strip('"'))]
+    words = [line for line in sample if not is_value(line.strip('"'))]
     if words == sample[: len(words)] and len(words) < len(sample):
         titles_split = bool(words) and bool(re.search("[,;\t|]", re.sub('".*"', "", words[-1])))
         pairs = all(re.fullmatch(r"[-+\d.]*[, ][-+\d.]+", line) for line in sample)
@@ -154,7 +154,7 @@ def _guess_separator(sample: list[str]) -> str:
             alike = [row for row in rows if len(row) == width][-20:]
             cells = [cell.strip() for row in alike for cell in row[:50]]
             joined = any(mark in cell for cell in cells for mark in "\t;" if mark != separator)
-            share = sum(map(_is_value, cells)) / len(cells)
+            share = sum(map(is_value, cells)) / len(cells)
             is_mark = separator not in " ~^" or share >= 0.5
             scores[separator] = (
                 share > 0,
@@ -213,7 +213,7 @@ def _read_with_arrow(content: bytes, separator: str, width: int) -> Grid:
 def _with_true_lines(grid: Grid) -> Grid:
     """Count the line breaks within quotes, and refuse a quote that swallows whole rows."""
     breaks = np.zeros(len(grid), dtype=np.int64)
-    for column in grid.columns:
+    for position, column in enumerate(grid.columns):
         if b"\n" not in (column.buffers()[2] or pa.py_buffer(b"")).to_pybytes():
             continue
         counts = pc.count_substring(column, "\n").to_numpy()
@@ -224,70 +224,14 @@ def _with_true_lines(grid: Grid) -> Grid:
             later = lines[1].split(grid.separator)
             if len(grid.columns) == 1:  # the quote may be what hid the separator
                 later = re.split("[,;\t|\n]", "\n".join(lines[1:20]))
-            if any(map(_is_value, later)):
+            # A row that was swallowed begins as this one does. An address need not.
+            before = [cells[row].as_py() for cells in grid.columns[:position]]
+            is_row = len(later) > position and list(map(_kind, later[:position])) == list(
+                map(_kind, before)
+            )
+            if is_row and any(map(is_value, later)):
                 raise ValueError(
                     f"Line {row + 1 + breaks[:row].sum()} opens a quote that runs over the next "
                     "rows. Close or remove it."
                 )
     return Grid(grid.columns, grid.lines + np.cumsum(breaks) - breaks, grid.separator)
-
-
-def read_workbook(content: bytes, sheet: str | int | None, notes: list[str]) -> Grid:
-    """The cells of one sheet: by default the only one that holds a table."""
-    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
-
-    _check_extent(content)
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = book.sheet_names
-        if sheet is not None:
-            names = [name for i, name in enumerate(names) if str(sheet) in (name, str(i))][:1]
-        else:
-            shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-            names = shown or names
-        sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
-    except CalamineError as error:
-        raise ValueError(
-            f"The workbook cannot be opened ({error}). Save it again, without a password."
-        ) from error
-    if not sheets:
-        raise ValueError(f"There is no sheet {sheet!r}, only {list_names(book.sheet_names)}.")
-    sizes = {name: sum(map(_has_value, rows[:200])) for name, rows in sheets.items()}
-    tables = [name for name, size in sizes.items() if size >= min(5, max(sizes.values()))]
-    if len(tables) > 1 and max(sizes.values()):
-        raise ValueError(
-            f'The sheets {list_names(tables)} all hold tables. Pick one, as in sheet="{tables[0]}".'
-        )
-    if len(sheets) > 1:
-        notes.append(f"Of {len(sheets)} sheets, {tables[0]!r} holds the table.")
-    return grid_from_rows([[_spell(cell) for cell in row] for row in sheets[tables[0]]])
-
-
-def _check_extent(content: bytes) -> None:
-    """One stray cell in a far corner would have the whole sheet laid out in memory."""
-    if not content.startswith(b"PK"):
-        return
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        for name in archive.namelist():
-            if name.startswith("xl/worksheets/"):
-                with archive.open(name) as file:
-                    extent = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', file.read(4096))
-                if extent:
-                    width = sum((code - 64) * 26**i for i, code in enumerate(extent[1][::-1]))
-                    check_size(width * int(extent[2]), MAX_CELLS, "cells")
-
-
-def _has_value(row: Sequence[object]) -> bool:
-    return any(not isinstance(c, str) or _is_value(c) for c in row)
-
-
-def _spell(cell: object) -> str:
-    """A typed cell as text that can be read in only one way."""
-    if isinstance(cell, float):
-        if cell.is_integer() and abs(cell) < 1e15:
-            return str(int(cell))
-        return repr(cell) + "e0" * bool(re.fullmatch(r"-?\d+\.\d{3}", repr(cell)))
-    if isinstance(cell, dt.datetime) and not 50_000 < cell.microsecond < 950_000:
-        # Times that were filled down a column drift by milliseconds, into the hour before.
-        cell = (cell + dt.timedelta(milliseconds=50)).replace(microsecond=0)
-    return cell.isoformat() if isinstance(cell, dt.date | dt.time) else str(cell)

@@ -117,8 +117,13 @@ def spread_out(frame: pd.DataFrame, key: str, value: str) -> pd.DataFrame:
             'by period, as in every="1D", or keep one with `where`.'
         )
     wide = np.full((len(dates), len(labels)), np.nan)
-    wide[rows, codes] = frame[value].to_numpy(dtype=float, na_value=np.nan)
+    wide[rows, codes] = _in_numbers(frame[value]).to_numpy(dtype=float, na_value=np.nan)
     return pd.DataFrame(wide, dates.rename(frame.index.name), labels)
+
+
+def _in_numbers(column: pd.Series) -> pd.Series:
+    """Durations as seconds."""
+    return column.dt.total_seconds() if column.dtype.kind == "m" else column
 
 
 def _keys(frame: pd.DataFrame, key: str) -> tuple[np.ndarray, list[str]]:
@@ -166,8 +171,10 @@ def by_period(
     table = aggregate(kept, groups, count * len(labels), rules)
     if empty in ("auto", "zero", "closed"):
         is_void = np.bincount(groups, minlength=len(table)) == 0
-        table.loc[is_void, [name for name, rule in rules.items() if rule in ("sum", "count")]] = 0
+        for name in (name for name, rule in rules.items() if rule in ("sum", "count")):
+            table.loc[is_void, name] = pd.Timedelta(0) if table[name].dtype.kind == "m" else 0
     if key is not None:
+        table = table.apply(_in_numbers)
         table = pd.DataFrame(table.to_numpy(dtype=float).reshape(count, -1), columns=labels)
     is_empty = np.bincount(periods.of_row, minlength=count) == 0
     closed = (
@@ -221,10 +228,13 @@ def read_rules(
         notes.append(f"Summed up by period, with {again:,} row(s) that share a date with another.")
     rules = {}
     for name in names:
-        is_number = frame[name].dtype.kind in "biuf"
+        is_number = frame[name].dtype.kind in "biufm"
         rules[name] = given.get(
             name, (how if isinstance(how, str) else "sum") if is_number else "first"
         )
-        if not is_number and rules[name] not in ("first", "last", "count"):
-            raise ValueError(f"The column {name!r} holds text, which has no {rules[name]}.")
+        # Text may ride along beside numbers, but alone it would answer a mean with its first cell.
+        rule = how if len(names) == 1 and isinstance(how, str) and how != "sum" else rules[name]
+        if not is_number and rule not in ("first", "last", "count"):
+            raise ValueError(f"The column {name!r} holds text, which has no {rule}.")
+        rules[name] = rule
     return rules

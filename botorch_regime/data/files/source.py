@@ -9,6 +9,7 @@ import io
 import lzma
 import os
 import re
+import tarfile
 import zipfile
 import zlib
 from pathlib import Path
@@ -38,7 +39,17 @@ _BESIDE_LETTERS = (
     "\u20ac\xa3\xa5\xb0\xb2\xb3\xae\xa9\u2122\u2022\u2030\xb1\xbc\xbd\xbe\xa2\xf7"
     "\u2018\u2019\u201c\u201d\u2013\u2014\u2026\xb7\xd7\xa0\xab\xbb\xb4"
 )
-_PACKED = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKED = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
+_FOREIGN = {
+    rb"\x28\xb5\x2f\xfd": "packed with Zstandard",
+    rb"7z\xbc\xaf|Rar!\x1a": "a 7-Zip or RAR archive",
+    rb"ARROW1\x00|FEA1": "a Feather file",
+    rb"\x80[\x02-\x05]": "a pickle",
+    rb"\x89HDF": "an HDF5 file",
+    rb"ORC[\x00-\x1f]": "an ORC file",
+    rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\x00": "a Stata file",
+    rb"SQLite format": "a SQLite database",
+}
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -53,7 +64,15 @@ def load(source: str | os.PathLike[str] | IO[bytes] | IO[str]) -> bytes:
         content = _read_within_limit(source)
     try:
         return _unpacked(content)
-    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as e:
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+        lzma.LZMAError,
+        tarfile.TarError,
+    ) as e:
         raise ValueError(f"The file is damaged or cut short ({e}). Save it again.") from e
 
 
@@ -82,9 +101,15 @@ def _read_within_limit(file: IO[bytes] | IO[str] | io.BufferedIOBase) -> bytes:
 
 def _unpacked(content: bytes) -> bytes:
     for mark, unpack in _PACKED.items():
-        if content.startswith(mark):
+        if re.match(mark, content):
             with unpack(io.BytesIO(content)) as file:  # type: ignore[operator]
-                return _read_within_limit(file)
+                content = _read_within_limit(file)
+            break
+    if content[257:263] in (b"ustar\x00", b"ustar "):
+        content = _only_member(content)
+    for mark, kind in _FOREIGN.items():
+        if re.match(mark, content):
+            raise ValueError(f"This is {kind}. Save the table as CSV, Excel or Parquet.")
     if not content.startswith(b"PK\x03\x04"):
         return content
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -95,6 +120,15 @@ def _unpacked(content: bytes) -> bytes:
         if len(names) != 1:
             raise ValueError(f"The zip file holds {len(names)} files. Unpack the one to read.")
         return archive.read(names[0])
+
+
+def _only_member(content: bytes) -> bytes:
+    with tarfile.open(fileobj=io.BytesIO(content), mode="r:") as archive:
+        # macOS adds a file of attributes beside each one.
+        members = [m for m in archive if m.isfile() and not Path(m.name).name.startswith("._")]
+        if len(members) != 1:
+            raise ValueError(f"The tar file holds {len(members)} files. Unpack the one to read.")
+        return _read_within_limit(archive.extractfile(members[0]) or io.BytesIO())
 
 
 def to_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:

@@ -12,12 +12,13 @@ import pyarrow.compute as pc
 
 from botorch_regime.data.files import reshape
 from botorch_regime.data.files.cells import Cells, find_name
-from botorch_regime.data.files.grid import read_delimited, read_workbook
+from botorch_regime.data.files.grid import read_delimited
 from botorch_regime.data.files.kinds import Kind
 from botorch_regime.data.files.layout import find_table
 from botorch_regime.data.files.periods import Periods
 from botorch_regime.data.files.source import MAX_CELLS, check_size, is_workbook, load, to_utf8
 from botorch_regime.data.files.timeline import find_timeline, is_row_number
+from botorch_regime.data.files.workbook import read_workbook
 from botorch_regime.data.frames import list_names, to_pandas
 
 _EMPTY = ("auto", "zero", "missing", "closed")
@@ -207,8 +208,9 @@ def _read_cells(
     content = load(source)  # type: ignore[arg-type]
     if content.startswith(b"PAR1"):
         return _from_frame(_read_parquet(content))
+    typed: set[str] = set()
     if is_workbook(content):
-        grid = read_workbook(content, sheet, notes)
+        grid, typed = read_workbook(content, sheet, notes)
     else:
         grid = read_delimited(to_utf8(content, encoding, notes), "\t" if sep == "\\t" else sep)
     given, body = find_table(grid, header, notes)
@@ -216,7 +218,7 @@ def _read_cells(
     if not any(given):
         notes.append(f"There is no header, so the columns are named {names[0]} and so on.")
     columns = dict(zip(names, body.columns, strict=True))
-    return Cells(columns, body.lines, body.separator, unnamed, body.totals)
+    return Cells(columns, body.lines, body.separator, unnamed, body.totals, typed)
 
 
 def _unique_names(given: Sequence[str]) -> tuple[list[str], set[str]]:
@@ -236,7 +238,7 @@ def _read_parquet(content: bytes) -> pd.DataFrame:
     try:
         file = parquet.ParquetFile(pa.BufferReader(content))
         check_size(file.metadata.num_rows * file.metadata.num_columns, MAX_CELLS, "cells")
-        return file.read().to_pandas(date_as_object=False)
+        return file.read().to_pandas(date_as_object=False, integer_object_nulls=True)
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"The Parquet file is damaged ({error}). Save it again.") from error
 
@@ -253,7 +255,7 @@ def _from_frame(frame: pd.DataFrame) -> Cells:
     columns = {}
     for name, (_, column) in zip(names, frame.reset_index(drop=True).items(), strict=True):
         if isinstance(column.dtype, pd.ArrowDtype):
-            column = pa.array(column).to_pandas(date_as_object=False)
+            column = pa.array(column).to_pandas(date_as_object=False, integer_object_nulls=True)
         if column.dtype.kind in "biufmM" or isinstance(column.dtype, pd.PeriodDtype):
             columns[name] = column
         else:

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from botorch_regime.data.dates import (
+    NO_OFFSET,
     AmbiguousDatesError,
     dates_from_numbers,
     is_time_name,
@@ -20,7 +21,7 @@ from botorch_regime.data.files.cells import Cells, find_name, fold
 from botorch_regime.data.files.date_faults import filled_down, is_in_order, stray_row, unswapped
 from botorch_regime.data.files.kinds import Kind
 from botorch_regime.data.frames import list_names
-from botorch_regime.data.zones import localize, wall_clock
+from botorch_regime.data.zones import localize, wall_clock, with_offsets
 
 _PLAIN_NAMES = {"date", "datetime", "timestamp", "time", "ds", "day", "datum", "fecha"}
 _DATE_NAME = re.compile(r"date|datum|fecha|stamp|epoch|^(time|day|ds|ts|week|month)$")
@@ -193,18 +194,23 @@ def _with_clock(cells: Cells, dates: pd.Index, name: str) -> tuple[pd.Index, lis
         minutes = None if dates.is_unique else _minutes_of_day(cells, clock, wall, used)
         if minutes is None:
             return dates.rename(label), [name]
-        times = minutes.astype(np.int64).astype("timedelta64[m]")
+        times = np.round(60 * minutes).astype(np.int64).astype("timedelta64[s]")
     elif not named and (dates.is_unique or re.search("dur|wait|handl|length", fold(clock))):
         return dates.rename(label), [name]
     else:
-        times = _times_of_day(cells, clock)
+        times, offsets = _times_of_day(cells, clock)
+        if (offsets != NO_OFFSET).all():
+            return with_offsets(wall + times, offsets).rename(label), used
+        if (offsets != NO_OFFSET).any():
+            place = cells.place(int((offsets == NO_OFFSET).argmax()), clock)
+            raise ValueError(f"{place}: this time has no offset from UTC, as others do. Add it.")
     return localize(wall + times, dates.tz).rename(label), used
 
 
 def _minutes_of_day(
     cells: Cells, name: str, days: np.ndarray, used: list[str]
 ) -> np.ndarray | None:
-    """From hours, with any column of minutes, or from times written as 0830."""
+    """From hours, with any column of minutes, or from times written as 0830 or 083000."""
     values = _numbers(cells, name)
     if values is None or (values % 1).any() or values.min() < 0:
         return None
@@ -212,6 +218,12 @@ def _minutes_of_day(
     steps = np.diff(values)[days[1:] == days[:-1]]
     if fold(name) == "time" and not ((steps >= 0).all() or (steps <= 0).all()):
         return None
+    if (
+        10_000 <= values.max() <= 240_000
+        and (values % 100 < 60).all()
+        and (values % 10_000 < 6_000).all()
+    ):
+        return values // 10_000 * 60 + values // 100 % 100 + values % 100 / 60
     if values.max() > 24:
         is_clock = 100 <= values.max() <= 2400 and (values % 100 < 60).all()
         return values // 100 * 60 + values % 100 if is_clock else None
@@ -228,7 +240,8 @@ def _is_clock(cells: Cells, name: str) -> bool:
     return kind is Kind.TIME or (kind is Kind.NUMBER and fold(name) in _CLOCK_NAMES)
 
 
-def _times_of_day(cells: Cells, name: str) -> np.ndarray:
+def _times_of_day(cells: Cells, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The times since midnight, and their offsets from UTC in seconds."""
     coded = cells.columns[name].dictionary_encode()
     codes = coded.indices.to_numpy()
     times = [parse_time(text) for text in coded.dictionary.to_pylist()]
@@ -238,7 +251,8 @@ def _times_of_day(cells: Cells, name: str) -> np.ndarray:
             f"{cells.place(row, name)}: {cells.columns[name][row].as_py()!r:.60} is not a time of "
             "day. Correct it, or delete the row."
         )
-    return np.array([time[0] for time in times if time], "timedelta64[us]")[codes]
+    ticks, offsets = np.array(times, dtype=np.int64)[codes].T
+    return ticks.astype("timedelta64[us]"), offsets
 
 
 def _from_parts(cells: Cells) -> tuple[pd.Index, list[str]] | None:

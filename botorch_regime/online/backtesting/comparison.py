@@ -150,7 +150,7 @@ def compare(
     table["gain"] = gains[BLIND]
     rows = []
     for name, own in steps.items():
-        gain, (lower, upper) = _mean_and_interval(gains[name][~np.isnan(gains[name])])
+        gain, (lower, upper) = mean_and_interval(gains[name][~np.isnan(gains[name])])
         limits = statement.objective.limits
         levels = [
             pd.Series([Quantity(limit.terms).measure(s.result, statement).mean for s in own]).mean()
@@ -204,7 +204,7 @@ def _scores(steps: Sequence[Step], statement: Statement) -> np.ndarray:
     return scores
 
 
-def _mean_and_interval(gains: np.ndarray) -> tuple[float, tuple[float, float]]:
+def mean_and_interval(gains: np.ndarray) -> tuple[float, tuple[float, float]]:
     """A t interval on the means of consecutive blocks, because regimes make gains persist."""
     with np.errstate(invalid="ignore"):
         mean = float(gains.mean()) if len(gains) else np.nan

@@ -13,7 +13,6 @@ from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.covariates import align_covariates, check_known
 from botorch_regime.data.frames import dates_to_index, named_columns
 from botorch_regime.data.series import Series
-from botorch_regime.online.evaluate.decision import Decision
 from botorch_regime.problem.outputs import Outcome, read_outputs
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Inputs, Simulator, Trial, simulate
@@ -109,19 +108,19 @@ class Judge:
     num_replications: int
     seeds: np.random.SeedSequence
 
-    def outcome(self, decision: Decision, stage: int) -> Outcome:
+    def outcome(self, x: Any, context: Mapping[str, Any], stage: int) -> Outcome:
         """Nothing, if a step of the path has no data."""
         came = self.history.came(stage)
         if not all(map(len, came)):
             return {}
         if self.score is not None:
-            context = [dict(decision.context)] if decision.context else []
+            more = [dict(context)] if context else []
             observed = np.array([v.mean(axis=0) for v in came]) if self.history.horizon else came[0]
-            outputs = self.score(decision.x.copy(), observed.copy(), *context)
+            outputs = self.score(x.copy(), observed.copy(), *more)
             return read_outputs(outputs, len(observed), f"`score` in stage {stage}")
         rng = np.random.default_rng([*self.seeds.generate_state(4), stage])
-        inputs = RealInputs(came, rng, decision.context)
-        return simulate(self.simulator, Trial(stage, decision.x, inputs, self.num_replications))
+        inputs = RealInputs(came, rng, context)
+        return simulate(self.simulator, Trial(stage, x, inputs, self.num_replications))
 
 
 class _NoParams(dict[str, Any]):

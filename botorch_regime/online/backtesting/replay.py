@@ -134,7 +134,7 @@ def backtest(
                 warnings.warn(f"The rival {name!r} is left out. {failure}", stacklevel=2)
                 del runs[name]
                 continue
-            method.record(decision, judge.outcome(decision, stage), stage)
+            method.record(decision, judge.outcome(decision.x, decision.context, stage), stage)
             if carry is not None and len(observed := history.until_next(stage)):
                 method.carry(carry(decision.x.copy(), dict(decision.context), observed))
     steps = {name: method.steps for name, method in runs.items()}

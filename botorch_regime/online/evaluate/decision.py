@@ -43,6 +43,7 @@ class Decision:
         change_cost: The price of changing to `x` from the decision before.
         context: The context that it was made for.
         advice: What is amiss and what would help, in sentences; empty if nothing is.
+        dates: With a horizon and dated data, the first and the last stage that it is for.
     """
 
     x: Any
@@ -62,6 +63,7 @@ class Decision:
     change_cost: float = 0.0
     context: dict[str, Any] = field(default_factory=dict)
     advice: tuple[str, ...] = ()
+    dates: tuple[str, ...] = ()
 
     def stages_needed(self, width: float) -> float:
         """Estimate how many more stages of data would narrow `interval` to `width`.
@@ -83,6 +85,8 @@ class Decision:
     def __repr__(self) -> str:
         digits = _digits(self.interval)
         rows = [("x", _show_named(self.x) if isinstance(self.x, dict) else f"[{_show(self.x, 5)}]")]
+        if self.dates:
+            rows.append(("for", " to ".join(dict.fromkeys(self.dates))))
         if self.context:
             rows.append(("context", _show_named(self.context)))
         rows.append(("objective", _show_estimate(self.mean, self.interval)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import queue
 import time
 from collections.abc import Callable, Sequence
@@ -167,6 +168,8 @@ class Dispatch:
     def _give_up_if_stuck(self) -> None:
         """A worker cannot keep time while compiled code holds its interpreter's lock."""
         timeout, stuck = self.settings.timeout, self.incidents.stuck
+        if timeout is not None and self._is_queued_behind_others():
+            self._last_news = time.monotonic()
         if timeout is None or time.monotonic() - self._last_news < timeout + _GRACE:
             return
         stuck[:] = [(own, f) for own, f in stuck if own is self.executor and not f.done()]
@@ -182,6 +185,13 @@ class Dispatch:
             trial = self._waiting.pop(oldest)
             self._take(trial, Overdue.of(trial, timeout))
         self._last_news = time.monotonic()
+
+    def _is_queued_behind_others(self) -> bool:
+        """A process pool calls a future running while it still waits for a worker."""
+        items = list(getattr(self.executor, "_pending_work_items", {}).values())
+        ahead = list(itertools.takewhile(lambda item: item.future not in self._waiting, items))
+        stuck = [future for _, future in self.incidents.stuck]
+        return len(ahead) >= self._num_workers and any(item.future not in stuck for item in ahead)
 
     def _death(self, is_alone: bool) -> SimulationError:
         """A pool fails all its trials when one worker dies, and does not say whose it was."""

@@ -21,7 +21,7 @@ from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.regimes import RegimePosterior, RegimeRegression, RegimeWarning
 from botorch_regime.regimes.censoring import completed
 
-_PATHS = 1_000
+PATHS = 1_000
 _CHUNK = 16  # series that a worker is sent at once
 _YOUNG = 42  # stages; a series with fewer borrows an older one's history
 _BORROWED = 140  # stages
@@ -82,7 +82,7 @@ class Task:
         except ValueError as error:
             return Outcome(None, Memory(), (str(error),))
         assert memory.posterior is not None
-        paths = memory.posterior.draw_paths(_PATHS, np.random.default_rng(self.seed))
+        paths = memory.posterior.draw_paths(PATHS, np.random.default_rng(self.seed))
         kept = memory if keeps_posterior else memory._replace(posterior=None)
         return Outcome(Draws.of(paths), kept, self.notes)
 

@@ -19,6 +19,7 @@ from botorch_regime.online.bank.quantities import Quantity, natural_range
 from botorch_regime.online.bank.surrogate import Surrogate
 from botorch_regime.online.evaluate.landscape import CAUTION
 from botorch_regime.online.panel.bank import PanelBank
+from botorch_regime.online.panel.forecasts import PATHS
 from botorch_regime.online.record.ledger import as_tensor
 from botorch_regime.problem.region import Region
 
@@ -155,7 +156,13 @@ class PanelLandscape:
 
     def _reported(self, quantity: Quantity, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (mean, sd), units = self.moments(quantity, points), self.bank.units(quantity, points)
-        return mean, self.surrogate(quantity).doubt(sd / units) * units
+        surrogate, rows = (
+            self.surrogate(quantity),
+            as_tensor(self.bank.relative(points), self.bank.device),
+        )
+        # The paths that stand for a forecast are themselves a sample of it.
+        of_paths = surrogate.calibration.expectations(rows).replication.cpu().numpy() / PATHS
+        return mean, np.sqrt(surrogate.doubt(sd / units) ** 2 + of_paths) * units
 
 
 def around(

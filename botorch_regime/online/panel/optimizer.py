@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from concurrent.futures import Executor
 from typing import Any, Self
 
@@ -238,6 +238,10 @@ class PanelOptimizer(Loop[PanelRun]):
     def posterior(self, name: Hashable) -> RegimePosterior:
         """One series' forecast of the coming stage."""
         return self._run.posterior(name)
+
+    def posteriors(self, at: Any = None) -> Iterator[tuple[Hashable, RegimePosterior | str]]:
+        """Each series' name in turn, with its forecast or the reason why it has none."""
+        return self._run.posteriors(at)
 
     @property
     def series(self) -> list[Hashable]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
@@ -180,6 +180,15 @@ class PanelRun(TrialBook):
         if outcome.memory.posterior is None:
             raise ValueError(f"The series {name!r} has no forecast. {outcome.notes[0]}")
         return outcome.memory.posterior
+
+    def posteriors(self, at: Any) -> Iterator[tuple[Hashable, RegimePosterior | str]]:
+        """Each series' own or, if it has none, the reason. None of them is kept."""
+        index = self.data.values.index
+        labels = self.at if at is None else coming_labels(index, at, self.settings.horizon)
+        for name, outcome in zip(
+            self.names, run_tasks(self._tasks(self.data, labels), None), strict=True
+        ):
+            yield name, outcome.memory.posterior or outcome.notes[0]
 
     def members(self) -> list[Member]:
         """The series that can be decided for. From here on, later forecasts go on from these."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 import struct
 import tokenize
@@ -60,6 +61,12 @@ class Checkpoint:
             raise FileExistsError(
                 f"{path} exists, and a new run would overwrite its simulations. Resume it with "
                 "`RegimeOptimizer.load`, or delete it."
+            )
+        if target.exists():
+            warnings.warn(
+                f"{path} is empty, so a new run begins in it. If it should hold an earlier run, "
+                "restore that from a copy.",
+                stacklevel=4,
             )
         return cls(target, is_automatic=True, held=Contents(), tip=None)
 
@@ -196,7 +203,9 @@ def read(path: str | os.PathLike[str]) -> tuple[Blobs, log.Tip | None]:
         ValueError: If it is damaged, foreign, newer or too large.
     """
     files.check_regular(Path(path).expanduser())
-    with Path(path).expanduser().open("rb") as file:
+    with files.opened(Path(path).expanduser()) as raw, contextlib.ExitStack() as stack:
+        file = io.BufferedReader(raw)
+        stack.callback(file.detach)
         if (size := os.fstat(file.fileno()).st_size) > log.MAX_BYTES:
             raise ValueError(
                 f"{path} is too large for a checkpoint: it has {size / 2**30:.1f} GiB, and the "

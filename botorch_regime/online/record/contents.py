@@ -271,5 +271,6 @@ def _decision(state: dict[str, Any], statement: Statement) -> Decision:
         "outputs": {name: Estimate(mean, tuple(interval)) for name, (mean, interval) in outputs},
         "context": statement.context.named(np.array(state["context"])),
         "advice": tuple(state["advice"]),
+        "dates": tuple(state.get("dates", ())),
     }
     return Decision(**state)

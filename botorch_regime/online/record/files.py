@@ -12,6 +12,7 @@ import stat
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeVar
 
@@ -24,6 +25,7 @@ Answer = TypeVar("Answer")
 _LOCK_PATIENCE = 5.0  # seconds
 _PAUSES = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8)
 _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EPERM)
+_held: ContextVar[tuple[Path, io.FileIO] | None] = ContextVar("held", default=None)
 
 
 class FileBusy(PermissionError):
@@ -65,14 +67,28 @@ def locked(path: Path) -> Iterator[bool]:
             break
         with file:
             if _try_lock(file) and path.exists() and _is_at(file, path):
+                token = _held.set((path, file))
                 try:
                     yield True
                 finally:
+                    _held.reset(token)
                     with contextlib.suppress(OSError):  # a process forked meanwhile shares it
                         fcntl.flock(file, fcntl.LOCK_UN)
                 return
         time.sleep(0.01)
     yield is_in_time
+
+
+@contextlib.contextmanager
+def opened(path: Path, mode: str = "r") -> Iterator[io.FileIO]:
+    """The file, from its start. On SMB a lock bars every descriptor but the one that took it."""
+    held = _held.get()
+    if held and held[0] == path and _is_at(held[1], path) and (mode == "r" or held[1].writable()):
+        held[1].seek(0)
+        yield held[1]
+    else:
+        with io.FileIO(path, mode) as file:
+            yield file
 
 
 def _is_at(file: io.FileIO, path: Path) -> bool:

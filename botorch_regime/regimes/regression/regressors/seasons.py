@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage, optimize, signal, special, stats
+import pandas as pd
+from scipy import ndimage, optimize, special, stats
 
 from botorch_regime.regimes.regression.rows import Clock
 
@@ -184,7 +185,8 @@ def _whitened(values: np.ndarray) -> np.ndarray:
         # Ranks would bend a steady trend, and blur what rides on it.
         values = np.diff(values, prepend=np.nan)
         scores = _normal_scores(values)
-    recent = [signal.lfilter([0, rate], [1, rate - 1], scores) for rate in (1.0, 0.3, 0.08)]
+    earlier = pd.Series(np.r_[0, scores[:-1]])
+    recent = [earlier.ewm(alpha=rate, adjust=False).mean().to_numpy() for rate in (1.0, 0.3, 0.08)]
     table = np.column_stack(recent)
     rest = scores - table @ optimize.nnls(table, scores)[0] if len(scores) > 3 else scores
     return np.where(np.isnan(values), np.nan, rest)
