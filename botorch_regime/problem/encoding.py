@@ -36,6 +36,7 @@ class Encoding:
         self, variables: Mapping[str, Variable | None], linear: Collection[str] = ()
     ) -> None:
         self.variables = {name: v or _UNBOUNDED for name, v in variables.items()}
+        self._unbounded = {name for name, variable in variables.items() if variable is None}
         self.logged = {
             name for name, v in variables.items() if type(v) is Real and v.log
         }.difference(linear)
@@ -67,7 +68,7 @@ class Encoding:
         for name, variable in self.variables.items():
             place = f"{name!r} in `{argument}`"
             numbers.append(number := variable.number(values[name], place))
-            if isinstance(variable, Real) and variable is not _UNBOUNDED and not variable.relative:
+            if isinstance(variable, Real) and name not in self._unbounded and not variable.relative:
                 is_outside = not variable.low <= number <= variable.high
                 if is_outside and (strict or (name in self.logged and number <= 0)):
                     raise ValueError(f"{place} is {number:g}, outside {variable}. Widen the range.")
@@ -111,7 +112,7 @@ class Encoding:
         bounds = np.empty((2, self.width))
         for name, variable in self.variables.items():
             ends = [0.0, 1.0] if isinstance(variable, Choice) else [variable.low, variable.high]
-            column = np.array([np.nan] * 2 if variable is _UNBOUNDED else ends)[:, None]
+            column = np.array([np.nan] * 2 if name in self._unbounded else ends)[:, None]
             if name in self._stepped:
                 column = ((column - self.offset(name)) / self.step(name)).round(9)
             bounds[:, self.columns[name]] = np.log(column) if name in self.logged else column

@@ -39,9 +39,8 @@ class PanelBacktest:
             gain, (lower, upper) = mean_and_interval(
                 objective.sign * (totals[AWARE] - totals[name]).to_numpy()
             )
-            levels = {
-                each.text: self.table.loc[name, each.text].mean() for each in objective.limits
-            }
+            own = self.table[self.table.index.get_level_values("method") == name]
+            levels = {each.text: own[each.text].mean() for each in objective.limits}
             is_met = all(
                 e.direction * (levels[e.text] - e.threshold) >= 0 for e in objective.limits
             )
