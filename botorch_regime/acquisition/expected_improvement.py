@@ -34,6 +34,19 @@ class RegimeAwareEI(LookAheadAcquisition[Tensor]):
     x of the set, pending points included, once all their outcomes are seen. With constraints, an
     x improves only if its E[G] will then be feasible.
 
+        EI(x, λ) = Δ Φ(Δ / σ̃) + σ̃ φ(Δ / σ̃),    σ̃ = |Cov[G(x), Z(x, λ)]| / sqrt(Var[Z(x, λ)] + noise)
+
+    Here Δ is by how much E[G(x)] beats `best_f`. It is the acquisition of
+    Xia, Wang, Wang and Ng, "An Online Non-Stationary Simulation Optimization Approach Based on
+    Regime Switching".
+
+    Example:
+        >>> X = torch.rand(12, 2, dtype=torch.float64)  # columns: x, then λ
+        >>> model = JointGP(X, -((X[:, :1] - X[:, 1:]) ** 2), param_dim=1)
+        >>> weights, params = X.new_tensor([[0.7, 0.3]]), X.new_tensor([[[0.3], [0.7]]])
+        >>> RegimeAwareEI(model, weights, params)(X[:5, None]).shape
+        torch.Size([5])
+
     Args:
         model: Any model over (x, λ), λ last, with a Gaussian posterior, or a list of them.
         weights: `N x R` probabilities of the next regime; each row sums to one.
@@ -165,6 +178,13 @@ class LogRegimeAwareEI(RegimeAwareEI):
     """The logarithm of `RegimeAwareEI`, with the same arguments.
 
     Prefer it with gradient-based optimisers: it keeps a slope where EI underflows to zero.
+
+    Example:
+        >>> X = torch.rand(12, 2, dtype=torch.float64)  # columns: x, then λ
+        >>> model = JointGP(X, -((X[:, :1] - X[:, 1:]) ** 2), param_dim=1)
+        >>> weights, params = X.new_tensor([[0.7, 0.3]]), X.new_tensor([[[0.3], [0.7]]])
+        >>> LogRegimeAwareEI(model, weights, params)(X[:5, None]).shape
+        torch.Size([5])
     """
 
     _log = True

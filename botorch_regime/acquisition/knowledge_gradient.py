@@ -48,6 +48,18 @@ class RegimeAwareKG(LookAheadAcquisition[_Rivals]):
     With constraints, a decision is worth its utility if it proves feasible, and otherwise less
     than any. So a simulation also gains by settling whether a good decision is feasible.
 
+        KG(x', λ) = E[max_x (E[G(x)] + σ̃(x) ε)] − max_x E[G(x)],    ε standard normal
+
+    Here σ̃(x) = Cov[G(x), Z(x', λ)] / sqrt(Var[Z(x', λ)] + noise), after Frazier, Powell and
+    Dayanik (2009).
+
+    Example:
+        >>> X = torch.rand(12, 2, dtype=torch.float64)  # columns: x, then λ
+        >>> model = JointGP(X, -((X[:, :1] - X[:, 1:]) ** 2), param_dim=1)
+        >>> weights, params = X.new_tensor([[0.7, 0.3]]), X.new_tensor([[[0.3], [0.7]]])
+        >>> RegimeAwareKG(model, weights, params)(X[:5, None]).shape
+        torch.Size([5])
+
     Args:
         model: Any model over (x, λ), λ last, with a Gaussian posterior, or a list of them.
         weights: `N x R` probabilities of the next regime; each row sums to one.

@@ -48,7 +48,7 @@ _PROBLEMS = {
     "newsvendors-50": "the same for fifty",
 }
 _METHODS = {
-    "rsobso": "regimes, averaged over the posterior (the paper's method)",
+    "rsobso": "regimes, averaged over the posterior, as the paper does",
     "rsopso": "regimes, at the posterior mean",
     "nobso": "no regimes, averaged over the posterior",
     "nopso": "no regimes, at the posterior mean",

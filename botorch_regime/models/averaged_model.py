@@ -31,6 +31,13 @@ class RegimeAveragedModel(Model):
     It has the outputs and the batch shape of `model`, and follows later changes to it. Stock
     acquisitions such as `PosteriorMean` and constrained `qLogNoisyExpectedImprovement` run on it.
 
+    Example:
+        >>> X = torch.rand(12, 2, dtype=torch.float64)  # columns: x, then λ
+        >>> model = JointGP(X, -((X[:, :1] - X[:, 1:]) ** 2), param_dim=1)
+        >>> weights, params = X.new_tensor([[0.7, 0.3]]), X.new_tensor([[[0.3], [0.7]]])
+        >>> RegimeAveragedModel(model, weights, params).posterior(X[:3, :1]).mean.shape
+        torch.Size([3, 1])
+
     Args:
         model: Any model over (x, λ), λ last, with a Gaussian posterior, or a list of them.
         weights: `N x R` probabilities of the next regime; each row sums to one.

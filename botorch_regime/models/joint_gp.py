@@ -55,6 +55,15 @@ class JointGP(SingleTaskGP):
     Unlike stock models, it also takes every *variance* in raw units: `noise` in
     `condition_on_observations`, and `observation_noise` in `posterior` and `fantasize`.
 
+    It is the Z(x, λ) of Xia, Wang, Wang and Ng, "An Online Non-Stationary Simulation Optimization Approach Based on
+    Regime Switching".
+
+    Example:
+        >>> X = torch.rand(12, 2, dtype=torch.float64)  # columns: x, then λ
+        >>> model = JointGP(X, -((X[:, :1] - X[:, 1:]) ** 2), param_dim=1)
+        >>> model.posterior(X[:3]).mean.shape
+        torch.Size([3, 1])
+
     Args:
         train_X: `batch x n x (d + k)` points, λ last. The batch shape is usually empty.
         train_Y: `batch x n x m` replication means of m independent outputs.

@@ -40,6 +40,17 @@ class RegimeOptimizer(RunView):
     A copy or a pickle is a run of its own, which saves nowhere unasked. A copy shares the
     executor, and a pickle has none.
 
+    Example:
+        >>> def simulate(x, inputs, n):
+        ...     return 3 * np.minimum(x["order"], inputs.sample(n)) - x["order"]
+        >>> space, options = {"order": Integer(0, 40)}, {"maximize": True, "simulator": simulate}
+        >>> optimizer = RegimeOptimizer(RegimeRegression(), space, **options)
+        >>> optimizer.observe([18, 22, 25, 19, 21, 17, 24, 20])
+        >>> today = optimizer.decide()
+        >>> optimizer.observe(23)
+        >>> optimizer.decide().num_simulations - today.num_simulations
+        30
+
     Args:
         regime_model: What forecasts the inputs: a `RegimeRegression`, `RegimeHMM` or `HDPHMM`.
             With None, give each stage's forecast to `set_forecast`.

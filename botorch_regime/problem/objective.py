@@ -133,13 +133,21 @@ class Objective:
 
 
 class Minimize(Objective):
-    """Make an output small: `Minimize("cost", subject_to=["served >= 0.85"])`."""
+    """Make an output small: `Minimize("cost", subject_to=["served >= 0.85"])`.
+
+    Example:
+        >>> objective = Minimize("cost", subject_to=["served >= 0.9"])
+    """
 
     maximize = False
 
 
 class Maximize(Objective):
-    """Make an output large: `Maximize("profit", cvar=0.8)`. The worst outcomes are the lowest."""
+    """Make an output large: `Maximize("profit", cvar=0.8)`. The worst outcomes are the lowest.
+
+    Example:
+        >>> objective = Maximize("profit", cvar=0.8)
+    """
 
     maximize = True
 

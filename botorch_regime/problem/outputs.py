@@ -17,7 +17,21 @@ MOST_KEPT = 2000  # replications of one output; more are kept as this many quant
 
 
 class SimulationError(RuntimeError, ValueError):
-    """A simulation raised or gave NaN. The message names the decision and the inputs."""
+    """A simulation raised or gave NaN. The message names the decision and the inputs.
+
+    Example:
+        >>> def simulate(x, inputs, n):
+        ...     return 3 * np.minimum(x["order"], inputs.sample(n)) - x["order"]
+        >>> space, options = {"order": Integer(0, 40)}, {"maximize": True, "simulator": simulate}
+        >>> optimizer = RegimeOptimizer(RegimeRegression(), space, **options)
+        >>> optimizer.observe([18, 22, 25, 19, 21, 17, 24, 20])
+        >>> optimizer.simulator = lambda x, inputs, n: np.nan
+        >>> try:
+        ...     optimizer.decide()
+        ... except SimulationError:
+        ...     print("Mend the simulator, and decide again.")
+        Mend the simulator, and decide again.
+    """
 
 
 class Output(NamedTuple):

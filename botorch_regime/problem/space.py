@@ -28,7 +28,7 @@ class Space:
     """Named decision variables, with linear constraints between them.
 
     Example:
-        >>> Space({"s": Integer(0, 50), "S": Integer(0, 100)}, constraints=["s <= S"])
+        >>> space = Space({"s": Integer(0, 50), "S": Integer(0, 100)}, constraints=["s <= S"])
 
     Args:
         variables: A `Real`, `Integer` or `Choice` for each name.

@@ -95,6 +95,15 @@ class Inputs:
 class Trial:
     """One simulation to run: `simulator(trial.x, trial.inputs, trial.num_replications)`.
 
+    Example:
+        >>> def simulate(x, inputs, n):
+        ...     return 3 * np.minimum(x["order"], inputs.sample(n)) - x["order"]
+        >>> space, options = {"order": Integer(0, 40)}, {"maximize": True, "simulator": simulate}
+        >>> optimizer = RegimeOptimizer(RegimeRegression(), space, **options)
+        >>> optimizer.observe([18, 22, 25, 19, 21, 17, 24, 20])
+        >>> (trial,) = optimizer.ask()
+        >>> optimizer.tell(trial, simulate(trial.x, trial.inputs, trial.num_replications))
+
     Attributes:
         id: Its number within the run, by which `tell` knows it.
         x: The decision to simulate: a dict by name, or an array if the bounds were one.

@@ -130,6 +130,10 @@ class Integer(Real):
 class Choice:
     """One of a few options that have no order. Its values are the options themselves.
 
+    Example:
+        >>> Choice(["road", "air"]).options
+        ('road', 'air')
+
     Args:
         options: Up to 50 different ones. A checkpoint can hold text, numbers, booleans, None and
             tuples of those.

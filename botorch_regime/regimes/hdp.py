@@ -31,6 +31,11 @@ class HDPHMM(MarkovModel):
     draws, and returns the posterior of a `RegimeHMM` with that many. From one stage to the next
     the sampler's cap on states moves to one more than the largest count that it saw.
 
+    Example:
+        >>> posterior = HDPHMM(Poisson()).fit(np.repeat([4, 30, 5, 31], 20), seed=0)
+        >>> posterior.num_regimes
+        2
+
     Args:
         emission: The family of the inputs within a regime.
         max_regimes: The first cap, and the most that it can grow back to; up to 30.

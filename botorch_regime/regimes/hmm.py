@@ -24,11 +24,15 @@ class RegimeHMM(MarkovModel):
     """Inputs that switch between a known number of regimes, by a Markov chain.
 
     The first regime is uniform, each row of the transition matrix is Dirichlet, and each regime
-    draws its λ from the family's priors.
+    draws its λ from the family's priors. It is the input model of Xia, Wang, Wang and Ng, "An
+    Online Non-Stationary Simulation Optimization Approach Based on Regime Switching":
+
+        P(S_t+1 = s | S_t = r) = A[r, s],    input_t ~ family(λ[S_t])
 
     Example:
         >>> posterior = RegimeHMM(Poisson(), num_regimes=2).fit([3, 1, 2, 14, 11, 12], seed=0)
-        >>> posterior.summary()
+        >>> posterior.params.shape
+        torch.Size([100, 2, 1])
 
     Args:
         emission: The family of the inputs within a regime.

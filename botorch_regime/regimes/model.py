@@ -25,6 +25,13 @@ class RegimeModel(ABC):
     A subclass must write `fit`. The other methods work from that, and are there to be replaced
     by quicker or fuller ones.
 
+    Example:
+        >>> class LastWeek(RegimeModel):
+        ...     def fit(self, data, num_samples=100, seed=None, *, warm_start=None):
+        ...         return RegimeHMM(Poisson(), 1).fit(data[-7:], num_samples, seed)
+        >>> LastWeek().fit([20] * 30).num_regimes
+        1
+
     Attributes:
         takes_covariates: Whether the forecast can depend on other known quantities.
     """

@@ -42,6 +42,12 @@ class RegimePosterior:
     by NumPyro or Stan, and keeps their labels. A subclass for another kind of model passes its
     draws to this constructor, and overrides `scenarios`, `smoothed` or `summary` as it needs.
 
+    Example:
+        >>> moves = [[[0.9, 0.1], [0.2, 0.8]]]
+        >>> posterior = RegimePosterior([[0.5, 0.5]], [[5.0, 40.0]], moves, emission=Poisson())
+        >>> posterior.with_horizon(3).paths(10).shape
+        (10, 3)
+
     Args:
         weights: ``N x R``, the probability of each regime at the next stage. With None they
             are filtered from ``series``, taking the first regime as uniform.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import multiprocessing
+import time
 import traceback
 import warnings
 from collections import Counter
@@ -23,6 +24,7 @@ from study_parts.loops import FreshLoop, PlainLoop
 from study_parts.plan import INVENTORY, SETTINGS, Job
 
 ABLATED_LOOPS = {"fresh": FreshLoop, "plain": PlainLoop}
+TIMED_LOOPS = {"paper": {"surrogate": "joint", "search": "optimize_acqf"}, "default": {}}
 QUICK_STAGES = 2
 
 Labels = dict[str, Path | None]
@@ -114,6 +116,11 @@ def _table(job: Job, labels: Labels, quick: bool) -> pd.DataFrame:
     if method in ("oracle", "equal"):
         options = {}
     stages = QUICK_STAGES if quick else None
+    if method in TIMED_LOOPS:
+        began = time.process_time()
+        result = run(problem, "rsobso", job.seed, stages, **options | TIMED_LOOPS[method])
+        seconds = (time.process_time() - began) / result.optimizer.num_simulations
+        return result.table.assign(seconds_a_point=seconds)
     # Only the plain loop needs gradients; the others run faster without autograd's bookkeeping.
     with torch.inference_mode(method != "plain"):
         return run(problem, ABLATED_LOOPS.get(method, method), job.seed, stages, **options).table

@@ -14,6 +14,7 @@ _SECTIONS = (
     ("gaps", "Cumulative GAP", tables.gaps, figures.gaps),
     ("returns", "Portfolios", tables.returns, figures.returns),
     ("solver", "Solver regret", tables.solver, None),
+    ("algorithm", "Algorithm 1 beside the default loop", tables.algorithm, None),
     ("budgets", "Acquisition and budget", tables.budgets, figures.budgets),
     ("loops", "Without reuse, and without this library", tables.loops, None),
     ("coverage", "Coverage of the decision's interval", tables.coverage, None),

@@ -23,6 +23,8 @@ NAMES = {
     "hdp": "HDP-HMM",
     "oracle": "true parameters",
     "equal": "equal weights",
+    "paper": "Algorithm 1",
+    "default": "the default loop",
     "fresh": "a new GP each stage",
     "plain": "plain BoTorch",
     "random": "random",
@@ -136,6 +138,24 @@ def loops(runs: Runs) -> str:
                 "RSOBSO's, %": number(theirs.mean()),
             }
         )
+    return markdown(rows)
+
+
+def algorithm(runs: Runs) -> str:
+    """The paper's own parts beside the default loop's."""
+    rows = [
+        {
+            "Problem": config.problem,
+            "Loop": label(config.method),
+            "Seeds": len(regrets),
+            "Solver regret, %": number(regrets.mean()),
+            "Seconds a point": number(
+                runs.scores(config, lambda t: t["seconds_a_point"].mean()).mean()
+            ),
+        }
+        for config in sorted(plan.PARTS["algorithm"])
+        if len(regrets := runs.scores(config, regret_percent))
+    ]
     return markdown(rows)
 
 

@@ -15,7 +15,8 @@ def judged(points, outputs):
     variances, counts = outputs.var(1), torch.full_like(points[:, 0], outputs.shape[1])
     kurtoses = torch.tensor(stats.kurtosis(outputs, axis=1, fisher=False))
     noise = ReplicationNoise.fit(points, variances, kurtoses, x_dim=1)
-    return noise.of_means(noise.expected(points, variances), variances, counts)
+    expected, rare = noise.expected(points, variances), noise.of_rare_events(points)
+    return noise.of_means(expected, rare, variances, counts, kurtoses)
 
 
 def test_smoothed_variances_do_not_favour_lucky_means():
@@ -46,7 +47,8 @@ def test_a_precise_sample_variance_overrules_the_neighbours():
     variances = torch.tensor([1.0, 0.0, torch.nan])
     unknown = torch.full((3,), torch.nan)
     model = ReplicationNoise.fit(torch.eye(3), variances, unknown, x_dim=1)
-    noise = model.of_means(torch.full((3,), 1e6), variances, torch.tensor([1e4, 5.0, 1.0]))
+    counts = torch.tensor([1e4, 5.0, 1.0])
+    noise = model.of_means(torch.full((3,), 1e6), torch.zeros(3), variances, counts, unknown)
     assert noise[0].item() == pytest.approx(1e-4, rel=0.15)
     assert noise[1] > 0
     assert noise[2].isnan()

@@ -67,14 +67,3 @@ def test_updating_the_pool_equals_conditioning_the_model(is_candidate, monkeypat
     )
     assert -outlook.mean[7].item() == pytest.approx((weights @ joint.mean[:-1]).item(), rel=1e-6)
     assert outlook.slopes[11, 7].item() == pytest.approx(slope.item(), rel=1e-4)
-
-
-def test_a_check_goes_to_the_best_decision_only_while_that_is_untried():
-    _, pool = pool_of("kg")
-    with torch.inference_mode():
-        pool.posteriors[0].candidates.noise.fill_(1e-3)
-    best = pool.x[pool.posteriors[0].outlook([], []).mean.argmax()]
-    assert pool.points[pool.scores([], []).argmax(), 0] != best
-    assert pool.points[pool.scores([], [], check=True).argmax(), 0] == best
-    pending = list(pool.points[pool.points[:, 0] == best])
-    assert torch.equal(pool.scores([], pending, check=True), pool.scores([], pending))

@@ -20,6 +20,16 @@ class Estimate(NamedTuple):
 class Decision:
     """The decision for the next stage. All values are in the simulator's units.
 
+    Example:
+        >>> def simulate(x, inputs, n):
+        ...     return 3 * np.minimum(x["order"], inputs.sample(n)) - x["order"]
+        >>> space, options = {"order": Integer(0, 40)}, {"maximize": True, "simulator": simulate}
+        >>> optimizer = RegimeOptimizer(RegimeRegression(), space, **options)
+        >>> optimizer.observe([18, 22, 25, 19, 21, 17, 24, 20])
+        >>> decision = optimizer.decide()
+        >>> 15 < decision.x["order"] < 30
+        True
+
     Attributes:
         x: The decision: a dict by name, or an array if the bounds were one.
         mean: Its predicted objective: the output's mean or CVaR, with `change_cost` counted in.

@@ -49,6 +49,11 @@ class BuiltInFamily(Emission):
 class Exponential(BuiltInFamily):
     """Exponential inputs, with λ = (mean,). Zeros are allowed.
 
+    Example:
+        >>> posterior = RegimeHMM(Exponential(), num_regimes=2).fit([0.4, 0.7, 0.5, 8.2, 6.1, 9.5], seed=0)
+        >>> posterior.param_names
+        ('mean',)
+
     Args:
         rate_prior: The prior of the rate, ``1 / mean``. By default the mean is log-normal on the
             scale of the data.
@@ -81,6 +86,11 @@ class Exponential(BuiltInFamily):
 class Poisson(BuiltInFamily):
     """Counts whose variance equals their mean, with λ = (mean,).
 
+    Example:
+        >>> posterior = RegimeHMM(Poisson(), num_regimes=2).fit([4, 6, 5, 30, 28, 33], seed=0)
+        >>> posterior.param_names
+        ('mean',)
+
     Args:
         mean_prior: The prior of the mean. By default it is log-normal on the scale of the data.
     """
@@ -105,6 +115,11 @@ class Normal(BuiltInFamily):
     """Normal inputs, with λ = (mean, sd), or (mean,) when ``sd`` is given.
 
     With several columns, λ holds all the means, then all the sds, then any correlations.
+
+    Example:
+        >>> posterior = RegimeHMM(Normal(), num_regimes=2).fit([0.4, 0.7, 0.5, 8.2, 6.1, 9.5], seed=0)
+        >>> posterior.param_names
+        ('mean', 'sd')
 
     Args:
         sd: The standard deviation, if it is known and the same in every regime.
@@ -202,6 +217,11 @@ class Gamma(BuiltInFamily):
 
     The shape is ``1 / cv**2``, so a ``cv`` of one is the exponential distribution.
 
+    Example:
+        >>> posterior = RegimeHMM(Gamma(), num_regimes=2).fit([0.4, 0.7, 0.5, 8.2, 6.1, 9.5], seed=0)
+        >>> posterior.param_names
+        ('mean', 'cv')
+
     Args:
         mean_prior: The prior of the mean. By default it is log-normal on the scale of the data.
         cv_prior: The prior of ``cv``. By default it is log-normal on the scale of the data.
@@ -234,6 +254,11 @@ class NegativeBinomial(BuiltInFamily):
     """Overdispersed counts, with λ = (mean, dispersion).
 
     The variance is ``mean + dispersion * mean**2``: Poisson as the dispersion nears zero.
+
+    Example:
+        >>> posterior = RegimeHMM(NegativeBinomial(), num_regimes=2).fit([4, 6, 5, 30, 28, 33], seed=0)
+        >>> posterior.param_names
+        ('mean', 'dispersion')
 
     Args:
         mean_prior: The prior of the mean. By default it is log-normal on the scale of the data.

@@ -23,6 +23,8 @@ class Emission(ABC):
     first: regimes are numbered by it.
 
     Example:
+        >>> import pyro.distributions as dist
+        >>> from torch.distributions import constraints
         >>> class StudentT(Emission):
         ...     parameters = {"mean": constraints.real, "scale": constraints.positive}
         ...

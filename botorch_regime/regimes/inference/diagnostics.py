@@ -16,7 +16,14 @@ _PACKAGE = str(Path(__file__).parents[2])
 
 
 class RegimeWarning(UserWarning):
-    """The chains have not mixed, the model does not suit the data, or a value is a stray."""
+    """The chains have not mixed, the model does not suit the data, or a value is a stray.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", RegimeWarning)
+        ...     posterior = RegimeRegression().fit([5, 6, 4] * 9 + [9999])
+    """
 
 
 def warn(message: str) -> None:

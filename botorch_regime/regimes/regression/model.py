@@ -68,9 +68,9 @@ class RegimeRegression(RegimeModel):
             dict of such lists by event. Each holiday, and the days around it, gets its own effect.
 
     Example:
-        >>> posterior = RegimeRegression().fit(sales, covariates=prices)
-        >>> print(posterior.summary())
-        >>> posterior.sample(1000)
+        >>> sales = pd.Series(np.tile([20, 22, 21, 25, 40, 70, 10], 8))
+        >>> RegimeRegression().fit(sales, horizon=3).paths(1000).shape
+        (1000, 3)
     """
 
     takes_covariates = True

@@ -25,12 +25,14 @@ from tests.online.helpers import HISTORY, STREAM, answer, assert_same_run, make,
 QUICK = {"budget": 2, "num_initial": 3, "num_samples": 10}
 
 
-def test_format_2_opens_whole(tmp_path):
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_saved_format_opens_whole(version, tmp_path):
     """The fixture stands for every file that users have saved; see `checkpoints/freeze.py`."""
-    fixture = Path(__file__).with_name("format_2.ckpt")
+    fixture = Path(__file__).with_name(f"format_{version}.ckpt")
     expected = json.loads(fixture.with_suffix(".json").read_text())
     run = RegimeOptimizer.load(shutil.copy(fixture, tmp_path), freeze.shop)
     assert run.objective(freeze.PROBE).mean == pytest.approx(expected.pop("objective"), rel=0.02)
+    expected["settings"] = {"surrogate": "fast", "horizon": None} | expected["settings"]
     assert freeze.contents(run) == expected
     run.tell(3, {"cost": 9.0, "served": 1.0})  # which had been retracted
     assert run.decide().context == {"stock": 5}
