@@ -89,7 +89,7 @@ def _decide(arguments: argparse.Namespace, console: Console) -> None:
             optimizer = job.open_run(RegimeOptimizer, arguments, problem, settings, console)
             was_used, simulations = optimizer.num_stages, optimizer.num_simulations
             added = _observe(optimizer, inputs, arguments) if inputs else 0
-            at = inputs.coming_dates(optimizer.settings["horizon"]) if inputs else None
+            at = inputs.coming_dates(optimizer.settings.get("horizon")) if inputs else None
             if arguments.forecast:
                 _set_forecast(optimizer, arguments)
                 at = None
@@ -135,7 +135,7 @@ def _set_forecast(optimizer: RegimeOptimizer, arguments: argparse.Namespace) -> 
     """The same file again, with no new data, begins no new stage."""
     from botorch_regime.cli.questions import read_forecast
 
-    forecast = read_forecast(arguments, optimizer.settings["horizon"])
+    forecast = read_forecast(arguments, optimizer.settings.get("horizon"))
     mark = f"{forecast.params.tolist()} at stage "
     if optimizer.notes.get(_FORECAST_NOTE) != f"{mark}{optimizer.num_stages}":
         optimizer.notes[_FORECAST_NOTE] = f"{mark}{optimizer.num_stages + 1}"
@@ -173,7 +173,7 @@ def _coming_context(inputs: Contents) -> dict[str, object]:
 
 def _observe(optimizer: RegimeOptimizer, inputs: Contents, arguments: argparse.Namespace) -> int:
     """Give the run the file's rows, and return how many were new."""
-    data, covariates = inputs.values, inputs.covariates_for(optimizer.settings["horizon"])
+    data, covariates = inputs.values, inputs.covariates_for(optimizer.settings.get("horizon"))
     digest = hashlib.sha256(data.to_numpy(dtype=float).tobytes()).hexdigest()
     seen = optimizer.series
     if seen is not None and data.index.dtype.kind != "M":

@@ -55,8 +55,8 @@ class JointGP(SingleTaskGP):
     Unlike stock models, it also takes every *variance* in raw units: `noise` in
     `condition_on_observations`, and `observation_noise` in `posterior` and `fantasize`.
 
-    It is the Z(x, λ) of Xia, Wang, Wang and Ng, "An Online Non-Stationary Simulation Optimization Approach Based on
-    Regime Switching".
+    It is the Z(x, λ) of Xia, Wang, Wang and Ng, "An Online Non-Stationary Simulation Optimization
+    Approach Based on Regime Switching".
 
     Example:
         >>> X = torch.rand(12, 2, dtype=torch.float64)  # columns: x, then λ

@@ -62,6 +62,11 @@ class Loop(Generic[Book]):
         if checkpoint is not None and checkpoint.is_automatic:
             run.autosave = checkpoint.autosave
 
+    def _separate(self) -> tuple[Self, Book]:
+        """A copy that saves nowhere, and its run."""
+        other = copy.copy(self)
+        return other, other._run
+
     def _runner(self, method: str) -> Runner:
         if self.simulator is None:
             raise ValueError(f"`{method}` needs a `simulator`. Pass one, or use `ask` and `tell`.")
@@ -115,9 +120,15 @@ class Loop(Generic[Book]):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The scalar settings now in force, such as `budget` and `seed`."""
+        """The scalar settings now in force, such as `budget` and `seed`.
+
+        `horizon` and `surrogate` are among them only if they were given.
+        """
         chosen = vars(self._run.settings) | {"maximize": self.problem.objective.maximize}
-        return {name: value for name, value in chosen.items() if name != "is_drawn"}
+        unlisted = {"surrogate": "fast", "horizon": None, "is_drawn": chosen["is_drawn"]}
+        return {
+            name: value for name, value in chosen.items() if (name, value) not in unlisted.items()
+        }
 
     @property
     def notes(self) -> dict[str, str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 import warnings
 from collections.abc import Sequence
@@ -234,8 +233,8 @@ class RegimeOptimizer(RunView):
             scale: How many times as large the inputs are, until its next stage.
             covariates: In place of the coming stage's, as for `decide`; and so is `context`.
         """
-        factor, other = questions.read_scale(scale), copy.copy(self)
-        questions.suppose(other._run, factor, covariates, context)
+        factor, (other, run) = questions.read_scale(scale), self._separate()
+        questions.suppose(run, factor, covariates, context)
         return other
 
     def ask(

@@ -23,9 +23,11 @@ _MANY_COLUMNS = (
 def check_series(series: Series, num_regimes: int) -> None:
     """Refuse a series that is past the limits, or has a column with nothing in it."""
     shorten = "Use the recent part, or coarser stages."
+    is_wide = series.num_columns > 2 * series.num_stages
+    for_columns = "Is the table transposed? " * is_wide + _MANY_COLUMNS
     for size, limit, what, remedy in (
         (series.num_stages, MAX_STAGES, "stages", shorten),
-        (series.num_columns, MAX_COLUMNS, "columns", _MANY_COLUMNS),
+        (series.num_columns, MAX_COLUMNS, "columns", for_columns),
         (series.values.size, MAX_VALUES, "values", shorten),
         (series.num_stages * num_regimes**2, MAX_WORK, "stages x regimes squared", shorten),
     ):

@@ -80,7 +80,7 @@ def replay_panel(
     for name, column in values.items():
         seen = column.notna().to_numpy()
         series = Series(column.to_numpy(float)[seen, None], np.r_[0, seen.cumsum()], values.index)
-        history = History(series, None, None, None, settings["horizon"], stages.step, stages)
+        history = History(series, None, None, None, settings.get("horizon"), stages.step, stages)
         score = getattr(problem, "score", None)
         judges[name] = Judge(history, problem.simulate, score, settings["num_replications"], seeds)
     carried: dict[tuple[str, Hashable], dict[str, Any]] = {}

@@ -20,6 +20,7 @@ _STEPS = np.array([-0.15, -0.04, 0.04, 0.15])
 _SLIVER = 0.02
 # Past this `Landscape.wariness`, a prediction so far from the trials, in the unit cube, is a guess.
 _WARY, _REMOTE = 1.5, 0.1
+_DROWNED = 0.4  # a trial's noise, as a share of the objective, past which rare events matter
 _NEAREST, _EVENTS_A_TRIAL = 40, 5
 
 
@@ -85,7 +86,8 @@ def _too_few_replications(landscape: Landscape, x: np.ndarray) -> list[str]:
     distances = np.abs((np.array([r.point[: len(x)] for r in results]) - x) / landscape.space.width)
     near = [results[i] for i in distances.max(axis=1).argsort(kind="stable")[:_NEAREST]]
     variances, kurtoses = np.nan_to_num([(r.variance, r.kurtosis) for r in near]).T
-    if variances.any() and objective.cvar is None:
+    noise = np.sqrt(variances.mean() / results[-1].num_replications)
+    if noise > _DROWNED * abs(landscape.gain(x[None])[0]) and objective.cvar is None:
         # The kurtosis of all those replications is about one over the chance of their dear events.
         kurtosis = np.mean(kurtoses * (variances / variances.mean()) ** 2)
         needs.append(("The objective", float(kurtosis), results[-1].num_replications))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Hashable, Iterator
 from concurrent.futures import Executor
@@ -226,8 +225,7 @@ class PanelOptimizer(Loop[PanelRun]):
 
     def what_if(self, scale: float = 1.0, covariates: Any = None, context: Any = None) -> Self:
         """A separate panel, with these simulations and a fresh budget; see `RegimeOptimizer`."""
-        factor, other = read_scale(scale), copy.copy(self)
-        run = other._run
+        factor, (other, run) = read_scale(scale), self._separate()
         run.ledger.pending.clear()
         run.take(run.data, run.at, run.scale * factor)
         run.ledger.begin_stage()

@@ -50,7 +50,7 @@ class Exponential(BuiltInFamily):
     """Exponential inputs, with λ = (mean,). Zeros are allowed.
 
     Example:
-        >>> posterior = RegimeHMM(Exponential(), num_regimes=2).fit([0.4, 0.7, 0.5, 8.2, 6.1, 9.5], seed=0)
+        >>> posterior = RegimeHMM(Exponential(), 2).fit([0.4, 0.7, 0.5, 8.2, 6.1, 9.5], seed=0)
         >>> posterior.param_names
         ('mean',)
 
@@ -87,7 +87,7 @@ class Poisson(BuiltInFamily):
     """Counts whose variance equals their mean, with λ = (mean,).
 
     Example:
-        >>> posterior = RegimeHMM(Poisson(), num_regimes=2).fit([4, 6, 5, 30, 28, 33], seed=0)
+        >>> posterior = RegimeHMM(Poisson(), 2).fit([4, 6, 5, 30, 28, 33], seed=0)
         >>> posterior.param_names
         ('mean',)
 
@@ -117,7 +117,7 @@ class Normal(BuiltInFamily):
     With several columns, λ holds all the means, then all the sds, then any correlations.
 
     Example:
-        >>> posterior = RegimeHMM(Normal(), num_regimes=2).fit([0.4, 0.7, 0.5, 8.2, 6.1, 9.5], seed=0)
+        >>> posterior = RegimeHMM(Normal(), 2).fit([0.4, 0.7, 0.5, 8.2, 6.1, 9.5], seed=0)
         >>> posterior.param_names
         ('mean', 'sd')
 
@@ -218,7 +218,7 @@ class Gamma(BuiltInFamily):
     The shape is ``1 / cv**2``, so a ``cv`` of one is the exponential distribution.
 
     Example:
-        >>> posterior = RegimeHMM(Gamma(), num_regimes=2).fit([0.4, 0.7, 0.5, 8.2, 6.1, 9.5], seed=0)
+        >>> posterior = RegimeHMM(Gamma(), 2).fit([0.4, 0.7, 0.5, 8.2, 6.1, 9.5], seed=0)
         >>> posterior.param_names
         ('mean', 'cv')
 
@@ -256,7 +256,7 @@ class NegativeBinomial(BuiltInFamily):
     The variance is ``mean + dispersion * mean**2``: Poisson as the dispersion nears zero.
 
     Example:
-        >>> posterior = RegimeHMM(NegativeBinomial(), num_regimes=2).fit([4, 6, 5, 30, 28, 33], seed=0)
+        >>> posterior = RegimeHMM(NegativeBinomial(), 2).fit([4, 6, 5, 30, 28, 33], seed=0)
         >>> posterior.param_names
         ('mean', 'dispersion')
 

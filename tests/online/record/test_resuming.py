@@ -32,7 +32,6 @@ def test_a_saved_format_opens_whole(version, tmp_path):
     expected = json.loads(fixture.with_suffix(".json").read_text())
     run = RegimeOptimizer.load(shutil.copy(fixture, tmp_path), freeze.shop)
     assert run.objective(freeze.PROBE).mean == pytest.approx(expected.pop("objective"), rel=0.02)
-    expected["settings"] = {"surrogate": "fast", "horizon": None} | expected["settings"]
     assert freeze.contents(run) == expected
     run.tell(3, {"cost": 9.0, "served": 1.0})  # which had been retracted
     assert run.decide().context == {"stock": 5}
