@@ -70,10 +70,10 @@ def open_run(
         given |= {name: part for name, part in (fixed | settings).items() if callable(part)}
         is_own = problem.own_model is not None or arguments.holidays
         optimizer = kind.load(path, model=model if is_own else None, autosave=saves, **given)
-        if fixed["horizon"] not in (None, optimizer.settings.get("horizon")):
+        if fixed["horizon"] not in (None, saved := optimizer.settings.get("horizon")):
             raise ValueError(
-                f"{path} was saved with a horizon of {optimizer.settings.get('horizon') or 1}, which "
-                "its simulations rest on. Keep that, or start afresh with a new --checkpoint."
+                f"{path} was saved with a horizon of {saved or 1}, which its simulations rest on. "
+                "Keep that, or start afresh with a new --checkpoint."
             )
         _check_problem(optimizer, problem, arguments, console)
         optimizer.configure(objective=problem.objective, **settings)

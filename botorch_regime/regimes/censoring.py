@@ -19,6 +19,10 @@ from botorch_regime.regimes.inference.diagnostics import RegimeWarning
 _SCORES = np.linspace(-2.5, 3.0, 12)
 # Each pass forecasts from the last one's draws. This is stochastic EM (Celeux and Diebolt, 1985).
 _PASSES = 5
+_GOLDEN = (5**0.5 - 1) / 2
+# No data can refute a long upper tail, and draws from it would lengthen it without end. So a draw
+# stays within this many of the seen values' usual changes above its bound.
+_REACH = 3.0
 _FIRST_STAGES = 10  # which share the forecast of the stage after them
 
 
@@ -43,10 +47,15 @@ def completed(
     rows, columns = np.nonzero(is_bound[kept:])
     rows += kept
     if len(rows):
-        rng, stages = np.random.default_rng(seed), series.stages[rows]
+        stages = series.stages[rows]
         start = min(max(stages[0], _FIRST_STAGES), series.num_stages - 1)
-        places, bounds = rng.random(len(rows)), series.values[rows, columns]
+        # Places that follow the golden ratio balance each other within a few stages. Independent
+        # ones would send the level on a random walk, which nothing above the bound could check.
+        counts = is_bound.cumsum(axis=0)[rows, columns]
+        places = (0.5 + _GOLDEN * counts) % 1
+        bounds = series.values[rows, columns]
         is_whole = (np.nan_to_num(series.values) % 1 == 0).all(axis=0)[columns]
+        highest = bounds + _REACH * _usual_changes(series.values)[columns]
         for _ in range(min(len(set(stages)), _PASSES)):
             guess = replace(series, values=values.copy())
             with warnings.catch_warnings():
@@ -55,9 +64,22 @@ def completed(
                     guess, special.ndtr(_SCORES), start, seed, covariates
                 )
             quantiles = table[(stages - start).clip(min=0), columns]
-            drawn = list(map(_above, quantiles, bounds - is_whole / 2, places))
+            drawn = np.fmin(list(map(_above, quantiles, bounds - is_whole / 2, places)), highest)
             values[rows, columns] = np.maximum(np.where(is_whole, np.round(drawn), drawn), bounds)
     return replace(series, values=values, bounds=np.where(is_bound, series.values, np.nan))
+
+
+def _usual_changes(values: np.ndarray) -> np.ndarray:
+    """For each column, the root mean square of its changes; at least a twentieth of its size."""
+    seen = (column[~np.isnan(column)] for column in values.T)
+    return np.array(
+        [
+            max(np.sqrt(np.mean(np.diff(each) ** 2)), np.abs(each).mean() / 20)
+            if len(each) > 1
+            else np.nan
+            for each in seen
+        ]
+    )
 
 
 def _num_kept(series: Series, is_bound: np.ndarray, earlier: Series | None) -> int:

@@ -163,7 +163,8 @@ def tasks(
         elif silences[c]:
             last = f"It has had no value since {show_label(labels[total - 1 - silences[c]])}"
             notes.append(f"{last}.")
-            fault = fault or (silences[c] >= _SILENT) * f"{last}, and is taken to have stopped."
+            if silences[c] >= _SILENT:
+                fault = fault or f"{last}, and is taken to have stopped."
         if not fault and total - first < _YOUNG and len(older):
             donor, ratio = _donor(values[first:], c, older)
             if donor is not None:
