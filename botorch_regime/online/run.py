@@ -254,7 +254,7 @@ class Run(TrialBook):
         rng = self.settings.rng(Stream.TRIAL, trial_id)
         named = statement.context.named(statement.context.decode(context))
         size = request.num_replications or self.settings.num_replications
-        inputs = Inputs.under(*self.source.family_of(params), params, rng, named, size)
+        inputs = Inputs.under(*self.source.family_of(params), params, rng, named, size, trial_id)
         return Trial(trial_id, statement.present(statement.decisions.decode(x)), inputs, size)
 
     def add(self, points: np.ndarray, outcomes: Sequence[Outcome]) -> None:

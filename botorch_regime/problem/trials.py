@@ -76,6 +76,7 @@ class Inputs:
         rng: np.random.Generator,
         context: Mapping[str, Any],
         num_replications: int,
+        trial_id: int,
     ) -> Inputs:
         """The inputs that one λ of a family gives."""
         if not isinstance(family, Draws):
@@ -83,7 +84,7 @@ class Inputs:
         described = dict(zip(names, params.tolist(), strict=True))
         described |= {name: v for name, v in family.moments.items() if name not in described}
         values = np.array(list(described.values()))
-        even = EvenDraws(family, num_replications)
+        even = EvenDraws(family, num_replications, trial_id)
         return Inputs(even.sample, list(described), values, rng, context, even.paths)
 
     def __repr__(self) -> str:

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from botorch_regime import Forecast
-from botorch_regime.forecast.draws import Draws, EvenDraws
+from botorch_regime.forecast.draws import Draws, EvenDraws, variance_if_even
 
 LEVELS = [0.1, 0.5, 0.9]
 
@@ -71,8 +71,20 @@ def test_the_summary_has_an_exponentials_l_moment_ratios():
 def test_even_draws_are_unbiased_and_quieter_and_only_the_first_request_has_them():
     rng = np.random.default_rng(0)
     draws = Draws.of(rng.exponential(1, (5000, 1)))
-    trials = [EvenDraws(draws, 50) for _ in range(400)]
+    trials = [EvenDraws(draws, 50, trial) for trial in range(400)]
     first, second = ([trial.paths(50, rng).mean() for trial in trials] for _ in range(2))
     assert np.mean(first) == pytest.approx(draws.values.mean(), abs=0.005)
     assert np.std(second) == pytest.approx(50**-0.5, rel=0.15)
     assert np.std(first) < np.std(second) / 4
+
+
+@pytest.mark.parametrize("is_even", [True, False])
+def test_the_noise_of_a_trials_mean_is_told_from_its_replications(is_even):
+    rng = np.random.default_rng(0)
+    draws, means, told = Draws.of(rng.normal(0, 3, (5000, 1))), [], []
+    for trial in range(600):
+        source = EvenDraws(draws, 100, trial) if is_even else draws
+        outputs = source.paths(100, rng)[:, 0] + rng.normal(size=100)
+        means.append(outputs.mean())
+        told.append(variance_if_even(outputs, trial) / 100)
+    assert np.mean(told) == pytest.approx(np.var(means), rel=0.2)

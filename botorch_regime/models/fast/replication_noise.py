@@ -23,6 +23,7 @@ _ASSUMED_KURTOSIS = 9.0  # an exponential's, for results that came without their
 # A sample whose variance rests on k of its n replications has a kurtosis of about n / k.
 _ORDINARY_KURTOSIS, _RARE_KURTOSIS = 10.0, 20.0
 _SHARING = 30  # neighbours
+_CLEARLY = 0.5  # a gain in mean log likelihood
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class ReplicationNoise:
         scale: The unit of distance for each column.
         shift: What makes an average of those logs unbiased for the variance.
         kurtosis: The replications' usual one, which says how far a sample variance may stray.
-        all_x: `m x d` decisions, also those without any variance; none if no event is rare.
+        all_x: The `m` simulated decisions, with their λ if rare events clearly depend on that.
+            Those without any variance are among them. There are none if no event is rare.
         rare: For each of those, the part of its variance that is due to rare events.
     """
 
@@ -57,7 +59,8 @@ class ReplicationNoise:
         shares = (kurtoses - _ORDINARY_KURTOSIS) / (_RARE_KURTOSIS - _ORDINARY_KURTOSIS)
         rare = (shares.clamp(0, 1) * variances).nan_to_num(0.0)
         count = len(points) if rare.any() else 0
-        events = points[:count, :x_dim], rare[:count]
+        width = _width_of_sharing(points, variances, rare, x_dim) if count else x_dim
+        events = points[:count, :width], rare[:count]
         noisy = variances > 0
         points, logs = points[noisy], variances[noisy].log()
         if len(points) < 2:
@@ -97,8 +100,24 @@ class ReplicationNoise:
 
     @cached_property
     def _sharer(self) -> LocalAverage:
-        return LocalAverage(self.all_x, self.rare, spread(self.all_x), _SHARING, is_flat=True)
+        return _sharer(self.all_x, self.rare)
 
     @cached_property
     def _smoother(self) -> LocalAverage:
         return LocalAverage(self.points, self.log_variances, self.scale)
+
+
+def _sharer(points: Tensor, values: Tensor) -> LocalAverage:
+    return LocalAverage(points, values, spread(points), _SHARING, is_flat=True)
+
+
+def _width_of_sharing(points: Tensor, variances: Tensor, rare: Tensor, x_dim: int) -> int:
+    """Whether neighbours are found by x alone or by λ too: by which foretells variances better."""
+    if len(points) < 3 * _SHARING:
+        return x_dim
+    variances, losses = variances.nan_to_num(0.0), []
+    for near in (points[:, :x_dim], points):
+        others = (_sharer(near, variances)(near) * (_SHARING + 1) - variances) / _SHARING
+        others = others.clamp_min(1e-6 * rare.mean())
+        losses.append((others.log() + variances / others).mean())
+    return points.shape[1] if losses[1] < losses[0] - _CLEARLY else x_dim

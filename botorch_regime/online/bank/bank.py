@@ -85,7 +85,7 @@ class Bank:
         known = self._measured.setdefault(quantity, {})
         for result in results:
             if result.id not in known:
-                known[result.id] = quantity.measure(result, self.statement)
+                known[result.id] = quantity.measure(result, self.statement, self.settings.is_drawn)
         return [known[result.id] for result in results]
 
     def latest(self, quantity: Quantity) -> EitherSurrogate | None:

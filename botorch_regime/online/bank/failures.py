@@ -18,6 +18,7 @@ _RECENT = 1000
 MARGIN = 0.25
 # Failures in a row after which the simulator itself may be down.
 _SUSPICIOUS = 5
+_BESIDE = 0.05  # sds of the simulated decisions
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,12 @@ class FailureMap:
         predictions = [option.held_out() for option in options]
         best = int(torch.stack(predictions).sub(failed).square().sum(-1).argmin())
         return cls(options[best], predictions[best][failed == 0].median())
+
+    def is_beside_failure(self, x: Tensor) -> bool:
+        """Whether a decision very like `x` has failed, which repeats of a good one can hide."""
+        tried = self.chance.points[:, : len(x)]
+        gaps = (tried[self.chance.values > 0] - x) / spread(tried)
+        return bool(gaps.abs().amax(dim=-1).min() < _BESIDE)
 
 
 def outage_probe(finished: Sequence[Result], number: int) -> np.ndarray | None:

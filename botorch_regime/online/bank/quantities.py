@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from botorch_regime.forecast.draws import variance_if_even
 from botorch_regime.online.record.ledger import Result, Simulation
 from botorch_regime.problem.outputs import Output, group_means
 from botorch_regime.problem.statement import Statement
+
+_FEWEST_SLICES = 10
 
 
 class Quantity(NamedTuple):
@@ -32,14 +35,20 @@ class Quantity(NamedTuple):
     ) -> Quantity:
         return cls(((name, 1.0),), maximize, cvar)
 
-    def measure(self, result: Result, statement: Statement) -> Simulation:
-        """What `result` says of this quantity. An infinite mean is kept, with no replications."""
+    def measure(self, result: Result, statement: Statement, is_even: bool = False) -> Simulation:
+        """What `result` says of this quantity. An infinite mean is kept, with no replications.
+
+        With `is_even`, the variance allows for replications that were spread evenly over draws.
+        """
         output = self._combined(result, statement)
         if output is not None and self.cvar is not None and math.isfinite(output.mean):
             output = self._tail(output)
         if output is None or not math.isfinite(output.mean):
             return Simulation(*result[:3], math.nan if output is None else output.mean, math.nan, 0)
-        return Simulation(*result[:3], *output[:3], _kurtosis(output))
+        variance = output.variance
+        if is_even and len(output.replications) == output.count >= _FEWEST_SLICES:
+            variance = min(variance_if_even(output.replications, result.id), variance)
+        return Simulation(*result[:3], output.mean, variance, output.count, _kurtosis(output))
 
     def losses(self, result: Result) -> np.ndarray:
         """The objective's replications, turned so that less is better."""

@@ -166,7 +166,8 @@ class Landscape:
         """Whether simulations fail in certain places only, and one of those is beside `x`."""
         if self.failures is None or self.failures.usual > _NO_RISK:
             return False
-        return bool(self._risk(x[None])[0] > self._tolerable_risk - MARGIN + _NO_RISK)
+        is_risky = self._risk(x[None])[0] > self._tolerable_risk - MARGIN + _NO_RISK
+        return bool(is_risky) or self.failures.is_beside_failure(self.tensor(x))
 
     def _infinite_share(self, x: np.ndarray) -> np.ndarray:
         shares = [b.share_by_regime(self.tensor(x)).sum(-1).cpu().numpy() for b in self.barriers]

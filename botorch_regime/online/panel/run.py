@@ -298,6 +298,7 @@ class PanelRun(TrialBook):
             self.settings.rng(Stream.TRIAL, trial_id),
             named,
             size,
+            trial_id,
         )
         x, name = (
             statement.present(statement.decisions.decode(x)),

@@ -97,7 +97,7 @@ class Timeline:
 
     def rows(self, column: int, first: int, stop: int) -> Rows:
         """The stages from ``first`` to before ``stop``. Coming ones have no values."""
-        offsets = self.series.offsets[first : stop + 1]
+        offsets = self.series.offsets[min(first, self.series.num_stages) : stop + 1]
         values = self.series.values[offsets[0] : offsets[-1], column]
         stages = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
         seen = ~np.isnan(values)

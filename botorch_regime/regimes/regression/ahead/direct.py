@@ -22,9 +22,10 @@ from botorch_regime.regimes.regression.rows import Rows
 from botorch_regime.regimes.regression.scales import Scale
 
 _LEVEL_RATE, _SHAPE_RATE = 0.08, 0.15
-_OUTLYING = 1.0  # sds, past which an error counts for less in the fit
+_OUTLYING = 0.4  # sds, past which an error counts for less in the fit
 _FEWEST_ERRORS = 4
 _MEDIAN_OF = 6
+_LONG_CYCLE = 30  # slots; a history holds too few rounds of more to learn how much they count
 
 
 class _Term(NamedTuple):
@@ -96,6 +97,8 @@ class DirectRegression:
         self._is_level = np.array([term.is_level for term in terms], dtype=float)
         self._edges = np.searchsorted([t.cycle for t in terms], np.arange(-1, len(cycles) + 1))
         self._firsts = [np.arange(num_past) for _ in cycles]
+        medians = [j for j, term in enumerate(terms) if term.group.startswith("median of")]
+        self._median = max(medians, key=lambda j: cycles[terms[j].cycle].size, default=None)
 
     def _memory(self, values: np.ndarray) -> Iterator[_Term]:
         past, values = self._averages.past, values / self._unit
@@ -137,8 +140,11 @@ class DirectRegression:
                 before = np.r_[np.nan, values[:-1]]
                 yield _Term(f"{group} before", variance / 2, -usual, at_target=before)
 
-    def step(self, row: int, lead: int) -> Step:
-        """Forecast a coming `row`, as past ones were `lead` stages before. Leads must not fall."""
+    def steps(self, row: int, lead: int) -> list[Step]:
+        """Forecast a coming `row`, as past ones were `lead` stages before. Leads must not fall.
+
+        The regression comes first. The plain median of the longest cycle's slot follows, if any.
+        """
         n = self._num_past
         targets = np.arange(min(lead, n), n)
         for first, earlier in zip(self._firsts, self._earlier, strict=True):
@@ -153,28 +159,41 @@ class DirectRegression:
         level = self._level[places[0]]
         table += self._at_target[np.r_[targets, row]] - np.outer(level / self._unit, self._is_level)
         table[np.isnan(table)] = 0.0
+        others = []
+        if self._median is not None:
+            cycle = self._terms[self._median].cycle
+            medians = self._unit * self._known[places[1 + cycle], self._median]
+            if not np.isnan(medians[-1]):
+                others = [Step(medians[-1], np.r_[np.full(n - len(targets), np.nan), medians[:-1]])]
+            if self._cycles[cycle].size > _LONG_CYCLE:
+                # Slopes shrink towards zero, and so the forecast towards this median.
+                level = np.where(np.isnan(medians), level, medians)
         response = (self.values[targets] - level[:-1]) / self._unit
         seen = np.flatnonzero(~np.isnan(response))
         fitted = np.full(n, np.nan)
         if len(seen) < _FEWEST_ERRORS:
-            return Step(float(level[-1]), fitted)
+            return [Step(float(level[-1]), fitted)]
         slopes, errors = self._fit(table[seen], response[seen])
         fitted[targets[seen]] = self.values[targets[seen]] - self._unit * errors
-        return Step(float(level[-1] + self._unit * table[-1] @ slopes), fitted)
+        return [Step(float(level[-1] + self._unit * table[-1] @ slopes), fitted), *others]
 
     def _fit(self, table: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slopes, and each row's error when it is left out."""
         groups, variances = zip(*(term[:2] for term in self._terms), strict=True)
         prior = learned_prior(table, response, list(groups), np.array(variances))
         weights, noise = np.ones(len(response)), 0.5 * float(np.mean(response**2)) + 1e-9
+        overlap = 1.0
         for _ in range(3):
-            weighted = table * (weights / noise)[:, None]
+            weighted = table * (weights / noise / overlap)[:, None]
             covariance = np.linalg.inv(weighted.T @ table + np.diag(1 / prior))
             slopes = covariance @ (weighted.T @ response)
             errors = response - table @ slopes
             noise = float(np.mean(weights * errors**2)) + 1e-9
             weights = 1 / np.maximum(np.abs(errors) / (_OUTLYING * noise**0.5), 1)
-        leverage = ((table @ covariance) * weighted).sum(axis=1)
+            # Neighbouring rows share their errors, and so are worth fewer independent ones.
+            shared = np.clip(errors[1:] @ errors[:-1] / (errors @ errors + 1e-300), 0, 0.95)
+            overlap = np.sqrt((1 + shared) / (1 - shared))
+        leverage = overlap * ((table @ covariance) * weighted).sum(axis=1)
         return slopes, errors / (1 - leverage.clip(max=0.8))
 
 

@@ -68,14 +68,19 @@ def margins(
     mean, sd = np.empty((2, len(leads)))
     errors = np.zeros((min(n, _ORIGINS), len(leads)))
     for h, lead in enumerate(fitted_leads.tolist()):
+        # A median is the same on every scale, so the first scale's is enough.
+        members = [
+            (scale, fit, step)
+            for scale, fit in zip(column.scales, fits, strict=True)
+            for step in fit.steps(n + h, lead)[: 2 if fit is fits[0] else 1]
+        ]
         found = []
-        for scale, fit in zip(column.scales, fits, strict=True):
-            centre, fitted = fit.step(n + h, lead)
+        for scale, fit, (centre, fitted) in members:
             spreads, scores = _spreads(fit.values - fitted, np.r_[slots[:n], slots[n + h]])
             recent = slice(-_ORIGINS - 1, None)
             moments = scale.moments(np.r_[fitted, centre][recent], spreads[recent], peak)
             found.append(_recalibrated(*moments, values[-_ORIGINS:], column.support))
-            errors[: len(errors) - lead, h] += scores[n - len(errors) + lead :] / len(fits)
+            errors[: len(errors) - lead, h] += scores[n - len(errors) + lead :] / len(members)
         centres, spreads, losses = np.array(found).T
         shares = (losses.min() / losses) ** min(n / 10, 15)
         mean[h], sd[h] = (np.average(each, weights=shares) for each in (centres, spreads))
@@ -115,7 +120,7 @@ def _recalibrated(
     # Heavy tails make the root mean square too wide for the body, and the mean size too narrow.
     by_squares, by_sizes = (np.average(scores**p, weights=weights) ** (1 / p) for p in (2, 1))
     factor = np.sqrt(by_squares * _SDS_A_SIZE * by_sizes)
-    return mean[-1], sd[-1] * factor, np.sqrt(np.mean(errors**2) * np.abs(errors).mean()) + 1e-300
+    return mean[-1], sd[-1] * factor, np.average(np.abs(errors), weights=weights**0.3) + 1e-300
 
 
 def _anchored(
