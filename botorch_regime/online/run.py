@@ -13,6 +13,7 @@ import torch
 
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.online.bank.bank import Bank
+from botorch_regime.online.bank.rescaling import Level
 from botorch_regime.online.evaluate.climbing import best_decision
 from botorch_regime.online.evaluate.decision import Decision
 from botorch_regime.online.evaluate.explain import explain
@@ -192,6 +193,8 @@ class Run(TrialBook):
             self._situation = Situation.of(self.stage, forecast, statement, context, previous, rng)
             if statement.is_relative:
                 self.bank.follow(self._situation.region)
+            level = Level.of(self.stage, forecast, self._situation.region, len(context))
+            self.bank.move_to(level)
         return self._situation
 
     def act(self) -> Situation:

@@ -14,6 +14,7 @@ from botorch_regime.online.bank.botorch_surrogate import BoTorchSurrogate
 from botorch_regime.online.bank.failures import FailureMap
 from botorch_regime.online.bank.frontier import Frontier
 from botorch_regime.online.bank.quantities import Quantity
+from botorch_regime.online.bank.rescaling import Level, Rescaling
 from botorch_regime.online.bank.surrogate import Surrogate
 from botorch_regime.online.evaluate.landscape import Landscape
 from botorch_regime.online.evaluate.model_response import ModelResponse
@@ -49,6 +50,7 @@ class Bank:
         self.settled: dict[Quantity, EitherSurrogate] = {}
         self._latest: dict[Quantity, EitherSurrogate] = {}
         self._measured: dict[Quantity, dict[int, Simulation]] = {}
+        self._rescalings: dict[Quantity, Rescaling] = {}
 
     @property
     def objective(self) -> Quantity:
@@ -81,12 +83,30 @@ class Bank:
         )
 
     def measure(self, quantity: Quantity, results: Sequence[Result]) -> list[Simulation]:
-        """What each result says of a quantity."""
-        known = self._measured.setdefault(quantity, {})
+        """What each result says of a quantity, at the present level if it is rescaled."""
+        known, rescaling = self._measured.setdefault(quantity, {}), self._rescalings.get(quantity)
         for result in results:
             if result.id not in known:
                 known[result.id] = quantity.measure(result, self.statement, self.settings.is_drawn)
-        return [known[result.id] for result in results]
+        found = [known[result.id] for result in results]
+        return found if rescaling is None else [rescaling.applied(s, self.region) for s in found]
+
+    def move_to(self, level: Level | None) -> None:
+        """Take up the coming stage's level. A GP whose results move with it is fitted anew."""
+        if self._kind is not Surrogate or not self.ledger.output_names:
+            return
+        outputs = map(self.of_output, self.ledger.latest_output_names)
+        for quantity in dict.fromkeys([*self.searched, *outputs, *self.settled, *self._rescalings]):
+            old = self._rescalings.get(quantity)
+            if quantity.cvar is not None or (old is not None and old.level == level):
+                continue
+            self._rescalings.pop(quantity, None)
+            results = self.measure(quantity, self.ledger.finished)
+            if new := level and Rescaling.find(results, level, self.region.dim):
+                self._rescalings[quantity] = new
+            if old or new:
+                self.settled.pop(quantity, None)
+                self._latest.pop(quantity, None)
 
     def latest(self, quantity: Quantity) -> EitherSurrogate | None:
         """The GP that knows every result; None while none is finite."""
@@ -179,17 +199,22 @@ class Bank:
 
     def forget(self) -> None:
         """Start from nothing, after a result has been withdrawn."""
-        self.settled, self._latest, self._measured = {}, {}, {}
+        self.settled, self._latest, self._measured, self._rescalings = {}, {}, {}, {}
 
     def _settings(self, quantity: Quantity) -> Settings:
         return replace(self.settings, maximize=quantity.maximize)
 
     def to_state(self) -> list[Any]:
-        return [[quantity.to_state(), gp.to_state()] for quantity, gp in self.settled.items()]
+        return [
+            [quantity.to_state(), gp.to_state() | {"rescaling": self._rescalings.get(quantity)}]
+            for quantity, gp in self.settled.items()
+        ]
 
     def restore(self, state: list[Any]) -> None:
         for saved, surrogate in state:
             quantity = Quantity.from_state(saved)
+            if rescaling := surrogate.get("rescaling"):
+                self._rescalings[quantity] = Rescaling(Level(*rescaling[0]), *rescaling[1:])
             self.settled[quantity] = self._kind.from_state(
                 surrogate,
                 self.measure(quantity, self.ledger.finished),

@@ -192,7 +192,7 @@ class DirectRegression:
             weights = 1 / np.maximum(np.abs(errors) / (_OUTLYING * noise**0.5), 1)
             # Neighbouring rows share their errors, and so are worth fewer independent ones.
             shared = np.clip(errors[1:] @ errors[:-1] / (errors @ errors + 1e-300), 0, 0.95)
-            overlap = np.sqrt((1 + shared) / (1 - shared))
+            overlap = (1 + shared) / (1 - shared)
         leverage = overlap * ((table @ covariance) * weighted).sum(axis=1)
         return slopes, errors / (1 - leverage.clip(max=0.8))
 

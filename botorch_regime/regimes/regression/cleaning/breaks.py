@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import stats
 
 from botorch_regime.regimes.regression.cleaning.strays import STRAY_REACH, StrayGuard
 from botorch_regime.regimes.regression.rows import Rows
@@ -78,5 +79,12 @@ class Break:
         if not is_early.any():
             return rows
         moved = rows.values * self.factor + self.shift
-        moved = np.where(rows.values % 1 == 0, moved.round(), moved)
+        is_whole = rows.values % 1 == 0
+        if self.factor < 1:
+            # Thinned counts are as noisy as small counts are; scaled ones would be too steady.
+            places = np.random.default_rng(0).random(self.position)
+            places = places[rows.clock.positions[rows.stages].clip(max=self.position - 1)]
+            thinned = stats.binom.ppf(places, rows.values.round(), self.factor)
+            moved = np.where(is_whole & (rows.values >= 0), thinned, moved)
+        moved = np.where(is_whole, moved.round(), moved)
         return replace(rows, values=np.where(is_early[rows.stages], moved, rows.values))
