@@ -8,8 +8,10 @@ from typing import Any
 from unittest.mock import patch
 
 from botorch_regime.models.fast import priors
+from botorch_regime.models.fast.marginal_loss import MarginalLoss
 from botorch_regime.models.fast.priors import Block
 from botorch_regime.online.evaluate import climbing
+from botorch_regime.online.evaluate.landscape import Landscape
 from botorch_regime.online.rules import design, guards, planner, pool
 from botorch_regime.online.settings import Settings, Stream
 
@@ -56,5 +58,9 @@ ABLATIONS: dict[str, Callable[[], AbstractContextManager]] = {
     "no-close-ups": lambda: patch.object(guards, "CLOSE_UPS", ()),
     "no-leads": _without_leads,
     "no-checks": lambda: patch.object(guards, "CLOSING_CHECKS", 0),
+    "no-strict-form": lambda: patch.object(MarginalLoss, "neglects_a_cliff", lambda self: False),
+    "no-wariness": lambda: patch.object(Landscape, "wariness", 1.0),
+    "no-stopping-short": lambda: patch.object(climbing, "_stop_short", lambda *given: given[2]),
+    "no-probes": lambda: patch.object(guards, "FRONTIER_PROBES", ()),
     "common-numbers": lambda: patch.object(Settings, "rng", _common_numbers),
 }

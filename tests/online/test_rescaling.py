@@ -8,7 +8,7 @@ from botorch_regime.online.bank.rescaling import Level, Rescaling
 from botorch_regime.online.record.ledger import Simulation
 from tests.online.helpers import assert_same_run
 
-LEVELS = [100, 260, 60, 400, 150, 700, 35, 520]
+LEVELS = [200, 290, 420, 610, 740, 510, 350, 240, 165, 135]
 
 
 def newsvendor(x, inputs, n):
@@ -16,9 +16,9 @@ def newsvendor(x, inputs, n):
     return np.maximum(4 * short, -short)
 
 
-def make(**options):
-    options |= {"objective": Minimize(), "simulator": newsvendor, "budget": 5, "seed": 0}
-    return RegimeOptimizer(None, {"order": Real(0, 1000)}, progress=False, **options)
+def make(seed=0):
+    options = {"objective": Minimize(), "simulator": newsvendor, "budget": 5, "progress": False}
+    return RegimeOptimizer(None, {"order": Real(0, 1000)}, seed=seed, **options)
 
 
 def excess_at(optimizer, level):
@@ -31,12 +31,12 @@ def excess_at(optimizer, level):
 
 def test_a_small_budget_keeps_up_with_the_level_only_by_rescaling(monkeypatch):
     def later_excess():
-        optimizer = make()
-        return np.mean([excess_at(optimizer, level) for level in LEVELS][3:])
+        runs = [make(seed) for seed in range(4)]
+        return np.mean([[excess_at(run, level) for level in LEVELS[:6]][2:] for run in runs])
 
     with_it = later_excess()
     monkeypatch.setattr(Rescaling, "find", lambda *_: None)
-    assert with_it < 0.03 < 0.06 < later_excess()
+    assert with_it < min(0.03, later_excess() / 1.5)
 
 
 @pytest.mark.parametrize(

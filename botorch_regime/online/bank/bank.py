@@ -14,7 +14,7 @@ from botorch_regime.online.bank.botorch_surrogate import BoTorchSurrogate
 from botorch_regime.online.bank.failures import FailureMap
 from botorch_regime.online.bank.frontier import Frontier
 from botorch_regime.online.bank.quantities import Quantity
-from botorch_regime.online.bank.rescaling import Level, Rescaling
+from botorch_regime.online.bank.rescaling import AMPLE_BUDGET, Level, Rescaling
 from botorch_regime.online.bank.surrogate import Surrogate
 from botorch_regime.online.evaluate.landscape import Landscape
 from botorch_regime.online.evaluate.model_response import ModelResponse
@@ -95,6 +95,8 @@ class Bank:
         """Take up the coming stage's level. A GP whose results move with it is fitted anew."""
         if self._kind is not Surrogate or not self.ledger.output_names:
             return
+        if self.settings.budget >= AMPLE_BUDGET * self.region.dim:
+            level = None
         outputs = map(self.of_output, self.ledger.latest_output_names)
         for quantity in dict.fromkeys([*self.searched, *outputs, *self.settled, *self._rescalings]):
             old = self._rescalings.get(quantity)

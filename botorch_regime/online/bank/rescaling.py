@@ -19,6 +19,7 @@ from botorch_regime.forecast.forecast import Forecast
 from botorch_regime.online.record.ledger import Simulation
 from botorch_regime.problem.region import Region
 
+AMPLE_BUDGET = 20  # trials a variable, with which one stage finds its own way
 _NEAR = 1.1  # the factor within which two levels count as the same
 _ENOUGH_A_VARIABLE = 60  # results near the present level, which need no help from the others
 _FEWEST, _MOST = 20, 150  # results that the evidence is read from
