@@ -7,6 +7,7 @@ nav:
       - data.md
       - forecast.md
       - problem.md
+      - panels.md
       - backtest.md
       - commands.md
       - checkpoints.md
@@ -18,8 +19,7 @@ nav:
       - regimes.md
   - Results:
       - results-forecast.md
-      - results-problems.md
-      - results-search.md
+      - results-decisions.md
       - results.md
       - speed.md
   - Reference:

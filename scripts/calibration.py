@@ -7,6 +7,7 @@ file, so the same command resumes, and the report covers all that are there.
 from __future__ import annotations
 
 import argparse
+import functools
 import json
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -29,24 +30,24 @@ def truth_for(optimizer: RegimeOptimizer, context: dict):
     paths = optimizer.forecast.paths(CELLS, seed=1)
     paths = paths[: CELLS // paths[0].size]
 
-    def truth(x: dict) -> dict[str, float]:
-        rng = np.random.default_rng(1)
-        inputs = Inputs(lambda *_: paths[:, 0], (), np.empty(0), rng, context, lambda *_: paths)
-        outputs = optimizer.simulator(x, inputs, len(paths))
+    def truth(x: dict, few: bool = False) -> dict[str, float]:
+        rng, own = np.random.default_rng(1), paths[: 1000 if few else None]
+        inputs = Inputs(lambda *_: own[:, 0], (), np.empty(0), rng, context, lambda *_: own)
+        outputs = optimizer.simulator(x, inputs, len(own))
         return {name: float(np.mean(values)) for name, values in outputs.items()}
 
     return truth
 
 
 def regret(optimizer: RegimeOptimizer, truth, x: dict) -> float:
-    """The share by which `x` is worse than the best feasible decision; NaN among many columns."""
+    """The share by which `x` is worse than the best feasible decision that can be found."""
     objective, variables = optimizer.problem.objective, optimizer.space.variables
 
     def loss(values) -> float:
         return -objective.sign * truth(dict(zip(x, values, strict=True)))[objective.output]
 
-    def is_allowed(value) -> bool:
-        means = truth({"q": value}) if objective.limits else {}
+    def is_allowed(*values) -> bool:
+        means = truth(dict(zip(x, values, strict=True))) if objective.limits else {}
         return all(means[each.terms[0][0]] >= each.threshold for each in objective.limits)
 
     if len(x) == 1:
@@ -57,10 +58,26 @@ def regret(optimizer: RegimeOptimizer, truth, x: dict) -> float:
         coarse = best_of(range(0, variables["q"].high + 1, 5))
         best = loss([best_of(range(max(coarse - 4, 0), coarse + 5))])
     elif objective.limits:
-        return np.nan
+        best = loss(_cheapest_beside(np.array([*x.values()]), truth, list(x), objective))
     else:
         best = minimize(loss, list(x.values()), method="Nelder-Mead").fun
     return (loss(x.values()) - best) / abs(best)
+
+
+def _cheapest_beside(x: np.ndarray, truth, names: list[str], objective) -> np.ndarray:
+    """Climb in whole steps of one or two variables, with a steep price on missing the limit."""
+    limit, units = objective.limits[0], np.vstack([np.eye(len(x)), -np.eye(len(x)), 0 * x])
+    steps = np.unique((units[:, None] + units).reshape(-1, len(x)), axis=0).astype(int)
+
+    @functools.cache
+    def priced(*values: int) -> float:
+        means = truth(dict(zip(names, values, strict=True)), few=True)
+        short = max(limit.threshold - means[limit.terms[0][0]], 0)
+        return means[objective.output] * (1 + 10 * short)
+
+    while priced(*(best := min((x + steps).clip(0), key=lambda row: priced(*row)))) < priced(*x):
+        x = best
+    return x
 
 
 def claims(optimizer: RegimeOptimizer, decision, rng: np.random.Generator) -> list[dict]:
@@ -96,11 +113,11 @@ def play(name: str, seed: int, folder: Path) -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     case, rng, rows = CASES[name], np.random.default_rng(seed), []
-    data = case.stream(rng, HISTORY + STAGES)
+    data = case.stream(rng, (HISTORY + STAGES) * case.rows_a_stage)
     options = case.options | {"objective": case.objective, "simulator": case.simulator}
     optimizer = RegimeOptimizer(case.model, case.space, seed=seed, progress=False, **options)
     for stage in range(STAGES):
-        optimizer.observe(data.iloc[optimizer.num_stages : HISTORY + stage])
+        optimizer.observe(data.iloc[optimizer.num_stages : (HISTORY + stage) * case.rows_a_stage])
         context = {key: int(rng.integers(v.high)) for key, v in optimizer.space.context.items()}
         found = claims(optimizer, optimizer.decide(context=context or None), rng)
         rows += [row | {"problem": name, "seed": seed, "stage": stage + 1} for row in found]
@@ -123,6 +140,10 @@ def report(rows: pd.DataFrame) -> str:
     table["regret %"] = 100 * by_problem["regret"].mean()
     table["later %"] = 100 * decided[decided["stage"] > 3].groupby("problem")["regret"].mean()
     table["noted %"] = 100 * by_problem["noted"].mean()
+    later = decided[decided["stage"] > 3]
+    table["short, points"] = (
+        100 * (later["threshold"] - later["true"]).groupby(later["problem"]).max()
+    )
     sure = rows[rows["chance"] > 0.9]
     missed = (sure["true"] < sure["threshold"] - 0.01).sum()
     return (

@@ -18,7 +18,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from scipy import signal
-from statsforecast.models import AutoARIMA
+from statsforecast.models import AutoARIMA, AutoETS
 
 from botorch_regime import RegimeRegression
 
@@ -70,6 +70,18 @@ def one_more_row(model: RegimeRegression) -> None:
         )
 
 
+def paths(model: RegimeRegression) -> None:
+    sales = shop(1_001, "h")[0]
+    earlier = model.fit(sales.iloc[:-1])
+
+    def ours(horizon: int) -> float:
+        return seconds(lambda: model.fit(sales, warm_start=earlier, horizon=horizon).paths(1000), 3)
+
+    theirs = seconds(lambda: AutoETS(24).fit(sales.to_numpy()).simulate(24, n_paths=1000), 2)
+    print(f"1,000 paths of 24 steps after a row: {ours(24):.2f} s; AutoETS {theirs:.2f} s")
+    print(f"336 steps take {ours(336) / ours(24):.1f} times as long as 24")
+
+
 def growth(model: RegimeRegression) -> None:
     for rows in (1_000, 10_000, 100_000):
         sales, prices = shop(rows, "h")
@@ -87,7 +99,7 @@ def growth(model: RegimeRegression) -> None:
 def main() -> None:
     warnings.filterwarnings("ignore", module="statsforecast")
     model = RegimeRegression()
-    for part in (one_more_row, beside_arima, growth):
+    for part in (one_more_row, beside_arima, paths, growth):
         part(model)
 
 

@@ -44,6 +44,7 @@ def test_the_readmes_links_lead_somewhere():
 
 
 @pytest.mark.parametrize("name", [name for name in list(CODE)[1:] if CODE[name]])
+@pytest.mark.filterwarnings("ignore:Skipping failed trials")
 def test_a_page_runs_and_prints(name, tmp_path, monkeypatch, capsys):
     run_page(name, tmp_path, monkeypatch)
     assert capsys.readouterr().out

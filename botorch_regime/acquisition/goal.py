@@ -57,7 +57,9 @@ def read_constraints(
         check_output(output, count, "A key of `constraints`")
         try:
             lower, upper = (
-                sign * math.inf if end is None else float(end)
+                sign * math.inf
+                if end is None
+                else float(end.detach() if isinstance(end, Tensor) else end)
                 for sign, end in zip((-1, 1), pair, strict=True)
             )
         except (TypeError, ValueError):

@@ -19,8 +19,8 @@ from botorch_regime.data.zones import wall_clock
 _EVIDENCE = 20  # rows before a pattern in them means anything
 _PERIODS = ((1440, "D"), (60, "h"), (1, "min"))
 _SEVERAL_SERIES = (
-    "If they are separate series, such as shops, give each its own model, or make them the columns "
-    "of one table whose rows are stages."
+    "If they are separate series, such as shops, make them the columns of one table whose rows "
+    "are stages; `PanelOptimizer` decides for each."
 )
 
 

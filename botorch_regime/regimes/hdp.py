@@ -32,8 +32,8 @@ class HDPHMM(MarkovModel):
     the sampler's cap on states moves to one more than the largest count that it saw.
 
     Example:
-        >>> posterior = HDPHMM(Poisson()).fit(np.repeat([4, 30, 5, 31], 20), seed=0)
-        >>> posterior.num_regimes
+        >>> counts = np.random.default_rng(0).poisson(np.repeat([4, 30, 4, 30], 20))
+        >>> HDPHMM(Poisson()).fit(counts, seed=0).num_regimes
         2
 
     Args:

@@ -3,9 +3,9 @@
     python scripts/checkpoints/faults.py kills --count 200
     python scripts/checkpoints/faults.py full-disk FOLDER
 
-Half of the kills strike a run of format 2, and half the upgrade of a file of format 1. Of each,
-some come by the clock and the others at a random line of the code that saves. FOLDER must be on a
-small file system of its own, which is filled. On Linux this makes one that vanishes afterwards:
+The faults are shared among a plain run, one with a horizon, a panel, and an upgrade from format 1.
+Some kills come by the clock and the others at a random line of the code that saves. FOLDER must be
+on a small file system of its own, which is filled. On Linux this makes one for the occasion:
 
     unshare -rm sh -c 'mount -t tmpfs -o size=2m none /mnt &&
         python scripts/checkpoints/faults.py full-disk /mnt'
@@ -27,49 +27,56 @@ from types import FrameType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
-from botorch_regime import Exponential, RegimeHMM, RegimeOptimizer
+from botorch_regime import Exponential, PanelOptimizer, RegimeHMM, RegimeOptimizer
 from botorch_regime.online.record import checkpoint, files, log
 
 FORMAT_1 = Path(__file__).parents[2] / "tests" / "online" / "format_1.ckpt"
 DATA = np.random.default_rng(0).exponential(np.tile(np.repeat([3.0, 20.0], 15), 3))
+KINDS = ("plain", "horizon", "panel", "upgrade")
 SAVING = {module.__file__ for module in (checkpoint, files, log)}
 
 
 def cost(x: np.ndarray, inputs: Any, n: int) -> np.ndarray:
-    demand = inputs.sample(n)
+    demand = inputs.paths(n).mean(axis=1)
     return (x[0] - demand) ** 2 + 10 * demand
 
 
-def open_job(path: Path, simulator: Callable[..., Any] = cost) -> RegimeOptimizer:
+def open_job(path: Path, simulator: Callable[..., Any] = cost) -> Any:
+    """The kind of job that the file's name says."""
+    kind = PanelOptimizer if path.name == "panel" else RegimeOptimizer
     if path.exists():
-        return RegimeOptimizer.load(path, simulator, autosave=True)
-    return RegimeOptimizer(
+        return kind.load(path, simulator, autosave=True)
+    return kind(
         RegimeHMM(Exponential(), 2),
         [[0], [50]],
         maximize=False,
         simulator=simulator,
         checkpoint=path,
+        horizon=3 if path.name == "horizon" else None,
         **{"budget": 8, "num_initial": 4, "num_samples": 20, "max_points": 16},
         seed=0,
         progress=False,
     )
 
 
-def finish(job: RegimeOptimizer, last_stage: int = 58) -> RegimeOptimizer:
-    if not job.num_stages:
-        job.observe(DATA[:55])
-    job.decide()
-    while job.num_stages < last_stage:
-        job.observe(DATA[job.num_stages])
+def finish(job: Any, last_stage: int = 58) -> Any:
+    data = pd.Series(DATA, pd.date_range("2025", periods=len(DATA)))
+    for stage in range(max(job.num_stages, 55), last_stage + 1):
+        if isinstance(job, PanelOptimizer):
+            job.observe(pd.DataFrame({"a": data, "b": data / 2}).iloc[:stage])
+        elif stage > job.num_stages:
+            job.observe(DATA[job.num_stages : stage])
         job.decide()
     return job
 
 
-def check_same(run: RegimeOptimizer, unbroken: RegimeOptimizer) -> None:
+def check_same(run: Any, unbroken: Any) -> None:
     assert run.simulations_table().equals(unbroken.simulations_table())
-    assert run.decisions_table().equals(unbroken.decisions_table())
+    table = "recommend" if isinstance(run, PanelOptimizer) else "decisions_table"
+    assert getattr(run, table)().equals(getattr(unbroken, table)())
 
 
 def die_at_line(count: int) -> None:
@@ -126,9 +133,10 @@ def run_doomed(
     return code < 0, begun
 
 
-def kills(folder: Path, count: int, is_upgrade: bool, seed: int = 0) -> Counter[str]:
+def kills(folder: Path, count: int, kind: str, seed: int = 0) -> Counter[str]:
     """Kill a job `count` times. Each run so pieced together must equal an unbroken one."""
-    path, rng, seen = folder / "run", np.random.default_rng(seed), Counter[str]()
+    path, rng, seen = folder / kind, np.random.default_rng(seed), Counter[str]()
+    is_upgrade = kind == "upgrade"
 
     def start_over() -> None:
         path.unlink(missing_ok=True)
@@ -160,21 +168,16 @@ def full_disk(folder: Path, count: int) -> Counter[str]:
     """Leave a job a random amount of room. It then goes on in the same process, or in a new one."""
     if shutil.disk_usage(folder).total > 64 * 2**20 or any(folder.iterdir()):
         raise SystemExit(f"{folder} must be empty, on a file system of at most 64 MiB.")
-    path, ballast, rng, seen = (
-        folder / "run",
-        folder / "ballast",
-        np.random.default_rng(0),
-        Counter(),
-    )
+    ballast, rng, seen = folder / "ballast", np.random.default_rng(0), Counter()
     begun = []
 
     def counted(x: np.ndarray, inputs: Any, n: int) -> np.ndarray:
         begun.append(x)
         return cost(x, inputs, n)
 
-    for is_upgrade in (False, True):
-        for attempt in range(-1, count // 2):
-            if is_upgrade:
+    for path in (folder / kind for kind in KINDS):
+        for attempt in range(-1, count // len(KINDS)):
+            if path.name == "upgrade":
                 shutil.copyfile(FORMAT_1, path)
             job = open_job(path, counted)
             before = job.num_simulations
@@ -217,11 +220,10 @@ def main() -> None:
             parser.error("full-disk needs a folder")
         print(dict(full_disk(options.folder, options.count or 20)))
         return
-    for name, is_upgrade in (("format 2", False), ("upgrade", True)):
+    for kind in KINDS:
         with tempfile.TemporaryDirectory() as folder:
-            print(
-                name, dict(kills(Path(folder), (options.count or 200) // 2, is_upgrade)), flush=True
-            )
+            seen = kills(Path(folder), (options.count or 200) // len(KINDS), kind)
+            print(kind, dict(seen), flush=True)
 
 
 if __name__ == "__main__":

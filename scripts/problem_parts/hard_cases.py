@@ -6,7 +6,7 @@ its true means.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,13 @@ def calls(rng, size):
     )
 
 
+def hourly_calls(rng, size):
+    table = calls(rng, size // 14)
+    hours = pd.bdate_range("2025-01-06", periods=len(table)).repeat(14)
+    hours += pd.to_timedelta(np.arange(len(hours)) % 14 + 7, "h")
+    return pd.Series(table.to_numpy().ravel(), hours)
+
+
 def stocking(shortage):
     """Each unit left over costs one, and `shortage` prices the units that are short."""
 
@@ -88,7 +95,7 @@ def perishable(x, inputs, n):
 
 def roster(x, inputs, n):
     """Erlang's waiting formula, hour by hour."""
-    volume, agents = inputs.sample(n), np.array(list(x.values())) @ SHIFTS + 1
+    volume, agents = inputs.paths(n).reshape(n, -1), np.array(list(x.values())) @ SHIFTS + 1
     load = np.minimum(volume / 30, agents)
     blocked = poisson.pmf(agents, load) / poisson.cdf(agents, load)
     waits = agents * blocked / (agents - load * (1 - blocked)) * np.exp((load - agents) / 6)
@@ -104,6 +111,7 @@ class Case:
     stream: Any = demand
     model: Any = field(default_factory=RegimeRegression)
     options: dict[str, Any] = field(default_factory=dict)
+    rows_a_stage: int = 1
 
 
 CASES = {
@@ -134,3 +142,6 @@ CASES = {
         calls,
     ),
 }
+CASES["roster-paths"] = replace(
+    CASES["roster"], stream=hourly_calls, options={"horizon": 14}, rows_a_stage=14
+)

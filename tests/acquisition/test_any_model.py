@@ -165,6 +165,7 @@ def test_unusual_models_are_optimised(name, kind):
 
 
 @pytest.mark.parametrize("name", ["three outputs", "list of three", "ensemble in a list", "tasks"])
+@pytest.mark.filterwarnings("ignore:When all training points are infeasible")
 def test_stock_constrained_nei_runs_on_the_average(name):
     torch.manual_seed(0)
     averaged = RegimeAveragedModel(build_unusual(name), *draws(1))
@@ -202,6 +203,7 @@ def _variational(*steps):
     return SingleTaskVariationalGP(X.round(), Y, inducing_points=6, input_transform=chain)
 
 
+@pytest.mark.filterwarnings("ignore:100% of the weight")
 def test_raw_points_are_recovered_or_asked_for():
     normalise, X = transforms.Normalize(4, bounds=BOUNDS), data()[0].round()
     rounded = _variational(transforms.Round([0]), normalise)

@@ -193,6 +193,7 @@ def test_param_bounds_are_never_broken_and_clipping_is_reported():
     assert "clipped" in repr(decision)
 
 
+@pytest.mark.filterwarnings("ignore:The fit treats as missing")
 def test_the_box_follows_the_data():
     optimizer = make(model=RegimeHMM(Exponential(), 4))
     optimizer.decide()

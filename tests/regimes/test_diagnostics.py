@@ -42,6 +42,7 @@ def test_chains_that_disagree_or_drift_raise_a_warning_with_a_remedy(shift):
         (Exponential(), np.linspace(95, 105, 150), "underdispersed"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Within regimes, the values rise")
 def test_a_family_that_plainly_does_not_fit_is_reported(family, data, message):
     with pytest.warns(RegimeWarning, match=message) as caught:
         RegimeHMM(family, 2).fit(data, seed=0)

@@ -240,6 +240,7 @@ def test_a_fit_depends_on_its_arguments_alone(model):
         (lambda: HDPHMM(Normal(), count_rule="mode"), "count_rule"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The data have 2 stages of 500 columns")
 def test_bad_settings_are_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()

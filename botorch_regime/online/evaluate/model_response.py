@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import cached_property
 
 import numpy as np
@@ -51,5 +52,9 @@ class ModelResponse(Response[BoTorchSurrogate]):
 def _marginals(model: Model, points: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance at each of `n x D` points, over all members of an ensemble."""
     posterior = model.posterior(points.clone().unsqueeze(-2))
-    means, variances = (m.reshape(len(points), -1) for m in (posterior.mean, posterior.variance))  # type: ignore[attr-defined]
+    with warnings.catch_warnings():
+        # At a precise result, rounding can take the variance just below zero.
+        warnings.filterwarnings("ignore", "Negative variance")
+        moments = posterior.mean, posterior.variance  # type: ignore[attr-defined]
+    means, variances = (moment.reshape(len(points), -1) for moment in moments)
     return means.mean(-1).detach(), (variances.mean(-1) + means.var(-1, correction=0)).detach()

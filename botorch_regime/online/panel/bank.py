@@ -109,7 +109,7 @@ class PanelBank(Bank):
         for result in results:
             if result.id not in known:
                 plain, unit = (
-                    quantity.measure(result, self.statement, is_even=True),
+                    quantity.measure(result, self.statement),
                     float(self.units(quantity, result.point)),
                 )
                 known[result.id] = plain._replace(

@@ -1,4 +1,12 @@
-"""A run as the blobs of a checkpoint, and what must change in them as the run goes on."""
+"""A run as the blobs of a checkpoint, and what must change in them as the run goes on.
+
+`results` has a binary record for each result, and `decisions` a line of JSON for each decision. The
+other blobs are JSON documents, whose arrays are raw bytes under names such as `series/values`.
+
+Resuming is exact for three reasons. Every random stream is derived from the seed and a counter.
+Results stand in order of trial number until a search has used them. And loading gives the GP the
+same blocks of simulations as the run did, so it meets the same rounding.
+"""
 
 from __future__ import annotations
 

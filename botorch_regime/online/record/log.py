@@ -1,8 +1,16 @@
 """Checkpoint formats 2 and 3: named strings of bytes, kept as a log of changes to them.
 
 The header says how much of the file has been committed. Damage before that mark is refused. After
-it can stand only a save that never returned, which counts if it is whole. docs/checkpoints.md has
-the layout.
+it can stand only a save that never returned, which counts if it is whole. Numbers are
+little-endian.
+
+    header  `MAGIC`; the version (4 bytes); the mark (8); the last frame's CRC-32 (4); its own (4)
+    frame   the body's length (8); a CRC-32 of both, continued from the last frame's (4); the body
+    body    the length of a JSON table (4); the table; the new bytes
+
+Each save adds a frame. A row `[name, keep, length]` of its table keeps the first `keep` bytes of a
+blob and adds `length` new ones, and a `keep` of null removes the blob. A log that is 1 MiB past
+twice the size of what it holds is written afresh as one frame.
 """
 
 from __future__ import annotations

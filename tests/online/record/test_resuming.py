@@ -245,8 +245,8 @@ def test_a_log_is_written_afresh_before_it_outgrows_what_it_holds(job, path, mon
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
-@pytest.mark.parametrize("is_upgrade", [False, True])
-def test_a_job_killed_at_random_moments_loses_nothing(tmp_path, is_upgrade):
-    seen = faults.kills(tmp_path, 2, is_upgrade)
+@pytest.mark.parametrize("kind", faults.KINDS)
+def test_a_job_killed_at_random_moments_loses_nothing(tmp_path, kind):
+    seen = faults.kills(tmp_path, 2, kind)
     assert seen["kills"] == 2
     assert seen["runs equal to an unbroken one"]

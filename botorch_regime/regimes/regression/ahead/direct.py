@@ -159,13 +159,13 @@ class DirectRegression:
         level = self._level[places[0]]
         table += self._at_target[np.r_[targets, row]] - np.outer(level / self._unit, self._is_level)
         table[np.isnan(table)] = 0.0
-        others = []
+        others, is_centred = [], False
         if self._median is not None:
             cycle = self._terms[self._median].cycle
             medians = self._unit * self._known[places[1 + cycle], self._median]
             if not np.isnan(medians[-1]):
                 others = [Step(medians[-1], np.r_[np.full(n - len(targets), np.nan), medians[:-1]])]
-            if self._cycles[cycle].size > _LONG_CYCLE:
+            if is_centred := self._cycles[cycle].size > _LONG_CYCLE:
                 # Slopes shrink towards zero, and so the forecast towards this median.
                 level = np.where(np.isnan(medians), level, medians)
         response = (self.values[targets] - level[:-1]) / self._unit
@@ -173,12 +173,18 @@ class DirectRegression:
         fitted = np.full(n, np.nan)
         if len(seen) < _FEWEST_ERRORS:
             return [Step(float(level[-1]), fitted)]
-        slopes, errors = self._fit(table[seen], response[seen])
+        slopes, errors = self._fit(table[seen], response[seen], 1.0 if is_centred else 0.5)
         fitted[targets[seen]] = self.values[targets[seen]] - self._unit * errors
         return [Step(float(level[-1] + self._unit * table[-1] @ slopes), fitted), *others]
 
-    def _fit(self, table: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes, and each row's error when it is left out."""
+    def _fit(
+        self, table: np.ndarray, response: np.ndarray, caution: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes, and each row's error when it is left out.
+
+        With a `caution` of 1, rows count only as far as they are independent. That shrinks the
+        slopes much, which pays only where the forecast without them is a good one.
+        """
         groups, variances = zip(*(term[:2] for term in self._terms), strict=True)
         prior = learned_prior(table, response, list(groups), np.array(variances))
         weights, noise = np.ones(len(response)), 0.5 * float(np.mean(response**2)) + 1e-9
@@ -192,7 +198,7 @@ class DirectRegression:
             weights = 1 / np.maximum(np.abs(errors) / (_OUTLYING * noise**0.5), 1)
             # Neighbouring rows share their errors, and so are worth fewer independent ones.
             shared = np.clip(errors[1:] @ errors[:-1] / (errors @ errors + 1e-300), 0, 0.95)
-            overlap = (1 + shared) / (1 - shared)
+            overlap = ((1 + shared) / (1 - shared)) ** caution
         leverage = overlap * ((table @ covariance) * weighted).sum(axis=1)
         return slopes, errors / (1 - leverage.clip(max=0.8))
 
