@@ -30,9 +30,9 @@ def hourly_calls():
 
 
 def same_weekday(calls):
-    """The cheapest shifts that cover last week's same day, with the usual square-root margin."""
+    """The cheapest shifts that cover last week's same day, with a square-root margin."""
     load = calls.to_numpy()[-WEEK:][: roster.horizon] * roster.MINUTES_A_CALL / 60
-    enough = LinearConstraint(roster.COVER.T, load + np.sqrt(load))
+    enough = LinearConstraint(roster.COVER.T, load + np.sqrt(load) / 2)
     counts = milp(roster.COVER.sum(axis=1), constraints=enough, integrality=1).x
     return dict(zip(roster.SHIFTS, map(round, counts), strict=True))
 
@@ -57,7 +57,7 @@ def main():
     for name, x in rosters.items():
         measured = optimizer.confirm(2000, x)
         share = measured.outputs["at_once"].mean
-        print(f"  {name:18} wages {measured.mean:,.0f}; {share:.1%} answered at once (goal: 80%)")
+        print(f"  {name:18} wages {measured.mean:,.0f}; {share:.1%} answered at once (goal: 90%)")
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     staff = {f"agents: {name}": roster.on_duty(x) for name, x in rosters.items()}
     plotting.plot_paths(optimizer, staff, last=14, ax=figure.subplots())

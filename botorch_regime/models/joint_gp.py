@@ -41,6 +41,7 @@ from botorch_regime.models.reading.loading import (
     holding_raw_points,
     load_nested_gps,
 )
+from botorch_regime.models.training_data import check_training_data, check_values, unit_box
 
 # As a share of the outcomes' variance. GPyTorch's 1e-6 would blur precise simulators.
 MIN_NOISE = 1e-9
@@ -93,12 +94,12 @@ class JointGP(SingleTaskGP):
         param_dim: int | None = None,
         bounds: Tensor | None = None,
     ) -> None:
-        _check_training_data(train_X, train_Y, train_Yvar, param_dim)
+        check_training_data(train_X, train_Y, train_Yvar, param_dim)
         train_X, train_Y = train_X.detach(), train_Y.detach()
         # BoTorch and GPyTorch create their parameters on the default device.
         with torch.device(train_X.device), allow_small_noise():
             if input_transform is None:
-                input_transform = Normalize(train_X.shape[-1], bounds=_unit_box(train_X, bounds))
+                input_transform = Normalize(train_X.shape[-1], bounds=unit_box(train_X, bounds))
             elif bounds is not None:
                 raise ValueError("Pass `bounds` or `input_transform`, not both.")
             standardize = _fitted_standardize(train_Y)
@@ -179,7 +180,7 @@ class JointGP(SingleTaskGP):
                 that learned its noise keeps that level for its old points, as known noise.
         """
         check_width(X, self._raw_width, POINT_COLUMNS)
-        _check_values({"X": X, "Y": Y, "noise": noise})
+        check_values({"X": X, "Y": Y, "noise": noise})
         if noise is not None and (noise < 0).any():
             raise ValueError("`noise` holds negative values; pass variances.")
         if noise is None and self._has_known_noise:
@@ -358,51 +359,3 @@ def _least_noise(variance: Tensor) -> Tensor:
 
 def _is_lower_triangular(matrix: Tensor) -> bool:
     return matrix.shape[0] == matrix.shape[1] and not matrix.triu(1).any()
-
-
-def _unit_box(train_X: Tensor, bounds: Tensor | None) -> Tensor:
-    if bounds is None:
-        bounds = torch.stack(train_X.flatten(end_dim=-2).aminmax(dim=0))
-    elif bounds.shape != (2, train_X.shape[-1]) or not (
-        bounds.isfinite().all() and (bounds[0] <= bounds[1]).all()
-    ):
-        raise ValueError(
-            f"`bounds` must be 2 x {train_X.shape[-1]}, finite, with the lower bounds first; "
-            f"got {bounds.tolist()}."
-        )
-    lower, upper = bounds.detach().to(train_X)
-    fallback = torch.where(lower == 0, 1.0, lower.abs())
-    return torch.stack([lower, torch.where(upper > lower, upper, lower + fallback)])
-
-
-def _check_values(given: dict[str, Tensor | None]) -> None:
-    for name, values in given.items():
-        if values is None:
-            continue
-        if not isinstance(values, Tensor) or not values.is_floating_point():
-            raise TypeError(f"`{name}` must be a floating-point tensor, best torch.float64.")
-        if not values.isfinite().all():
-            raise ValueError(f"`{name}` holds NaN or infinite values; remove those rows.")
-
-
-def _check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None, param_dim: int | None) -> None:
-    _check_values({"train_X": X, "train_Y": Y, "train_Yvar": Yvar})
-    if X.dim() < 2 or not X.numel():
-        raise ValueError(f"`train_X` must be n x (d + k) with n >= 1; got {tuple(X.shape)}.")
-    if Y.shape[:-1] != X.shape[:-1] or not Y.numel():
-        rows = " x ".join(map(str, X.shape[:-1]))
-        raise ValueError(
-            f"`train_Y` must be {rows} x 1, or have a column an output; got {tuple(Y.shape)}."
-        )
-    if Yvar is not None and Yvar.shape != Y.shape:
-        raise ValueError(
-            f"`train_Yvar` must have the shape of `train_Y`, {tuple(Y.shape)}; got "
-            f"{tuple(Yvar.shape)}."
-        )
-    if Yvar is not None and (Yvar < 0).any():
-        raise ValueError("`train_Yvar` holds negative values; pass variances.")
-    if param_dim is not None and not (isinstance(param_dim, int) and 0 < param_dim < X.shape[-1]):
-        raise ValueError(
-            f"`param_dim` must leave at least one of the {X.shape[-1]} columns to x and one "
-            f"to the input parameter; got {param_dim!r}."
-        )

@@ -74,3 +74,14 @@ def test_a_range_is_forecast_decided_and_replayed(items, command):
     replay = command(f"backtest {shared} --stages 6 --budget 8 --report report.html").answer
     assert (replay["stages"], set(replay["worst"])) == (2, set(items))
     assert "did worst" in Path("report.html").read_text()
+
+
+def test_the_roster_example_staffs_a_day_to_its_level(command):
+    days = pd.bdate_range("2025-01-06", periods=20).repeat(14)
+    hours = pd.Index(days + pd.to_timedelta(np.arange(280) % 14 + 7, "h"), name="hour")
+    calls = np.random.default_rng(0).poisson(np.tile(600 + 900 * np.hanning(14), 20))
+    pd.Series(calls, hours, name="calls").to_csv("calls.csv")
+    problem = LEAD_TIME.with_name("roster.py")
+    line = f"decide calls.csv --problem {problem} --budget 60 --replications 10 --confirm 20"
+    answer = command(f"{line} --json").answer
+    assert answer["outputs"]["at_once"]["mean"] == pytest.approx(0.91, abs=0.04)

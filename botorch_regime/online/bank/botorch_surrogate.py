@@ -25,12 +25,12 @@ _GROWTH = 1.25  # of the results, after which a `JointGP` is refitted within a s
 @contextmanager
 def seeded(rng: np.random.Generator, device: torch.device) -> Iterator[None]:
     """Let BoTorch use gradients and torch's global generator, and leave that as it was."""
-    devices = [device] if device.type == "cuda" else []
+    devices = range(torch.cuda.device_count() if device.type == "cuda" else 0)
     with torch.random.fork_rng(devices), torch.inference_mode(False), torch.enable_grad():
         seed = int(rng.integers(2**31))
         torch.default_generator.manual_seed(seed)
-        for each in devices:
-            torch.cuda.default_generators[each.index or 0].manual_seed(seed)
+        if devices:
+            torch.cuda.manual_seed_all(seed)
         yield
 
 
