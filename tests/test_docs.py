@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 import torch
 from scipy.stats import poisson
@@ -31,9 +32,10 @@ def run_page(name, folder, monkeypatch):
 
 def test_the_readme_staffs_to_its_service_level(tmp_path, monkeypatch):
     optimizer = run_page("README.md", tmp_path, monkeypatch)["optimizer"]
-    agents, calls = optimizer.decisions[-1].x["agents"], optimizer.posterior.sample(20_000, seed=0)
+    x, calls = optimizer.decisions[-1].x, optimizer.posterior.paths(5000, seed=0)
+    agents = np.repeat([x["early"], x["early"] + x["late"], x["late"]], [6, 2, 6])
     assert poisson.sf(calls - 1, 12 * agents).mean() > 0.88
-    assert poisson.sf(calls - 1, 12 * int(0.95 * agents)).mean() < 0.9
+    assert poisson.sf(calls - 1, 12 * 0.95 * agents).mean() < 0.9
     assert len(CODE["README.md"].splitlines()) < 25
 
 
