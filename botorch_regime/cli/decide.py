@@ -153,7 +153,8 @@ def _predict(
     from botorch_regime.online.phrases import show_number
 
     others = other_decisions(texts, decision.x, problem.space)
-    table = others.join(optimizer.predict(others), rsuffix="_")
+    found = optimizer.predict(others)
+    table = others.join(found.rename(columns={name: f"{name}_" for name in others}))
     shown = table.to_string(index=False, float_format=show_number)
     console.say(f"\nOther decisions, with 95% intervals:\n{shown}")
     console.answer(predictions=table.to_dict("records"))

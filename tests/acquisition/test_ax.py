@@ -54,6 +54,7 @@ def test_ax_searches_where_the_constraint_binds(kind):
     assert first != second
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # `warns` repeats Ax's own
 def test_a_log_scaled_input_parameter_is_warned_of():
     with pytest.warns(UserInputWarning, match="log10"):
         suggest(LogRegimeAwareEI, scaling="log")

@@ -47,6 +47,7 @@ def acquisition(kind):
         ({"q": 1, "inequality_constraints": SUM_OF_X}, lambda X: X[:, :D].sum() > 3 - 1e-6),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Unknown solver options")  # those of the first samples
 def test_optimize_acqf(acquisition, options, holds):
     short = {"options": SHORT | {"n_burnin": 20, "n_thinning": 2}}
     X, _ = optimize_acqf(acquisition, **SEARCH | short | options)

@@ -1,5 +1,6 @@
 """The commands over a horizon, under another tool's forecast, and with --by."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -76,7 +77,9 @@ def test_a_range_is_forecast_decided_and_replayed(items, command):
     assert "did worst" in Path("report.html").read_text()
 
 
-def test_the_roster_example_staffs_a_day_to_its_level(command):
+def test_the_roster_example_staffs_a_day_to_its_level(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", list(sys.path))
     days = pd.bdate_range("2025-01-06", periods=20).repeat(14)
     hours = pd.Index(days + pd.to_timedelta(np.arange(280) % 14 + 7, "h"), name="hour")
     calls = np.random.default_rng(0).poisson(np.tile(600 + 900 * np.hanning(14), 20))

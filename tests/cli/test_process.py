@@ -52,6 +52,7 @@ def test_workers_end_with_a_job_that_is_killed(sales):
         job.communicate(timeout=30)  # which ends only once no worker holds the pipe
 
 
+@pytest.mark.filterwarnings("default:The drive of")
 def test_a_job_goes_on_where_there_are_no_locks(sales, command, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")

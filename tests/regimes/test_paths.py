@@ -41,12 +41,15 @@ def test_every_model_gives_seeded_paths_on_the_support(model):
 
 
 def test_an_autoregression_widens_and_adds_up_as_its_closed_form():
-    series = lfilter([1], [1, -0.8], np.random.default_rng(1).standard_normal(1500))
-    paths = RegimeRegression().fit(series, seed=0, horizon=6).paths(20_000, seed=0)
-    effects = np.tril(0.8 ** np.subtract.outer(np.arange(6), np.arange(6)))
-    assert paths.mean(axis=0) == pytest.approx(series[-1] * 0.8 ** np.arange(1, 7), abs=0.35)
-    assert paths.std(axis=0) == pytest.approx(np.linalg.norm(effects, axis=1), rel=0.2)
-    assert paths.sum(axis=1).std() == pytest.approx(np.linalg.norm(effects.sum(axis=0)), rel=0.2)
+    effects, misses = np.tril(0.8 ** np.subtract.outer(np.arange(6), np.arange(6))), []
+    for shocks in np.random.default_rng(1).standard_normal((4, 1500)):
+        series = lfilter([1], [1, -0.8], shocks)
+        paths = RegimeRegression().fit(series, seed=0, horizon=6).paths(20_000, seed=0)
+        misses.append((paths.mean(axis=0) - series[-1] * 0.8 * effects[:, 0]) / paths.std(axis=0))
+        assert paths.std(axis=0) == pytest.approx(np.linalg.norm(effects, axis=1), rel=0.2)
+        total = np.linalg.norm(effects.sum(axis=0))
+        assert paths.sum(axis=1).std() == pytest.approx(total, rel=0.2)
+    assert np.sqrt(np.mean(np.square(misses))) < 0.15
 
 
 def test_paths_follow_the_season_and_a_covariate_which_must_reach_the_horizon():
