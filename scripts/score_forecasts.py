@@ -150,7 +150,7 @@ def score(folder: Path, parts: bool = False) -> tuple[pd.DataFrame, pd.DataFrame
         pd.read_csv(folder / "costs.csv", index_col=0) if (folder / "costs.csv").exists() else None
     )
     ratios, misses = {}, {}
-    for path in sorted(set(folder.glob("*.csv")) - {folder / "costs.csv"}):
+    for path in sorted(set(folder.glob("*.csv")) - set(folder.glob("*costs.csv"))):
         table = read_series_file(path)
         if "value" not in table:
             print(f"Skipped {path.name}, which has no column `value`.")

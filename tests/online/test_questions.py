@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from calibration import truth_for
+from problem_parts.hard_cases import CASES
 from scipy import stats
 
 from botorch_regime import (
@@ -60,6 +62,16 @@ def test_questions_are_answered_and_leave_the_run_and_its_file_alone(tmp_path):
 def test_a_stage_ends_by_simulating_its_decision():
     optimizer = make()
     assert optimizer.decide().x["q"] == optimizer.simulations_table()["q"].iloc[-1]
+
+
+def test_a_first_roster_does_not_rest_on_a_guess_of_its_service_level():
+    case, short = CASES["roster"], []
+    for seed in range(8):
+        options = {"objective": case.objective, "simulator": case.simulator, "progress": False}
+        optimizer = RegimeOptimizer(case.model, case.space, seed=seed, **options)
+        optimizer.observe(case.stream(np.random.default_rng(seed), 70))
+        short.append(max(0, 0.8 - truth_for(optimizer, {})(optimizer.decide().x)["answered"]))
+    assert np.mean(short) < 0.02
 
 
 def test_confirmed_intervals_hold_and_cost_no_budget():

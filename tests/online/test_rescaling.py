@@ -57,6 +57,17 @@ def test_the_evidence_chooses(truth, power):
     assert (found and found.power) == power
 
 
+def test_a_level_that_has_results_of_its_own_borrows_none():
+    rng = np.random.default_rng(0)
+    means = np.exp(rng.uniform(3, 6, 140))
+    for is_known in (False, True):
+        means[:70] = 500 if is_known else means[:70]
+        points = np.column_stack([means[:, None] * rng.uniform(0.5, 1.5, (140, 2)), means])
+        results = [Simulation(i, 0, p, abs(p[0] - p[2]), 1e-4, 100) for i, p in enumerate(points)]
+        found = Rescaling.find(results, Level(1, [500] * 7, [2], [0, 1, 2]), x_dim=2)
+        assert (found is None) == is_known
+
+
 def test_a_rescaled_run_resumes_exactly(tmp_path):
     unbroken, path = make(), tmp_path / "run.ckpt"
     for level in LEVELS[:4]:

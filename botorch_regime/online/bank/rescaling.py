@@ -21,7 +21,7 @@ from botorch_regime.problem.region import Region
 
 AMPLE_BUDGET = 20  # trials a variable, with which one stage finds its own way
 _NEAR = 1.1  # the factor within which two levels count as the same
-_ENOUGH_A_VARIABLE = 60  # results near the present level, which need no help from the others
+_ENOUGH = 60  # results near the present level, which need no help from the others
 _FEWEST, _MOST = 20, 150  # results that the evidence is read from
 _CLEARLY_BETTER = 0.5  # the held-out error of scaled results, over that of plain ones
 _SHARES = np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
@@ -79,7 +79,7 @@ class Rescaling(NamedTuple):
         points = np.array([each.point for each in results])
         sizes = points[:, level.summed].sum(axis=1)
         is_near = (sizes > level.means[1] / _NEAR) & (sizes < level.means[-2] * _NEAR)
-        if is_near.sum() >= _ENOUGH_A_VARIABLE * x_dim or (sizes <= 0).any():
+        if is_near.sum() >= _ENOUGH or (sizes <= 0).any():
             return None
         points, sizes, latest = points[-_MOST:], sizes[-_MOST:], results[-_MOST:]
         means = np.array([each.mean for each in latest])

@@ -109,6 +109,8 @@ def likely_gain(landscape: Landscape, x: np.ndarray) -> float:
     covariance = average.objective_covariance(average.objective(landscape.tensor(rows)))
     sds = (covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]).clamp_min(0).sqrt()
     utility = landscape.utility(rows).clip(min=-1e100)
+    # A checked decision may be kept with less room than `utility` asks for.
+    utility[0] = (landscape.gain(x[None]) - landscape.change_cost(x[None]))[0]
     gaps = landscape.tensor((utility - utility[0]).clip(min=-1e30 * float(sds.max() + 1e-100)))
     gains = log_expected_improvement(gaps, sds, average.prior.magnitude).exp().cpu().numpy()
     by_column = np.zeros(space.dim)

@@ -73,6 +73,9 @@ def optimum(
 @torch.inference_mode()
 def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
     """The same, with the effort that a decision deserves."""
+    checked = checked_decision(landscape) if landscape.is_fast else None
+    if checked is not None:
+        landscape = landscape.beside(checked)
     ranked = survey(landscape, rng, 128 * min(landscape.space.dim, 4))
     best = optimum(landscape, ranked, rng, num_starts=3)
     lead = overlooked(landscape, best) if landscape.is_fast else None
@@ -83,7 +86,6 @@ def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
         proven = _best(landscape, landscape.simulated)
         if landscape.is_safe(proven[None])[0] and (landscape.margins(proven[None]) >= 0).all():
             return proven
-    checked = checked_decision(landscape) if landscape.is_fast else None
     return checked if checked is not None and _is_as_good(landscape, checked, best) else best
 
 
@@ -96,10 +98,13 @@ def checked_decision(landscape: Landscape) -> np.ndarray | None:
 
 
 def _is_as_good(landscape: Landscape, checked: np.ndarray, best: np.ndarray) -> bool:
-    """Whether a decision that has just been simulated is within chance of the best one."""
+    """Whether a decision that has just been simulated should be kept in place of the best one."""
     x = np.array([checked, best])
     if not landscape.is_safe(x)[0] or (landscape.margins(x[:1], CAUTION / 2) < 0).any():
         return False
+    is_repeated = np.array_equal(landscape.objective.measured[-2:][0].point[: len(best)], checked)
+    if is_repeated and landscape.is_guess(best):
+        return True  # no trial is left to show that the other meets the limits too
     covariance = landscape.average.objective_covariance(
         landscape.average.objective(landscape.tensor(x))
     )

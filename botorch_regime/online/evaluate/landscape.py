@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -19,6 +20,7 @@ from botorch_regime.problem.statement import Statement
 # A decision must clear each limit by this many of the GP's sds. With none, the optimum would
 # seek out the GP's errors; with many, it would pay for doubt that a few simulations remove.
 CAUTION = 0.5
+_SLIGHT = 0.01  # an sd, as a share of the spread of the results
 _NO_RISK = 0.01  # a chance of failure
 # Utilities below these rank decisions that break a limit, and those that are infinite.
 _INFEASIBLE, _INFINITE = -1e200, -1e250
@@ -54,7 +56,7 @@ class Landscape:
         self.regime_probs = self.weights.mean(0)
         centres = (self.regime_shares.unsqueeze(-1) * self.params).sum(0)
         self.regime_params = centres.clamp(*self.params.aminmax(dim=0))
-        self.previous = None
+        self.previous, self._usual_sds = None, [np.inf] * len(limits)
         if situation.previous is not None and any(statement.objective.change_cost.values()):
             self.previous = statement.decisions.encode(situation.previous)
 
@@ -125,9 +127,25 @@ class Landscape:
     def margins(self, x: np.ndarray, caution: float = CAUTION) -> np.ndarray:
         """`n x limits`: the room beyond `caution` sds, in each quantity's own `unit`."""
         margins = np.empty((len(x), len(self.limits)))
-        for column, (room, sd), response in zip(margins.T, self.rooms(x), self.limits, strict=True):
-            column[:] = np.clip((room - caution * self.wariness * sd) / response.unit, -1e12, 1e12)
+        for j, (room, sd) in enumerate(self.rooms(x)):
+            # A prediction far less sure than a simulated one is a guess, and can be many sds out.
+            guess = sd * np.maximum(sd / self._usual_sds[j] - 1, 0)
+            room = room - self.wariness * (caution * sd + guess)
+            margins[:, j] = np.clip(room / self.limits[j].unit, -1e12, 1e12)
         return margins
+
+    def beside(self, simulated: np.ndarray) -> Landscape:
+        """A copy in which decisions far less sure than this one must clear the limits by more."""
+        found = copy.copy(self)
+        found._usual_sds = [
+            max(2 * float(limit.moments(simulated[None])[1][0]), _SLIGHT * limit.unit)
+            for limit in self.limits
+        ]
+        return found
+
+    def is_guess(self, x: np.ndarray) -> bool:
+        """Whether a limit is far less sure at one decision than at the one given to `beside`."""
+        return bool(np.greater([sd[0] for _, sd in self.rooms(x[None])], self._usual_sds).any())
 
     def rooms(self, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each limit, how far each prediction lies on its right side, and the GP's sd."""
