@@ -60,7 +60,7 @@ def completed(
             guess = replace(series, values=values.copy())
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RegimeWarning)  # the fit that follows gives them
-                table = model.one_step_quantiles(
+                table = model.hindsight_quantiles(
                     guess, special.ndtr(_SCORES), start, seed, covariates
                 )
             quantiles = table[(stages - start).clip(min=0), columns]

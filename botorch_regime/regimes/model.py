@@ -104,6 +104,12 @@ class RegimeModel(ABC):
         rows = series.index[start:]
         return pd.DataFrame(quantiles.reshape(len(rows), -1), index=rows, columns=columns)
 
+    def hindsight_quantiles(
+        self, series: Series, levels: np.ndarray, start: int, seed: int | None, covariates: Any
+    ) -> np.ndarray:
+        """`one_step_quantiles` for filling in the past, where settings may see the whole series."""
+        return self.one_step_quantiles(series, levels, start, seed, covariates)
+
     def one_step_quantiles(
         self, series: Series, levels: np.ndarray, start: int, seed: int | None, covariates: Any
     ) -> np.ndarray:

@@ -192,21 +192,26 @@ class RegimeRegression(RegimeModel):
         """The quantiles of a fit at ``start`` and of its warm starts. Nothing here is random."""
         if np.isnan(series.head(start).values).all(axis=0).any():
             raise ValueError(f"A column has no value before start={start}. Start later.")
-        total = series.num_stages
         timeline = Timeline(series, series.index, _history_covariates(covariates, series))
-        quantiles = np.empty((total, series.num_columns, len(levels)))
-        first = start
-        while first < total:
+        found, first = [], start
+        while first < series.num_stages:
             tracker = Tracker(self._settings(), timeline, first)
             tracker.advance(timeline, first)
-            stop = min(tracker.lasts_until(timeline, first), total)
-            for batch in tracker.batches(timeline, stop):
-                for c, (column, forecasts) in enumerate(zip(tracker.columns, batch, strict=True)):
-                    mean, sd, _, weight, _ = forecasts.chosen
-                    found = column.support.quantiles(weight, mean, sd, levels)
-                    quantiles[first : tracker.num_seen, c] = found
-                first = tracker.num_seen
-        return quantiles[start:]
+            stop = min(tracker.lasts_until(timeline, first), series.num_stages)
+            found.append(tracker.quantiles(timeline, stop, levels))
+            first = stop
+        return np.concatenate(found)
+
+    def hindsight_quantiles(
+        self, series: Series, levels: np.ndarray, start: int, seed: int | None, covariates: Any
+    ) -> np.ndarray:
+        """One set-up, from all the rows, serves for every stage unless the level has jumped."""
+        timeline = Timeline(series, series.index, _history_covariates(covariates, series))
+        tracker = Tracker(self._settings(), timeline, series.num_stages)
+        if any(column.last_break.position for column in tracker.columns):
+            return self.one_step_quantiles(series, levels, start, seed, covariates)
+        tracker.advance(timeline, start)
+        return tracker.quantiles(timeline, series.num_stages, levels)
 
     def _settings(self) -> Arguments:
         return Arguments(self.emission, self.num_regimes, self.seasons, self.holidays)

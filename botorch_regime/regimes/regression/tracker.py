@@ -92,6 +92,15 @@ class Tracker:
         for first in range(self.num_seen, stop, _BATCH):
             yield self._advance_batch(timeline, first, min(first + _BATCH, stop))
 
+    def quantiles(self, timeline: Timeline, stop: int, levels: np.ndarray) -> np.ndarray:
+        """`advance`, giving the ``stages x columns x levels`` quantiles of its forecasts."""
+        found = []
+        for batch in self.batches(timeline, stop):
+            pairs = zip(self.columns, (forecasts.chosen for forecasts in batch), strict=True)
+            each = [column.support.quantiles(m.weight, m.mean, m.sd, levels) for column, m in pairs]
+            found.append(np.stack(each, axis=1))
+        return np.concatenate(found)
+
     def _advance_batch(self, timeline: Timeline, first: int, stop: int) -> list[Forecasts]:
         num_past = min(stop, timeline.series.num_stages) - first
         forecasts = [
