@@ -109,7 +109,7 @@ class PanelBank(Bank):
         for result in results:
             if result.id not in known:
                 plain, unit = (
-                    quantity.measure(result, self.statement),
+                    quantity.measure(result, self.statement, is_even=True),
                     float(self.units(quantity, result.point)),
                 )
                 known[result.id] = plain._replace(
@@ -118,6 +118,15 @@ class PanelBank(Bank):
                     variance=plain.variance / unit**2,
                 )
         return [known[result.id] for result in results]
+
+    def gain_of_even_draws(self, quantity: Quantity) -> float:
+        """How many times larger the latest results' variances are than the GP takes them."""
+        latest = self.ledger.finished[-100:]
+        plain, even = (
+            np.array([quantity.measure(r, self.statement, is_even).variance for r in latest])
+            for is_even in (False, True)
+        )
+        return float(np.median(plain[even > 0] / even[even > 0])) if (even > 0).any() else 1.0
 
     def forget(self) -> None:
         super().forget()

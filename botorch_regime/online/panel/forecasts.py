@@ -23,6 +23,7 @@ from botorch_regime.regimes.censoring import completed
 
 PATHS = 1_000
 _CHUNK = 16  # series that a worker is sent at once
+_MOST_KEPT = 3_500  # posteriors, of about a megabyte each; the others are fitted again
 _YOUNG = 42  # stages; a series with fewer borrows an older one's history
 _BORROWED = 140  # stages
 _SILENT = 28  # stages without a value, after which a series has stopped
@@ -116,12 +117,18 @@ class Task:
         return Memory(posterior.tracker.set_up_at, stand_ins, posterior)
 
 
-def run_tasks(work: list[Task], executor: Executor | None) -> Iterator[Outcome]:
-    """The outcomes in order. A model's warning would not name its series, so none is given."""
+def run_tasks(
+    work: list[Task], executor: Executor | None, most_kept: float = _MOST_KEPT
+) -> Iterator[Outcome]:
+    """The outcomes in order. A model's warning would not name its series, so none is given.
+
+    `work` is emptied as it is done, so that old posteriors make room for the new ones.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RegimeWarning)
         if executor is None:
-            yield from (task.run(keeps_posterior=True) for task in work)
+            for done in range(len(work)):
+                yield work.pop(0).run(keeps_posterior=done < most_kept)
             return
         bare = [replace(task, memory=task.memory._replace(posterior=None)) for task in work]
         chunks = [bare[first : first + _CHUNK] for first in range(0, len(bare), _CHUNK)]

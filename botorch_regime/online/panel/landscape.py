@@ -162,6 +162,7 @@ class PanelLandscape:
         )
         # The paths that stand for a forecast are themselves a sample of it.
         of_paths = surrogate.calibration.expectations(rows).replication.cpu().numpy() / PATHS
+        of_paths = of_paths * self.bank.gain_of_even_draws(quantity)
         return mean, np.sqrt(surrogate.doubt(sd / units) ** 2 + of_paths) * units
 
 

@@ -158,6 +158,7 @@ class PanelRun(TrialBook):
         """Each series' forecast of the coming stage."""
         if self._outcomes is None:
             work = self._tasks(self.data, self.at)
+            self.memories = {n: m._replace(posterior=None) for n, m in self.memories.items()}
             found = run_tasks(work, executor)
             bar = progress_bar("forecasts", found, total=len(work), show=self.settings.progress)
             outcomes = dict(zip(self.names, bar, strict=True))
@@ -186,7 +187,7 @@ class PanelRun(TrialBook):
         index = self.data.values.index
         labels = self.at if at is None else coming_labels(index, at, self.settings.horizon)
         for name, outcome in zip(
-            self.names, run_tasks(self._tasks(self.data, labels), None), strict=True
+            self.names, run_tasks(self._tasks(self.data, labels), None, np.inf), strict=True
         ):
             yield name, outcome.memory.posterior or outcome.notes[0]
 

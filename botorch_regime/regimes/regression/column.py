@@ -191,7 +191,7 @@ class ColumnForecaster:
         scores = blend.past_scores(structures, rows, ages, self.support, self._averages)
         leaders = (scores - self._prices()).argmax(axis=1)
         self.leader = int(leaders[-1])
-        self._shares = shares[min(self.leader, len(shares) - 1)][-1]
+        self._shares = shares[min(self.leader, len(shares) - 1)][-1].copy()
         chosen = structures.take((np.arange(len(rows)), leaders))
         if is_event.any():
             moved = self._admitted(self._at_events(chosen, whole), least[:, 0])

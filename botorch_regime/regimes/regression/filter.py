@@ -106,7 +106,9 @@ class SwitchingFilter:
         self._regimes = np.array([uniform, regimes.multiples, regimes.paces, rows])
         self._noise = np.array([0.7 if tuning.learns_base else 1.0, 1, 0, 0, 1, 1, 0, 1, 0])
         self._slot_noise = np.tile([1.0, 8.0], (sizes[0], 1))
-        self._echoes = np.zeros((len(echoes) // 2, max(sizes), 3))
+        # The echoes have a row for the last error, and then one for each slot of each cycle.
+        *firsts, total = np.cumsum([0, 1, *sizes][: len(echoes) // 2 + 1])
+        self._first_slots, self._echoes = np.array(firsts, dtype=int), np.zeros((total, 3))
 
     @property
     def multiples(self) -> np.ndarray:
@@ -150,6 +152,7 @@ class SwitchingFilter:
             self._regimes,
             self._noise,
             self._slot_noise,
+            self._first_slots,
             self._echoes,
             np.zeros((len(self.moves) + 2, width)),
             np.zeros((len(self.moves) + 4, len(self.moves))),
@@ -180,6 +183,7 @@ def _run(
     regimes: np.ndarray,
     noise: np.ndarray,
     slot_noise: np.ndarray,
+    first_slots: np.ndarray,
     echoes: np.ndarray,
     vectors: np.ndarray,
     table: np.ndarray,
@@ -199,10 +203,10 @@ def _run(
     for t in range(len(terms)):
         for i in range(terms.shape[1]):
             row[num_intercepts + i] = terms[t, i]
-        for c in range(len(echoes)):
-            slot = slots[t, c - 1] if c else 0
-            row[first_echo + 2 * c] = echoes[c, slot, 0] / (echoes[c, slot, 1] + 1)
-            row[first_echo + 2 * c + 1] = echoes[c, slot, 2]
+        for c in range(len(first_slots)):
+            slot = first_slots[c] + slots[t, c - 1] if c else 0
+            row[first_echo + 2 * c] = echoes[slot, 0] / (echoes[slot, 1] + 1)
+            row[first_echo + 2 * c + 1] = echoes[slot, 2]
 
         # Forecast.
         for i in range(width):
@@ -242,7 +246,7 @@ def _run(
                 if t < num_past:
                     regimes[_BELIEF, s] = forecasts[t, WEIGHT, s]
             if t < num_past and len(echoes):
-                echoes[0, 0, 0], echoes[0, 0, 2] = 0.0, 0.0
+                echoes[0, 0], echoes[0, 2] = 0.0, 0.0
                 # The errors that went unseen pile up, as far as one stage carries to the next.
                 share = _carried(carry, slopes)
                 noise[_STALE] = 1 + share * share * noise[_STALE]
@@ -336,11 +340,11 @@ def _run(
         # An error's ordinary part and its excess echo differently: a holiday does not carry over.
         limit = 2 * math.sqrt(spreads[0])
         ordinary = min(max(errors[0], -limit), limit)
-        for c in range(len(echoes)):
-            slot = slots[t, c - 1] if c else 0
-            echoes[c, slot, 0] = 0.8 * echoes[c, slot, 0] + errors[0] if c else ordinary
-            echoes[c, slot, 1] = 0.8 * echoes[c, slot, 1] + 1 if c else 0.0
-            echoes[c, slot, 2] = errors[0] - ordinary
+        for c in range(len(first_slots)):
+            slot = first_slots[c] + slots[t, c - 1] if c else 0
+            echoes[slot, 0] = 0.8 * echoes[slot, 0] + errors[0] if c else ordinary
+            echoes[slot, 1] = 0.8 * echoes[slot, 1] + 1 if c else 0.0
+            echoes[slot, 2] = errors[0] - ordinary
 
 
 @compiled
