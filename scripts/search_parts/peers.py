@@ -109,8 +109,10 @@ def astro_df(
     """SimOpt's trust-region solver, which chooses its own number of replications a point."""
     solver = ASTRODF()
     solver.attach_rngs([MRG32k3a(s_ss_sss_index=[2, i, 0]) for i in range(3)])
-    solutions, _ = solver.run(_AsSimOptProblem(case, replicate, start, trials * REPLICATIONS))
-    return np.array(solutions[-1].x, dtype=float) if solutions else start
+    found = solver.run(_AsSimOptProblem(case, replicate, start, trials * REPLICATIONS))
+    # Earlier versions of SimOpt return two lists, and later ones a table.
+    tried = [each.x for each in found[0]] if isinstance(found, tuple) else list(found["solution"])
+    return np.array(tried[-1], dtype=float) if tried else start
 
 
 PEERS = {
