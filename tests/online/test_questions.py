@@ -1,5 +1,7 @@
 """Predictions, other forecasts and confirmations; and honesty about rare, dear outcomes."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +18,7 @@ from botorch_regime import (
     RegimeRegression,
     Space,
 )
+from botorch_regime.online.bank.calibration import Calibration
 
 RNG = np.random.default_rng(0)
 SWITCHING = RNG.poisson(np.tile(np.repeat([20, 50], 15), 4))
@@ -72,6 +75,13 @@ def test_a_first_roster_does_not_rest_on_a_guess_of_its_service_level():
         optimizer.observe(case.stream(np.random.default_rng(seed), 70))
         short.append(max(0, 0.8 - truth_for(optimizer, {})(optimizer.decide().x)["answered"]))
     assert np.mean(short) < 0.02
+
+
+def test_a_random_search_does_not_fit_its_gp_anew_for_each_trial():
+    optimizer = make(acquisition="random", objective=Minimize("cost"), budget=40)
+    with patch.object(Calibration, "of", wraps=Calibration.of) as fits:
+        optimizer.decide()
+    assert 0 < fits.call_count < 20
 
 
 def test_confirmed_intervals_hold_and_cost_no_budget():

@@ -61,4 +61,6 @@ class Planner:
                     return algorithm_1.propose(self.bank, situation, pending, rng)
                 left = self.settings.budget - self.ledger.spent - len(chosen)
                 return self.pool_rule.propose(situation, pending, number, left, rng)
+            # Otherwise every look at the GPs would fit them from nothing.
+            self.bank.settle(self.bank.searched)
         return np.r_[situation.region.sample(1, rng)[0], situation.draw_params(1, rng)[0]]
