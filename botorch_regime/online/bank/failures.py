@@ -36,6 +36,8 @@ class FailureMap:
     @classmethod
     def fit(cls, finished: Sequence[Entry], x_dim: int, device: torch.device) -> FailureMap | None:
         """Learn from recent simulations; None if none of them, or all of them, failed."""
+        if not any(simulation.failed for simulation in finished[-_RECENT:]):
+            return None
         recent = _without_outages(finished[-_RECENT:])
         if len({simulation.failed for simulation in recent}) < 2:
             return None

@@ -84,16 +84,37 @@ class PoolRule:
         self, situation: Situation, place: float, is_repeat: bool, pending: list[np.ndarray]
     ) -> np.ndarray:
         """The stage's decision, under the λ at a `place` from 0 to 1 in the whole forecast."""
-        self.bank.settle(self.bank.searched)
         self.drop_pool()
+        x = self._unconstrained_repeat(situation) if is_repeat and not pending else None
+        x = self._decision(situation, is_repeat, pending) if x is None else x
+        weights, params = situation.weights.T.ravel(), situation.params.swapaxes(0, 1)
+        row = weights.cumsum()[:-1].searchsorted(place * weights.sum())
+        return np.r_[x, params.reshape(len(weights), -1)[row]]
+
+    def _unconstrained_repeat(self, situation: Situation) -> np.ndarray | None:
+        """Without limits, a decision that has given a finite result needs no GP to be kept."""
+        (latest,) = self.bank.measure(self.bank.objective, self.ledger.finished[-1:])
+        x = latest.point[: situation.region.dim]
+        is_own = latest.stage == situation.stage and situation.region.contains(x, 1e-9)
+        if (
+            not is_own
+            or self.bank.statement.objective.limits
+            or self.bank.objective not in self.bank.settled
+        ):
+            return None
+        return None if self._has_failure(self.bank.objective, self.ledger.finished[-1:]) else x
+
+    def _decision(
+        self, situation: Situation, is_repeat: bool, pending: list[np.ndarray]
+    ) -> np.ndarray:
+        """The one that is being checked if it is still allowed, and otherwise the best."""
+        self.bank.settle(self.bank.searched)
         landscape = self.bank.landscape(situation, settled=True)
         x = pending[-1][: situation.region.dim] if is_repeat and pending else None
         x = checked_decision(landscape) if is_repeat and x is None else x
         if x is None or not landscape.is_allowed(landscape.utility(x[None])[0]):
             x = best_decision(landscape, self.settings.rng(Stream.DECISION, situation.stage))
-        weights, params = situation.weights.T.ravel(), situation.params.swapaxes(0, 1)
-        row = weights.cumsum()[:-1].searchsorted(place * weights.sum())
-        return np.r_[x, params.reshape(len(weights), -1)[row]]
+        return x
 
     def _climbed(
         self, pool: Pool, pending: list[np.ndarray], rng: np.random.Generator
