@@ -150,7 +150,7 @@ def _predict(
     console: Console,
 ) -> None:
     from botorch_regime.cli.questions import other_decisions
-    from botorch_regime.online.phrases import show_number
+    from botorch_regime.phrases import show_number
 
     others = other_decisions(texts, decision.x, problem.space)
     found = optimizer.predict(others)
@@ -194,7 +194,7 @@ def _observe(optimizer: RegimeOptimizer, inputs: Contents, arguments: argparse.N
 
 
 def _in_words(decision: Decision, problem: ProblemFile, when: str) -> str:
-    from botorch_regime.online.phrases import name_objective, show_number, show_values
+    from botorch_regime.phrases import name_objective, show_number, show_values
     from botorch_regime.problem.variables import Integer, Real
 
     def estimate(mean: float, interval: tuple[float, float]) -> str:

@@ -40,7 +40,7 @@ def _forecast(arguments: argparse.Namespace, console: Console) -> None:
     inputs.announce(console)
 
     from botorch_regime.cli.problem_file import ProblemFile, model_for
-    from botorch_regime.online.phrases import findings, show_number
+    from botorch_regime.phrases import findings, show_number
 
     problem = arguments.problem and ProblemFile.load(arguments.problem, needs_simulator=False)
     model, seed = model_for(problem, arguments), arguments.seed or 0

@@ -19,7 +19,7 @@ from botorch_regime.cli.problem_file import ProblemFile, model_for
 from botorch_regime.online import PanelOptimizer
 from botorch_regime.online.backtesting.comparison import AWARE
 from botorch_regime.online.backtesting.panel_replay import PanelBacktest, replay_panel
-from botorch_regime.online.phrases import RULES, show_number
+from botorch_regime.phrases import RULES, show_number
 from botorch_regime.problem import Real
 from botorch_regime.progress import progress_bar
 from botorch_regime.regimes import RecentWindow, SameSlot

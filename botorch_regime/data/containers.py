@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Iterable, Mapping, Set
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -25,28 +25,7 @@ from botorch_regime.data.frames import (
 )
 from botorch_regime.data.labels import read_labels
 from botorch_regime.data.shapes import check_long_table, without_repeats
-
-
-@dataclass(frozen=True)
-class Table:
-    """Data as parsed, before missing rows are taken out."""
-
-    values: np.ndarray  # rows x columns, NaN where missing
-    sizes: np.ndarray  # rows in each stage
-    index: pd.Index | None = None  # one label a stage
-    columns: tuple[str, ...] | None = None
-    was_sorted: bool = False
-
-    @property
-    def labels(self) -> pd.Index:
-        """The index, or else positions."""
-        return pd.RangeIndex(len(self.sizes)) if self.index is None else self.index
-
-    def take(self, stages: np.ndarray) -> Table:
-        """The values of some stages, without labels."""
-        sizes = self.sizes[stages]
-        shifts = np.cumsum(self.sizes)[stages] - np.cumsum(sizes)
-        return Table(self.values[np.arange(sizes.sum()) + np.repeat(shifts, sizes)], sizes)
+from botorch_regime.data.table import Table
 
 
 def parse(

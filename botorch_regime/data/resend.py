@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.data.calendar import is_dated, next_dates
-from botorch_regime.data.containers import Table
 from botorch_regime.data.labels import as_dates, in_shared_zone, like_dates, show_label
+from botorch_regime.data.table import Table
 
 _CALENDAR_EVIDENCE = 10  # stages before a gap in the calendar is worth a warning
 _REPEAT_EVIDENCE = 8  # telling values that must recur before rows without labels count as seen

@@ -15,10 +15,10 @@ from botorch_regime.data.censoring import aligned_flags, split_flags
 from botorch_regime.data.index_state import index_from_state, index_to_state
 from botorch_regime.data.labels import coming_labels
 from botorch_regime.online.drivers import Drivers
-from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.regimes import RegimePosterior, Series, read_series
 from botorch_regime.regimes.censoring import completed
 from botorch_regime.regimes.state import posterior_from_state, posterior_to_state
+from botorch_regime.settings import Settings, Stream
 
 
 class Forecaster:

@@ -15,12 +15,12 @@ from botorch_regime.data.labels import show_label
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.forecast.forecast import Family, Forecast
 from botorch_regime.forecast.reading import usual_count
+from botorch_regime.online import imports
 from botorch_regime.online.forecaster import Forecaster
-from botorch_regime.online.record import imports
-from botorch_regime.online.settings import Stream
 from botorch_regime.regimes import Exponential, Gamma, NegativeBinomial, Normal, Poisson
 from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.regression.family import MeanSdFamily
+from botorch_regime.settings import Stream
 
 _MUCH_CLIPPED = 0.25
 _SUMMARY_DRAWS = 2_000

@@ -8,13 +8,13 @@ from concurrent.futures import Executor
 from typing import Any, Generic, Self, TypeVar
 
 from botorch_regime.online.execution.batch import Incidents
-from botorch_regime.online.execution.stage import Runner, check_runners
-from botorch_regime.online.record.checkpoint import Checkpoint, save_run
+from botorch_regime.online.execution.runner import Runner, check_runners
 from botorch_regime.online.trial_book import TrialBook
 from botorch_regime.problem.objective import Objective, read_objective
 from botorch_regime.problem.space import Space
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Simulator, Trial
+from botorch_regime.storage.checkpoint import Checkpoint, save_run
 
 Book = TypeVar("Book", bound=TrialBook)
 

@@ -13,21 +13,20 @@ import torch
 
 from botorch_regime.checks import read_count, read_device
 from botorch_regime.forecast.forecast import Forecast, draws_of
-from botorch_regime.online import questions
-from botorch_regime.online.evaluate.decision import Decision
+from botorch_regime.online import imports, questions
 from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.input_source import InputSource
-from botorch_regime.online.record import imports
-from botorch_regime.online.record.checkpoint import load_run
-from botorch_regime.online.record.contents import OwnParts, restore
 from botorch_regime.online.run import Run
-from botorch_regime.online.settings import OwnAcquisition, OwnSurrogate, Settings
 from botorch_regime.online.view import RunView
 from botorch_regime.problem.objective import Objective, read_objective
 from botorch_regime.problem.region import Constraint
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Simulator, Trial
 from botorch_regime.regimes import Emission, RegimeModel
+from botorch_regime.search.decision import Decision
+from botorch_regime.settings import OwnAcquisition, OwnSurrogate, Settings
+from botorch_regime.storage.checkpoint import load_run
+from botorch_regime.storage.contents import OwnParts, restore
 
 
 class RegimeOptimizer(RunView):

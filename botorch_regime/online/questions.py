@@ -11,13 +11,13 @@ import pandas as pd
 import torch
 
 from botorch_regime.checks import read_count
-from botorch_regime.online.evaluate.decision import Decision
-from botorch_regime.online.evaluate.explain import estimate
-from botorch_regime.online.evaluate.measured import Sample, confirmed
-from botorch_regime.online.execution.stage import Runner
+from botorch_regime.online.execution.runner import Runner
 from botorch_regime.online.run import Run
-from botorch_regime.online.settings import Stream
 from botorch_regime.online.trial_book import check_replications
+from botorch_regime.search.decision import Decision
+from botorch_regime.search.explain import estimate
+from botorch_regime.search.measured import Sample, confirmed
+from botorch_regime.settings import Stream
 
 _PARTS = ("mean", "lower", "upper")
 _MOST_ROWS, _MOST_REPLICATIONS, _MOST_SINGLE_RUNS = 10_000, 100_000_000, 5_000

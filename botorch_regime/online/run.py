@@ -12,25 +12,25 @@ import numpy as np
 import torch
 
 from botorch_regime.forecast.draws import Draws
-from botorch_regime.online.bank.bank import Bank
-from botorch_regime.online.bank.rescaling import Level
-from botorch_regime.online.evaluate.climbing import best_decision
-from botorch_regime.online.evaluate.decision import Decision
-from botorch_regime.online.evaluate.explain import explain
-from botorch_regime.online.evaluate.landscape import Landscape
+from botorch_regime.interrupts import uninterrupted
 from botorch_regime.online.input_source import InputSource, summary_under
-from botorch_regime.online.interrupts import uninterrupted
-from botorch_regime.online.record.ledger import Ledger, Request
-from botorch_regime.online.rules.acquisitions import check_parts
-from botorch_regime.online.rules.planner import Planner
-from botorch_regime.online.settings import Settings, Stream
-from botorch_regime.online.situation import Situation
+from botorch_regime.online.ledger import Ledger, Request
 from botorch_regime.online.trial_book import TrialBook, logger
 from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.outputs import Outcome
+from botorch_regime.problem.situation import Situation
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Inputs, Trial
 from botorch_regime.regimes import RegimeRegression, Series
+from botorch_regime.search.climbing import best_decision
+from botorch_regime.search.decision import Decision
+from botorch_regime.search.explain import explain
+from botorch_regime.search.landscape import Landscape
+from botorch_regime.search.rules.acquisitions import check_parts
+from botorch_regime.search.rules.planner import Planner
+from botorch_regime.settings import Settings, Stream
+from botorch_regime.surrogates.bank import Bank
+from botorch_regime.surrogates.rescaling import Level
 
 # A regression on more columns has too wide a λ for a GP, and so is shown to it in summary.
 _MOST_COLUMNS = 6

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from botorch_regime.online.bank.bank import Bank
-from botorch_regime.online.interrupts import uninterrupted
-from botorch_regime.online.record.ledger import Ledger, successes
-from botorch_regime.online.settings import Settings
+from botorch_regime.interrupts import uninterrupted
+from botorch_regime.online.ledger import Ledger, successes
 from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.outputs import Outcome, SimulationError, read_outputs
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Trial, describe
+from botorch_regime.settings import Settings
+from botorch_regime.surrogates.bank import Bank
 
 logger = logging.getLogger("botorch_regime")
 

@@ -12,18 +12,17 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_regime.forecast import Forecast
-from botorch_regime.online import questions
-from botorch_regime.online.evaluate.decision import Decision, Prediction
-from botorch_regime.online.evaluate.explain import predict
-from botorch_regime.online.evaluate.trade_off import trade_off
+from botorch_regime.online import questions, tables
+from botorch_regime.online.ledger import as_tensor
 from botorch_regime.online.loop import Loop
-from botorch_regime.online.record import tables
-from botorch_regime.online.record.ledger import as_tensor
-from botorch_regime.online.rules.acquisitions import build_acquisition
-from botorch_regime.online.rules.algorithm_1 import promising_decisions
 from botorch_regime.online.run import Run
-from botorch_regime.online.settings import Stream
 from botorch_regime.regimes import RegimePosterior, Series
+from botorch_regime.search.decision import Decision, Prediction
+from botorch_regime.search.explain import predict
+from botorch_regime.search.rules.acquisitions import build_acquisition
+from botorch_regime.search.rules.algorithm_1 import promising_decisions
+from botorch_regime.search.trade_off import trade_off
+from botorch_regime.settings import Stream
 
 
 class RunView(Loop[Run]):

@@ -11,11 +11,12 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from botorch_regime import phrases
 from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.labels import show_label
-from botorch_regime.online import Backtest, RegimeOptimizer, phrases
+from botorch_regime.online import Backtest, RegimeOptimizer
 from botorch_regime.online.backtesting.comparison import AWARE, BLIND
-from botorch_regime.online.phrases import RULES, show_number
+from botorch_regime.phrases import RULES, show_number
 from botorch_regime.plotting import report_figures as figures
 from botorch_regime.plotting.forecast import plot_forecast
 from botorch_regime.plotting.posterior import plot_regimes

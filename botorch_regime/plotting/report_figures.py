@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from botorch_regime.data.labels import show_label
 from botorch_regime.online import Backtest, RegimeOptimizer
 from botorch_regime.online.backtesting.comparison import AWARE
-from botorch_regime.online.phrases import RULES, show_values
+from botorch_regime.phrases import RULES, show_values
 from botorch_regime.plotting import style
 from botorch_regime.plotting.forecast import plot_forecast
 from botorch_regime.plotting.objective import plot_objective

@@ -31,7 +31,7 @@ import pandas as pd
 import torch
 
 from botorch_regime import Exponential, PanelOptimizer, RegimeHMM, RegimeOptimizer
-from botorch_regime.online.record import checkpoint, files, log
+from botorch_regime.storage import checkpoint, files, log
 
 FORMAT_1 = Path(__file__).parents[2] / "tests" / "online" / "format_1.ckpt"
 DATA = np.random.default_rng(0).exponential(np.tile(np.repeat([3.0, 20.0], 15), 3))

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime import Choice, Integer, Minimize, Real, RegimeOptimizer, RegimeRegression, Space
-from botorch_regime.online.record.log import FORMAT_VERSION
+from botorch_regime.storage.log import FORMAT_VERSION
 
 FIXTURE = (
     Path(__file__).parents[2] / "tests" / "online" / "record" / f"format_{FORMAT_VERSION}.ckpt"

@@ -21,7 +21,7 @@ from botorch_regime import (
     RegimeRegression,
     Space,
 )
-from botorch_regime.online.record.log import FORMAT_VERSION
+from botorch_regime.storage.log import FORMAT_VERSION
 
 FOLDER = Path(__file__).parents[2] / "tests" / "online" / "record"
 DAYS = pd.date_range("2025-03-01", periods=70, tz="Europe/London", name="date")

@@ -18,8 +18,8 @@ import pandas as pd
 import torch
 
 from botorch_regime import Poisson, RegimeHMM, RegimeOptimizer
-from botorch_regime.online.record import files
-from botorch_regime.online.record.checkpoint import Checkpoint
+from botorch_regime.storage import files
+from botorch_regime.storage.checkpoint import Checkpoint
 
 SIZES = (700, 30_000)
 

@@ -10,10 +10,10 @@ from unittest.mock import patch
 from botorch_regime.models.fast import priors
 from botorch_regime.models.fast.marginal_loss import MarginalLoss
 from botorch_regime.models.fast.priors import Block
-from botorch_regime.online.evaluate import climbing
-from botorch_regime.online.evaluate.landscape import Landscape
-from botorch_regime.online.rules import design, guards, planner, pool
-from botorch_regime.online.settings import Settings, Stream
+from botorch_regime.search import climbing
+from botorch_regime.search.landscape import Landscape
+from botorch_regime.search.rules import design, guards, planner, pool
+from botorch_regime.settings import Settings, Stream
 
 _PRIOR_BLOCKS, _RNG = priors.prior_blocks, Settings.rng
 

@@ -5,9 +5,9 @@ from scipy import stats
 
 from botorch_regime.models.fast.replication_noise import ReplicationNoise
 from botorch_regime.models.noise import LocalAverage
-from botorch_regime.online.bank.quantities import Quantity
-from botorch_regime.online.record.ledger import Result
+from botorch_regime.online.ledger import Result
 from botorch_regime.problem.outputs import Output
+from botorch_regime.surrogates.quantities import Quantity
 
 
 def judged(points, outputs):

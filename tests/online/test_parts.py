@@ -18,7 +18,7 @@ from botorch_regime import (
     RegimeHMM,
     RegimeOptimizer,
 )
-from botorch_regime.online.rules import algorithm_1
+from botorch_regime.search.rules import algorithm_1
 from tests.online.helpers import STREAM, assert_same_run, forecast_mean, make, quadratic
 
 PAPER = {"surrogate": "joint", "acquisition": "ei", "search": "optimize_acqf"}

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from botorch_regime import LogRegimeAwareEI, RegimeAwareKG
-from botorch_regime.online.record.ledger import Simulation
-from botorch_regime.online.rules.criteria import CRITERIA
-from botorch_regime.online.rules.pool import Pool
+from botorch_regime.online.ledger import Simulation
+from botorch_regime.search.rules.criteria import CRITERIA
+from botorch_regime.search.rules.pool import Pool
 from tests.online.helpers import make
 
 
@@ -44,7 +44,7 @@ def test_the_pool_scores_as_the_acquisition_class_does(name):
 
 @pytest.mark.parametrize("is_candidate", [True, False])
 def test_updating_the_pool_equals_conditioning_the_model(is_candidate, monkeypatch):
-    monkeypatch.setattr("botorch_regime.online.rules.outlook._HOPELESS", np.inf)
+    monkeypatch.setattr("botorch_regime.search.rules.outlook._HOPELESS", np.inf)
     optimizer, pool = pool_of("kg")
     points = pool.points[[5, 40]] + (0 if is_candidate else 0.5)
     results = [Simulation(i, 0, p, 300.0 + i, 9e4, 100) for i, p in enumerate(points)]

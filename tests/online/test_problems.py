@@ -19,7 +19,7 @@ from botorch_regime import (
     SimulationError,
     Space,
 )
-from botorch_regime.online.evaluate.tail import tail_masses
+from botorch_regime.search.tail import tail_masses
 from tests.online.helpers import answer, assert_same_run
 
 DEMAND = np.random.default_rng(0).poisson(20 + 25 * (np.arange(90) // 12 % 2))  # ends brisk

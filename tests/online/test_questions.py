@@ -18,7 +18,7 @@ from botorch_regime import (
     RegimeRegression,
     Space,
 )
-from botorch_regime.online.bank.calibration import Calibration
+from botorch_regime.surrogates.calibration import Calibration
 
 RNG = np.random.default_rng(0)
 SWITCHING = RNG.poisson(np.tile(np.repeat([20, 50], 15), 4))

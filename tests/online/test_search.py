@@ -6,8 +6,8 @@ from search_quality import play as score
 
 from botorch_regime import Integer, Minimize, Poisson, RegimeHMM, RegimeOptimizer, Space
 from botorch_regime.benchmarks import get_problem
-from botorch_regime.online.bank.penalties import find_ceiling
-from botorch_regime.online.record.ledger import Simulation
+from botorch_regime.online.ledger import Simulation
+from botorch_regime.surrogates.penalties import find_ceiling
 from tests.online.helpers import STREAM, make, play, quadratic
 
 DEMAND = np.random.default_rng(0).poisson(20 + 25 * (np.arange(80) // 12 % 2))  # ends quiet

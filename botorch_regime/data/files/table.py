@@ -15,11 +15,11 @@ from botorch_regime.data.files.cells import Cells, find_name
 from botorch_regime.data.files.grid import read_delimited
 from botorch_regime.data.files.kinds import Kind
 from botorch_regime.data.files.layout import find_table
-from botorch_regime.data.files.periods import Periods
 from botorch_regime.data.files.source import MAX_CELLS, check_size, is_workbook, load, to_utf8
 from botorch_regime.data.files.timeline import find_timeline, is_row_number
 from botorch_regime.data.files.workbook import read_workbook
 from botorch_regime.data.frames import list_names, to_pandas
+from botorch_regime.data.periods import Periods
 
 _EMPTY = ("auto", "zero", "missing", "closed")
 

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from botorch_regime.online.bank.quantities import Quantity
-from botorch_regime.online.evaluate.decision import Decision
-from botorch_regime.online.evaluate.measured import tail_terms
+from botorch_regime.online.ledger import Result
 from botorch_regime.online.optimizer import RegimeOptimizer
-from botorch_regime.online.record.ledger import Result
-from botorch_regime.online.record.tables import beside, named_values
+from botorch_regime.online.tables import beside, named_values
 from botorch_regime.problem.outputs import UNNAMED
 from botorch_regime.problem.statement import Statement
+from botorch_regime.search.decision import Decision
+from botorch_regime.search.measured import tail_terms
+from botorch_regime.surrogates.quantities import Quantity
 
 AWARE, BLIND = "aware", "blind"
 LABELS = {

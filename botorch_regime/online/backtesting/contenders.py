@@ -15,11 +15,11 @@ from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.labels import show_label
 from botorch_regime.online.backtesting.comparison import Step
 from botorch_regime.online.backtesting.history import History, rows_by_stage
-from botorch_regime.online.evaluate.decision import Decision
+from botorch_regime.online.ledger import Result
 from botorch_regime.online.optimizer import RegimeOptimizer
-from botorch_regime.online.record.ledger import Result
 from botorch_regime.problem.outputs import Outcome
 from botorch_regime.problem.statement import Statement
+from botorch_regime.search.decision import Decision
 
 
 class Contender(ABC):

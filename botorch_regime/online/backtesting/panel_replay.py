@@ -12,11 +12,11 @@ import pandas as pd
 from botorch_regime.data.series import Series
 from botorch_regime.online.backtesting.comparison import AWARE, mean_and_interval
 from botorch_regime.online.backtesting.history import History, Judge
-from botorch_regime.online.bank.quantities import Quantity
+from botorch_regime.online.ledger import Result
 from botorch_regime.online.panel.optimizer import PanelOptimizer
-from botorch_regime.online.record.ledger import Result
 from botorch_regime.problem.statement import Statement
 from botorch_regime.progress import progress_bar
+from botorch_regime.surrogates.quantities import Quantity
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from concurrent.futures import BrokenExecutor, Executor, Future
 from dataclasses import dataclass, field
 from typing import Any
 
+from botorch_regime.interrupts import uninterrupted
 from botorch_regime.online.execution.worker import POLL, Overdue, Raised, Task
-from botorch_regime.online.interrupts import uninterrupted
-from botorch_regime.online.settings import Settings
 from botorch_regime.online.trial_book import logger
 from botorch_regime.problem.outputs import Outcome, SimulationError
 from botorch_regime.problem.trials import Simulator, Trial, describe
+from botorch_regime.settings import Settings
 
 Report = Callable[[Trial, Outcome | SimulationError], None]
 """Takes each result or failure as it comes. It raises to stop the batch."""

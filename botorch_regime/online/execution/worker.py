@@ -10,7 +10,7 @@ import time
 import traceback
 from typing import Any
 
-from botorch_regime.online.interrupts import outlast_one_interrupt
+from botorch_regime.interrupts import outlast_one_interrupt
 from botorch_regime.problem.outputs import Outcome, SimulationError
 from botorch_regime.problem.trials import Simulator, Trial, describe, simulate
 

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from botorch_regime.online.bank.bank import Bank
-from botorch_regime.online.bank.quantities import Quantity
-from botorch_regime.online.record.ledger import Ledger, Result, Simulation, successes
-from botorch_regime.online.settings import Settings
+from botorch_regime.online.ledger import Ledger, Result, Simulation, successes
 from botorch_regime.problem.region import Region
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.variables import Real
+from botorch_regime.settings import Settings
+from botorch_regime.surrogates.bank import Bank
+from botorch_regime.surrogates.quantities import Quantity
 
 # Results whose log grows with the log of the size by more than this count as growing with it.
 _GROWS = 0.35

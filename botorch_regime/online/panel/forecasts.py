@@ -17,9 +17,9 @@ from botorch_regime.data.panel import Panel
 from botorch_regime.data.series import Series
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.online.forecaster import fit_model
-from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.regimes import RegimePosterior, RegimeRegression, RegimeWarning
 from botorch_regime.regimes.censoring import completed
+from botorch_regime.settings import Settings, Stream
 
 PATHS = 1_000
 _CHUNK = 16  # series that a worker is sent at once

@@ -14,14 +14,14 @@ from torch import Tensor
 
 from botorch_regime.models.kernels import diagonal
 from botorch_regime.models.linalg import map_rows
-from botorch_regime.online.bank.failures import MARGIN, FailureMap
-from botorch_regime.online.bank.quantities import Quantity, natural_range
-from botorch_regime.online.bank.surrogate import Surrogate
-from botorch_regime.online.evaluate.landscape import CAUTION
+from botorch_regime.online.ledger import as_tensor
 from botorch_regime.online.panel.bank import PanelBank
 from botorch_regime.online.panel.forecasts import PATHS
-from botorch_regime.online.record.ledger import as_tensor
 from botorch_regime.problem.region import Region
+from botorch_regime.search.landscape import CAUTION
+from botorch_regime.surrogates.failures import MARGIN, FailureMap
+from botorch_regime.surrogates.quantities import Quantity, natural_range
+from botorch_regime.surrogates.surrogate import Surrogate
 
 _FIRST_TRIES, _TRIES = 12, 6  # decisions a series, for each column up to three
 _WIDEST_STEP, _FINEST_STEP = 0.08, 0.006  # in box widths

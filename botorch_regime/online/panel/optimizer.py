@@ -19,15 +19,15 @@ from botorch_regime.online.panel import saving, tables
 from botorch_regime.online.panel.context import by_series
 from botorch_regime.online.panel.run import PanelRun
 from botorch_regime.online.questions import read_scale
-from botorch_regime.online.record.checkpoint import load_run
-from botorch_regime.online.record.contents import OwnParts
-from botorch_regime.online.record.tables import simulations_table
-from botorch_regime.online.settings import Settings
+from botorch_regime.online.tables import simulations_table
 from botorch_regime.online.trial_book import check_replications
 from botorch_regime.problem.objective import Objective, read_objective
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Simulator, Trial
 from botorch_regime.regimes import Emission, RegimeModel, RegimePosterior
+from botorch_regime.settings import Settings
+from botorch_regime.storage.checkpoint import load_run
+from botorch_regime.storage.contents import OwnParts
 
 
 class PanelOptimizer(Loop[PanelRun]):

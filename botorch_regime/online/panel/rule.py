@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 from botorch_regime.acquisition.lookahead import single_slopes
-from botorch_regime.online.bank.quantities import Quantity
+from botorch_regime.online.ledger import as_tensor
 from botorch_regime.online.panel.landscape import Member, PanelLandscape, around, points_of
-from botorch_regime.online.record.ledger import as_tensor
-from botorch_regime.online.rules.criteria import CRITERIA, Outlook
-from botorch_regime.online.rules.feasibility import among_feasible, log_value_of_doubt
+from botorch_regime.search.rules.criteria import CRITERIA, Outlook
+from botorch_regime.search.rules.feasibility import among_feasible, log_value_of_doubt
+from botorch_regime.surrogates.quantities import Quantity
 
 _SERIES_A_TRIAL = 3  # that are compared
 _NEAR, _FAR = 12, 4  # decisions around a series' best, and anywhere

@@ -16,20 +16,20 @@ from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.labels import coming_labels
 from botorch_regime.data.panel import Panel
 from botorch_regime.forecast.draws import Draws
-from botorch_regime.online.interrupts import uninterrupted
+from botorch_regime.interrupts import uninterrupted
+from botorch_regime.online.ledger import Ledger, Request
 from botorch_regime.online.panel import rule
 from botorch_regime.online.panel.bank import PanelBank
 from botorch_regime.online.panel.context import read_contexts
 from botorch_regime.online.panel.forecasts import Memory, Outcome, Task, run_tasks, tasks
 from botorch_regime.online.panel.landscape import Member, PanelLandscape
-from botorch_regime.online.record.ledger import Ledger, Request
-from botorch_regime.online.settings import Settings, Stream
 from botorch_regime.online.trial_book import TrialBook
 from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Inputs, Trial
 from botorch_regime.progress import progress_bar
 from botorch_regime.regimes import RegimePosterior
+from botorch_regime.settings import Settings, Stream
 
 _LEAST_BATCH = 8  # trials, which share the work of comparing series
 

@@ -13,14 +13,14 @@ from botorch_regime.data.index_state import index_from_state, index_to_state
 from botorch_regime.data.panel import Panel
 from botorch_regime.data.series import Series
 from botorch_regime.forecast.draws import Draws
+from botorch_regime.online.ledger import Ledger
 from botorch_regime.online.panel.forecasts import Memory
 from botorch_regime.online.panel.run import PanelRun
-from botorch_regime.online.record.contents import DECISIONS, RESULTS, Blobs, Part, parts_of
-from botorch_regime.online.record.ledger import Ledger
-from botorch_regime.online.record.packing import unpack_results, unpack_state
-from botorch_regime.online.settings import Settings
 from botorch_regime.problem.statement import Statement
 from botorch_regime.regimes.state import model_to_state
+from botorch_regime.settings import Settings
+from botorch_regime.storage.contents import DECISIONS, RESULTS, Blobs, Part, parts_of
+from botorch_regime.storage.packing import unpack_results, unpack_state
 
 
 @parts_of.register

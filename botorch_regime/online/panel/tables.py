@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_regime.online.bank.quantities import Quantity
-from botorch_regime.online.evaluate.measured import limit_chances, measure
+from botorch_regime.online.ledger import Result
 from botorch_regime.online.panel.landscape import Member, PanelLandscape, points_of
 from botorch_regime.online.panel.run import PanelRun
-from botorch_regime.online.record.ledger import Result
-from botorch_regime.online.record.tables import beside, named_columns_of
+from botorch_regime.online.tables import beside, named_columns_of
 from botorch_regime.problem.outputs import UNNAMED
+from botorch_regime.search.measured import limit_chances, measure
+from botorch_regime.surrogates.quantities import Quantity
 
 
 def predicted(run: PanelRun, x: np.ndarray) -> pd.DataFrame:

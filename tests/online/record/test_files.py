@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from botorch_regime import RegimeOptimizer
-from botorch_regime.online.record import files, log
+from botorch_regime.storage import files, log
 from tests.online.helpers import answer, assert_same_run, make
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs modes, owners and locks")

@@ -17,9 +17,9 @@ import pytest
 from checkpoints import faults, freeze
 
 from botorch_regime import Exponential, Minimize, RegimeHMM, RegimeOptimizer
-from botorch_regime.online.record import checkpoint
-from botorch_regime.online.record.ledger import Ledger
+from botorch_regime.online.ledger import Ledger
 from botorch_regime.regimes import RegimeModel
+from botorch_regime.storage import checkpoint
 from tests.online.helpers import HISTORY, STREAM, answer, assert_same_run, make, play, quadratic
 
 QUICK = {"budget": 2, "num_initial": 3, "num_samples": 10}

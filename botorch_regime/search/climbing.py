@@ -1,0 +1,296 @@
+"""Find the best decision of a landscape."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
+from scipy.spatial.distance import cdist
+
+from botorch_regime.problem.polytope import independent_rows
+from botorch_regime.search.landscape import CAUTION, Landscape
+from botorch_regime.search.unit_cube import UnitCube, is_coverable
+from botorch_regime.search.vicinity import overlooked
+
+_STEP = 1e-5  # of finite differences, in the unit cube
+_APART = 0.05  # between hilltops, likewise
+_RADIUS = 0.25  # of one climb, likewise, where trials cannot cover the box
+_KEPT = 1e-4  # a change below this, in box widths, is none
+_UNIT_STEPS, _BEST_MOVES = 40, 8
+_TOP = 128  # points of a survey among which hilltops are sought
+_ANCHORS = 24  # simulated decisions among which the most assured is sought
+_INSIDE = 1e-6  # SLSQP may end outside a constraint by its tolerance
+# A decision is worth its prediction less this many of the GP's sds.
+_CAUTION = 1.0
+_SLIGHT = 0.02  # a share of the objective
+# A checked decision is kept unless another gains this many sds; beside limits, this share more.
+_WITHIN_CHANCE, _CHECK_WORTH = 0.25, 0.003
+
+
+def survey(landscape: Landscape, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Up to `count` simulated decisions and as many random ones, the best first."""
+    space, simulated = landscape.space, landscape.simulated
+    latest = len(simulated) - min(count // 2, len(simulated))
+    x = np.vstack([rng.permutation(simulated[:latest])[: count // 2], simulated[latest:]])
+    if is_coverable(space) or not landscape.is_plain or len(x) < space.dim:
+        x = np.vstack([x, UnitCube.of(landscape).sample(count, rng)])
+    if (previous := landscape.previous) is not None:
+        x = np.vstack([previous if space.contains(previous) else space.snap(previous[None]), x])
+    return x[np.argsort(-landscape.utility(x), kind="stable")]
+
+
+def optimum(
+    landscape: Landscape, ranked: np.ndarray, rng: np.random.Generator, num_starts: int
+) -> np.ndarray:
+    """The best decision found by climbing from the highest hilltops of a survey.
+
+    Between and beyond its points a GP can predict anything. So the climb starts from the decision
+    that is surest to be good, and stops short where the doubt grows faster than the prediction.
+    """
+    unit_cube, leaders, is_final = UnitCube.of(landscape), ranked[:_ANCHORS], num_starts > 1
+    if len(simulated := landscape.simulated[-4 * _TOP :]) and is_final:
+        if is_coverable(landscape.space):
+            simulated = simulated[
+                np.argsort(-landscape.utility(simulated), kind="stable")[:_ANCHORS]
+            ]
+        leaders = np.vstack([leaders, simulated])
+    best = leaders[_assured(landscape, leaders, is_final)[0].argmax()]
+    for _ in range(num_starts):
+        start, best = best, _stop_short(landscape, best, _climb(landscape, best, rng), is_final)
+        if np.abs(unit_cube.to_cube(best) - unit_cube.to_cube(start)).max() < 0.9 * _radius(
+            landscape
+        ):
+            break
+    top = unit_cube.to_cube(np.vstack([best, ranked[:_TOP]]))
+    has_better_neighbour = np.tril(cdist(top, top, "chebyshev") < _APART, -1).any(axis=1)
+    starts = ranked[np.flatnonzero(~has_better_neighbour[1:])[: num_starts - 1]]
+    if not len(starts):
+        return np.asarray(best)
+    found = np.array([best, *(_climb(landscape, start, rng) for start in starts)])
+    return np.asarray(found[_assured(landscape, found, is_final)[0].argmax()])
+
+
+@torch.inference_mode()
+def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
+    """The same, with the effort that a decision deserves."""
+    checked = checked_decision(landscape) if landscape.is_fast else None
+    if checked is not None:
+        landscape = landscape.beside(checked)
+    ranked = survey(landscape, rng, 128 * min(landscape.space.dim, 4))
+    best = optimum(landscape, ranked, rng, num_starts=3)
+    lead = overlooked(landscape, best) if landscape.is_fast else None
+    if lead is not None and lead.utility > landscape.utility(best[None])[0]:
+        return lead.x
+    if landscape.borders_on_failure(best) and len(landscape.simulated):
+        # Only a trial can tell on which side of the edge a decision lies.
+        proven = _best(landscape, landscape.simulated)
+        if landscape.is_safe(proven[None])[0] and (landscape.margins(proven[None]) >= 0).all():
+            return proven
+    return checked if checked is not None and _is_as_good(landscape, checked, best) else best
+
+
+def checked_decision(landscape: Landscape) -> np.ndarray | None:
+    """That of the latest result, if this stage gave it and it is feasible."""
+    latest = landscape.objective.measured[-1]
+    x = latest.point[: landscape.space.dim]
+    is_own = latest.stage == landscape.situation.stage and not latest.failed
+    return x if is_own and landscape.space.contains(x, 1e-9) else None
+
+
+def _is_as_good(landscape: Landscape, checked: np.ndarray, best: np.ndarray) -> bool:
+    """Whether a decision that has just been simulated should be kept in place of the best one."""
+    x = np.array([checked, best])
+    if not landscape.is_safe(x)[0] or (landscape.margins(x[:1], CAUTION / 2) < 0).any():
+        return False
+    is_repeated = np.array_equal(landscape.objective.measured[-2:][0].point[: len(best)], checked)
+    if is_repeated and landscape.is_guess(best):
+        return True  # no trial is left to show that the other meets the limits too
+    covariance = landscape.average.objective_covariance(
+        landscape.average.objective(landscape.tensor(x))
+    )
+    sd = float((covariance.trace() - 2 * covariance[0, 1]).clamp_min(0).sqrt())
+    own, other = landscape.gain(x) - landscape.change_cost(x)
+    return bool(
+        other - own <= _WITHIN_CHANCE * sd + _CHECK_WORTH * abs(own) * bool(landscape.limits)
+    )
+
+
+def _assured(landscape: Landscape, x: np.ndarray, is_final: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The utility that can be counted on, and the sd by which it falls short of the prediction."""
+    mean, sd = landscape.objective.moments(x)
+    is_open = landscape.is_plain and landscape.failures is None and not landscape.barriers
+    utility = landscape.sign * mean if is_open else landscape.utility(x)
+    if not landscape.is_fast:
+        return utility, sd
+    assured = utility - _CAUTION * landscape.wariness * sd
+    if is_final:
+        # A prediction far less sure than others is a guess, and its tails are not normal.
+        scale = 3 * max(landscape.usual_difference, sd.min(), _SLIGHT * abs(mean[sd.argmin()]))
+        assured -= (sd - sd.min()) ** 2 / scale
+    return assured, sd
+
+
+def _stop_short(
+    landscape: Landscape, start: np.ndarray, top: np.ndarray, is_final: bool
+) -> np.ndarray:
+    """`top`, unless a decision on the way to it is clearly more assured."""
+    unit_cube = UnitCube.of(landscape)
+    first, last = unit_cube.to_cube(np.array([start, top]))
+    way = unit_cube.from_cube(first + np.linspace(0.15, 0.9, 6)[:, None] * (last - first))
+    x = np.vstack([top, start, landscape.space.snap(np.where(start == top, top, way))])
+    assured, sd = _assured(landscape, x, is_final)
+    assured[0] += 0.2 * sd.min()
+    return np.asarray(x[assured.argmax()])
+
+
+def _radius(landscape: Landscape) -> float:
+    return 2.0 if is_coverable(landscape.space) else _RADIUS
+
+
+def _best(landscape: Landscape, x: np.ndarray) -> np.ndarray:
+    return np.asarray(x[landscape.utility(x).argmax() if len(x) > 1 else 0])
+
+
+def _climb(landscape: Landscape, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    space = landscape.space
+    is_integer = space.is_integer
+    if landscape.failures is not None or landscape.barriers or is_integer.any():
+        # Random steps cross what gradients cannot: whole numbers and the edge of failure.
+        unit_cube = UnitCube.of(landscape)
+        for scale in (0.1, 0.03, 0.01, 0.003):
+            x = _best(landscape, np.vstack([x, unit_cube.near(x, np.full(24, scale), rng)]))
+    if (is_integer & ~space.is_choice).any():
+        # Over a wide range, unit steps alone would take far too long.
+        x = _polish(landscape, x, ~space.is_choice)
+    x = _polish(landscape, x, ~is_integer)
+    for _ in range(_UNIT_STEPS * is_integer.any()):
+        moved = _best(landscape, np.vstack([x, _neighbours(landscape, x)]))
+        if (moved == x)[is_integer].all():
+            break
+        x = _polish(landscape, moved, ~is_integer)
+    return x
+
+
+def _neighbours(landscape: Landscape, x: np.ndarray) -> np.ndarray:
+    """Feasible points that differ from `x` by one in a few integer columns."""
+    space = landscape.space
+    units = np.eye(space.dim)[space.is_integer]
+    if len(units) <= _BEST_MOVES:
+        return space.neighbours(x)
+    # Of all pairs of many columns, only those of the most promising moves are worth a look.
+    singles = np.vstack([units, -units])
+    gains = landscape.gain((x + singles).clip(*space.bounds)).reshape(2, -1)
+    up, down = np.argsort(-gains, kind="stable")[:, :_BEST_MOVES]
+    moves = np.vstack([units[up], -units[down]])
+    first, second = np.triu_indices(len(moves), 1)
+    together = singles[np.argsort(-gains.ravel(), kind="stable")[:_BEST_MOVES]].cumsum(axis=0)
+    return space.snap(x + np.vstack([singles, moves[first] + moves[second], together]))
+
+
+def _polish(landscape: Landscape, x: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Climb in the flagged columns, and keep the nearest feasible point if it is better."""
+    space = landscape.space
+    free = columns & (space.bounds[1] > space.bounds[0])
+    if not free.any():
+        return x
+    polished = _Programme(landscape, x, free).solve()
+    found = [x[None], space.snap(polished[None])]
+    if landscape.limits and (free & space.is_integer).any():
+        # The optimum lies on a limit, so plain rounding mostly falls outside it.
+        shifts = np.linspace(-0.5, 0.5, 11)[:, None] * space.is_integer
+        found.append(space.snap(polished + shifts))
+    options = np.vstack(found)
+    if (previous := landscape.previous) is not None:
+        # No change must be exactly none.
+        kept = np.where(np.abs(options - previous) < _KEPT * space.width, previous, options)
+        options = np.where(space.contains(kept, 1e-8)[:, None], kept, options)
+    return _best(landscape, options)
+
+
+class _Programme:
+    """The smooth problem in some columns, on the unit cube.
+
+    The kink in each cost of change goes into a variable of its own, which is at least the change
+    and its negative. Those variables follow the columns.
+    """
+
+    def __init__(self, landscape: Landscape, x: np.ndarray, free: np.ndarray) -> None:
+        self._landscape, self._free, space = landscape, free, landscape.space
+        # Linear constraints stay linear on a plain scale only.
+        self._chart = UnitCube(space) if space.is_constrained else UnitCube.of(landscape)
+        self._x, cube = x, self._chart.to_cube(x)
+        self._origin, self._axes = np.where(free, 0, cube), np.eye(space.dim)[free]
+        self._stencil = _STEP * np.vstack([0 * self._origin, self._axes, -self._axes])
+        self._start, self._last = cube[free], (b"", np.empty(0))
+        first = self._probe(self._start)
+        self._offset = first[0, 0]
+        self._changes = slice(1 + len(landscape.limits), None)
+        spans = np.ptp(first, axis=0)
+        self._unit = max(float(spans[0] + spans[self._changes].sum()) / _STEP * 2, 1e-300)
+        self._costs = np.abs(first[0, self._changes]) / self._unit
+
+    def _probe(self, u: np.ndarray) -> np.ndarray:
+        """The loss, the margins and the changes around u. One batch costs less than a gradient."""
+        if u.tobytes() != self._last[0]:
+            landscape = self._landscape
+            x = self._chart.from_cube(self._origin + u @ self._axes + self._stencil)
+            table = np.column_stack(
+                [-landscape.gain(x), landscape.margins(x), landscape.changes(x)]
+            )
+            self._last = u.tobytes(), table
+        return self._last[1]
+
+    def _linearised(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        table = self._probe(z[: len(self._start)])
+        return table[0], np.subtract(*np.split(table[1:], 2)).T / (2 * _STEP)
+
+    def _loss(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        values, slopes = self._linearised(z)
+        costs = z[len(self._start) :]
+        value = (values[0] - self._offset) / self._unit + costs.sum()
+        return value, np.r_[slopes[0] / self._unit, np.ones_like(costs)]
+
+    def _rooms(self, z: np.ndarray) -> np.ndarray:
+        values, costs = self._linearised(z)[0], z[len(self._start) :]
+        changes = values[self._changes] / self._unit
+        return np.r_[values[1 : self._changes.start] - _INSIDE, costs - changes, costs + changes]
+
+    def _room_slopes(self, z: np.ndarray) -> np.ndarray:
+        slopes, eye = self._linearised(z)[1], np.eye(len(self._costs))
+        margins, changes = slopes[1 : self._changes.start], slopes[self._changes] / self._unit
+        return np.block(
+            [[margins, np.zeros((len(margins), len(eye)))], [-changes, eye], [changes, eye]]
+        )
+
+    def _linear_constraints(self) -> list[LinearConstraint]:
+        space = self._landscape.space
+        matrix, offset = space.constraint.A[:, self._free], space.constraint.A @ self._origin
+        lower, upper = space.constraint.lb - offset, space.constraint.ub - offset
+        count = len(space.inequalities)
+        kinds = np.flatnonzero(matrix[:count].any(axis=1)), count + independent_rows(matrix[count:])
+        matrix = np.pad(matrix, [(0, 0), (0, len(self._costs))])
+        return [LinearConstraint(matrix[k], lower[k], upper[k]) for k in kinds if len(k)]
+
+    def solve(self) -> np.ndarray:
+        """The decision at the top, which may need rounding."""
+        landscape, size, extra = self._landscape, len(self._start), len(self._costs)
+        constraints = self._linear_constraints() if landscape.space.is_constrained else []
+        if extra or landscape.limits:
+            constraints.append(NonlinearConstraint(self._rooms, 0, np.inf, self._room_slopes))
+        reach = _radius(landscape) * np.array([-1, 1])
+        result = minimize(
+            self._loss,
+            np.r_[self._start, self._costs],
+            jac=True,
+            method="SLSQP" if constraints else "L-BFGS-B",
+            bounds=[*(self._start[:, None] + reach).clip(0, 1), *[(0, None)] * extra],
+            constraints=constraints,
+            options={"maxiter": min(20 + 4 * size, 60), "ftol": 1e-7}
+            if constraints
+            else {"maxfun": 25, "ftol": 1e-5, "gtol": 1e-3},
+        )
+        cube = np.nan_to_num(result.x[:size]) @ self._axes
+        top = self._chart.from_cube(cube)
+        # A bound is met exactly, whatever the unit cube's rounding.
+        lower, upper = landscape.space.bounds
+        return np.where(self._free, np.select([cube <= 0, cube >= 1], [lower, upper], top), self._x)

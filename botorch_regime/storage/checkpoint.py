@@ -1,0 +1,240 @@
+"""Save a run and load it, without overwriting what another optimizer has added."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import struct
+import tokenize
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+
+from botorch_regime.interrupts import uninterrupted
+from botorch_regime.online.trial_book import TrialBook
+from botorch_regime.storage import archive, contents, files, log
+from botorch_regime.storage.contents import Blobs, Contents
+from botorch_regime.storage.migrations import from_format_1
+
+Book = TypeVar("Book", bound=TrialBook)
+
+# The log is written afresh when it is this many bytes past twice what it holds.
+SLACK = 2**20
+
+# What reading raises on bytes that are not what they claim to be.
+_MISREAD = (
+    *(LookupError, TypeError, AttributeError, ArithmeticError, AssertionError, RuntimeError),
+    *(struct.error, SyntaxError, tokenize.TokenError),  # NumPy parses a dtype and a header
+)
+_DAMAGE = (*_MISREAD, ValueError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
+
+
+class Checkpoint:
+    """A run's own file.
+
+    Attributes:
+        is_automatic: Whether the run saves itself there after every change.
+    """
+
+    def __init__(
+        self, path: Path, *, is_automatic: bool, held: Contents, tip: log.Tip | None
+    ) -> None:
+        self.path, self.is_automatic = path, is_automatic
+        self._contents, self._tip = held, tip
+        # Either is ours, should an error come between a write and the record of it.
+        self._attempted = held
+        self._retry_size = 0
+        self._is_busy = False
+
+    @classmethod
+    def new(cls, path: str | os.PathLike[str], run: TrialBook) -> Checkpoint:
+        """For a new run, which must not replace an old one."""
+        Contents().updated(run, autosave=True)  # refuses now what no save could hold
+        target = files.check_place(path)
+        if _has_content(target):
+            raise FileExistsError(
+                f"{path} exists, and a new run would overwrite its simulations. Resume it with "
+                "`RegimeOptimizer.load`, or delete it."
+            )
+        if target.exists():
+            warnings.warn(
+                f"{path} is empty, so a new run begins in it. If it should hold an earlier run, "
+                "restore that from a copy.",
+                stacklevel=4,
+            )
+        return cls(target, is_automatic=True, held=Contents(), tip=None)
+
+    def autosave(self, run: TrialBook) -> None:
+        """Save what has changed. A file that is busy waits for the next change."""
+        try:
+            self.save(run)
+        except files.FileBusy as error:
+            was_busy, self._is_busy = self._is_busy, True
+            if not was_busy:
+                warnings.warn(
+                    f"{error} The run goes on unsaved, and tries again at each change.",
+                    stacklevel=2,
+                )
+        except OSError as error:
+            error.add_note(
+                "Only the save failed: the call's change is kept in memory, so do not repeat it. "
+                "`save` can write the run elsewhere, and `pending` lists the trials that are out."
+            )
+            raise
+
+    def save(self, run: TrialBook, *, whole: bool = False) -> None:
+        """Add the changes to the file or, if it must be or `whole` is set, write it afresh."""
+        is_patient = whole or not self._is_busy
+        with uninterrupted(), files.locked(self.path) as is_alone:
+            tip = files.retry(self._current_tip, self.path, is_patient)
+            # Appending would also change a backup that is a hard link.
+            may_append = is_alone and not whole and tip and self.path.stat().st_nlink == 1
+            if not (may_append and tip and self._append(run, tip)):
+                self._attempted, changes = Contents().updated(run, self.is_automatic)
+                self._tip = _overwrite(self.path, changes, is_patient)
+                self._contents = self._attempted
+            self._is_busy = False
+
+    def _current_tip(self) -> log.Tip | None:
+        """None if the file is not as it was left, but holds no work of another's."""
+        if self._tip is not None and self._tip.is_current(self.path):
+            return self._tip
+        self._check_not_advanced()
+        return None
+
+    def _append(self, run: TrialBook, tip: log.Tip) -> bool:
+        """False if the file takes no more, though a new one might."""
+        self._attempted, changes = self._contents.updated(run, self.is_automatic)
+        try:
+            self._tip = log.append(self.path, tip, changes) if changes else tip
+        except OSError:
+            return False
+        self._contents = self._attempted
+        if self._tip.end > max(2 * self._contents.size + SLACK, self._retry_size):
+            fresh, changes = Contents().updated(run, self.is_automatic)
+            try:
+                self._tip = log.create(self.path, changes, is_patient=False)
+            except OSError:  # the change is safe, so tidying up can wait
+                self._retry_size = self._tip.end * 5 // 4
+            else:
+                self._contents, self._retry_size = fresh, 0
+        return True
+
+    def _check_not_advanced(self) -> None:
+        if not _has_content(self.path):
+            return
+        try:
+            found, _ = read(self.path)
+        except ValueError as error:
+            raise FileExistsError(
+                f"Something else has overwritten {self.path}. Move it away, and the run will be "
+                f"saved afresh. {error}"
+            ) from error
+        if not any(ours.has_same_work(found) for ours in (self._contents, self._attempted)):
+            raise FileExistsError(
+                f"Another optimizer has advanced {self.path}, and saving would erase its work. "
+                "Load it again; to only look at it, pass autosave=False."
+            )
+
+
+def _has_content(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
+def _overwrite(path: Path, changes: log.Changes, is_patient: bool) -> log.Tip:
+    try:
+        return log.create(path, changes, is_patient=is_patient)
+    except PermissionError:
+        # A log that may not be replaced may still be added to.
+        with contextlib.suppress(OSError, ValueError):
+            blobs, tip = read(path)
+            if tip is not None:
+                return log.append(path, tip, {**dict.fromkeys(blobs), **changes})
+        raise
+
+
+def save_run(run: TrialBook, path: str | os.PathLike[str], own: Checkpoint | None) -> None:
+    """Write the whole run to `path`, which may be its `own` file."""
+    target = files.check_place(path)
+    if own is not None and own.path == target:
+        own.save(run, whole=True)
+        return
+    _, changes = Contents().updated(run, autosave=False)
+    with uninterrupted(), files.locked(target):
+        _overwrite(target, changes, is_patient=True)
+
+
+def load_run(
+    path: str | os.PathLike[str],
+    own: contents.OwnParts,
+    device: torch.device,
+    autosave: bool | None,
+    restore: Callable[[Blobs, Any, dict[str, Any], torch.device], Book],
+) -> tuple[Book, Checkpoint | None]:
+    """The run, and its tie to the file if it or a job saves there unasked."""
+    blobs, tip = read(path)
+    if ("panel" in blobs) == (restore is contents.restore):
+        kind = "PanelOptimizer" if "panel" in blobs else "RegimeOptimizer"
+        raise ValueError(f"{path} holds a {kind}'s run. Open it with `{kind}.load`.")
+    # A ValueError here is about the caller's own parts.
+    with _blaming(path, _MISREAD):
+        model, options = contents.restore_own(blobs, own)
+    with _blaming(path, (*_MISREAD, ValueError)):
+        run, is_jobs = restore(blobs, model, options, device), contents.saves_itself(blobs)
+    if not (is_jobs or autosave):
+        return run, None
+    target, is_automatic = files.check_place(path), is_jobs if autosave is None else bool(autosave)
+    if is_automatic:
+        files.sweep(target)
+    held = Contents.of_file(blobs, run)
+    return run, Checkpoint(target, is_automatic=is_automatic, held=held, tip=tip)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Blobs, log.Tip | None]:
+    """The file's blobs in today's format, and its tip if it is a log.
+
+    Raises:
+        ValueError: If it is damaged, foreign, newer or too large.
+    """
+    files.check_regular(Path(path).expanduser())
+    with files.opened(Path(path).expanduser()) as raw, contextlib.ExitStack() as stack:
+        file = io.BufferedReader(raw)
+        stack.callback(file.detach)
+        if (size := os.fstat(file.fileno()).st_size) > log.MAX_BYTES:
+            raise ValueError(
+                f"{path} is too large for a checkpoint: it has {size / 2**30:.1f} GiB, and the "
+                f"limit is {log.MAX_BYTES / 2**30:g} GiB. Check that it is the right file."
+            )
+        try:
+            with _blaming(path, _DAMAGE):
+                if log.MAGIC.startswith(file.read(len(log.MAGIC))):
+                    return log.read(file)
+                if (state := archive.read(file, size)) is not None:
+                    return from_format_1(state), None
+        except log.NewerFormat as newer:
+            raise ValueError(
+                f"The checkpoint {path} has format version {newer}, newer than this release "
+                "reads. Upgrade botorch_regime."
+            ) from None
+        except archive.TooLarge as error:
+            raise ValueError(f"The checkpoint {path} is too large: {error}") from None
+    raise ValueError(
+        f"{path} is not a botorch_regime checkpoint. Pass a file written by `RegimeOptimizer.save`."
+    )
+
+
+@contextlib.contextmanager
+def _blaming(path: str | os.PathLike[str], errors: tuple[type[Exception], ...]) -> Iterator[None]:
+    try:
+        yield
+    except errors as error:
+        raise ValueError(
+            f"The checkpoint {path} is truncated or corrupt ({error!a:.200}). Restore it from a "
+            "copy."
+        ) from error

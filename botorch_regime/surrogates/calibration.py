@@ -1,0 +1,220 @@
+"""What a refit learns from the results, and how it turns results into observations of the GP."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_regime.models.fast.fitting import fit_hyperparameters
+from botorch_regime.models.fast.form import LEAST_OF_PRIOR, Evidence, Fit
+from botorch_regime.models.fast.hyperparameters import Hyperparameters
+from botorch_regime.models.fast.priors import Shape
+from botorch_regime.models.fast.replication_noise import ReplicationNoise
+from botorch_regime.models.fast.tempering import BestResults, Excess, Thresholds, temper
+from botorch_regime.models.kernels import diagonal
+from botorch_regime.models.linalg import tensor_fields
+from botorch_regime.models.noise import NoiseFloor
+from botorch_regime.models.process import Prior
+from botorch_regime.online.ledger import Batch, Simulation, as_tensor
+from botorch_regime.problem.region import Region
+
+_NOISE_POINTS = 512
+# The hyperparameters are fitted on so many points, more for each column, up to the last count.
+_FIT_POINTS, _FIT_POINTS_A_COLUMN, _MOST_FIT_POINTS = 96, 16, 256
+# A fit past the first of these counts serves for thousands of results, and so gets the second.
+_LONG_RUN, _FIT_POINTS_IF_LONG = 1000, 384
+# A fit that trusts bad results less than this has failed to explain them.
+_HIGH_DISTRUST = 0.2
+
+
+class Expectations(NamedTuple):
+    """What can be said of each of some simulations in advance.
+
+    Attributes:
+        replication: The variance of one replication.
+        rare: The least that rare events allow that to be.
+        threshold: See `Thresholds`, and so for `usual`.
+        floor: The noise that replications will not reveal.
+        single_floor: All the noise, if the result is one number.
+    """
+
+    replication: Tensor
+    rare: Tensor
+    threshold: Tensor
+    usual: Tensor
+    floor: Tensor
+    single_floor: Tensor
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """All that stays fixed between two refits.
+
+    Attributes:
+        sign: 1 if larger results are better, -1 if smaller ones are, and 0 if neither.
+        fit: Kernel and noise floor, and `prior` the process that they define.
+        replication_noise: The noise that replications reveal, at embedded points.
+        best_results: The results against which new ones are found hopeless.
+    """
+
+    sign: float
+    fit: Fit
+    prior: Prior
+    replication_noise: ReplicationNoise
+    best_results: BestResults
+
+    @classmethod
+    def of(
+        cls,
+        usable: list[Simulation],
+        space: Region,
+        sign: float,
+        device: torch.device,
+        previous: Fit | None = None,
+        restart: bool = False,
+        is_summary: bool = False,
+    ) -> Calibration:
+        """Learn from finite results; see `fit_hyperparameters` for `previous` and `restart`."""
+        d, sample = space.dim, Batch.of(_thin(usable, _NOISE_POINTS), device)
+        size = _FIT_POINTS_IF_LONG if len(usable) > _LONG_RUN else fit_size(usable[0])
+        batch = Batch.of(_thin(usable, size), device)
+        best_results = BestResults.of(sample.points[:, d:], -sign * sample.means)
+
+        def noise_under(embed: Callable[[Tensor], Tensor]) -> ReplicationNoise:
+            return ReplicationNoise.fit(embed(sample.points), sample.variances, sample.kurtoses, d)
+
+        # Neighbours are best found on the learned scale, which the first fit has to do without.
+        embed = torch.clone if previous is None else previous.hyperparameters.embed
+        noise = noise_under(embed)
+        known = noise_of_means(noise, embed(batch.points), batch)
+        excess = _excess(best_results.thresholds(batch.points[:, d:]), batch, known, sign)
+        box, margins = as_tensor(space.bounds, device), as_tensor(likely_margins(space), device)
+        evidence = Evidence(
+            batch.points,
+            batch.means,
+            known,
+            excess,
+            best_results.uncompressed,
+            sign,
+            box,
+            margins,
+            is_summary,
+        )
+        fit = fit_hyperparameters(evidence, previous, restart)
+        prior = fit.hyperparameters.prior()
+        return cls(sign, fit, prior, noise_under(prior.embed), best_results)
+
+    @property
+    def misfit(self) -> float:
+        """The sd by which replicated results stray from the GP beyond their own noise."""
+        return float(self.fit.floor.coefficients[0].exp().sqrt())
+
+    def blames_noise(self, num_replications: int) -> bool:
+        """Whether the fit claims far more noise than the replications show."""
+        if self.fit.tempering[1] > _HIGH_DISTRUST:
+            return True
+        noise = self.replication_noise
+        if not len(noise.points):
+            return False
+        shown = (noise.log_variances + noise.shift).exp() / num_replications
+        points = self.fit.hyperparameters.unembed(noise.points)
+        floor = self.fit.floor(points, torch.zeros_like(shown, dtype=torch.bool))
+        return bool((floor / shown).quantile(0.8) > 2)
+
+    def expectations(self, points: Tensor, variances: Tensor | None = None) -> Expectations:
+        """What others say of simulations at `n x D` points, which may have had `variances`."""
+        embedded = self.prior.embed(points)
+        replication = self.replication_noise.expected(embedded, variances)
+        thresholds = Thresholds(torch.zeros_like(replication), torch.ones_like(replication))
+        if self.sign:
+            thresholds = self.best_results.thresholds(points[:, self.fit.hyperparameters.x_dim :])
+        rounding = LEAST_OF_PRIOR * diagonal(self.prior.kernel, embedded)
+        is_single = torch.ones_like(replication, dtype=torch.bool)
+        floors = (self.fit.floor(points, flags) + rounding for flags in (~is_single, is_single))
+        return Expectations(
+            replication, self.replication_noise.of_rare_events(embedded), *thresholds, *floors
+        )
+
+    def observations(
+        self, batch: Batch, expected: Expectations | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Finished means as the GP takes them, and their variances."""
+        expected = expected or self.expectations(batch.points, batch.variances)
+        known = self.replication_noise.of_means(expected.replication, expected.rare, *batch[2:])
+        excess = _excess(Thresholds(expected.threshold, expected.usual), batch, known, self.sign)
+        relief, slope, doubt = temper(excess, *self.fit.tempering)
+        floor = expected.single_floor.where(batch.variances.isnan(), expected.floor)
+        noise = known.nan_to_num(0.0) * slope.square() + doubt + floor
+        return batch.means + self.sign * relief, noise
+
+    def expected_noise(self, points: Tensor, num_replications: int) -> Tensor:
+        """The variances that the means of future simulations would have."""
+        replication = self.replication_noise.expected(self.prior.embed(points))
+        is_single = (~replication.any()).expand(len(points))
+        return self.fit.floor(points, is_single) + replication / num_replications
+
+    def tensors(self) -> dict[str, dict[str, Tensor]]:
+        """What a checkpoint holds of it."""
+        return {
+            "hyperparameters": tensor_fields(self.fit.hyperparameters),
+            "floor": tensor_fields(self.fit.floor),
+            "replication_noise": tensor_fields(self.replication_noise),
+            "fit": {name: getattr(self.fit, name) for name in ("tempering", "vector", "scale")},
+            "form": {"shape": self.fit.scale.new_tensor(self.fit.shape.value)},
+            "yardstick": tensor_fields(self.best_results),
+        }
+
+    @classmethod
+    def from_tensors(cls, groups: dict[str, dict[str, Tensor]], sign: float) -> Calibration:
+        saved = groups["hyperparameters"]
+        hyperparameters = Hyperparameters(**{"private": saved["growth"][:0]} | saved)
+        shape = Shape(int(groups["form"]["shape"]))
+        return cls(
+            sign,
+            Fit(hyperparameters, NoiseFloor(**groups["floor"]), shape=shape, **groups["fit"]),
+            hyperparameters.prior(),
+            ReplicationNoise(
+                **dict.fromkeys(("all_x", "rare"), saved["growth"][:0])
+                | groups["replication_noise"]
+            ),
+            BestResults(**groups["yardstick"]),
+        )
+
+
+def noise_of_means(noise: ReplicationNoise, embedded: Tensor, batch: Batch) -> Tensor:
+    """The variances of a batch's means, as far as replications tell them."""
+    expected = noise.expected(embedded, batch.variances)
+    return noise.of_means(expected, noise.of_rare_events(embedded), *batch[2:])
+
+
+def fit_size(example: Simulation) -> int:
+    """The most results on which the hyperparameters are fitted, until the run is long."""
+    return min(_FIT_POINTS + _FIT_POINTS_A_COLUMN * len(example.point), _MOST_FIT_POINTS)
+
+
+def likely_margins(space: Region) -> np.ndarray:
+    """A first guess of the warp's `2 x d` margins; see `models.fast.warping`."""
+    lower = space.bounds[0] / space.width
+    # A small positive bound usually keeps the decision off a pole at zero.
+    below = np.where(lower > 0, lower.clip(1e-6, 0.1), 0.1)
+    below = np.where(space.is_log, lower, below)
+    return np.stack([below, np.where(space.is_log, 3.0, 0.3)])
+
+
+def _excess(thresholds: Thresholds, batch: Batch, known: Tensor, sign: float) -> Excess:
+    """A result is excused by the noise that is `known` of it, or by its own if that is more."""
+    return thresholds.excess(-sign * batch.means, known.maximum(batch.variances / batch.counts))
+
+
+def _thin(simulations: list[Simulation], count: int) -> list[Simulation]:
+    """At most `count`: the latest quarter of that, and the others evenly through the run."""
+    if len(simulations) <= count:
+        return simulations
+    latest = count // 4
+    spaced = np.linspace(0, len(simulations) - latest - 1, count - latest).round().astype(int)
+    return [simulations[i] for i in spaced] + simulations[-latest:]
