@@ -41,7 +41,7 @@ _ADJUSTABLE = (
 )
 
 
-class Stream(IntEnum):
+class RandomStream(IntEnum):
     """What a random stream is for. Checkpoints rely on these numbers."""
 
     POSTERIOR = 0
@@ -50,7 +50,6 @@ class Stream(IntEnum):
     TRIAL = 3
     DECISION = 4
     PROPOSAL = 5
-    CONTEXT = 6
     PATHS = 7
     FIT = 8
     CHECK = 9
@@ -113,7 +112,7 @@ class Settings:
         """Turns the objective into one to maximise; zero for any other quantity."""
         return 0.0 if self.maximize is None else 1.0 if self.maximize else -1.0
 
-    def rng(self, stream: Stream, *counters: int) -> np.random.Generator:
+    def rng(self, stream: RandomStream, *counters: int) -> np.random.Generator:
         """A generator that depends on the seed and the counters alone, so none needs saving."""
         key = (int(stream), *counters)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))

@@ -13,7 +13,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from botorch_regime.cli import backtest, decide, forecast, run
+from botorch_regime.cli import backtest, decide, forecast, options, run
 from botorch_regime.cli.console import Console, describe_error
 
 
@@ -21,11 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with `argv`, or with the process's arguments, and return its exit status."""
     parser = _parser()
     arguments = parser.parse_args(argv)
-    if (
-        arguments.command == "decide"
-        and not arguments.file
-        and (arguments.by or not arguments.forecast)
-    ):
+    if arguments.command == "decide" and not (arguments.file or arguments.forecast):
         parser.error("decide needs a FILE of data, or --forecast FILE")
     console = Console(as_json=getattr(arguments, "json", False), owns_process=argv is None)
     if argv is None:
@@ -34,12 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     try:
         with console:
-            if getattr(arguments, "by", None):
-                from botorch_regime.cli import panel
-
-                panel.handle(arguments, console)
-            else:
-                arguments.handler(arguments, console)
+            options.check_by(arguments)
+            arguments.handler(arguments, console)
     except BrokenPipeError:
         # The reader has gone, as after `| head`. Python would complain again when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

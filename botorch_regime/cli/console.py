@@ -10,15 +10,21 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import TextIO
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, TextIO
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from botorch_regime.data.store import Store
+
+_SHOWN = 20  # rows of a panel
 # The library's messages name its arguments, for which a command has options.
 _AS_OPTIONS = (
     (r"dayfirst=True", "--day-first"),
     (r"dayfirst=False", "--month-first"),
     (r"revise=True", "--revise"),
-    (r"read_table\(data, every=\"(\w+)\"\)", r"--every \1"),
+    (r"read_table\(data, every=\"(\w+)\"(, by=.*?)?\)", r"--every \1"),
     (r"\b(every|column|decimal|missing|sheet|date|encoding|sep|header)=(?=[\"\d])", r"--\1 "),
     (
         r"`(every|where|spread|how|empty|sep|at|covariates|context|budget|timeout|horizon|censored|holidays|scale)`",
@@ -78,6 +84,23 @@ class Console:
     def say(self, text: str = "") -> None:
         """Print for a person: on standard output, unless JSON is to go there."""
         _write(sys.stderr if self.as_json else sys.stdout, text)
+
+    def name_coming(self, data: Store) -> str:
+        """The coming stages in words. Their dates are added to the answer."""
+        self.answer(at=data.coming[0].isoformat() if data.span else None, dates=data.span)
+        return " to ".join(dict.fromkeys(data.span)) or "the next stage"
+
+    def show_rows(self, table: pd.DataFrame) -> list[dict[Hashable, Any]]:
+        """Print the start of a panel's table, whose last column has notes, and return its rows."""
+        from botorch_regime.phrases import show_number
+
+        self.say(table.iloc[:_SHOWN, :-1].to_string(float_format=show_number))
+        if len(table) > _SHOWN:
+            self.say(f"... and {len(table) - _SHOWN:,} more rows, which --out FILE writes.")
+        notes = table.iloc[:, -1]
+        for name, note in notes[notes != ""].drop_duplicates().head(_SHOWN).items():
+            self.say(f"{name}: {as_options(note)}")
+        return table.astype(object).where(table.notna(), None).reset_index().to_dict("records")
 
     def complain(self, text: str) -> None:
         """Print on standard error."""

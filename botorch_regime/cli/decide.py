@@ -5,17 +5,20 @@ from __future__ import annotations
 import argparse
 import hashlib
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from botorch_regime.cli import files, job, options
 from botorch_regime.cli.console import Console, as_options
 
 if TYPE_CHECKING:
-    from botorch_regime.cli.inputs import Contents
+    import pandas as pd
+
+    from botorch_regime.cli.inputs import FileData
     from botorch_regime.cli.problem_file import ProblemFile
     from botorch_regime.online import Decision, RegimeOptimizer
 
-_DATA_NOTE, _FORECAST_NOTE = "command: data", "command: forecast"
+_DATA_NOTE = "command: data"
+_FORECAST_NOTE = "command: forecast"
 
 
 def add_command(commands: options.Commands) -> None:
@@ -70,59 +73,57 @@ def _decide(arguments: argparse.Namespace, console: Console) -> None:
     }
     files.check_outputs(outputs, [arguments.file, arguments.problem, arguments.forecast])
     with job.alone_on(arguments.checkpoint):
-        from botorch_regime.cli.inputs import read_inputs
+        from botorch_regime.cli.reading import read_inputs
 
-        inputs = arguments.file and read_inputs(arguments)
-        if inputs:
-            inputs.announce(console)
+        data = arguments.file and read_inputs(arguments)
+        if data:
+            data.announce(console)
 
         from botorch_regime.cli.problem_file import ProblemFile
-        from botorch_regime.online import RegimeOptimizer
 
         problem = ProblemFile.load(arguments.problem)
-        context = (_coming_context(inputs) if inputs else {}) | problem.given_context(
-            arguments.context
-        )
-        with problem.simulating(
-            arguments, inputs.values.shape[1] if inputs else 1, console
-        ) as settings:
-            optimizer = job.open_run(RegimeOptimizer, arguments, problem, settings, console)
-            was_used, simulations = optimizer.num_stages, optimizer.num_simulations
-            added = _observe(optimizer, inputs, arguments) if inputs else 0
-            at = inputs.coming_dates(optimizer.settings.get("horizon")) if inputs else None
+        context = problem.context(arguments, data, _coming_context(data) if data else None)
+        with problem.simulating(arguments, len(data.columns) if data else 1, console) as settings:
+            optimizer = job.open_run(arguments, problem, settings, console)
+            before = optimizer.num_stages
+            reused = optimizer.num_simulations
+            if data:
+                _observe(optimizer, data, arguments)
+            added = max(optimizer.num_stages - before, 0)
+            at = data.coming_dates(optimizer.settings.get("horizon")) if data else None
             if arguments.forecast:
                 _set_forecast(optimizer, arguments)
                 at = None
             if arguments.scale is not None:
                 optimizer = optimizer.what_if(arguments.scale)
-            decision = optimizer.decide(at=at, context=context or None)
-            if arguments.confirm:
+            decision = optimizer.decide(at=at, context=context)
+            if arguments.confirm and arguments.by:
+                decision.update(optimizer.confirm(arguments.confirm))
+            elif arguments.confirm:
                 decision = optimizer.confirm(arguments.confirm)
-    if inputs and optimizer.series is not None:
-        inputs = inputs.after(optimizer.series.index)
-    simulated = optimizer.num_simulations - simulations
-    if was_used:
+    simulated = optimizer.num_simulations - reused
+    if before:
         console.say(f"Resumed {arguments.checkpoint}, with {added or 'no'} new row(s).")
     console.say(
-        f"Ran {simulated or 'no'} simulation(s)"
-        + f", and reused {simulations:,}" * bool(simulations)
-        + ".\n"
+        f"Ran {simulated or 'no'} simulation(s){f', and reused {reused:,}' * bool(reused)}.\n"
     )
-    when = " to ".join(dict.fromkeys(decision.dates)) or (
-        inputs.coming_name if inputs else "the next stage"
-    )
+    when = console.name_coming(optimizer.engine.data)
     when += "" if arguments.scale is None else f", if inputs are {arguments.scale:g} times as large"
-    console.say(_in_words(decision, problem, when))
+    console.answer(new_rows=added, new_simulations=simulated)
+    if arguments.by:
+        table = decision
+        console.say(f"Decisions for {when}:")
+        console.answer(decisions=console.show_rows(table))
+    else:
+        table = optimizer.decisions_table().tail(1).set_axis([when]).rename_axis("for")
+        console.say(_in_words(decision, problem, when))
+        console.answer(**_as_fields(decision))
     if arguments.confirm:
         console.say(f"  These figures were measured, with {arguments.confirm:,} replications.")
-    console.answer(**_as_fields(decision), at=inputs and inputs.coming_text())
-    console.answer(new_rows=added, new_simulations=simulated)
     if arguments.predict:
-        _predict(optimizer, decision, problem, arguments.predict, console)
+        _predict(optimizer, table, problem, arguments, console)
     if arguments.out:
-        files.write_csv(
-            optimizer.decisions_table().tail(1).set_axis([when]).rename_axis("for"), arguments.out
-        )
+        files.write_csv(table, arguments.out)
     if arguments.plot:
         from botorch_regime.plotting.report_figures import decision_panels
 
@@ -143,54 +144,63 @@ def _set_forecast(optimizer: RegimeOptimizer, arguments: argparse.Namespace) -> 
 
 
 def _predict(
-    optimizer: RegimeOptimizer,
-    decision: Decision,
+    optimizer: Any,
+    decided: pd.DataFrame,
     problem: ProblemFile,
-    texts: list[str],
+    arguments: argparse.Namespace,
     console: Console,
 ) -> None:
+    import pandas as pd
+
     from botorch_regime.cli.questions import other_decisions
     from botorch_regime.phrases import show_number
 
-    others = other_decisions(texts, decision.x, problem.space)
-    found = optimizer.predict(others)
-    table = others.join(found.rename(columns={name: f"{name}_" for name in others}))
-    shown = table.to_string(index=False, float_format=show_number)
+    tables = []
+    for text in arguments.predict:
+        others = other_decisions(text, decided, problem.space)
+        found = optimizer.predict(others)
+        tables.append(others.join(found.rename(columns={name: f"{name}_" for name in others})))
+    table = pd.concat(tables).reset_index(drop=not arguments.by)
+    shown = table.to_string(index=False, float_format=show_number, max_rows=40)
     console.say(f"\nOther decisions, with 95% intervals:\n{shown}")
     console.answer(predictions=table.to_dict("records"))
 
 
-def _coming_context(inputs: Contents) -> dict[str, object]:
-    """The context in the file's row for the coming stage."""
-    row = inputs.context.iloc[len(inputs.values) :][:1]
-    for name in row:
-        if not row[name].notna().any():
+def _coming_context(data: FileData) -> pd.DataFrame:
+    """The file's rows of context for the coming stage."""
+    rows = data.context.iloc[len(data.values) :]
+    rows = rows[rows.index.isin(rows.index[:1])].reset_index(drop=True)
+    for name in rows.columns.drop(data.by or []):
+        if not rows[name].notna().any():
             raise ValueError(
-                f"The file has no {name!r} for {inputs.coming_name}. Add that row, or pass "
+                f"The file has no {name!r} for the coming stage. Add that row, or pass "
                 f"--context {name}=VALUE."
             )
-    return {name: row[name].tolist()[0] for name in row}
+    return rows
 
 
-def _observe(optimizer: RegimeOptimizer, inputs: Contents, arguments: argparse.Namespace) -> int:
-    """Give the run the file's rows, and return how many were new."""
-    data, covariates = inputs.values, inputs.covariates_for(optimizer.settings.get("horizon"))
-    digest = hashlib.sha256(data.to_numpy(dtype=float).tobytes()).hexdigest()
-    seen = optimizer.series
-    if seen is not None and data.index.dtype.kind != "M":
+def _observe(optimizer: Any, data: FileData, arguments: argparse.Namespace) -> None:
+    values = data.values
+    given = data.arguments(optimizer.engine.data.horizon)
+    seen = optimizer.engine.data.index
+    digest = hashlib.sha256(values[data.columns].to_numpy(dtype=float).tobytes()).hexdigest()
+    if values.index.dtype.kind != "M" and optimizer.notes.get(_DATA_NOTE) == digest:
         # With no dates to go by, the same file must not pass for new rows.
-        if optimizer.notes.get(_DATA_NOTE) == digest:
-            data = seen
-    elif seen is not None and arguments.every and seen.index.dtype == data.index.dtype:
+        values = optimizer.series
+        given["censored"] = None
+    elif (
+        arguments.every
+        and not data.by
+        and seen.dtype.kind == "M"
+        and seen.dtype == data.index.dtype
+    ):
         # More rows can show that an empty period was open after all. That revises nothing.
-        is_past = (data.index <= seen.index.max()) & ~data.index.isin(seen.index)
-        data = data[~(is_past & (data == 0).all(axis=1))]
+        is_past = (data.index <= seen.max()) & ~data.index.isin(seen)
+        is_kept = ~(is_past & (values == 0).all(axis=1))
+        values = values[is_kept]
+        given["censored"] = None if data.censored is None else data.censored[is_kept]
     optimizer.notes[_DATA_NOTE] = digest
-    before, censored = optimizer.num_stages, inputs.censored
-    if censored is not None:
-        censored = None if data is seen else censored.loc[data.index]
-    optimizer.observe(data, covariates=covariates, revise=arguments.revise, censored=censored)
-    return optimizer.num_stages - before
+    optimizer.observe(values, revise=arguments.revise, **given)
 
 
 def _in_words(decision: Decision, problem: ProblemFile, when: str) -> str:
@@ -232,17 +242,7 @@ def _in_words(decision: Decision, problem: ProblemFile, when: str) -> str:
 
 
 def _as_fields(decision: Decision) -> dict[str, object]:
-    names = (
-        "x",
-        "mean",
-        "interval",
-        "constraints",
-        "feasible",
-        "change_cost",
-        "context",
-        "advice",
-        "dates",
-    )
+    names = ("x", "mean", "interval", "constraints", "feasible", "change_cost", "context", "advice")
     return {name: getattr(decision, name) for name in names} | {
         "outputs": {name: value._asdict() for name, value in decision.outputs.items()},
         "num_simulations": decision.num_simulations,

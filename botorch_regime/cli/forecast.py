@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from botorch_regime.cli import files, options
 from botorch_regime.cli.console import Console
@@ -12,11 +13,13 @@ from botorch_regime.cli.console import Console
 if TYPE_CHECKING:
     import pandas as pd
 
-    from botorch_regime.cli.inputs import Contents
+    from botorch_regime.cli.inputs import FileData
+    from botorch_regime.data.store import Store
     from botorch_regime.regimes import RegimeModel, RegimePosterior
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _DRAWS = 50_000
+_PANEL_DRAWS = 4_000
 _LEAST = 20  # values before a forecast is worth checking
 _CHECKED = 200  # past stages whose forecasts are checked
 
@@ -32,7 +35,7 @@ def add_command(commands: options.Commands) -> None:
 
 
 def _forecast(arguments: argparse.Namespace, console: Console) -> None:
-    from botorch_regime.cli.inputs import read_inputs
+    from botorch_regime.cli.reading import read_inputs
 
     outputs = {"--plot": arguments.plot, "--out": arguments.out}
     files.check_outputs(outputs, [arguments.file, arguments.problem])
@@ -40,65 +43,92 @@ def _forecast(arguments: argparse.Namespace, console: Console) -> None:
     inputs.announce(console)
 
     from botorch_regime.cli.problem_file import ProblemFile, model_for
-    from botorch_regime.phrases import findings, show_number
+    from botorch_regime.online import PanelOptimizer, RegimeOptimizer
+    from botorch_regime.problem import Real
 
     problem = arguments.problem and ProblemFile.load(arguments.problem, needs_simulator=False)
-    model, seed = model_for(problem, arguments), arguments.seed or 0
+    model = model_for(problem, arguments)
+    seed = arguments.seed or 0
     horizon = arguments.horizon or (problem.horizon if problem else None)
-    given = {"covariates": inputs.covariates_for(horizon), "at": inputs.coming_dates(horizon)}
-    given |= {"horizon": horizon, "censored": inputs.censored}
-    known: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    posterior = model.fit(inputs.values, seed=seed, **known)
-    table = quantile_table(posterior, max(_DRAWS // posterior.horizon, 2_000), seed)
-    table = table.rename(index=dict(enumerate(inputs.values.columns)), level="column")
-    firsts = table.groupby(level="column", sort=False).head(1).droplevel("stage")
-    shown = table if horizon else firsts
-
-    when = f"{horizon} stage(s) from {inputs.coming_name}" if horizon else inputs.coming_name
-    console.say(f"Forecast for {when}, with the chance of staying at or below:")
+    # An optimizer with nothing to decide gives the very forecasts that `decide` works from.
+    kind = PanelOptimizer if inputs.by else RegimeOptimizer
+    optimizer = kind(model, {"nothing": Real(0, 1)}, maximize=True, horizon=horizon, seed=seed)
+    optimizer.observe(inputs.values, **inputs.arguments(horizon or 1))
+    data = optimizer.engine.data.with_coming(None, inputs.coming_dates(horizon))
+    posteriors = optimizer.engine.forecaster.posteriors(data, range(len(data.names)))
     console.say(
-        (shown if horizon else shown.rename_axis(None)).to_string(float_format=show_number) + "\n"
+        f"Forecast for {console.name_coming(data)}, with the chance of staying at or below:"
     )
-    if found := findings(posterior):
-        console.say(found)
-    coverage = _coverage(model, inputs, seed)
-    if coverage is not None:
-        console.say(
-            f"Of the last {coverage[1]} values, {coverage[0]:.0%} fell within the 5% to 95% range "
-            "that was forecast for them."
-        )
-    forecasts = {name: _as_fields(row) for name, row in firsts.iterrows()}
-    for name, own in forecasts.items() if horizon else ():
-        steps = [{"at": at, **_as_fields(row)} for at, row in table.loc[name].iterrows()]
-        own |= {"steps": steps[:horizon], "total": _as_fields(table.loc[name].iloc[-1])}
-    console.answer(at=inputs.coming_text(), forecast=forecasts, coverage=coverage and coverage[0])
-    if arguments.out:
-        files.write_csv(shown, arguments.out)
-    if arguments.plot:
-        from botorch_regime.plotting.report_figures import forecast_panels
+    if inputs.by:
+        table = _panel_table(posteriors, data, seed, console.is_terminal)
+        console.answer(forecast=console.show_rows(table))
+    else:
+        (posterior,) = posteriors
+        if isinstance(posterior, str):
+            raise ValueError(posterior)
+        table = _show_series(posterior, data, horizon, seed, console)
+        _show_coverage(model, inputs, seed, console)
+        if arguments.plot:
+            from botorch_regime.plotting.report_figures import forecast_panels
 
-        files.write_picture(forecast_panels(posterior), arguments.plot)
+            files.write_picture(forecast_panels(posterior), arguments.plot)
+    if arguments.out:
+        files.write_csv(table, arguments.out)
     for path in filter(None, outputs.values()):
         console.say(f"Wrote {path}")
 
 
-def quantile_table(posterior: RegimePosterior, count: int, seed: int) -> pd.DataFrame:
+def _panel_table(
+    posteriors: Iterator[RegimePosterior | str], data: Store, seed: int, show: bool
+) -> pd.DataFrame:
+    import pandas as pd
+
+    from botorch_regime.progress import progress_bar
+
+    tables = [
+        pd.DataFrame({"note": [found]}, pd.Index(["all"], name="stage"))
+        if isinstance(found, str)
+        else _quantiles(found, data, _PANEL_DRAWS, seed).droplevel("column").assign(note="")
+        for found in progress_bar("forecasts", posteriors, total=len(data.names), show=show)
+    ]
+    table = pd.concat(tables, keys=data.names, names=[data.by])
+    return table[[*table.columns.drop("note"), "note"]]
+
+
+def _show_series(
+    posterior: RegimePosterior, data: Store, horizon: int | None, seed: int, console: Console
+) -> pd.DataFrame:
+    from botorch_regime.phrases import findings, show_number
+
+    table = _quantiles(posterior, data, max(_DRAWS // data.horizon, 2_000), seed)
+    table = table.rename(index=dict(enumerate(data.series.columns or ())), level="column")
+    firsts = table.groupby(level="column", sort=False).head(1).droplevel("stage")
+    shown = table if horizon else firsts.rename_axis(None)
+    console.say(shown.to_string(float_format=show_number) + "\n")
+    if found := findings(posterior):
+        console.say(found)
+    forecasts = {name: _as_fields(row) for name, row in firsts.iterrows()}
+    for name, own in forecasts.items() if horizon else ():
+        steps = [{"at": at, **_as_fields(row)} for at, row in table.loc[name].iterrows()]
+        own |= {"steps": steps[:horizon], "total": _as_fields(table.loc[name].iloc[-1])}
+    console.answer(forecast=forecasts)
+    return table if horizon else firsts
+
+
+def _quantiles(posterior: RegimePosterior, data: Store, count: int, seed: int) -> pd.DataFrame:
     """The mean and quantiles by column and coming stage and, over a horizon, of the total."""
     import numpy as np
     import pandas as pd
 
-    from botorch_regime.data.calendar import is_dated, next_dates
     from botorch_regime.data.labels import show_label
 
-    horizon, series = posterior.horizon, posterior.series
+    horizon = data.horizon
     draws = posterior.paths(count, seed) if horizon > 1 else posterior.sample(count, seed)
-    draws, stages = draws.reshape(count, horizon, -1), [str(step + 1) for step in range(horizon)]
-    if series is not None and is_dated(series.index):
-        ahead = getattr(posterior, "ahead", None)
-        dates = next_dates(series.index, horizon) if ahead is None else ahead.labels[-horizon:]
-        stages = stages if dates.hasnans else list(map(show_label, dates))
+    draws = draws.reshape(count, horizon, -1)
+    stages = list(map(show_label, data.coming if data.span else range(1, horizon + 1)))
     if horizon > 1:
-        draws, stages = np.hstack([draws, draws.sum(axis=1, keepdims=True)]), [*stages, "total"]
+        draws = np.hstack([draws, draws.sum(axis=1, keepdims=True)])
+        stages.append("total")
     rows = pd.MultiIndex.from_product([range(draws.shape[2]), stages], names=["column", "stage"])
     cells = draws.swapaxes(1, 2).reshape(count, -1)
     quantiles = np.quantile(cells, _LEVELS, axis=0, method="inverted_cdf").T
@@ -111,20 +141,27 @@ def _as_fields(row: pd.Series) -> dict[str, object]:
     return {"mean": row["mean"], "quantiles": dict(zip(_LEVELS, row.iloc[1:], strict=True))}
 
 
-def _coverage(model: RegimeModel, inputs: Contents, seed: int) -> tuple[float, int] | None:
-    """The share of recent values that lay within their 90% range, and how many there were."""
+def _show_coverage(model: RegimeModel, inputs: FileData, seed: int, console: Console) -> None:
+    """Say how many of the recent values lay within their 90% range."""
     import numpy as np
 
-    data, covariates = inputs.values, inputs.past_covariates
+    data = inputs.values
+    covariates = inputs.covariates_for(0)
     start = max(len(data) // 2, len(data) - _CHECKED)
     # Every column needs values to learn from, and one may begin late.
     start = max(start, int((data.notna().cumsum() < _LEAST).sum().max()) + 1)
+    console.answer(coverage=None)
     if start >= len(data):
-        return None
+        return
     ranges = model.quantile_forecasts(
         data, [0.05, 0.95], start=start, seed=seed, covariates=covariates
     )
     values = data[start:].to_numpy(dtype=float).ravel()
     low, high = ranges.to_numpy().reshape(-1, 2).T
     count = int(np.isfinite(values).sum())
-    return float(((low <= values) & (values <= high)).sum() / count), count
+    share = float(((low <= values) & (values <= high)).sum() / count)
+    console.say(
+        f"Of the last {count} values, {share:.0%} fell within the 5% to 95% range that was "
+        "forecast for them."
+    )
+    console.answer(coverage=share)

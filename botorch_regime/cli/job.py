@@ -7,7 +7,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from botorch_regime.cli import files
 from botorch_regime.cli.console import Console
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from botorch_regime.cli.problem_file import ProblemFile
     from botorch_regime.online import PanelOptimizer, RegimeOptimizer
 
-Optimizer = TypeVar("Optimizer", "RegimeOptimizer", "PanelOptimizer")
 _PROBLEM_NOTE = "command: problem's {}"
 
 
@@ -50,16 +49,18 @@ def alone_on(checkpoint: Path | None) -> Iterator[None]:
 
 
 def open_run(
-    kind: type[Optimizer],
     arguments: argparse.Namespace,
     problem: ProblemFile,
     settings: dict[str, Any],
     console: Console,
-) -> Optimizer:
+) -> Any:
     """The checkpoint's run, or a new one. One that is only asked a question saves nowhere."""
     from botorch_regime.cli.problem_file import model_for
+    from botorch_regime.online import PanelOptimizer, RegimeOptimizer
 
-    path, saves = arguments.checkpoint, arguments.scale is None and not arguments.predict
+    kind = PanelOptimizer if arguments.by else RegimeOptimizer
+    path = arguments.checkpoint
+    saves = arguments.scale is None and not arguments.predict
     model: Any = model_for(problem, arguments)
     if path is None or not path.exists() or not path.stat().st_size:
         settings |= {"objective": problem.objective, "seed": arguments.seed or 0}

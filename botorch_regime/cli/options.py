@@ -66,8 +66,7 @@ def new_command(
     add(
         "--empty",
         choices=("auto", "zero", "missing", "closed"),
-        default="auto",
-        help="what a period with no rows is (default: worked out)",
+        help="what a period with no rows is, with --every or --by (default: worked out)",
     )
     add("--keep-partial", action="store_true", help="keep a first or last period that looks cut")
     add(
@@ -94,6 +93,16 @@ def new_command(
     add("--encoding", metavar="NAME", help="of the text, such as cp1250")
     add("--sheet", metavar="NAME", help="of a workbook")
     return parser
+
+
+def check_by(arguments: argparse.Namespace) -> None:
+    """Refuse the options that a panel cannot take."""
+    names = ["spread", "coming", "forecast", *["plot"] * (arguments.command != "backtest")]
+    given = [name for name in names if getattr(arguments, name, None)]
+    if given and getattr(arguments, "by", None):
+        raise ValueError(
+            f"--{given[0]} is for one series. Pick one with --where, in place of --by."
+        )
 
 
 def add_coming_stage(parser: argparse.ArgumentParser) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import ast
 import contextlib
+import functools
 import hashlib
 import multiprocessing
 import os
@@ -18,9 +19,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import pandas as pd
+
 from botorch_regime.cli.console import Console
-from botorch_regime.cli.inputs import read_number
+from botorch_regime.cli.inputs import FileData
 from botorch_regime.cli.options import pair
+from botorch_regime.cli.reading import is_file_name, read_beside, read_number
 from botorch_regime.data.files.cells import find_name
 from botorch_regime.online import SimulationError
 from botorch_regime.problem.objective import Objective
@@ -98,15 +102,33 @@ class ProblemFile:
         uses_paths = any(".paths" in path.read_text(errors="ignore") for path in self.files)
         return horizon if uses_paths or not hasattr(self.module, "simulate") else None
 
-    def given_context(self, texts: list[str] | None) -> dict[str, object]:
-        """The values of --context NAME=VALUE, each of its variable's type."""
-        context: dict[str, object] = {}
-        for given, text in (pair(text) for text in texts or () if "=" in text):
-            if not self.space.context:
-                raise ValueError(f"--context was given, but the space in {self.path} has none.")
-            name = find_name(given, self.space.context, "context")
-            context[name] = read_value(self.space.context[name], text, name, "--context")
-        return context
+    def context(
+        self, arguments: argparse.Namespace, data: FileData | None, rows: pd.DataFrame | None
+    ) -> Any:
+        """What --context gives: values for all, some `rows` of the data's columns, and files."""
+        texts = arguments.context or []
+        wanted = self.space.context
+        if texts and not wanted:
+            raise ValueError(f"--context was given, but the space in {self.path} has none.")
+        values = {}
+        for given, text in (pair(text) for text in texts if "=" in text):
+            name = find_name(given, wanted, "context")
+            values[name] = read_value(wanted[name], text, name, "--context")
+        by = data.by if data else None
+        tables = [rows] if rows is not None and rows.shape[1] > bool(by) else []
+        for path in (Path(text) for text in texts if "=" not in text and is_file_name(text)):
+            tables.append(read_beside(path, arguments, by))
+            find_name(str(by), tables[-1].columns, f"column in {path} named")
+        if not tables:
+            return values or None
+        table = functools.reduce(
+            lambda first, other: first.join(other.set_index(by), on=by), tables
+        )
+        names = {
+            find_name(n, table.columns, "column of context named"): n
+            for n in wanted.keys() - values
+        }
+        return table[[*[by] * bool(by), *names]].rename(columns=names).assign(**values)
 
     @contextlib.contextmanager
     def simulating(

@@ -23,10 +23,8 @@ _MOST_STAGES = 1_000
 
 def read_forecast(arguments: argparse.Namespace, horizon: int | None) -> Forecast:
     """From quantiles, if the columns are named by their levels, and otherwise from samples."""
-    path, forms = (
-        arguments.forecast,
-        {name: getattr(arguments, name) for name in ("dayfirst", "decimal")},
-    )
+    path = arguments.forecast
+    forms = {name: getattr(arguments, name) for name in ("dayfirst", "decimal")}
     try:
         table = read_table(path, **forms)
         if table.columns.str.startswith("column_").all() and _could_be_levels(table):
@@ -61,19 +59,16 @@ def _stage_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table[~texts.isin(["total"]).any(axis=1).to_numpy()]
 
 
-def other_decisions(texts: list[str], decided: dict[str, Any], space: Space) -> pd.DataFrame:
-    """The decision with the changes of each --predict, as "agents=40" or "agents-=5,shift=late"."""
-    rows = []
-    for text in texts:
-        row = dict(decided)
-        for part in re.split(r",(?=[^,]*=)", text):
-            try:
-                given, value = pair(part)
-            except argparse.ArgumentTypeError as error:
-                raise ValueError(f"--predict {error}.") from None
-            sign = {"+": 1, "-": -1}.get(given[-1], 0)
-            name = find_name(given[: -1 if sign else None].strip(), space.variables, "variable")
-            new: Any = read_value(space.variables[name], value, name, "--predict")
-            row[name] = row[name] + sign * new if sign else new
-        rows.append(row)
-    return pd.DataFrame(rows)
+def other_decisions(text: str, decided: pd.DataFrame, space: Space) -> pd.DataFrame:
+    """Some decisions with the changes of a --predict, as "agents=40" or "agents-=5,shift=late"."""
+    rows = decided[list(space.variables)].dropna(how="all")
+    for part in re.split(r",(?=[^,]*=)", text):
+        try:
+            given, value = pair(part)
+        except argparse.ArgumentTypeError as error:
+            raise ValueError(f"--predict {error}.") from None
+        sign = {"+": 1, "-": -1}.get(given[-1], 0)
+        name = find_name(given[: -1 if sign else None].strip(), space.variables, "variable")
+        new: Any = read_value(space.variables[name], value, name, "--predict")
+        rows = rows.assign(**{name: rows[name] + sign * new if sign else [new] * len(rows)})
+    return rows

@@ -9,6 +9,7 @@ import pandas as pd
 
 from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.frames import dates_to_index, named_columns, to_pandas
+from botorch_regime.data.labels import like_dates
 from botorch_regime.data.series import Series, read_series
 
 _WORDS = {"true": 1, "yes": 1, "y": 1, "false": 0, "no": 0, "n": 0, "": 0, "1": 1, "0": 0}
@@ -52,42 +53,31 @@ def as_flags(cells: pd.Series) -> pd.Series:
     return cells.astype(float)
 
 
-def aligned_flags(
-    flags: pd.DataFrame, series: Series, num_sent: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The stages that the flags are for, and those flags as `stages x columns` booleans.
-
-    Args:
-        flags: From `split_flags`.
-        series: The data, of which the last `num_sent` stages came with the flags.
-        num_sent: See above.
-    """
+def aligned_flags(flags: pd.DataFrame, series: Series) -> np.ndarray:
+    """The flags of `split_flags` as `stages x columns` booleans, for their own data."""
+    shape = series.num_stages, series.num_columns
     if np.diff(series.offsets).max() > 1:
         raise ValueError("`censored` needs one observation a stage. Give each its own stage.")
     if series.columns and set(series.columns) == set(map(str, flags.columns)):
         flags = flags.rename(columns=str)[list(series.columns)]
-    if flags.shape == (series.num_columns, 1) and num_sent == 1:
+    if flags.shape == (series.num_columns, 1) and series.num_stages == 1:
         flags = flags.T.reset_index(drop=True)
-    stages = np.arange(series.num_stages - num_sent, series.num_stages)
+    is_same_dates = True
     if is_dated(flags.index) and is_dated(series.index):
-        stages = series.index.get_indexer(read_series(flags).index)
         flags = flags.sort_index()
+        is_same_dates = like_dates(flags.index, series.index).isin(series.index).all()
     elif series.was_sorted:
         raise ValueError("The data were not oldest first, so `censored` needs their dates.")
-    if (
-        len(flags) != num_sent
-        or flags.shape[1] not in (1, series.num_columns)
-        or (stages < 0).any()
-    ):
+    if not is_same_dates or flags.shape not in (shape, (shape[0], 1)):
         raise ValueError(
             f"`censored` must have a flag for each value of the data, on the same dates: "
-            f"{num_sent} x {series.num_columns}; got {len(flags)} x {flags.shape[1]}."
+            f"{shape[0]} x {shape[1]}; got {len(flags)} x {flags.shape[1]}."
         )
-    return stages, np.broadcast_to(flags.to_numpy() > 0, (num_sent, series.num_columns))
+    return np.broadcast_to(flags.to_numpy() > 0, shape)
 
 
 def read_censored(data: Any, censored: Any) -> tuple[Series, np.ndarray | None]:
     """The series, and a flag for each of its stages and columns; None without `censored`."""
     data, flags = split_flags(data, censored)
     series = read_series(data)
-    return series, None if flags is None else aligned_flags(flags, series, series.num_stages)[1]
+    return series, None if flags is None else aligned_flags(flags, series)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,13 +44,12 @@ def align_covariates(
         labels: The labels of the stages.
         like: Earlier covariates. Columns are matched to theirs by name, or by position if they
             have no names, and keep their kinds and the order of their categories.
-        series: The series just read or extended from the data that these covariates came with.
-            Rows that go by position then lose those that it skipped as seen, and are refused if
-            it had to sort the data.
+        series: The data that these covariates came with. If they had to be sorted, rows that go
+            by position are refused.
         is_lenient: Whether to accept a dated table that has few of the labels, or none.
     """
     frame = _as_frame(covariates, len(labels), like)
-    return _typed_frame(_rows_for(frame, labels, series, is_lenient), labels, like)
+    return typed_frame(_rows_for(frame, labels, series, is_lenient), labels, like)
 
 
 def read_covariates(
@@ -64,9 +64,9 @@ def read_covariates(
     frame = _as_frame(covariates, 1 if is_row else 0, like)
     dates, order = read_labels(frame.index, near)
     if not is_dated(dates):
-        return _typed_frame(frame, pd.RangeIndex(len(frame)), like)
+        return typed_frame(frame, pd.RangeIndex(len(frame)), like)
     frame = _one_row_a_date((frame if order is None else frame.iloc[order]).set_axis(dates))
-    return _typed_frame(frame, frame.index, like)
+    return typed_frame(frame, frame.index, like)
 
 
 def check_known(frame: pd.DataFrame, labels: pd.Index) -> None:
@@ -151,24 +151,30 @@ def _rows_for(
     if is_dated(dates):
         frame = frame if order is None else frame.iloc[order]
         if is_dated(labels):
-            return _by_date(frame.set_axis(dates), labels, is_lenient)
-    elif series is not None and series.was_sorted and len(frame) > 1:
+            return rows_by_date(frame.set_axis(dates), labels, is_lenient)
+    check_positions(
+        len(frame), [len(labels)], series is not None and series.was_sorted and not is_dated(dates)
+    )
+    return frame
+
+
+def check_positions(count: int, allowed: Sequence[int], was_sorted: bool) -> None:
+    """Refuse `count` rows without dates, unless they can be matched to the data by position."""
+    if was_sorted and count > 1:
         raise ValueError(
             "The data were not oldest first, so covariates without dates cannot be matched to "
             "them. Give the covariates their dates, or sort both."
         )
-    if series is not None and len(frame) == series.num_skipped + len(labels):
-        frame = frame.iloc[series.num_skipped :]
-    if len(frame) != len(labels):
+    if count not in allowed:
         raise ValueError(
-            f"The covariates have {len(frame)} row(s), but {len(labels)} are needed: one for each "
+            f"The covariates have {count} row(s), but {allowed[0]} are needed: one for each "
             "row of the data and, for a forecast, one for each coming stage. With dates on "
             "both the data and the covariates, rows are matched by date."
         )
-    return frame
 
 
-def _by_date(frame: pd.DataFrame, labels: pd.Index, is_lenient: bool) -> pd.DataFrame:
+def rows_by_date(frame: pd.DataFrame, labels: pd.Index, is_lenient: bool) -> pd.DataFrame:
+    """A dated table's row for each label, as `align_covariates` describes."""
     wanted, dates = labels, frame.index
     if dates.dtype == labels.dtype and dates.is_unique and dates[: len(labels)].equals(labels):
         return frame.iloc[: len(labels)]
@@ -238,7 +244,8 @@ def _are_days(dates: pd.Index) -> bool:
     return bool((wall == wall.astype("datetime64[D]")).all())
 
 
-def _typed_frame(frame: pd.DataFrame, index: pd.Index, like: pd.DataFrame | None) -> pd.DataFrame:
+def typed_frame(frame: pd.DataFrame, index: pd.Index, like: pd.DataFrame | None) -> pd.DataFrame:
+    """With float64 or categorical columns, which match those of `like`."""
     if not frame.shape[1]:
         raise ValueError("The covariates have no columns. Leave them out, or give at least one.")
     if like is not None:
@@ -278,6 +285,8 @@ def _typed(name: str, column: pd.Series, like: pd.Series | None) -> np.ndarray |
     if column.dtype.kind in "biuf":
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
+        if like is None and _are_codes(column):
+            return _as_text(column, None)
         cells = [_number_or_text(name, cell) for cell in column.astype(object)]
         words = [cell for cell in cells if isinstance(cell, str)]
         numeric = sum(not isinstance(cell, str) and cell == cell for cell in cells)
@@ -294,6 +303,12 @@ def _typed(name: str, column: pd.Series, like: pd.Series | None) -> np.ndarray |
             f"The covariate {name!r} has an infinite value. Correct it, or write NaN if missing."
         )
     return values
+
+
+def _are_codes(column: pd.Series) -> bool:
+    """Whether it holds whole numbers that were written as text, so as not to be quantities."""
+    cells = column.dropna()
+    return len(cells) > 0 and all(isinstance(cell, str) and cell.isdecimal() for cell in cells)
 
 
 def _number_or_text(name: str, cell: Any) -> float | str:
@@ -313,11 +328,12 @@ def _number_or_text(name: str, cell: Any) -> float | str:
 
 def _as_text(column: pd.Series, like: pd.Series | None) -> pd.Categorical:
     """Categories in order of first appearance, so that later rows never change earlier codes."""
-    words = [None if pd.isna(cell) else _word(cell) or None for cell in column.astype(object)]
+    codes, cells = pd.factorize(column.astype(object))
+    words = [_word(cell) for cell in cells]
     earlier = [] if like is None else list(like.cat.categories)
     levels = list(dict.fromkeys([*earlier, *filter(None, words)]))
-    places = {level: code for code, level in enumerate(levels)}
-    return _categorical(np.array([places.get(word, -1) for word in words], dtype=int), levels)
+    places = np.append(pd.Index(levels, dtype=object).get_indexer(words), -1)
+    return _categorical(places[codes], levels)
 
 
 def _word(cell: object) -> str:

@@ -1,9 +1,9 @@
-"""Join new data to a series, telling rows that are sent again from rows that are new."""
+"""The one rule by which new data join old: what is sent again, new, changed or deleted."""
 
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from botorch_regime.data.table import Table
 _CALENDAR_EVIDENCE = 10  # stages before a gap in the calendar is worth a warning
 _REPEAT_EVIDENCE = 8  # telling values that must recur before rows without labels count as seen
 _ROUNDING = 1e-6  # relative; a trip through text or float32 revises nothing
+# A whole history that has lost more than this share of its last stages is only a part of one.
+_MOST_CUT = 0.05
 
 
 @dataclass(frozen=True)
@@ -26,22 +28,119 @@ class _Overlap:
     labels: pd.Index | None  # the new data's labels, likewise
 
 
-def join(old: Table, new: Table, revise: bool) -> tuple[Table, int]:
-    """`old` followed by what is new in `new`, and the number of stages that were not new."""
-    overlap = _find_overlap(old, new)
+def join(old: Table, new: Table, revise: bool) -> Table:
+    """`old` with what is new in `new`, which has the same columns.
+
+    A value at or before the last one of its column revises the past, unless it is the same. That
+    is refused without `revise`, which also applies values that have been blanked or deleted.
+    """
+    overlap = _find_overlap(*_shared_columns(old, new))
+    index, in_old, in_new = _all_stages(overlap, len(new))
+    before = old.take(in_old, index)
+    after = new.take(in_new, index)
+    had = _has_value(before)
+    has = _has_value(after)
+    differs = ~_agree(before, after)
+    if before.censored is not None and after.censored is not None:
+        differs |= before.censored != after.censored
+    is_news = after.is_sent & (differs | ~had)
+    if revise:
+        is_news |= _deleted(before, after, had & has & ~differs, has & ~had)
+    else:
+        is_past = np.logical_or.accumulate(had[::-1])[::-1]
+        is_changed = has & differs & is_past
+        is_early = is_changed & (np.cumsum(in_old >= 0) == 0)[:, None]
+        _warn_of_early(is_early, after, overlap.index)
+        if (is_changed & ~is_early).any():
+            raise ValueError(_describe_revision(before, after, is_changed & ~is_early))
+        _warn_of_blanks(is_news & had, before)
+        is_inserted = (in_old < 0) & (np.cumsum(in_old >= 0) < len(old))
+        is_news &= ~had & ~is_early & (has | ~is_inserted[:, None])
+    return _merged(before, after, is_news)
+
+
+def _has_value(table: Table) -> np.ndarray:
+    return table.any_by_stage(~np.isnan(table.values))
+
+
+def _shared_columns(old: Table, new: Table) -> tuple[Table, Table]:
+    """Both, without the series of a panel that only one of them has."""
+    is_shared = old.is_sent.any(axis=0) & new.is_sent.any(axis=0)
+    if is_shared.all() or not is_shared.any():
+        return old, new
+    first, second = (
+        Table(each.values[:, is_shared], each.sizes, each.index) for each in (old, new)
+    )
+    return first, second
+
+
+def _all_stages(overlap: _Overlap, num_new: int) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    """The labels of the stages of both tables, and each stage's position in either, or -1."""
     seen = len(overlap.places)
-    old = Table(old.values, old.sizes, overlap.index, old.columns)
-    if seen:
-        old = _reconciled(old, new, overlap, revise)
-    fresh = new.take(np.arange(seen, len(new.sizes)))
-    labels = None if overlap.labels is None else overlap.labels[seen:]
-    index = _extended(old.labels, labels, len(fresh.sizes))
-    values, sizes = np.concatenate([old.values, fresh.values]), np.append(old.sizes, fresh.sizes)
-    return Table(values, sizes, index, old.columns), seen
+    num_old = len(overlap.index)
+    labels = overlap.labels
+    index = _extended(overlap.index, None if labels is None else labels[seen:], num_new - seen)
+    in_old = np.r_[np.arange(num_old), np.full(num_new - seen, -1)]
+    in_new = np.r_[np.full(num_old, -1), np.arange(seen, num_new)]
+    in_new[overlap.places[overlap.places >= 0]] = np.flatnonzero(overlap.places >= 0)
+    inserted = np.flatnonzero(overlap.places < 0)
+    if labels is None or not len(inserted):
+        return index, in_old, in_new
+    at = np.searchsorted(overlap.index.to_series().ffill(), labels[inserted], side="right")
+    order = np.insert(np.arange(len(index)), at, len(index) + np.arange(len(inserted)))
+    index = index.append(labels[inserted])[order].rename(index.name)
+    return index, np.insert(in_old, at, -1), np.insert(in_new, at, inserted)
+
+
+def _merged(before: Table, after: Table, is_news: np.ndarray) -> Table:
+    """`before`, with the cells of `after` that are news, and without stages that are now absent."""
+    values = np.vstack([before.values, after.values])
+    is_plain = (before.sizes == 1) & (after.sizes == 1)
+    # Stages of one row are merged cell by cell, and the others are replaced whole.
+    ours = before.starts[is_plain]
+    theirs = len(before.values) + after.starts[is_plain]
+    values[theirs] = np.where(is_news[is_plain], values[theirs], values[ours])
+    is_sent = np.where(is_news, after.is_sent, before.is_sent)
+    kept = np.flatnonzero(is_sent.any(axis=1))
+    both = Table(values, np.r_[before.sizes, after.sizes], columns=before.columns)
+    index = before.labels if len(kept) == len(before) else before.labels[kept]
+    merged = both.take(kept + len(before) * is_news[kept].any(axis=1), index)
+    flags = np.zeros_like(is_sent) if before.censored is None else before.censored
+    if after.censored is not None:
+        flags = np.where(_has_value(after), after.censored, flags)
+    flags = flags[kept] & _has_value(merged)
+    return replace(merged, absent=~is_sent[kept], censored=flags if flags.any() else None)
+
+
+def _deleted(before: Table, after: Table, is_same: np.ndarray, is_new: np.ndarray) -> np.ndarray:
+    """The cells that dated data no longer hold, among the series that they name.
+
+    An export speaks for all its span, and a few corrections do not. They are told apart by this:
+    an export repeats at least as many values as it lacks.
+    """
+    index = before.labels
+    lacks = before.is_sent & ~after.is_sent & after.is_sent.any(axis=0)
+    if not is_dated(index) or index.hasnans:
+        return np.zeros_like(lacks)
+    sent = np.flatnonzero(after.is_sent.any(axis=1))
+    first = sent[0]
+    last = sent[-1]
+    stages = np.arange(len(index))[:, None]
+    is_cut = first == 0 and len(index) - 1 - last <= max(1, _MOST_CUT * len(sent))
+    within = lacks & (stages >= first) & ((stages <= last) | is_cut)
+    deleted = within & (is_same.sum(axis=0) >= within.sum(axis=0))
+    # A mistyped date lies far beyond an end, and the mended data bring the true one in its place.
+    gaps = np.diff(index.asi8)
+    for edge, outside in ((first - 1, stages < first), (last, stages > last)):
+        if 0 < outside.sum() <= is_new.any(axis=1).sum():
+            others = np.delete(gaps, edge)
+            deleted |= lacks & outside & (gaps[edge] > 2 * others.max(initial=0))
+    return deleted
 
 
 def _find_overlap(old: Table, new: Table) -> _Overlap:
-    index, labels = old.labels, new.index
+    index = old.labels
+    labels = new.index
     if labels is not None and is_dated(labels):
         dates = as_dates(index, labels)  # its text may have been ambiguous until now
         if dates is not None and dates.dropna().is_unique:
@@ -75,7 +174,7 @@ def _overlap_by_date(old: Table, new: Table, index: pd.Index, labels: pd.Index) 
     # Stages that came without a date get one when the history is sent again.
     undated = np.flatnonzero(index.isna())
     unknown = np.append(np.flatnonzero(places < 0), np.arange(seen, len(labels)))[: len(undated)]
-    if seen and len(unknown) == len(undated) > 0 and _agree(old, undated, new, unknown).all():
+    if seen and len(unknown) == len(undated) > 0 and _agree_at(old, undated, new, unknown).all():
         named = index.to_series().reset_index(drop=True)
         named.iloc[undated] = labels[unknown]
         if named.is_monotonic_increasing:
@@ -85,14 +184,15 @@ def _overlap_by_date(old: Table, new: Table, index: pd.Index, labels: pd.Index) 
 
 def _overlap_by_label(old: Table, new: Table, labels: pd.Index) -> np.ndarray:
     """Labels that are no dates may also start again, as weeks of the year do."""
-    index, none = old.labels, np.empty(0, dtype=int)
+    index = old.labels
+    none = np.empty(0, dtype=int)
     if not index.is_unique or not labels.is_unique:
         return none
     places = index.get_indexer(labels)
     places = places[: len(places) if (places >= 0).all() else int(np.argmax(places < 0))]
     if not len(places) or (np.diff(places) != 1).any():
         return none
-    agree = _agree(old, places, new, np.arange(len(places)))
+    agree = _agree_at(old, places, new, np.arange(len(places)))
     if places[-1] < len(index) - 1:
         return places if len(places) >= _REPEAT_EVIDENCE and agree.all() else none
     counts_on = labels.dtype.kind in "iu" and places[0] > 0
@@ -101,78 +201,88 @@ def _overlap_by_label(old: Table, new: Table, labels: pd.Index) -> np.ndarray:
 
 def _repeats(old: Table, new: Table) -> bool:
     """Whether data without labels begin with the whole series, but for a few revisions."""
-    count = len(old.sizes)
-    if len(new.sizes) < count or not len(old.values):
+    count = len(old)
+    if len(new) < count:
         return False
     # A run of zeros recurs by chance, so only stages that differ from the last one are evidence.
     stages = np.arange(1, count)
-    telling = stages[~_agree(old, stages, old, stages - 1)]
-    return len(telling) >= _REPEAT_EVIDENCE and _agree(old, telling, new, telling).mean() >= 0.85
+    telling = stages[~_agree_at(old, stages, old, stages - 1)]
+    is_enough = len(telling) >= _REPEAT_EVIDENCE
+    return is_enough and _agree_at(old, telling, new, telling).mean() >= 0.85
 
 
-def _agree(old: Table, places: np.ndarray, new: Table, stages: np.ndarray) -> np.ndarray:
+def _agree_at(old: Table, places: np.ndarray, new: Table, stages: np.ndarray) -> np.ndarray:
     """Whether each of `old`'s stages at `places` equals the matching one of `new`'s `stages`."""
-    same = old.sizes[places] == new.sizes[stages]
-    ours, theirs = old.take(places[same]), new.take(stages[same])
-    owner = np.repeat(np.arange(len(ours.sizes)), ours.sizes)
-    first, second = (part.values[np.lexsort([*part.values.T, owner])] for part in (ours, theirs))
+    return np.asarray(_agree(old.take(places), new.take(stages)).all(axis=1))
+
+
+def _agree(ours: Table, theirs: Table) -> np.ndarray:
+    """`stages x columns`: whether two tables have the same values, in any order within a stage."""
+    is_alike = ours.sizes == theirs.sizes
+    ours, theirs = (table.take(np.flatnonzero(is_alike)) for table in (ours, theirs))
+    first, second = map(_sorted_within_stages, (ours, theirs))
     whole = (first == np.round(first)) & (second == np.round(second))
     close = np.isclose(first, second, rtol=np.where(whole, 0, _ROUNDING), atol=0, equal_nan=True)
-    same[same] = np.bincount(owner, ~close.all(axis=1), len(ours.sizes)) == 0
-    return same
+    agree = np.zeros((len(is_alike), first.shape[1]), dtype=bool)
+    agree[is_alike] = ~ours.any_by_stage(~close)
+    return agree
 
 
-def _reconciled(old: Table, new: Table, overlap: _Overlap, revise: bool) -> Table:
-    """`old`, with the revisions that `new` brings if they are allowed."""
-    places, index = overlap.places, old.labels
-    stages = np.arange(len(places))
-    differs = new.sizes[stages] > 0  # a gap in what is sent again withdraws nothing
-    differs[places >= 0] &= ~_agree(old, places[places >= 0], new, stages[places >= 0])
-    labels = index if overlap.labels is None else overlap.labels
-    if (places < 0).any() and not revise and (early := differs & (labels[stages] < index[0])).any():
-        if (places < 0).all() and len(places) == len(new.sizes):
-            raise ValueError(
-                f"The new data end at {show_label(labels[-1])}, before the series starts, and it "
-                f"already runs to {show_label(index.max())}. Check their dates."
-            )
-        warnings.warn(
-            f"{early.sum()} stage(s) from before the series' start, {show_label(index[0])}, were "
-            "left out. Pass revise=True to add them.",
-            stacklevel=6,
+def _sorted_within_stages(table: Table) -> np.ndarray:
+    if (table.sizes == 1).all():
+        return table.values
+    return table.values[
+        np.lexsort([*table.values.T, np.repeat(np.arange(len(table)), table.sizes)])
+    ]
+
+
+def _warn_of_early(is_early: np.ndarray, after: Table, old: pd.Index) -> None:
+    if not is_early.any():
+        return
+    if (end := after.labels[after.is_sent.any(axis=1)][-1]) < old[0]:
+        raise ValueError(
+            f"The new data end at {show_label(end)}, before the series starts, and it already "
+            f"runs to {show_label(old.max())}. Check their dates."
         )
-        differs &= ~early
-    changed = stages[differs]
-    if not len(changed):
-        return old
-    if not revise:
-        raise ValueError(_describe_revision(old, new, changed, places, labels))
-    order = np.arange(len(index))
-    replaced, added = changed[places[changed] >= 0], changed[places[changed] < 0]
-    order[places[replaced]] = len(index) + replaced
-    if len(added):
-        at = np.searchsorted(index.to_series().ffill(), labels[added], side="right")
-        order = np.insert(order, at, len(index) + added)
-        positions = np.insert(np.arange(len(index)), at, len(index) + np.arange(len(added)))
-        index = index.append(labels[added])[positions]
-    both = Table(np.concatenate([old.values, new.values]), np.append(old.sizes, new.sizes))
-    revised = both.take(order)
-    return Table(revised.values, revised.sizes, index, old.columns)
+    warnings.warn(
+        f"{is_early.any(axis=1).sum()} stage(s) from before the series' start, "
+        f"{show_label(old[0])}, were left out. Pass revise=True to add them.",
+        stacklevel=5,
+    )
 
 
-def _describe_revision(
-    old: Table, new: Table, changed: np.ndarray, places: np.ndarray, labels: pd.Index
-) -> str:
-    def show(table: Table, stage: int) -> str:
-        values = table.take(np.array([stage])).values.ravel() if stage >= 0 else np.empty(0)
-        shown = ", ".join(f"{value:.10g}" for value in values[:6])
-        return shown + ", ..." * (len(values) > 6) or "no value"
+def _warn_of_blanks(is_blanked: np.ndarray, before: Table) -> None:
+    if is_blanked.any():
+        warnings.warn(
+            f"{is_blanked.sum()} value(s) that were seen before are blank now, the first at "
+            f"{_place(before, *np.argwhere(is_blanked)[0])}. They are kept. Pass revise=True to "
+            "withdraw them.",
+            stacklevel=5,
+        )
 
-    stage, last = changed[0], show_label(old.labels.dropna()[-1])
-    label = show_label(labels[stage]) if is_dated(labels) else f"stage {labels[stage]}"
-    more = f", and {len(changed) - 1} more stage(s) differ" if len(changed) > 1 else ""
+
+def _place(table: Table, stage: int, column: int) -> str:
+    label = show_label(table.labels[stage])
+    owner = f"{table.columns[column]!r} for " if table.columns and len(table.columns) > 1 else ""
+    return owner + (label if is_dated(table.labels) else f"stage {label}")
+
+
+def _describe_revision(before: Table, after: Table, is_changed: np.ndarray) -> str:
+    stage, column = np.argwhere(is_changed)[0]
+
+    def show(table: Table) -> str:
+        values = table.take(np.array([stage])).values[:, column]
+        values = values[~np.isnan(values)]
+        shown = ", ".join(f"{value:.10g}" for value in values[:6]) + ", ..." * (len(values) > 6)
+        is_bound = table.censored is not None and table.censored[stage, column]
+        return f"{shown} (`censored`)" if is_bound else shown or "no value"
+
+    others = is_changed.any(axis=1).sum() - 1
+    more = f", and {others} more stage(s) differ" if others else ""
+    last = show_label(before.labels[before.is_sent.any(axis=1)].dropna()[-1])
     return (
-        f"The new data revise the past: {label} had {show(old, places[stage])} and now has "
-        f"{show(new, stage)}{more}. The series already runs to {last}. Pass revise=True to apply "
+        f"The new data revise the past: {_place(before, stage, column)} had {show(before)} and now "
+        f"has {show(after)}{more}. The series already runs to {last}. Pass revise=True to apply "
         "the changes, or pass only the stages after that."
     )
 

@@ -33,7 +33,6 @@ class Series:
         columns: The column names, if the data had any.
         device: Where the data came from, and so where posterior tensors go.
         was_sorted: Whether the data that were read last had to be put in order of date.
-        num_skipped: How many stages of those data had been seen before.
         bounds: Like ``values``: what was seen where a value is only a stand-in for a censored
             one, and NaN elsewhere. None if there is no such value.
     """
@@ -44,7 +43,6 @@ class Series:
     columns: tuple[str, ...] | None = None
     device: torch.device = torch.device("cpu")
     was_sorted: bool = False
-    num_skipped: int = 0
     bounds: np.ndarray | None = None
 
     def __post_init__(self) -> None:
@@ -130,27 +128,49 @@ class Series:
             one_stage: Whether all of ``data`` belong to a single stage.
             revise: Whether past values that have changed are applied. If not, they are refused.
         """
-        if isinstance(data, Series):
-            if not data.num_stages:
-                return replace(self, was_sorted=False, num_skipped=0)
+        joined = join(self.to_table(), self.read_more(data, one_stage), revise)
+        return replace(Series.of(joined), device=self.device)
+
+    def read_more(self, data: Any, one_stage: bool) -> Table:
+        """Data that may continue this series, in the order of its columns."""
+        if not isinstance(data, Series):
+            table = parse(data, one_stage, self.num_columns, self.index)
+        elif not data.num_stages:
+            return Table(self.values[:0], np.empty(0, dtype=np.int64))
+        else:
             sizes = np.array([len(data.values)]) if one_stage else np.diff(data.offsets)
             index = data.index[-len(sizes) :]
             table = Table(data.values, sizes, None if index.isna().all() else index, data.columns)
-        else:
-            table = parse(data, one_stage, self.num_columns, self.index)
-        new = _from_table(table)
-        ours = Table(self.values, np.diff(self.offsets), self.index, self.columns)
-        theirs = Table(self._aligned(new), np.diff(new.offsets), table.index)
-        joined, num_skipped = join(ours, theirs, revise)
-        return replace(
-            self,
-            values=joined.values,
-            offsets=np.concatenate([[0], np.cumsum(joined.sizes)]),
-            index=joined.labels,
+        new = Series.of(table)
+        values = self._aligned(new)
+        return Table(values, np.diff(new.offsets), table.index, self.columns, table.was_sorted)
+
+    def to_table(self) -> Table:
+        return Table(self.values, np.diff(self.offsets), self.index, self.columns, self.was_sorted)
+
+    @classmethod
+    def of(cls, table: Table) -> Series:
+        """Without the rows that hold no value. A table that is empty or infinite is refused."""
+        if not len(table) or table.values.shape[1] == 0:
+            raise ValueError(
+                "The data are empty. Pass at least one stage; NaN marks a missing one."
+            )
+        observed = ~np.isnan(table.values).all(axis=1)
+        rows_before = np.concatenate([[0], np.cumsum(observed)])
+        series = cls(
+            np.ascontiguousarray(table.values[observed]),
+            rows_before[np.concatenate([[0], np.cumsum(table.sizes)])],
+            table.labels,
+            table.columns,
             was_sorted=table.was_sorted,
-            num_skipped=num_skipped,
-            bounds=None,
         )
+        infinite = np.isinf(series.values).any(axis=1)
+        if infinite.any():
+            raise ValueError(
+                f"The data must be finite, but {series.describe_row(int(infinite.argmax()))} is "
+                "infinite. Correct it, or write NaN to mark it as missing."
+            )
+        return series
 
     def _aligned(self, new: Series) -> np.ndarray:
         if new.num_columns != self.num_columns:
@@ -210,28 +230,7 @@ def read_series(data: Any, *, one_stage: bool = False) -> Series:
     """
     if isinstance(data, Series):
         return data
-    series = replace(_from_table(parse(data, one_stage)), device=device_of(data))
+    series = replace(Series.of(parse(data, one_stage)), device=device_of(data))
     if not one_stage:
         warn_of_shape(series.values, np.diff(series.offsets), series.index, series.columns)
-    return series
-
-
-def _from_table(table: Table) -> Series:
-    if len(table.sizes) == 0 or table.values.shape[1] == 0:
-        raise ValueError("The data are empty. Pass at least one stage; NaN marks a missing one.")
-    observed = ~np.isnan(table.values).all(axis=1)
-    rows_before = np.concatenate([[0], np.cumsum(observed)])
-    series = Series(
-        np.ascontiguousarray(table.values[observed]),
-        rows_before[np.concatenate([[0], np.cumsum(table.sizes)])],
-        table.labels,
-        table.columns,
-        was_sorted=table.was_sorted,
-    )
-    infinite = np.isinf(series.values).any(axis=1)
-    if infinite.any():
-        raise ValueError(
-            f"The data must be finite, but {series.describe_row(int(infinite.argmax()))} is "
-            "infinite. Correct it, or write NaN to mark it as missing."
-        )
     return series

@@ -32,6 +32,10 @@ class Draws:
         values = np.array(paths, dtype=float).reshape(*paths.shape[:2], -1)
         return cls(values, values.shape[-1] > 1)
 
+    @property
+    def num_paths(self) -> int:
+        return len(self.values)
+
     def sample(
         self, params: np.ndarray, size: int | tuple[int, ...], rng: np.random.Generator
     ) -> np.ndarray:

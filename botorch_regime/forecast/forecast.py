@@ -92,6 +92,13 @@ class Forecast:
         return Forecast(np.ones((1, 1)), params, tuple(draws.summary), draws, box, math.inf)
 
     @property
+    def draws(self) -> Draws:
+        """Its own paths, or many that stand for a regime model's forecast."""
+        if isinstance(self.family, Draws):
+            return self.family
+        return Draws.of(self.paths(_LEVEL_DRAWS, seed=0))
+
+    @property
     def level(self) -> float:
         """The input that is expected in all, over every stage and column."""
         if isinstance(self.family, Draws):
@@ -113,18 +120,6 @@ class Forecast:
         means = np.average(self.params.reshape(self.weights.size, -1), 0, self.weights.ravel())
         pairs = zip(self.param_names, means, strict=True)
         return f"{type(self).__name__}({', '.join(f'{name}={v:.4g}' for name, v in pairs)})"
-
-
-def draws_of(forecast: object) -> Draws:
-    """The draws of a forecast that the user gave, or many that stand for a regime model's."""
-    if not isinstance(forecast, Forecast):
-        raise TypeError(
-            "Pass a Forecast, such as Forecast.from_samples(draws) or "
-            f"Forecast.from_quantiles(table); got {type(forecast).__name__}."
-        )
-    if isinstance(forecast.family, Draws):
-        return forecast.family
-    return Draws.of(forecast.paths(_LEVEL_DRAWS, seed=0))
 
 
 def sample_mixture(

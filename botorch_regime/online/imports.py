@@ -1,8 +1,9 @@
-"""Read simulations that were run elsewhere."""
+"""Take in what was made elsewhere: simulations, and forecasts."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,10 @@ import pandas as pd
 
 from botorch_regime.checks import read_numbers, read_rows
 from botorch_regime.data.frames import named_columns
+from botorch_regime.forecast.draws import Draws
+from botorch_regime.forecast.forecast import Family, Forecast
+from botorch_regime.interrupts import uninterrupted
+from botorch_regime.online.engine import Engine
 from botorch_regime.problem.outputs import (
     UNNAMED,
     Outcome,
@@ -19,8 +24,106 @@ from botorch_regime.problem.outputs import (
     read_outputs,
 )
 
+_SUMMARY_DRAWS = 2_000
 
-def read_params(params: Any, names: Sequence[str]) -> np.ndarray:
+
+def set_forecast(engine: Engine, forecast: object) -> None:
+    """See `RegimeOptimizer.set_forecast`."""
+    if not isinstance(forecast, Forecast):
+        raise TypeError(
+            "Pass a Forecast, such as Forecast.from_samples(draws) or "
+            f"Forecast.from_quantiles(table); got {type(forecast).__name__}."
+        )
+    draws = forecast.draws
+    _, stages, columns = draws.values.shape
+    wanted = engine.settings.horizon or (1 if engine.num_stages else stages)
+    if stages != wanted:
+        raise ValueError(
+            f"The forecast covers {stages} stage(s), but this run's horizon is {wanted}. Give "
+            "the optimizer and every forecast the same `horizon`."
+        )
+    check_columns(engine, columns, "For paths, pass `horizon` to `from_samples`.")
+    with uninterrupted():
+        switch_to_draws(engine)
+        if stages > 1:
+            engine.settings.horizon = stages
+            engine.data = replace(engine.data, horizon=stages)
+        engine.set_forecast(draws)
+
+
+def check_columns(engine: Engine, count: int, hint: str = "") -> None:
+    """Refuse inputs of another number of columns than the run has had."""
+    given = engine.conditions.given
+    known = engine.data.sent if given is None else given
+    if known is not None and count != known.values.shape[-1]:
+        raise ValueError(
+            f"These inputs have {count} column(s), but this run's have {known.values.shape[-1]}. "
+            f"Give the same inputs every time. {hint}".strip()
+        )
+
+
+def switch_to_draws(engine: Engine) -> None:
+    """Describe each simulation so far by the summary of its inputs, as later ones will be."""
+    ledger = engine.ledger
+    if engine.settings.is_drawn:
+        return
+    if ledger.pending:
+        raise ValueError(
+            f"Trials {list(ledger.pending)!r:.60} are pending under the regime model's "
+            "forecast. `tell` or `cancel` them before the first forecast of your own."
+        )
+    if ledger.next_id:
+        family, names = engine.family()
+        width = len(names)
+        ledger.rewrite(lambda p: np.r_[p[:-width], _summary_under(family, p[-width:])])
+    engine.settings.is_drawn = True
+    engine.bank.forget()
+
+
+def _summary_under(family: Family, params: np.ndarray) -> np.ndarray:
+    """The summary of the inputs that one λ of a family gives."""
+    samples = family.sample(params, _SUMMARY_DRAWS, np.random.default_rng(0))
+    return np.array(list(Draws.of(np.asarray(samples)[:, None]).summary.values()))
+
+
+def add_simulations(
+    engine: Engine, x: Any, params: Any, context: Any, outputs: Any, variances: Any, sizes: Any
+) -> None:
+    """Enter all of them or, if one is refused, none. See `RegimeOptimizer.add_simulations`."""
+    statement = engine.statement
+    x = statement.read_decisions(x, "x")
+    params = _params_of_run(engine, params)
+    if len(params) != len(x):
+        raise ValueError(f"`x` has {len(x)} rows and `params` {len(params)}; they must match.")
+    points = np.hstack([x, statement.read_contexts(context, len(x)), params])
+    outcomes = _read_results(outputs, len(x), variances, sizes)
+    for row, outcome in enumerate(outcomes):
+        statement.check_outcome(outcome, engine.results.output_names, f"simulation {row}")
+    if not engine.forecaster.memories:
+        engine.commit_forecast(needs_context=False)
+    with uninterrupted():
+        for point, outcome in zip(points, outcomes, strict=True):
+            engine.ledger.add(engine.num_stages, point, outcome)
+        engine.changed()
+
+
+def _params_of_run(engine: Engine, params: Any) -> np.ndarray:
+    """Rows of this run's λ, from those or from the regime model's own."""
+    family, names = engine.family()
+    try:
+        rows = _read_params(params, names)
+    except ValueError:
+        if not engine.settings.is_drawn or engine.settings.horizon or engine.data.sent is None:
+            raise
+        posterior: Any = engine.posterior(0)
+        rows = _read_params(params, posterior.param_names)
+        posterior.emission.check_params(rows)
+        return np.array([_summary_under(posterior.emission, row) for row in rows])
+    family.check_params(rows)
+    return rows
+
+
+def _read_params(params: Any, names: Sequence[str]) -> np.ndarray:
     """`n x k` parameters, from an array or from columns by name."""
     if isinstance(params, Mapping) and (unknown := [n for n in params if n not in names]):
         raise ValueError(f"`params` has {unknown}; the family's parameters are {list(names)}.")
@@ -39,7 +142,7 @@ def read_params(params: Any, names: Sequence[str]) -> np.ndarray:
     return read_rows(params, len(names), "params")
 
 
-def read_results(outputs: Any, count: int, variances: Any, num_replications: Any) -> list[Outcome]:
+def _read_results(outputs: Any, count: int, variances: Any, num_replications: Any) -> list[Outcome]:
     """The outcomes of `count` simulations, from their replications or from summaries of them."""
     if (variances is None) != (num_replications is None):
         raise ValueError("Pass `variances` and `num_replications` together, or neither.")

@@ -1,59 +1,17 @@
-"""The record of every simulation: planned, pending, finished or failed."""
+"""The log of trials: planned, pending, finished and withdrawn."""
 
 from __future__ import annotations
 
-import bisect
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from operator import index
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from botorch_regime.problem.outputs import Outcome
-
-
-class Result(NamedTuple):
-    """A finished trial. It has no outputs if it failed."""
-
-    id: int
-    stage: int
-    point: np.ndarray
-    outputs: Outcome
-
-    @property
-    def failed(self) -> bool:
-        return not self.outputs
-
-
-class Simulation(NamedTuple):
-    """What a result says of one quantity, which one GP models.
-
-    It has no replications if it says nothing finite, and NaN `variance` if it has one. The
-    `kurtosis` is NaN too where only a summary was given.
-    """
-
-    id: int
-    stage: int
-    point: np.ndarray
-    mean: float
-    variance: float
-    num_replications: int
-    kurtosis: float = math.nan
-
-    @property
-    def failed(self) -> bool:
-        return not self.num_replications
-
-    @property
-    def is_boolean(self) -> bool:
-        """Whether its replications are all 0 or 1, as their variance shows."""
-        count = self.num_replications
-        expected = self.mean * (1 - self.mean) * count / max(count - 1, 1)
-        return count > 1 and math.isclose(self.variance, expected, rel_tol=1e-6, abs_tol=1e-12)
+from botorch_regime.problem.trials import Trial, TrialResult
+from botorch_regime.surrogates.results import Results
 
 
 class Request(NamedTuple):
@@ -65,90 +23,55 @@ class Request(NamedTuple):
     is_for_decide: bool
 
 
-class Batch(NamedTuple):
-    """Simulations as tensors."""
-
-    points: Tensor
-    means: Tensor
-    variances: Tensor
-    counts: Tensor
-    kurtoses: Tensor
-
-    @classmethod
-    def of(cls, simulations: Sequence[Simulation], device: torch.device) -> Batch:
-        _, _, *columns = zip(*simulations, strict=True)
-        return cls(*(as_tensor(np.array(column), device) for column in columns))
-
-
-def as_tensor(array: Any, device: torch.device) -> Tensor:
-    """A float64 copy in torch's own memory, whose alignment keeps results repeatable."""
-    return torch.tensor(np.asarray(array, order="C"), dtype=torch.float64, device=device)
-
-
-Entry = TypeVar("Entry", Result, Simulation)
-
-
-def successes(entries: Sequence[Entry]) -> list[Entry]:
-    return [entry for entry in entries if not entry.failed]
-
-
 @dataclass
 class Ledger:
-    """All trials of a run. Only its own methods change it.
+    """All trials of a run.
 
     Attributes:
-        finished: Results and failures. The first `num_settled` are held by a GP and keep their
-            places; the rest stand in order of id, whatever order they came in.
         pending: Issued trials by id.
         retracted: Trials whose result was withdrawn, and may be told again. What was wrong may
             have been the number of replications, so they ask for none in particular.
         design: The initial points that are still to be issued; None until they are planned.
         spent: Trials issued against the current stage's budget.
-        arrivals: The results in the order that they came, each with the position in `finished`
-            that it then took. The list only grows; a withdrawal puts a new one in its place.
+        owners: In a panel, the position of each trial's series, by the trial's id.
     """
 
-    finished: list[Result] = field(default_factory=list)
-    num_settled: int = 0
+    results: Results = field(default_factory=Results)
     pending: dict[int, Request] = field(default_factory=dict)
     retracted: dict[int, Request] = field(default_factory=dict)
     design: np.ndarray | None = None
     next_id: int = 0
     spent: int = 0
+    owners: list[int] = field(default_factory=list)
 
-    def __post_init__(self) -> None:
-        self.arrivals = list(enumerate(self.finished))
+    def owner(self, trial_id: int) -> int:
+        return self.owners[trial_id] if self.owners else 0
 
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        """Those of the first result, which every later one has too."""
-        return next((tuple(result.outputs) for result in self.finished if not result.failed), ())
+    def id_of(self, trial: Trial | int) -> int:
+        """Refuse anything but a trial that has been issued, or its id."""
+        if isinstance(trial, bool) or not isinstance(trial, Trial | int | np.integer):
+            raise TypeError(f"Pass one trial from `ask`, or its id; got {type(trial).__name__}.")
+        trial_id = trial.id if isinstance(trial, Trial) else int(trial)
+        if not 0 <= trial_id < self.next_id:
+            raise ValueError(f"Trial {trial_id} is unknown: this optimizer never asked for it.")
+        return trial_id
 
-    @property
-    def latest_output_names(self) -> tuple[str, ...]:
-        """Those of the latest result, which may be more than the first had."""
-        return next((tuple(r.outputs) for r in reversed(self.finished) if not r.failed), ())
+    def request(self, trial_id: int) -> Request:
+        """Refuse a trial that cannot be given a result."""
+        request = self.pending.get(trial_id) or self.retracted.get(trial_id)
+        if request is None:
+            raise ValueError(
+                f"Trial {trial_id} has already been told, or was cancelled. To correct a result, "
+                "`retract` it first."
+            )
+        return request
 
-    def rewrite(self, convert: Callable[[np.ndarray], np.ndarray]) -> None:
-        """Give every point other columns. Every GP must then be built anew."""
-        self._keep_only([r._replace(point=convert(r.point)) for r in self.finished])
-        self.retracted = {i: r._replace(point=convert(r.point)) for i, r in self.retracted.items()}
-        if self.design is not None:
-            self.design = np.array([convert(point) for point in self.design])
-
-    def begin_stage(self) -> None:
-        self.spent = 0
-
-    def plan(self, design: np.ndarray | None) -> None:
-        self.design = design
-
-    def extend_budget(self, count: int) -> None:
-        """Allow the current stage `count` more trials."""
-        self.spent -= count
-
-    def settle(self) -> None:
-        """Fix the order of all results so far."""
-        self.num_settled = len(self.finished)
+    def result(self, trial_id: int) -> TrialResult:
+        """Refuse a trial that has none."""
+        result = next((each for each in self.results.finished if each.id == trial_id), None)
+        if result is None:
+            raise ValueError(f"Trial {trial_id} has no result to retract. `cancel` gives one up.")
+        return result
 
     def issue(self, requests: Sequence[Request], num_initial: int) -> list[int]:
         """Make trials pending, of which the first `num_initial` come from the design."""
@@ -159,65 +82,69 @@ class Ledger:
         self.spent += len(requests) - num_initial
         return ids
 
-    def request(self, trial_id: int) -> Request | None:
-        """The trial, if it can be given a result."""
-        return self.pending.get(trial_id) or self.retracted.get(trial_id)
-
     def finish(self, trial_id: int, outcome: Outcome) -> None:
+        """Enter a result; an empty one is a failure."""
         request = self.request(trial_id)
-        assert request is not None
-        position = bisect.bisect(self.finished, trial_id, self.num_settled, key=lambda r: r.id)
-        self._enter(position, Result(trial_id, request.stage, request.point, outcome))
+        self.results.add(TrialResult(trial_id, request.stage, request.point, outcome))
         self.cancel(trial_id)
 
     def add(self, stage: int, point: np.ndarray, outcome: Outcome) -> None:
         """Enter a simulation that was run elsewhere."""
+        self.results.add(TrialResult(self.next_id, stage, point, outcome))
         self.next_id += 1
-        self._enter(len(self.finished), Result(self.next_id - 1, stage, point, outcome))
-
-    def _enter(self, position: int, result: Result) -> None:
-        self.finished.insert(position, result)
-        self.arrivals.append((position, result))
-
-    def _keep_only(self, results: list[Result]) -> None:
-        self.finished, self.arrivals, self.num_settled = results, list(enumerate(results)), 0
 
     def cancel(self, trial_id: int) -> None:
         self.pending.pop(trial_id, None)
         self.retracted.pop(trial_id, None)
 
-    def retract(self, result: Result) -> None:
+    def retract(self, result: TrialResult) -> None:
         """Withdraw a result. Every GP must then be built anew."""
         self.retracted[result.id] = Request(result.stage, result.point, 0, False)
-        kept = (entry for entry in self.finished if entry.id != result.id)
-        self._keep_only(sorted(kept, key=lambda entry: entry.id))
+        kept = (entry for entry in self.results.finished if entry.id != result.id)
+        self.results.replace(sorted(kept, key=lambda entry: entry.id))
+
+    def rewrite(self, convert: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Give every point other columns. Every GP must then be built anew."""
+        self.results.replace([r._replace(point=convert(r.point)) for r in self.results.finished])
+        self.retracted = {i: r._replace(point=convert(r.point)) for i, r in self.retracted.items()}
+        if self.design is not None:
+            self.design = np.array([convert(point) for point in self.design])
 
     def start_over_if_all_failed(self) -> int:
         """Forget failures that no success stands beside, and return how many there were."""
-        count = 0 if self.output_names else len(self.finished)
+        count = 0 if self.results.output_names else len(self.results.finished)
         if count:
-            self._keep_only([])
-            self.design, self.spent = None, 0
+            self.results.replace([])
+            self.design = None
+            self.spent = 0
         return count
 
     def to_state(self) -> dict[str, Any]:
-        """All but the results and `num_settled`, which a checkpoint keeps apart."""
+        """All but the results, which a checkpoint keeps apart."""
         return {
             "pending": _requests_to_state(self.pending),
             "retracted": _requests_to_state(self.retracted),
             "design": self.design,
             "next_id": self.next_id,
             "spent": self.spent,
+            "owners": np.array(self.owners, dtype=np.int64),
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], finished: list[Result], num_settled: int) -> Ledger:
-        pending, retracted = _requests(state["pending"]), _requests(state["retracted"])
-        next_id, spent, num_settled = map(index, (state["next_id"], state["spent"], num_settled))
-        is_numbered = len({result.id for result in finished}) == len(finished)
-        if not is_numbered or not 0 <= num_settled <= len(finished):
+    def from_state(cls, state: dict[str, Any], results: Results) -> Ledger:
+        count = len(results.finished)
+        is_numbered = len({result.id for result in results.finished}) == count
+        if not is_numbered or not 0 <= index(results.num_frozen) <= count:
             raise ValueError("its trials are misnumbered")
-        return cls(finished, num_settled, pending, retracted, state["design"], next_id, spent)
+        return cls(
+            results,
+            _requests(state["pending"]),
+            _requests(state["retracted"]),
+            state["design"],
+            index(state["next_id"]),
+            index(state["spent"]),
+            state["owners"].tolist(),
+        )
 
 
 _REQUEST_COLUMNS = ("id", *Request._fields)

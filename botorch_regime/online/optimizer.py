@@ -6,30 +6,31 @@ import os
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
-from botorch_regime.checks import read_count, read_device
-from botorch_regime.forecast.forecast import Forecast, draws_of
+from botorch_regime.checks import read_bounds
+from botorch_regime.forecast.forecast import Forecast
 from botorch_regime.online import imports, questions
+from botorch_regime.online.engine import logger
 from botorch_regime.online.forecaster import Forecaster
-from botorch_regime.online.input_source import InputSource
-from botorch_regime.online.run import Run
-from botorch_regime.online.view import RunView
+from botorch_regime.online.view import SeriesView
 from botorch_regime.problem.objective import Objective, read_objective
 from botorch_regime.problem.region import Constraint
 from botorch_regime.problem.statement import Statement
-from botorch_regime.problem.trials import Simulator, Trial
-from botorch_regime.regimes import Emission, RegimeModel
+from botorch_regime.problem.trials import Simulator
+from botorch_regime.regimes import RegimeModel
+from botorch_regime.regimes.batch import is_regime_model
 from botorch_regime.search.decision import Decision
+from botorch_regime.search.explain import explain
+from botorch_regime.search.landscape import Landscape
 from botorch_regime.settings import OwnAcquisition, OwnSurrogate, Settings
-from botorch_regime.storage.checkpoint import load_run
-from botorch_regime.storage.contents import OwnParts, restore
 
 
-class RegimeOptimizer(RunView):
+class RegimeOptimizer(SeriesView):
     """Decide again each stage, as inputs switch regimes, reusing every simulation.
 
     Call `observe` with new data and then `decide`. To run the simulations yourself, use `ask`,
@@ -90,11 +91,9 @@ class RegimeOptimizer(RunView):
         checkpoint: A new file to save to after every result and every other change.
         progress: Whether a stage that takes over two seconds shows a progress bar.
         device: Where the GP and the acquisition compute, in float64; the CPU by default.
-
-    Attributes:
-        simulator: As given; it may be replaced.
-        executor: As given; it may be replaced.
     """
+
+    is_panel = False
 
     def __init__(
         self,
@@ -127,6 +126,16 @@ class RegimeOptimizer(RunView):
         progress: bool = True,
         device: torch.device | str | None = None,
     ) -> None:
+        if regime_model is not None and not is_regime_model(regime_model):
+            raise TypeError(
+                "The first argument must be a regime model, such as RegimeRegression() or "
+                f"RegimeHMM(Poisson(), num_regimes=2), or None; got {regime_model!r}."
+            )
+        if horizon is not None and param_bounds is not None:
+            raise ValueError(
+                "`param_bounds` limits λ, but with a `horizon` each trial runs on the forecast's "
+                "own paths. Leave one of them out."
+            )
         statement = Statement.read(
             bounds,
             read_objective(objective, maximize),
@@ -152,9 +161,12 @@ class RegimeOptimizer(RunView):
             surrogate=surrogate,
             horizon=horizon,
         )
-        source = InputSource(Forecaster(regime_model, settings), param_bounds)
-        run = Run(statement, settings, source, read_device(device))
-        self._begin(run, checkpoint, simulator, executor)
+        box = None if param_bounds is None else read_bounds(param_bounds, "param_bounds")
+        forecaster = Forecaster(regime_model, settings, box)
+        super().__init__(statement, forecaster, simulator, executor, checkpoint, device)
+
+    def read_context(self, context: Any) -> dict[int, np.ndarray] | None:
+        return None if context is None else {0: self.problem.read_context(context)}
 
     def observe(
         self,
@@ -175,11 +187,15 @@ class RegimeOptimizer(RunView):
             one_stage: Read all of `data` as several observations within a single stage.
             covariates: Those of these rows, for a `RegimeRegression`. A dated table may run
                 further ahead, and any other by the horizon; later calls need not repeat them.
-            revise: Whether to apply past values that have changed. If not, they are refused.
+            revise: Whether to apply past values that have changed, or been blanked or deleted.
+                If not, changed ones are refused.
             censored: Booleans like the data, or the name of one of their columns: true where the
                 input was at least the value seen, as on a day that sold out.
         """
-        self._run.observe(data, one_stage, covariates, revise, censored)
+        engine = self.engine
+        store = engine.data.with_series(data, one_stage, covariates, censored, revise)
+        imports.check_columns(engine, store.series.num_columns)
+        engine.observe(store)
 
     def set_forecast(self, forecast: Forecast) -> None:
         """Begin a new stage, with a new budget, under a forecast from any tool.
@@ -187,7 +203,7 @@ class RegimeOptimizer(RunView):
         It is used as given, and all earlier simulations still count. From here on, each trial runs
         under its stage's whole forecast, and λ is a short summary of that.
         """
-        self._run.set_forecast(draws_of(forecast))
+        imports.set_forecast(self.engine, forecast)
 
     def decide(self, *, covariates: Any = None, at: Any = None, context: Any = None) -> Decision:
         """Spend what is left of this stage's budget, then recommend.
@@ -203,17 +219,37 @@ class RegimeOptimizer(RunView):
         Raises:
             SimulationError: If a simulation fails. All finished results are kept.
         """
-        self._run.prepare(covariates, at, context)
-        runner = self._runner("decide")
-        if self.executor is not None and self._run.settings.batch_size == 1:
+        self.engine.prepare(covariates, at, self.read_context(context))
+        runner = self.runner("decide")
+        if self.executor is not None and self.engine.settings.batch_size == 1:
             warnings.warn(
                 "With batch_size=1 the executor runs one simulation at a time after the initial "
                 "design. Set `batch_size` to the number of workers.",
                 stacklevel=2,
             )
-        self._run.renew_budget_if_moved()
         runner.run_stage()
-        return self._run.recommend()
+        return self.recommend()
+
+    def recommend(self, *, covariates: Any = None, at: Any = None, context: Any = None) -> Decision:
+        """Decide from the simulations at hand, without running any. Arguments as for `decide`."""
+        self.engine.prepare(covariates, at, self.read_context(context))
+        landscape, x = self.engine.recommend()
+        decision = self._explain(landscape, x[0])
+        self.engine.enter_decision(landscape.space.snapped(x), decision)
+        logger.info("Stage %d: x=%s, objective %.6g.", decision.stage, decision.x, decision.mean)
+        if not decision.feasible:
+            warnings.warn(decision.advice[0], stacklevel=2)
+        return decision
+
+    def _explain(self, landscape: Landscape, x: np.ndarray) -> Decision:
+        engine = self.engine
+        return explain(
+            landscape,
+            x,
+            num_simulations=self.num_simulations,
+            clipped=engine.prepare().forecasts[0].clipped,
+            dates=engine.data.span if engine.conditions.given is None else (),
+        )
 
     def confirm(self, num_replications: int, x: Any = None) -> Decision:
         """Measure this stage's decision, or `x`, by simulating it under the whole forecast.
@@ -221,39 +257,22 @@ class RegimeOptimizer(RunView):
         The outputs, intervals and chances that come back rest on no GP. The replications are
         split among several trials, which cost no budget, and which the run keeps.
         """
-        return questions.confirm(self._run, self._runner("confirm"), num_replications, x)
-
-    def what_if(self, scale: float = 1.0, covariates: Any = None, context: Any = None) -> Self:
-        """A separate optimizer, with these simulations and a fresh budget, for another forecast.
-
-        It saves nowhere, and this one stays as it was.
-
-        Args:
-            scale: How many times as large the inputs are, until its next stage.
-            covariates: In place of the coming stage's, as for `decide`; and so is `context`.
-        """
-        factor, (other, run) = questions.read_scale(scale), self._separate()
-        questions.suppose(run, factor, covariates, context)
-        return other
-
-    def ask(
-        self, q: int = 1, *, covariates: Any = None, at: Any = None, context: Any = None
-    ) -> list[Trial]:
-        """Choose `q` trials to run, allowing for those still pending.
-
-        The initial design comes first. Later trials count against the budget of `decide`, whose
-        other arguments this shares.
-        """
-        count = read_count(q, "q", 1, 1_000)
-        self._run.prepare(covariates, at, context)
-        trials = self._run.issue(count, is_for_decide=False)
-        self._run.changed()
-        return trials
-
-    def recommend(self, *, covariates: Any = None, at: Any = None, context: Any = None) -> Decision:
-        """Decide from the simulations at hand, without running any. Arguments as for `decide`."""
-        self._run.prepare(covariates, at, context)
-        return self._run.recommend()
+        runner = self.runner("confirm")
+        total = questions.read_replications(self.engine, num_replications)
+        (situation,) = self.engine.prepare().situations
+        chosen = x
+        if x is None:
+            is_decided = self.engine.decisions.of(situation.stage)
+            chosen = (self.decisions[-1] if is_decided else self.recommend()).x
+        rows = self.problem.read_decisions(chosen, "x")
+        if len(rows) != 1:
+            raise ValueError(f"`x` must be one decision; got {len(rows)}. Confirm each in turn.")
+        ((figures, error),) = questions.confirm(runner, total, {situation: rows[0]})
+        predicted = self._explain(self.landscape(), rows[0])
+        decision = replace(predicted, **figures._asdict(), parameter_sd=0.0, simulation_sd=error)
+        if x is None:
+            self.engine.enter_decision(rows, decision)
+        return decision
 
     def add_simulations(
         self,
@@ -278,46 +297,5 @@ class RegimeOptimizer(RunView):
             num_replications: How many there were, with `variances`.
             context: A table or dict of the context that they ran under, if the space has any.
         """
-        run, statement = self._run, self._run.statement
-        x = statement.read_decisions(x, "x")
-        params = run.source.read_params(params)
-        if len(params) != len(x):
-            raise ValueError(f"`x` has {len(x)} rows and `params` {len(params)}; they must match.")
-        points = np.hstack([x, statement.read_contexts(context, len(x)), params])
-        run.add(points, imports.read_results(outputs, len(x), variances, num_replications))
-
-    @classmethod
-    def load(
-        cls,
-        path: str | os.PathLike[str],
-        simulator: Simulator | None = None,
-        *,
-        emission: Emission | None = None,
-        model: RegimeModel | None = None,
-        objective: Objective | None = None,
-        executor: Executor | None = None,
-        device: torch.device | str | None = None,
-        autosave: bool | None = None,
-        surrogate: OwnSurrogate | None = None,
-        acquisition: OwnAcquisition | None = None,
-    ) -> RegimeOptimizer:
-        """Resume a run exactly where it was saved. Loading runs no code from the file.
-
-        Args:
-            path: A file written by `save` or through `checkpoint=`.
-            simulator: The run's simulator, which a file cannot hold.
-            emission: The run's family, if it is one of your own.
-            model: The run's regime model, if it is one of your own that cannot be rebuilt.
-            objective: One to go on with in place of the saved one, as by `configure`.
-            executor: As in the constructor.
-            device: As in the constructor.
-            autosave: Whether to save to `path` after every change; by default, if the file was
-                written through `checkpoint=`. Pass False to look at a run that is in use.
-            surrogate: The run's, if it is a function of your own; and so is `acquisition`.
-
-        Raises:
-            ValueError: If the file is damaged, too large, of a newer format or no checkpoint.
-        """
-        own = OwnParts(emission, model, surrogate, acquisition)
-        run, checkpoint = load_run(path, own, read_device(device), autosave, restore)
-        return cls._resumed(run, checkpoint, simulator, executor, objective)
+        arguments = x, params, context, outputs, variances, num_replications
+        imports.add_simulations(self.engine, *arguments)

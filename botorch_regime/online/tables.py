@@ -9,39 +9,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_regime.online.ledger import Result
+from botorch_regime.forecast.draws import Draws
+from botorch_regime.online.engine import Engine
 from botorch_regime.problem.encoding import Encoding
 from botorch_regime.problem.outputs import UNNAMED, Output
-from botorch_regime.problem.statement import Statement
-from botorch_regime.search.decision import Decision
+from botorch_regime.problem.situation import Situation
+from botorch_regime.problem.statement import beside
+from botorch_regime.search.decision import Decision, Figures
 
 _SCALARS = ("regime_sd", "parameter_sd", "simulation_sd", "num_simulations", "clipped")
 _ABSENT = Output(math.nan, math.nan, 0)
 
 
-def named_values(x: Any) -> dict[str, Any]:
-    """A decision by name; an array's columns are x0, x1, ..."""
-    return x if isinstance(x, dict) else {f"x{i}": value for i, value in enumerate(x)}
-
-
-def beside(users: Mapping[str, Any], ours: Mapping[str, Any]) -> dict[str, Any]:
-    """Our columns, each with an underscore added for as long as the user has taken its name."""
-    renamed = {}
-    for name, value in ours.items():
-        while name in users:
-            name += "_"
-        renamed[name] = value
-    return renamed
-
-
-def simulations_table(
-    finished: Sequence[Result], statement: Statement, param_names: Sequence[str]
-) -> pd.DataFrame:
-    results = sorted(finished, key=lambda result: result.id)
+def simulations_table(engine: Engine) -> pd.DataFrame:
+    statement = engine.statement
+    results = sorted(engine.results.finished, key=lambda result: result.id)
+    param_names: Sequence[str] = ()
+    if engine.data.is_panel:
+        param_names = list(Draws.of(np.ones((2, engine.data.horizon))).summary)
+    elif results or engine.forecaster.memories:
+        param_names = engine.family()[1]
     width = statement.decisions.width + statement.context.width + len(param_names)
     x, context, params = statement.split(np.reshape([r.point for r in results], (-1, width)))
-    users = named_columns_of(statement.decisions, x) | named_columns_of(statement.context, context)
-    before = {"trial": [r.id for r in results], "stage": [r.stage for r in results]}
+    users = _named_columns(statement.decisions, x) | _named_columns(statement.context, context)
+    before: dict[str, Any] = {"trial": [r.id for r in results], "stage": [r.stage for r in results]}
+    if engine.data.is_panel:
+        before = {
+            "series": [engine.data.names[engine.ledger.owner(r.id)] for r in results]
+        } | before
     after: dict[str, Any] = dict(zip(param_names, params.T, strict=True))
     for name in dict.fromkeys(name for r in results for name in r.outputs) or [UNNAMED]:
         outputs = [result.outputs.get(name, _ABSENT) for result in results]
@@ -54,25 +49,49 @@ def simulations_table(
     return pd.DataFrame(beside(users, before) | users | beside(users, after))
 
 
-def named_columns_of(encoding: Encoding, rows: np.ndarray) -> dict[str, list[Any]]:
+def _named_columns(encoding: Encoding, rows: np.ndarray) -> dict[str, list[Any]]:
     pairs = zip(encoding.variables.items(), encoding.decode(rows).T.tolist(), strict=True)
     return {name: list(map(variable.value, numbers)) for (name, variable), numbers in pairs}
 
 
 def decisions_table(decisions: Sequence[Decision], index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame([_decision_row(decision) for decision in decisions], index=index)
+    """A row for each of one series' decisions."""
+    rows = []
+    for decision in decisions:
+        x = decision.x
+        users = x if isinstance(x, dict) else {f"x{i}": value for i, value in enumerate(x)}
+        users = users | decision.context
+        details = {name: getattr(decision, name) for name in _SCALARS}
+        details |= {f"regime_prob{i}": chance for i, chance in enumerate(decision.regime_probs)}
+        ours = _columns(decision, details, says_feasible=not decision.feasible)
+        rows.append(beside(users, {"stage": decision.stage}) | users | beside(users, ours))
+    return pd.DataFrame(rows, index=index)
 
 
-def _decision_row(decision: Decision) -> dict[str, Any]:
-    users = named_values(decision.x) | decision.context
-    after: dict[str, Any] = {"mean": decision.mean}
-    after["lower"], after["upper"] = decision.interval
-    after |= {name: getattr(decision, name) for name in _SCALARS}
-    after |= {f"regime_prob{i}": chance for i, chance in enumerate(decision.regime_probs)}
-    for name, (mean, (lower, upper)) in decision.outputs.items():
+def panel_table(
+    engine: Engine, situations: Sequence[Situation], x: np.ndarray, figures: Sequence[Figures]
+) -> pd.DataFrame:
+    """A row for each of some series of a panel, indexed by its position."""
+    stage = engine.prepare()
+    says_feasible = not all(each.feasible for each in figures)
+    ours = pd.DataFrame([_columns(each, {}, says_feasible) for each in figures]).to_dict("list")
+    if dates := engine.data.span:
+        ours["for"] = " to ".join(dict.fromkeys(dates))
+    pairs = zip(situations, figures, strict=True)
+    ours["note"] = [" ".join([stage.note(s.series), *each.advice]).strip() for s, each in pairs]
+    users = _named_columns(engine.statement.decisions, x)
+    return pd.DataFrame(users | beside(users, ours), [each.series for each in situations])
+
+
+def _columns(
+    figures: Figures | Decision, details: Mapping[str, Any], says_feasible: bool
+) -> dict[str, Any]:
+    lower, upper = figures.interval
+    columns = {"mean": figures.mean, "lower": lower, "upper": upper, **details}
+    for name, (mean, (lower, upper)) in figures.outputs.items():
         if name != UNNAMED:
-            after |= {f"{name}_mean": mean, f"{name}_lower": lower, f"{name}_upper": upper}
-    after |= {f"chance({text})": chance for text, chance in decision.constraints.items()}
-    if decision.constraints or not decision.feasible:
-        after["feasible"] = decision.feasible
-    return beside(users, {"stage": decision.stage}) | users | beside(users, after)
+            columns |= {f"{name}_mean": mean, f"{name}_lower": lower, f"{name}_upper": upper}
+    columns |= {f"chance({text})": chance for text, chance in figures.constraints.items()}
+    if figures.constraints or says_feasible:
+        columns["feasible"] = figures.feasible
+    return columns

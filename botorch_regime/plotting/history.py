@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from botorch_regime.online import RegimeOptimizer
-from botorch_regime.online.tables import beside
 from botorch_regime.plotting import arguments, style
+from botorch_regime.problem.statement import beside
 from botorch_regime.problem.variables import Choice, Variable
 
 

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ import pandas as pd
 from botorch_regime import phrases
 from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.labels import show_label
-from botorch_regime.online import Backtest, RegimeOptimizer
+from botorch_regime.online import Backtest
 from botorch_regime.online.backtesting.comparison import AWARE, BLIND
 from botorch_regime.phrases import RULES, show_number
 from botorch_regime.plotting import report_figures as figures
@@ -23,6 +24,7 @@ from botorch_regime.plotting.posterior import plot_regimes
 from botorch_regime.plotting.report_figures import MOST_PANELS, Panel
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+_WORST = 5  # series
 _MEANINGS = {
     BLIND: "forecasts from all the history alike, with no regimes",
     "window": "forecasts from the last 28 stages",
@@ -48,24 +50,26 @@ summary { cursor: pointer; color: #0072b2; }
 """
 
 
-def _optimizer(result: Backtest) -> RegimeOptimizer:
+def _optimizer(result: Backtest) -> Any:
     assert result.optimizer is not None
     return result.optimizer
 
 
 def _objective_name(result: Backtest) -> str:
     optimizer = _optimizer(result)
-    outputs = list(optimizer.decisions[-1].outputs)
-    return phrases.name_objective(optimizer.problem.objective, outputs)
+    return phrases.name_objective(
+        optimizer.problem.objective, optimizer.engine.results.output_names
+    )
 
 
 def describe_replay(result: Backtest) -> str:
     """What was replayed, in a sentence."""
     index = result.table.index
+    totals = " The figures are totals over the series." * (result.by_series is not None)
     span = f" ({show_label(index[0])} to {show_label(index[-1])})" * is_dated(index)
     return (
         f"Each of the last {len(index):,} stages{span} was decided from the stages before it, and "
-        "then scored on what really happened."
+        f"then scored on what really happened.{totals}"
     )
 
 
@@ -127,10 +131,17 @@ def verdicts(result: Backtest) -> list[str]:
     return lines + [result.caveat] * bool(result.caveat)
 
 
+def worst_series(result: Backtest) -> tuple[str, pd.Series]:
+    """A caption, and the series of a panel that did worst against the best rival."""
+    rival = RULES.get(result.best_rival, result.best_rival)
+    caption = f"The series that did worst against {rival}, by their gain a stage:"
+    return caption, result.gains_by_series(result.best_rival).head(_WORST)
+
+
 def backtest_page(
     result: Backtest,
     data: pd.DataFrame,
-    forecasts: pd.DataFrame,
+    forecasts: pd.DataFrame | None,
     title: str,
     sources: Sequence[str],
 ) -> str:
@@ -139,7 +150,8 @@ def backtest_page(
     Args:
         result: A backtest of a problem with named variables.
         data: The series that was replayed.
-        forecasts: The model's `quantile_forecasts` of the replayed stages, at `LEVELS`.
+        forecasts: The model's `quantile_forecasts` of the replayed stages, at `LEVELS`; None
+            for a panel.
         title: What the data are called.
         sources: Sentences on where the data and the problem came from.
     """
@@ -157,9 +169,11 @@ def backtest_page(
         f'<div class="verdict">{"".join(map(_paragraph, verdicts(result)))}</div>',
         *_comparison(result),
         *_constraints(result),
-        *_decisions(result, data),
-        *_forecast(data, forecasts),
-        *_regimes(result),
+        *(
+            _series(result)
+            if forecasts is None
+            else [*_decisions(result, data), *_forecast(data, forecasts), *_regimes(result)]
+        ),
         "<h2>Data and method</h2>",
         _paragraph(" ".join(sources), "note"),
         _paragraph(effort, "note"),
@@ -195,6 +209,13 @@ def _constraints(result: Backtest) -> Iterator[str]:
         )
     for limit in limits:
         yield _picture([partial(figures.draw_limit, result, limit)], f"{limit.text}, by stage")
+
+
+def _series(result: Backtest) -> Iterator[str]:
+    caption, gains = worst_series(result)
+    yield "<h2>The series</h2>"
+    yield _paragraph(caption)
+    yield _table(pd.DataFrame({"Series": gains.index.map(str), "Gain": gains.map(show_number)}))
 
 
 def _decisions(result: Backtest, data: pd.DataFrame) -> Iterator[str]:

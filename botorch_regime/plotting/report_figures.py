@@ -106,10 +106,10 @@ def draw_limit(result: Backtest, limit: Limit, ax: Axes) -> None:
     """What a constraint limits, by stage, beside its threshold."""
 
     def level(method: str) -> pd.Series:
-        terms = (
-            weight * result.table[f"{method}_{name}"].astype(float) for name, weight in limit.terms
-        )
-        return sum(terms)
+        table = result.table if result.by_series is None else result.by_series
+        terms = (weight * table[f"{method}_{name}"].astype(float) for name, weight in limit.terms)
+        levels: pd.Series = sum(terms)
+        return levels if result.by_series is None else levels.groupby(level=0).mean()
 
     _draw_methods({method: level(method) for method in (AWARE, result.best_rival)}, ax)
     ax.axhline(

@@ -86,6 +86,10 @@ class Statement:
         """A decision as the user sees it, from its numbers (see `Encoding`)."""
         return numbers.copy() if self.space is None else self.decisions.named(numbers)
 
+    def named(self, x: np.ndarray) -> dict[str, Any]:
+        """A row of x by name."""
+        return self.decisions.named(self.decisions.decode(x))
+
     def numbers(self, x: Any) -> np.ndarray:
         """Undo `present`."""
         return np.array(x) if self.space is None else self.decisions.numbers(x, "x", strict=False)
@@ -107,6 +111,10 @@ class Statement:
             else:
                 changes[..., i] = price * encoding.step(name) * (new - old)[..., 0]
         return changes
+
+    def change_cost(self, x: np.ndarray, previous: np.ndarray | None) -> float:
+        """The price of going to one row of x from another."""
+        return 0.0 if previous is None else float(np.abs(self.changes(x, previous)).sum())
 
     def read_decisions(self, x: Any, argument: str) -> np.ndarray:
         """Rows of x from a table, a dict, a list of dicts, or an array in the variables' order."""
@@ -251,3 +259,13 @@ class Statement:
     def from_state(cls, state: Mapping[str, Any]) -> Statement:
         bounds = Space.from_state(state["space"]) if state["space"] else Region(**state["bounds"])
         return cls(bounds, Objective.from_state(state["objective"]))
+
+
+def beside(users: Mapping[str, Any], ours: Mapping[str, Any]) -> dict[str, Any]:
+    """Our columns, each with an underscore added for as long as the user has taken its name."""
+    renamed = {}
+    for name, value in ours.items():
+        while name in users:
+            name += "_"
+        renamed[name] = value
+    return renamed

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -118,6 +118,19 @@ class Trial:
     inputs: Inputs
     num_replications: int
     series: Any = None
+
+
+class TrialResult(NamedTuple):
+    """A finished trial at a point of x, context and λ. It has no outputs if it failed."""
+
+    id: int
+    stage: int
+    point: np.ndarray
+    outputs: Outcome
+
+    @property
+    def failed(self) -> bool:
+        return not self.outputs
 
 
 Simulator = Callable[[Any, Inputs, int], Any]

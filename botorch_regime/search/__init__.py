@@ -1,1 +1,1 @@
-"""What the bank says of each decision under a forecast. Nothing here changes a run."""
+"""How good each decision is, which is best, and what to simulate next."""

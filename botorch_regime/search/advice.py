@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from botorch_regime.acquisition.lookahead import log_expected_improvement
-from botorch_regime.online.ledger import successes
 from botorch_regime.search.landscape import Landscape
-from botorch_regime.search.unit_cube import UnitCube
-from botorch_regime.search.vicinity import overlooked, vicinity
+from botorch_regime.search.series_response import GPResponse
+from botorch_regime.surrogates.calibration import noise_of_means
+from botorch_regime.surrogates.results import Batch, successes
 
 # The share of the objective that the search may still be losing, and count as settled.
 _SETTLED = 0.02
@@ -18,10 +20,15 @@ _UNSEEN = 0.1  # likewise, by which a prediction may beat the best results
 _STEPS = np.array([-0.15, -0.04, 0.04, 0.15])
 # The share of a variable's range below which the decision's distance from a bound is a sliver.
 _SLIVER = 0.02
-# Past this `Landscape.wariness`, a prediction so far from the trials, in the unit cube, is a guess.
-_WARY, _REMOTE = 1.5, 0.1
+# Past this inflation of the sds, a prediction so far from the trials is a guess.
+_INFLATED = 1.5
+_REMOTE = 0.1  # on the unit cube
 _DROWNED = 0.4  # a trial's noise, as a share of the objective, past which rare events matter
-_NEAREST, _EVENTS_A_TRIAL = 40, 5
+_NEAREST = 40  # results
+_EVENTS_A_TRIAL = 5
+_VICINITY = 4  # results, which are sought among so many of the latest:
+_LATEST = 300
+_CHANCE = 3.0  # sds of a result
 
 
 def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
@@ -36,26 +43,23 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             "Limit that chance with a boolean output in `subject_to` if it matters."
         )
     advice += _too_few_replications(landscape, x)
-    if not landscape.is_fast:
+    if not isinstance(landscape.objective, GPResponse):
         return advice
-    if landscape.wariness > _WARY and _is_remote(landscape, x):
+    inflation = landscape.objective.surrogate.sd_inflation
+    if inflation > _INFLATED and _is_remote(landscape, x):
         advice.append(
             "Few simulations have been run, and none near this decision under inputs like the "
             "forecast's, so its estimates may be far out. Raise `budget` or `num_initial`."
         )
-    gain, size = likely_gain(landscape, x), _size(landscape, x)
+    gain = _likely_gain(landscape, x)
+    size = _size(landscape, x)
     if (missed := vicinity(landscape, x).missed) > _MISFIT * size > 0:
         advice.append(
             f"The search has not settled: results near this decision beat their predictions by "
             f"up to {missed:.2g}, so a better one may lie close by. Narrow the ranges around it, "
             "or raise `budget`."
         )
-    elif overlooked(landscape, x) is not None:
-        advice.append(
-            "The search has not settled: a simulation of another decision did better than was "
-            "predicted for either. Raise `budget`, or `num_replications` if it may have been luck."
-        )
-    elif gain * landscape.wariness > _SETTLED * size > 0:
+    elif gain * inflation > _SETTLED * size > 0:
         advice.append(
             f"The search has not settled: more simulation may improve the objective by about "
             f"{gain:.2g}. {_remedy(landscape, x, gain)}"
@@ -65,7 +69,7 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             f"The search has not settled: this decision is predicted to beat every result so far "
             f"by about {promised:.2g}, which no simulation has confirmed. Raise `budget`."
         )
-    elif (misfit := landscape.fast.surrogate.calibration.misfit) > _ROUGH * size > 0:
+    elif (misfit := landscape.gp.surrogate.calibration.misfit) > _ROUGH * size > 0:
         advice.append(
             f"The search has not settled: results stray from their predictions by about "
             f"{misfit:.2g} more than their replications explain, so a better decision may lie "
@@ -100,15 +104,15 @@ def _too_few_replications(landscape: Landscape, x: np.ndarray) -> list[str]:
     ]
 
 
-def likely_gain(landscape: Landscape, x: np.ndarray) -> float:
+def _likely_gain(landscape: Landscape, x: np.ndarray) -> float:
     """What knowing G along each column through `x` is expected to gain, summed over the columns."""
-    unit_cube, space, average = UnitCube.of(landscape), landscape.space, landscape.average
+    unit_cube, space, average = landscape.unit_cube, landscape.space, landscape.gp.average
     steps = (np.eye(space.dim)[:, None] * _STEPS[:, None]).reshape(-1, space.dim)
     steps *= np.where(space.is_choice, 8, 1)
     rows = np.vstack([x, space.snap(unit_cube.from_cube(unit_cube.to_cube(x) + steps))])
     covariance = average.objective_covariance(average.objective(landscape.tensor(rows)))
     sds = (covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]).clamp_min(0).sqrt()
-    utility = landscape.utility(rows).clip(min=-1e100)
+    utility = landscape(rows).clip(min=-1e100)
     # A checked decision may be kept with less room than `utility` asks for.
     utility[0] = (landscape.gain(x[None]) - landscape.change_cost(x[None]))[0]
     gaps = landscape.tensor((utility - utility[0]).clip(min=-1e30 * float(sds.max() + 1e-100)))
@@ -131,8 +135,8 @@ def _beyond_results(landscape: Landscape, x: np.ndarray) -> float:
 
 def _is_remote(landscape: Landscape, x: np.ndarray) -> bool:
     """Whether `x` is far from the half of the trials whose inputs are most like the forecast's."""
-    d, unit_cube = landscape.space.dim, UnitCube.of(landscape)
-    points = landscape.surrogate.points.cpu().numpy()
+    d, unit_cube = landscape.space.dim, landscape.unit_cube
+    points = landscape.objective.surrogate.points.cpu().numpy()
     likeliest = landscape.regime_params[landscape.regime_probs.argmax()].cpu().numpy()
     spreads = points[:, d:].std(axis=0)
     unlike = np.square((points[:, d:] - likeliest) / np.where(spreads > 0, spreads, 1)).sum(axis=1)
@@ -157,3 +161,40 @@ def _remedy(landscape: Landscape, x: np.ndarray, gain: float) -> str:
     if ((room > 0) & (room < _SLIVER) & ~space.is_log).any():
         remedies.append("narrow the ranges, of which the good decisions fill only a sliver")
     return ", or ".join(remedies) + "."
+
+
+class Vicinity(NamedTuple):
+    """What the nearest results say.
+
+    Attributes:
+        radius: How far they reach in a typical column, on the unit cube.
+        missed: The most by which one beats its prediction, beyond chance; zero if that is slight.
+    """
+
+    radius: float
+    missed: float
+
+
+def vicinity(landscape: Landscape, x: np.ndarray) -> Vicinity:
+    """Compare the GP with the results nearest to a decision.
+
+    The tip of a V amid wide bounds is so small that the GP rounds it off, and takes the few
+    results there for noise. It is then sure of a poor decision, and sees no reason to look.
+    """
+    results = successes(landscape.objective.measured[-_LATEST:])[::-1]
+    if not results:
+        return Vicinity(0.0, 0.0)
+    tried = landscape.unit_cube.to_cube(np.array([result.point[: len(x)] for result in results]))
+    distances = np.sqrt(np.square(tried - landscape.unit_cube.to_cube(x)).mean(axis=1))
+    # One result counts for each decision, or repeats at a bound would hide all that lie beside it.
+    nearest = np.unique(distances, return_index=True)[1][:_VICINITY]
+    surrogate = landscape.gp.surrogate
+    process = surrogate.process
+    batch = Batch.of([results[i] for i in nearest], surrogate.device)
+    embedded = process.prior.embed(batch.points)
+    noise = noise_of_means(surrogate.calibration.replication_noise, embedded, batch)
+    predicted = process.prior.mean_at(embedded) + process.cross(embedded) @ process.coefficients
+    # Without replications the noise is NaN, and nothing tells a misfit from chance.
+    beyond = landscape.sign * (batch.means - predicted) - _CHANCE * noise.sqrt()
+    missed = beyond.where(beyond > _SETTLED * batch.means.abs(), 0)
+    return Vicinity(float(distances[nearest[-1]]), float(missed.max()))

@@ -8,84 +8,82 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 from scipy.spatial.distance import cdist
 
 from botorch_regime.problem.polytope import independent_rows
-from botorch_regime.search.landscape import CAUTION, Landscape
+from botorch_regime.search.landscape import Landscape
+from botorch_regime.search.series_response import GPResponse
 from botorch_regime.search.unit_cube import UnitCube, is_coverable
-from botorch_regime.search.vicinity import overlooked
+from botorch_regime.search.utility import LIMIT_MARGIN
 
 _STEP = 1e-5  # of finite differences, in the unit cube
-_APART = 0.05  # between hilltops, likewise
+_APART = 0.05  # between local optima, likewise
 _RADIUS = 0.25  # of one climb, likewise, where trials cannot cover the box
 _KEPT = 1e-4  # a change below this, in box widths, is none
-_UNIT_STEPS, _BEST_MOVES = 40, 8
-_TOP = 128  # points of a survey among which hilltops are sought
+_UNIT_STEPS = 40
+_BEST_MOVES = 8
+_TOP = 128  # points of a survey among which local optima are sought
 _ANCHORS = 24  # simulated decisions among which the most assured is sought
 _INSIDE = 1e-6  # SLSQP may end outside a constraint by its tolerance
-# A decision is worth its prediction less this many of the GP's sds.
-_CAUTION = 1.0
 _SLIGHT = 0.02  # a share of the objective
 # A checked decision is kept unless another gains this many sds; beside limits, this share more.
-_WITHIN_CHANCE, _CHECK_WORTH = 0.25, 0.003
+_WITHIN_CHANCE = 0.25
+_CHECK_WORTH = 0.003
 
 
 def survey(landscape: Landscape, rng: np.random.Generator, count: int) -> np.ndarray:
     """Up to `count` simulated decisions and as many random ones, the best first."""
-    space, simulated = landscape.space, landscape.simulated
+    space, simulated = landscape.space, landscape.objective.simulated
     latest = len(simulated) - min(count // 2, len(simulated))
     x = np.vstack([rng.permutation(simulated[:latest])[: count // 2], simulated[latest:]])
     if is_coverable(space) or not landscape.is_plain or len(x) < space.dim:
-        x = np.vstack([x, UnitCube.of(landscape).sample(count, rng)])
+        x = np.vstack([x, landscape.unit_cube.sample(count, rng)])
     if (previous := landscape.previous) is not None:
         x = np.vstack([previous if space.contains(previous) else space.snap(previous[None]), x])
-    return x[np.argsort(-landscape.utility(x), kind="stable")]
+    return x[np.argsort(-landscape(x), kind="stable")]
 
 
 def optimum(
     landscape: Landscape, ranked: np.ndarray, rng: np.random.Generator, num_starts: int
 ) -> np.ndarray:
-    """The best decision found by climbing from the highest hilltops of a survey.
+    """The best decision found by climbing from the highest local optima of a survey.
 
-    Between and beyond its points a GP can predict anything. So the climb starts from the decision
-    that is surest to be good, and stops short where the doubt grows faster than the prediction.
+    Between and beyond its points a GP can predict anything. So the first climb starts from the
+    decision that is surest to be good.
     """
-    unit_cube, leaders, is_final = UnitCube.of(landscape), ranked[:_ANCHORS], num_starts > 1
-    if len(simulated := landscape.simulated[-4 * _TOP :]) and is_final:
+    unit_cube = landscape.unit_cube
+    leaders = ranked[:_ANCHORS]
+    is_final = num_starts > 1
+    if is_final and len(simulated := landscape.objective.simulated[-4 * _TOP :]):
         if is_coverable(landscape.space):
-            simulated = simulated[
-                np.argsort(-landscape.utility(simulated), kind="stable")[:_ANCHORS]
-            ]
+            simulated = simulated[np.argsort(-landscape(simulated), kind="stable")[:_ANCHORS]]
         leaders = np.vstack([leaders, simulated])
-    best = leaders[_assured(landscape, leaders, is_final)[0].argmax()]
+    best = _surest(landscape, leaders, is_final)
     for _ in range(num_starts):
-        start, best = best, _stop_short(landscape, best, _climb(landscape, best, rng), is_final)
-        if np.abs(unit_cube.to_cube(best) - unit_cube.to_cube(start)).max() < 0.9 * _radius(
-            landscape
-        ):
+        start = unit_cube.to_cube(best)
+        best = _climb(landscape, best, rng)
+        if np.abs(unit_cube.to_cube(best) - start).max() < 0.9 * _radius(landscape):
             break
     top = unit_cube.to_cube(np.vstack([best, ranked[:_TOP]]))
     has_better_neighbour = np.tril(cdist(top, top, "chebyshev") < _APART, -1).any(axis=1)
     starts = ranked[np.flatnonzero(~has_better_neighbour[1:])[: num_starts - 1]]
     if not len(starts):
-        return np.asarray(best)
+        return best
     found = np.array([best, *(_climb(landscape, start, rng) for start in starts)])
-    return np.asarray(found[_assured(landscape, found, is_final)[0].argmax()])
+    return _surest(landscape, found, is_final)
 
 
 @torch.inference_mode()
-def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
-    """The same, with the effort that a decision deserves."""
-    checked = checked_decision(landscape) if landscape.is_fast else None
+def best_decision(
+    landscape: Landscape, rng: np.random.Generator, checked: np.ndarray | None = None
+) -> np.ndarray:
+    """The same, with the effort that a decision deserves. One that was just `checked` may stay."""
     if checked is not None:
         landscape = landscape.beside(checked)
+    if landscape.failures is not None and len(landscape.objective.simulated):
+        # Only a trial can tell on which side of the edge a decision lies.
+        proven = _best(landscape, landscape.objective.simulated)
+        if landscape.is_allowed(landscape(proven[None])[0]):
+            return proven
     ranked = survey(landscape, rng, 128 * min(landscape.space.dim, 4))
     best = optimum(landscape, ranked, rng, num_starts=3)
-    lead = overlooked(landscape, best) if landscape.is_fast else None
-    if lead is not None and lead.utility > landscape.utility(best[None])[0]:
-        return lead.x
-    if landscape.borders_on_failure(best) and len(landscape.simulated):
-        # Only a trial can tell on which side of the edge a decision lies.
-        proven = _best(landscape, landscape.simulated)
-        if landscape.is_safe(proven[None])[0] and (landscape.margins(proven[None]) >= 0).all():
-            return proven
     return checked if checked is not None and _is_as_good(landscape, checked, best) else best
 
 
@@ -100,13 +98,13 @@ def checked_decision(landscape: Landscape) -> np.ndarray | None:
 def _is_as_good(landscape: Landscape, checked: np.ndarray, best: np.ndarray) -> bool:
     """Whether a decision that has just been simulated should be kept in place of the best one."""
     x = np.array([checked, best])
-    if not landscape.is_safe(x)[0] or (landscape.margins(x[:1], CAUTION / 2) < 0).any():
+    if not landscape.is_safe(x)[0] or (landscape.margins(x[:1], LIMIT_MARGIN / 2) < 0).any():
         return False
     is_repeated = np.array_equal(landscape.objective.measured[-2:][0].point[: len(best)], checked)
     if is_repeated and landscape.is_guess(best):
         return True  # no trial is left to show that the other meets the limits too
-    covariance = landscape.average.objective_covariance(
-        landscape.average.objective(landscape.tensor(x))
+    covariance = landscape.gp.average.objective_covariance(
+        landscape.gp.average.objective(landscape.tensor(x))
     )
     sd = float((covariance.trace() - 2 * covariance[0, 1]).clamp_min(0).sqrt())
     own, other = landscape.gain(x) - landscape.change_cost(x)
@@ -115,31 +113,18 @@ def _is_as_good(landscape: Landscape, checked: np.ndarray, best: np.ndarray) -> 
     )
 
 
-def _assured(landscape: Landscape, x: np.ndarray, is_final: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The utility that can be counted on, and the sd by which it falls short of the prediction."""
+def _surest(landscape: Landscape, x: np.ndarray, is_final: bool) -> np.ndarray:
+    """The decision whose utility is greatest, less its sd. A BoTorch model is taken at its word."""
+    if not isinstance(landscape.objective, GPResponse):
+        return _best(landscape, x)
     mean, sd = landscape.objective.moments(x)
-    is_open = landscape.is_plain and landscape.failures is None and not landscape.barriers
-    utility = landscape.sign * mean if is_open else landscape.utility(x)
-    if not landscape.is_fast:
-        return utility, sd
-    assured = utility - _CAUTION * landscape.wariness * sd
+    is_mean = landscape.is_plain and not landscape.frontiers
+    assured = landscape.sign * mean if is_mean else landscape(x)
+    assured -= landscape.objective.surrogate.sd_inflation * sd
     if is_final:
         # A prediction far less sure than others is a guess, and its tails are not normal.
         scale = 3 * max(landscape.usual_difference, sd.min(), _SLIGHT * abs(mean[sd.argmin()]))
         assured -= (sd - sd.min()) ** 2 / scale
-    return assured, sd
-
-
-def _stop_short(
-    landscape: Landscape, start: np.ndarray, top: np.ndarray, is_final: bool
-) -> np.ndarray:
-    """`top`, unless a decision on the way to it is clearly more assured."""
-    unit_cube = UnitCube.of(landscape)
-    first, last = unit_cube.to_cube(np.array([start, top]))
-    way = unit_cube.from_cube(first + np.linspace(0.15, 0.9, 6)[:, None] * (last - first))
-    x = np.vstack([top, start, landscape.space.snap(np.where(start == top, top, way))])
-    assured, sd = _assured(landscape, x, is_final)
-    assured[0] += 0.2 * sd.min()
     return np.asarray(x[assured.argmax()])
 
 
@@ -148,15 +133,15 @@ def _radius(landscape: Landscape) -> float:
 
 
 def _best(landscape: Landscape, x: np.ndarray) -> np.ndarray:
-    return np.asarray(x[landscape.utility(x).argmax() if len(x) > 1 else 0])
+    return np.asarray(x[landscape(x).argmax() if len(x) > 1 else 0])
 
 
 def _climb(landscape: Landscape, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     space = landscape.space
     is_integer = space.is_integer
-    if landscape.failures is not None or landscape.barriers or is_integer.any():
+    if landscape.frontiers or is_integer.any():
         # Random steps cross what gradients cannot: whole numbers and the edge of failure.
-        unit_cube = UnitCube.of(landscape)
+        unit_cube = landscape.unit_cube
         for scale in (0.1, 0.03, 0.01, 0.003):
             x = _best(landscape, np.vstack([x, unit_cube.near(x, np.full(24, scale), rng)]))
     if (is_integer & ~space.is_choice).any():
@@ -217,7 +202,7 @@ class _Programme:
     def __init__(self, landscape: Landscape, x: np.ndarray, free: np.ndarray) -> None:
         self._landscape, self._free, space = landscape, free, landscape.space
         # Linear constraints stay linear on a plain scale only.
-        self._chart = UnitCube(space) if space.is_constrained else UnitCube.of(landscape)
+        self._chart = UnitCube(space) if space.is_constrained else landscape.unit_cube
         self._x, cube = x, self._chart.to_cube(x)
         self._origin, self._axes = np.where(free, 0, cube), np.eye(space.dim)[free]
         self._stencil = _STEP * np.vstack([0 * self._origin, self._axes, -self._axes])
@@ -250,12 +235,12 @@ class _Programme:
         value = (values[0] - self._offset) / self._unit + costs.sum()
         return value, np.r_[slopes[0] / self._unit, np.ones_like(costs)]
 
-    def _rooms(self, z: np.ndarray) -> np.ndarray:
+    def _slacks(self, z: np.ndarray) -> np.ndarray:
         values, costs = self._linearised(z)[0], z[len(self._start) :]
         changes = values[self._changes] / self._unit
         return np.r_[values[1 : self._changes.start] - _INSIDE, costs - changes, costs + changes]
 
-    def _room_slopes(self, z: np.ndarray) -> np.ndarray:
+    def _slack_slopes(self, z: np.ndarray) -> np.ndarray:
         slopes, eye = self._linearised(z)[1], np.eye(len(self._costs))
         margins, changes = slopes[1 : self._changes.start], slopes[self._changes] / self._unit
         return np.block(
@@ -276,7 +261,7 @@ class _Programme:
         landscape, size, extra = self._landscape, len(self._start), len(self._costs)
         constraints = self._linear_constraints() if landscape.space.is_constrained else []
         if extra or landscape.limits:
-            constraints.append(NonlinearConstraint(self._rooms, 0, np.inf, self._room_slopes))
+            constraints.append(NonlinearConstraint(self._slacks, 0, np.inf, self._slack_slopes))
         reach = _radius(landscape) * np.array([-1, 1])
         result = minimize(
             self._loss,

@@ -16,6 +16,18 @@ class Estimate(NamedTuple):
     interval: tuple[float, float]
 
 
+class Figures(NamedTuple):
+    """What is stated of one series' decision. See `Decision` for the meaning of each."""
+
+    mean: float
+    interval: tuple[float, float]
+    outputs: dict[str, Estimate]
+    constraints: dict[str, float]
+    feasible: bool
+    change_cost: float
+    advice: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Decision:
     """The decision for the next stage. All values are in the simulator's units.
@@ -53,7 +65,7 @@ class Decision:
         change_cost: The price of changing to `x` from the decision before.
         context: The context that it was made for.
         advice: What is amiss and what would help, in sentences; empty if nothing is.
-        dates: With a horizon and dated data, the first and the last stage that it is for.
+        dates: For dated data, the first and the last stage that it is for.
     """
 
     x: Any

@@ -1,130 +1,40 @@
-"""Put what the GPs believe of a decision into a `Decision` or a `Prediction`."""
+"""State what the surrogates believe of a decision."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import brentq
-from scipy.special import ndtr, ndtri
 
-from botorch_regime.online.ledger import Simulation
 from botorch_regime.search.advice import advise
-from botorch_regime.search.decision import Decision, Estimate, Prediction
+from botorch_regime.search.decision import Decision, Estimate, Figures, Prediction
 from botorch_regime.search.landscape import Landscape
-from botorch_regime.search.response import ByDraw, Response
-
-_TAIL = 0.025
-
-
-def predict(landscape: Landscape, x: np.ndarray) -> Prediction:
-    """Predict the objective at `n x d` decisions."""
-    objective, charge = landscape.objective, -landscape.sign * landscape.change_cost(x)
-    mean, sd = objective.moments(x)
-    by_regime = objective.with_infinities(x, objective.means_by_regime(x))
-    mean = objective.with_infinities(x, mean) + charge
-    return Prediction(mean, sd, by_regime + charge[:, None], chances(landscape, x).T)
-
-
-def chances(landscape: Landscape, x: np.ndarray) -> np.ndarray:
-    """`limits x n`: the chance that each holds at each decision."""
-    pairs = zip(landscape.limits, landscape.rooms(x), strict=True)
-    found = [ndtr(room / np.maximum(each.doubt(sd), 1e-150)) for each, (room, sd) in pairs]
-    return np.reshape(found, (-1, len(x)))
-
-
-def is_feasible(landscape: Landscape, x: np.ndarray) -> np.ndarray:
-    """Whether each decision is predicted to be finite, and to meet every limit."""
-    is_finite = np.isfinite(landscape.objective.with_infinities(x, np.zeros(len(x))))
-    return is_finite & (landscape.margins(x, caution=0) >= 0).all(axis=1)
-
-
-def estimate(response: Response, x: np.ndarray, draws: ByDraw | None = None) -> Estimate:
-    """A quantity's mean at one decision, with the doubt of the GP and of the regime model."""
-    _, means, variances = draws or response.by_draw(x)
-    mean = float(response.with_infinities(x[None], np.array([float(means.mean())]))[0])
-    if math.isinf(mean):
-        return Estimate(mean, (mean, mean))
-    finished = [simulation for simulation in response.measured if not simulation.failed]
-    if (known := _known_exactly(finished, x)) is not None:
-        return Estimate(known, (known, known))
-    sds, effective = (
-        response.doubt(variances.sqrt().cpu().numpy()),
-        response.situation.effective_draws,
-    )
-    found = [mean, *central_interval(means.cpu().numpy(), sds, effective)]
-    mean, lower, upper = response.within_range(np.array(found)).tolist()
-    return Estimate(mean, (lower, upper))
-
-
-def _known_exactly(simulations: Sequence[Simulation], x: np.ndarray) -> float | None:
-    """The value at `x` of an output such as wages, which has always been linear in the decision."""
-    if not simulations or any(s.variance > 1e-24 * s.mean**2 for s in simulations):
-        return None
-    rows = np.array([np.r_[1, s.point[: len(x)] - x] for s in simulations])
-    values = np.array([s.mean for s in simulations])
-    # The intercept is the value at x. The rows determine it only if it adds to their rank.
-    fitted, _, rank, _ = np.linalg.lstsq(rows, values, rcond=None)
-    is_determined = np.linalg.matrix_rank(rows[:, 1:]) < rank <= len(np.unique(rows, axis=0)) / 3
-    dust = 1e-11 * np.abs(values).max()
-    if not is_determined or np.abs(rows @ fitted - values).max() > dust:
-        return None
-    return float(f"{fitted[0]:.11g}") if abs(fitted[0]) > dust else 0.0
+from botorch_regime.search.utility import Utility
 
 
 @torch.inference_mode()
-def explain(
-    landscape: Landscape,
-    x: np.ndarray,
-    outputs: Mapping[str, Response],
-    num_simulations: int,
-    clipped: float,
-) -> Decision:
-    """Describe the decision `x`, splitting its variance by the law of total variance."""
-    objective, statement, situation = landscape.objective, landscape.statement, landscape.situation
-    draws = objective.by_draw(x)
-    plain = estimate(objective, x, draws)
-    if math.isfinite(plain.mean) and plain.interval[0] == plain.interval[1]:
-        means = torch.full_like(draws.means, plain.mean)
-        draws = ByDraw(means[:, None].expand_as(draws.by_regime), means, 0 * draws.variances)
-    centres = (landscape.weights * draws.by_regime).sum(-1, keepdim=True)
-    between_regimes = (landscape.weights * (draws.by_regime - centres).square()).sum(-1)
-    regime_means = (landscape.regime_shares * draws.by_regime).sum(0).cpu().numpy()
-    change_cost = float(landscape.change_cost(x[None])[0])
-    charge = -landscape.sign * change_cost
-    held = dict(
-        zip(statement.objective.subject_to, chances(landscape, x[None])[:, 0].tolist(), strict=True)
-    )
-    feasible = bool(is_feasible(landscape, x[None])[0])
-    context = statement.context.decode(situation.params[0, 0, : statement.context.width])
-    return Decision(
-        x=statement.present(statement.decisions.decode(situation.region.snapped(x))),
-        mean=plain.mean + charge,
-        interval=(plain.interval[0] + charge, plain.interval[1] + charge),
-        regime_probs=landscape.regime_probs.cpu().numpy(),
-        regime_means=objective.with_infinities(x[None], regime_means[None])[0] + charge,
-        regime_sd=float(between_regimes.mean().sqrt()),
-        parameter_sd=float(draws.means.std(correction=0)),
-        simulation_sd=float(draws.variances.mean().sqrt()),
-        stage=situation.stage,
-        num_simulations=num_simulations,
-        clipped=clipped,
-        outputs={
-            name: plain if response is objective else estimate(response, x)
-            for name, response in outputs.items()
-        },
-        constraints=held,
-        feasible=feasible,
-        change_cost=change_cost,
-        context=statement.context.named(context),
-        advice=(*([] if feasible else [_why_infeasible(plain, held)]), *advise(landscape, x)),
-    )
+def predicted_figures(utility: Utility[Any], x: np.ndarray) -> list[Figures]:
+    """For each of the decisions `x`, in order."""
+    responses = dict.fromkeys([utility.objective, *utility.outputs.values()])
+    estimates = {r: r.estimates(x).reshape(3, -1).T.tolist() for r in responses}
+    costs = utility.change_cost(x).ravel().tolist()
+    chances = utility.chances(x).reshape(len(costs), -1).tolist()
+    found = []
+    for i, is_feasible in enumerate(utility.is_feasible(x).ravel().tolist()):
+        mean, lower, upper = (v - utility.sign * costs[i] for v in estimates[utility.objective][i])
+        rows = {name: estimates[response][i] for name, response in utility.outputs.items()}
+        outputs = {name: Estimate(row[0], (row[1], row[2])) for name, row in rows.items()}
+        held = dict(zip(utility.statement.objective.subject_to, chances[i], strict=True))
+        advice = () if is_feasible else (_why_infeasible(mean, held),)
+        found.append(Figures(mean, (lower, upper), outputs, held, is_feasible, costs[i], advice))
+    return found
 
 
-def _why_infeasible(objective: Estimate, held: Mapping[str, float]) -> str:
-    if math.isinf(objective.mean):
+def _why_infeasible(mean: float, held: Mapping[str, float]) -> str:
+    if math.isinf(mean):
         return (
             "No feasible decision was found: each is infinite under a likely part of the forecast, "
             "and this one least often. Widen the variables' ranges."
@@ -136,20 +46,44 @@ def _why_infeasible(objective: Estimate, held: Mapping[str, float]) -> str:
     )
 
 
-def central_interval(means: np.ndarray, sds: np.ndarray, effective: float) -> tuple[float, float]:
-    """The central 95% of an equal mixture of normal distributions, widened to hold its mean."""
-    centre = float(means.mean())
-    sds = np.maximum(sds, 1e-14 * np.abs(means).max() + 1e-150)
-    reach = float((np.abs(means - centre) - 2 * ndtri(_TAIL) * sds).max())
+@torch.inference_mode()
+def explain(landscape: Landscape, x: np.ndarray, **known: Any) -> Decision:
+    """Describe one series' decision `x`, splitting its variance by the law of total variance.
 
-    def quantile(level: float) -> float:
-        def excess(u: float) -> float:
-            return float(ndtr((u * reach - (means - centre)) / sds).mean() - level)
+    `known` are the fields of `Decision` that do not come from the surrogates.
+    """
+    objective = landscape.objective
+    statement = landscape.statement
+    situation = landscape.situation
+    (figures,) = predicted_figures(landscape, x[None])
+    charge = -landscape.sign * figures.change_cost
+    by_regime, means, variances = objective.by_draw(x)
+    if math.isfinite(figures.mean) and figures.interval[0] == figures.interval[1]:
+        by_regime = torch.full_like(by_regime, figures.mean - charge)
+        means = by_regime[:, 0]
+        variances = torch.zeros_like(means)
+    centres = (objective.weights * by_regime).sum(-1, keepdim=True)
+    between_regimes = (objective.weights * (by_regime - centres).square()).sum(-1)
+    regime_means = (objective.regime_shares * by_regime).sum(0).cpu().numpy()
+    return Decision(
+        x=statement.present(statement.decisions.decode(situation.region.snapped(x))),
+        **figures._replace(advice=(*figures.advice, *advise(landscape, x)))._asdict(),
+        regime_probs=landscape.regime_probs.cpu().numpy(),
+        regime_means=objective.with_infinite_regimes(x[None], regime_means[None])[0] + charge,
+        regime_sd=float(between_regimes.mean().sqrt()),
+        parameter_sd=float(means.std(correction=0)),
+        simulation_sd=float(variances.mean().sqrt()),
+        stage=situation.stage,
+        context=statement.context.named(statement.context.decode(situation.context)),
+        **known,
+    )
 
-        return centre + reach * float(brentq(excess, -1, 1))
 
-    # A further draw falls beyond a quantile of n draws about 0.5 / n more often than its level
-    # says. That concerns the spread between draws, not the GP's spread around each.
-    between = float(means.var() / (means.var() + np.square(sds).mean()))
-    tail = max(_TAIL - 0.5 * between / effective, _TAIL / 4)
-    return min(quantile(tail), centre), max(quantile(1 - tail), centre)
+def predict(landscape: Landscape, x: np.ndarray) -> Prediction:
+    """Predict one series' objective at `n x d` decisions."""
+    objective = landscape.objective
+    charge = -landscape.sign * landscape.change_cost(x)
+    mean, sd = objective.moments(x)
+    by_regime = objective.with_infinite_regimes(x, objective.means_by_regime(x))
+    mean = objective.with_infinities(x, mean) + charge
+    return Prediction(mean, sd, by_regime + charge[:, None], landscape.chances(x))

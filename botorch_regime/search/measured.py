@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from botorch_regime.online.ledger import Result
 from botorch_regime.problem.statement import Statement
-from botorch_regime.search.decision import Decision, Estimate
+from botorch_regime.problem.trials import TrialResult
+from botorch_regime.search.decision import Estimate, Figures
 from botorch_regime.surrogates.quantities import Quantity
 
 
@@ -21,11 +20,11 @@ class Sample(NamedTuple):
 
     Attributes:
         params: The λ of each trial, in order within each regime.
-        regimes: The regime of each trial.
+        shares: The part of the forecast that each stands for.
     """
 
     params: np.ndarray
-    regimes: np.ndarray
+    shares: np.ndarray
 
     @classmethod
     def of(
@@ -40,7 +39,8 @@ class Sample(NamedTuple):
             shares = weights[order, regime].cumsum() / weights[:, regime].sum()
             places = (np.arange(sizes[regime]) + rng.random(sizes[regime])) / sizes[regime]
             chosen.append(params[order[shares[:-1].searchsorted(places)], regime])
-        return cls(np.vstack(chosen), np.repeat(np.arange(len(sizes)), sizes))
+        shares = np.repeat(chances / sizes.clip(min=1), sizes)
+        return cls(np.vstack(chosen), shares / shares.sum())
 
 
 class Measurement(NamedTuple):
@@ -67,7 +67,7 @@ class Measurement(NamedTuple):
 
 
 def measure(
-    quantity: Quantity, results: Sequence[Result], shares: np.ndarray, statement: Statement
+    quantity: Quantity, results: Sequence[TrialResult], shares: np.ndarray, statement: Statement
 ) -> Measurement:
     """The quantity's mean over `results`, of which neighbours ran under like λ.
 
@@ -102,7 +102,7 @@ def measure(
 
 
 def _tail_terms(
-    quantity: Quantity, results: Sequence[Result], shares: np.ndarray
+    quantity: Quantity, results: Sequence[TrialResult], shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each result's mean and variance of the terms whose overall mean is the CVaR."""
     assert quantity.cvar is not None
@@ -120,42 +120,34 @@ def tail_terms(losses: Sequence[np.ndarray], shares: np.ndarray, level: float) -
     return [edge + np.maximum(own - edge, 0) / (1 - level) for own in losses]
 
 
-def limit_chances(
-    results: Sequence[Result], shares: np.ndarray, statement: Statement
-) -> dict[str, float]:
-    """That each limit holds, by its text. The arguments are those of `measure`."""
-    chances = {}
-    for limit in statement.objective.limits:
-        level = measure(Quantity(limit.terms), results, shares, statement)
-        turned = level._replace(mean=limit.direction * level.mean)
-        chances[limit.text] = turned.chance_above(limit.direction * limit.threshold)
-    return chances
-
-
-def confirmed(
-    decision: Decision,
+def measured_figures(
     objective: Quantity,
-    results: Sequence[Result],
+    results: Sequence[TrialResult],
     shares: np.ndarray,
     statement: Statement,
-) -> Decision:
-    """`decision`, with what `results` measure in place of what the GPs predicted."""
+    change_cost: float,
+) -> tuple[Figures, float]:
+    """What `results` measure of their decision, and the objective's standard error."""
 
     def of(quantity: Quantity) -> Measurement:
         return measure(quantity, results, shares, statement)
 
-    charge = -statement.objective.sign * decision.change_cost
-    found, chances = of(objective), limit_chances(results, shares, statement)
-    mean, (lower, upper) = found.estimate()
+    chances = {}
+    for limit in statement.objective.limits:
+        level = of(Quantity(limit.terms))
+        turned = level._replace(mean=limit.direction * level.mean)
+        chances[limit.text] = turned.chance_above(limit.direction * limit.threshold)
     broken = [text for text, chance in chances.items() if chance < 0.5]
-    return replace(
-        decision,
+    found = of(objective)
+    mean, (lower, upper) = found.estimate()
+    charge = -statement.objective.sign * change_cost
+    figures = Figures(
         mean=mean + charge,
         interval=(lower + charge, upper + charge),
-        parameter_sd=0.0,
-        simulation_sd=found.error,
         outputs={name: of(Quantity.of_output(name)).estimate() for name in results[0].outputs},
         constraints=chances,
         feasible=math.isfinite(mean) and not broken,
+        change_cost=change_cost,
         advice=tuple(f"When simulated, this decision breaks {text!r}." for text in broken),
     )
+    return figures, found.error

@@ -3,75 +3,49 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
-from botorch_regime.models.average import RegimeAverage, join
-from botorch_regime.models.kernels import weigh
+from botorch_regime.models.kernels import diagonal
 from botorch_regime.models.linalg import map_rows
-from botorch_regime.online.ledger import Simulation, as_tensor
 from botorch_regime.problem.situation import Situation
-from botorch_regime.surrogates.botorch_surrogate import BoTorchSurrogate
-from botorch_regime.surrogates.frontier import NEGLIGIBLE, Frontier
+from botorch_regime.surrogates.bank import Bank
+from botorch_regime.surrogates.default_gp import DefaultGP
+from botorch_regime.surrogates.feasibility import DOUBTFUL, NEGLIGIBLE, STEEPNESS, Frontier
 from botorch_regime.surrogates.quantities import Quantity, natural_range
+from botorch_regime.surrogates.results import as_tensor
+from botorch_regime.surrogates.scaling import PerSize
 from botorch_regime.surrogates.surrogate import Surrogate
 
-
-class ByDraw(NamedTuple):
-    """A quantity at one decision, for each of `N` posterior draws.
-
-    Attributes:
-        by_regime: `N x R` predictions, given the next regime.
-        means: `N` predictions over the regimes.
-        variances: The GP's `N` variances of those.
-    """
-
-    by_regime: Tensor
-    means: Tensor
-    variances: Tensor
+Share = Callable[[np.ndarray], np.ndarray]
 
 
-AnySurrogate = TypeVar("AnySurrogate", bound=Surrogate | BoTorchSurrogate, covariant=True)
+class Response(ABC):
+    """G of one quantity. Predictions leave out the inputs under which it is infinite.
 
-
-class Response(ABC, Generic[AnySurrogate]):
-    """G of one quantity. Decisions are `n x d` NumPy rows; predictions leave out infinities.
+    Decisions are `m x d` NumPy rows for one series, and `series x m x d` for a panel. Whatever is
+    worked out from them has their shape, without the last axis.
 
     Attributes:
         measured: What the surrogate's results say of the quantity.
         frontier: Where it is infinite, if it has ever been.
-        regime_shares: `N x R`; each column says how that regime's weight divides among draws.
     """
 
-    def __init__(
-        self,
-        quantity: Quantity,
-        surrogate: AnySurrogate,
-        situation: Situation,
-        measured: Sequence[Simulation],
-        frontier: Frontier | None,
-    ) -> None:
-        self.quantity, self.surrogate, self.situation = quantity, surrogate, situation
-        self.measured, self.frontier = measured, frontier
-        self.weights, self.params = self.tensor(situation.weights), self.tensor(situation.params)
-        self.regime_shares = (self.weights + 1e-300) / (self.weights + 1e-300).sum(0)
+    def __init__(self, bank: Bank, quantity: Quantity, surrogate: Surrogate) -> None:
+        self.bank = bank
+        self.quantity = quantity
+        self.surrogate = surrogate
+        self.results = bank.results.finished[: surrogate.count]
+        self.measured = surrogate.without_penalties(bank.measure(quantity, self.results))
+        self.frontier = bank.infinite_frontier(self.measured)
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        return as_tensor(array, self.surrogate.device)
-
-    @cached_property
-    def simulated(self) -> np.ndarray:
-        """The feasible decisions among the surrogate's points."""
-        region = self.situation.region
-        x = self.surrogate.points[:, : region.dim].cpu().numpy()
-        # Undo the rounding of the surrogate's scales; imported points may lie elsewhere.
-        x = region.snapped(np.where(region.is_integer, x.round(), x), 1e-10)
-        return x[region.contains(x, 1e-9)]
+        return as_tensor(array, self.bank.device)
 
     @cached_property
     def unit(self) -> float:
@@ -79,100 +53,110 @@ class Response(ABC, Generic[AnySurrogate]):
         means = np.array([s.mean for s in self.measured[:200] if not s.failed] or [0.0])
         return float(means.std() or np.abs(means).max() or 1.0)
 
-    @abstractmethod
     def mean(self, x: np.ndarray) -> np.ndarray:
-        """The `n` predictions."""
+        return self.moments(x)[0]
 
     @abstractmethod
     def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean, and the GP's standard deviation."""
 
-    @abstractmethod
-    def means_by_regime(self, x: np.ndarray) -> np.ndarray:
-        """`n x R` predictions, given the next regime."""
+    def reported_sd(self, x: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """The sd to state, where the GP's own is `sd`."""
+        return self.surrogate.reported_sd(sd)
 
     @abstractmethod
-    def by_draw(self, x: np.ndarray) -> ByDraw:
-        """The quantity at one decision, under each draw of the regime model."""
+    def finite_estimates(self, x: np.ndarray) -> np.ndarray:
+        """The mean and the ends of its 95% interval, along a first axis."""
 
-    def doubt(self, sd: np.ndarray) -> np.ndarray:
-        """The sd to report, where the GP's own is `sd`."""
-        return sd
+    @torch.inference_mode()
+    def estimates(self, x: np.ndarray) -> np.ndarray:
+        """The same, with infinity where that is the answer."""
+        return self.with_infinities(x, self.finite_estimates(x))
 
-    def within_range(self, values: np.ndarray) -> np.ndarray:
-        """Held to what the quantity can be."""
-        return values.clip(*natural_range(self.measured))
-
-    def infinite_share(self, x: np.ndarray) -> np.ndarray:
-        """The share of the forecast under which the quantity is infinite at each decision."""
-        if self.frontier is None:
-            return np.zeros(len(x))
-        return self.frontier.share_by_regime(self.tensor(x)).sum(-1).cpu().numpy()
-
-    def with_infinities(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """`n` predictions, or `n x R` by regime, with infinity where that is the answer."""
-        if self.frontier is None:
-            return values
-        shares = self.frontier.share_by_regime(self.tensor(x)).cpu().numpy()
-        is_infinite = shares.sum(-1) > NEGLIGIBLE
-        if values.ndim == 2:
-            chances = self.situation.weights.mean(0)
-            is_worst = shares == shares.max(axis=-1, keepdims=True)
-            is_infinite = (shares > chances / 2) | (is_infinite[:, None] & is_worst)
-        return np.where(is_infinite, self.frontier.infinity, values)
-
-
-class FastResponse(Response[Surrogate]):
-    """G of the default GP, in the algebra that the pool shares."""
+    @abstractmethod
+    def share_beyond(self, frontier: Frontier) -> Share:
+        """A function that gives the share of the forecast under which x lies beyond a frontier."""
 
     @cached_property
-    def average(self) -> RegimeAverage:
-        """The linear functional of the GP whose uncertainty is this quantity's."""
-        return RegimeAverage.of(self.surrogate.process, self.weights, self.params)
+    def infinite_share(self) -> Share:
+        if self.frontier is None:
+            return lambda x: np.zeros(x.shape[:-1])
+        return self.share_beyond(self.frontier)
 
-    def mean(self, x: np.ndarray) -> np.ndarray:
-        return self.average.mean(self.tensor(x)).cpu().numpy()
+    def with_infinities(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Predictions, with infinity at the decisions where that is the answer."""
+        if self.frontier is None:
+            return values
+        return np.where(self.infinite_share(x) > NEGLIGIBLE, self.frontier.value, values)
+
+
+class PanelResponse(Response):
+    """G for many series at once. Each trial runs under a whole forecast, so G is the GP itself."""
+
+    surrogate: DefaultGP
+
+    def __init__(self, bank: Bank, quantity: Quantity, situations: Sequence[Situation]) -> None:
+        super().__init__(bank, quantity, bank.require(quantity))
+        assert isinstance(bank.scaling, PerSize)
+        self.scaling = bank.scaling
+        self._params = np.array([situation.params[0] for situation in situations])
+        self._num_paths = situations[0].forecast.draws.num_paths
+
+    def points(self, x: np.ndarray) -> np.ndarray:
+        return np.dstack([x, self._params.repeat(x.shape[1], axis=1)])
+
+    def units(self, x: np.ndarray) -> np.ndarray:
+        """What the GP's values are multiplied by, to give the simulator's."""
+        return self.scaling.units(self.quantity, self.points(x))
+
+    def relative(self, x: np.ndarray) -> Tensor:
+        """The GP's own points."""
+        return self.tensor(self.scaling.relative(self.points(x)))
 
     def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        average = self.average
+        process = self.surrogate.process
 
         def both(chunk: Tensor) -> Tensor:
-            found = average.objective(chunk)
-            return torch.stack([found.mean, average.objective_variance(found).sqrt()], dim=-1)
+            embedded = process.prior.embed(chunk)
+            cross = process.cross(embedded)
+            mean = process.prior.mean_at(embedded) + cross @ process.coefficients
+            explained = process.features(cross).square().sum(-1)
+            variance = diagonal(process.prior.kernel, embedded) - explained
+            return torch.stack([mean, variance.clamp_min(0).sqrt()], dim=-1)
 
-        mean, sd = map_rows(both, self.tensor(x), average.elements_per_site).cpu().numpy().T
+        found = map_rows(both, self.relative(x).flatten(end_dim=1), 8 * len(process.points))
+        mean, sd = found.mT.cpu().numpy().reshape(2, *x.shape[:-1]) * self.units(x)
         return mean, sd
 
-    def doubt(self, sd: np.ndarray) -> np.ndarray:
-        return self.surrogate.doubt(sd)
+    def reported_sd(self, x: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        # The paths that stand for a forecast are themselves a sample of it.
+        expected = self.surrogate.calibration.expectations(self.relative(x).flatten(end_dim=1))
+        replication = expected.replication.cpu().numpy().reshape(sd.shape)
+        of_paths = replication * self._gain_of_even_draws / self._num_paths
+        units = self.units(x)
+        return np.asarray(np.sqrt(self.surrogate.reported_sd(sd / units) ** 2 + of_paths) * units)
 
-    def means_by_regime(self, x: np.ndarray) -> np.ndarray:
-        process, size = self.surrogate.process, len(self.weights)
-        averages = (
-            RegimeAverage.of(process, size * self.regime_shares[:, [r]], self.params[:, [r]])
-            for r in range(self.weights.shape[1])
+    @cached_property
+    def _gain_of_even_draws(self) -> float:
+        """How many times larger the latest results' variances are than the GP takes them."""
+        statement = self.bank.statement
+        plain = np.array(
+            [self.quantity.measure(r, statement).variance for r in self.results[-100:]]
         )
-        return torch.stack([a.mean(self.tensor(x)) for a in averages], dim=-1).cpu().numpy()
+        even = np.array([s.variance * s.unit**2 for s in self.measured[-100:]])
+        return float(np.median(plain[even > 0] / even[even > 0])) if (even > 0).any() else 1.0
 
-    def by_draw(self, x: np.ndarray) -> ByDraw:
-        return self._by_draw(x, self.weights)
+    def finite_estimates(self, x: np.ndarray) -> np.ndarray:
+        mean, sd = self.moments(x)
+        found = mean + np.multiply.outer(ndtri([0.5, 0.025, 0.975]), self.reported_sd(x, sd))
+        low, high = natural_range(self.measured)
+        return np.asarray(found.clip(low, np.where(self.units(x) == 1, high, np.inf)))
 
-    def _by_draw(self, x: np.ndarray, weights: Tensor) -> ByDraw:
-        process, kernel = self.surrogate.process, self.surrogate.hyperparameters.kernel()
-        d, decision = kernel.x_dim, self.tensor(x)
-        located = process.prior.embed(join(decision, self.params[0, :1]))[:, :d]
-        on_x = kernel.on_x_against(process.points[:, :d])(located)
+    def share_beyond(self, frontier: Frontier) -> Share:
+        def share(x: np.ndarray) -> np.ndarray:
+            odds = frontier.log_odds(self.bank.features(self.points(x)).flatten(end_dim=1))
+            # It goes on rising beyond the frontier, so that the least hopeless x ranks first.
+            shares = (odds > DOUBTFUL) * (odds / STEEPNESS).sigmoid()
+            return shares.cpu().numpy().reshape(x.shape[:-1])
 
-        def table(rows: Tensor) -> Tensor:
-            shares = rows[..., :1]
-            embedded = process.prior.embed(join(decision, rows[..., 1:]))
-            cross = weigh(on_x, kernel.on_params(embedded[..., d:], process.points[:, d:]))
-            features = process.features((shares * cross).sum(-2))
-            prior = (shares.mT @ kernel(embedded, embedded) @ shares)[:, 0]
-            variance = (prior - features.square().sum(-1, keepdim=True)).clamp_min(0)
-            means = process.prior.mean_at(embedded) + cross @ process.coefficients
-            return torch.cat([means, variance], -1)
-
-        draws = torch.cat([weights.unsqueeze(-1), self.params], dim=-1)
-        found = map_rows(table, draws, weights.shape[1] * len(process.points))
-        return ByDraw(found[:, :-1], (weights * found[:, :-1]).sum(-1), found[:, -1])
+        return share

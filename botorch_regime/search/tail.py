@@ -8,7 +8,7 @@ distribution whose CVaR is exact.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -19,13 +19,13 @@ from botorch_regime.models.average import RegimeAverage, join
 from botorch_regime.models.kernels import FactorisedKernel, total
 from botorch_regime.models.linalg import map_rows
 from botorch_regime.models.process import Process
-from botorch_regime.online.ledger import Batch, Result, Simulation
 from botorch_regime.problem.outputs import group_means
 from botorch_regime.problem.situation import Situation
-from botorch_regime.search.response import ByDraw, FastResponse
-from botorch_regime.surrogates.frontier import Frontier
+from botorch_regime.search.series_response import ByDraw, GPResponse
+from botorch_regime.surrogates.bank import Bank
+from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.quantities import Quantity
-from botorch_regime.surrogates.surrogate import Surrogate
+from botorch_regime.surrogates.results import Batch
 
 _FIRST_RESULTS, _LATEST_RESULTS = 100, 400
 # One ordering spreads the draws evenly over one parameter; the others need more of them.
@@ -42,19 +42,13 @@ def tail_masses(losses: Tensor, masses: Tensor, share: float) -> Tensor:
     return torch.empty_like(losses).scatter_(-1, order, inside / share)
 
 
-class TailResponse(FastResponse):
+class TailResponse(GPResponse):
     """The CVaR of the objective's output. Its surrogate models the CVaR under each single λ."""
 
     def __init__(
-        self,
-        quantity: Quantity,
-        surrogate: Surrogate,
-        situation: Situation,
-        measured: Sequence[Simulation],
-        frontier: Frontier | None,
-        results: Sequence[Result],
+        self, bank: Bank, quantity: Quantity, surrogate: DefaultGP, situation: Situation
     ) -> None:
-        super().__init__(quantity, surrogate, situation, measured, frontier)
+        super().__init__(bank, quantity, surrogate, situation)
         assert quantity.cvar is not None
         self._share, self._to_loss = 1 - quantity.cvar, -1 if quantity.maximize else 1
         worst = np.r_[self._share * np.array(_TAIL_EDGES), _BODY_EDGES]
@@ -62,7 +56,9 @@ class TailResponse(FastResponse):
         self._group_masses = self.tensor(np.diff(edges))
 
         # The shape of the replications about their CVaR is smoothed over a subset of the results.
-        usable = [pair for pair in zip(measured, results, strict=True) if not pair[0].failed]
+        usable = [
+            pair for pair in zip(self.measured, self.results, strict=True) if not pair[0].failed
+        ]
         usable = usable[:_FIRST_RESULTS] + usable[_FIRST_RESULTS:][-_LATEST_RESULTS:]
         batch = Batch.of([simulation for simulation, _ in usable], surrogate.device)
         groups = self.tensor(np.array([group_means(quantity.losses(r), edges) for _, r in usable]))

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.checks import read_numbers
-from botorch_regime.online.tables import beside, named_values
 from botorch_regime.problem.expressions import check_name
 from botorch_regime.problem.objective import Limit
+from botorch_regime.problem.statement import beside
 from botorch_regime.search.climbing import optimum, survey
-from botorch_regime.search.explain import chances, estimate, is_feasible
+from botorch_regime.search.explain import predicted_figures
 from botorch_regime.search.landscape import Landscape
+from botorch_regime.surrogates.quantities import natural_range
 
 _MOST_THRESHOLDS, _USUAL_THRESHOLDS = 200, 11
 
@@ -36,24 +37,19 @@ def trade_off(
         raise ValueError(f"`thresholds` must be 1 to {_MOST_THRESHOLDS} finite numbers.")
 
     views = [_with_threshold(landscape, position, level) for level in levels]
-    found = np.array(
-        [optimum(v, x[np.argsort(-v.utility(x), kind="stable")], rng, 2) for v in views]
-    )
+    found = np.array([optimum(v, x[np.argsort(-v(x), kind="stable")], rng, 2) for v in views])
     rows = []
     for view in views:
         # Choosing among all that were found keeps a looser threshold from doing worse.
-        best = found[[view.utility(found).argmax()]]
-        statement, charge = view.statement, -view.sign * view.change_cost(best)[0]
-        mean, (lower, upper) = estimate(view.objective, best[0])
-        users = named_values(statement.present(statement.decisions.decode(best[0])))
-        ours = {"objective": mean + charge, "lower": lower + charge, "upper": upper + charge}
-        ours["achieved"] = response.with_infinities(
-            best, response.within_range(response.mean(best))
-        )[0]
-        ours["chance"], ours["feasible"] = (
-            chances(view, best)[position, 0],
-            is_feasible(view, best)[0],
-        )
+        best = found[[view(found).argmax()]]
+        (figures,) = predicted_figures(view, best)
+        users = view.statement.named(best[0])
+        ours = {"objective": figures.mean}
+        ours["lower"], ours["upper"] = figures.interval
+        achieved = response.mean(best).clip(*natural_range(response.measured))
+        ours["achieved"] = response.with_infinities(best, achieved)[0]
+        ours["chance"] = figures.constraints[limit.text]
+        ours["feasible"] = figures.feasible
         rows.append(users | beside(users, ours))
     table = pd.DataFrame(rows, index=pd.Index(levels, name="threshold"))
     table.attrs = {"constraint": limit.text, "threshold": limit.threshold}

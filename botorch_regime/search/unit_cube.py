@@ -8,7 +8,6 @@ import torch
 from botorch_regime.models.fast.priors import FEW_COLUMNS
 from botorch_regime.models.fast.warping import Warp, Zoom
 from botorch_regime.problem.region import Region
-from botorch_regime.search.landscape import Landscape
 
 _COLUMNS_A_STEP = 3
 
@@ -28,16 +27,6 @@ class UnitCube:
 
     def __init__(self, region: Region, *scales: Warp | Zoom) -> None:
         self.region, self._scales = region, scales
-
-    @classmethod
-    def of(cls, landscape: Landscape) -> UnitCube:
-        """The scale that the objective's GP has learned."""
-        if not landscape.is_fast:
-            return cls(landscape.space)
-        learned = landscape.fast.surrogate.hyperparameters
-        if learned.margins.is_cpu:
-            return cls(landscape.space, *learned.scales)
-        return cls(landscape.space, Warp(learned.margins.cpu()), Zoom(*learned.focus.cpu()))
 
     def to_cube(self, x: np.ndarray) -> np.ndarray:
         unit = self.region.to_unit(x)
@@ -69,15 +58,6 @@ class UnitCube:
         hops = np.sign(steps) * (rng.random(shape) < min(0.7, _COLUMNS_A_STEP / region.dim))
         hops *= np.where(region.is_choice, 1.2 * rng.random(shape), region.is_integer)
         return region.snap(x + np.vstack([hops, -hops]))
-
-    def along_axes(self, centre: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Feasible points that each move one column of `centre` to anywhere in its range."""
-        region, x = self.region, np.tile(centre, (count, 1))
-        cube = rng.random(x.shape)
-        anywhere = np.where(rng.random(x.shape) < 0.5, region.from_unit(cube), self.from_cube(cube))
-        moved = np.arange(count), np.resize(rng.permutation(region.dim), count)
-        x[moved] = anywhere[moved]
-        return region.snap(x)
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Feasible points over the whole box, half of them even on this scale."""

@@ -1,1 +1,1 @@
-"""What a run has done: its ledger, tables and checkpoints."""
+"""Checkpoints: a run's state in one file, and all that is known of the older formats."""

@@ -10,29 +10,24 @@ import tokenize
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeVar
-
-import torch
 
 from botorch_regime.interrupts import uninterrupted
-from botorch_regime.online.trial_book import TrialBook
-from botorch_regime.storage import archive, contents, files, log
-from botorch_regime.storage.contents import Blobs, Contents
-from botorch_regime.storage.migrations import from_format_1
-
-Book = TypeVar("Book", bound=TrialBook)
+from botorch_regime.storage import archive, files, log
+from botorch_regime.storage.contents import Blobs, Contents, Snapshot
+from botorch_regime.storage.migrations import from_format_1, from_format_3
+from botorch_regime.storage.packing import unpack_state
 
 # The log is written afresh when it is this many bytes past twice what it holds.
 SLACK = 2**20
 
 # What reading raises on bytes that are not what they claim to be.
-_MISREAD = (
+MISREAD = (
     *(LookupError, TypeError, AttributeError, ArithmeticError, AssertionError, RuntimeError),
     *(struct.error, SyntaxError, tokenize.TokenError),  # NumPy parses a dtype and a header
 )
-_DAMAGE = (*_MISREAD, ValueError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (*MISREAD, ValueError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
 
 
 class Checkpoint:
@@ -47,13 +42,13 @@ class Checkpoint:
     ) -> None:
         self.path, self.is_automatic = path, is_automatic
         self._contents, self._tip = held, tip
-        # Either is ours, should an error come between a write and the record of it.
+        # After a failed save, the file may hold the old contents or the new.
         self._attempted = held
         self._retry_size = 0
         self._is_busy = False
 
     @classmethod
-    def new(cls, path: str | os.PathLike[str], run: TrialBook) -> Checkpoint:
+    def new(cls, path: str | os.PathLike[str], run: Snapshot) -> Checkpoint:
         """For a new run, which must not replace an old one."""
         Contents().updated(run, autosave=True)  # refuses now what no save could hold
         target = files.check_place(path)
@@ -70,7 +65,27 @@ class Checkpoint:
             )
         return cls(target, is_automatic=True, held=Contents(), tip=None)
 
-    def autosave(self, run: TrialBook) -> None:
+    @classmethod
+    def resumed(
+        cls,
+        path: str | os.PathLike[str],
+        blobs: Blobs,
+        tip: log.Tip | None,
+        run: Snapshot,
+        autosave: bool | None,
+    ) -> Checkpoint | None:
+        """For a run that was made from what `read` gave, if it or a job saves there unasked."""
+        with blaming(path, (*MISREAD, ValueError)):
+            is_jobs = bool(unpack_state("job", blobs)["autosave"])
+        if not (is_jobs or autosave):
+            return None
+        target = files.check_place(path)
+        is_automatic = is_jobs if autosave is None else bool(autosave)
+        if is_automatic:
+            files.sweep(target)
+        return cls(target, is_automatic=is_automatic, held=Contents.of_file(blobs, run), tip=tip)
+
+    def autosave(self, run: Snapshot) -> None:
         """Save what has changed. A file that is busy waits for the next change."""
         try:
             self.save(run)
@@ -88,7 +103,7 @@ class Checkpoint:
             )
             raise
 
-    def save(self, run: TrialBook, *, whole: bool = False) -> None:
+    def save(self, run: Snapshot, *, whole: bool = False) -> None:
         """Add the changes to the file or, if it must be or `whole` is set, write it afresh."""
         is_patient = whole or not self._is_busy
         with uninterrupted(), files.locked(self.path) as is_alone:
@@ -108,7 +123,7 @@ class Checkpoint:
         self._check_not_advanced()
         return None
 
-    def _append(self, run: TrialBook, tip: log.Tip) -> bool:
+    def _append(self, run: Snapshot, tip: log.Tip) -> bool:
         """False if the file takes no more, though a new one might."""
         self._attempted, changes = self._contents.updated(run, self.is_automatic)
         try:
@@ -159,7 +174,7 @@ def _overwrite(path: Path, changes: log.Changes, is_patient: bool) -> log.Tip:
         raise
 
 
-def save_run(run: TrialBook, path: str | os.PathLike[str], own: Checkpoint | None) -> None:
+def save(run: Snapshot, path: str | os.PathLike[str], own: Checkpoint | None) -> None:
     """Write the whole run to `path`, which may be its `own` file."""
     target = files.check_place(path)
     if own is not None and own.path == target:
@@ -170,34 +185,8 @@ def save_run(run: TrialBook, path: str | os.PathLike[str], own: Checkpoint | Non
         _overwrite(target, changes, is_patient=True)
 
 
-def load_run(
-    path: str | os.PathLike[str],
-    own: contents.OwnParts,
-    device: torch.device,
-    autosave: bool | None,
-    restore: Callable[[Blobs, Any, dict[str, Any], torch.device], Book],
-) -> tuple[Book, Checkpoint | None]:
-    """The run, and its tie to the file if it or a job saves there unasked."""
-    blobs, tip = read(path)
-    if ("panel" in blobs) == (restore is contents.restore):
-        kind = "PanelOptimizer" if "panel" in blobs else "RegimeOptimizer"
-        raise ValueError(f"{path} holds a {kind}'s run. Open it with `{kind}.load`.")
-    # A ValueError here is about the caller's own parts.
-    with _blaming(path, _MISREAD):
-        model, options = contents.restore_own(blobs, own)
-    with _blaming(path, (*_MISREAD, ValueError)):
-        run, is_jobs = restore(blobs, model, options, device), contents.saves_itself(blobs)
-    if not (is_jobs or autosave):
-        return run, None
-    target, is_automatic = files.check_place(path), is_jobs if autosave is None else bool(autosave)
-    if is_automatic:
-        files.sweep(target)
-    held = Contents.of_file(blobs, run)
-    return run, Checkpoint(target, is_automatic=is_automatic, held=held, tip=tip)
-
-
 def read(path: str | os.PathLike[str]) -> tuple[Blobs, log.Tip | None]:
-    """The file's blobs in today's format, and its tip if it is a log.
+    """The file's blobs in today's format, and its tip if it may be added to.
 
     Raises:
         ValueError: If it is damaged, foreign, newer or too large.
@@ -212,11 +201,13 @@ def read(path: str | os.PathLike[str]) -> tuple[Blobs, log.Tip | None]:
                 f"limit is {log.MAX_BYTES / 2**30:g} GiB. Check that it is the right file."
             )
         try:
-            with _blaming(path, _DAMAGE):
+            with blaming(path, _DAMAGE):
                 if log.MAGIC.startswith(file.read(len(log.MAGIC))):
-                    return log.read(file)
+                    blobs, tip = log.read(file)
+                    is_current = tip.version == log.FORMAT_VERSION
+                    return (blobs, tip) if is_current else (from_format_3(blobs), None)
                 if (state := archive.read(file, size)) is not None:
-                    return from_format_1(state), None
+                    return from_format_3(from_format_1(state)), None
         except log.NewerFormat as newer:
             raise ValueError(
                 f"The checkpoint {path} has format version {newer}, newer than this release "
@@ -225,12 +216,13 @@ def read(path: str | os.PathLike[str]) -> tuple[Blobs, log.Tip | None]:
         except archive.TooLarge as error:
             raise ValueError(f"The checkpoint {path} is too large: {error}") from None
     raise ValueError(
-        f"{path} is not a botorch_regime checkpoint. Pass a file written by `RegimeOptimizer.save`."
+        f"{path} is not a botorch_regime checkpoint. Pass a file written by an optimizer's `save`."
     )
 
 
 @contextlib.contextmanager
-def _blaming(path: str | os.PathLike[str], errors: tuple[type[Exception], ...]) -> Iterator[None]:
+def blaming(path: str | os.PathLike[str], errors: tuple[type[Exception], ...]) -> Iterator[None]:
+    """Put these errors down to the file."""
     try:
         yield
     except errors as error:

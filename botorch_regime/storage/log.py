@@ -1,4 +1,4 @@
-"""Checkpoint formats 2 and 3: named strings of bytes, kept as a log of changes to them.
+"""Checkpoint formats 2 to 4: named strings of bytes, kept as a log of changes to them.
 
 The header says how much of the file has been committed. Damage before that mark is refused. After
 it can stand only a save that never returned, which counts if it is whole. Numbers are
@@ -28,8 +28,9 @@ from typing import BinaryIO, NamedTuple
 from botorch_regime.storage import files
 from botorch_regime.storage.files import Chunk
 
-# Format 3 only adds parts and settings, whose absence means their defaults.
-FORMAT_VERSION, _FIRST_LOG_VERSION = 3, 2
+# The formats differ only in what their blobs hold; see `migrations`.
+FORMAT_VERSION = 4
+_FIRST_LOG_VERSION = 2
 MAGIC = b"botorch_regime checkpoint\r\n\x00"
 MAX_BYTES = 8 * 2**30
 
@@ -63,6 +64,10 @@ class Tip(NamedTuple):
     checksum: int
     header: bytes
     size: int
+
+    @property
+    def version(self) -> int:
+        return int(_HEADER.unpack_from(self.header)[1])
 
     def is_current(self, path: Path) -> bool:
         try:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from botorch_regime.online.ledger import Result
 from botorch_regime.problem.outputs import Output
+from botorch_regime.problem.trials import TrialResult
 from botorch_regime.storage.files import Chunk
 
 _KINDS = "biufcmMSU"
@@ -77,7 +77,7 @@ def read_array(data: Chunk, dtype: np.dtype, shape: Iterable[int], order: Any) -
     return np.frombuffer(data, dtype).reshape(shape, order=order).copy(order)
 
 
-def pack_results(arrivals: Iterable[tuple[int, Result]]) -> bytes:
+def pack_results(arrivals: Iterable[tuple[int, TrialResult]]) -> bytes:
     """One record for each result, with the position in the ledger at which it came in."""
     chunks = []
     for position, (trial_id, stage, point, outputs) in arrivals:
@@ -90,9 +90,9 @@ def pack_results(arrivals: Iterable[tuple[int, Result]]) -> bytes:
     return b"".join(chunks)
 
 
-def unpack_results(data: Chunk) -> list[Result]:
+def unpack_results(data: Chunk) -> list[TrialResult]:
     """The ledger's results in their order, from what `pack_results` gave."""
-    results: list[Result] = []
+    results: list[TrialResult] = []
     offset = 0
     while offset < len(data):
         position, trial_id, stage, width, num_outputs = _RESULT.unpack_from(data, offset)
@@ -106,5 +106,5 @@ def unpack_results(data: Chunk) -> list[Result]:
             kept = np.frombuffer(data, _FLOAT, num_kept, offset).astype(float)
             offset += kept.nbytes
             outputs[name] = Output(mean, variance, int(count), kept)
-        results.insert(position, Result(trial_id, stage, point, outputs))
+        results.insert(position, TrialResult(trial_id, stage, point, outputs))
     return results

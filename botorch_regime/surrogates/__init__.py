@@ -1,1 +1,1 @@
-"""The simulations as surrogates, and where the simulator is valid. It knows no series."""
+"""The results of simulations as GPs, and where the simulator is valid."""

@@ -1,131 +1,128 @@
-"""A GP for each quantity that the objective or a decision's report needs."""
+"""A surrogate for each quantity that the objective or a decision's report needs."""
 
 from __future__ import annotations
 
-import copy
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
-from botorch.models.model import Model
+from torch import Tensor
 
-from botorch_regime.online.ledger import Ledger, Result, Simulation, successes
-from botorch_regime.problem.objective import Limit
-from botorch_regime.problem.region import Region
 from botorch_regime.problem.situation import Situation
 from botorch_regime.problem.statement import Statement
-from botorch_regime.search.landscape import Landscape
-from botorch_regime.search.model_response import ModelResponse
-from botorch_regime.search.response import FastResponse, Response
-from botorch_regime.search.tail import TailResponse
+from botorch_regime.problem.trials import TrialResult
 from botorch_regime.settings import Settings
 from botorch_regime.surrogates.botorch_surrogate import BoTorchSurrogate
-from botorch_regime.surrogates.failures import FailureMap
-from botorch_regime.surrogates.frontier import Frontier
+from botorch_regime.surrogates.default_gp import DefaultGP
+from botorch_regime.surrogates.feasibility import Frontier, clustered_failures
 from botorch_regime.surrogates.quantities import Quantity
-from botorch_regime.surrogates.rescaling import AMPLE_BUDGET, Level, Rescaling
+from botorch_regime.surrogates.results import Results, Simulation, as_tensor, successes
+from botorch_regime.surrogates.scaling import PerSize, ToLevel
 from botorch_regime.surrogates.surrogate import Surrogate
-
-EitherSurrogate = Surrogate | BoTorchSurrogate
 
 
 class Bank:
-    """Keeps the surrogates up with the ledger.
+    """Keeps the surrogates up with the results.
 
-    Only `settled` is state. Looking at the latest surrogate changes nothing, so a resumed run
-    goes on as an unbroken one.
+    Only `committed` and `scaling` are state. Looking at the latest surrogate changes nothing, so
+    a resumed run goes on as an unbroken one.
 
     Attributes:
-        settled: The surrogates that a search or a decision has acted on.
+        committed: The surrogates that later ones go on from.
     """
 
     def __init__(
-        self, statement: Statement, settings: Settings, ledger: Ledger, device: torch.device
+        self,
+        statement: Statement,
+        settings: Settings,
+        results: Results,
+        device: torch.device,
+        is_panel: bool,
     ) -> None:
-        self.statement, self.settings, self.ledger = statement, settings, ledger
+        self.statement = statement
+        self.settings = settings
+        self.results = results
         self.device = device
-        self.region = statement.region
-        self._kind = Surrogate if settings.surrogate == "fast" else BoTorchSurrogate
-        self.settled: dict[Quantity, EitherSurrogate] = {}
-        self._latest: dict[Quantity, EitherSurrogate] = {}
+        self.scaling: PerSize | ToLevel = (
+            PerSize(statement, self._plain)
+            if is_panel
+            else ToLevel(statement, self._plain, settings)
+        )
+        self.committed: dict[Quantity, Surrogate] = {}
+        self._kind: Any = DefaultGP if settings.surrogate == "fast" else BoTorchSurrogate
+        self._latest: dict[Quantity, Surrogate] = {}
         self._measured: dict[Quantity, dict[int, Simulation]] = {}
-        self._rescalings: dict[Quantity, Rescaling] = {}
+        self._scaled: dict[Quantity, dict[int, Simulation]] = {}
 
     @property
     def objective(self) -> Quantity:
         """What is optimised. There must be a result, which names the outputs."""
-        if not self.ledger.output_names:
+        if not self.results.output_names:
             raise ValueError(
                 "No simulation has finished yet. Call `decide`, or `ask` and `tell`, first."
             )
         objective = self.statement.objective
-        names = self.ledger.output_names if objective.output is None else [objective.output]
+        names = self.results.output_names if objective.output is None else [objective.output]
         return Quantity.of_output(objective.output_among(names), objective.maximize, objective.cvar)
-
-    def of_limit(self, limit: Limit) -> Quantity:
-        return Quantity(limit.terms)
-
-    def of_output(self, name: str) -> Quantity:
-        """The quantity that is an output's mean, which may be the objective's."""
-        objective, plain = self.objective, Quantity.of_output(name)
-        return objective if objective._replace(maximize=None) == plain else plain
 
     @property
     def searched(self) -> list[Quantity]:
-        """The objective, then those of its limits."""
-        return [self.objective, *map(self.of_limit, self.statement.objective.limits)]
+        """The objective, then its limits."""
+        limits = self.statement.objective.limits
+        return [self.objective, *(Quantity(limit.terms) for limit in limits)]
+
+    @property
+    def outputs(self) -> dict[str, Quantity]:
+        """The mean of each output of the latest result, by name. One may be the objective."""
+        plain = {name: Quantity.of_output(name) for name in self.results.latest_output_names}
+        return {
+            name: self.objective if self.objective._replace(maximize=None) == quantity else quantity
+            for name, quantity in plain.items()
+        }
 
     def can_search(self) -> bool:
         """Whether every searched quantity has had a finite result."""
-        return bool(self.ledger.output_names) and all(
-            quantity in self.settled or self.latest(quantity) for quantity in self.searched
+        return bool(self.results.output_names) and all(
+            quantity in self.committed or self.latest(quantity) for quantity in self.searched
         )
 
-    def measure(self, quantity: Quantity, results: Sequence[Result]) -> list[Simulation]:
-        """What each result says of a quantity, at the present level if it is rescaled."""
-        known, rescaling = self._measured.setdefault(quantity, {}), self._rescalings.get(quantity)
+    def _plain(self, quantity: Quantity) -> list[Simulation]:
+        return [self._measure_plain(quantity, result) for result in self.results.finished]
+
+    def _measure_plain(self, quantity: Quantity, result: TrialResult) -> Simulation:
+        known = self._measured.setdefault(quantity, {})
+        if result.id not in known:
+            known[result.id] = quantity.measure(result, self.statement, self.settings.is_drawn)
+        return known[result.id]
+
+    def measure(self, quantity: Quantity, results: Sequence[TrialResult]) -> list[Simulation]:
+        """What each result says of a quantity, on the GP's scale."""
+        known = self._scaled.setdefault(quantity, {})
         for result in results:
             if result.id not in known:
-                known[result.id] = quantity.measure(result, self.statement, self.settings.is_drawn)
-        found = [known[result.id] for result in results]
-        return found if rescaling is None else [rescaling.applied(s, self.region) for s in found]
+                plain = self._measure_plain(quantity, result)
+                known[result.id] = self.scaling.applied(quantity, plain)
+        return [known[result.id] for result in results]
 
-    def move_to(self, level: Level | None) -> None:
-        """Take up the coming stage's level. A GP whose results move with it is fitted anew."""
-        if self._kind is not Surrogate or not self.ledger.output_names:
-            return
-        if self.settings.budget >= AMPLE_BUDGET * self.region.dim:
-            level = None
-        outputs = map(self.of_output, self.ledger.latest_output_names)
-        for quantity in dict.fromkeys([*self.searched, *outputs, *self.settled, *self._rescalings]):
-            old = self._rescalings.get(quantity)
-            if quantity.cvar is not None or (old is not None and old.level == level):
-                continue
-            self._rescalings.pop(quantity, None)
-            results = self.measure(quantity, self.ledger.finished)
-            if new := level and Rescaling.find(results, level, self.region.dim):
-                self._rescalings[quantity] = new
-            if old or new:
-                self.settled.pop(quantity, None)
-                self._latest.pop(quantity, None)
-
-    def latest(self, quantity: Quantity) -> EitherSurrogate | None:
-        """The GP that knows every result; None while none is finite."""
+    def latest(self, quantity: Quantity) -> Surrogate | None:
+        """The surrogate that knows every result; None while none is finite."""
         latest = self._latest.get(quantity)
-        if latest is None or latest.count != len(self.ledger.finished):
-            finished = self.measure(quantity, self.ledger.finished)
-            if quantity in self.settled:
-                latest = self.settled[quantity].updated(finished)
+        if latest is None or latest.count != len(self.results.finished):
+            finished = self.measure(quantity, self.results.finished)
+            if quantity in self.committed:
+                latest = self.committed[quantity].updated(finished)
             elif successes(finished):
                 settings = self._settings(quantity)
-                latest = self._kind.fitted(finished, self.region, settings, self.device)
+                latest = self._kind.fitted(finished, self.scaling.region, settings, self.device)
             else:
                 return None
             self._latest[quantity] = latest
         return latest
 
-    def require(self, quantity: Quantity) -> EitherSurrogate:
+    def require(self, quantity: Quantity) -> Surrogate:
         """The `latest`, without which nothing can be decided."""
         if (surrogate := self.latest(quantity)) is None:
             raise ValueError(
@@ -135,92 +132,60 @@ class Bank:
             )
         return surrogate
 
-    def settle(self, quantities: Iterable[Quantity]) -> None:
-        """Act on the latest GPs of these quantities, so that later ones go on from them."""
+    def commit_models(self, quantities: Iterable[Quantity]) -> None:
+        """Have later surrogates of these quantities go on from the latest ones."""
         for quantity in quantities:
             if (latest := self.latest(quantity)) is not None:
-                self.ledger.settle()
-                self.settled[quantity] = latest
+                self.results.freeze_order()
+                self.committed[quantity] = latest
 
-    def response(
-        self, quantity: Quantity, situation: Situation, surrogate: EitherSurrogate
-    ) -> Response:
-        """A quantity over the decisions, as one of its surrogates shows it."""
-        results = self.ledger.finished[: surrogate.count]
-        measured = surrogate.without_penalties(self.measure(quantity, results))
-        frontier = Frontier.fit(measured, situation, self.device)
-        if isinstance(surrogate, BoTorchSurrogate):
-            return ModelResponse(quantity, surrogate, situation, measured, frontier)
-        if quantity.cvar is None:
-            return FastResponse(quantity, surrogate, situation, measured, frontier)
-        return TailResponse(quantity, surrogate, situation, measured, frontier, results)
+    def features(self, points: np.ndarray) -> Tensor:
+        """Plain points as a `Frontier` sees them."""
+        return as_tensor(self.scaling.features(points), self.device)
 
-    def landscape(self, situation: Situation, *, settled: bool = False) -> Landscape:
-        """The objective and its limits, as the latest GPs or the `settled` ones show them."""
-        responses = [
-            self.response(each, situation, self.settled[each] if settled else self.require(each))
-            for each in self.searched
-        ]
-        known = self.ledger.finished[: responses[0].surrogate.count]
-        failures = FailureMap.fit(known, situation.region.dim, self.device)
-        return Landscape(self.statement, situation, responses[0], responses[1:], failures)
-
-    def outputs(self, landscape: Landscape) -> dict[str, Response]:
-        """A response for each output of the latest result, in the landscape's situation."""
-        responses = {}
-        searched = {r.quantity: r for r in (landscape.objective, *landscape.limits)}
-        for name in self.ledger.latest_output_names:
-            quantity = self.of_output(name)
-            if quantity in searched:
-                responses[name] = searched[quantity]
-            elif (surrogate := self.latest(quantity)) is not None:
-                responses[name] = self.response(quantity, landscape.situation, surrogate)
-        return responses
-
-    def model(self, quantity: Quantity) -> Model | None:
-        """A copy of the latest GP as a BoTorch model; None while no result is finite."""
-        if (surrogate := self.latest(quantity)) is None:
+    def infinite_frontier(self, measured: Sequence[Simulation]) -> Frontier | None:
+        """Where a quantity is infinite, given what the first results say of it."""
+        means = np.array([simulation.mean for simulation in measured])
+        if not (is_infinite := np.isinf(means)).any():
             return None
-        model = surrogate.model(self.measure(quantity, self.ledger.finished))
-        return copy.deepcopy(model) if isinstance(surrogate, BoTorchSurrogate) else model
+        points = np.array([result.point for result in self.results.finished[: len(means)]])
+        bad = self.features(points[is_infinite])
+        good = self.features(points[np.isfinite(means)])
+        return Frontier(bad, good, means[is_infinite][-1])
 
-    def refresh(self, statement: Statement) -> None:
-        """Take up a changed objective or changed settings."""
-        self.statement, self._latest = statement, {}
-        for quantity, surrogate in self.settled.items():
-            self.settled[quantity] = replace(surrogate, settings=self._settings(quantity))
+    def failure_frontier(self, count: int) -> Frontier | None:
+        """Where the first `count` trials fail; None unless they do so in certain places."""
+        x_dim = self.scaling.region.dim
+        classes = clustered_failures(self.results.finished[:count], self.features, x_dim)
+        return None if classes is None else Frontier(*classes, math.nan)
 
-    def follow(self, region: Region) -> None:
-        """Take up bounds that have moved. A GP whose scales end short of them is fitted anew."""
-        self.region, self._latest = region, {}
-        self.settled = {
-            quantity: replace(surrogate, space=region)
-            for quantity, surrogate in self.settled.items()
-            if isinstance(surrogate, BoTorchSurrogate) or surrogate.covers(region)
-        }
+    def follow(self, situations: Sequence[Situation]) -> None:
+        """Take up the coming stage, and any change of the objective or the settings."""
+        known = [*self.searched, *self.outputs.values()] if self.results.output_names else []
+        for quantity in self.scaling.follow(situations, [*known, *self.committed]):
+            self.committed.pop(quantity, None)
+            self._scaled.pop(quantity, None)
+        self._latest = {}
+        region = self.scaling.region
+        moved = {q: gp.moved(region, self._settings(q)) for q, gp in self.committed.items()}
+        self.committed = {quantity: gp for quantity, gp in moved.items() if gp is not None}
 
     def forget(self) -> None:
-        """Start from nothing, after a result has been withdrawn."""
-        self.settled, self._latest, self._measured, self._rescalings = {}, {}, {}, {}
+        """Start from nothing, after the results have been rewritten."""
+        self.scaling.forget()
+        for cache in (self.committed, self._latest, self._measured, self._scaled):
+            cache.clear()
 
     def _settings(self, quantity: Quantity) -> Settings:
         return replace(self.settings, maximize=quantity.maximize)
 
     def to_state(self) -> list[Any]:
-        return [
-            [quantity.to_state(), gp.to_state() | {"rescaling": self._rescalings.get(quantity)}]
-            for quantity, gp in self.settled.items()
-        ]
+        return [[quantity.to_state(), gp.to_state()] for quantity, gp in self.committed.items()]
 
     def restore(self, state: list[Any]) -> None:
         for saved, surrogate in state:
             quantity = Quantity.from_state(saved)
-            if rescaling := surrogate.get("rescaling"):
-                self._rescalings[quantity] = Rescaling(Level(*rescaling[0]), *rescaling[1:])
-            self.settled[quantity] = self._kind.from_state(
-                surrogate,
-                self.measure(quantity, self.ledger.finished),
-                self.region,
-                self._settings(quantity),
-                self.device,
+            finished = self.measure(quantity, self.results.finished)
+            self.committed[quantity] = self._kind.from_state(
+                surrogate, finished, self.scaling.region, self._settings(quantity), self.device
             )

@@ -15,9 +15,10 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from botorch_regime.models.joint_gp import JointGP
-from botorch_regime.online.ledger import Batch, Simulation, as_tensor, successes
 from botorch_regime.problem.region import Region
-from botorch_regime.settings import Settings, Stream
+from botorch_regime.settings import RandomStream, Settings
+from botorch_regime.surrogates.results import Batch, Simulation, as_tensor, successes
+from botorch_regime.surrogates.surrogate import Surrogate
 
 _GROWTH = 1.25  # of the results, after which a `JointGP` is refitted within a stage
 
@@ -35,19 +36,18 @@ def seeded(rng: np.random.Generator, device: torch.device) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class BoTorchSurrogate:
-    """A model of the first `count` entries of the ledger.
+class BoTorchSurrogate(Surrogate):
+    """A model of the first `count` results.
 
     Attributes:
-        points: The raw points that it knows.
-        edges: The ledger's length at the last fit, and after each update since. A checkpoint
+        edges: The number of results at the last fit, and after each update since. A checkpoint
             holds only these, and repeats the same steps.
     """
 
     space: Region
     settings: Settings
     fitted_model: Model
-    points: Tensor
+    known_points: Tensor
     edges: tuple[int, ...]
 
     @classmethod
@@ -58,7 +58,7 @@ class BoTorchSurrogate:
         if settings.memory == "window":
             usable = usable[-settings.max_points :]
         X, Y, Yvar = _training_data(usable, device)
-        with seeded(settings.rng(Stream.FIT, len(finished)), device):
+        with seeded(settings.rng(RandomStream.FIT, len(finished)), device):
             if callable(settings.surrogate):
                 model = _checked(settings.surrogate(X.clone(), Y, Yvar))
             else:
@@ -71,6 +71,10 @@ class BoTorchSurrogate:
     @property
     def count(self) -> int:
         return self.edges[-1]
+
+    @property
+    def points(self) -> Tensor:
+        return self.known_points
 
     @property
     def device(self) -> torch.device:
@@ -97,11 +101,12 @@ class BoTorchSurrogate:
             with torch.inference_mode(False), torch.no_grad():
                 model = model.condition_on_observations(X, Y, noise=Yvar)
             points = torch.cat([points, X])
-        return replace(self, fitted_model=model, points=points, edges=(*self.edges, len(finished)))
+        return replace(
+            self, fitted_model=model, known_points=points, edges=(*self.edges, len(finished))
+        )
 
-    def without_penalties(self, simulations: Sequence[Simulation]) -> Sequence[Simulation]:
-        """The same: such a model is given every finite result as it came."""
-        return simulations
+    def moved(self, space: Region, settings: Settings) -> BoTorchSurrogate:
+        return replace(self, space=space, settings=settings)
 
     def model(self, finished: Sequence[Simulation]) -> Model:
         return self.fitted_model

@@ -20,8 +20,8 @@ from botorch_regime.models.kernels import diagonal
 from botorch_regime.models.linalg import tensor_fields
 from botorch_regime.models.noise import NoiseFloor
 from botorch_regime.models.process import Prior
-from botorch_regime.online.ledger import Batch, Simulation, as_tensor
 from botorch_regime.problem.region import Region
+from botorch_regime.surrogates.results import Batch, Simulation, as_tensor
 
 _NOISE_POINTS = 512
 # The hyperparameters are fitted on so many points, more for each column, up to the last count.

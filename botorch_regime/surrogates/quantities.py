@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_regime.forecast.draws import variance_if_even
-from botorch_regime.online.ledger import Result, Simulation
 from botorch_regime.problem.outputs import Output, group_means
 from botorch_regime.problem.statement import Statement
+from botorch_regime.problem.trials import TrialResult
+from botorch_regime.surrogates.results import Simulation
 
 _FEWEST_SLICES = 10
 
@@ -35,7 +36,9 @@ class Quantity(NamedTuple):
     ) -> Quantity:
         return cls(((name, 1.0),), maximize, cvar)
 
-    def measure(self, result: Result, statement: Statement, is_even: bool = False) -> Simulation:
+    def measure(
+        self, result: TrialResult, statement: Statement, is_even: bool = False
+    ) -> Simulation:
         """What `result` says of this quantity. An infinite mean is kept, with no replications.
 
         With `is_even`, the variance allows for replications that were spread evenly over draws.
@@ -50,12 +53,12 @@ class Quantity(NamedTuple):
             variance = min(variance_if_even(output.replications, result.id), variance)
         return Simulation(*result[:3], output.mean, variance, output.count, _kurtosis(output))
 
-    def losses(self, result: Result) -> np.ndarray:
+    def losses(self, result: TrialResult) -> np.ndarray:
         """The objective's replications, turned so that less is better."""
         replications = result.outputs[self.terms[0][0]].replications
         return -replications if self.maximize else replications
 
-    def _combined(self, result: Result, statement: Statement) -> Output | None:
+    def _combined(self, result: TrialResult, statement: Statement) -> Output | None:
         outputs = result.outputs
         if len(self.terms) == 1:
             return outputs.get(self.terms[0][0])

@@ -1,279 +1,67 @@
-"""The GP that the loop keeps: when it is extended, refitted and summarised."""
+"""What the search asks of a model of one quantity."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_regime.models.fast.export import joint_gp
-from botorch_regime.models.fast.form import Fit
-from botorch_regime.models.fast.hyperparameters import Hyperparameters
-from botorch_regime.models.linalg import tensor_fields
-from botorch_regime.models.process import Process, Summary
-from botorch_regime.models.sparse import compress, summarised
-from botorch_regime.models.streaming_gp import StreamingGP
-from botorch_regime.online.ledger import Batch, Simulation, as_tensor, successes
+from botorch_regime.models.fast.warping import Warp, Zoom
 from botorch_regime.problem.region import Region
 from botorch_regime.settings import Settings
-from botorch_regime.surrogates.calibration import Calibration, fit_size
-from botorch_regime.surrogates.penalties import find_ceiling, mask_penalties
-
-# Refitting as the data grow by a factor keeps its cost a simulation constant.
-_GROWTH, _GROWTH_IF_SURPRISED, _GROWTH_IF_AMPLE = 1.15, 1.06, 2.5
-# The mean squared innovation, 1 under a right model, above which new results are a surprise.
-_SURPRISE = 4.0
-_POOR_FIT = 1.3  # likewise, of all results
-# With fewer results a column than this, the GP's own settings are much in doubt.
-FEW_A_COLUMN = 6
-_LATEST = 20  # results
-_FEW_POINTS = 48  # a fit on fewer is no guide to the next
+from botorch_regime.surrogates.results import Simulation
 
 
-@dataclass(frozen=True)
-class Surrogate:
-    """An immutable GP over the first `count` entries of the ledger.
+class Surrogate(Protocol):
+    """An immutable model of the first `count` results: `DefaultGP` or `BoTorchSurrogate`.
 
-    Attributes:
-        calibration: What the last refit learned.
-        ceiling: The size above which a result is a penalty, and so counts as infinite.
-        num_fitted: The ledger's length at the last refit.
-        process: The posterior.
-        precisions: For each of its points, the summed 1/noise of the simulations it stands for.
-        edges: Ledger positions that bound the blocks appended since the last summary. A
-            checkpoint appends the same blocks again, and so meets the same rounding.
+    The methods that have a body take the model at its word.
     """
-
-    space: Region
-    settings: Settings
-    calibration: Calibration
-    ceiling: float
-    num_fitted: int
-    process: Process
-    precisions: Tensor
-    edges: tuple[int, ...]
 
     @classmethod
     def fitted(
-        cls,
-        finished: Sequence[Simulation],
-        space: Region,
-        settings: Settings,
-        device: torch.device,
-        previous: Fit | None = None,
-        restart: bool = False,
-    ) -> Surrogate:
-        """Fit the hyperparameters, and condition on all of `finished`."""
-        ceiling = find_ceiling(finished, settings.sign, space.dim)
-        usable = successes(mask_penalties(finished, ceiling))
-        if settings.memory == "window":
-            usable = usable[-settings.max_points :]
-        calibration = Calibration.of(
-            usable, space, settings.sign, device, previous, restart, settings.is_drawn
-        )
-        nothing = _unconditioned(calibration)
-        empty = cls(space, settings, calibration, ceiling, len(finished), *nothing, (0,))
-        return empty._absorbed(finished)
+        cls, finished: Sequence[Simulation], space: Region, settings: Settings, device: torch.device
+    ) -> Self: ...
+
+    def updated(self, finished: Sequence[Simulation]) -> Self:
+        """Take in the entries of `finished` past `count`, and refit if that is due."""
+
+    def moved(self, space: Region, settings: Settings) -> Self | None:
+        """The same under other bounds or settings; None if it must be fitted anew."""
+
+    def model(self, finished: Sequence[Simulation]) -> Model:
+        """The posterior as a BoTorch model."""
+
+    def to_state(self) -> dict[str, Any]: ...
 
     @property
-    def count(self) -> int:
-        return self.edges[-1]
-
-    @property
-    def device(self) -> torch.device:
-        return self.precisions.device
-
-    @property
-    def hyperparameters(self) -> Hyperparameters:
-        return self.calibration.fit.hyperparameters
+    def count(self) -> int: ...
 
     @property
     def points(self) -> Tensor:
-        """The raw points that the process holds."""
-        return self.hyperparameters.unembed(self.process.points)
+        """The raw points that it holds."""
 
     @property
-    def residuals(self) -> Tensor:
-        """What the mean leaves unexplained of the latest results: those that are held singly."""
-        return (self.process.coefficients / self.precisions)[self._num_inducing :]
+    def device(self) -> torch.device: ...
 
-    def doubt(self, sd: np.ndarray) -> np.ndarray:
-        """The sd to report. The GP's own takes the fit as true, and leaves out its misfit."""
-        misfit = self.calibration.misfit if len(self.calibration.replication_noise.points) else 0
-        return np.asarray(np.hypot(self._inflation * sd, misfit))
+    @property
+    def scales(self) -> tuple[Warp | Zoom, ...]:
+        """What the unit cube of x goes through to become the scale that it has learned."""
+        return ()
 
-    @cached_property
-    def _inflation(self) -> float:
-        """It is larger with few results a column, and if the latest ones were surprises."""
-        surprise = float(self.process.innovations[-_LATEST:].square().mean().clamp(1, 9).sqrt())
-        return surprise * (1 + min(FEW_A_COLUMN * self.process.points.shape[-1] / self.count, 1))
+    @property
+    def sd_inflation(self) -> float:
+        """What the search multiplies its sds by."""
+        return 1.0
 
-    def covers(self, region: Region) -> bool:
-        """Whether the learned scales of x reach over a region's box."""
-        learned, d = self.hyperparameters, region.dim
-        unit = (region.bounds - learned.origin[:d].cpu().numpy()) / learned.unit[:d].cpu().numpy()
-        return bool((np.abs(unit - 0.5) <= 0.5 + 1e-12).all())
-
-    def updated(self, finished: Sequence[Simulation]) -> Surrogate:
-        """Take in the entries of `finished` past `count`, and refit if that is due."""
-        if len(finished) == self.count:
-            return self
-        growth, is_cliff = len(finished) / self.num_fitted, self._meets_penalty(finished)
-        is_ample = self.num_fitted >= fit_size(finished[0])
-        if growth < (_GROWTH_IF_AMPLE if is_ample else _GROWTH) and not is_cliff:
-            appended = self._appended(finished, min(len(finished), self.count + self._block_size))
-            innovations = appended.process.innovations[len(self.precisions) :]
-            surprised = bool(innovations.square().mean() > _SURPRISE)
-            if not surprised or growth < _GROWTH_IF_SURPRISED:
-                return appended._absorbed(finished)
-        restart = self.num_fitted < _FEW_POINTS or is_cliff or self._fits_poorly()
-        previous = self.calibration.fit
-        return self.fitted(finished, self.space, self.settings, self.device, previous, restart)
+    def reported_sd(self, sd: np.ndarray) -> np.ndarray:
+        """The sd to state, where its own is `sd`."""
+        return sd
 
     def without_penalties(self, simulations: Sequence[Simulation]) -> Sequence[Simulation]:
-        """The same, with penalties turned into infinite results."""
-        return mask_penalties(simulations, self.ceiling)
-
-    def _meets_penalty(self, finished: Sequence[Simulation]) -> bool:
-        """Whether it has just become plain that the simulator has a penalty."""
-        return math.isinf(self.ceiling) and math.isfinite(
-            find_ceiling(finished, self.settings.sign, self.space.dim)
-        )
-
-    def _fits_poorly(self) -> bool:
-        """Whether it misses results, or claims far more noise than the replications show."""
-        is_missing = bool(self.process.innovations.square().mean() > _POOR_FIT)
-        return is_missing or self.calibration.blames_noise(self.settings.num_replications)
-
-    def model(self, finished: Sequence[Simulation]) -> Model:
-        """The posterior as a BoTorch model: a `JointGP` unless data have been summarised."""
-        if self.process.summary is not None:
-            return self.streaming_model()
-        held = self.without_penalties(finished[self.edges[0] : self.count])
-        batch = Batch.of(successes(held), self.device)
-        values = self.calibration.observations(batch)[0]
-        return joint_gp(self.hyperparameters, batch.points, values, 1 / self.precisions)
-
-    def streaming_model(self) -> StreamingGP:
-        noise = 1 / self.precisions
-        if self.process.summary is not None:
-            # An inducing point is more precise than any one simulation would be.
-            noise = self.calibration.expected_noise(self.points, self.settings.num_replications)
-        return StreamingGP(self.hyperparameters, self.process, noise, self._param_dim)
-
-    @property
-    def _param_dim(self) -> int:
-        return self.process.points.shape[-1] - self.space.dim
-
-    @property
-    def _num_inducing(self) -> int:
-        return 0 if self.process.summary is None else len(self.process.summary.root)
-
-    @property
-    def _block_size(self) -> int:
-        return max(self.settings.max_points, 500)
-
-    def _absorbed(self, finished: Sequence[Simulation]) -> Surrogate:
-        """Append the rest of `finished`, and come back within `max_points`."""
-        limit = self.settings.max_points
-        if self.settings.memory == "window":
-            if len(self.precisions) + len(finished) - self.count <= limit:
-                return self._appended(finished, len(finished))
-            start, held = len(finished), 0
-            while start and held < limit:
-                start -= 1
-                held += not finished[start].failed
-            process, precisions = _unconditioned(self.calibration)
-            empty = replace(self, process=process, precisions=precisions, edges=(start,))
-            return empty._appended(finished, len(finished))
-        result, tail = self, limit // 8
-        while True:
-            size, inducing = len(result.precisions), result._num_inducing
-            # A short tail keeps every later stage about equally cheap.
-            if size > (inducing + tail if inducing else limit):
-                process, precisions = compress(result.process, result.precisions, limit - tail)
-                result = replace(
-                    result, process=process, precisions=precisions, edges=(result.count,)
-                )
-            if result.count == len(finished):
-                return result
-            result = result._appended(finished, min(len(finished), result.count + self._block_size))
-
-    def _appended(self, finished: Sequence[Simulation], stop: int) -> Surrogate:
-        if stop == self.count:
-            return self
-        process, precisions = self.process, self.precisions
-        if block := successes(self.without_penalties(finished[self.count : stop])):
-            batch = Batch.of(block, self.device)
-            values, noise = self.calibration.observations(batch)
-            process = process.condition(process.prior.embed(batch.points), values, noise)
-            precisions = torch.cat([precisions, 1 / noise])
-        return replace(self, process=process, precisions=precisions, edges=(*self.edges, stop))
-
-    def to_state(self) -> dict[str, Any]:
-        groups = self.calibration.tensors()
-        if self.process.summary is not None:
-            m = self._num_inducing
-            groups["summary"] = tensor_fields(self.process.summary)
-            groups["inducing"] = {
-                "points": self.process.points[:m],
-                "innovations": self.process.innovations[:m],
-                "precisions": self.precisions[:m],
-            }
-        arrays = {
-            name: {key: value.cpu().numpy() for key, value in group.items()}
-            for name, group in groups.items()
-        }
-        return {
-            "arrays": arrays,
-            "ceiling": None if math.isinf(self.ceiling) else self.ceiling,
-            "num_fitted": self.num_fitted,
-            "edges": list(self.edges),
-        }
-
-    @classmethod
-    def from_state(
-        cls,
-        state: dict[str, Any],
-        finished: Sequence[Simulation],
-        space: Region,
-        settings: Settings,
-        device: torch.device,
-    ) -> Surrogate:
-        if "form" not in state["arrays"]:
-            # The file holds another kernel, as format 1 does.
-            # Its simulations are all there to be fitted again.
-            return cls.fitted(finished[: state["edges"][-1]], space, settings, device)
-        groups = {
-            name: {key: as_tensor(array, device) for key, array in group.items()}
-            for name, group in state["arrays"].items()
-        }
-        calibration = Calibration.from_tensors(groups, settings.sign)
-        start, *stops = state["edges"]
-        learned = calibration, state["ceiling"] or math.inf, state["num_fitted"]
-        result = cls(space, settings, *learned, *_unconditioned(calibration), (start,))
-        if "summary" in groups:
-            inducing = groups["inducing"]
-            process = summarised(
-                result.process.prior,
-                inducing["points"],
-                inducing["innovations"],
-                Summary(**groups["summary"]),
-            )
-            result = replace(result, process=process, precisions=inducing["precisions"])
-        for stop in stops:
-            result = result._appended(finished, stop)
-        return result
-
-
-def _unconditioned(calibration: Calibration) -> tuple[Process, Tensor]:
-    """A process without points, and their precisions."""
-    origin = calibration.fit.hyperparameters.origin
-    return Process.unconditioned(calibration.prior, len(origin)), origin.new_empty(0)
+        """The same, with the penalties that it has recognised turned into infinite results."""
+        return simulations

@@ -13,7 +13,6 @@ from pathlib import Path
 import pytest
 
 from botorch_regime import RegimeOptimizer
-from botorch_regime.online.execution import batch
 from tests.online.helpers import STREAM, make
 
 fcntl = pytest.importorskip("fcntl")

@@ -83,9 +83,7 @@ def test_the_coming_stage_must_be_known():
         check_known(frame, DAYS[4:5])
 
 
-def test_rows_by_position_follow_what_happened_to_the_data():
-    series = read_series(TABLE["price"][:18]).extend(TABLE["price"])
-    assert align_covariates(np.arange(20), DAYS[18:], series=series)["0"].tolist() == [18, 19]
+def test_rows_by_position_are_refused_if_the_data_were_sorted():
     with pytest.raises(ValueError, match="not oldest first"):
         align_covariates(np.arange(20), DAYS, series=read_series(TABLE["price"][::-1]))
 

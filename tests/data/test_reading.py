@@ -96,7 +96,6 @@ def test_dates_of_any_form_are_ordered_and_recognised_when_sent_again(name):
     first = read_series(data[:32][::-1])
     series = first.extend(data[32:33]).extend(data[20:50][::-1]).extend(data).extend(data[:5])
     assert series.values.ravel().tolist() == SOLD.tolist()
-    assert series.num_skipped == 5
     assert read_series(SOLD[:40]).extend(data).index.equals(DAYS)
 
 

@@ -122,7 +122,7 @@ def test_the_loss_is_the_density_of_the_raw_results_and_the_gradient_its_derivat
     points, values, noise = sample(30, lambda p: bowl(p) + 1e3 * (p[:, 1] > 0.8), d=d)
     noise[::4] = np.nan
     evidence = evidence_of(points, values, noise)
-    form = KernelForm(evidence, Shape.FULL, is_strict=False)
+    form = KernelForm(evidence, Shape.FULL)
     first, second = form.prior_mean + np.random.default_rng(1).normal(0, 0.3, (2, len(form.lower)))
 
     def loss(vector):
@@ -146,7 +146,7 @@ def test_the_loss_is_the_density_of_the_raw_results_and_the_gradient_its_derivat
 
 
 def test_ten_newton_steps_reach_what_hundreds_of_lbfgs_do():
-    form = KernelForm(evidence_of(*sample(60, bowl)), Shape.FULL, is_strict=False)
+    form = KernelForm(evidence_of(*sample(60, bowl)), Shape.FULL)
 
     def with_gradient(vector):
         loss = MarginalLoss(form, vector)

@@ -5,8 +5,8 @@ from scipy import stats
 
 from botorch_regime.models.fast.replication_noise import ReplicationNoise
 from botorch_regime.models.noise import LocalAverage
-from botorch_regime.online.ledger import Result
 from botorch_regime.problem.outputs import Output
+from botorch_regime.problem.trials import TrialResult
 from botorch_regime.surrogates.quantities import Quantity
 
 
@@ -56,7 +56,7 @@ def test_a_precise_sample_variance_overrules_the_neighbours():
 
 def test_a_results_kurtosis_is_that_of_its_replications():
     def kurtosis(output):
-        result = Result(0, 0, np.zeros(2), {"cost": output})
+        result = TrialResult(0, 0, np.zeros(2), {"cost": output})
         return Quantity.of_output("cost").measure(result, None).kurtosis
 
     values = 1e9 + np.random.default_rng(0).exponential(size=1000)

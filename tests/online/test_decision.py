@@ -6,7 +6,7 @@ import torch
 from scipy.stats import norm
 
 from botorch_regime import Decision
-from botorch_regime.search.explain import central_interval
+from botorch_regime.search.series_response import central_interval
 from tests.online.helpers import make
 
 

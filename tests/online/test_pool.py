@@ -3,16 +3,16 @@ import pytest
 import torch
 
 from botorch_regime import LogRegimeAwareEI, RegimeAwareKG
-from botorch_regime.online.ledger import Simulation
 from botorch_regime.search.rules.criteria import CRITERIA
 from botorch_regime.search.rules.pool import Pool
+from botorch_regime.surrogates.results import Simulation
 from tests.online.helpers import make
 
 
 def pool_of(name):
     optimizer = make()
     optimizer.decide()
-    pool = Pool(optimizer._run.landscape(), CRITERIA[name], np.random.default_rng(0))
+    pool = Pool(optimizer.landscape(), CRITERIA[name], np.random.default_rng(0))
     # The acquisition classes know nothing of the distrust of hopeless results.
     pool.posteriors[0]._distrust = lambda *_: 0.0
     return optimizer, pool
@@ -50,7 +50,7 @@ def test_updating_the_pool_equals_conditioning_the_model(is_candidate, monkeypat
     results = [Simulation(i, 0, p, 300.0 + i, 9e4, 100) for i, p in enumerate(points)]
     outlook = pool.posteriors[0].outlook(results, [])
 
-    surrogate = pool.landscape.surrogate
+    surrogate = pool.landscape.objective.surrogate
     finished = pool.landscape.objective.measured + results
     model, posterior = (
         surrogate._appended(finished, len(finished)).model(finished),

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from botorch_regime import Forecast, Minimize, Real, RegimeOptimizer
-from botorch_regime.online.ledger import Simulation
-from botorch_regime.surrogates.rescaling import Level, Rescaling
+from botorch_regime.surrogates.results import Simulation
+from botorch_regime.surrogates.scaling import Level, Rescaling
 from tests.online.helpers import assert_same_run
 
 LEVELS = [200, 290, 420, 610, 740, 510, 350, 240, 165, 135]

@@ -6,8 +6,8 @@ from search_quality import play as score
 
 from botorch_regime import Integer, Minimize, Poisson, RegimeHMM, RegimeOptimizer, Space
 from botorch_regime.benchmarks import get_problem
-from botorch_regime.online.ledger import Simulation
-from botorch_regime.surrogates.penalties import find_ceiling
+from botorch_regime.surrogates.feasibility import find_ceiling
+from botorch_regime.surrogates.results import Simulation
 from tests.online.helpers import STREAM, make, play, quadratic
 
 DEMAND = np.random.default_rng(0).poisson(20 + 25 * (np.arange(80) // 12 % 2))  # ends quiet
@@ -86,22 +86,6 @@ def test_an_unsettled_search_says_so_and_a_settled_one_does_not():
     assert len(flagged) >= 3
     assert all("`budget`" in each.advice[0] and each.advice[0] in repr(each) for each in flagged)
     assert not make(num_initial=20, budget=30).decide().advice
-
-
-def test_a_lone_result_that_beats_the_decision_is_mentioned():
-    def bowl(x, inputs, n):
-        return inputs.rng.normal(100 + np.mean((x - 10) ** 2) / 50, 1, n)
-
-    def advice(seed):
-        optimizer = make(bounds=[[0, 0], [50, 50]], simulator=bowl, budget=58, seed=seed)
-        assert not optimizer.decide().advice
-        brisk = optimizer.posterior.params.mean(0)[1].tolist()
-        optimizer.add_simulations(
-            [[35, 35]], {"mean": brisk}, [32], variances=[1], num_replications=[100]
-        )
-        return " ".join(optimizer.recommend().advice)
-
-    assert any("of another decision" in advice(seed) for seed in range(4))
 
 
 def test_a_prediction_far_beyond_every_result_is_called_unconfirmed():

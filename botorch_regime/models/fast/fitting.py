@@ -22,20 +22,9 @@ def fit_hyperparameters(
     evidence: Evidence, previous: Fit | None = None, restart: bool = False
 ) -> Fit:
     """Descend from a `previous` fit or, without one or on `restart`, from the best of a few."""
-    best = _search(evidence, previous, restart, is_strict=False)
-    # Beside precise results, the likeliest fit may run straight on through a cliff. Among
-    # many columns no fit can follow one, and a fit that must try goes wild.
-    if evidence.box.shape[-1] <= FEW_COLUMNS and best.neglects_a_cliff():
-        best = _search(evidence, previous, True, is_strict=True)
-    return best.form.unpack(evidence.values.new_tensor(best.vector))
-
-
-def _search(
-    evidence: Evidence, previous: Fit | None, restart: bool, is_strict: bool
-) -> MarginalLoss:
     # Among many columns a wall is likelier than not, and parabolas would call it noise.
     shapes = list(Shape) if evidence.box.shape[-1] <= FEW_COLUMNS else [Shape.FULL, Shape.LINEAR]
-    forms = {shape: KernelForm(evidence, shape, is_strict) for shape in shapes}
+    forms = {shape: KernelForm(evidence, shape) for shape in shapes}
     with torch.inference_mode():
         found = []
         if previous is not None:
@@ -51,7 +40,7 @@ def _search(
             rival = descend(MarginalLoss(other, start), _TRIAL_STEPS)
             if _charged(rival) < _charged(best) + _WITHIN_REACH:
                 best = _best([best, descend(rival, _STEPS)])
-        return best
+    return best.form.unpack(evidence.values.new_tensor(best.vector))
 
 
 def _best(found: list[MarginalLoss]) -> MarginalLoss:

@@ -83,7 +83,7 @@ class KernelForm:
         shift: The prior mean of the outcomes, and `scale` their unit.
     """
 
-    def __init__(self, evidence: Evidence, shape: Shape, is_strict: bool) -> None:
+    def __init__(self, evidence: Evidence, shape: Shape) -> None:
         self.evidence, self.shape = evidence, shape
         points, values, d = evidence.points, evidence.values, evidence.box.shape[-1]
         self._d, self._centre, self._spread = d, points.mean(0), spread(points)
@@ -115,8 +115,6 @@ class KernelForm:
         self.blocks |= priors.simpler_blocks(shape, points.shape[-1] - d)
         if evidence.is_summary:
             self.blocks |= priors.SUMMARY_BLOCKS
-        if is_strict:
-            self.blocks |= priors.strict_blocks(d, points.shape[-1] - d)
         self._sizes = [block.size for block in self.blocks.values()]
         rows = np.repeat(np.array(list(self.blocks.values())), self._sizes, axis=0)
         self.prior_mean, self.prior_sd, reach = rows[:, 1:].T

@@ -11,13 +11,7 @@ from torch import Tensor
 from botorch_regime.models.fast.form import LEAST_OF_PRIOR, KernelForm
 from botorch_regime.models.fast.sensitivity import STEP, Probe, kernel_effects
 from botorch_regime.models.fast.tempering import temper
-from botorch_regime.models.kernels import squared_distance
 from botorch_regime.models.linalg import solve_rows
-
-# In usual amounts: an excess this large is no small misfit.
-_GRAVE = 5.0
-# Results worse by this factor again lie on a wall, which no fit could follow.
-_WALL = 100.0
 
 
 class MarginalLoss:
@@ -81,17 +75,3 @@ class MarginalLoss:
             gradient.cpu().numpy() + self._deviation / form.prior_sd,
             (whitened @ whitened.mT).cpu().numpy() + np.diag(form.prior_sd**-2),
         )
-
-    def neglects_a_cliff(self) -> bool:
-        """Whether the fit calls a place good although neighbouring results there are very bad."""
-        evidence = self.form.evidence
-        amount, usual = evidence.excess
-        if (amount > _WALL * (evidence.uncompressed + _GRAVE * usual)).any():
-            return False
-        kept = amount - temper(evidence.excess, *self._fit.tempering).relief
-        unexplained = -evidence.sign * self._noise * self._alpha
-        is_neglected = (kept > _GRAVE * usual) & (kept - unexplained < 0.1 * usual)
-        squares = squared_distance(self._embedded, self._embedded)
-        nearest = squares.fill_diagonal_(torch.inf).argmin(-1)
-        paired = (is_neglected & is_neglected[nearest]).sum()
-        return bool(paired >= 2 and 2 * paired >= is_neglected.sum())

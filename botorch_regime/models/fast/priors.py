@@ -89,12 +89,3 @@ def simpler_blocks(shape: Shape, k: int) -> dict[str, Block]:
         "interactions": Block(1, -5.0, 3.0, 8),
     }
     return {Shape.FULL: {}, Shape.LINEAR: linear, Shape.PARABOLIC: parabolic}[shape]
-
-
-def strict_blocks(d: int, k: int) -> dict[str, Block]:
-    """What differs in the strict form, in which a bad result counts as far less noisy."""
-    return {
-        "distrust": Block(1, -4.0, 1.0, 0),
-        "beyond": Block(1, 0.0, 1.0, 0),
-        "floor_slopes": Block(d + k, 0.0, 1.0, 0),
-    }

@@ -5,18 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from botorch_regime.online.ledger import Result
+from botorch_regime.data.store import Store
 from botorch_regime.online.optimizer import RegimeOptimizer
-from botorch_regime.online.tables import beside, named_values
+from botorch_regime.online.panel import PanelOptimizer
 from botorch_regime.problem.outputs import UNNAMED
-from botorch_regime.problem.statement import Statement
-from botorch_regime.search.decision import Decision
+from botorch_regime.problem.statement import Statement, beside
+from botorch_regime.problem.trials import TrialResult
 from botorch_regime.search.measured import tail_terms
 from botorch_regime.surrogates.quantities import Quantity
 
@@ -30,10 +30,15 @@ LABELS = {
 
 
 class Step(NamedTuple):
-    """One method's decision for one stage, and its result on that stage's real inputs."""
+    """One method's decision for one stage and series, and its result on the real inputs.
 
-    decision: Decision
-    result: Result
+    Attributes:
+        values: The decision and its context, by name.
+    """
+
+    values: dict[str, Any]
+    change_cost: float
+    result: TrialResult
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +49,8 @@ class Backtest:
         table: A row for each stage that was decided for. For each method, such as `aware`, it
             has the decision and context (`aware_x0`, or `aware_order` by name), what the decision
             came to (`aware`; NaN where the stage has no data), and any named outputs
-            (`aware_served`). `gain` is that of `aware` over `blind`.
+            (`aware_served`). `gain` is that of `aware` over `blind`. A panel's has the totals
+            over the series, without decisions or context.
         gain: The mean of that column; positive if regime-aware decisions did better.
         interval: Its 95% interval, which allows for correlation between nearby stages.
         summary: A row for each method: its `objective` over all stages, the `gain` of `aware`
@@ -52,14 +58,17 @@ class Backtest:
             the level that it reached. `feasible` says whether those met them all.
         optimizer: The run of `aware`, as it stood at the last decision.
         num_censored: How many of the scored stages showed only a lower bound of the input.
+        by_series: For a panel, the columns of one series' `table`, with a row for each stage and
+            series. Only those count that every method decided for.
     """
 
     table: pd.DataFrame
     gain: float
     interval: tuple[float, float]
     summary: pd.DataFrame = field(default_factory=pd.DataFrame)
-    optimizer: RegimeOptimizer | None = None
+    optimizer: RegimeOptimizer | PanelOptimizer | None = None
     num_censored: int = 0
+    by_series: pd.DataFrame | None = None
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -86,6 +95,15 @@ class Backtest:
         """The limits that `aware` missed and a rival met."""
         ours, theirs = (_limits_met(self, self.summary.loc[name]) for name in (AWARE, rival))
         return sorted(theirs - ours)
+
+    def gains_by_series(self, rival: str) -> pd.Series:
+        """In a panel, each series' mean gain a stage of `aware` over a rival, the worst first."""
+        if self.by_series is None or self.optimizer is None:
+            raise ValueError("This backtest is of one series. Pass `by` for one of a panel.")
+        gains = self.optimizer.problem.objective.sign * (
+            self.by_series[AWARE] - self.by_series[rival]
+        )
+        return gains.groupby(level=1, sort=False).mean().dropna().sort_values()
 
     @property
     def caveat(self) -> str:
@@ -132,76 +150,92 @@ def _limits_met(result: Backtest, row: pd.Series) -> set[str]:
 
 
 def compare(
-    steps: Mapping[str, Sequence[Step]], index: pd.Index, optimizer: RegimeOptimizer
+    steps: Mapping[str, Mapping[tuple[int, int], Step]],
+    data: Store,
+    stages: range,
+    optimizer: RegimeOptimizer | PanelOptimizer,
 ) -> Backtest:
-    """Tabulate each method's steps, one for each stage of `index`."""
+    """Tabulate each method's steps, which are by stage and the position of the series."""
     statement = optimizer.problem
-    parts = [pd.DataFrame([_row(name, s, statement) for s in own]) for name, own in steps.items()]
-    table = pd.concat(parts, axis=1).set_axis(index)
-    scores = {name: _scores(own, statement) for name, own in steps.items()}
+    keys = [key for key in steps[AWARE] if all(key in own for own in steps.values())]
+    shared = {name: [own[key] for key in keys] for name, own in steps.items()}
+    parts = [pd.DataFrame([_row(name, s, statement) for s in own]) for name, own in shared.items()]
+    table = pd.concat(parts, axis=1)
+    places, series = np.array(keys).T
+    by_series = None
+    if data.is_panel:
+        levels = [data.index[places], [data.names[i] for i in series]]
+        names = [data.index.name or "stage", data.by]
+        by_series = table.set_axis(pd.MultiIndex.from_arrays(levels, names=names))
+        decided = {f"{name}_{key}" for name, own in shared.items() for key in own[0].values}
+        table = table.drop(columns=list(decided)).groupby(places).sum(min_count=1).reindex(stages)
+    table = table.set_axis(data.index[stages])
+    scores = {name: _scores(own, stages, statement) for name, own in shared.items()}
+    sign = statement.objective.sign
     with np.errstate(invalid="ignore"):
         # Two decisions that are both infinite are equally bad.
         gains = {
-            name: np.where(
-                own == scores[AWARE], 0, statement.objective.sign * (scores[AWARE] - own)
-            )
-            for name, own in scores.items()
+            n: np.where(s == scores[AWARE], 0, sign * (scores[AWARE] - s))
+            for n, s in scores.items()
         }
     table["gain"] = gains[BLIND]
-    rows = []
-    for name, own in steps.items():
-        gain, (lower, upper) = mean_and_interval(gains[name][~np.isnan(gains[name])])
-        limits = statement.objective.limits
-        levels = [
-            pd.Series([Quantity(limit.terms).measure(s.result, statement).mean for s in own]).mean()
-            for limit in limits
-        ]
-        pairs = list(zip(limits, levels, strict=True))
-        row = {
-            "objective": pd.Series(scores[name]).mean(),
-            "gain": gain,
-            "lower": lower,
-            "upper": upper,
-        }
-        row["feasible"] = not any(limit.direction * (v - limit.threshold) < 0 for limit, v in pairs)
-        rows.append(row | {limit.text: level for limit, level in pairs})
+    rows = [_summary(own, scores[name], gains[name], statement) for name, own in shared.items()]
     summary = pd.DataFrame(rows, index=pd.Index(list(steps), name="method"))
     gain, lower, upper = map(float, summary.loc[BLIND, ["gain", "lower", "upper"]])
-    return Backtest(table, gain, (lower, upper), summary, optimizer)
+    flags = data.table.censored
+    num_censored = 0 if flags is None else int(flags[stages.start :].any(axis=1).sum())
+    return Backtest(table, gain, (lower, upper), summary, optimizer, num_censored, by_series)
+
+
+def _summary(
+    steps: Sequence[Step], scores: np.ndarray, gains: np.ndarray, statement: Statement
+) -> dict[str, Any]:
+    gain, (lower, upper) = mean_and_interval(gains[~np.isnan(gains)])
+    row = {"objective": pd.Series(scores).mean(), "gain": gain, "lower": lower, "upper": upper}
+    row["feasible"] = True
+    for limit in statement.objective.limits:
+        levels = [Quantity(limit.terms).measure(step.result, statement).mean for step in steps]
+        row[limit.text] = pd.Series(levels).mean()
+        row["feasible"] &= not limit.direction * (row[limit.text] - limit.threshold) < 0
+    return row
 
 
 def _row(method: str, step: Step, statement: Statement) -> dict[str, object]:
-    decided = named_values(step.decision.x) | step.decision.context
     outputs = {name: output.mean for name, output in step.result.outputs.items() if name != UNNAMED}
     return (
-        {f"{method}_{name}": value for name, value in decided.items()}
-        | {method: _realised(step, statement)}
-        | {f"{method}_{name}": value for name, value in beside(decided, outputs).items()}
+        {f"{method}_{name}": value for name, value in step.values.items()}
+        | {method: float(_realised(step, statement).mean())}
+        | {f"{method}_{name}": value for name, value in beside(step.values, outputs).items()}
     )
 
 
-def _realised(step: Step, statement: Statement) -> float:
-    objective, outputs = statement.objective, step.result.outputs
-    if not outputs:
-        return math.nan
-    return (
-        outputs[objective.output_among(outputs)].mean - objective.sign * step.decision.change_cost
-    )
-
-
-def _scores(steps: Sequence[Step], statement: Statement) -> np.ndarray:
-    """A number a stage, whose mean is the objective over all stages."""
+def _realised(step: Step, statement: Statement) -> np.ndarray:
+    """The objective's replications, or else its mean, with the cost of change."""
     objective = statement.objective
-    scores = np.array([_realised(step, statement) for step in steps])
-    finite: list[int] = np.flatnonzero(np.isfinite(scores)).tolist()
-    if objective.cvar is None or not finite:
-        return scores
-    outputs = [steps[i].result.outputs for i in finite]
-    losses = [-objective.sign * own[objective.output_among(own)].replications for own in outputs]
-    terms = tail_terms(losses, np.full(len(losses), 1 / len(losses)), objective.cvar)
-    for i, own in zip(finite, terms, strict=True):
-        scores[i] = -objective.sign * (own.mean() + steps[i].decision.change_cost)
-    return scores
+    if not (outputs := step.result.outputs):
+        return np.array([math.nan])
+    output = outputs[objective.output_among(outputs)]
+    has_tail = objective.cvar is not None and len(output.replications)
+    values = output.replications if has_tail else np.array([output.mean])
+    return values - objective.sign * step.change_cost
+
+
+def _scores(steps: Sequence[Step], stages: range, statement: Statement) -> np.ndarray:
+    """A number a stage, whose mean is the objective of the series' total over all stages."""
+    objective = statement.objective
+    totals: dict[int, np.ndarray] = {}
+    for step in steps:
+        if not step.result.failed:
+            totals[step.result.stage] = totals.get(step.result.stage, 0) + _realised(
+                step, statement
+            )
+    losses = {s: -objective.sign * total for s, total in totals.items() if np.isfinite(total).all()}
+    if objective.cvar is not None and losses:
+        terms = tail_terms(
+            list(losses.values()), np.full(len(losses), 1 / len(losses)), objective.cvar
+        )
+        totals |= {stage: -objective.sign * own for stage, own in zip(losses, terms, strict=True)}
+    return np.array([totals[stage].mean() if stage in totals else np.nan for stage in stages])
 
 
 def mean_and_interval(gains: np.ndarray) -> tuple[float, tuple[float, float]]:

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from botorch_regime.data.calendar import is_dated
-from botorch_regime.data.covariates import align_covariates, check_known
+from botorch_regime.data.covariates import rows_by_date
 from botorch_regime.data.frames import dates_to_index, named_columns
-from botorch_regime.data.series import Series
+from botorch_regime.data.labels import read_labels
+from botorch_regime.data.panel import by_series, has_column
+from botorch_regime.data.store import Store
 from botorch_regime.problem.outputs import Outcome, read_outputs
-from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Inputs, Simulator, Trial, simulate
+
+Records = dict[tuple[int, int], dict[str, Any]]
+"""Values by name, for each stage and the position of a series."""
 
 
 @dataclass(frozen=True)
@@ -24,78 +28,88 @@ class History:
 
     Attributes:
         horizon: The stages that a decision is for; None if it is for each stage singly.
-        every: The stages from one decision to the next.
         stages: The first stage of each decision.
     """
 
-    series: Series
-    covariates: pd.DataFrame | None
-    contexts: list[dict[str, Any]] | None
-    censored: np.ndarray | None
+    data: Store
     horizon: int | None
-    every: int
     stages: range
 
-    @classmethod
-    def read(
-        cls,
-        series: Series,
-        stages: range,
-        horizon: int | None,
-        covariates: Any,
-        context: Any,
-        censored: np.ndarray | None,
-        statement: Statement,
-    ) -> History:
-        frame, start = None, stages.start
-        if covariates is not None:
-            frame = align_covariates(covariates, series.index, series=series)
-            for stage in start + np.flatnonzero(frame.iloc[start:].isna().any(axis=1))[:1]:
-                check_known(frame.iloc[: stage + 1], series.index[stage : stage + 1])
-            frame = frame.reset_index(drop=True)
-        contexts = None
-        if isinstance(context, Mapping) and all(
-            np.size(value) != series.num_stages for value in context.values()
-        ):
-            contexts = [dict(context)] * series.num_stages
-        elif context is not None and (contexts := rows_by_stage(context, series, stages)) is None:
-            raise ValueError(
-                f"`context` must be a dict of values, or a table with a row for each of the "
-                f"{series.num_stages} stages: in their order, or with their dates."
-            )
-        if contexts is not None:
-            statement.read_context(contexts[start])
-        series = replace(series, was_sorted=False, num_skipped=0)
-        return cls(series, frame, contexts, censored, horizon, stages.step, stages)
+    def _values(self, series: int, first: int, count: int) -> list[np.ndarray]:
+        """The whole observations of each of some stages."""
+        data = self.data
+        stages = range(first, min(first + count, len(data.index)))
+        if data.is_panel:
+            rows = [data.table.values[[stage]][:, [series]] for stage in stages]
+        else:
+            rows = [data.series.stage_values(stage) for stage in stages]
+        whole = [values[~np.isnan(values).any(axis=1)] for values in rows]
+        return [values[:, 0] if values.shape[1] == 1 else values for values in whole]
 
-    def _values(self, first: int, count: int) -> list[np.ndarray]:
-        stages = range(first, min(first + count, self.series.num_stages))
-        whole = [v[~np.isnan(v).any(axis=1)] for v in map(self.series.stage_values, stages)]
-        return [values[:, 0] if self.series.num_columns == 1 else values for values in whole]
-
-    def until_next(self, stage: int) -> np.ndarray:
+    def until_next(self, series: int, stage: int) -> np.ndarray:
         """The observations from a decision to the next one."""
-        return np.concatenate(self._values(stage, self.every))
+        return np.concatenate(self._values(series, stage, self.stages.step))
 
-    def came(self, stage: int) -> list[np.ndarray]:
+    def came(self, series: int, stage: int) -> list[np.ndarray]:
         """The observations that a decision is scored on, for each step of its path."""
-        return self._values(stage, self.horizon) if self.horizon else [self.until_next(stage)]
+        if self.horizon is None:
+            return [self.until_next(series, stage)]
+        return self._values(series, stage, self.horizon)
 
+    def before(self, series: int, stage: int) -> pd.Series | pd.DataFrame:
+        """A row for each earlier stage: the mean of its observations, or NaN."""
+        data = self.data
+        if data.is_panel:
+            values = data.table.values[:stage, series]
+            seen = pd.Series(values, data.index[:stage], name=data.names[series], copy=True)
+            return seen.loc[seen.first_valid_index() :]
+        head = data.series.head(stage)
+        table = pd.DataFrame(head.values, columns=head.columns).groupby(head.stages).mean()
+        table = table.reindex(range(stage)).set_axis(head.index)
+        return table.iloc[:, 0] if head.num_columns == 1 else table
 
-def rows_by_stage(given: Any, series: Series, stages: range) -> list[dict[str, Any]] | None:
-    """A table's row for each stage, by date or by position; None if one of `stages` has none."""
-    if (table := named_columns(given)) is None:
-        return None
-    table = dates_to_index(table)
-    if is_dated(table.index) and is_dated(series.index):
-        positions = pd.DataFrame({"row": np.arange(len(table))}, table.index)
-        rows = align_covariates(positions, series.index, is_lenient=True)["row"]
-        records = table.to_dict("records")
-        if rows.iloc[stages.start : stages.stop : stages.step].notna().all():
-            return [{} if np.isnan(row) else records[int(row)] for row in rows]
-    elif len(table) == series.num_stages and not series.was_sorted:
-        return table.to_dict("records")
-    return None
+    def records(self, given: Any, columns: list[str], argument: str) -> Records:
+        """A table's `columns` at the stages of the decisions; none if it is no such table.
+
+        Its rows go by date or by position. A panel's may also go by series, or by both.
+        """
+        data = self.data
+        table = named_columns(given)
+        everyone = range(len(data.names))
+        if table is not None and data.by is not None and has_column(table, data.by):
+            table = table.reset_index(data.by) if data.by not in table else table
+        table = None if table is None else dates_to_index(table)
+        if data.is_panel and (table is None or not is_dated(read_labels(table.index)[0])):
+            rows = by_series(given, columns, data.names, data.by, argument)
+            return {(stage, i): row for stage in self.stages for i, row in rows.items()}
+        if table is None or not set(columns) <= set(table):
+            return {}
+        if data.by not in table:
+            by_stage = self._by_stage(table[columns])
+            return {(stage, i): row for stage, row in by_stage.items() for i in everyone}
+        positions = {str(name): i for i, name in enumerate(data.names)}
+        found: Records = {}
+        for name, own in table[columns].groupby(table[data.by].map(str).to_numpy()):
+            if name not in positions:
+                raise ValueError(f"`{argument}` names the series {name!r}, which the data lack.")
+            found |= {(s, positions[name]): row for s, row in self._by_stage(own).items()}
+        return found
+
+    def _by_stage(self, table: pd.DataFrame) -> dict[int, dict[str, Any]]:
+        index = self.data.index
+        dates, order = read_labels(table.index, index)
+        records = (table if order is None else table.iloc[order]).to_dict("records")
+        if is_dated(dates) and is_dated(index):
+            positions = pd.DataFrame({"row": np.arange(len(table))}, dates)
+            rows = rows_by_date(positions, index, is_lenient=True)["row"].to_numpy()
+            return {s: records[int(rows[s])] for s in self.stages if not np.isnan(rows[s])}
+        if len(table) == len(index) and not self.data.table.was_sorted:
+            return {stage: records[stage] for stage in self.stages}
+        return {}
+
+    def lacks(self, records: Records) -> bool:
+        """Whether one series' records, or all of a panel's, are missing for some decision."""
+        return not set(self.stages) <= {stage for stage, _ in records}
 
 
 @dataclass(frozen=True)
@@ -108,9 +122,9 @@ class Judge:
     num_replications: int
     seeds: np.random.SeedSequence
 
-    def outcome(self, x: Any, context: Mapping[str, Any], stage: int) -> Outcome:
+    def outcome(self, x: Any, context: Mapping[str, Any], series: int, stage: int) -> Outcome:
         """Nothing, if a step of the path has no data."""
-        came = self.history.came(stage)
+        came = self.history.came(series, stage)
         if not all(map(len, came)):
             return {}
         if self.score is not None:
@@ -118,9 +132,10 @@ class Judge:
             observed = np.array([v.mean(axis=0) for v in came]) if self.history.horizon else came[0]
             outputs = self.score(x.copy(), observed.copy(), *more)
             return read_outputs(outputs, len(observed), f"`score` in stage {stage}")
-        rng = np.random.default_rng([*self.seeds.generate_state(4), stage])
+        rng = np.random.default_rng([*self.seeds.generate_state(4), stage, series])
         inputs = RealInputs(came, rng, context)
-        return simulate(self.simulator, Trial(stage, x, inputs, self.num_replications))
+        name = self.history.data.names[series]
+        return simulate(self.simulator, Trial(stage, x, inputs, self.num_replications, name))
 
 
 class _NoParams(dict[str, Any]):

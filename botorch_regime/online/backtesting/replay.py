@@ -1,10 +1,9 @@
-"""Replay a series, to see whether a regime model's decisions would have beaten simpler ones."""
+"""Replay a series or a panel, to see whether a model's decisions would have beaten simpler ones."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,16 @@ import pandas as pd
 
 from botorch_regime.checks import read_count, read_horizon
 from botorch_regime.data.calendar import is_dated
-from botorch_regime.data.censoring import read_censored
+from botorch_regime.data.covariates import check_known
+from botorch_regime.data.store import Store
 from botorch_regime.online.backtesting.comparison import AWARE, BLIND, Backtest, compare
-from botorch_regime.online.backtesting.contenders import Contender, Optimised, Ruled
-from botorch_regime.online.backtesting.history import History, Judge
-from botorch_regime.online.forecaster import is_regime_model
+from botorch_regime.online.backtesting.contenders import Carry, Contender, Optimised, Ruled
+from botorch_regime.online.backtesting.history import History, Judge, Records
 from botorch_regime.online.optimizer import RegimeOptimizer
+from botorch_regime.online.panel import PanelOptimizer
 from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.outputs import SimulationError
+from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Simulator
 from botorch_regime.progress import progress_bar
 from botorch_regime.regimes import (
@@ -29,8 +30,8 @@ from botorch_regime.regimes import (
     RegimeModel,
     SameSlot,
 )
+from botorch_regime.regimes.batch import covariate_frame, is_regime_model
 
-Carry = Callable[[Any, dict[str, Any], np.ndarray], Mapping[str, Any]]
 _ALL_HISTORY = 100_000
 
 
@@ -55,6 +56,9 @@ def backtest(
     horizon: int | None = None,
     decide_every: int = 1,
     censored: Any = None,
+    by: str | None = None,
+    column: str | None = None,
+    empty: str | None = None,
     **options: Any,
 ) -> Backtest:
     """Decide each stage from the stages before it, with this model and with simpler ones.
@@ -92,33 +96,48 @@ def backtest(
         decide_every: The number of stages from one decision to the next.
         censored: As for `RegimeOptimizer.observe`. Decisions are scored on the values that were
             seen, as though no more had been wanted, which favours low stock.
+        by: For a panel, the column of a long table that names the series. `column`, `empty`,
+            `covariates` and `censored` are then as for `PanelOptimizer.observe`, and a stage's
+            objective is the total over the series. `score`, `carry` and a rival's function are
+            called for each series. A table of `context` or of a rival's decisions has the column
+            `by`, and dates unless it holds for every stage.
     """
-    (series, flags), horizon = read_censored(data, censored), read_horizon(horizon)
-    regime_model.validate(series)
-    last = series.num_stages - (horizon or 1)
+    horizon = read_horizon(horizon)
+    store = Store(horizon or 1, is_panel=by is not None)
+    if by is None:
+        if column is not None or empty is not None:
+            raise ValueError("`column` and `empty` are for a long table. Pass `by` too.")
+        store = store.with_series(data, False, covariates, censored, revise=False)
+    else:
+        store = store.with_panel(data, by, column, covariates, censored, False, empty)
+    last = len(store.index) - store.horizon
     if last < 1:
-        raise ValueError(f"The data have {series.num_stages} stage(s), too few to test a decision.")
-    stages = range(
-        read_count(start, "start", 1, last), last + 1, read_count(decide_every, "decide_every", 1)
-    )
+        raise ValueError(f"The data have {len(store.index)} stage(s), too few to test a decision.")
+    first = read_count(start, "start", 1, last)
+    stages = range(first, last + 1, read_count(decide_every, "decide_every", 1))
     if "checkpoint" in options:
         raise ValueError("A backtest makes several runs, so it cannot take `checkpoint`.")
     seeds = np.random.SeedSequence(None if seed is None else read_count(seed, "seed", 0))
     options |= {"simulator": simulator, "objective": objective, "maximize": maximize}
     options |= {"num_replications": num_replications, "seed": seeds.entropy, "progress": False}
     options["horizon"] = horizon
+    kind: Any = RegimeOptimizer if by is None else PanelOptimizer
+    tested = kind(regime_model, bounds, **options)
+    tested.engine.forecaster.check(store)
     blind = blind_model or _without_regimes(regime_model)
-    blind.validate(series)
-    tested = RegimeOptimizer(regime_model, bounds, **options)
-    history = History.read(series, stages, horizon, covariates, context, flags, tested.problem)
-    runs: dict[str, Contender] = {AWARE: Optimised(history, regime_model, tested, True)}
-    as_table = is_dated(series.index) or isinstance(data, pd.Series | pd.DataFrame)
+    if by is None:
+        blind.validate(store.series)
+        _check_covariates(store, first)
+    history = History(store, horizon, stages)
+    contexts = _read_contexts(context, history, tested.problem)
+    runs: dict[str, Contender] = {AWARE: Optimised(history, tested, is_tested=True)}
+    as_table = is_dated(store.index) or isinstance(data, pd.Series | pd.DataFrame)
     for name, rival in ({BLIND: blind} | _read_rivals(rivals)).items():
         if is_regime_model(rival):
             # Limits on one family's parameters mean nothing to another's.
             shares_family = name == BLIND and isinstance(rival, RegimeHMM)
-            own = options if shares_family else options | {"param_bounds": None}
-            runs[name] = Optimised(history, rival, RegimeOptimizer(rival, bounds, **own), False)
+            own = {n: value for n, value in options.items() if shares_family or n != "param_bounds"}
+            runs[name] = Optimised(history, kind(rival, bounds, **own), is_tested=False)
         else:
             runs[name] = Ruled(history, tested.problem, name, rival, as_table)
     judge = Judge(history, simulator, score, num_replications, seeds)
@@ -126,22 +145,42 @@ def backtest(
     for stage in progress_bar("backtest", stages, show=progress):
         for name, method in list(runs.items()):
             try:
-                decision = method.decide(stage)
+                method.play(stage, contexts, judge, carry)
             except SimulationError as failure:
                 if name in (AWARE, BLIND) or rivals is not True:
                     raise
                 # As when the simulator reads a parameter that only the user's family has.
                 warnings.warn(f"The rival {name!r} is left out. {failure}", stacklevel=2)
                 del runs[name]
-                continue
-            method.record(decision, judge.outcome(decision.x, decision.context, stage), stage)
-            if carry is not None and len(observed := history.until_next(stage)):
-                method.carry(carry(decision.x.copy(), dict(decision.context), observed))
-    steps = {name: method.steps for name, method in runs.items()}
-    result = compare(steps, series.index[stages.start : stages.stop : stages.step], tested)
-    return replace(
-        result, num_censored=0 if flags is None else int(flags[start:].any(axis=1).sum())
-    )
+    return compare({name: method.steps for name, method in runs.items()}, store, stages, tested)
+
+
+def _check_covariates(store: Store, first: int) -> None:
+    """Refuse now what would stop the replay at a later stage."""
+    count = len(store.index)
+    frame = covariate_frame({n: cells[:count, 0] for n, cells in store.known.items()}, store.index)
+    if frame is not None:
+        for stage in first + np.flatnonzero(frame.iloc[first:].isna().any(axis=1))[:1]:
+            check_known(frame.iloc[: stage + 1], store.index[stage : stage + 1])
+
+
+def _read_contexts(context: Any, history: History, statement: Statement) -> Records:
+    data = history.data
+    if context is None:
+        return {}
+    if not statement.context.width:
+        statement.read_context(context)  # which refuses it
+    is_first = isinstance(context, Mapping) and not data.is_panel
+    if is_first and all(np.size(value) != len(data.index) for value in context.values()):
+        return {(stage, 0): dict(context) for stage in history.stages}
+    names = list(statement.context.variables)
+    records = history.records(context, names, "context")
+    if history.lacks(records):
+        raise ValueError(
+            f"`context` must be a dict of values, or a table with the columns {names} and a row "
+            f"for each of the {len(data.index)} stages: in their order, or with their dates."
+        )
+    return records
 
 
 def _without_regimes(model: RegimeModel) -> RegimeModel:

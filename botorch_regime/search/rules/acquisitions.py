@@ -23,8 +23,24 @@ TWO_AVERAGES = (
 )
 
 
-def check_parts(settings: Settings, objective: Objective) -> None:
-    """Refuse a surrogate or an acquisition that cannot serve this objective."""
+def check_replications(objective: Objective, num_replications: int) -> None:
+    """Refuse a CVaR whose tail would hold less than one replication."""
+    if objective.cvar is not None and num_replications * (1 - objective.cvar) < 1 - 1e-9:
+        raise ValueError(
+            f"With cvar={objective.cvar} and {num_replications} replications, none is in the tail. "
+            f"Raise `num_replications` to {5 / (1 - objective.cvar):.0f} or more."
+        )
+
+
+def check_parts(settings: Settings, objective: Objective, is_panel: bool) -> None:
+    """Refuse settings, a surrogate or an acquisition that cannot serve this problem."""
+    check_replications(objective, settings.num_replications)
+    is_default = settings.surrogate == "fast" and settings.search == "pool"
+    if is_panel and (not is_default or callable(settings.acquisition)):
+        raise ValueError(
+            "A panel compares many series at once, which only the default `surrogate` and "
+            "`search`, and a built-in `acquisition`, can do. Use RegimeOptimizer for others."
+        )
     if objective.cvar is not None and settings.surrogate != "fast":
         raise ValueError(
             "`cvar` needs the default `surrogate`, which models the whole spread of the "
@@ -42,7 +58,9 @@ def build_acquisition(
     landscape: Landscape, settings: Settings, decisions: np.ndarray, pending: list[np.ndarray]
 ) -> AcquisitionFunction:
     """The one that `settings` ask for. The knowledge gradient compares the given `decisions`."""
-    objective, weights, params = landscape.statement.objective, landscape.weights, landscape.params
+    objective = landscape.statement.objective
+    weights = landscape.objective.weights
+    params = landscape.objective.params
     models = [r.surrogate.model(r.measured) for r in (landscape.objective, *landscape.limits)]
     if callable(settings.acquisition):
         acquisition = settings.acquisition(models[0], weights.clone(), params.clone())
@@ -55,11 +73,11 @@ def build_acquisition(
     if objective.cvar is not None:
         if objective.limits:
             raise ValueError(f"{TWO_AVERAGES}. Use `models`, and build the one that you need.")
-        weights, params = landscape.average.weights[None], landscape.average.params[None]
+        weights, params = landscape.gp.average.weights[None], landscape.gp.average.params[None]
     options: dict[str, Any] = {
         "maximize": objective.maximize,
         "X_pending": landscape.tensor(np.array(pending)) if pending else None,
-        "X_baseline": landscape.surrogate.points,
+        "X_baseline": landscape.objective.surrogate.points,
     }
     if objective.limits:
         options["constraints"] = {
@@ -87,10 +105,8 @@ class _Priced:
 
     @classmethod
     def of(cls, landscape: Landscape) -> _Priced:
-        encoding, (prices, is_logged) = (
-            landscape.statement.decisions,
-            np.zeros((2, landscape.space.dim)),
-        )
+        encoding = landscape.statement.decisions
+        prices, is_logged = np.zeros((2, landscape.space.dim))
         for name, price in landscape.statement.objective.change_cost.items():
             # A switch of a choice changes two of its columns.
             unit = 0.5 if isinstance(encoding.variables[name], Choice) else encoding.step(name)

@@ -2,7 +2,7 @@
 
 With `surrogate="joint", acquisition="ei", search="optimize_acqf"` a stage does this, and no more:
 
-    1. Draw (w, λ) from the regime model's posterior.              `Forecaster.posterior`
+    1. Draw (w, λ) from the regime model's posterior.              `Engine.prepare`
     2. In the first stage, simulate a Latin hypercube under
        draws of each regime.                                       `design`
     3. Fit a `JointGP` over (x, λ) to every simulation so far.     `BoTorchSurrogate`
@@ -21,7 +21,6 @@ from botorch_regime.search import climbing
 from botorch_regime.search.landscape import Landscape
 from botorch_regime.search.rules.acquisitions import build_acquisition
 from botorch_regime.search.rules.maximise import RESTARTS, best_of, maximise
-from botorch_regime.search.unit_cube import UnitCube
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.botorch_surrogate import seeded
 
@@ -40,8 +39,9 @@ def propose(
     bank: Bank, situation: Situation, pending: list[np.ndarray], rng: np.random.Generator
 ) -> np.ndarray:
     """Steps 3 and 4, for one trial."""
-    bank.settle(bank.searched)
-    landscape, settings = bank.landscape(situation, settled=True), bank.settings
+    bank.commit_models(bank.searched)
+    landscape = Landscape(bank, situation, committed=True)
+    settings = bank.settings
     x = promising_decisions(landscape, rng)
     points = np.hstack([x, situation.draw_params(len(x), rng)])
     may_climb = settings.search == "optimize_acqf" or callable(settings.acquisition)
@@ -63,7 +63,7 @@ def promising_decisions(landscape: Landscape, rng: np.random.Generator) -> np.nd
     """Feasible decisions over the whole region, and more of them around the best."""
     ranked = climbing.survey(landscape, rng, _RAW_SAMPLES)
     steps = np.geomspace(0.003, 0.3, _RAW_SAMPLES // 2)
-    x = np.vstack([ranked, UnitCube.of(landscape).near(ranked[0], steps, rng)])
+    x = np.vstack([ranked, landscape.unit_cube.near(ranked[0], steps, rng)])
     is_safe = landscape.is_safe(x)
     return np.unique(x[is_safe | ~is_safe.any()], axis=0)
 

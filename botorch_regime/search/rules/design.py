@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from scipy.stats import qmc
 
 from botorch_regime.models.fast.warping import Warp
 from botorch_regime.problem.region import Region
 from botorch_regime.problem.situation import Situation
+from botorch_regime.problem.statement import Statement
 from botorch_regime.search.unit_cube import UnitCube, is_coverable
 from botorch_regime.surrogates.calibration import likely_margins
 
 _FEWEST_BLIND = 24
+_TYPICAL_CONTEXTS = 64
 DIAGONAL = 3  # one point in so many lies near the diagonal of the box
 # The range of the warp's margins in the design's densest part, and their value in its plainest.
 _DENSEST, _PLAINEST = (0.003, 0.03), 3.0
@@ -24,14 +27,16 @@ def num_blind(total: int, region: Region) -> int:
 
 
 def initial_points(
-    situation: Situation, count: int, start: np.ndarray | None, rng: np.random.Generator
+    statement: Statement, situation: Situation, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """A Latin hypercube, under draws of the regimes in turn, led by the decision in force.
 
     Its points run from an even spread to one that is dense near the bounds, where costs are
     steep and where the optimum lies if the bounds are far too wide.
     """
-    region, params = situation.region, situation.params
+    region = situation.region
+    params = situation.params
+    start = situation.previous
     # A line is covered by few decisions, so each is tried under every regime.
     repeats = params.shape[1] if region.dim == 1 else 1
     x = np.repeat(region.design(count // repeats, rng), repeats, axis=0)
@@ -53,9 +58,23 @@ def initial_points(
     if start is not None and region.contains(start) and count > params.shape[1]:
         first = params.shape[1]
         x[:first] = start
-    if situation.typical is not None:
+    if (typical := _typical_params(statement, situation, rng)) is not None:
         # Half go where later stages will be, so that those begin with a GP that knows them.
         later = first + rng.permutation(count - first)[: count // 2]
-        order = rng.permutation(len(situation.typical))
-        chosen[later] = situation.typical[np.resize(order, len(later))]
+        order = rng.permutation(len(typical))
+        chosen[later] = typical[np.resize(order, len(later))]
     return np.hstack([x, chosen])
+
+
+def _typical_params(
+    statement: Statement, situation: Situation, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Values of the context and λ that later stages are likely to meet, if any are known."""
+    forecast = situation.forecast
+    if not len(situation.context):
+        return forecast.typical
+    drawn = forecast.params.reshape(-1, forecast.params.shape[-1])
+    params = drawn if forecast.typical is None else forecast.typical
+    cube = qmc.LatinHypercube(len(statement.context.variables), seed=rng).random(_TYPICAL_CONTEXTS)
+    contexts = statement.spread_context(situation.context, cube)
+    return np.hstack([contexts, rng.choice(params, _TYPICAL_CONTEXTS)])

@@ -90,7 +90,7 @@ def _linear_constraints(landscape: Landscape) -> dict[str, Any]:
     space = landscape.space
     if not space.is_constrained:
         return {}
-    columns, count = torch.arange(space.dim, device=landscape.device), len(space.inequalities)
+    columns, count = torch.arange(space.dim, device=landscape.bank.device), len(space.inequalities)
     rows = [
         (columns, landscape.tensor(row), float(level))
         for row, level in zip(space.constraint.A, space.constraint.lb, strict=True)

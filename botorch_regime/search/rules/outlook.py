@@ -17,11 +17,11 @@ from botorch_regime.acquisition.lookahead import joint_slopes, single_slopes
 from botorch_regime.models.average import Projection
 from botorch_regime.models.fast.tempering import compression_limit, doubt
 from botorch_regime.models.linalg import add_diagonal, cholesky, solve_rows
-from botorch_regime.online.ledger import Batch, Simulation, successes
-from botorch_regime.search.response import FastResponse
 from botorch_regime.search.rules.candidates import Candidates
 from botorch_regime.search.rules.criteria import Outlook
+from botorch_regime.search.series_response import GPResponse
 from botorch_regime.surrogates.calibration import Expectations
+from botorch_regime.surrogates.results import Batch, Simulation, successes
 
 # How many sds worse than predicted a candidate is feared to be.
 _PESSIMISM = 2.0
@@ -80,7 +80,7 @@ class PoolPosterior:
 
     def __init__(
         self,
-        response: FastResponse,
+        response: GPResponse,
         decisions: Projection,
         values: Tensor,
         sign: float,

@@ -6,40 +6,61 @@ import warnings
 
 import numpy as np
 
-from botorch_regime.online.ledger import Result
 from botorch_regime.problem.situation import Situation
+from botorch_regime.problem.trials import TrialResult
 from botorch_regime.search.climbing import best_decision, checked_decision
-from botorch_regime.search.rules import guards
+from botorch_regime.search.landscape import Landscape
 from botorch_regime.search.rules.acquisitions import TWO_AVERAGES, build_acquisition
 from botorch_regime.search.rules.criteria import CRITERIA
-from botorch_regime.search.rules.feasibility import frontier_probe
 from botorch_regime.search.rules.maximise import RESTARTS, maximise
 from botorch_regime.search.rules.pool import Pool
 from botorch_regime.search.unit_cube import is_coverable
-from botorch_regime.settings import Stream
+from botorch_regime.settings import RandomStream
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.botorch_surrogate import seeded
 from botorch_regime.surrogates.quantities import Quantity
 
-# The surrogates take in the results, and a new pool is drawn, after this many. Past the first
-# results, a pool lasts for a share of the others.
-_SHORTEST_LIFE, _LONGEST_LIFE, _FIRST_RESULTS, _LIFE_DIVISOR = 7, 30, 45, 4
-_RESULTS_A_WAITING_ONE, _LARGEST_GROUP = 100, 5
+# Trials that do not trust the GP have fixed places in every cycle of ten.
+# `scripts/search_quality.py` measures what leaving each kind out costs.
+CYCLE = 10
+# A GP that has seen the rim of a well takes it for a shallow one. So these trials go to the other
+# local optima of the prediction, under each likely regime, if any are untried.
+VISITS: tuple[int, ...] = (2, 6)
+# While the best results beat their predictions, these trials go closer to them.
+CLOSE_UPS: tuple[int, ...] = (0, 2, 4, 6, 8)
+# A GP learns nothing from an infinite result, so it would never test how far it may go.
+FRONTIER_PROBES = (5, 9)
+# A GP that is sure of a false optimum has no reason to simulate it. So up to this many trials at
+# the end of a stage go to its decision, under the whole forecast.
+CLOSING_CHECKS = 3
+# When the GP sees nothing left to learn, any safe candidate tests it better than its own choice.
+WANDERS = True
+
+# A pool lasts for a share of the results past the first ones, within these bounds. The surrogates
+# then take in the new results, and another pool is drawn.
+_FIRST_RESULTS = 45
+_LIFE_SHARE = 0.25
+_SHORTEST_LIFE = 7
+_LONGEST_LIFE = 30
+_RESULTS_PER_DEFERRED_UPDATE = 100
+_MOST_DEFERRED = 5
 
 
 class PoolRule:
     """Owns the pool.
 
-    Only `stage` is state. The pool is a function of the settled surrogates, the situation and
+    Only `stage` is state. The pool is a function of the committed surrogates, the situation and
     the seed, so a resumed run chooses the same points.
 
     Attributes:
-        stage: The number of observed stages when the pool's surrogates were settled; -1 if the
+        stage: The number of observed stages when the pool's surrogates were committed; -1 if the
             next trial needs a new pool.
     """
 
     def __init__(self, bank: Bank) -> None:
-        self.bank, self.settings, self.ledger = bank, bank.settings, bank.ledger
+        self.bank = bank
+        self.settings = bank.settings
+        self.results = bank.results
         self.stage = -1
         self._pool: Pool | None = None
 
@@ -52,33 +73,25 @@ class PoolRule:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """The point of trial `number`, with `left` trials of the budget still to be issued."""
-        checks = min(
-            guards.CLOSING_CHECKS, 1 + self.settings.budget // 10, self.settings.budget // 3
-        )
+        checks = min(CLOSING_CHECKS, 1 + self.settings.budget // 10, self.settings.budget // 3)
         if 0 < left <= checks:
             return self._check(situation, (left - rng.random()) / checks, left < checks, pending)
         count = self._advance(situation)
         if self._pool is None:
             criterion = CRITERIA[str(self.settings.acquisition)]
-            pool_rng = self.settings.rng(Stream.POOL, situation.stage, count)
-            self._pool = Pool(self.bank.landscape(situation, settled=True), criterion, pool_rng)
+            pool_rng = self.settings.rng(RandomStream.POOL, situation.stage, count)
+            self._pool = Pool(Landscape(self.bank, situation, committed=True), criterion, pool_rng)
         pool = self._pool
-        recent, place = self.ledger.finished[count:], number % guards.CYCLE
-        if place in guards.SCOUTS:
-            scout = pool.scout([result.point for result in recent] + pending)
-            if scout is not None:
-                return scout
-        if place in guards.FRONTIER_PROBES:
-            probe = frontier_probe(pool.landscape, pool.best, rng)
-            if probe is not None:
-                return probe
-        if place in guards.CLOSE_UPS and (close_up := pool.close_up(rng)) is not None:
+        place = number % CYCLE
+        if place in FRONTIER_PROBES and (probe := pool.frontier_probe(rng)) is not None:
+            return probe
+        if place in CLOSE_UPS and (close_up := pool.close_up(rng)) is not None:
             return close_up
         if self.settings.search == "optimize_acqf":
             if not (pool.landscape.limits and pool.landscape.objective.quantity.cvar):
                 return self._climbed(pool, pending, rng)
             warnings.warn(f"{TWO_AVERAGES}, so trials come from the pool.", stacklevel=2)
-        return self._best_candidate(pool, count, pending, place in guards.VISITS, rng)
+        return self._best_candidate(pool, count, pending, place in VISITS, rng)
 
     def _check(
         self, situation: Situation, place: float, is_repeat: bool, pending: list[np.ndarray]
@@ -93,27 +106,28 @@ class PoolRule:
 
     def _unconstrained_repeat(self, situation: Situation) -> np.ndarray | None:
         """Without limits, a decision that has given a finite result needs no GP to be kept."""
-        (latest,) = self.bank.measure(self.bank.objective, self.ledger.finished[-1:])
+        (latest,) = self.bank.measure(self.bank.objective, self.results.finished[-1:])
         x = latest.point[: situation.region.dim]
         is_own = latest.stage == situation.stage and situation.region.contains(x, 1e-9)
         if (
             not is_own
             or self.bank.statement.objective.limits
-            or self.bank.objective not in self.bank.settled
+            or self.bank.objective not in self.bank.committed
         ):
             return None
-        return None if self._has_failure(self.bank.objective, self.ledger.finished[-1:]) else x
+        return None if self._has_failure(self.bank.objective, self.results.finished[-1:]) else x
 
     def _decision(
         self, situation: Situation, is_repeat: bool, pending: list[np.ndarray]
     ) -> np.ndarray:
         """The one that is being checked if it is still allowed, and otherwise the best."""
-        self.bank.settle(self.bank.searched)
-        landscape = self.bank.landscape(situation, settled=True)
+        self.bank.commit_models(self.bank.searched)
+        landscape = Landscape(self.bank, situation, committed=True)
         x = pending[-1][: situation.region.dim] if is_repeat and pending else None
         x = checked_decision(landscape) if is_repeat and x is None else x
-        if x is None or not landscape.is_allowed(landscape.utility(x[None])[0]):
-            x = best_decision(landscape, self.settings.rng(Stream.DECISION, situation.stage))
+        if x is None or not landscape.is_allowed(landscape(x[None])[0]):
+            rng = self.settings.rng(RandomStream.DECISION, situation.stage)
+            x = best_decision(landscape, rng, checked_decision(landscape))
         return x
 
     def _climbed(
@@ -137,31 +151,32 @@ class PoolRule:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """The pool's choice, given the results past the `count` that it was built on."""
-        recent = self.ledger.finished[count:]
+        recent = self.results.finished[count:]
         # Beside hundreds of results a few more can wait, and are cheaper to take in together.
-        group = min(1 + count // _RESULTS_A_WAITING_ONE, _LARGEST_GROUP)
+        group = min(1 + count // _RESULTS_PER_DEFERRED_UPDATE, _MOST_DEFERRED)
         told = len(recent) - len(recent) % group
         pending = [result.point for result in recent[told:]] + pending
         results = [self.bank.measure(each, recent[:told]) for each in self.bank.searched]
         top, best = pool.scores(results, pending, visit).max(0)
-        if guards.WANDERS and top < pool.log_nothing:
+        if WANDERS and top < pool.log_nothing:
             return pool.any_candidate(rng)
         return np.asarray(pool.points[int(best)])
 
     def drop_pool(self) -> None:
         """Have the pool rebuilt, after a change of the settings, the objective or the situation."""
-        self._pool, self.stage = None, -1
+        self._pool = None
+        self.stage = -1
 
     def _advance(self, situation: Situation) -> int:
         """Drop the pool if it has served its time, and return how many results the GPs hold."""
         bank, searched = self.bank, self.bank.searched
-        counts = {bank.settled[q].count if q in bank.settled else 0 for q in searched}
-        recent = self.ledger.finished[min(counts) :]
+        counts = {bank.committed[q].count if q in bank.committed else 0 for q in searched}
+        recent = self.results.finished[min(counts) :]
         stage, longest = situation.stage, _LONGEST_LIFE // (2 - is_coverable(situation.region))
-        life = min(max((min(counts) - _FIRST_RESULTS) // _LIFE_DIVISOR, _SHORTEST_LIFE), longest)
+        life = min(max(int((min(counts) - _FIRST_RESULTS) * _LIFE_SHARE), _SHORTEST_LIFE), longest)
         if self.settings.search != "pool":
             life = 1
-        self.ledger.settle()
+        self.results.freeze_order()
         if (
             stage != self.stage
             or len(counts) > 1
@@ -169,10 +184,14 @@ class PoolRule:
             or len(recent) >= life
             or any(self._has_failure(quantity, recent) for quantity in searched)
         ):
-            bank.settle(searched)
-            self._pool, self.stage = None, stage
-        return bank.settled[searched[0]].count
+            bank.commit_models(searched)
+            self._pool = None
+            self.stage = stage
+        return bank.committed[searched[0]].count
 
-    def _has_failure(self, quantity: Quantity, results: list[Result]) -> bool:
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_pool": None}  # which a copy rebuilds, as a resumed run does
+
+    def _has_failure(self, quantity: Quantity, results: list[TrialResult]) -> bool:
         measured = self.bank.measure(quantity, results)
-        return any(s.failed for s in self.bank.settled[quantity].without_penalties(measured))
+        return any(s.failed for s in self.bank.committed[quantity].without_penalties(measured))

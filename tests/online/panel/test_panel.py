@@ -162,7 +162,7 @@ def test_context_is_matched_by_name_before_anything_is_simulated(context, messag
 def test_changed_values_and_too_many_series_are_refused():
     panel = small()
     panel.observe(SALES)
-    with pytest.raises(ValueError, match="'item0' for 2025-01-06 was"):
+    with pytest.raises(ValueError, match="'item0' for 2025-01-06 had 2"):
         panel.observe(SALES + 1)
     with pytest.raises(ValueError, match="20,000 series"):
         small().observe(np.ones((2, 20_002)))

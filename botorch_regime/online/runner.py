@@ -1,18 +1,18 @@
 """Run trials and record their results, and spend a stage's budget."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
 
 from botorch_regime.interrupts import uninterrupted
-from botorch_regime.online.execution.batch import Dispatch, Incidents
+from botorch_regime.online.engine import Engine, logger
+from botorch_regime.online.execution.dispatch import Dispatch, Incidents
 from botorch_regime.online.execution.worker import Overdue, attempt
-from botorch_regime.online.ledger import Result
-from botorch_regime.online.trial_book import TrialBook
 from botorch_regime.problem.outputs import Outcome, SimulationError
-from botorch_regime.problem.trials import Simulator, Trial
+from botorch_regime.problem.trials import Simulator, Trial, TrialResult
 from botorch_regime.progress import progress_bar
 
 
@@ -35,8 +35,8 @@ class Runner:
         failures: Those that were skipped.
     """
 
-    book: TrialBook
-    simulator: Simulator
+    engine: Engine
+    simulator: Any
     executor: Executor | None
     incidents: Incidents
     failures: list[SimulationError] = field(default_factory=list)
@@ -45,19 +45,19 @@ class Runner:
     @contextlib.contextmanager
     def showing(self, total: int) -> Iterator[None]:
         """Show the progress of `total` trials."""
-        self._bar = progress_bar("simulations", total=total, show=self.book.settings.progress)
+        self._bar = progress_bar("simulations", total=total, show=self.engine.settings.progress)
         try:
             yield
         except BaseException:
             # Save the trials that are left pending, without hiding why they stopped.
             with contextlib.suppress(OSError):
-                self.book.changed()
+                self.engine.changed()
             raise
         finally:
             self._bar.close()
 
     def run(self, trials: Sequence[Trial]) -> None:
-        settings = self.book.settings
+        settings = self.engine.settings
         if self.executor is not None:
             Dispatch(self.executor, settings, self.incidents, self._report).run(
                 self.simulator, trials
@@ -70,11 +70,11 @@ class Runner:
                 result = failure
             self._report(trial, result)
 
-    def results_of(self, trials: Sequence[Trial]) -> list[Result]:
+    def results_of(self, trials: Sequence[Trial]) -> list[TrialResult]:
         """Run trials of which every one is needed."""
         with self.showing(len(trials)):
             self.run(trials)
-        by_id = {result.id: result for result in self.book.ledger.finished}
+        by_id = {result.id: result for result in self.engine.results.finished}
         results = [by_id[trial.id] for trial in trials]
         if failed := sum(result.failed for result in results):
             raise SimulationError(
@@ -85,23 +85,48 @@ class Runner:
 
     def _report(self, trial: Trial, result: Outcome | SimulationError) -> None:
         with uninterrupted():
-            if failure := self.book.record(trial.id, result, must_skip=isinstance(result, Overdue)):
-                self.failures.append(failure)
+            self.record(trial.id, result)
         self._bar.update()
+
+    def record(self, trial_id: int, result: Outcome | SimulationError) -> None:
+        """Keep a result. A failure is kept too if failures are skipped, and otherwise raised."""
+        engine = self.engine
+        if not isinstance(result, SimulationError):
+            try:
+                earlier = engine.results.output_names
+                engine.statement.check_outcome(result, earlier, f"trial {trial_id}")
+            except SimulationError as failure:
+                result = failure
+            else:
+                engine.tell(trial_id, result)
+                return
+        if engine.settings.on_failure == "raise" and not isinstance(result, Overdue):
+            raise result
+        engine.tell(trial_id, {})
+        self.failures.append(result)
+        logger.info("Skipped a failure. %s", result)
+        if self.incidents.warned_stage != engine.num_stages:
+            self.incidents.warned_stage = engine.num_stages
+            message = f"Skipping failed trials; `simulations_table()` lists them. {result}"
+            warnings.warn(message, stacklevel=3)
 
     def run_stage(self) -> None:
         """Run what an earlier call left pending, the initial design, and the rest of the budget."""
-        book, ledger, settings = self.book, self.book.ledger, self.book.settings
-        unfinished = [book.trial(i) for i, asked in ledger.pending.items() if asked.is_for_decide]
-        total = len(unfinished) + book.num_initial_left() + max(settings.budget - ledger.spent, 0)
-        with self.showing(total):
+        engine = self.engine
+        ledger = engine.ledger
+        budget = engine.settings.budget
+        batch_size = max(engine.settings.batch_size, engine.rule.least_batch)
+        engine.renew_budget_if_moved()
+        unfinished = [engine.trial(i) for i, asked in ledger.pending.items() if asked.is_for_decide]
+        num_initial = len(engine.design())
+        with self.showing(len(unfinished) + num_initial + max(budget - ledger.spent, 0)):
             suspects = [trial for trial in unfinished if trial.id in self.incidents.suspects]
             for trial in suspects:
                 self.run([trial])
             self.run([trial for trial in unfinished if trial not in suspects])
-            self.run(book.issue(book.num_initial_left(), is_for_decide=True))
-            while (left := settings.budget - ledger.spent) > 0:
-                self.run(book.issue(min(left, book.batch_size), is_for_decide=True))
+            self.run(engine.ask(num_initial, is_for_decide=True))
+            while (left := budget - ledger.spent) > 0:
+                self.run(engine.ask(min(left, batch_size), is_for_decide=True))
             if count := ledger.start_over_if_all_failed():
                 last = self.failures[-1] if self.failures else ""
                 raise SimulationError(

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import logging
 import queue
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from dataclasses import dataclass, field
 from typing import Any
 
 from botorch_regime.interrupts import uninterrupted
 from botorch_regime.online.execution.worker import POLL, Overdue, Raised, Task
-from botorch_regime.online.trial_book import logger
 from botorch_regime.problem.outputs import Outcome, SimulationError
 from botorch_regime.problem.trials import Simulator, Trial, describe
 from botorch_regime.settings import Settings
+
+logger = logging.getLogger("botorch_regime")
 
 Report = Callable[[Trial, Outcome | SimulationError], None]
 """Takes each result or failure as it comes. It raises to stop the batch."""
 
 # Seconds past the timeout for a worker to say that its trial is overdue. It may be starting up.
 _GRACE = 30.0
+_CHUNK = 16  # forecasts that a worker is sent at once
 _RENEW = "Finished results are kept: set `optimizer.executor` to a new one and call `decide` again."
 
 
@@ -32,10 +36,12 @@ class Incidents:
     Attributes:
         suspects: Trials that were under way when a worker died. Each next runs alone.
         stuck: Trials that were given up and may still hold a worker, with their executors.
+        warned_stage: The last stage in which a failure was warned of.
     """
 
     suspects: set[int] = field(default_factory=set)
     stuck: list[tuple[Executor, Future[Outcome | Raised]]] = field(default_factory=list)
+    warned_stage: int = -1
 
 
 class Dispatch:
@@ -214,6 +220,40 @@ class Dispatch:
         )
         error.__cause__ = cause
         return error
+
+
+@contextlib.contextmanager
+def mapping_on(executor: Executor | None) -> Iterator[Callable[..., Iterator[Any]] | None]:
+    """A `map` that runs on the executor. What has not begun when the block ends is cancelled."""
+    futures: list[Future[list[Any]]] = []
+
+    def run(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        assert executor is not None
+        remaining = iter(items)
+        try:
+            while chunk := list(itertools.islice(remaining, _CHUNK)):
+                futures.append(executor.submit(_map_chunk, function, chunk))
+        except RuntimeError as error:
+            raise _forecasts_not_run(error) from error
+        for future in futures:
+            try:
+                yield from future.result()
+            except (BrokenExecutor, CancelledError) as error:
+                raise _forecasts_not_run(error) from error
+
+    try:
+        yield None if executor is None else run
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _map_chunk(function: Callable[[Any], Any], chunk: list[Any]) -> list[Any]:
+    return list(map(function, chunk))
+
+
+def _forecasts_not_run(cause: BaseException) -> SimulationError:
+    return SimulationError(f"The executor could not run the forecasts: {cause!r}. {_RENEW}")
 
 
 def _dask_client(executor: Executor) -> Any:

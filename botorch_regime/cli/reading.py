@@ -1,0 +1,256 @@
+"""Read a command's files as its options say."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from botorch_regime.cli.inputs import FileData
+from botorch_regime.data import read_table
+from botorch_regime.data.calendar import are_events, is_dated, next_dates
+from botorch_regime.data.files.cells import UnknownNameError, find_name
+from botorch_regime.data.files.reshape import quantities
+from botorch_regime.data.frames import list_names
+from botorch_regime.data.labels import as_dates, like_dates, show_label
+
+
+def read_inputs(arguments: argparse.Namespace) -> FileData:
+    """Read the file as the options say."""
+    try:
+        return _read(arguments, split=False)
+    except UnknownNameError:
+        if not any(
+            "," in name for name in [*(arguments.column or ()), *(arguments.covariates or ())]
+        ):
+            raise
+    return _read(arguments, split=True)  # the commas are not part of a name, so they list several
+
+
+def _read(arguments: argparse.Namespace, split: bool) -> FileData:
+    def listed(given: Sequence[str] | None) -> list[str]:
+        return [n.strip() for text in given or () for n in (text.split(",") if split else [text])]
+
+    files = [Path(text) for text in arguments.covariates or () if is_file_name(text)]
+    known = listed([text for text in arguments.covariates or () if not is_file_name(text)])
+    context = [text for text in getattr(arguments, "context", None) or () if "=" not in text]
+    if not arguments.by and any(map(is_file_name, context)):
+        raise ValueError("A file of context has a row for each series, and so goes with --by.")
+    context = [text for text in context if not is_file_name(text)]
+    flagged = [arguments.censored] if arguments.censored else []
+    table = _read_file(arguments, listed(arguments.column), [*known, *context, *flagged])
+    notes = list(table.attrs["notes"])
+    by = arguments.by and find_name(arguments.by, table.columns)
+    if not by and isinstance(table.index, pd.DatetimeIndex) and not table.index.is_unique:
+        table = _without_repeats(table, notes)
+    if not arguments.keep_partial:
+        table = _whole_periods(table, notes)
+    if not is_dated(table.index) and table.index.name is None:
+        table.index = pd.RangeIndex(1, len(table) + 1)
+    beside = {name: find_name(name, table.columns) for name in [*known, *context, *flagged]}
+    key = [by] if by else []
+    inputs = _input_columns(table.drop(columns=[*key, *beside.values()]), arguments, notes)
+    observed = np.flatnonzero(table[inputs].notna().any(axis=1))
+    if not len(observed):
+        raise ValueError(f"{list_names(inputs)} has no values. Pick another with --column.")
+    end = observed[-1] + 1
+    if by:  # the last date has rows of other series too
+        end = table.index.searchsorted(table.index[end - 1], side="right")
+    if end < len(table):
+        notes.append(f"The last {len(table) - end:,} row(s) have no value, and are yet to come.")
+    covariates = [table[[*key, *(beside[name] for name in known)]]] if known else []
+    for path in files:
+        covariates.append(read_beside(path, arguments, by))
+        if not is_dated(table.index) or not is_dated(covariates[-1].index):
+            raise ValueError(f"{path} is matched to the data by date, so both files need dates.")
+    data = FileData(
+        arguments.file,
+        by,
+        table[[*key, *inputs]][:end],
+        table[beside[flagged[0]]][:end] if flagged else None,
+        covariates,
+        table[[*key, *(beside[name] for name in context)]],
+        _coming_date(getattr(arguments, "at", None), table.index, end),
+        arguments.empty,
+        notes,
+    )
+    return _with_coming(data, getattr(arguments, "coming", None) or ())
+
+
+def is_file_name(text: str) -> bool:
+    return Path(text).suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet", ".gz")
+
+
+def _read_file(
+    arguments: argparse.Namespace, columns: list[str], beside: list[str]
+) -> pd.DataFrame:
+    where: dict[str, list[str]] = {}
+    for name, value in arguments.where or ():
+        where.setdefault(name, []).append(value)
+    if arguments.spread and beside:
+        raise ValueError("With --spread, give the covariates as a dated file of their own.")
+    how = arguments.how
+    if arguments.every and beside:
+        if how == "count" or (how != "sum" and not columns):
+            raise ValueError(f"With --how {how}, give the covariates as a dated file of their own.")
+        how = dict.fromkeys(columns, how) | {
+            n: "max" if n == arguments.censored else "mean" for n in beside
+        }
+    forms = ("date", "dayfirst", "decimal", "sep", "encoding", "sheet", "spread", "by")
+    return read_table(
+        arguments.file,
+        arguments.every,
+        column=[*columns, *beside] if columns else None,
+        where=where,
+        how=how,
+        empty="auto" if arguments.by else arguments.empty or "auto",
+        missing=arguments.missing or (),
+        header=False if arguments.header == 0 else arguments.header,
+        **{name: getattr(arguments, name) for name in forms},
+    )
+
+
+def _without_repeats(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """One series may still repeat a few dates: where exports overlap, or the clocks go back."""
+    index = table.index
+    again = index.duplicated()
+    if again.mean() > 0.3 or not quantities(table) or are_events(index):
+        return table
+    if table.reset_index(names="\0").duplicated().to_numpy()[again].all():
+        what = "that repeat an earlier row's date and values"
+    elif _are_clock_changes(index[again]):
+        what = "of the hour that repeats when the clocks go back"
+    else:
+        return table
+    notes.append(f"Skipped {again.sum():,} row(s) {what}, first at {show_label(index[again][0])}.")
+    return table[~again]
+
+
+def _are_clock_changes(times: pd.DatetimeIndex) -> bool:
+    """Whether these lie within one hour a year, early on a Sunday in spring or autumn."""
+    hours = times.floor("h").unique() if times.tz is None else times[:0]
+    is_due = (hours.day_of_week == 6) & hours.hour.isin([1, 2, 3]) & hours.month.isin([4, 10, 11])
+    return bool(len(hours) and is_due.all() and hours.year.is_unique)
+
+
+def _whole_periods(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Half a day's sales would pass for a very quiet day."""
+    first, last = table.attrs.get("partial", (False, False))
+    partial = table.index[[0] * first + [-1] * last]
+    if len(partial):
+        labels = " and ".join(map(show_label, partial))
+        notes.append(f"Left out {labels} for that; --keep-partial would keep it.")
+    return table[~table.index.isin(partial)]
+
+
+def _input_columns(
+    table: pd.DataFrame, arguments: argparse.Namespace, notes: list[str]
+) -> list[str]:
+    names = list(table.columns) if arguments.column or arguments.spread else quantities(table)
+    if isinstance(table.index, pd.DatetimeIndex) and not (arguments.every or arguments.by):
+        _check_one_series(table, names)
+    if not names:
+        raise ValueError(
+            f"{arguments.file} has no column of quantities, only "
+            f"{list_names(table.columns) or 'dates'}. Name the input with --column, or count the "
+            "rows with --every 1D."
+        )
+    for name in names:
+        if table[name].dtype.kind not in "biuf":
+            raise ValueError(
+                f"The column {name!r} holds text, not numbers. To keep the rows that have one of "
+                f'its values, pass --where "{name}={table[name].dropna().iloc[0]}".'
+            )
+    if arguments.by and len(names) > 1:
+        raise ValueError(f"--by takes one input. Pick one of {list_names(names)} with --column.")
+    if unused := [name for name in table.columns if name not in names]:
+        notes.append(f"Not used: {list_names(unused)}.")
+    if len(names) > 1 and not arguments.column and not arguments.spread:
+        notes.append(
+            f"All {len(names)} columns are inputs; --column and --covariates would choose."
+        )
+    return names
+
+
+def _check_one_series(table: pd.DataFrame, names: list[str]) -> None:
+    """Refuse events and long tables, with the options that read them."""
+    is_timed = (table.index != table.index.normalize()).any()
+    is_irregular = is_timed and len(table) > 20 and are_events(table.index)
+    is_log = is_irregular or not (names or table.index.is_unique)
+    if not is_log and table.index.is_unique:
+        return
+    texts = [name for name, c in table.items() if c.dtype.kind == "O" and c.nunique() > 1]
+    pick = f'--where "{texts[-1]}={table[texts[-1]].mode()[0]}"' if texts else "--where NAME=VALUE"
+    if is_log:
+        raise ValueError(
+            f"The {len(table):,} rows are single events, not periods. Count or sum them with "
+            f"--every 1D or --every 1h, and to keep one kind add {pick}."
+        )
+    if not texts:
+        raise ValueError(
+            f"Several rows have the date {show_label(table.index[table.index.duplicated()][0])}. "
+            "Keep the one that is right, or add them up with --every 1D. If a column numbers "
+            "several series, pick one with --where NAME=VALUE."
+        )
+    column = f" --column {names[0]!r}" * (len(names) > 1)
+    raise ValueError(
+        f"Several rows have the date {show_label(table.index[table.index.duplicated()][0])}. Keep "
+        f"one series with {pick}{column}, take each on its own with --by {texts[-1]}, make a "
+        f"column of each with --spread {texts[-1]}, or add the rows up with --every 1D."
+    )
+
+
+def _coming_date(text: str | None, index: pd.Index, end: int) -> pd.Timestamp | None:
+    if text is None:
+        return index[end] if is_dated(index) and end < len(index) else None
+    dates = as_dates(pd.Index([text]), near=index)
+    if dates is None or not is_dated(index):
+        raise ValueError(
+            f"--at needs a file with dates, and a date such as 2025-03-31; got {text}."
+        )
+    return like_dates(dates, index)[0]
+
+
+def read_beside(path: Path, arguments: argparse.Namespace, by: str | None = None) -> pd.DataFrame:
+    """Another table than the data's. If it has the column `by`, that is read as theirs is."""
+    forms = {"dayfirst": arguments.dayfirst, "decimal": arguments.decimal}
+    try:
+        with contextlib.suppress(UnknownNameError):
+            table = read_table(path, by=by, **forms)
+            return table.rename(columns={find_name(by, table.columns): by}) if by else table
+        return read_table(path, **forms)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _with_coming(inputs: FileData, pairs: Sequence[tuple[str, str]]) -> FileData:
+    """Put the values of --coming into the coming stage's row of covariates."""
+    if not pairs:
+        return inputs
+    if not inputs.covariates:
+        raise ValueError(
+            "--coming gives a covariate's value. Name the covariates with --covariates."
+        )
+    coming = next_dates(inputs.index, 1)[0] if inputs.at is None else inputs.at
+    if pd.isna(coming):
+        raise ValueError("The dates follow no calendar, so give the coming stage's with --at.")
+    table = pd.concat(inputs.covariates, axis=1, sort=True)
+    table = table.reindex(table.index.union([coming]))
+    for given, text in pairs:
+        name = find_name(given, table.columns, "covariate")
+        value = text if table[name].dtype.kind == "O" else read_number(text, f"--coming {given}")
+        table[name] = table[name].mask(table.index == coming, value)
+    return replace(inputs, covariates=[table])
+
+
+def read_number(text: str, what: str) -> float:
+    """A number from the command line; true and false count as 1 and 0."""
+    try:
+        return float({"true": "1", "false": "0"}.get(text.lower(), text))
+    except ValueError:
+        raise ValueError(f"{what} must be a number, such as 12.5; got {text!r}.") from None

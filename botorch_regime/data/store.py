@@ -1,0 +1,288 @@
+"""All real data of a run: one series' or a panel's values, flags and covariates."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from botorch_regime.checks import check_choice
+from botorch_regime.data.absent import EMPTY, on_calendar, with_zeros
+from botorch_regime.data.calendar import is_dated, next_dates
+from botorch_regime.data.censoring import aligned_flags, split_flags
+from botorch_regime.data.covariate_store import Covariate, Covariates
+from botorch_regime.data.index_state import index_from_state, index_to_state
+from botorch_regime.data.labels import coming_labels, like_dates, show_label
+from botorch_regime.data.panel import Rows, check_count, has_column, read_long, read_wide
+from botorch_regime.data.resend import join
+from botorch_regime.data.series import Series, read_series
+from botorch_regime.data.table import Table
+
+_SILENT = 28  # stages without a value, after which a series of a panel has stopped
+
+
+@dataclass(frozen=True, eq=False)
+class Store:
+    """It is immutable, so a refusal changes nothing. A series is known by its position.
+
+    Attributes:
+        horizon: The number of coming stages.
+        is_panel: Whether each column is a series. If not, all are the inputs of one series.
+        sent: The values as they came; None before the first.
+        by: The column that names the series in long tables.
+        empty: What a date that a long table lacks means; None until one has come.
+        faults: By name, a sentence for each series with a cell that is no finite number.
+        at: The labels of the coming stages, if they are not the calendar's next.
+    """
+
+    horizon: int
+    is_panel: bool
+    sent: Table | None = None
+    by: str | None = None
+    empty: str | None = None
+    faults: Mapping[Hashable, str] = field(default_factory=dict)
+    covariates: Covariates = Covariates()
+    at: pd.Index | None = None
+    device: torch.device = torch.device("cpu")
+
+    @cached_property
+    def table(self) -> Table:
+        """The values as they are forecast from."""
+        if self.sent is None:
+            raise ValueError("There are no data yet. Call `observe` first.")
+        return with_zeros(on_calendar(self.sent, self.empty), self.empty)
+
+    @cached_property
+    def series(self) -> Series:
+        """The same, for one series."""
+        return replace(Series.of(self.table), device=self.device)
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.RangeIndex(0) if self.sent is None else self.table.labels
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """Those of a panel's series. One series alone has None."""
+        if not self.is_panel:
+            return (None,)
+        return () if self.sent is None else self.sent.columns or ()
+
+    @cached_property
+    def coming(self) -> pd.Index:
+        """The labels of the stages that are forecast."""
+        return next_dates(self.index, self.horizon) if self.at is None else self.at
+
+    @property
+    def span(self) -> tuple[str, ...]:
+        """The first and the last of the coming dates, as text; none if they are unknown."""
+        is_known = is_dated(self.coming) and not self.coming.hasnans
+        return tuple(map(show_label, self.coming[[0, -1]])) if is_known else ()
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        """Those of all stages, with the coming ones."""
+        return self.index.append(self.coming)
+
+    @cached_property
+    def known(self) -> dict[str, np.ndarray]:
+        """Each covariate as `labels x series`."""
+        return self.covariates.through(self.labels, self.names) if self.covariates.columns else {}
+
+    @cached_property
+    def unusable(self) -> dict[int, str]:
+        """For each series of a panel that cannot be forecast, the reason."""
+        if not self.is_panel:
+            return {}
+        found = dict.fromkeys(np.flatnonzero(self.silences < 0).tolist(), "It has no value yet.")
+        for i in np.flatnonzero(self.silences >= _SILENT).tolist():
+            found[i] = f"{self.describe_silence(i)}, and is taken to have stopped."
+        return found | {i: self.faults[n] for i, n in enumerate(self.names) if n in self.faults}
+
+    @cached_property
+    def silences(self) -> np.ndarray:
+        """For each series of a panel, the stages since its last value; -1 if it has none."""
+        is_seen = ~np.isnan(self.table.values)
+        return np.where(is_seen.any(axis=0), is_seen[::-1].argmax(axis=0), -1)
+
+    def describe_silence(self, series: int) -> str:
+        return f"It has had no value since {show_label(self.index[-1 - self.silences[series]])}"
+
+    def with_series(
+        self, data: Any, one_stage: bool, covariates: Any, censored: Any, revise: bool
+    ) -> Store:
+        """See `RegimeOptimizer.observe`."""
+        data, flags = split_flags(data, censored)
+        store = self
+        if self.sent is None:
+            series = read_series(data, one_stage=one_stage)
+            store = replace(self, device=series.device)
+            table = series.to_table()
+        else:
+            if self.at is not None and isinstance(data, numbers.Real):
+                data = pd.Series([data], self.at[:1])
+            table = self.series.read_more(data, one_stage)
+        if flags is not None:
+            table = replace(table, censored=aligned_flags(flags, Series.of(table)))
+        return self._joined(store, table, [] if covariates is None else [covariates], revise)
+
+    def with_panel(
+        self,
+        data: Any,
+        by: str | None,
+        column: str | None,
+        covariates: Any,
+        censored: Any,
+        revise: bool,
+        empty: str | None,
+    ) -> Store:
+        """See `PanelOptimizer.observe`."""
+        own, parts = self._covariate_parts(covariates, by or self.by)
+        if empty is not None:
+            check_choice(empty, "empty", EMPTY)
+        if by is not None:
+            rows = Rows.read(data, by, self.index)
+            table, faults = read_long(rows, column, own, censored)
+            parts = [replace(rows, frame=rows.frame[own]), *parts] if own else parts
+            empty = empty or self.empty or "auto"
+        elif column is not None or own or empty not in (None, "auto"):
+            raise ValueError("Columns and `empty` can be named for a long table only. Pass `by`.")
+        else:
+            table, faults = read_wide(data, censored, self.index)
+            empty = self.empty
+        if is_dated(self.index) and not is_dated(table.index):
+            raise ValueError("The earlier data had dates, and these have none. Give their dates.")
+        names = tuple(dict.fromkeys([*self.names, *(table.columns or ())]))
+        check_count(len(names))
+        mended = set(table.columns or ()) if revise else set()
+        faults = {name: text for name, text in self.faults.items() if name not in mended} | faults
+        sent = None if self.sent is None else self.sent.with_columns(names)
+        store = replace(self, sent=sent, by=by or self.by, empty=empty, faults=faults)
+        return self._joined(store, table.with_columns(names), parts, revise)
+
+    def _covariate_parts(self, given: Any, by: str | None) -> tuple[list[str], list[Any]]:
+        """The names of a long table's columns among a panel's covariates, and the tables."""
+        is_list = isinstance(given, list | tuple) and any(
+            isinstance(n, str) or hasattr(n, "columns") for n in given
+        )
+        parts = list(given) if is_list else [] if given is None else [given]
+        tables = [part for part in parts if not isinstance(part, str)]
+        tables = [Rows.read(t, by, self.index) if by and has_column(t, by) else t for t in tables]
+        return [part for part in parts if isinstance(part, str)], tables
+
+    def _joined(self, store: Store, table: Table, parts: list[Any], revise: bool) -> Store:
+        """`store`, which is this one with other settings, plus values and their covariates."""
+        if store.sent is None:
+            is_flagged = table.censored is not None and table.censored.any()
+            sent = table.take(np.arange(len(table)), table.labels)
+            sent = replace(sent, was_sorted=table.was_sorted)
+            store = replace(store, sent=sent if is_flagged else replace(sent, censored=None))
+        elif len(table):
+            store = replace(store, sent=join(store.sent, table, revise))
+        seen = len(self.index)
+        covariates = self.covariates
+        if (places := self.places_in(store)) is not None:
+            covariates = covariates.moved(self.index, places)
+        if parts:
+            covariates = covariates.with_past(parts, store.index, table, seen, self.horizon)
+        at = self.at if store.index.equals(self.index) else None
+        store = replace(store, covariates=covariates, at=at)
+        blanks = [pd.isna(cells[seen : len(store.index)]).all(1) for cells in store.known.values()]
+        if not parts and blanks and np.all(blanks, axis=0).any():
+            raise ValueError(
+                f"Earlier data came with the covariates {list(store.known)}. Pass those of the new "
+                "rows as `covariates`, with NaN for any that are unknown."
+            )
+        return store
+
+    def places_in(self, later: Store) -> np.ndarray | None:
+        """Where each stage stands in a `later` store, or -1; None if none has moved."""
+        if not (is_dated(self.index) and is_dated(later.index)) or self.index.hasnans:
+            return None
+        places = later.index.get_indexer_for(like_dates(self.index, later.index))
+        return None if np.array_equal(places, np.arange(len(places))) else places
+
+    def with_coming(self, covariates: Any, at: Any) -> Store:
+        """With the date of the coming stage, and its covariates or a dated table of them."""
+        store = self
+        if at is not None:
+            labels = coming_labels(self.table.labels, at, self.horizon)
+            is_usual = labels.equals(next_dates(self.index, self.horizon))
+            store = replace(store, at=None if is_usual else labels)
+        if covariates is not None:
+            parts = self._covariate_parts(covariates, self.by)[1] if self.is_panel else [covariates]
+            known = self.covariates.with_coming(parts, self.table.labels, self.horizon)
+            store = replace(store, covariates=known)
+        return store
+
+    def head(self, count: int) -> Store:
+        """The first `count` stages, with the next ones as the coming stages."""
+        table = self.table.take(np.arange(count), self.index[:count])
+        if self.empty is not None:
+            # Whether an absent date is a zero must be judged without the later stages.
+            sent = replace(table, values=np.where(table.is_sent, table.values, np.nan))
+            table = with_zeros(sent, self.empty)
+        at = self.index[count : count + self.horizon]
+        head = replace(self, sent=table, empty=None)
+        return head.with_coming(None, at if is_dated(at) and not at.hasnans else None)
+
+    def unchanged_in(self, later: Store) -> np.ndarray:
+        """For each series, whether a `later` store has the same past of it."""
+        ours, theirs = (each._cells(len(self.index), len(self.names)) for each in (self, later))
+        is_same = np.full(len(self.names), self.places_in(later) is None)
+        for before, after in zip(ours, theirs, strict=True):
+            if before.shape != after.shape:
+                return np.zeros_like(is_same)
+            matches = ((before == after) | (pd.isna(before) & pd.isna(after))).all(axis=0)
+            is_same &= matches if self.is_panel else matches.all()
+        return is_same
+
+    def _cells(self, stages: int, series: int) -> list[np.ndarray]:
+        table = self.table.take(np.arange(min(stages, len(self.index))))
+        flags = np.zeros_like(table.is_sent) if table.censored is None else table.censored
+        arrays = [table.values, flags, *(cells[:stages] for cells in self.known.values())]
+        return [cells[:, :series] for cells in arrays] if self.is_panel else arrays
+
+    def forecasts_alike(self, other: Store) -> bool:
+        """Whether both give a model the same data, covariates and coming dates."""
+        if self is other or self.sent is None:
+            return self is other
+        is_alike = (self.names, self.faults) == (other.names, other.faults)
+        if not (is_alike and self.labels.equals(other.labels) and self.unchanged_in(other).all()):
+            return False
+        ahead = (
+            [pd.DataFrame(c[-self.horizon :]) for c in s.known.values()] for s in (self, other)
+        )
+        return all(ours.equals(theirs) for ours, theirs in zip(*ahead, strict=True))
+
+    def to_state(self) -> dict[str, Any]:
+        """All but the values that were `sent`."""
+        return {
+            "is_panel": self.is_panel,
+            "by": self.by,
+            "empty": self.empty,
+            "faults": list(self.faults.items()),
+            "covariates": [
+                [name, each.to_state()] for name, each in self.covariates.columns.items()
+            ],
+            "at": None if self.at is None else index_to_state(self.at),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], sent: dict[str, Any] | None, horizon: int) -> Store:
+        return cls(
+            horizon,
+            state["is_panel"],
+            None if sent is None else Table.from_state(sent),
+            state["by"],
+            state["empty"],
+            dict(state["faults"]),
+            Covariates({name: Covariate.from_state(each) for name, each in state["covariates"]}),
+            None if state["at"] is None else index_from_state(state["at"]),
+        )

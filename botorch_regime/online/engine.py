@@ -1,0 +1,369 @@
+"""The engine: the state of a run, for one series or a panel, and the steps that change it."""
+
+from __future__ import annotations
+
+import copy
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_regime.data.store import Store
+from botorch_regime.forecast.draws import Draws
+from botorch_regime.forecast.forecast import Family
+from botorch_regime.interrupts import uninterrupted
+from botorch_regime.online.decisions import DecisionLog
+from botorch_regime.online.forecaster import Forecaster
+from botorch_regime.online.ledger import Ledger, Request
+from botorch_regime.online.stage import Conditions, Stage
+from botorch_regime.problem.objective import Objective
+from botorch_regime.problem.outputs import Outcome
+from botorch_regime.problem.statement import Statement
+from botorch_regime.problem.trials import Inputs, Trial
+from botorch_regime.regimes import RegimePosterior
+from botorch_regime.search.decision import Decision
+from botorch_regime.search.rules.acquisitions import check_parts
+from botorch_regime.search.rules.panel_rule import PanelRule
+from botorch_regime.search.rules.rule import Need, Proposal, Rule, SeriesRule
+from botorch_regime.settings import RandomStream, Settings
+from botorch_regime.surrogates.bank import Bank
+
+logger = logging.getLogger("botorch_regime")
+
+# A forecast whose λ has moved by this share of itself, beyond its draws' spread, is a new one.
+_MUCH_CHANGED = 0.02
+
+
+@dataclass
+class Engine:
+    """Its fields are all that a checkpoint holds, with the surrogates of its `bank`.
+
+    Attributes:
+        given_after: For each stage that began under the user's own forecast, how many stages had
+            been observed.
+        held: By trial id, the draws of trials that were pending when the forecast changed.
+        simulated_for: Each series' mean λ in the forecast that this stage's budget has gone to.
+        notes: Text that the user keeps with the run.
+        stage: The coming one, once it has been prepared. It follows from the fields.
+        autosave: Called after every change. A copy or a pickle has none.
+    """
+
+    statement: Statement
+    settings: Settings
+    forecaster: Forecaster
+    data: Store
+    device: torch.device
+    ledger: Ledger = field(default_factory=Ledger)
+    decisions: DecisionLog = field(default_factory=DecisionLog)
+    conditions: Conditions = field(default_factory=Conditions)
+    given_after: tuple[int, ...] = ()
+    held: Mapping[int, Draws] = field(default_factory=dict)
+    simulated_for: np.ndarray | None = None
+    notes: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        is_panel = self.data.is_panel
+        check_parts(self.settings, self.statement.objective, is_panel)
+        self.results = self.ledger.results
+        self.bank = Bank(self.statement, self.settings, self.results, self.device, is_panel)
+        self.rule: Rule = PanelRule(self.bank) if is_panel else SeriesRule(self.bank)
+        self.stage: Stage | None = None
+        self.autosave: Callable[[], None] | None = None
+
+    @property
+    def num_stages(self) -> int:
+        return len(self.data.index) + len(self.given_after)
+
+    def observed_by(self, stage: int) -> int:
+        """How many of the first `stage` stages were observed, and not given."""
+        return stage - sum(seen + i < stage for i, seen in enumerate(self.given_after))
+
+    def observe(self, data: Store) -> None:
+        """Go on with newer data. A new stage has a new budget, and needs its own context."""
+        self.forecaster.check(data)
+        old = self.data
+        is_news = not old.forecasts_alike(data)
+        held = self._pending_draws() if is_news else self.held
+        with uninterrupted():
+            self.data = data
+            self.settings.is_drawn |= not self.ledger.next_id and self.forecaster.is_too_wide(data)
+            if is_news:
+                self.forecaster.follow(old, data)
+                self._drop_stage(held)
+            if old.places_in(data) is not None:
+                self.decisions.renumber(old.index, data.index, self.observed_by)
+            if len(old.index) != len(data.index) or old.places_in(data) is not None:
+                self._begin_stage(Conditions())
+            self.changed()
+
+    @uninterrupted()
+    def set_forecast(self, draws: Draws) -> None:
+        """Begin a stage under the user's own draws."""
+        self._drop_stage(self._pending_draws())
+        self.given_after += (len(self.data.index),)
+        self._begin_stage(Conditions(given=draws))
+        self.changed()
+
+    def suppose(self, scale: float) -> None:
+        """Turn this copy of a run into one with a fresh budget, for inputs so many times larger."""
+        self.decisions.withdraw(self.num_stages)
+        self._drop_stage({})
+        self._begin_stage(replace(self.conditions, scale=self.conditions.scale * scale))
+
+    def _begin_stage(self, conditions: Conditions) -> None:
+        self.conditions = conditions
+        self.ledger.spent = 0
+        self.simulated_for = None
+
+    def _drop_stage(self, held: Mapping[int, Draws]) -> None:
+        self.held = held
+        self.stage = None
+        self.rule.reset()
+
+    def _pending_draws(self) -> Mapping[int, Draws]:
+        """What pending trials run under, which they must keep when the forecast changes."""
+        if not self.settings.is_drawn:
+            return {}
+        return {
+            i: self.held.get(i) or self._draws(self.ledger.owner(i)) for i in self.ledger.pending
+        }
+
+    def prepare(
+        self,
+        covariates: Any = None,
+        at: Any = None,
+        contexts: Mapping[int, np.ndarray] | None = None,
+        executor: Executor | None = None,
+        needs_context: bool = True,
+    ) -> Stage:
+        """Take what is known of the coming stage, and forecast it. Nothing else forecasts."""
+        if not self.num_stages:
+            raise ValueError("There are no data yet. Call `observe`, or `set_forecast`, first.")
+        data = self.data.with_coming(covariates, at) if self.conditions.given is None else self.data
+        if self.conditions.given is not None and (covariates is not None or at is not None):
+            raise ValueError(
+                "This stage has a forecast of your own, which `covariates` and `at` cannot "
+                "change. Leave them out, or give `set_forecast` another."
+            )
+        contexts = self.conditions.contexts if contexts is None else contexts
+        if needs_context:
+            self._check_contexts(contexts)
+        is_new_forecast = not self.data.forecasts_alike(data)
+        is_new_context = not _are_equal(contexts, self.conditions.contexts)
+        held = self._pending_draws() if is_new_forecast else self.held
+        stage = self.stage
+        if stage is None or is_new_forecast:
+            is_current = self.forecaster.is_current and not is_new_forecast
+            number = self.num_stages
+            forecasts = self.forecaster.forecast(
+                data, self.conditions, number, is_current, executor
+            )
+            stage = Stage(number, forecasts)
+        if needs_context and (is_new_context or not stage.situations):
+            stage = stage.situated(self.statement, contexts, self.decisions.before(stage.number))
+            if not stage.situations:
+                first = f"No series can be decided for. The first, {data.names[0]!r}: "
+                raise ValueError(first * data.is_panel + stage.note(0))
+            self.bank.follow(stage.situations)
+        if is_new_forecast or is_new_context:
+            self.forecaster.is_current &= not is_new_forecast
+            self.conditions = replace(self.conditions, contexts=contexts)
+            self._drop_stage(held)
+        self.data = data
+        self.stage = stage
+        return stage
+
+    def _check_contexts(self, contexts: Mapping[int, np.ndarray]) -> None:
+        names = list(self.statement.context.variables)
+        if not names or len(contexts) == len(self.data.names):
+            return
+        if not self.data.is_panel:
+            raise ValueError(
+                f"This stage's context is missing. Pass {names} by name, as in "
+                f"`decide(context={{{names[0]!r}: ...}})`; it holds until the next `observe`."
+            )
+        covered = contexts.keys() | self.data.unusable.keys()
+        if missing := [name for i, name in enumerate(self.data.names) if i not in covered]:
+            raise ValueError(
+                f"`context` is missing for {len(missing):,} series: {missing!r:.200}. Pass a table "
+                f"with the columns {names} and a row for each series."
+            )
+
+    def commit_forecast(self, needs_context: bool = True) -> Stage:
+        """The coming stage, for a step that depends on it. Later fits go on from its own."""
+        stage = self.prepare(needs_context=needs_context)
+        if self.conditions.given is None:
+            self.forecaster.commit(stage)
+        return stage
+
+    def renew_budget_if_moved(self) -> None:
+        """Allow a new budget if the forecasts are no longer those that were simulated for."""
+        if self.simulated_for is None:
+            return
+        centres, spreads = self.prepare().centres_and_spreads()
+        is_alike = (
+            centres.shape == self.simulated_for.shape
+            and (abs(centres - self.simulated_for) <= spreads + _MUCH_CHANGED * abs(centres)).all()
+        )
+        if not is_alike:
+            self._begin_stage(self.conditions)
+
+    def design(self) -> np.ndarray:
+        """The initial points that are still to be issued."""
+        if self.ledger.design is None:
+            situations = self.commit_forecast().situations
+            self.ledger.design, extra = self.rule.design(situations, self.ledger.next_id)
+            self.ledger.spent -= extra
+        return self.ledger.design
+
+    def ask(self, count: int, is_for_decide: bool) -> list[Trial]:
+        """Make `count` trials pending: what is left of the initial design, then chosen points."""
+        initial = self.design()[:count]
+        stage = self.commit_forecast()
+        pending = [request.point for request in self.ledger.pending.values()]
+        left = self.settings.budget - self.ledger.spent
+        need = Need(count, initial, self.ledger.next_id, pending, left)
+        proposals = self.rule.propose(stage.situations, need)
+        if self.simulated_for is None and count > len(initial):
+            self.simulated_for = stage.centres_and_spreads()[0]
+        sizes = [self.settings.num_replications] * count
+        return self.issue(proposals, sizes, len(initial), is_for_decide)
+
+    def issue(
+        self,
+        proposals: Sequence[Proposal],
+        sizes: Sequence[int],
+        num_initial: int,
+        is_for_decide: bool,
+    ) -> list[Trial]:
+        """Make these trials pending, with `sizes` replications."""
+        pairs = zip(proposals, sizes, strict=True)
+        requests = [
+            Request(s.stage, point.copy(), size, is_for_decide) for (s, point), size in pairs
+        ]
+        with uninterrupted():
+            ids = self.ledger.issue(requests, num_initial)
+            if self.data.is_panel:
+                self.ledger.owners += [situation.series for situation, _ in proposals]
+        return [self.trial(trial_id) for trial_id in ids]
+
+    def trial(self, trial_id: int) -> Trial:
+        """A pending trial, with its random stream at the start."""
+        statement = self.statement
+        request = self.ledger.pending[trial_id]
+        series = self.ledger.owner(trial_id)
+        x, context, params = statement.split(request.point)
+        draws = self.held.get(trial_id)
+        family, names = self.family(series) if draws is None else (draws, tuple(draws.summary))
+        rng = self.settings.rng(RandomStream.TRIAL, trial_id)
+        named = statement.context.named(statement.context.decode(context))
+        size = request.num_replications
+        inputs = Inputs.under(family, names, params, rng, named, size, trial_id)
+        decision = statement.present(statement.decisions.decode(x))
+        return Trial(trial_id, decision, inputs, size, self.data.names[series])
+
+    def family(self, series: int = 0) -> tuple[Family, tuple[str, ...]]:
+        """What a series' trials sample from, and the names of λ. It refits only if it must."""
+        posterior: Any = self.forecaster.memory(series).posterior
+        if posterior is not None and not self.settings.is_drawn:
+            return posterior.emission, posterior.param_names
+        forecast = self.prepare(needs_context=False).forecasts[series].forecast
+        assert forecast is not None
+        return forecast.family, forecast.param_names
+
+    def posterior(self, series: int) -> RegimePosterior:
+        """A series' own for the coming stage. It is fitted here if the stage has not kept it."""
+        if not self.data.is_panel and self.conditions.given is None:
+            self.prepare(needs_context=False)
+        if self.stage is not None and self.conditions.given is None:
+            forecast, (posterior, *_), *_ = self.stage.forecasts[series]
+            if forecast is not None and posterior is not None:
+                return (
+                    posterior if self.settings.is_drawn else posterior.with_params(forecast.params)
+                )
+        (found,) = self.forecaster.posteriors(self.data, [series])
+        if isinstance(found, str):
+            raise ValueError(f"The series {self.data.names[series]!r} has no forecast. {found}")
+        return found
+
+    def _draws(self, series: int) -> Draws:
+        draws = self.family(series)[0]
+        assert isinstance(draws, Draws)
+        return draws
+
+    @uninterrupted()
+    def tell(self, trial_id: int, outcome: Outcome) -> None:
+        """Enter a result; an empty one is a failure."""
+        self.ledger.finish(trial_id, outcome)
+        self.changed()
+
+    @uninterrupted()
+    def retract(self, trial_id: int) -> None:
+        self.ledger.retract(self.ledger.result(trial_id))
+        self.bank.forget()
+        self._resituate()
+
+    def recommend(self) -> tuple[Any, np.ndarray]:
+        """The `Utility` of the series that can be decided for, and the best row of x for each."""
+        stage = self.commit_forecast()
+        utility = self.rule.utility(stage.situations)
+        x = self.rule.best(utility, self.settings.rng(RandomStream.DECISION, stage.number))
+        searched = self.bank.searched
+        self.bank.commit_models(q for q in self.bank.outputs.values() if q not in searched)
+        return utility, x
+
+    def enter_decision(self, x: np.ndarray, report: Decision | None = None) -> None:
+        """Make these rows of x the stage's own in the history."""
+        stage = self.prepare()
+        numbers = dict(
+            zip(
+                (s.series for s in stage.situations),
+                self.statement.decisions.decode(x).tolist(),
+                strict=True,
+            )
+        )
+        self.decisions.enter(
+            stage.number,
+            [numbers.get(i) for i in range(len(stage.forecasts))],
+            report,
+            self.statement,
+        )
+        self.changed()
+
+    @uninterrupted()
+    def configure(self, changes: dict[str, Any], objective: Objective | None) -> None:
+        """Make all the changes or, if one is refused, none."""
+        statement = self.statement
+        if objective is not None:
+            statement = statement.with_objective(objective)
+            if self.results.output_names:
+                statement.check_outputs(self.results.latest_output_names)
+        settings = copy.copy(self.settings)
+        settings.adjust(changes)
+        check_parts(settings, statement.objective, self.data.is_panel)
+        self.settings.adjust(changes)
+        self.statement = self.bank.statement = statement
+        self._resituate()
+
+    def _resituate(self) -> None:
+        """After a change that leaves the forecasts as they are."""
+        self.stage = self.stage and replace(self.stage, situations=())
+        self.rule.reset()
+        self.changed()
+
+    def changed(self) -> None:
+        if self.autosave is not None:
+            self.autosave()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"autosave": None}
+
+
+def _are_equal(first: Mapping[int, np.ndarray], second: Mapping[int, np.ndarray]) -> bool:
+    if first is second or first.keys() != second.keys():
+        return first is second
+    return all(np.array_equal(row, second[series]) for series, row in first.items())

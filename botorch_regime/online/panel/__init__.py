@@ -1,1 +1,0 @@
-"""One problem for many series, which share one surrogate."""

@@ -1,0 +1,212 @@
+"""An engine as the parts of a checkpoint, and back.
+
+Resuming is exact for three reasons. Every random stream is derived from the seed and a counter.
+Results stand in order of trial number until a search has used them. And loading gives the GP the
+same blocks of simulations as the run did, so it meets the same rounding.
+"""
+
+from __future__ import annotations
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from botorch_regime.data.series import Series
+from botorch_regime.data.store import Store
+from botorch_regime.forecast.draws import Draws
+from botorch_regime.online.decisions import DecisionLog
+from botorch_regime.online.engine import Engine
+from botorch_regime.online.forecaster import Forecaster
+from botorch_regime.online.ledger import Ledger
+from botorch_regime.online.stage import Conditions
+from botorch_regime.problem.statement import Statement
+from botorch_regime.regimes import Emission
+from botorch_regime.regimes.batch import Memory
+from botorch_regime.regimes.state import (
+    model_from_state,
+    model_to_state,
+    posterior_from_state,
+    posterior_to_state,
+)
+from botorch_regime.settings import Settings, with_own_parts
+from botorch_regime.storage.checkpoint import MISREAD, Checkpoint, blaming, read
+from botorch_regime.storage.contents import RESULTS, Blobs, Part, Snapshot, read_decisions
+from botorch_regime.storage.packing import unpack_results, unpack_state
+from botorch_regime.surrogates.results import Results
+
+
+class OwnParts(NamedTuple):
+    """What a file cannot hold, and so the user passes to `load`."""
+
+    emission: Emission | None
+    model: Any
+    surrogate: Any
+    acquisition: Any
+
+
+def snapshot(engine: Engine) -> Snapshot:
+    data = engine.data
+    forecaster = engine.forecaster
+
+    def small() -> dict[str, Any]:
+        notes = {str(name): str(text) for name, text in engine.notes.items()}
+        return {
+            "settings": {"settings": engine.settings.to_state(), "notes": notes},
+            "trials": engine.ledger.to_state(),
+            "search": {
+                "pool_stage": engine.rule.pool_stage,
+                "num_frozen": engine.results.num_frozen,
+                "scaling": engine.bank.scaling.to_state(),
+            },
+        }
+
+    fitted = [data, forecaster.memories, forecaster.is_current]
+    inputs = [engine.conditions, engine.given_after, engine.held, engine.simulated_for]
+    beliefs = list(engine.bank.committed.values())
+    parts = {
+        "problem": Part([engine.statement], lambda: {"problem": engine.statement.to_state()}),
+        "series": Part([data.sent], lambda: {"series": data.sent and data.sent.to_state()}),
+        "data": Part([data], lambda: {"data": data.to_state()}),
+        "forecast": Part(fitted, lambda: {"forecast": _forecaster_to_state(forecaster, data)}),
+        "inputs": Part(inputs, lambda: {"inputs": _inputs_to_state(engine)}),
+        "beliefs": Part(beliefs, lambda: {"beliefs": engine.bank.to_state()}),
+        "small": Part(None, small),
+    }
+    return Snapshot(parts, engine.results.arrivals, engine.decisions.entries)
+
+
+def load(
+    path: str | os.PathLike[str],
+    own: OwnParts,
+    device: torch.device,
+    autosave: bool | None,
+    is_panel: bool,
+) -> tuple[Engine, Checkpoint | None]:
+    """The engine in a file, and its tie to that file if it or a job saves there unasked."""
+    blobs, tip = read(path)
+    with blaming(path, (*MISREAD, ValueError)):
+        states = {name: unpack_state(name, blobs) for name in ("data", "forecast", "settings")}
+    # A ValueError here is about the caller's arguments.
+    with blaming(path, MISREAD):
+        if states["data"]["is_panel"] != is_panel:
+            kind = "RegimeOptimizer" if is_panel else "PanelOptimizer"
+            raise ValueError(f"{path} holds a {kind}'s run. Open it with `{kind}.load`.")
+        saved = states["forecast"]["regime_model"]
+        model = own.model if saved is None else model_from_state(saved, own.emission, own.model)
+        parts = {"surrogate": own.surrogate, "acquisition": own.acquisition}
+        options = with_own_parts(states["settings"]["settings"], parts)
+    with blaming(path, (*MISREAD, ValueError)):
+        engine = _restore(blobs, states, model, Settings(**options), device)
+    return engine, Checkpoint.resumed(path, blobs, tip, snapshot(engine), autosave)
+
+
+def _restore(
+    blobs: Blobs, states: dict[str, Any], model: Any, settings: Settings, device: torch.device
+) -> Engine:
+    inputs = unpack_state("inputs", blobs)
+    search = unpack_state("search", blobs)
+    data = Store.from_state(states["data"], unpack_state("series", blobs), settings.horizon or 1)
+    forecast = states["forecast"]
+    memories = (
+        _panel_memories(forecast, data) if data.is_panel else _memories(forecast, data, model)
+    )
+    results = Results(unpack_results(blobs[RESULTS]), search["num_frozen"])
+    contexts = dict(zip(inputs["with_context"].tolist(), inputs["contexts"], strict=True))
+    held = [(ids, Draws(**draws)) for ids, draws in inputs["held"]]
+    engine = Engine(
+        Statement.from_state(unpack_state("problem", blobs)),
+        settings,
+        Forecaster(model, settings, forecast["param_bounds"], memories, forecast["is_current"]),
+        data,
+        device,
+        Ledger.from_state(unpack_state("trials", blobs), results),
+        DecisionLog(read_decisions(blobs)),
+        Conditions(contexts, inputs["scale"], inputs["given"] and Draws(**inputs["given"])),
+        tuple(inputs["given_after"]),
+        {trial_id: draws for ids, draws in held for trial_id in ids},
+        inputs["simulated_for"],
+        states["settings"]["notes"],
+    )
+    engine.rule.pool_stage = search["pool_stage"]
+    engine.bank.scaling.restore(search["scaling"])
+    engine.bank.restore(unpack_state("beliefs", blobs))
+    return engine
+
+
+def _inputs_to_state(engine: Engine) -> dict[str, Any]:
+    conditions = engine.conditions
+    held: dict[Draws, list[int]] = {}
+    for trial_id, draws in engine.held.items():
+        held.setdefault(draws, []).append(trial_id)
+    return {
+        "given": conditions.given and conditions.given.to_state(),
+        "given_after": engine.given_after,
+        "scale": conditions.scale,
+        "with_context": np.array(list(conditions.contexts), dtype=np.int64),
+        "contexts": np.array(list(conditions.contexts.values())),
+        "held": [[ids, draws.to_state()] for draws, ids in held.items()],
+        "simulated_for": engine.simulated_for,
+    }
+
+
+def _forecaster_to_state(forecaster: Forecaster, data: Store) -> dict[str, Any]:
+    """One series' posterior is saved. A panel's would be too many, and can be rebuilt."""
+    model = forecaster.model
+    state = {
+        "regime_model": None if model is None else model_to_state(model),
+        "param_bounds": forecaster.param_bounds,
+        "is_current": forecaster.is_current,
+    }
+    if data.is_panel:
+        memories = [forecaster.memory(i) for i in range(len(data.names))]
+        set_up_at = np.array([memory.set_up_at for memory in memories], dtype=np.int64)
+        return state | {"set_up_at": set_up_at, "stand_ins": _stand_ins(memories)}
+    posterior, series, _ = forecaster.memory(0)
+    if posterior is None or series is None:
+        return state | {"posterior": None}
+    is_head = series.bounds is None and data.series.starts_with(series)
+    return state | {
+        "posterior": posterior_to_state(posterior, model),
+        "num_fitted": series.num_stages,
+        "fitted_series": None if is_head else series.to_state(),
+    }
+
+
+def _memories(state: dict[str, Any], data: Store, model: Any) -> dict[int, Memory]:
+    if state["posterior"] is None:
+        return {}
+    saved = state["fitted_series"]
+    series = Series.from_state(saved) if saved else data.series.head(state["num_fitted"])
+    return {0: Memory(posterior_from_state(state["posterior"], model, series), series)}
+
+
+def _stand_ins(memories: list[Memory]) -> np.ndarray:
+    """A row for each censored value: its series' position, its place in that series, its draw."""
+    rows = [
+        (i, place, series.values[place, 0])
+        for i, series in enumerate(memory.series for memory in memories)
+        if series is not None and series.bounds is not None
+        for place in np.flatnonzero(~np.isnan(series.bounds[:, 0]))
+    ]
+    return np.array(rows).reshape(-1, 3)
+
+
+def _panel_memories(state: dict[str, Any], data: Store) -> dict[int, Memory]:
+    memories = {i: Memory(set_up_at=count) for i, count in enumerate(state["set_up_at"].tolist())}
+    for i, rows in pd.DataFrame(state["stand_ins"]).groupby(0):
+        # Only the values and the bounds of this series are read again.
+        seen = data.table.values[:, int(i)]
+        places = rows[1].to_numpy(int)
+        values = seen[~np.isnan(seen)][: places.max() + 1, None]
+        if len(values) > places.max():
+            bounds = np.full_like(values, np.nan)
+            bounds[places] = values[places]
+            values[places, 0] = rows[2]
+            series = Series(
+                values, np.arange(len(values) + 1), pd.RangeIndex(len(values)), bounds=bounds
+            )
+            memories[int(i)] = memories[int(i)]._replace(series=series)
+    return memories

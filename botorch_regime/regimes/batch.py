@@ -1,0 +1,246 @@
+"""What a model is asked for in a stage, and the default answer: a fit of each series alone."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from botorch_regime.data.calendar import is_dated
+from botorch_regime.data.covariates import check_known
+from botorch_regime.data.series import Series
+from botorch_regime.data.store import Store
+from botorch_regime.forecast.draws import Draws
+from botorch_regime.regimes.censoring import completed
+from botorch_regime.regimes.posterior import RegimePosterior
+
+PANEL_PATHS = 1_000
+_YOUNG = 42  # stages; a series of a panel with fewer borrows an older one's history
+_BORROWED = 140  # stages
+
+
+class Memory(NamedTuple):
+    """What a series' next fit goes on from.
+
+    Attributes:
+        posterior: The last one. A panel does not save it, and may not keep it either.
+        series: The data of that fit, with the censored values drawn. A panel keeps them only if
+            there are such values.
+        set_up_at: In a panel, the series' length when its regression was last set up, or zero.
+            A lost posterior is rebuilt from this.
+    """
+
+    posterior: RegimePosterior | None = None
+    series: Series | None = None
+    set_up_at: int = 0
+
+
+class Fitted(NamedTuple):
+    """One series' answer. Without `draws`, its forecast is that of the posterior in `memory`."""
+
+    memory: Memory
+    draws: Draws | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class ForecastRequest:
+    """The coming stage's forecasts, as `RegimeModel.forecast_all` is asked for them.
+
+    Attributes:
+        data: All values, flags and covariates, and the labels of the coming stages.
+        seeds: A generator for each series that is wanted, by its position.
+        memories: Likewise. Each is removed as it is used, so that it makes room for the next.
+        horizon: As the user gave it.
+        workers: A function like `map` that runs in other workers, if there are any.
+    """
+
+    data: Store
+    seeds: Mapping[int, np.random.Generator]
+    memories: dict[int, Memory]
+    num_samples: int
+    horizon: int | None
+    workers: Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]] | None = None
+
+
+class _Task(NamedTuple):
+    """All that one series' fit needs, which a worker can be sent."""
+
+    model: Any
+    series: Series
+    censored: np.ndarray | None
+    covariates: pd.DataFrame | None
+    at: pd.Index | None
+    memory: Memory
+    seed: int
+    num_samples: int
+    horizon: int | None
+    is_panel: bool
+    notes: tuple[str, ...] = ()
+
+
+def fit_each(model: Any, request: ForecastRequest) -> Iterator[Fitted | ValueError]:
+    """For each series that is wanted, in order: its fit, or what is wrong with its data."""
+    tasks = _panel_tasks(model, request) if request.data.is_panel else [_task(model, request)]
+    if request.workers is None:
+        return map(_fit, tasks)
+    light = (task._replace(memory=task.memory._replace(posterior=None)) for task in tasks)
+    return request.workers(_fit_in_worker, light)
+
+
+def _fit(task: _Task) -> Fitted | ValueError:
+    model = task.model
+    series = task.series
+    total = series.num_stages
+    try:
+        model.validate(series)
+        past = None
+        if task.covariates is not None:
+            check_known(task.covariates, task.covariates.index[total:])
+            past = task.covariates.iloc[:total]
+        series = completed(model, series, task.censored, task.memory.series, task.seed, past)
+        arguments = series, task.num_samples, task.seed
+        keywords = _keywords(task)
+        earlier = _rebuilt(task, series) if task.is_panel else task.memory.posterior
+        posterior = model.fit(*arguments, warm_start=earlier, **keywords)
+        if task.is_panel and earlier is not None and _set_up_at(posterior) == total:
+            # A new set-up must owe nothing to the last, of which a checkpoint holds no more.
+            posterior = model.fit(*arguments, warm_start=None, **keywords)
+    except ValueError as error:
+        return error
+    if posterior.horizon != (task.horizon or 1):
+        posterior = posterior.with_horizon(task.horizon)
+    if not task.is_panel:
+        return Fitted(Memory(posterior, series))
+    paths = posterior.draw_paths(PANEL_PATHS, np.random.default_rng(task.seed))
+    stand_ins = None if series.bounds is None else series
+    return Fitted(Memory(posterior, stand_ins, _set_up_at(posterior)), Draws.of(paths), task.notes)
+
+
+def _fit_in_worker(task: _Task) -> Fitted | ValueError:
+    """Without the posterior, which is large to send."""
+    fitted = _fit(task)
+    if isinstance(fitted, ValueError):
+        return ValueError(str(fitted))
+    return fitted._replace(memory=fitted.memory._replace(posterior=None))
+
+
+def _set_up_at(posterior: RegimePosterior) -> int:
+    return posterior.tracker.set_up_at if hasattr(posterior, "tracker") else 0
+
+
+def _rebuilt(task: _Task, series: Series) -> RegimePosterior | None:
+    """A panel's warm start, which must give the same whether or not the posterior was kept."""
+    earlier, _, set_up_at = task.memory
+    if not 0 < set_up_at < series.num_stages:
+        return None
+    if earlier is not None:
+        return earlier
+    known = task.covariates
+    known = None if known is None else known.iloc[: set_up_at + 1].ffill().bfill()
+    at = series.index[set_up_at] if isinstance(series.index, pd.DatetimeIndex) else None
+    return task.model.fit(series.head(set_up_at), 1, 0, covariates=known, at=at)
+
+
+def _keywords(task: _Task) -> dict[str, Any]:
+    """A model of the user's own need not care for dates, nor know of horizons."""
+    parameters = inspect.signature(task.model.fit).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    keywords: dict[str, Any] = {}
+    if task.horizon is not None and (takes_any or "horizon" in parameters):
+        keywords["horizon"] = task.horizon
+    at = task.at
+    if at is not None and is_dated(at) and pd.notna(at[0]) and (takes_any or "at" in parameters):
+        keywords["at"] = at if "horizon" in keywords and not at.hasnans else at[0]
+    if task.covariates is not None:
+        count = task.series.num_stages + keywords.get("horizon", 1)
+        keywords["covariates"] = task.covariates.iloc[:count]
+    return keywords
+
+
+def covariate_frame(known: Mapping[str, np.ndarray], labels: Sequence[Any]) -> pd.DataFrame | None:
+    """One series' covariates as `fit` takes them; None if it has none."""
+    columns = {n: pd.Categorical(c) if c.dtype == object else c for n, c in known.items()}
+    return pd.DataFrame(columns, labels) if columns else None
+
+
+def _task(model: Any, request: ForecastRequest) -> _Task:
+    data = request.data
+    return _Task(
+        model,
+        data.series,
+        data.table.censored,
+        covariate_frame({name: cells[:, 0] for name, cells in data.known.items()}, data.labels),
+        data.at,
+        request.memories.pop(0, Memory()),
+        int(request.seeds[0].integers(2**31)),
+        request.num_samples,
+        request.horizon,
+        is_panel=False,
+    )
+
+
+def _panel_tasks(model: Any, request: ForecastRequest) -> Iterator[_Task]:
+    """Each series begins at its first value. A young one gets an older one's past before that."""
+    data = request.data
+    values = data.table.values
+    flags = data.table.censored
+    total = len(values)
+    firsts = (~np.isnan(values)).argmax(axis=0)
+    older = np.setdiff1d(np.flatnonzero(total - firsts >= 2 * _YOUNG), list(data.unusable))
+    for i, rng in request.seeds.items():
+        first = firsts[i]
+        own = values[:, i]
+        known = {name: cells[:, i] for name, cells in data.known.items()}
+        memory = request.memories.pop(i, Memory())
+        notes = [f"{data.describe_silence(i)}."] if data.silences[i] else []
+        donor, ratio = _donor(values[first:], i, older) if total - first < _YOUNG else (None, 1.0)
+        if donor is not None:
+            is_borrowed = np.arange(len(data.labels)) < first
+            first = max(firsts[donor], first - _BORROWED)
+            lent = values[:, donor] * ratio
+            lent = lent if np.nansum(own % 1) else np.floor(lent + rng.random(total))
+            own = np.where(is_borrowed[:total], lent, own)
+            known = {n: np.where(is_borrowed, c[:, donor], c[:, i]) for n, c in data.known.items()}
+            notes.append(f"It is new, and borrows its patterns from {data.names[donor]!r}.")
+        is_seen = ~np.isnan(own[first:])
+        yield _Task(
+            model,
+            Series(own[first:][is_seen, None], np.r_[0, is_seen.cumsum()], data.index[first:]),
+            None if flags is None else flags[first:, [i]],
+            covariate_frame({name: c[first:] for name, c in known.items()}, data.labels[first:]),
+            # The dates of a series that began late may not tell the panel's calendar.
+            data.coming if first else data.at,
+            memory if total - firsts[i] > _YOUNG else Memory(),
+            int(rng.integers(2**31)),
+            request.num_samples,
+            request.horizon,
+            is_panel=True,
+            notes=tuple(notes),
+        )
+
+
+def _donor(values: np.ndarray, young: int, older: np.ndarray) -> tuple[int | None, float]:
+    """The older series that has moved most like a young one, and the ratio of their levels."""
+    rows = values[~np.isnan(values[:, young])]
+    own = rows[:, young]
+    others = rows[:, older]
+    is_usable = ~np.isnan(others).any(axis=0) & (others >= 0).all(axis=0) & (others.sum(axis=0) > 0)
+    if not is_usable.any() or (own < 0).any() or not own.any():
+        return None, 1.0
+    others = others[:, is_usable]
+    ratios = own.sum() / others.sum(axis=0)
+    # A donor of another size would bring noise of another size.
+    misfits = np.square(np.sqrt(others * ratios) - np.sqrt(own)[:, None]).mean(axis=0) + 0.25
+    best = int((np.log(misfits) + 0.2 * np.abs(np.log(ratios))).argmin())
+    return int(older[is_usable][best]), float(ratios[best])
+
+
+def is_regime_model(model: object) -> bool:
+    """Whether it can be fitted as a `RegimeModel` can."""
+    methods = (getattr(model, name, None) for name in ("fit", "validate"))
+    return not isinstance(model, type) and all(map(callable, methods))

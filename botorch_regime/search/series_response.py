@@ -1,0 +1,246 @@
+"""G of one series, whose forecast is a mixture over draws and regimes."""
+
+from __future__ import annotations
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
+from torch import Tensor
+
+from botorch_regime.models.average import RegimeAverage, join
+from botorch_regime.models.averaged_model import RegimeAveragedModel
+from botorch_regime.models.kernels import weigh
+from botorch_regime.models.linalg import caching, map_rows
+from botorch_regime.problem.situation import Situation
+from botorch_regime.search.response import Response, Share
+from botorch_regime.surrogates.bank import Bank
+from botorch_regime.surrogates.botorch_surrogate import BoTorchSurrogate
+from botorch_regime.surrogates.default_gp import DefaultGP
+from botorch_regime.surrogates.feasibility import DOUBTFUL, NEGLIGIBLE, Frontier
+from botorch_regime.surrogates.quantities import Quantity, natural_range
+from botorch_regime.surrogates.results import Simulation, successes
+from botorch_regime.surrogates.surrogate import Surrogate
+
+_TAIL = 0.025
+
+
+class ByDraw(NamedTuple):
+    """A quantity at one decision, for each of `N` posterior draws.
+
+    Attributes:
+        by_regime: `N x R` predictions, given the next regime.
+        means: `N` predictions over the regimes.
+        variances: The GP's `N` variances of those.
+    """
+
+    by_regime: Tensor
+    means: Tensor
+    variances: Tensor
+
+
+class SeriesResponse(Response):
+    """What the default GP and BoTorch's models have in common.
+
+    Attributes:
+        regime_shares: `N x R`; each column says how that regime's weight divides among draws.
+    """
+
+    def __init__(
+        self, bank: Bank, quantity: Quantity, surrogate: Surrogate, situation: Situation
+    ) -> None:
+        super().__init__(bank, quantity, surrogate)
+        self.situation = situation
+        self.weights = self.tensor(situation.weights)
+        self.params = self.tensor(situation.params)
+        self.regime_shares = (self.weights + 1e-300) / (self.weights + 1e-300).sum(0)
+
+    @cached_property
+    def simulated(self) -> np.ndarray:
+        """The feasible decisions among the surrogate's points."""
+        region = self.situation.region
+        x = self.surrogate.points[:, : region.dim].cpu().numpy()
+        # Undo the rounding of the surrogate's scales; imported points may lie elsewhere.
+        x = region.snapped(np.where(region.is_integer, x.round(), x), 1e-10)
+        return x[region.contains(x, 1e-9)]
+
+    @abstractmethod
+    def means_by_regime(self, x: np.ndarray) -> np.ndarray:
+        """`n x R` predictions, given the next regime."""
+
+    @abstractmethod
+    def by_draw(self, x: np.ndarray) -> ByDraw:
+        """The quantity at one decision, under each draw of the regime model."""
+
+    def finite_estimates(self, x: np.ndarray) -> np.ndarray:
+        return np.array([self._estimate(row) for row in x]).T
+
+    def _estimate(self, x: np.ndarray) -> np.ndarray:
+        """The mean at one decision, and an interval for the errors of the GP and the forecast."""
+        if (known := _known_exactly(successes(self.measured), x)) is not None:
+            return np.full(3, known)
+        draws = self.by_draw(x)
+        means = draws.means.cpu().numpy()
+        sds = self.surrogate.reported_sd(draws.variances.sqrt().cpu().numpy())
+        interval = central_interval(means, sds, self.situation.forecast.effective_draws)
+        return np.clip([means.mean(), *interval], *natural_range(self.measured))
+
+    def share_beyond(self, frontier: Frontier) -> Share:
+        by_regime = self._shares_by_regime(frontier)
+        return lambda x: by_regime(x).sum(axis=-1)
+
+    def _shares_by_regime(self, frontier: Frontier) -> Share:
+        log_odds = frontier.log_odds_under(self.params)
+
+        def shares(x: np.ndarray) -> np.ndarray:
+            return ((log_odds(self.tensor(x)) > DOUBTFUL) * self.weights).mean(-2).cpu().numpy()
+
+        return shares
+
+    def with_infinite_regimes(self, x: np.ndarray, by_regime: np.ndarray) -> np.ndarray:
+        """`n x R` predictions, with infinity where that is the answer."""
+        if self.frontier is None:
+            return by_regime
+        shares = self._shares_by_regime(self.frontier)(x)
+        is_infinite = shares.sum(axis=-1, keepdims=True) > NEGLIGIBLE
+        is_worst = shares == shares.max(axis=-1, keepdims=True)
+        is_likely = shares > self.situation.weights.mean(axis=0) / 2
+        return np.where(is_likely | (is_infinite & is_worst), self.frontier.value, by_regime)
+
+
+class GPResponse(SeriesResponse):
+    """G of the default GP, in the algebra that the pool shares."""
+
+    surrogate: DefaultGP
+
+    @cached_property
+    def average(self) -> RegimeAverage:
+        """The linear functional of the GP whose uncertainty is this quantity's."""
+        return RegimeAverage.of(self.surrogate.process, self.weights, self.params)
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        return self.average.mean(self.tensor(x)).cpu().numpy()
+
+    def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        average = self.average
+
+        def both(chunk: Tensor) -> Tensor:
+            found = average.objective(chunk)
+            return torch.stack([found.mean, average.objective_variance(found).sqrt()], dim=-1)
+
+        mean, sd = map_rows(both, self.tensor(x), average.elements_per_site).cpu().numpy().T
+        return mean, sd
+
+    def means_by_regime(self, x: np.ndarray) -> np.ndarray:
+        process, size = self.surrogate.process, len(self.weights)
+        averages = (
+            RegimeAverage.of(process, size * self.regime_shares[:, [r]], self.params[:, [r]])
+            for r in range(self.weights.shape[1])
+        )
+        return torch.stack([a.mean(self.tensor(x)) for a in averages], dim=-1).cpu().numpy()
+
+    def by_draw(self, x: np.ndarray) -> ByDraw:
+        return self._by_draw(x, self.weights)
+
+    def _by_draw(self, x: np.ndarray, weights: Tensor) -> ByDraw:
+        process, kernel = self.surrogate.process, self.surrogate.hyperparameters.kernel()
+        d, decision = kernel.x_dim, self.tensor(x)
+        located = process.prior.embed(join(decision, self.params[0, :1]))[:, :d]
+        on_x = kernel.on_x_against(process.points[:, :d])(located)
+
+        def table(rows: Tensor) -> Tensor:
+            shares = rows[..., :1]
+            embedded = process.prior.embed(join(decision, rows[..., 1:]))
+            cross = weigh(on_x, kernel.on_params(embedded[..., d:], process.points[:, d:]))
+            features = process.features((shares * cross).sum(-2))
+            prior = (shares.mT @ kernel(embedded, embedded) @ shares)[:, 0]
+            variance = (prior - features.square().sum(-1, keepdim=True)).clamp_min(0)
+            means = process.prior.mean_at(embedded) + cross @ process.coefficients
+            return torch.cat([means, variance], -1)
+
+        draws = torch.cat([weights.unsqueeze(-1), self.params], dim=-1)
+        found = map_rows(table, draws, weights.shape[1] * len(process.points))
+        return ByDraw(found[:, :-1], (weights * found[:, :-1]).sum(-1), found[:, -1])
+
+
+class ModelResponse(SeriesResponse):
+    """G of any BoTorch model, through `RegimeAveragedModel`."""
+
+    surrogate: BoTorchSurrogate
+
+    @cached_property
+    @caching()
+    def _averaged(self) -> RegimeAveragedModel:
+        model, points = self.surrogate.fitted_model, self.surrogate.points
+        return RegimeAveragedModel(model, self.weights, self.params, X_baseline=points)
+
+    def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = _marginals(self._averaged, self.tensor(x))
+        return mean.cpu().numpy(), variance.clamp_min(0).sqrt().cpu().numpy()
+
+    def _by_regime(self, x: np.ndarray) -> Tensor:
+        """`N x R` predictions at one decision."""
+        points = join(self.tensor(x), self.params).flatten(end_dim=1)
+        return _marginals(self.surrogate.fitted_model, points)[0].reshape(self.weights.shape)
+
+    def means_by_regime(self, x: np.ndarray) -> np.ndarray:
+        means = [(self.regime_shares * self._by_regime(row)).sum(0) for row in x]
+        return torch.stack(means).cpu().numpy()
+
+    def by_draw(self, x: np.ndarray) -> ByDraw:
+        by_regime = self._by_regime(x)
+        means = (self.weights * by_regime).sum(-1)
+        return ByDraw(by_regime, means, torch.full_like(means, self.moments(x[None])[1][0] ** 2))
+
+
+@caching()
+def _marginals(model: Model, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance at each of `n x D` points, over all members of an ensemble."""
+    posterior = model.posterior(points.clone().unsqueeze(-2))
+    with warnings.catch_warnings():
+        # At a precise result, rounding can take the variance just below zero.
+        warnings.filterwarnings("ignore", "Negative variance")
+        moments = posterior.mean, posterior.variance  # type: ignore[attr-defined]
+    means, variances = (moment.reshape(len(points), -1) for moment in moments)
+    return means.mean(-1).detach(), (variances.mean(-1) + means.var(-1, correction=0)).detach()
+
+
+def _known_exactly(simulations: Sequence[Simulation], x: np.ndarray) -> float | None:
+    """The value at `x` of an output such as wages, which has always been linear in the decision."""
+    if not simulations or any(s.variance > 1e-24 * s.mean**2 for s in simulations):
+        return None
+    rows = np.array([np.r_[1, s.point[: len(x)] - x] for s in simulations])
+    values = np.array([s.mean for s in simulations])
+    # The intercept is the value at x. The rows determine it only if it adds to their rank.
+    fitted, _, rank, _ = np.linalg.lstsq(rows, values, rcond=None)
+    is_determined = np.linalg.matrix_rank(rows[:, 1:]) < rank <= len(np.unique(rows, axis=0)) / 3
+    dust = 1e-11 * np.abs(values).max()
+    if not is_determined or np.abs(rows @ fitted - values).max() > dust:
+        return None
+    return float(f"{fitted[0]:.11g}") if abs(fitted[0]) > dust else 0.0
+
+
+def central_interval(means: np.ndarray, sds: np.ndarray, effective: float) -> tuple[float, float]:
+    """The central 95% of an equal mixture of normal distributions, widened to hold its mean."""
+    centre = float(means.mean())
+    sds = np.maximum(sds, 1e-14 * np.abs(means).max() + 1e-150)
+    reach = float((np.abs(means - centre) - 2 * ndtri(_TAIL) * sds).max())
+
+    def quantile(level: float) -> float:
+        def excess(u: float) -> float:
+            return float(ndtr((u * reach - (means - centre)) / sds).mean() - level)
+
+        return centre + reach * float(brentq(excess, -1, 1))
+
+    # A further draw falls beyond a quantile of n draws about 0.5 / n more often than its level
+    # says. That concerns the spread between draws, not the GP's spread around each.
+    between = float(means.var() / (means.var() + np.square(sds).mean()))
+    tail = max(_TAIL - 0.5 * between / effective, _TAIL / 4)
+    return min(quantile(tail), centre), max(quantile(1 - tail), centre)

@@ -1,0 +1,173 @@
+"""The one ranking of decisions, for a series and for a panel."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import numpy as np
+from scipy.special import ndtr
+
+from botorch_regime.problem.situation import Situation
+from botorch_regime.search.response import PanelResponse, Response, Share
+from botorch_regime.surrogates.bank import Bank
+from botorch_regime.surrogates.feasibility import NEGLIGIBLE, Frontier
+from botorch_regime.surrogates.quantities import Quantity
+
+# A decision must clear each limit by this many of the GP's sds. With none, the optimum would
+# seek out the GP's errors; with many, it would pay for doubt that a few simulations remove.
+LIMIT_MARGIN = 0.5
+# Utilities below the first rank decisions that break a limit, and below the second those that
+# fail or are infinite.
+_INFEASIBLE = -1e200
+_UNSAFE = -1e250
+
+AnyResponse = TypeVar("AnyResponse", bound=Response, covariant=True)
+
+
+class Utility(ABC, Generic[AnyResponse]):
+    """The expected objective, with its limits, its cost of change, and where trials fail.
+
+    Decisions have the shapes that `Response` describes.
+
+    Attributes:
+        objective: The response to optimise.
+        limits: A response for each limit of `subject_to`.
+        previous: The decisions in force, with NaN for a series that has none; None if no change
+            has a price.
+        failures: Where trials fail, if they do so in certain places.
+        ordinary_sds: For each limit, the GP's sd above which a prediction is a guess.
+    """
+
+    def __init__(
+        self, bank: Bank, responses: Sequence[AnyResponse], previous: np.ndarray | None
+    ) -> None:
+        self.bank = bank
+        self.statement = bank.statement
+        self.sign = bank.statement.objective.sign
+        self.objective, *self.limits = responses
+        self.previous = previous if any(bank.statement.objective.change_cost.values()) else None
+        self.failures = bank.failure_frontier(self.objective.surrogate.count)
+        self.ordinary_sds = [np.inf] * len(self.limits)
+
+    def __call__(self, x: np.ndarray, caution: float = 0.0) -> np.ndarray:
+        """Ranks decisions; more is better.
+
+        For those that meet the limits it is `gain`, less `change_cost` and `caution` sds. Below
+        them come the others, by how far they fall short, and last those that fail or are infinite.
+        """
+        if caution:
+            mean, sd = self.objective.moments(x)
+            utility = self.sign * mean - caution * sd - self.change_cost(x)
+        else:
+            utility = self.gain(x) - self.change_cost(x)
+        if self.limits:
+            shortfall = np.maximum(-self.margins(x), 0).sum(axis=-1)
+            utility = np.where(shortfall > 0, _INFEASIBLE * (1 + shortfall), utility)
+        if self.frontiers:
+            risk = self.risk(x)
+            utility = np.where(risk > NEGLIGIBLE, _UNSAFE * (1 + risk), utility)
+        return utility
+
+    @staticmethod
+    def is_allowed(utility: float) -> bool:
+        """Whether a utility is that of a decision that works and meets the limits."""
+        return bool(utility > _INFEASIBLE / 2)
+
+    def gain(self, x: np.ndarray) -> np.ndarray:
+        """The predicted objective, turned so that more is better. It is smooth in x."""
+        return self.sign * self.objective.mean(x)
+
+    def slacks(self, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each limit, how far each prediction lies on its right side, and the GP's sd."""
+        found = []
+        for limit, response in zip(self.statement.objective.limits, self.limits, strict=True):
+            mean, sd = response.moments(x)
+            slack = limit.direction * (response.with_infinities(x, mean) - limit.threshold)
+            found.append((slack, sd))
+        return found
+
+    def margins(self, x: np.ndarray, caution: float = LIMIT_MARGIN) -> np.ndarray:
+        """For each limit, along a last axis: the slack beyond `caution` sds, in its `unit`."""
+        margins = np.empty((*x.shape[:-1], len(self.limits)))
+        for j, (slack, sd) in enumerate(self.slacks(x)):
+            # A prediction far less sure than a simulated one is a guess, and can be many sds out.
+            guess = sd * np.maximum(sd / self.ordinary_sds[j] - 1, 0)
+            slack = slack - self.objective.surrogate.sd_inflation * (caution * sd + guess)
+            margins[..., j] = np.clip(slack / self.limits[j].unit, -1e12, 1e12)
+        return margins
+
+    def chances(self, x: np.ndarray) -> np.ndarray:
+        """For each limit, along a last axis: the chance that it holds."""
+        chances = np.empty((*x.shape[:-1], len(self.limits)))
+        for j, (slack, sd) in enumerate(self.slacks(x)):
+            chances[..., j] = ndtr(slack / np.maximum(self.limits[j].reported_sd(x, sd), 1e-150))
+        return chances
+
+    def changes(self, x: np.ndarray) -> np.ndarray:
+        """For each priced variable, along a last axis: its change times its price."""
+        if self.previous is None:
+            return np.empty((*x.shape[:-1], 0))
+        return np.nan_to_num(self.statement.changes(x, self.previous))
+
+    def change_cost(self, x: np.ndarray) -> np.ndarray:
+        return np.abs(self.changes(x)).sum(axis=-1)
+
+    @cached_property
+    def frontiers(self) -> list[Frontier]:
+        """Those beyond which a decision fails, is infinitely bad, or breaks a limit."""
+        limits = zip(self.statement.objective.limits, self.limits, strict=True)
+        breaking = [
+            r.frontier for lim, r in limits if r.frontier and lim.direction * r.frontier.value < 0
+        ]
+        return [*filter(None, [self.failures, self.objective.frontier]), *breaking]
+
+    @cached_property
+    def _shares(self) -> list[Share]:
+        return [self.share_beyond(frontier) for frontier in self.frontiers]
+
+    def share_beyond(self, frontier: Frontier) -> Share:
+        return self.objective.share_beyond(frontier)
+
+    def risk(self, x: np.ndarray) -> np.ndarray:
+        """The greatest share of the forecast under which each decision lies beyond a frontier."""
+        return np.max([np.zeros(x.shape[:-1]), *(share(x) for share in self._shares)], axis=0)
+
+    def is_safe(self, x: np.ndarray) -> np.ndarray:
+        """Whether simulations at each decision can be expected to work, and to be finite."""
+        return self.risk(x) <= NEGLIGIBLE
+
+    def is_feasible(self, x: np.ndarray) -> np.ndarray:
+        """Whether each decision is predicted to be finite, and to meet every limit."""
+        is_finite = self.objective.infinite_share(x) <= NEGLIGIBLE
+        return np.asarray(is_finite & (self.margins(x, caution=0) >= 0).all(axis=-1))
+
+    @abstractmethod
+    def response(self, quantity: Quantity) -> AnyResponse:
+        """That of any quantity that has had a finite result."""
+
+    @cached_property
+    def outputs(self) -> dict[str, AnyResponse]:
+        """A response for each output of the latest result that has ever been finite."""
+        searched = {response.quantity: response for response in (self.objective, *self.limits)}
+        return {
+            name: searched.get(quantity) or self.response(quantity)
+            for name, quantity in self.bank.outputs.items()
+            if self.bank.latest(quantity)
+        }
+
+
+class PanelUtility(Utility[PanelResponse]):
+    """The utility of `series x m x d` decisions."""
+
+    def __init__(self, bank: Bank, situations: Sequence[Situation]) -> None:
+        self.bank = bank
+        self.situations = situations
+        unknown = np.full(situations[0].region.dim, np.nan)
+        previous = np.array([[unknown if s.previous is None else s.previous] for s in situations])
+        super().__init__(bank, [self.response(each) for each in bank.searched], previous)
+
+    def response(self, quantity: Quantity) -> PanelResponse:
+        return PanelResponse(self.bank, quantity, self.situations)

@@ -1,0 +1,219 @@
+"""Where trials fail: where the simulator raises, or gives infinity or a huge penalty.
+
+No smooth surface can follow such a step, so the GP never sees these results. One classifier,
+`Frontier`, learns where they lie.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_regime.models.kernels import gaussian
+from botorch_regime.models.linalg import add_diagonal, map_rows
+from botorch_regime.models.noise import LocalAverage, spread
+from botorch_regime.problem.trials import TrialResult
+from botorch_regime.surrogates.results import Simulation, as_tensor, successes
+
+# The share of the forecast under which a decision may lie beyond a frontier and still be chosen.
+# Without some allowance, a single far draw of an unused regime would rule out everything.
+NEGLIGIBLE = 0.005
+# A point lies beyond a frontier above these log odds, so doubt falls on the safe side.
+DOUBTFUL = -2.0
+# The prior sd of the log odds is large, because the change from working to failing is abrupt.
+STEEPNESS = 40.0
+_FIRST_POINTS = 40  # of each class; they span the box
+_LATEST_POINTS = 120  # likewise; they lie where the search is
+_NEWTON_STEPS = 40
+_RECENT_TRIALS = 1000
+# A failure is no bad luck if those around it fail this much more often than is usual.
+_CLUSTERED = 0.25
+# After this many failures in a row, the simulator itself may be down.
+_OUTAGE = 5
+# A penalty is this many times as large as every ordinary result, and as the number one.
+_GAP = 300.0
+# Penalties agree to within this share, between replications and between decisions.
+_ALIKE = 0.01
+_FEWEST_ORDINARY = 3
+
+
+class Frontier:
+    """A GP classifier of `bad` points against `good` ones, at its posterior mode.
+
+    Its kernel is linear plus Gaussian. Stability mostly ends at a plane, such as a service rate
+    that equals the arrival rate, and the linear part carries that to a λ not yet simulated.
+
+    Attributes:
+        value: What a result is beyond it: infinity with its sign, or NaN for a failure.
+    """
+
+    def __init__(self, bad: Tensor, good: Tensor, value: float) -> None:
+        self.value = value
+        bad, good = map(_first_and_latest, (bad, good))
+        points = torch.cat([bad, good])
+        self._centre = points.mean(0)
+        self._scale = spread(points) * points.shape[1] ** 0.5
+        self._points = (points - self._centre) / self._scale
+        labels = torch.cat([bad.new_ones(len(bad)), good.new_zeros(len(good))])
+        self._coefficients = _logistic_mode(self._kernel(self._points), labels)
+
+    def _kernel(self, scaled: Tensor) -> Tensor:
+        return STEEPNESS**2 * (1 + scaled @ self._points.mT + gaussian(scaled, self._points))
+
+    def log_odds(self, points: Tensor) -> Tensor:
+        """Of a bad result, at `n x D` points."""
+        scaled = (points - self._centre) / self._scale
+        return map_rows(lambda s: self._kernel(s) @ self._coefficients, scaled, len(self._points))
+
+    def log_odds_under(self, params: Tensor) -> Callable[[Tensor], Tensor]:
+        """A function from `m x d` decisions to their `m x N x R` log odds under all `params`."""
+        d = len(self._centre) - params.shape[-1]
+        scaled = (params.flatten(end_dim=1) - self._centre[d:]) / self._scale[d:]
+        slopes = self._coefficients @ self._points
+        linear = scaled @ slopes[d:] + self._coefficients.sum()
+        loadings = self._coefficients[:, None] * gaussian(self._points[:, d:], scaled)
+
+        def log_odds(decisions: Tensor) -> Tensor:
+            x = (decisions - self._centre[:d]) / self._scale[:d]
+            odds = gaussian(x, self._points[:, :d]) @ loadings + (x @ slopes[:d])[:, None] + linear
+            return STEEPNESS**2 * odds.unflatten(-1, params.shape[:2])
+
+        return log_odds
+
+
+def _first_and_latest(points: Tensor) -> Tensor:
+    return torch.cat([points[:_FIRST_POINTS], points[_FIRST_POINTS:][-_LATEST_POINTS:]])
+
+
+def _logistic_mode(kernel: Tensor, labels: Tensor) -> Tensor:
+    """The kernel's coefficients, by Newton's method (Rasmussen and Williams, algorithm 3.1)."""
+
+    def loss(coefficients: Tensor) -> Tensor:
+        odds = kernel @ coefficients
+        return torch.nn.functional.softplus((1 - 2 * labels) * odds).sum() + coefficients @ odds / 2
+
+    coefficients = torch.zeros_like(labels)
+    current = loss(coefficients)
+    for _ in range(_NEWTON_STEPS):
+        odds = kernel @ coefficients
+        chance = odds.sigmoid()
+        root = (chance * (1 - chance)).sqrt()
+        target = root.square() * odds + labels - chance
+        factor = torch.linalg.cholesky(
+            add_diagonal(root[:, None] * kernel * root, root.new_ones(()))
+        )
+        solved = torch.cholesky_solve((root * (kernel @ target))[:, None], factor)[:, 0]
+        step = target - root * solved - coefficients
+        options = [coefficients + size * step for size in (0.0, 1.0, 0.3, 0.05)]
+        best, position = torch.stack([loss(option) for option in options]).min(0)
+        coefficients, gain, current = options[int(position)], current - best, best
+        if gain < 1e-3:
+            break
+    return coefficients
+
+
+def clustered_failures(
+    finished: Sequence[TrialResult], points: Callable[[np.ndarray], Tensor], x_dim: int
+) -> tuple[Tensor, Tensor] | None:
+    """The `points` of recent failures that bad luck does not explain, and those of successes."""
+    if not any(result.failed for result in finished[-_RECENT_TRIALS:]):
+        return None
+    recent = _without_outages(finished[-_RECENT_TRIALS:])
+    if len({result.failed for result in recent}) < 2:
+        return None
+    rows = points(np.array([result.point for result in recent]))
+    failed = as_tensor([result.failed for result in recent], rows.device)
+    scale = spread(rows)
+    is_param = scale.new_tensor(np.arange(len(scale)) >= x_dim)
+    # Held-out error tells a failing region of x, one of λ, and mere bad luck apart.
+    predictions = torch.stack(
+        [
+            LocalAverage(rows, failed, scale * stretch**is_param, neighbours).held_out()
+            for stretch in (1.0, 30.0, 1 / 30)
+            for neighbours in (4, 60)
+        ]
+    )
+    chances = predictions[(predictions - failed).square().sum(-1).argmin()]
+    is_clustered = (failed > 0) & (chances > chances[failed == 0].median() + _CLUSTERED)
+    return (rows[is_clustered], rows[failed == 0]) if is_clustered.any() else None
+
+
+def outage_probe(finished: Sequence[TrialResult], number: int) -> np.ndarray | None:
+    """After several failures in a row, a point that has worked; otherwise None.
+
+    If that fails too, the failures say nothing about where they happened.
+    """
+    if len(finished) <= _OUTAGE or successes(finished[-_OUTAGE:]):
+        return None
+    worked = successes(finished)[-_OUTAGE:]
+    return worked[number % len(worked)].point if worked else None
+
+
+def _without_outages(results: Sequence[TrialResult]) -> Sequence[TrialResult]:
+    """Leave out each long run of failures that includes a point which has also worked."""
+    worked = {result.point.tobytes() for result in successes(results)}
+    kept: list[TrialResult] = []
+    for failed, group in itertools.groupby(results, key=lambda result: result.failed):
+        run = list(group)
+        is_long = failed and len(run) > _OUTAGE
+        if not (is_long and any(result.point.tobytes() in worked for result in run)):
+            kept += run
+    return kept
+
+
+def find_ceiling(simulations: Sequence[Simulation], sign: float, x_dim: int) -> float:
+    """The size above which results are penalties; infinite if none is.
+
+    `sign` is 1 if larger results are better, -1 if smaller ones are, and 0 if neither.
+    """
+    ranked = sorted(
+        successes(simulations), key=lambda simulation: abs(simulation.mean * simulation.unit)
+    )
+    sizes = np.maximum([abs(simulation.mean * simulation.unit) for simulation in ranked], 1.0)
+    for count in np.flatnonzero(sizes[1:] > _GAP * sizes[:-1]) + 1:
+        ordinary = ranked[:count]
+        huge = ranked[count:]
+        if (
+            count >= _FEWEST_ORDINARY
+            and all(sign * each.mean <= 0 and each.mean * huge[0].mean > 0 for each in huge)
+            and _has_plateau(huge, x_dim)
+            and _share_inputs(ordinary, huge, x_dim)
+        ):
+            return math.sqrt(sizes[count - 1]) * math.sqrt(sizes[count])
+    return math.inf
+
+
+def mask_penalties(simulations: Sequence[Simulation], ceiling: float) -> Sequence[Simulation]:
+    """The same simulations, with each penalty turned into an infinite result."""
+    if math.isinf(ceiling):
+        return simulations
+    return [
+        Simulation(*s[:3], math.copysign(math.inf, s.mean), math.nan, 0)
+        if abs(s.mean * s.unit) > ceiling
+        else s
+        for s in simulations
+    ]
+
+
+def _has_plateau(ranked: Sequence[Simulation], x_dim: int) -> bool:
+    """Whether most gave one steady value, as a steep wall or a rare event would not."""
+    steady = [s for s in ranked if not math.sqrt(s.variance) > _ALIKE * abs(s.mean)]
+    values = [s.mean * s.unit for s in steady]
+    level = values[len(values) // 2] if values else math.nan
+    alike = [s for s in steady if math.isclose(s.mean * s.unit, level, rel_tol=_ALIKE)]
+    decisions = {s.point[:x_dim].tobytes() for s in alike}
+    return len(decisions) > 1 and 2 * len(alike) >= len(steady)
+
+
+def _share_inputs(ordinary: Sequence[Simulation], huge: Sequence[Simulation], x_dim: int) -> bool:
+    """Whether a huge result had ordinary inputs. If none had, their regime is merely dear."""
+    usual, others = (np.array([s.point[x_dim:] for s in side]) for side in (ordinary, huge))
+    lower = usual.min(axis=0)
+    upper = usual.max(axis=0)
+    slack = 0.5 * (upper - lower)
+    return bool(((others >= lower - slack) & (others <= upper + slack)).all(axis=1).any())

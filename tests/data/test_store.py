@@ -1,0 +1,165 @@
+"""One rule for what is sent again, revised or absent, for one series and for a panel."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from botorch_regime.data.store import Store
+
+DAYS = pd.date_range("2025-01-06", periods=120, name="date")
+WIDE = pd.DataFrame(
+    np.random.default_rng(0).poisson([0.3, 1.5, 50], (120, 3)), DAYS, ["slow", "mid", "fast"], float
+)
+
+
+def long(wide):
+    return wide.melt(var_name="item", value_name="sold", ignore_index=False)
+
+
+def sold(wide):
+    """As a till exports it, without the days on which an item did not sell."""
+    return long(wide).query("sold > 0")
+
+
+def panel(*tables, revise=False, empty=None, covariates=None):
+    store = Store(1, is_panel=True)
+    for table in tables:
+        by = "item" if "item" in table else None
+        store = store.with_panel(table, by, by and "sold", covariates, None, revise, empty)
+    return store
+
+
+def frame(store):
+    table = pd.DataFrame(store.table.values, store.index, store.table.columns)
+    return table[[name for name in WIDE if name in table]]
+
+
+def one_series(*tables, revise=False):
+    store = Store(1, is_panel=False)
+    for table in tables:
+        store = store.with_series(table, False, None, None, revise)
+    return store
+
+
+def long_panel(*tables, revise=False):
+    return panel(*map(long, tables), revise=revise, empty="closed")
+
+
+def assert_holds(store, expected):
+    pd.testing.assert_frame_equal(frame(store), expected, check_freq=False, check_column_type=False)
+
+
+@pytest.fixture(params=[one_series, panel, long_panel])
+def send(request):
+    return request.param
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_overlapping_exports_add_up_to_the_whole(send, seed):
+    rng = np.random.default_rng(seed)
+    ends = [*np.sort(rng.integers(10, 120, 6)), 120]
+    starts = [0, *(rng.integers(end) for end in ends[:-1])]
+    assert_holds(send(*(WIDE[start:end] for start, end in zip(starts, ends, strict=True))), WIDE)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_revised_export_is_read_as_if_it_were_the_first(send, seed):
+    rng = np.random.default_rng(seed)
+    mended = (WIDE + (rng.random(WIDE.shape) < 0.05)).mask(rng.random(WIDE.shape) < 0.05)
+    mended = mended.drop(rng.choice(DAYS[1:-1], 4, replace=False))
+    assert_holds(send(WIDE.drop(DAYS[[30, 70]]), mended, revise=True), mended)
+
+
+@pytest.mark.parametrize("rows", [[50], [20, 90], [0, 1, 2], range(60), range(100, 117)])
+def test_corrections_delete_nothing(send, rows):
+    expected = WIDE.copy()
+    expected.iloc[list(rows)[0]] += 1
+    assert_holds(send(WIDE, expected.iloc[list(rows)], revise=True), expected)
+
+
+@pytest.mark.parametrize("typed", ["2025-06-05", "2052-05-05", "2024-05-05"])
+@pytest.mark.parametrize("rows", [7, 120])
+def test_a_mistyped_date_is_taken_back(send, typed, rows):
+    wrong = WIDE.rename({DAYS[-1]: pd.Timestamp(typed)}).sort_index()
+    # An export of the latest rows says nothing of a date before the series.
+    rows = 120 if typed < "2025" else rows
+    assert_holds(send(wrong, WIDE[-rows:], revise=True), WIDE)
+
+
+def test_changed_and_late_values_are_refused_and_blanks_are_warned_of(send):
+    with pytest.raises(ValueError, match="'slow' for 2025-01-06 had 0 and now has 1.*revise"):
+        send(WIDE, WIDE + 1)
+    with pytest.raises(ValueError, match="2025-01-16 had no value"):
+        send(WIDE.drop(DAYS[10]), WIDE)
+    with pytest.warns(UserWarning, match="blank now"):
+        assert_holds(send(WIDE, WIDE.mask(WIDE > 60)), WIDE)
+
+
+def test_series_may_come_one_by_one():
+    assert_holds(panel(*(WIDE[[name]][:end] for end in (100, 120) for name in WIDE)), WIDE)
+
+
+@pytest.mark.parametrize("names", [["slow", "mid", "fast"], ["slow"]])
+def test_an_absent_day_of_a_slow_item_is_a_zero(names):
+    rows = sold(WIDE[names])
+    expected = WIDE.loc[rows.index.min() : rows.index.max(), names]
+    assert_holds(panel(rows), expected)
+    weeks = [week for _, week in rows.groupby(rows.index.to_period("W"))]
+    assert_holds(panel(*weeks), expected)
+
+
+def test_an_absent_day_is_missing_where_zeros_are_written_or_never_near():
+    gaps = WIDE.mask(np.random.default_rng(1).random(WIDE.shape) < 0.04)
+    assert_holds(panel(long(gaps).dropna()), gaps)
+    assert_holds(panel(sold(gaps)), gaps.fillna({"slow": 0, "mid": 0}))
+
+
+def test_empty_overrules_that_until_another_is_given():
+    assert_holds(panel(sold(WIDE), empty="missing"), WIDE.mask(WIDE == 0))
+    gaps = WIDE.copy()
+    gaps.iloc[40] = 0
+    store = panel(sold(gaps[:100]), empty="zero")
+    assert_holds(store.with_panel(sold(gaps), "item", None, None, None, False, None), gaps)
+    with pytest.raises(ValueError, match="`empty` must be one of"):
+        panel(sold(WIDE), empty="nought")
+
+
+def test_closed_days_are_left_out_and_a_new_item_did_not_exist():
+    expected = WIDE[DAYS.day_of_week < 6].copy()
+    expected.iloc[:80, 1] = np.nan
+    expected.iloc[80, 1] = 2
+    assert_holds(panel(sold(expected)), expected)
+
+
+@pytest.mark.parametrize("frequency", ["MS", "ME", "W-SUN", "h"])
+def test_absent_periods_of_any_length_are_put_back(frequency):
+    dates = pd.date_range("2025-03-20", periods=120, freq=frequency, tz="Europe/Paris", name="date")
+    rows = sold(WIDE[["mid"]].set_axis(dates))
+    assert_holds(panel(rows), WIDE[["mid"]].set_axis(dates)[rows.index[0] : rows.index[-1]])
+
+
+def test_the_start_of_a_history_is_judged_without_its_end():
+    # Its first days never come near zero, and only the later ones show that it can.
+    values = pd.DataFrame({"fast": np.r_[[50.0] * 60, WIDE["mid"][60:]], "mid": WIDE["mid"] + 1})
+    values.iloc[30, 0] = 0
+    store = panel(sold(values))
+    assert frame(store)["fast"].iloc[30] == 0
+    assert np.isnan(frame(store.head(60))["fast"].iloc[30])
+
+
+def test_repeated_rows_count_once_unless_they_differ_or_are_single_sales():
+    rows = long(WIDE)
+    with pytest.warns(UserWarning, match="counts once"):
+        assert_holds(panel(pd.concat([rows, rows.tail(3)])), WIDE)
+    with pytest.raises(ValueError, match="several rows of 'fast'"):
+        panel(pd.concat([rows, rows.tail(1).assign(sold=1)]))
+    with pytest.raises(ValueError, match="every="):
+        panel(pd.concat([rows, rows]).assign(sold=1))
+
+
+def test_a_panel_takes_its_own_columns_beside_a_table_for_all():
+    rows = long(WIDE).assign(offer=np.resize(["flyer", "none"], 360))
+    weather = pd.DataFrame({"heat": np.arange(121.0)}, pd.date_range(DAYS[0], periods=121))
+    store = panel(rows[rows.index < DAYS[100]], rows, covariates=["offer", weather])
+    assert store.known["offer"][:120].T.ravel().tolist() == rows["offer"].tolist()
+    assert store.known["heat"][-1].tolist() == [120] * 3

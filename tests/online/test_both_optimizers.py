@@ -1,0 +1,331 @@
+"""The same problem through one series' optimizer and a panel's, against the exact answer."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from botorch_regime import (
+    Integer,
+    Maximize,
+    Minimize,
+    PanelOptimizer,
+    Real,
+    RegimeOptimizer,
+    RegimeRegression,
+    SimulationError,
+    Space,
+    backtest,
+)
+from botorch_regime.regimes import RecentWindow
+
+DAYS = pd.date_range("2025-01-06", periods=100, name="date")
+SALES = pd.DataFrame(np.random.default_rng(0).poisson([40, 44, 36], (100, 3)), DAYS, list("abc"))
+ORDERS = {"order": Real(0, 80)}
+QUIET = {"seed": 0, "progress": False}
+
+
+def profit(order, demand):
+    return 3 * np.minimum(order, demand) - order
+
+
+def shop(x, inputs, n):
+    demand = inputs.sample(n)
+    return {"profit": profit(x["order"], demand), "served": demand <= x["order"]}
+
+
+class One:
+    """Series "a" alone."""
+
+    kind = RegimeOptimizer
+
+    def __init__(self, space=ORDERS, model=None, **options):
+        options = {"objective": Maximize("profit"), "simulator": shop} | QUIET | options
+        self.optimizer = self.kind(model or RegimeRegression(), space, **options)
+
+    def observe(self, table, **options):
+        self.optimizer.observe(table["a"], **options)
+        return self
+
+    def decide(self, **options):
+        """The row of "a" in a table of decisions."""
+        decision = self.optimizer.decide(**options)
+        row = self.optimizer.decisions_table().iloc[-1]
+        return pd.Series({**row, "for": decision.dates[0]})
+
+    def posterior(self):
+        return self.optimizer.posterior
+
+    def predict(self, order):
+        return self.optimizer.predict({"order": [order]}).iloc[0]
+
+    def demand(self):
+        return self.posterior().sample(40_000, seed=0)
+
+    def reload(self, path, simulator=shop):
+        self.optimizer = self.kind.load(path, simulator)
+
+
+class Many(One):
+    """The same series among two others."""
+
+    kind = PanelOptimizer
+
+    def observe(self, table, **options):
+        self.optimizer.observe(table, **options)
+        return self
+
+    def decide(self, **options):
+        return self.optimizer.decide(**options).loc["a"]
+
+    def posterior(self):
+        return self.optimizer.posterior("a")
+
+    def predict(self, order):
+        return self.optimizer.predict({"order": {"a": order}}).loc["a"]
+
+
+@pytest.fixture(params=[One, Many])
+def run(request):
+    return request.param
+
+
+@pytest.mark.parametrize("beyond", [1e9, np.inf])
+def test_the_decision_keeps_out_of_a_penalty_or_infinity(run, beyond):
+    def cost(x, inputs, n):
+        return np.full(n, beyond) if x["order"] > 30 else -profit(x["order"], inputs.sample(n))
+
+    both = run(objective=Minimize(), simulator=cost).observe(SALES)
+    row = both.decide()
+    assert 27 <= row["order"] <= 30
+    assert row["mean"] == pytest.approx(-profit(row["order"], both.demand()).mean(), rel=0.03)
+
+
+def test_the_decision_keeps_out_of_where_trials_fail(run):
+    def fragile(x, inputs, n):
+        return np.nan if x["order"] > 30 else profit(x["order"], inputs.sample(n))
+
+    both = run(objective=Maximize(), simulator=fragile, on_failure="skip").observe(SALES)
+    with pytest.warns(UserWarning, match="Skipping"):
+        assert 26 <= both.decide()["order"] <= 30
+
+
+@pytest.mark.filterwarnings("ignore:No feasible")
+def test_a_limit_that_nothing_meets_is_flagged(run):
+    objective = Maximize("profit", subject_to="served >= 0.9")
+    row = run({"order": Real(0, 38)}, objective=objective).observe(SALES).decide()
+    assert not row["feasible"]
+    assert row["order"] > 36
+
+
+def test_a_limit_holds_and_costs_little(run):
+    both = run(objective=Maximize("profit", subject_to="served >= 0.9")).observe(SALES)
+    order = both.decide()["order"]
+    assert 0.885 <= np.mean(both.demand() <= order) <= 0.96
+
+
+def test_cvar_is_that_of_the_whole_forecast(run):
+    both = run(objective=Maximize("profit", cvar=0.8)).observe(SALES)
+    row = both.decide()
+    demand = both.demand()
+
+    def cvar(order):
+        return np.sort(profit(order, demand))[: len(demand) // 5].mean()
+
+    assert cvar(row["order"]) > 0.98 * max(map(cvar, range(25, 50)))
+    assert row["mean"] == pytest.approx(cvar(row["order"]), rel=0.05)
+
+
+def test_a_dear_change_is_not_made_and_a_cheap_one_is_counted(run):
+    space = Space(ORDERS, start={"order": 25})
+    dear = run(space, objective=Maximize("profit", change_cost={"order": 5})).observe(SALES)
+    assert dear.decide()["order"] == 25
+    cheap = run(space, objective=Maximize("profit", change_cost={"order": 0.5})).observe(SALES)
+    row = cheap.decide()
+    assert row["order"] == pytest.approx(np.median(cheap.demand()), abs=3)
+    assert row["mean"] == pytest.approx(row["profit_mean"] - 0.5 * (row["order"] - 25))
+
+
+def test_predict_gives_what_another_decision_would(run):
+    both = run().observe(SALES)
+    fewer = both.decide()["order"] - 4
+    found = both.predict(fewer)
+    assert found["profit_mean"] == pytest.approx(profit(fewer, both.demand()).mean(), rel=0.02)
+    assert found["served_mean"] == pytest.approx(np.mean(both.demand() <= fewer), abs=0.05)
+    with pytest.raises(ValueError, match="outside the variables' ranges"):
+        both.predict(81)
+
+
+def test_a_retracted_result_leaves_no_trace(run):
+    rows = []
+    for slip in (-9000.0, 1e5):
+        both = run(budget=8, num_initial=24).observe(SALES)
+        both.decide()
+        (trial,) = both.optimizer.ask()
+        both.optimizer.tell(trial, {"profit": slip, "served": 1})
+        both.optimizer.recommend()
+        both.optimizer.retract(trial)
+        rows.append(both.decide())
+    pd.testing.assert_series_equal(*rows)
+
+
+def wrong_values():
+    return SALES.mask(pd.Series(DAYS >= DAYS[-2], DAYS), 400, axis=0)
+
+
+def wrong_date():
+    return SALES.rename({DAYS[-1]: DAYS[-1] + pd.Timedelta(days=23)})
+
+
+@pytest.mark.filterwarnings("ignore::botorch_regime.RegimeWarning")
+@pytest.mark.parametrize(
+    ("wrong", "mended"),
+    [
+        (wrong_values(), SALES),
+        (wrong_values(), SALES.mask(wrong_values() == 400)),
+        (wrong_values(), SALES[:-2]),
+        (SALES, SALES.drop(DAYS[-5:-3])),
+        (wrong_date(), SALES),
+    ],
+    ids=["changed", "blanked", "cut", "deleted", "mistyped date"],
+)
+def test_after_a_revision_the_run_decides_as_a_fresh_one(run, wrong, mended, tmp_path):
+    space = {"order": Integer(0, 3, relative=True)}
+    job = run(space, RecentWindow(7), checkpoint=tmp_path / "run").observe(wrong)
+    job.decide()
+    job.observe(mended, revise=True).reload(tmp_path / "run")
+    fresh = run(space, RecentWindow(7)).observe(mended)
+    assert job.optimizer.num_stages == len(mended)
+    assert job.demand().mean() == pytest.approx(fresh.demand().mean(), rel=0.01)
+    ours, theirs = job.decide(), fresh.decide()
+    assert ours["for"] == theirs["for"]
+    assert ours["order"] == pytest.approx(theirs["order"], abs=4)
+
+
+def test_the_decision_says_which_date_it_is_for(run):
+    both = run(budget=2, num_initial=8).observe(SALES)
+    assert both.decide()["for"] == "2025-04-16"
+    assert both.decide(at="2025-04-19")["for"] == "2025-04-19"
+
+
+def test_a_refusal_changes_nothing(run):
+    space = Space(ORDERS, ["order + stock <= 70"], context=["stock"])
+    both = run(space, budget=2, num_initial=8).observe(SALES)
+    first = both.decide(context={"stock": 5})
+    with pytest.raises(ValueError, match="No decision is feasible"):
+        both.decide(context={"stock": 90}, at="2025-04-19")
+    with pytest.raises(ValueError, match="revise=True"):
+        both.observe(SALES + 1)
+    pd.testing.assert_series_equal(both.decide(), first)
+
+
+@pytest.mark.parametrize("horizon", [None, 2])
+def test_a_killed_run_resumes_as_an_unbroken_one(run, horizon, tmp_path):
+    calls = []
+
+    def killed(x, inputs, n):
+        calls.append(x)
+        if len(calls) in (5, 30):
+            raise KeyboardInterrupt
+        return shop(x, inputs, n)
+
+    options = {"budget": 12, "num_initial": 12, "horizon": horizon}
+    unbroken = run(**options)
+    job = run(**options, simulator=killed, checkpoint=tmp_path / "run")
+    for seen in (98, 99, 100):
+        expected = unbroken.observe(SALES[:seen]).decide()
+        try:
+            found = job.observe(SALES[:seen]).decide()
+        except KeyboardInterrupt:
+            job.reload(tmp_path / "run", killed)
+            found = job.decide()
+        pd.testing.assert_series_equal(found, expected)
+    assert len(calls) == job.optimizer.num_simulations + 2
+    assert job.optimizer.simulations_table().equals(unbroken.optimizer.simulations_table())
+
+
+def test_codes_written_as_text_are_categories(run):
+    rng = np.random.default_rng(0)
+    codes = pd.DataFrame({"offer": np.r_[rng.integers(1, 4, 99), 2].astype(str)}, DAYS)
+    means = codes["offer"].map({"1": 100, "2": 20, "3": 100}).to_numpy(float)
+    sales = pd.DataFrame(rng.poisson(means[:99, None], (99, 3)), DAYS[:99], SALES.columns)
+    assert run().observe(sales, covariates=codes).demand().mean() == pytest.approx(20, rel=0.2)
+
+
+def test_dates_with_an_offset_follow_the_clock_into_summer(run):
+    days = pd.date_range("2025-12-01", "2026-04-03", tz="Europe/Berlin")
+    sales = pd.DataFrame({"a": np.where(days.day_of_week == 5, 300, 100)}, days.map(str))
+    both = run().observe(sales[:100]).observe(sales)
+    assert both.demand().mean() > 250
+
+
+@pytest.mark.parametrize("by", [None, "item"])
+def test_a_backtest_scores_rivals_with_their_own_stock_and_cvar(by):
+    def sell(x, inputs, n):
+        return profit(x["order"] + inputs.context["stock"], inputs.sample(n))
+
+    def carry(x, context, observed):
+        return {"stock": max(context["stock"] + x["order"] - observed[0], 0)}
+
+    sales = SALES if by else SALES[["a"]]
+    long = sales.melt(var_name="item", value_name="sold", ignore_index=False)
+    result = backtest(
+        RecentWindow(),
+        long if by else sales["a"],
+        Space(ORDERS, context=["stock"]),
+        by=by,
+        objective=Maximize(cvar=0.5),
+        simulator=sell,
+        start=96,
+        context={"stock": 3},
+        carry=carry,
+        rivals={
+            "yesterday": lambda history, context: {"order": history.iloc[-1]},
+            "made": long.assign(order=42)[["item", "order"] if by else ["order"]],
+        },
+        budget=2,
+        num_initial=8,
+        **QUIET,
+    )
+    for name, orders in {"yesterday": sales.shift(), "made": 0 * sales + 42}.items():
+        stock, totals = 3, []
+        for day in DAYS[96:]:
+            held = stock + orders.loc[day]
+            totals.append(profit(held, sales.loc[day]).sum())
+            stock = (held - sales.loc[day]).clip(lower=0)
+        assert result.table[name].tolist() == pytest.approx(totals)
+        assert result.summary.loc[name, "objective"] == pytest.approx(np.sort(totals)[:2].mean())
+
+
+def test_a_model_is_asked_for_all_series_in_one_call(run):
+    asked = []
+
+    class Counted(RecentWindow):
+        def forecast_all(self, request):
+            asked.append(list(request.seeds))
+            return super().forecast_all(request)
+
+    both = run(model=Counted(), budget=2, num_initial=8).observe(SALES)
+    both.decide()
+    both.decide()
+    assert asked == [[0] if run is One else [0, 1, 2]]
+
+
+def test_an_interrupt_cancels_a_panels_queued_forecasts():
+    begun = []
+
+    class Interrupted(RecentWindow):
+        def validate(self, series):
+            begun.append(time.sleep(0.005))
+            if len(begun) == 1:
+                raise KeyboardInterrupt
+
+    with ThreadPoolExecutor(1) as pool:
+        many = Many(model=Interrupted(), executor=pool).observe(pd.DataFrame(np.ones((9, 320))))
+        with pytest.raises(KeyboardInterrupt):
+            many.decide()
+    assert len(begun) < 160
+    with pytest.raises(SimulationError, match="executor"):
+        many.decide()
