@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import io
 import os
 import struct
 import tokenize
@@ -68,6 +67,7 @@ class Checkpoint:
                 "restore that from a copy.",
                 stacklevel=4,
             )
+        files.sweep(target)
         return cls(target, is_automatic=True, held=Contents(), tip=None)
 
     def autosave(self, run: TrialBook) -> None:
@@ -91,10 +91,10 @@ class Checkpoint:
     def save(self, run: TrialBook, *, whole: bool = False) -> None:
         """Add the changes to the file or, if it must be or `whole` is set, write it afresh."""
         is_patient = whole or not self._is_busy
-        with uninterrupted(), files.locked(self.path) as is_alone:
+        with uninterrupted(), files.locked(self.path):
             tip = files.retry(self._current_tip, self.path, is_patient)
             # Appending would also change a backup that is a hard link.
-            may_append = is_alone and not whole and tip and self.path.stat().st_nlink == 1
+            may_append = not whole and tip and self.path.stat().st_nlink == 1
             if not (may_append and tip and self._append(run, tip)):
                 self._attempted, changes = Contents().updated(run, self.is_automatic)
                 self._tip = _overwrite(self.path, changes, is_patient)
@@ -203,9 +203,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Blobs, log.Tip | None]:
         ValueError: If it is damaged, foreign, newer or too large.
     """
     files.check_regular(Path(path).expanduser())
-    with files.opened(Path(path).expanduser()) as raw, contextlib.ExitStack() as stack:
-        file = io.BufferedReader(raw)
-        stack.callback(file.detach)
+    with Path(path).expanduser().open("rb") as file:
         if (size := os.fstat(file.fileno()).st_size) > log.MAX_BYTES:
             raise ValueError(
                 f"{path} is too large for a checkpoint: it has {size / 2**30:.1f} GiB, and the "

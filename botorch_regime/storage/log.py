@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import io
 import json
 import os
 import struct
@@ -66,7 +67,7 @@ class Tip(NamedTuple):
 
     def is_current(self, path: Path) -> bool:
         try:
-            with files.opened(path) as file:
+            with io.FileIO(path) as file:
                 size = os.fstat(file.fileno()).st_size
                 return size == self.size and file.read(HEADER_SIZE) == self.header
         except FileNotFoundError:
@@ -129,7 +130,7 @@ def create(path: Path, changes: Changes, *, is_patient: bool = True) -> Tip:
 def append(path: Path, tip: Tip, changes: Changes) -> Tip:
     """Add a frame at `tip`, which must be current. If that fails, the file is as it was."""
     chunks, new = _frame(changes, tip.end, tip.checksum, path)
-    with files.opened(path, "r+") as file:
+    with io.FileIO(path, "r+") as file:
         try:
             if tip.size > tip.end:
                 file.truncate(tip.end)

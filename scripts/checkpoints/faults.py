@@ -79,6 +79,11 @@ def check_same(run: Any, unbroken: Any) -> None:
     assert getattr(run, table)().equals(getattr(unbroken, table)())
 
 
+def files_in(folder: Path) -> set[Path]:
+    """All but the lock files, which stay after a save."""
+    return set(folder.iterdir()) - set(folder.glob(".*.lock"))
+
+
 def die_at_line(count: int) -> None:
     """Have this process killed when the code that saves has run `count` lines."""
 
@@ -117,8 +122,8 @@ def run_doomed(
             job.simulator = counted
             if by_clock:
                 die_in(share * (0.15 if is_upgrade else 1.0))
-            else:  # an upgrade writes from about line 400 to 640, and a later save takes 110
-                die_at_line(int(350 + 400 * share if is_upgrade else 900 * share))
+            else:  # an upgrade writes from about line 620 to 700, and a later save takes 110
+                die_at_line(int(550 + 250 * share if is_upgrade else 900 * share))
             finish(job)
             os._exit(0)
         except BaseException:
@@ -150,11 +155,11 @@ def kills(folder: Path, count: int, kind: str, seed: int = 0) -> Counter[str]:
     while seen["kills"] < count:
         was_killed, begun = run_doomed(job, rng, is_upgrade)
         seen["kills"] += was_killed
-        seen["drafts left until the next load"] += any(folder.glob(".*"))
+        seen["drafts left until the next load"] += any(folder.glob(".*.tmp"))
         seen["left in format 1"] += path.exists() and path.read_bytes()[:2] == b"PK"
         finished, job = job.num_simulations + begun - was_killed, open_job(path)
         assert job.num_simulations >= finished, "a simulation was lost"
-        assert set(folder.iterdir()) <= {path}
+        assert files_in(folder) <= {path}
         if is_upgrade or not was_killed or seen["kills"] == count:
             finish(job)
             check_same(open_job(path), unbroken)
@@ -166,7 +171,7 @@ def kills(folder: Path, count: int, kind: str, seed: int = 0) -> Counter[str]:
 
 def full_disk(folder: Path, count: int) -> Counter[str]:
     """Leave a job a random amount of room. It then goes on in the same process, or in a new one."""
-    if shutil.disk_usage(folder).total > 64 * 2**20 or any(folder.iterdir()):
+    if shutil.disk_usage(folder).total > 64 * 2**20 or files_in(folder):
         raise SystemExit(f"{folder} must be empty, on a file system of at most 64 MiB.")
     ballast, rng, seen = folder / "ballast", np.random.default_rng(0), Counter()
     begun = []
@@ -197,7 +202,7 @@ def full_disk(folder: Path, count: int) -> Counter[str]:
                 if error.errno != errno.ENOSPC:
                     raise
                 seen["stopped with 'No space left on device'"] += 1
-            assert set(folder.iterdir()) <= {path, ballast}
+            assert files_in(folder) <= {path, ballast}
             assert job.num_simulations == before + len(begun), "a simulation was lost"
             assert open_job(path).num_simulations >= job.num_simulations - 1
             ballast.unlink()
