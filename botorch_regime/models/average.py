@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_regime.models.kernels import FactorisedKernel, diagonal, weigh
+from botorch_regime.models.kernels import FactorisedKernel, weigh
 from botorch_regime.models.linalg import CHUNK_ELEMENTS, caching, inner, map_rows
 from botorch_regime.models.process import Process
 
@@ -131,11 +131,6 @@ class RegimeAverage(ABC):
     def outcome_covariance(self, a: Projection, b: Projection) -> Tensor:
         """Cov[Z, Z], of shape `... x p x q`."""
         return self.prior.kernel(a.location, b.location) - inner(a.features, b.features)
-
-    def outcome_variance(self, outcome: Projection) -> Tensor:
-        """Var[Z], of shape `... x q`."""
-        prior = diagonal(self.prior.kernel, outcome.location)
-        return (prior - outcome.features.square().sum(-1)).clamp_min(0)
 
     def _projection(self, location: Tensor, prior_mean: Tensor, cross: Tensor) -> Projection:
         mean = prior_mean + cross @ self.process.coefficients
