@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from botorch_regime.online import Decision, RegimeOptimizer
+from botorch_regime.online import RegimeOptimizer
 from botorch_regime.plotting import arguments, style
 from botorch_regime.problem.region import Region
 from botorch_regime.problem.variables import Choice
@@ -24,6 +24,24 @@ _BROKEN: dict[str, Any] = {
     "label": "likely breaks a constraint",
 }
 _POINT: dict[str, Any] = {"linestyle": "", "markeredgecolor": "white", "clip_on": False}
+
+
+class _Surface(NamedTuple):
+    """Predictions on a grid of one or two variables, masked outside the space.
+
+    Attributes:
+        ticks: Each variable's values along the grid.
+        regimes: The objective under each regime that is to be drawn, by its number.
+        is_broken: Where `subject_to` is more likely to be broken than met.
+        sign: Turns the objective into one to minimise.
+    """
+
+    ticks: list[np.ndarray]
+    mean: np.ndarray
+    sd: np.ndarray
+    regimes: dict[int, np.ndarray]
+    is_broken: np.ndarray
+    sign: int
 
 
 def plot_objective(
@@ -51,152 +69,149 @@ def plot_objective(
         ax: Where to draw.
     """
     arguments.check_decided(optimizer)
-    problem, decision = optimizer.problem, optimizer.decisions[-1]
-    space, encoding = problem.region, problem.decisions
-    names = _usual_names(optimizer) if dims is None else arguments.decision_names(dims, optimizer)
+    encoding = optimizer.problem.decisions
+    names = _default_dims(optimizer) if dims is None else arguments.decision_names(dims, optimizer)
     variables = [encoding.variables[name] for name in names]
-    is_choice = any(isinstance(variable, Choice) for variable in variables)
-    if len(names) not in (1, 2) or (is_choice and len(names) > 1):
+    if len(names) > (1 if any(isinstance(variable, Choice) for variable in variables) else 2):
         raise ValueError(f"dims must be one or two numbers of x, or one Choice, but is {dims!r}.")
-    columns = [encoding.columns[name].start for name in names]
-    positions = [list(encoding.variables).index(name) for name in names]
-    chosen = problem.numbers(decision.x)
-    if is_choice:
-        ticks = [np.arange(variables[0].width, dtype=float)]
-        numbers = np.where(np.arange(len(chosen)) == positions[0], ticks[0][:, None], chosen)
+    surface = _predict(optimizer, names, regime)
+    ax = style.axes_or_new(ax)
+
+    decision = optimizer.decisions[-1]
+    chosen = dict(zip(encoding.variables, optimizer.problem.numbers(decision.x), strict=True))
+    star = [chosen[name] for name in names]
+    label = style.as_text(f"predicted {arguments.objective_name(optimizer, with_risk=True)}")
+    if len(names) == 1:
+        _draw_curves(ax, surface, regime, label)
+        predicted = optimizer.objective(decision.x)
+        star.append(predicted.mean[0] if regime is None else predicted.by_regime[0, regime])
     else:
-        ticks = [_ticks(space, column, _GRID_SIZES[len(columns)]) for column in columns]
-        numbers = encoding.decode(_slice(space, encoding.encode(chosen), columns, ticks))
-        ticks = [
-            np.exp(t) if n in encoding.logged else t for n, t in zip(names, ticks, strict=True)
-        ]
+        _draw_contours(ax, surface, regime, label)
+    when = "decision" if decision.stage == optimizer.num_stages else "last decision"
+    ax.plot(*star, marker="*", markersize=15, color=style.HIGHLIGHT, label=when, **_POINT)
+    style.whole_ticks(ax, np.array([(ticks % 1 == 0).all() for ticks in surface.ticks]))
+    style.variable_axis(ax, "x", names[0], variables[0])
+    if len(names) == 2:
+        style.variable_axis(ax, "y", names[1], variables[1])
+    style.legend_above(ax)
+    return ax
+
+
+def _default_dims(optimizer: RegimeOptimizer) -> list[str]:
+    region = optimizer.problem.region
+    encoding = optimizer.problem.decisions
+    is_free = (region.bounds[0] < region.bounds[1]) & ~region.is_choice
+    free = [name for name, columns in encoding.columns.items() if is_free[columns.start]]
+    count = np.clip(len(free) - len(region.equalities) + len(region.choices), 1, 2)
+    return (free or list(encoding.variables))[:count]
+
+
+def _predict(optimizer: RegimeOptimizer, names: list[str], regime: int | None) -> _Surface:
+    """Vary the variables `names` through the last decision."""
+    problem = optimizer.problem
+    encoding = problem.decisions
+    region = problem.region
+    if problem.space and problem.space.is_relative and optimizer.forecast is not None:
+        region = problem.space.at_level(optimizer.forecast.level).region()
+    positions = [list(encoding.variables).index(name) for name in names]
+    chosen = problem.numbers(optimizer.decisions[-1].x)
+    if isinstance(variable := encoding.variables[names[0]], Choice):
+        grid = np.tile(chosen, (variable.width, 1))
+        grid[:, positions[0]] = np.arange(variable.width)
+    else:
+        columns = [encoding.columns[name].start for name in names]
+        grid = encoding.decode(_grid(region, encoding.encode(chosen), columns))
+    shape = grid.shape[:-1]
+    numbers = grid.reshape(-1, len(chosen))
     X = numbers if problem.space is None else [encoding.named(row) for row in numbers]
-    feasible = optimizer.is_feasible(X) & space.contains(encoding.encode(numbers), 1e-8)
-    if feasible.sum() <= max(map(len, ticks[1:]), default=1) or min(map(len, ticks)) < 2:
+    feasible = optimizer.is_feasible(X) & region.contains(encoding.encode(numbers), 1e-8)
+    if feasible.sum() <= max(shape[1:], default=1) or min(shape) < 2:
         raise ValueError(
             f"The bounds and constraints leave no room to vary {names}. Choose fewer or other dims."
         )
     prediction = optimizer.objective(X)
     table = np.vstack([prediction.mean, prediction.sd, prediction.by_regime.T])
-    mean, sd, *by_regime = np.ma.masked_invalid(np.where(feasible, table, np.nan)).reshape(
-        len(table), *map(len, ticks)
-    )
+    table = np.ma.masked_invalid(np.where(feasible, table, np.nan))
+    mean, sd, *by_regime = table.reshape(-1, *shape)
     regimes = dict(enumerate(by_regime))
     if regime is not None:
         if regime not in regimes:
             raise ValueError(f"regime must be from 0 to {len(regimes) - 1}, but is {regime!r}.")
         regimes = {regime: regimes[regime]}
     elif len(regimes) == 1:
-        regimes = {}  # It is the average.
-
-    sign = -1 if optimizer.maximize else 1
-    ax = style.axes_or_new(ax)
-    label = style.as_text(f"predicted {arguments.objective_name(optimizer, with_risk=True)}")
-    is_broken = (prediction.chances < 0.5).any(axis=1).reshape(mean.shape)
-    if len(columns) == 1:
-        dots = "." if space.is_integer[columns[0]] and len(ticks[0]) <= 60 else ""
-        for number, values in regimes.items():
-            ax.plot(ticks[0], values, marker=dots, label=f"regime {number}", **style.line(number))
-        if regime is None:
-            ax.fill_between(ticks[0], mean - _Z * sd, mean + _Z * sd, color="0.8", label="95% band")
-            ax.plot(ticks[0], mean, color="black", linewidth=2, marker=dots, label="average")
-        drawn = optimizer.objective(decision.x)
-        height = drawn.mean[0] if regime is None else drawn.by_regime[0, regime]
-        _mark(ax, optimizer, decision, chosen[positions[0]], height)
-        ax.set_ylabel(label)
-        if is_broken.any():
-            across = ax.get_xaxis_transform()
-            ax.fill_between(ticks[0], 0, 1, where=is_broken, transform=across, **_BROKEN)
-        if limits := _without_spike(np.ma.stack(list(regimes.values()) or [mean]), sign):
-            margin = 0.05 * (limits[1] - limits[0])
-            ax.set_ylim(limits[0] - margin, limits[1] + margin)
-    else:
-        _contours(
-            ax,
-            ticks,
-            mean if regime is None else regimes[regime],
-            label + ("" if regime is None else f" in regime {regime}"),
-            sign,
-        )
-        if is_broken.any():
-            ax.contourf(*ticks, is_broken.T * 1.0, levels=[0.5, 1.5], colors="none", hatches=["//"])
-            ax.fill_between([], [], **_BROKEN)
-        is_out = is_broken & ~is_broken.all()
-        if regime is None:
-            excess = sign * mean - _Z * sd - np.ma.masked_where(is_out, sign * mean).min()
-            _outline(ax, ticks, np.ma.where(is_out, abs(excess), excess))
-        for number, values in regimes.items():
-            best = numbers[np.ma.masked_where(is_out, sign * values).argmin(), positions]
-            ax.plot(
-                *best,
-                markersize=8,
-                label=f"best in regime {number}",
-                **_POINT,
-                **style.marker(number),
-            )
-        _mark(ax, optimizer, decision, *chosen[positions])
-        style.variable_axis(ax, "y", names[1], variables[1])
-    style.whole_ticks(ax, space.is_integer[columns] & ~space.is_log[columns])
-    style.variable_axis(ax, "x", names[0], variables[0])
-    style.legend_above(ax)
-    return ax
+        regimes = {}  # The only regime is the average.
+    ticks = [np.unique(numbers[:, position]) for position in positions]
+    is_broken = np.reshape((prediction.chances < 0.5).any(axis=1), shape)
+    return _Surface(ticks, mean, sd, regimes, is_broken, sign=-1 if optimizer.maximize else 1)
 
 
-def _usual_names(optimizer: RegimeOptimizer) -> list[str]:
-    space, encoding = optimizer.problem.region, optimizer.problem.decisions
-    is_free = (space.bounds[0] < space.bounds[1]) & ~space.is_choice
-    free = [name for name, columns in encoding.columns.items() if is_free[columns.start]]
-    count = np.clip(len(free) - len(space.equalities) + len(space.choices), 1, 2)
-    return (free or list(encoding.variables))[:count]
+def _grid(region: Region, anchor: np.ndarray, columns: list[int]) -> np.ndarray:
+    """Points through `anchor`, with an axis for each of the `columns`, which span their bounds."""
+    ticks = []
+    for column in columns:
+        spaced = np.geomspace if region.is_log[column] else np.linspace
+        low, high = region.bounds[:, column]
+        values = spaced(low, high, _GRID_SIZES[len(columns)])
+        ticks.append(np.unique(values.round() if region.is_integer[column] else values))
+    X = np.tile(anchor, (*map(len, ticks), 1))
+    X[..., columns] = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
+    if len(region.equalities):
+        # The others give way in proportion to their slack, so shares of a whole keep their ratios.
+        matrix = region.equalities[:, :-1]
+        slack = np.maximum(anchor - region.bounds[0], 0) + 1e-9 * np.ptp(region.bounds, axis=0)
+        weights = np.sqrt(slack)
+        weights[columns] = 0
+        weights[region.is_choice] = 0
+        residuals = region.equalities[:, -1] - X @ matrix.T
+        X += residuals @ np.linalg.pinv(matrix * weights).T * weights
+    return region.snapped(X, 2e-9)
 
 
-def _ticks(space: Region, column: int, count: int) -> np.ndarray:
-    spaced = np.geomspace if space.is_log[column] else np.linspace
-    values = spaced(space.bounds[0, column], space.bounds[1, column], count)
-    return np.unique(values.round() if space.is_integer[column] else values)
+def _draw_curves(ax: Axes, surface: _Surface, regime: int | None, label: str) -> None:
+    (x,), mean, sd, regimes, is_broken, sign = surface
+    dots = "." if len(x) <= 60 else ""
+    for number, values in regimes.items():
+        ax.plot(x, values, marker=dots, label=f"regime {number}", **style.line(number))
+    if regime is None:
+        ax.fill_between(x, mean - _Z * sd, mean + _Z * sd, color="0.8", label="95% band")
+        ax.plot(x, mean, color="black", linewidth=2, marker=dots, label="average")
+    if is_broken.any():
+        ax.fill_between(x, 0, 1, where=is_broken, transform=ax.get_xaxis_transform(), **_BROKEN)
+    if limits := _without_spike(np.ma.stack(list(regimes.values()) or [mean]), sign):
+        margin = 0.05 * (limits[1] - limits[0])
+        ax.set_ylim(limits[0] - margin, limits[1] + margin)
+    ax.set_ylabel(label)
 
 
-def _slice(
-    space: Region, anchor: np.ndarray, columns: list[int], ticks: list[np.ndarray]
-) -> np.ndarray:
-    """A grid through `anchor`, one point a row."""
-    grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, len(columns))
-    X = np.tile(anchor, (len(grid), 1))
-    X[:, columns] = grid
-    if len(space.equalities):
-        # The others give way in proportion to their room, so shares of a whole keep their ratios.
-        matrix, totals = space.equalities[:, :-1], space.equalities[:, -1]
-        room = np.sqrt(
-            np.maximum(anchor - space.bounds[0], 0) + 1e-9 * np.ptp(space.bounds, axis=0)
-        )
-        room[columns] = room[space.is_choice] = 0
-        X += (totals - X @ matrix.T) @ np.linalg.pinv(matrix * room).T * room
-    return space.snapped(X, 2e-9)
+def _draw_contours(ax: Axes, surface: _Surface, regime: int | None, label: str) -> None:
+    (x, y), mean, sd, regimes, is_broken, sign = surface
+    shown = mean if regime is None else regimes[regime]
+    scale: dict[str, Any] = {"levels": 14}
+    if limits := _without_spike(shown, sign):
+        levels = MaxNLocator(14).tick_values(*limits)
+        scale = {"levels": levels, "extend": "max" if sign > 0 else "min"}
+    filled = ax.contourf(x, y, shown.T, cmap="cividis", **scale)
+    suffix = "" if regime is None else f" in regime {regime}"
+    ax.figure.colorbar(filled, ax=ax, label=label + suffix)
+    if is_broken.any():
+        ax.contourf(x, y, is_broken.T * 1.0, levels=[0.5, 1.5], colors="none", hatches=["//"])
+        ax.fill_between([], [], **_BROKEN)
+    is_excluded = is_broken & ~is_broken.all()
+    excess = sign * mean - _Z * sd - np.ma.masked_where(is_excluded, sign * mean).min()
+    excess = np.ma.where(is_excluded, abs(excess), excess)
+    if regime is None and excess.min() < 0 < excess.max():
+        # Black on white shows on any colour.
+        ax.contour(x, y, excess.T, levels=[0], colors="white", linewidths=2.5)
+        ax.contour(x, y, excess.T, levels=[0], colors="black", linewidths=1, linestyles="--")
+        ax.plot([], [], "k--", linewidth=1, label="could be best")
+    for number, values in regimes.items():
+        best = np.ma.masked_where(is_excluded, sign * values).argmin()
+        i, j = np.unravel_index(best, values.shape)
+        look = _POINT | style.marker(number)
+        ax.plot(x[i], y[j], markersize=8, label=f"best in regime {number}", **look)
 
 
 def _without_spike(values: np.ndarray, sign: int) -> list[float] | None:
     """The range of all but the worst tenth of `values`, if that tenth would dwarf the rest."""
     best, bulk, worst = np.quantile(sign * np.ma.compressed(values), [0, 0.9, 1])
     return sorted([sign * best, sign * bulk]) if worst - bulk > 3 * (bulk - best) > 0 else None
-
-
-def _contours(ax: Axes, ticks: list[np.ndarray], values: np.ndarray, label: str, sign: int) -> None:
-    scale: dict[str, Any] = {"levels": 14}
-    if limits := _without_spike(values, sign):
-        levels = MaxNLocator(14).tick_values(*limits)
-        scale = {"levels": levels, "extend": "max" if sign > 0 else "min"}
-    filled = ax.contourf(*ticks, values.T, cmap="cividis", **scale)
-    ax.figure.colorbar(filled, ax=ax, label=label)
-
-
-def _outline(ax: Axes, ticks: list[np.ndarray], excess: np.ndarray) -> None:
-    """Draw the line where `excess` is zero, in black on white so that it shows on any colour."""
-    if excess.min() < 0 < excess.max():
-        ax.contour(*ticks, excess.T, levels=[0], colors="white", linewidths=2.5)
-        ax.contour(*ticks, excess.T, levels=[0], colors="black", linewidths=1, linestyles="--")
-        ax.plot([], [], "k--", linewidth=1, label="could be best")
-
-
-def _mark(ax: Axes, optimizer: RegimeOptimizer, decision: Decision, *point: float) -> None:
-    label = "decision" if decision.stage == optimizer.num_stages else "last decision"
-    ax.plot(*point, marker="*", markersize=15, color=style.HIGHLIGHT, label=label, **_POINT)

@@ -79,6 +79,21 @@ def test_shares_can_be_drawn_from_a_corner(ax, held):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "b")
 
 
+@pytest.mark.parametrize(
+    "order", [Integer(5, 89, step=12), Real(0.25, 80.25, step=2.5), Real(0, 2, relative=True)]
+)
+def test_a_variable_is_drawn_in_plain_units_over_its_range(ax, order):
+    settings = {"objective": Minimize("cost"), "simulator": shop, "budget": 2} | OPTIONS
+    made = RegimeOptimizer(RegimeHMM(Poisson(), 1), {"order": order}, **settings)
+    made.observe(np.random.default_rng(0).poisson(300, 40))
+    made.decide()
+    plotting.plot_objective(made, ax=ax)
+    along, mean = curve(ax, "average").T
+    plain = order.at_level(made.forecast.level)
+    assert along[[0, -1]] == pytest.approx([plain.low, plain.high])
+    assert mean == pytest.approx(made.objective({"order": along}).mean)
+
+
 def test_the_trade_off_draws_its_table(optimizer, ax):
     table, _ = plotting.plot_trade_off(optimizer, thresholds=[0.5, 0.7, 0.9], ax=ax)
     assert curve(ax, "best decision") == pytest.approx(np.c_[table.index, table["objective"]])
