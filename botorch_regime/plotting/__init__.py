@@ -5,10 +5,9 @@ differ in line style or marker as well as in colour.
 """
 
 from botorch_regime.plotting.comparison import plot_backtest, plot_trade_off
-from botorch_regime.plotting.forecast import plot_calibration, plot_forecast
+from botorch_regime.plotting.forecast import plot_calibration, plot_forecast, plot_paths
 from botorch_regime.plotting.history import plot_decisions, plot_simulations
 from botorch_regime.plotting.objective import plot_objective
-from botorch_regime.plotting.paths import plot_paths
 from botorch_regime.plotting.posterior import plot_parameters, plot_regimes
 
 __all__ = [

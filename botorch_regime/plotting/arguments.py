@@ -23,6 +23,14 @@ def position_of(choice: int | str, names: Sequence[str], argument: str) -> int:
     )
 
 
+def data_column(column: int | str, names: Sequence[str] | None, width: int) -> tuple[int, str]:
+    """The position and name of the chosen column, among `width` that may have no `names`."""
+    if not names:
+        names = ["input"] if width == 1 else [f"input {i}" for i in range(width)]
+    position = position_of(column, names, "column")
+    return position, names[position]
+
+
 def decision_names(dims: Dims | None, optimizer: RegimeOptimizer) -> list[str]:
     """The variables that the user gave by name or by position; all of them for None."""
     names = list(optimizer.problem.decisions.variables)

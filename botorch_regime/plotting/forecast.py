@@ -1,8 +1,9 @@
-"""Plots of one-step-ahead forecasts against what then happened."""
+"""Plots of forecasts: past ones against what then happened, and that of the coming stages."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,18 @@ from matplotlib.axis import XAxis
 from matplotlib.ticker import Locator
 from scipy import stats
 
-from botorch_regime.checks import read_count
+from botorch_regime.checks import read_count, read_numbers
+from botorch_regime.data.calendar import next_dates
 from botorch_regime.data.series import Series, read_series
+from botorch_regime.forecast import Forecast
+from botorch_regime.online import RegimeOptimizer
 from botorch_regime.plotting import arguments, style
 from botorch_regime.regimes import RegimePosterior
 from botorch_regime.regimes.regression.posterior import RegressionPosterior
 
 _FAN_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _CALIBRATION_LEVELS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+_NUM_PATHS = 2_000
 
 
 def plot_forecast(
@@ -48,33 +53,69 @@ def plot_forecast(
     ax = style.axes_or_new(ax)
 
     edges = np.arange(first, len(table) + 1) - 0.5
-    steps = {level: np.append(cells[first:], cells[-1]) for level, cells in _by_level(table)}
-    for low in sorted(steps):
-        high = next((level for level in steps if low < 0.5 and np.isclose(level, 1 - low)), None)
-        if high is not None:
-            ax.fill_between(
-                edges,
-                steps.pop(low),
-                steps.pop(high),
-                step="post",
-                color=style.colour(0),
-                alpha=0.2 + 0.5 * low,
-                linewidth=0,
-                label=f"{_percent(high - low)} interval",
-            )
-    for i, (level, line) in enumerate(steps.items()):
-        label = "median" if level == 0.5 else f"{_percent(level)} quantile"
-        ax.step(edges, line, where="post", linewidth=1, label=label, **style.line(i))
-    shown = rows >= first
-    size = 4 if len(edges) <= 200 else 2
-    ax.plot(rows[shown], values[shown], ".", color="black", markersize=size, label="observed")
+    _draw_fan(ax, edges, table.iloc[first:])
+    _draw_observed(ax, rows, values, first, markersize=4 if len(edges) <= 200 else 2)
     if isinstance(forecasts, RegimePosterior):
         ax.axvspan(*edges[-2:], color=style.HIGHLIGHT, alpha=0.2, linewidth=0, label="next stage")
     ax.set_xlim(edges[0], edges[-1] + 0.01 * len(edges))
-    ax.set_ylabel(style.as_text(name))
-    style.plain_numbers(ax)
-    label_stages(ax, table.index, first)
-    style.legend_above(ax)
+    _label_fan(ax, name, table.index, first)
+    return ax
+
+
+def plot_paths(
+    source: RegimePosterior | Forecast | RegimeOptimizer,
+    beside: Mapping[str, Any] | None = None,
+    *,
+    column: int | str = 0,
+    last: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each coming stage's median and its 50% and 90% intervals, after the latest data.
+
+    Args:
+        source: A posterior or a forecast with a horizon, or an optimizer for its present one.
+        beside: By name, a value for each coming stage, such as the staff on duty. They are drawn
+            against an axis of their own, on the right.
+        column: The position or name of the data column to draw.
+        last: How many past stages to draw; twice the horizon by default.
+        ax: Where to draw.
+    """
+    forecast = source.forecast if isinstance(source, RegimeOptimizer) else source
+    if not isinstance(forecast, RegimePosterior | Forecast):
+        raise TypeError("This plot takes a posterior, a Forecast, or an optimizer that has one.")
+    posterior = source.posterior if isinstance(source, RegimeOptimizer) else source
+    series = getattr(posterior, "series", None)
+    paths = np.atleast_3d(forecast.paths(_NUM_PATHS, seed=0))
+    horizon, width = paths.shape[1:]
+    position, name = arguments.data_column(column, getattr(series, "columns", None), width)
+    lines = {key: read_numbers(line, f"`beside[{key!r}]`") for key, line in (beside or {}).items()}
+    if any(line.shape != (horizon,) for line in lines.values()):
+        raise ValueError(f"`beside` must have {horizon} values for each name, one a coming stage.")
+    if series is None:
+        labels = pd.Index(np.arange(1, horizon + 1), name="stages ahead")
+    elif isinstance(posterior, RegressionPosterior) and posterior.horizon == horizon:
+        labels = posterior.ahead.labels
+    else:
+        labels = series.index.append(next_dates(series.index, horizon))
+    num_past = 0 if series is None else series.num_stages
+    first = max(0, num_past - (2 * horizon if last is None else read_count(last, "last", 0)))
+    ax = style.axes_or_new(ax)
+
+    edges = num_past + np.arange(horizon + 1) - 0.5
+    quantiles = np.quantile(paths[..., position], _FAN_LEVELS, axis=0)
+    _draw_fan(ax, edges, pd.DataFrame(quantiles.T, columns=_FAN_LEVELS))
+    if series is not None:
+        _draw_observed(ax, series.stages, series.values[:, position], first, markersize=4)
+    if lines:
+        right = ax.twinx()
+        for i, (key, line) in enumerate(lines.items(), 1):
+            right.step(edges, np.append(line, line[-1]), where="post", **style.line(i))
+            ax.plot([], [], label=style.as_text(key), **style.line(i))
+        right.set_ylabel(style.as_text(", ".join(lines)))
+        for axes in (ax, right):  # Both start at zero, so that their shapes can be compared.
+            axes.set_ylim(bottom=min(axes.get_ylim()[0], 0))
+    ax.set_xlim(first - 0.5, edges[-1])
+    _label_fan(ax, name, labels, first)
     return ax
 
 
@@ -129,8 +170,7 @@ def _read(
             + (" and no data." if data is None else ".")
         )
     series = read_series(data)
-    names = series.columns or [f"input {i}" for i in range(series.num_columns)]
-    position = arguments.position_of(column, names, "column")
+    position, name = arguments.data_column(column, series.columns, series.num_columns)
     table = forecasts
     if table.columns.nlevels > 1:
         table = pd.DataFrame(table[table.columns.unique(0)[position]])
@@ -142,7 +182,6 @@ def _read(
     rows = series.stages - _first_stage(table.index, series)
     values = series.values[:, position]
     kept = (rows >= 0) & (rows < len(table)) & ~np.isnan(values)
-    name = "input" if series.columns is None and len(names) == 1 else names[position]
     return table.set_axis(given, axis=1).sort_index(axis=1), rows[kept], values[kept], name
 
 
@@ -158,12 +197,34 @@ def _first_stage(labels: pd.Index, series: Series) -> int:
     )
 
 
-def _by_level(table: pd.DataFrame) -> list[tuple[float, np.ndarray]]:
-    return list(zip(table.columns.to_numpy(float), table.to_numpy().T, strict=True))
+def _draw_fan(ax: Axes, edges: np.ndarray, quantiles: pd.DataFrame) -> None:
+    """Draw levels that pair up as bands, and the others as lines. Each row is one step."""
+    padded = np.pad(quantiles.to_numpy().T, [(0, 0), (0, 1)], "edge")
+    steps = dict(zip(quantiles.columns.to_numpy(float), padded, strict=True))
+    for low in sorted(steps):
+        high = next((level for level in steps if low < 0.5 and np.isclose(level, 1 - low)), None)
+        if high is not None:
+            ax.fill_between(
+                edges,
+                steps.pop(low),
+                steps.pop(high),
+                step="post",
+                color=style.colour(0),
+                alpha=0.2 + 0.5 * low,
+                linewidth=0,
+                label=f"{100 * (high - low):.4g}% interval",
+            )
+    for i, (level, line) in enumerate(steps.items()):
+        label = "median" if level == 0.5 else f"{100 * level:.4g}% quantile"
+        ax.step(edges, line, where="post", linewidth=1, label=label, **style.line(i))
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.4g}%"
+def _draw_observed(
+    ax: Axes, stages: np.ndarray, values: np.ndarray, first: int, markersize: int
+) -> None:
+    shown = stages >= first
+    if shown.any():
+        ax.plot(stages[shown], values[shown], "k.", markersize=markersize, label="observed")
 
 
 class _StageLocator(Locator):
@@ -180,19 +241,25 @@ class _StageLocator(Locator):
         return list(self._ticks[::stride])
 
 
-def label_stages(ax: Axes, index: pd.Index, first: int) -> None:
+def _label_fan(ax: Axes, name: str, index: pd.Index, first: int) -> None:
+    """Label both axes. The stages of `index` lie at their positions, and are shown from `first`."""
     shown = index[first:]
-    ticks, labels = np.arange(first, len(index)), shown.astype(str)
+    ticks = np.arange(first, len(index))
+    labels = shown.astype(str)
     if isinstance(shown, pd.DatetimeIndex):
         days = shown.tz_localize(None).normalize()
         openings = np.flatnonzero(days[1:] != days[:-1]) + 1
         labels = shown.strftime("%Y-%m-%d\n%H:%M")
         if len(openings) >= min(3, len(days) - 1):
             openings = openings if len(openings) < len(days) - 1 else np.arange(len(days))
-            ticks, labels = ticks[openings], days[openings].strftime("%Y-%m-%d")
+            ticks = ticks[openings]
+            labels = days[openings].strftime("%Y-%m-%d")
     texts = dict(zip(map(float, ticks), map(style.as_text, labels.fillna("")), strict=True))
     longest = max(len(text.partition("\n")[0]) for text in texts.values())
     ax.xaxis.set_major_locator(_StageLocator(ticks, longest))
     ax.xaxis.set_major_formatter(lambda tick, _: texts.get(tick, ""))
     is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
     ax.set_xlabel(style.as_text(index.name or ("date" if is_dated else "stage")))
+    ax.set_ylabel(style.as_text(name))
+    style.plain_numbers(ax)
+    style.legend_above(ax)

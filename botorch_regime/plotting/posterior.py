@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.axes import Axes
 from botorch_regime.plotting import arguments, style
 from botorch_regime.regimes import RegimePosterior
 
-_MOST_BANDS = 2000  # more than a figure has pixels across
+_MAX_BANDS = 2000  # A figure has fewer pixels across.
 
 
 def plot_regimes(
@@ -29,13 +30,12 @@ def plot_regimes(
     arguments.check_posterior(posterior)
     probabilities = posterior.smoothed()
     series = posterior.series
-    assert series is not None  # `smoothed` has checked
-    names = series.columns or [f"input {i}" for i in range(series.num_columns)]
-    position = arguments.position_of(column, names, "column")
+    assert series is not None  # `smoothed` has checked that.
+    position, name = arguments.data_column(column, series.columns, series.num_columns)
     ax = style.axes_or_new(ax)
 
     times = style.time_positions(series.index)
-    starts = np.arange(0, len(times), -(-len(times) // _MOST_BANDS))
+    starts = np.arange(0, len(times), math.ceil(len(times) / _MAX_BANDS))
     sizes = np.diff(starts, append=len(times))
     shares = np.add.reduceat(probabilities.to_numpy(), starts) / sizes[:, None]
     edges = _edges(times)[np.append(starts, len(times))]
@@ -62,13 +62,12 @@ def plot_regimes(
     if np.diff(series.offsets).max() > 1:
         ax.plot(times[series.stages], values, ".", color="black", markersize=3)
     else:
-        by_stage = np.full(len(times), np.nan)  # so that the line breaks at a missing stage
+        by_stage = np.full(len(times), np.nan)  # The line breaks at a missing stage.
         by_stage[series.stages] = values
         dots = "." if len(times) <= 300 else ""
         ax.plot(times, by_stage, color="black", linewidth=0.8, marker=dots, markersize=3)
     ax.set_xlim(edges[0], edges[-1])
-    is_unnamed = series.columns is None and len(names) == 1
-    ax.set_ylabel("input" if is_unnamed else style.as_text(names[position]))
+    ax.set_ylabel(style.as_text(name))
     style.format_time_axis(ax, series.index)
     style.plain_numbers(ax)
     style.legend_above(ax)

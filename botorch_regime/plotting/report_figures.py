@@ -19,9 +19,8 @@ from botorch_regime.online import Backtest, RegimeOptimizer
 from botorch_regime.online.backtesting.comparison import AWARE
 from botorch_regime.phrases import RULES, show_values
 from botorch_regime.plotting import style
-from botorch_regime.plotting.forecast import plot_forecast
+from botorch_regime.plotting.forecast import plot_forecast, plot_paths
 from botorch_regime.plotting.objective import plot_objective
-from botorch_regime.plotting.paths import plot_paths
 from botorch_regime.plotting.posterior import plot_regimes
 from botorch_regime.problem.objective import Limit
 from botorch_regime.regimes import RegimePosterior

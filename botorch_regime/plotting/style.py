@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -40,7 +41,7 @@ def as_text(label: object) -> str:
 def axes_or_new(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
-    from matplotlib import pyplot  # only here, since it picks a backend
+    from matplotlib import pyplot  # It picks a backend, so it is imported only when needed.
 
     return pyplot.subplots(figsize=(7, 3.8), layout="constrained")[1]
 
@@ -54,7 +55,7 @@ def legend_above(ax: Axes) -> None:
             loc="lower left",
             bbox_to_anchor=(0, 1),
             borderaxespad=0.1,
-            ncols=-(-count // rows),
+            ncols=math.ceil(count / rows),
             columnspacing=1.0,
             frameon=False,
             fontsize="small",
