@@ -109,13 +109,12 @@ class Encoding:
 
     def bounds(self) -> np.ndarray:
         """`2 x width`; NaN where no range is stated."""
-        bounds = np.empty((2, self.width))
-        for name, variable in self.variables.items():
-            ends = [0.0, 1.0] if isinstance(variable, Choice) else [variable.low, variable.high]
-            column = np.array([np.nan] * 2 if name in self._unbounded else ends)[:, None]
-            if name in self._stepped:
-                column = ((column - self.offset(name)) / self.step(name)).round(9)
-            bounds[:, self.columns[name]] = np.log(column) if name in self.logged else column
+        ends = np.full((2, len(self.variables)), np.nan)
+        for position, (name, variable) in enumerate(self.variables.items()):
+            if isinstance(variable, Real) and name not in self._unbounded:
+                ends[:, position] = variable.low, variable.high
+        bounds = self.encode(ends)
+        bounds[1, self.positions(Choice)] = 1
         return bounds
 
     def positions(self, kind: type) -> list[int]:

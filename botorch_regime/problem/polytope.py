@@ -53,8 +53,10 @@ class Polytope:
         self.centre = self.vertices.mean(axis=0)
 
         # The faces, as normals @ z <= slack for u = centre + z @ basis.
-        rows, limits = np.vstack([-matrix, -cube, cube]), [*-lower, *0 * cube[0], *cube.sum(0)]
-        normals, slack = rows @ self.basis.T, limits - rows @ self.centre
+        rows = np.vstack([-matrix, -cube, cube])
+        limits = np.r_[-lower, np.zeros(len(cube)), np.ones(len(cube))]
+        normals = rows @ self.basis.T
+        slack = limits - rows @ self.centre
         lengths = np.linalg.norm(normals, axis=1)
         is_face = lengths > _FLAT
         self._normals = normals[is_face] / lengths[is_face, None]
@@ -73,8 +75,8 @@ class Polytope:
         for _ in range(10 + 4 * len(self.basis) if len(self.basis) else 0):
             # Directions shaped like the polytope mix well even where it is long and thin.
             direction = rng.standard_normal((count, len(corners))) @ corners
-            room = np.maximum(self._slack - z @ self._normals.T, 1e-15)
-            rates = direction @ self._normals.T / room
+            slack = np.maximum(self._slack - z @ self._normals.T, 1e-15)
+            rates = direction @ self._normals.T / slack
             z += direction * rng.uniform(1 / rates.min(axis=1), 1 / rates.max(axis=1))[:, None]
         return self.centre + z @ self.basis
 

@@ -116,15 +116,14 @@ class Space:
 
     def region(self, context: np.ndarray | None = None) -> Region:
         """The feasible columns under a row of context; with None, under any context."""
-        return (
-            self._region(context)
-            if context is not None and self.moves_with_context and not self.is_relative
-            else self._widest
-        )
+        if context is not None and self.moves_with_context and not self.is_relative:
+            return self._region(context)
+        return self._widest
 
     def _region(self, context: np.ndarray | None) -> Region:
         encoding = self.encoding
-        rows: dict[bool, list[Constraint]] = {True: [], False: []}
+        equalities: list[Constraint] = []
+        inequalities: list[Constraint] = []
         for comparison in self._comparisons:
             level = comparison.level
             if comparison.is_strict and self._is_whole(comparison):
@@ -135,15 +134,14 @@ class Space:
                 if context is None:
                     continue
                 level -= float(self.context_encoding.coefficients(comparison.terms) @ context)
-            columns = list(range(encoding.width))
-            row = columns, encoding.coefficients(comparison.terms), level
-            rows[comparison.is_equality].append(row)
+            rows = equalities if comparison.is_equality else inequalities
+            rows.append((range(encoding.width), encoding.coefficients(comparison.terms), level))
         try:
             return Region(
                 encoding.bounds(),
                 encoding.whole_columns(),
-                rows[True],
-                rows[False],
+                equalities,
+                inequalities,
                 choices=[
                     encoding.columns[name]
                     for name, variable in self.variables.items()

@@ -67,19 +67,18 @@ class Real:
         """The distance between its values; zero if they are continuous."""
         return self.step or float(isinstance(self, Integer))
 
-    def ends_at(self, levels: np.ndarray) -> np.ndarray:
-        """`... x 2` plain bounds where the expected input is `levels`."""
-        ends = np.multiply.outer(levels if self.relative else 0 * levels + 1, [self.low, self.high])
-        if not (self.relative and self.grid):
-            return np.asarray(ends)
-        # However slow an item is, one step more than the least stays possible.
-        low = np.ceil(ends[..., 0] / self.grid - 1e-9)
-        high = np.maximum(np.floor(ends[..., 1] / self.grid + 1e-9), low + (self.high > self.low))
-        return self.grid * np.stack([low, high], axis=-1) + 0.0
-
     def at_level(self, level: float) -> Real:
         """The same with plain bounds, where the expected input is `level`."""
-        low, high = self.ends_at(np.array(level)).tolist()
+        if not self.relative:
+            return self
+        low = level * self.low
+        high = level * self.high
+        if self.grid:
+            first = np.ceil(low / self.grid - 1e-9) + 0.0  # Adding zero turns -0.0 into 0.0.
+            # However slow an item is, one step more than the least stays possible.
+            last = max(np.floor(high / self.grid + 1e-9), first + (self.high > self.low))
+            low = self.grid * first
+            high = self.grid * last
         return type(self)(low, high, self.log, self.step)
 
     @property
