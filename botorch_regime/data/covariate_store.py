@@ -16,7 +16,6 @@ from botorch_regime.data.covariates import (
     rows_by_date,
     typed_frame,
 )
-from botorch_regime.data.frames import named_columns
 from botorch_regime.data.index_state import index_from_state, index_to_state
 from botorch_regime.data.labels import in_shared_zone, like_dates
 from botorch_regime.data.panel import Rows
@@ -161,7 +160,7 @@ class Covariates:
         for part in parts:
             like = None if is_first else examples
             if like is not None and len(parts) > 1:
-                like = like.filter(part.frame if isinstance(part, Rows) else named_columns(part))
+                like = like[like.columns.intersection(getattr(part, "frame", part).columns)]
             tables |= _tables_in(part, like, near)
         for name, covariate in self.columns.items():
             if name not in tables or (SHARED in covariate.by_stage) != (SHARED in tables[name]):

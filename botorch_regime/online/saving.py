@@ -180,7 +180,10 @@ def _memories(state: dict[str, Any], data: Store, model: Any) -> dict[int, Memor
         return {}
     saved = state["fitted_series"]
     series = Series.from_state(saved) if saved else data.series.head(state["num_fitted"])
-    return {0: Memory(posterior_from_state(state["posterior"], model, series), series)}
+    posterior = posterior_from_state(state["posterior"], model, series)
+    if posterior is not None and posterior.horizon != data.horizon:
+        posterior = posterior.with_horizon(data.horizon)
+    return {0: Memory(posterior, series)}
 
 
 def _stand_ins(memories: list[Memory]) -> np.ndarray:

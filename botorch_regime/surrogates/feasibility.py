@@ -31,8 +31,9 @@ _FIRST_POINTS = 40  # of each class; they span the box
 _LATEST_POINTS = 120  # likewise; they lie where the search is
 _NEWTON_STEPS = 40
 _RECENT_TRIALS = 1000
-# A failure is no bad luck if those around it fail this much more often than is usual.
-_CLUSTERED = 0.25
+# Failures lie in certain places if that foretells them better than bad luck does by this much, in
+# log likelihood. A false frontier would do more harm than a few more failed trials.
+_EVIDENCE = 4.0
 # After this many failures in a row, the simulator itself may be down.
 _OUTAGE = 5
 # A penalty is this many times as large as every ordinary result, and as the number one.
@@ -131,15 +132,18 @@ def clustered_failures(
     scale = spread(rows)
     is_param = scale.new_tensor(np.arange(len(scale)) >= x_dim)
     # Held-out error tells a failing region of x, one of λ, and mere bad luck apart.
-    predictions = torch.stack(
+    local = torch.stack(
         [
             LocalAverage(rows, failed, scale * stretch**is_param, neighbours).held_out()
             for stretch in (1.0, 30.0, 1 / 30)
             for neighbours in (4, 60)
         ]
     )
-    chances = predictions[(predictions - failed).square().sum(-1).argmin()]
-    is_clustered = (failed > 0) & (chances > chances[failed == 0].median() + _CLUSTERED)
+    chances = local.lerp(failed.mean(), 0.1)
+    ratios = torch.where(failed > 0, chances / failed.mean(), (1 - chances) / (1 - failed.mean()))
+    evidence, best = ratios.log().sum(-1).max(0)
+    usual = local[best][failed == 0].median()
+    is_clustered = (failed > 0) & (local[best] > (1 + usual) / 2) & (evidence > _EVIDENCE)
     return (rows[is_clustered], rows[failed == 0]) if is_clustered.any() else None
 
 

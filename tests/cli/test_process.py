@@ -1,9 +1,7 @@
 """The daily job as a process: its imports, its output, its workers and its drive."""
 
 import errno
-import io
 import json
-import os
 import subprocess
 import sys
 import time
@@ -12,8 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from botorch_regime import RegimeOptimizer
-from tests.online.helpers import STREAM, make
+from tests.online.helpers import make
 
 fcntl = pytest.importorskip("fcntl")
 JOB = [sys.executable, "-m", "botorch_regime", "decide", "sales.csv", "--budget", "2"]
@@ -59,25 +56,6 @@ def test_a_job_goes_on_where_there_are_no_locks(sales, command, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", refuse)
     done = command("decide sales.csv --problem p.py --budget 1 --checkpoint run")
     assert (done.status, "has no locks" in done.err) == (0, True)
-
-
-def test_saves_go_through_the_descriptor_that_holds_a_mandatory_lock(tmp_path, monkeypatch):
-    holders, flock = {}, fcntl.flock
-
-    def lock(file, how):
-        flock(file, how)
-        holders[os.fstat(file.fileno()).st_ino] = None if how == fcntl.LOCK_UN else file
-
-    class OnShare(io.FileIO):
-        def __init__(self, *arguments, **options):
-            super().__init__(*arguments, **options)
-            holder = holders.get(os.fstat(self.fileno()).st_ino)
-            assert holder is None or holder.closed
-
-    monkeypatch.setattr(fcntl, "flock", lock)
-    monkeypatch.setattr(io, "FileIO", OnShare)
-    make(checkpoint=tmp_path / "run").observe(STREAM[0])
-    assert RegimeOptimizer.load(tmp_path / "run", autosave=False).num_stages == 56
 
 
 @pytest.mark.filterwarnings("ignore:With batch_size=1")

@@ -137,7 +137,8 @@ def test_a_late_row_takes_its_place_and_a_gap_withdraws_nothing():
     series = read_series(SOLD.drop(DAYS[7]))
     with pytest.raises(ValueError, match="2025-01-08 had no value"):
         series.extend(SOLD)
-    whole = series.extend(SOLD, revise=True).extend(SOLD.mask(DAYS[3] == DAYS))
+    with pytest.warns(UserWarning, match="blank now"):
+        whole = series.extend(SOLD, revise=True).extend(SOLD.mask(DAYS[3] == DAYS))
     assert whole.index.equals(DAYS)
     assert whole.tail(5).values.ravel().tolist() == SOLD[5:].tolist()
     with pytest.warns(UserWarning, match="before the series' start"):

@@ -172,7 +172,7 @@ def test_a_retracted_result_leaves_no_trace(run):
 
 
 def wrong_values():
-    return SALES.mask(pd.Series(DAYS >= DAYS[-2], DAYS), 400, axis=0)
+    return SALES.mask(pd.Series(DAYS[-2] <= DAYS, DAYS), 400, axis=0)
 
 
 def wrong_date():

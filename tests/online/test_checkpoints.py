@@ -88,7 +88,7 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         optimizer.save(saved)
     assert saved.read_bytes() == content
-    assert list(saved.parent.iterdir()) == [saved]
+    assert set(saved.parent.iterdir()) <= {saved, saved.with_name(".run.lock")}
 
 
 def test_a_new_run_will_not_overwrite_an_old_one(saved):

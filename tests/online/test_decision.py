@@ -32,7 +32,9 @@ def test_the_split_and_the_interval_match_sampling_from_the_model():
 
 def test_the_decision_beats_a_fine_grid():
     optimizer = make()
-    decision = optimizer.decide()
+    optimizer.decide()
+    optimizer.observe(20.0)  # or the decision that has just been checked might be kept
+    decision = optimizer.recommend()
     assert decision.mean <= optimizer.objective(np.linspace(0, 50, 2001)).mean.min() + 1e-3
 
 

@@ -169,6 +169,7 @@ def test_a_second_decide_spends_nothing_until_the_budget_is_raised():
 @pytest.mark.parametrize(
     "options", [{}, {"max_points": 16}, {"max_points": 16, "memory": "window"}]
 )
+@pytest.mark.filterwarnings("ignore:.*lies far outside")  # a window may hold one regime only
 def test_the_model_is_the_one_that_decided(options):
     optimizer = play(make(**options), STREAM[:2])
     decision, posterior, model = optimizer.decide(), optimizer.posterior, optimizer.model

@@ -195,9 +195,9 @@ def test_a_strange_document(tmp_path, change, message):
 
 
 def test_a_newer_file(path):
-    header = log.MAGIC + (4).to_bytes(4, "little") + bytes(12)
+    header = log.MAGIC + (5).to_bytes(4, "little") + bytes(12)
     path.write_bytes(header + zlib.crc32(header).to_bytes(4, "little"))
-    assert "version 4, newer" in refusal_within_little_memory(path)
+    assert "version 5, newer" in refusal_within_little_memory(path)
 
 
 def test_the_size_limit_binds_saving_as_it_does_loading(job, path, monkeypatch):

@@ -14,12 +14,13 @@ import dateutil.tz
 import numpy as np
 import pandas as pd
 import pytest
-from checkpoints import faults, freeze
+from checkpoints import faults, freeze, freeze_panel
 
-from botorch_regime import Exponential, Minimize, RegimeHMM, RegimeOptimizer
-from botorch_regime.online.ledger import Ledger
+from botorch_regime import Exponential, Minimize, PanelOptimizer, RegimeHMM, RegimeOptimizer
+from botorch_regime.online.engine import Engine
 from botorch_regime.regimes import RegimeModel
 from botorch_regime.storage import checkpoint
+from botorch_regime.surrogates.results import Results
 from tests.online.helpers import HISTORY, STREAM, answer, assert_same_run, make, play, quadratic
 
 QUICK = {"budget": 2, "num_initial": 3, "num_samples": 10}
@@ -35,6 +36,26 @@ def test_a_saved_format_opens_whole(version, tmp_path):
     assert freeze.contents(run) == expected
     run.tell(3, {"cost": 9.0, "served": 1.0})  # which had been retracted
     assert run.decide().context == {"stock": 5}
+
+
+@pytest.mark.parametrize("version", [3])
+@pytest.mark.parametrize(("name", "kind"), [("panel", PanelOptimizer), ("horizon", RegimeOptimizer)])
+def test_a_saved_panel_or_horizon_opens_whole_and_goes_on(version, name, kind, tmp_path):
+    fixture = Path(__file__).with_name(f"format_{version}_{name}.ckpt")
+    expected = json.loads(fixture.with_suffix(".json").read_text())
+    orders, path = expected.pop("orders"), shutil.copy(fixture, tmp_path)
+    run = kind.load(path, freeze_panel.shop)
+    assert freeze_panel.contents(run) == expected
+    decided = run.recommend()
+    found = decided["order"].dropna().tolist() if name == "panel" else [decided.x["order"]]
+    assert found == pytest.approx(orders, rel=0.1, abs=1)
+    assert freeze_panel.contents(kind.load(path)) == expected
+    for trial in run.pending:
+        run.tell(trial, freeze_panel.shop(trial.x, trial.inputs, trial.num_replications))
+    run.tell(3, {"profit": 9.0, "served": 1.0})  # which had been retracted
+    freeze_panel.show(run, 62)
+    run.decide(context=freeze_panel.STOCK if name == "panel" else {"stock": 2})
+    assert kind.load(path).num_simulations == len(expected["simulations"]) - 1 + 2 + 1 + 8
 
 
 def test_format_1_opens_with_a_zone_that_its_release_could_not_read(tmp_path):
@@ -157,24 +178,24 @@ def test_a_run_in_mid_search_can_be_pickled(small):
 
 
 @pytest.mark.parametrize(
-    ("step", "act"),
+    ("owner", "step", "act"),
     [
-        ("_enter", lambda run: run.tell(8, 1.0)),
-        ("_enter", lambda run: run.add_simulations([[1.0], [2.0]], [[5.0], [5.0]], [3.0, 4.0])),
-        ("_keep_only", lambda run: run.retract(0)),
-        ("begin_stage", lambda run: run.observe(4.0)),
+        (Results, "add", lambda run: run.tell(8, 1.0)),
+        (Results, "add", lambda run: run.add_simulations([[1.0], [2.0]], [[5.0], [5.0]], [3.0, 4.0])),
+        (Results, "replace", lambda run: run.retract(0)),
+        (Engine, "_begin_stage", lambda run: run.observe(4.0)),
     ],
 )
-def test_ctrl_c_leaves_no_change_half_made(job, path, small, monkeypatch, step, act):
+def test_ctrl_c_leaves_no_change_half_made(job, path, small, monkeypatch, owner, step, act):
     act(small)
-    original = getattr(Ledger, step)
+    original = getattr(owner, step)
 
     def interrupted(*arguments):
         monkeypatch.undo()
         signal.raise_signal(signal.SIGINT)
         original(*arguments)
 
-    monkeypatch.setattr(Ledger, step, interrupted)
+    monkeypatch.setattr(owner, step, interrupted)
     with pytest.raises(KeyboardInterrupt):
         act(job)
     saved = RegimeOptimizer.load(path)
