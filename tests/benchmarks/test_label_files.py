@@ -36,6 +36,7 @@ SAVED_FORMS = {
     "quoted and swapped": text(row='"{state}", "{date}"', header='"state", "Date"'),
     "index column": text(row="7,{date},{state}", header=",Date,state"),
     "empty rows": text(newline="\r,\r"),
+    "total": text() + "total,3\n",
     "iso with time": text("{0:%Y-%m-%d %H:%M:%S}"),
     "month first": text("{0.month}/{0.day}/{0.year}"),
     "day first": text("{0:%d/%m/%Y}"),
@@ -56,16 +57,17 @@ def test_saved_forms_read_alike(tmp_path, form):
 
 
 BAD_FILES = {
-    "no header": "",
-    "no rows": "Date,state\n",
-    "Save the sheet as CSV": b"PK\x03\x04",
-    "line 146 has the date 'total'": text() + "total,3\n",
-    "line 146 has the state '5'": text() + "20110101,5\n",
-    "line 146 has more cells": text() + "20110101,1,5\n",
-    "line 146 gives 1999-01 a second": text() + f"19990101,{STATES[0] % 4 + 1}\n",
-    "no row for 2005-03": text().replace("20050301", "20150301"),
-    "only 3 of the states": text().replace(",4", ",1"),
-    "line 2 has the date '2.00E": text("{2:.2E}"),
+    "The file is empty": "",
+    "no rows of data": "Date,state\n",
+    "no column 'state'": text(header="Date,regime"),
+    "damaged": b"PK\x03\x04",
+    "Line 146.*'2011-13' is not a date": text() + "2011-13,3\n",
+    "2011-01 has the state 5": text() + "20110101,5\n",
+    "Line 146 has more cells": text() + "20110101,1,5\n",
+    "1999-01 has two different states": text() + f"19990101,{STATES[0] % 4 + 1}\n",
+    "no row for 2005-03": text().replace("20050301", "20110301"),
+    "Only 3 of the states": text().replace(",4", ",1"),
+    "Line 2.*'2.00E.07' is not a date": text("{2:.2E}"),
 }
 
 
