@@ -29,7 +29,7 @@ def check(table, expected=TABLE):
     pd.testing.assert_frame_equal(table, expected, check_freq=False, check_index_type=False)
 
 
-def saved_somehow(rng):
+def saved_somehow(rng, encoding=None):
     """TABLE as bytes, in a form drawn at random."""
 
     def pick(*options):
@@ -66,7 +66,7 @@ def saved_somehow(rng):
     text = pick("\n", "\r\n", "\r").join(
         [*above, line("date", "sold", "price"), *units, *rows, *below]
     )
-    return text.encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"))
+    return text.encode(encoding or pick("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -102,16 +102,12 @@ def test_a_slip_in_one_line_changes_no_other_row_or_is_named(seed):
     rng = np.random.default_rng(seed)
     rows, outcomes = set(TABLE.itertuples(name=None)), set()
     for _ in range(30):
-        while b"\0" in (content := saved_somehow(rng)):
-            pass
-        lines = [bytearray(line) for line in content.splitlines()]
+        lines = [list(line) for line in saved_somehow(rng, "utf-8").decode().splitlines()]
         line = lines[rng.integers(len(lines))]
         place = rng.integers(len(line) + 1)
-        line[place : place + rng.integers(3)] = (
-            rng.choice(list(b'",;\t 0-.:x%($/')).item().to_bytes()
-        )
+        line[place : place + rng.integers(3)] = rng.choice(list('",;\t 0-.:x%($/'))
         try:
-            table = read(b"\n".join(lines))
+            table = read("\n".join(map("".join, lines)))
         except ValueError as error:
             outcomes.add(str(error).split()[0])
         else:
@@ -209,6 +205,7 @@ def test_one_column(text, values):
     ("encoding", "word"),
     [
         ("cp1252", "Gr\xf6\xdfe"),
+        ("gbk", "\u65e5\u671f"),
         (
             "cp1251",
             "\u041f\u0440\u043e\u0434\u0430\u0436\u0438 \u0437\u0430 \u0434\u0435\u043d\u044c",

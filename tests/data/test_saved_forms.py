@@ -122,13 +122,18 @@ def test_amounts(cells, values):
     ("encoding", "name"),
     [("cp1250", "Sprzeda\u017c"), ("mac_roman", "Gr\xf6\xdfe"), ("gbk", "\u65e5\u671f")],
 )
-def test_code_pages(encoding, name):
-    assert list(read(f"date,{name}\n{BODY}".encode(encoding))) == [name]
+def test_a_code_page_can_be_named(encoding, name):
+    content = f"date,{name}\n{BODY}".encode(encoding)
+    assert "not UTF-8, and was read as" in read(content).attrs["notes"][0]
+    assert list(read(content, encoding=encoding)) == [name]
 
 
-def test_a_row_in_another_encoding_spoils_no_other():
-    text = "date,item\n" + lines("{d:%Y-%m-%d},caf\xe9")
-    assert set(read(text.encode() + b"2024-01-28,caf\xe9\n")["item"]) == {"caf\xe9"}
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("amount", ["{x} \u20ac", "\u20ac{x}", "\xa3{x}"])
+def test_a_currency_sign_on_every_line_spoils_no_number(encoding, amount):
+    table = read(("date;y\n" + lines("{d:%Y-%m-%d};" + amount)).encode(encoding))
+    check(table)
+    assert bool(table.attrs["notes"]) == (encoding != "utf-8")
 
 
 @pytest.mark.parametrize("index", [None, DAYS])

@@ -102,12 +102,10 @@ def test_what_pandas_packs_reads_back(suffix, tmp_path):
     assert read_table(path)["sold"].tolist() == table["sold"].tolist()
 
 
-@pytest.mark.parametrize(
-    ("write", "name"), [("to_pickle", "pickle"), ("to_feather", "Feather"), ("to_stata", "Stata")]
-)
-def test_other_formats_are_refused_by_name(write, name, tmp_path):
+@pytest.mark.parametrize("write", ["to_pickle", "to_feather", "to_stata"])
+def test_other_formats_are_refused(write, tmp_path):
     getattr(pd.DataFrame({"sold": [3, 8, 5]}), write)(tmp_path / "sales")
-    with pytest.raises(ValueError, match=name):
+    with pytest.raises(ValueError, match="not a table. Save it as CSV"):
         read_table(tmp_path / "sales")
 
 
