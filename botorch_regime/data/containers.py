@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime as dt
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import replace
 from os import PathLike
@@ -10,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import torch
 
 from botorch_regime.data.calendar import is_dated
@@ -57,24 +55,14 @@ def _as_pandas(data: Any) -> pd.DataFrame | pd.Series | None:
         raise TypeError(
             f"The data must be numbers, not {data!r:.80}. To read a file, pass read_table(path)."
         )
-    if isinstance(data, Mapping) and holds_dates(pd.Index(list(data))):
-        return pd.Series(data)
     is_named = isinstance(data, Mapping) and all(isinstance(key, str) for key in data)
-    if isinstance(data, Mapping | Set) and not is_named:
+    if isinstance(data, Mapping | Set) and (not is_named or holds_dates(pd.Index(list(data)))):
         raise TypeError(
             f"Cannot read stages from this {type(data).__name__}. Pass a list, an array, a tensor, "
-            "a table or a dict of named columns, whose rows are stages."
+            "a table or a dict of named columns, or pandas.Series(data) for values by date."
         )
-    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 2:
-        data = data.tolist()  # as `to_numpy` leaves a table with a column of dates
-    first = data[0] if isinstance(data, list | tuple) and data else None
-    if is_named or isinstance(first, Mapping):
-        return named_columns(data)
-    if isinstance(first, list | tuple) and first and isinstance(first[0], str | dt.date):
-        rows = pd.DataFrame([row for row in data if isinstance(row, list | tuple)])
-        if len(rows) == len(data) and holds_dates(pd.Index(rows[0])):  # as from a database cursor
-            return rows.set_index(0).rename_axis(None).rename(columns=lambda column: column - 1)
-    return to_pandas(data)
+    is_records = isinstance(data, list | tuple) and data and isinstance(data[0], Mapping)
+    return named_columns(data) if is_named or is_records else to_pandas(data)
 
 
 def _without_defaults(table: Table) -> Table:
@@ -145,10 +133,9 @@ def _is_row(data: pd.Series, num_columns: int) -> bool:
     """Whether a pandas Series runs across the columns of one stage, and not down the stages."""
     if holds_dates(data.index):
         return False
-    if len(data) == num_columns + 1 and data.dtype == object:  # a row may bring its date along
-        return isinstance(data.index[0], str) and dates_to_index(data.to_frame().T).shape[1] < len(
-            data
-        )
+    if len(data) == num_columns + 1 and data.dtype == object:  # A row may bring its date along.
+        row = data.to_frame().T
+        return isinstance(data.index[0], str) and dates_to_index(row).shape[1] == num_columns
     if len(data) != num_columns:
         return False
     return num_columns > 1 or (isinstance(data.index[0], str) and not isinstance(data.name, str))
@@ -231,7 +218,7 @@ def _as_rows(values: np.ndarray, num_columns: int | None) -> np.ndarray:
 def _is_sequence(item: Any) -> bool:
     if isinstance(item, np.ndarray | torch.Tensor):
         return item.ndim > 0
-    return isinstance(item, Iterable) and not isinstance(item, str | bytes | pa.Scalar)
+    return isinstance(item, Iterable) and not isinstance(item, str | bytes)
 
 
 def _length(item: Any) -> int | None:
@@ -248,9 +235,8 @@ def _has_arrays(items: list[Any] | tuple[Any, ...]) -> bool:
 
 
 def _to_floats(data: Any, place: str = "") -> np.ndarray:
-    if isinstance(data, torch.Tensor):
-        data = off_device(data)
-    elif isinstance(data, list | tuple) and _has_arrays(data):
+    data = off_device(data)
+    if isinstance(data, list | tuple) and _has_arrays(data):
         data = [_to_floats(item, place) for item in data]
     try:
         array = np.asarray(data)
@@ -262,12 +248,9 @@ def _to_floats(data: Any, place: str = "") -> np.ndarray:
     if array.dtype.kind in "mM":
         raise TypeError("The data are dates or time spans, not numbers. Put dates in the index.")
     if array.dtype.kind in "biuf":
-        values = array.astype(float)
-    else:
-        values = _cells_to_floats(np.asarray(data, dtype=object), None, place)
-    if isinstance(data, np.ma.MaskedArray):
-        values[np.ma.getmaskarray(data)] = np.nan
-    return values
+        return array.astype(float)
+    cells = np.ma.asarray(data, dtype=object).filled(np.nan)
+    return _cells_to_floats(cells, None, place)
 
 
 def _cells_to_floats(cells: np.ndarray, index: pd.Index | None, place: str) -> np.ndarray:
@@ -276,8 +259,6 @@ def _cells_to_floats(cells: np.ndarray, index: pd.Index | None, place: str) -> n
     for position, cell in np.ndenumerate(cells):
         if is_number(cell):
             values[position] = float(cell)
-        elif isinstance(cell, pa.Scalar) and is_number(cell.as_py()):
-            values[position] = cell.as_py()
         elif isinstance(cell, str) or not is_missing(cell):
             offenders.append((position[0] if position else 0, cell))
     if all(is_missing(cell) for _, cell in offenders):
@@ -289,7 +270,8 @@ def _cells_to_floats(cells: np.ndarray, index: pd.Index | None, place: str) -> n
     raise ValueError(
         f"The data must be numeric, but row {row}{label}{place} holds {cell!r}, which is {kind}. "
         "Convert the column (pandas.to_numeric, or read_table for text as people write it), drop "
-        "it if it is no input, and write NaN for a missing value."
+        "it if it is no input, and write NaN for a missing value. Rows with dates belong in a "
+        "pandas.DataFrame."
     )
 
 

@@ -14,27 +14,23 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from botorch_regime.data.calendar import is_dated
-from botorch_regime.data.dates import AmbiguousDatesError, is_time_name, parse_time
-from botorch_regime.data.labels import as_dates, read_labels
+from botorch_regime.data.dates import AmbiguousDatesError, is_time_name, refuse_unread_dates
+from botorch_regime.data.labels import as_dates
 
 MISSING_WORDS = frozenset(
     {"", "-", "--", ".", "..", "?", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "none"}
     | {"<na>", "nat", "missing", "\\n", "\u2013", "\u2014"}
 )
-_PART_OF_DAY = re.compile("hour|minute|time|shift|slot|period|interval|session", re.I)
 
 
 def to_pandas(data: object) -> pd.DataFrame | pd.Series | None:
     """A table or a column of pandas, polars, Arrow and the like; None for anything else."""
     if isinstance(data, pd.DataFrame | pd.Series):
         return data
-    if isinstance(data, np.ndarray):
-        return pd.DataFrame(data) if data.dtype.names and data.ndim == 1 else None
-    if isinstance(data, list | tuple | Mapping | numbers.Number):
+    if isinstance(data, np.ndarray | list | tuple | Mapping | numbers.Number):
         return None
     if isinstance(data, pa.Array | pa.ChunkedArray | pa.Table | pa.RecordBatch):
-        return data.to_pandas()  # which also restores an index that pandas stored
+        return data.to_pandas()  # This also restores an index that pandas stored.
     table = nw.from_native(data, allow_series=True, pass_through=True)
     if isinstance(table, nw.LazyFrame):
         table = table.collect()
@@ -48,15 +44,14 @@ def named_columns(data: object) -> pd.DataFrame | None:
     as a dict, a named tuple or a pandas row. Arrays, lists, and pandas' default names 0, 1, ...
     give None: their columns go by position.
     """
-    if hasattr(data, "_asdict"):
-        data = data._asdict()
+    data = _as_dict(data)
     if isinstance(data, Mapping):
         data = _from_mapping(data)
-    elif isinstance(data, list | tuple) and data and all(_is_record(row) for row in data):
+    elif isinstance(data, list | tuple) and data and all(map(_is_record, data)):
         data = pd.DataFrame([_as_dict(row) for row in data])
     table = to_pandas(data)
     if isinstance(table, pd.Series):
-        if is_row(table):
+        if table.index.inferred_type == "string" and not holds_dates(table.index):
             table = table.to_frame().T.infer_objects()
         else:
             table = table.to_frame() if isinstance(table.name, str) and table.name else None
@@ -70,17 +65,13 @@ def named_columns(data: object) -> pd.DataFrame | None:
     return table
 
 
-def is_row(data: pd.Series) -> bool:
-    """Whether a pandas Series is labelled by column names, as `frame.iloc[0]` is."""
-    return data.index.inferred_type == "string" and not holds_dates(data.index)
-
-
 def _is_record(row: object) -> bool:
-    return isinstance(row, Mapping) or hasattr(row, "_asdict")
+    return isinstance(_as_dict(row), Mapping)
 
 
-def _as_dict(row: object) -> dict[str, object]:
-    return dict(row if isinstance(row, Mapping) else row._asdict())  # type: ignore[attr-defined]
+def _as_dict(row: object) -> object:
+    """A named tuple as a dict, and anything else as it is."""
+    return row._asdict() if hasattr(row, "_asdict") else row
 
 
 def _from_mapping(data: Mapping[object, object]) -> pd.DataFrame:
@@ -120,31 +111,43 @@ def holds_dates(labels: pd.Index) -> bool:
 
 
 def dates_to_index(frame: pd.DataFrame) -> pd.DataFrame:
-    """Move a column or index level of dates to the index. Other levels become columns."""
+    """Move a column or index level of dates to the index. Other levels become columns.
+
+    Dates that must be put together from several columns are left to `read_table`.
+    """
     if isinstance(frame.index, pd.MultiIndex):
-        levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
-        dated = [i for i, level in enumerate(levels) if holds_dates(level)]
-        others = [level for i, level in enumerate(levels) if i not in dated and level.nunique() > 1]
-        if len(dated) != 1 or any(_PART_OF_DAY.search(str(level.name)) for level in others):
-            order = read_labels(levels[dated[0]])[1] if len(dated) == 1 else None
-            if order is not None and levels[dated[0]][order[0]] != levels[dated[0]][0]:
-                raise ValueError("Stages must come oldest first. Call sort_index() on the data.")
-            return frame.set_axis(frame.index.to_flat_index().map(str))
-        frame = frame.set_axis(levels[dated[0]])
-        for level in others:
-            frame.insert(0, level.name or "level", pd.Categorical(level), allow_duplicates=True)
-        return frame
-    if holds_dates(frame.index):
+        frame = _date_level_to_index(frame)
+    elif holds_dates(frame.index):
         alike = [(name, c) for name, c in frame.items() if c.dtype == frame.index.dtype]
         copies = [name for name, column in alike if pd.Index(column).equals(frame.index)]
         return frame.drop(columns=copies) if copies else frame
-    names = [name for name, column in frame.items() if _is_date_column(name, column)]
-    if len(names) > 1:
-        raise ValueError(
-            f"The columns {names} all hold dates. Keep the one that says when each row happened, "
-            "and drop the others."
-        )
-    return _with_time_of_day(frame.set_index(names[0])) if names else frame
+    elif names := [name for name, column in frame.items() if _is_date_column(name, column)]:
+        if len(names) > 1:
+            raise ValueError(
+                f"The columns {names} all hold dates. Keep the one that says when each row "
+                "happened, and drop the others."
+            )
+        frame = frame.set_index(names[0])
+    else:
+        refuse_unread_dates(frame.index.name or "the index", frame.index[:50])
+        for name, column in frame.select_dtypes(exclude="number").items():
+            refuse_unread_dates(name, column.iloc[:50])
+    if not frame.index.is_unique:
+        _refuse_times_of_day(frame)
+    return frame
+
+
+def _date_level_to_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without one level of dates, each row's levels become one label."""
+    levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+    dated = [level for level in levels if holds_dates(level)]
+    if len(dated) != 1:
+        return frame.set_axis(frame.index.to_flat_index().map(str))
+    frame = frame.set_axis(dated[0])
+    for level in levels:
+        if level is not dated[0] and level.nunique() > 1:
+            frame.insert(0, level.name or "level", pd.Categorical(level), allow_duplicates=True)
+    return frame
 
 
 def _is_date_column(name: object, column: pd.Series) -> bool:
@@ -156,25 +159,18 @@ def _is_date_column(name: object, column: pd.Series) -> bool:
     return holds_dates(pd.Index(column))
 
 
-def _with_time_of_day(frame: pd.DataFrame) -> pd.DataFrame:
-    """Join a column of times of day to an index of days."""
+def _refuse_times_of_day(frame: pd.DataFrame) -> None:
+    """The hours of a day would pass for several observations of that day."""
     for name, column in frame.items():
-        first = column.iloc[0] if len(column) else None
-        are_hours = str(name).lower() in ("hour", "hr") and column.dtype.kind in "iu"
-        are_hours = are_hours and not frame.index.is_unique
-        if are_hours or isinstance(first, dt.time) or (isinstance(first, str) and ":" in first):
-            times = column.astype(str) + ":00" * are_hours
-            if all(parse_time(str(time)) for time in times.unique()):
-                days = frame.index.strftime("%Y-%m-%d") if is_dated(frame.index) else frame.index
-                joined = days.astype(str) + " " + times.to_numpy()
-                return frame.drop(columns=name).set_axis(joined.rename(frame.index.name))
-    return frame
+        if str(name).lower() in ("hour", "hr") or re.match(r"\d\d?:\d\d", str(column.iloc[0])):
+            raise ValueError(
+                f"The rows share dates, and {name!r} holds their times of day. Join the two with "
+                "read_table(data)."
+            )
 
 
 def is_missing(cell: object) -> bool:
     """Whether one cell is any library's mark of a missing value."""
-    if isinstance(cell, pa.Scalar):
-        return not cell.is_valid
     if isinstance(cell, str):
         return cell.strip().lower() in MISSING_WORDS
     return cell is None or cell is pd.NA or cell is pd.NaT or cell is np.ma.masked

@@ -22,11 +22,8 @@ def read_holidays(given: Any) -> Holidays | None:
     if isinstance(given, str):
         _of_country(given.strip(), 2000)
         return given.strip()
-    if isinstance(given, Mapping) and all(isinstance(name, str) for name in given):
-        return {name: _iso_dates(dates, name) for name, dates in given.items()}
-    if isinstance(given, Mapping):  # names by date, as the holidays package has them
-        pairs = list(zip(given.values(), _iso_dates(list(given), "holiday"), strict=True))
-        return {str(name): [day for own, day in pairs if own == name] for name, _ in pairs}
+    if isinstance(given, Mapping):
+        return {str(name): _iso_dates(dates, name) for name, dates in given.items()}
     return {"holiday": _iso_dates(given, "holiday")}
 
 
@@ -51,7 +48,7 @@ def days_of(holidays: Holidays, first_year: int, last_year: int) -> dict[np.date
 
 @functools.cache
 def _of_country(code: str, year: int) -> dict[np.datetime64, str]:
-    import holidays  # only now, since most runs have no use for it
+    import holidays  # Most runs have no use for it, so it is imported late.
 
     country, _, part = code.upper().partition("-")
     try:

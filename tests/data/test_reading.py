@@ -46,9 +46,6 @@ LABELS = {
         FRAME.assign(a=[1, "n/a", 3]),
         FRAME.to_dict("list"),
         FRAME.to_dict("records"),
-        FRAME.to_records(index=False),
-        FRAME.to_numpy(object),
-        list(FRAME.itertuples(index=False, name=None)),
         pl.from_pandas(FRAME),
         pl.from_pandas(FRAME).cast({"day": pl.Date}).reverse().lazy(),
         pa.Table.from_pandas(FRAME),
@@ -61,7 +58,7 @@ def test_every_table_reads_alike(data):
     assert list(series.index) == list(DAYS[:3])
 
 
-@pytest.mark.parametrize("make", [pa.array, pl.Series, lambda x: list(pa.array(x))])
+@pytest.mark.parametrize("make", [pa.array, pl.Series])
 def test_every_column_reads_alike(make):
     series = read_series(make([1, None, 3])).extend(make([4]))
     assert series.values.ravel().tolist() == [1, 3, 4]
@@ -287,11 +284,3 @@ def test_any_other_index_that_saves_loads(index):
     loaded = index_from_state(through_json(index_to_state(index)))
     assert len(loaded) == len(index)
     assert all(a == b or a == str(b) for a, b in zip(loaded.dropna(), index, strict=False))
-
-
-def test_hours_beside_dates_are_stages():
-    table = pd.DataFrame({"date": DAYS[:20].repeat(3), "hour": [9, 10, 11] * 20, "x": range(60)})
-    assert read_series(table).index[1] == pd.Timestamp("2025-01-01 10:00")
-    assert read_series(table.set_index(["date", "hour"])).num_stages == 60
-    with pytest.raises(ValueError, match="oldest first"):
-        read_series(table.set_index(["date", "hour"])[::-1])

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from botorch_regime.data import read_table
+from botorch_regime.data.series import read_series
 
 DAYS = pd.date_range("2024-01-08", periods=20)
 HOURS = pd.date_range("2024-01-13 08:00", periods=20, freq="h")
@@ -49,6 +50,22 @@ BODY = lines("{d:%Y-%m-%d},{x}")
 @pytest.mark.parametrize(
     ("names", "form", "dates"),
     [
+        ("date", "{d:%A %d %B %Y at %I:%M %p}", HOURS),
+        ("span", "{d:%d.%m.%Y} - 31.12.2024", WEEKS),
+        ("span", "{d:%Y-%m-%d}/2024-12-31", WEEKS),
+        ("span", "{d:%Y-%m-%d %H:%M} - 2024-12-31 23:00", HOURS),
+        ("week", "2024-{d.week:02}", WEEKS),
+        ("Jahr,Monat", "{d.year},{d.month}", MONTHS),
+        ("year,week", "{d.year},{d.week}", WEEKS),
+    ],
+)
+def test_dates(names, form, dates):
+    check(read(f"{names},y\n" + lines(form + ",{x}", dates)), dates)
+
+
+@pytest.mark.parametrize(
+    ("names", "form", "dates"),
+    [
         ("date", "{d:%a %b %d %Y %H:%M:%S} GMT+0100 (Central European Time)", HOURS),
         ("date", "{d:%a %b %d %H:%M:%S} UTC {d.year}", HOURS),
         ("date", "{d:%d/%b/%Y:%H:%M:%S} +0000", HOURS),
@@ -59,18 +76,43 @@ BODY = lines("{d:%Y-%m-%d},{x}")
         ("date", "{d:%H:%M %d/%m/%Y}", HOURS),
         ("date", "'{d:%Y-%m-%d}", DAYS),
         ("date", "lun. {d:%d/%m/%Y}", WEEKS),
-        ("span", "{d:%d.%m.%Y} - 31.12.2024", WEEKS),
         ("Woche", "KW {d.week} 2024", WEEKS),
-        ("week", "2024-{d.week:02}", WEEKS),
         ("month", "{d:%b %y}", MONTHS),
         ("Monat", "{d:%m.%Y}", MONTHS),
-        ("Jahr,Monat", "{d.year},{d.month}", MONTHS),
         ("date,time", "{d:%Y-%m-%d},{d:%H%M}", HOURS),
         ("date,hour,minute", "{d:%Y-%m-%d,%H,%M}", HOURS + pd.Timedelta("30min")),
+        ("when", "{d.day}. M\xe4rz 2024", DAYS),
+        ("when", "{d.year}\u5e74{d.month}\u6708{d.day}\u65e5", DAYS),
+        ("month", "{d:%YM%m}", MONTHS),
     ],
 )
-def test_dates(names, form, dates):
-    check(read(f"{names},y\n" + lines(form + ",{x}", dates)), dates)
+def test_dates_in_an_unknown_form_are_refused(names, form, dates):
+    text = f"{names},y\n" + lines(form + ",{x}", dates)
+    with pytest.raises(ValueError, match="unknown form. Write"):
+        read(text)
+    if "," not in names:
+        table = pd.read_csv(io.StringIO(text), dtype={names: str})
+        for data in (table, table.set_index(names)):
+            with pytest.raises(ValueError, match="unknown form. Write"):
+                read_series(data)
+
+
+def test_hours_beside_dates_are_joined_by_read_table_alone():
+    table = pd.DataFrame({"date": HOURS.normalize(), "hour": HOURS.hour, "y": SOLD})
+    check(read_table(table), HOURS)
+    for data in (table, table.set_index(["date", "hour"])):
+        with pytest.raises(ValueError, match=r"'hour' holds their times.*read_table\(data\)"):
+            read_series(data)
+
+
+def test_a_dict_by_date_is_refused():
+    for days in (DAYS, DAYS.astype(str)):
+        with pytest.raises(TypeError, match=r"pandas.Series\(data\)"):
+            read_series(dict(zip(days, SOLD, strict=True)))
+
+
+def test_amounts_in_the_first_column_are_no_day_numbers():
+    assert list(read("updates,y\n" + lines("4{x},{x}"))) == ["updates", "y"]
 
 
 def test_named_zones_tell_the_repeated_hour_apart():

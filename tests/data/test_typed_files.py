@@ -80,7 +80,7 @@ def test_text_is_a_sheets_name_and_a_number_its_position(sheet, name):
     ("header", "form", "zone"),
     [
         ("timestamp", "%Y%m%d%H%M%S", None),
-        ("date,time", "%Y-%m-%d,%H%M%S", None),
+        ("date,time", "%Y-%m-%d,%I:%M %p", None),
         ("date,time", "%Y-%m-%d,%H:%M%z", "Europe/Berlin"),
     ],
 )

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.data.calendar import are_events
-from botorch_regime.data.dates import parse_time
+from botorch_regime.data.dates import month_number, parse_time
 from botorch_regime.data.files.asides import SUMMARY
 from botorch_regime.data.files.cells import find_name, is_code_name
 from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
 from botorch_regime.data.frames import list_names
 from botorch_regime.data.labels import show_label
 from botorch_regime.data.periods import Periods, aggregate, closed_periods
-from botorch_regime.data.spelling import month_number
 
 RULES = ("sum", "mean", "min", "max", "first", "last", "count")
 _SERIAL_NAME = re.compile(r"transaction|invoice|ticket|receipt|(^|[ _])(no|nr|number)\.?$")
