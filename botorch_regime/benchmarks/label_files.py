@@ -24,11 +24,17 @@ def read_labels(
         ValueError: If the file cannot be read without guessing, or lacks a month.
     """
     try:
-        column = read_table(path, date="Date", column="state").iloc[:, 0]
-        by_month = column.tz_localize(None).to_period("M")
-        return _select(_regimes(by_month, states), span)
+        return _select(_regimes(_states_by_month(path), states), span)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _states_by_month(path: str | os.PathLike) -> pd.Series:
+    try:
+        table = read_table(path, date="Date", column="state")
+    except ValueError as error:
+        raise ValueError(f"{error} If the file has no header, add the line Date,state") from None
+    return table.iloc[:, 0].tz_localize(None).to_period("M")
 
 
 def _regimes(column: pd.Series, states: Sequence[int]) -> pd.Series:
