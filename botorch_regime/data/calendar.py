@@ -71,15 +71,11 @@ def _next_periods(index: pd.PeriodIndex, count: int) -> pd.Index:
 
 
 def _next_times(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
-    # Always inferred, because a frequency set on the index would not survive a checkpoint.
+    # The step is always inferred, because an index's frequency would not survive a checkpoint.
     wall = wall_clock(index)
-    steps = np.diff(wall[np.searchsorted(wall, wall[-1] - _HOLIDAY_MEMORY) :])
-    if (
-        index.tz is None
-        and len(steps) > 1
-        and _NO_TIME < steps[0] < 28 * _DAY
-        and (steps == steps[0]).all()
-    ):
+    steps = np.diff(_last(wall, _HOLIDAY_MEMORY))
+    is_regular = len(steps) > 1 and (steps == steps[0]).all()
+    if index.tz is None and is_regular and _NO_TIME < steps[0] < 28 * _DAY:
         return pd.DatetimeIndex(wall[-1] + steps[0] * np.arange(1, count + 1))
     elapsed = np.diff(index[-_RECENT:].to_numpy(wall.dtype))
     shown = np.diff(wall[-_RECENT:])
@@ -103,7 +99,7 @@ def _next_times(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
 
 def _ever_closes(wall: np.ndarray, step: np.timedelta64) -> bool:
     """Whether the last weeks have a gap, beyond the hour that a change of the clocks skips."""
-    recent = wall[np.searchsorted(wall, wall[-1] - 7 * _WEEKS * _DAY) :]
+    recent = _last(wall, 7 * _WEEKS * _DAY)
     return bool((np.diff(recent) > step + np.timedelta64(1, "h")).any())
 
 
@@ -133,7 +129,8 @@ def _by_months(wall: np.ndarray, count: int) -> np.ndarray | None:
 
 def _by_uneven_periods(wall: np.ndarray, count: int) -> np.ndarray | None:
     """Carry on two dates in each month, or a round of lengths such as retail's 4, 4 and 5 weeks."""
-    recent, steps = pd.DatetimeIndex(wall[-_RECENT:]), np.diff(wall[-_RECENT:])
+    recent = pd.DatetimeIndex(wall[-_RECENT:])
+    steps = np.diff(wall[-_RECENT:])
     days = np.unique(np.where(recent.is_month_end, 31, recent.day))
     if len(days) == 2 and len(recent) > 3 and steps.max() < 20 * _DAY:
         months = wall[-1].astype("datetime64[M]") + np.arange(count + 1)[:, None]
@@ -152,8 +149,7 @@ def _by_uneven_periods(wall: np.ndarray, count: int) -> np.ndarray | None:
 
 def _by_opening_hours(wall: np.ndarray, count: int) -> np.ndarray | None:
     """Carry on the times of the week at which the series has mostly had a stage."""
-    first = np.searchsorted(wall, wall[-1] - 7 * _WEEKS * _DAY)
-    recent = wall[first:]
+    recent = _last(wall, 7 * _WEEKS * _DAY)
     dates = recent.astype("datetime64[D]")
     days = np.arange(dates[0], dates[-1] + 1)
     times, slots = np.unique(recent - dates, return_inverse=True)
@@ -194,13 +190,15 @@ def _timetable(present: np.ndarray, within: np.ndarray, weekdays: np.ndarray) ->
 
 def _yearly_closures(wall: np.ndarray, open_weekdays: np.ndarray) -> np.ndarray:
     """Days of the year, such as 25 December, that were closed whenever they could have opened."""
-    seen = np.unique(
-        wall[np.searchsorted(wall, wall[-1] - _HOLIDAY_MEMORY) :].astype("datetime64[D]")
-    )
+    seen = np.unique(_last(wall, _HOLIDAY_MEMORY).astype("datetime64[D]"))
     days = np.arange(seen[0], seen[-1] + 1)
     days = days[open_weekdays[_weekday(days)]]
     closed, years = np.unique(_day_of_year(days[~np.isin(days, seen)]), return_counts=True)
     return np.setdiff1d(closed[years >= 2], _day_of_year(seen))
+
+
+def _last(wall: np.ndarray, span: np.timedelta64) -> np.ndarray:
+    return wall[np.searchsorted(wall, wall[-1] - span) :]
 
 
 def _weekday(days: np.ndarray) -> np.ndarray:

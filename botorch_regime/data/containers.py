@@ -249,8 +249,7 @@ def _to_floats(data: Any, place: str = "") -> np.ndarray:
         raise TypeError("The data are dates or time spans, not numbers. Put dates in the index.")
     if array.dtype.kind in "biuf":
         return array.astype(float)
-    cells = np.ma.asarray(data, dtype=object).filled(np.nan)
-    return _cells_to_floats(cells, None, place)
+    return _cells_to_floats(np.ma.asarray(data, dtype=object).filled(np.nan), None, place)
 
 
 def _cells_to_floats(cells: np.ndarray, index: pd.Index | None, place: str) -> np.ndarray:

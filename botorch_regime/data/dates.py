@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from botorch_regime.data.zones import with_offsets
 
+CLOCK_NAMES = {"time", "hour", "hr", "zeit", "uhrzeit", "heure", "hora", "time of day", "stunde"}
 _MONTHS = "january february march april may june july august september october november december"
 # CST is taken as North America's. China's shows the same clock all the same.
 _ZONES_BY_HOURS_EAST = {
@@ -165,12 +166,14 @@ def parse_time(text: str) -> tuple[int, int] | None:
 
 def dates_from_numbers(numbers: np.ndarray) -> pd.DatetimeIndex | None:
     """Whole numbers that all spell dates, as 20240131 does; otherwise None."""
-    if not len(numbers) or not np.isfinite(numbers).all() or (numbers % 1).any():
+    if not len(numbers) or not np.isfinite(numbers).all():
         return None
     first = str(int(numbers.min()))
     last = str(int(numbers.max()))
     digits = len(first)
     if digits not in (6, 8, 10, 12, 14) or len(last) != digits or first < "1900" or last >= "2101":
+        return None
+    if (numbers % 1).any():
         return None
     # 202401 may as well be a week, until the count turns from 12 to 1.
     if digits == 6 and (first[:4] == last[:4] or (numbers % 100 > 12).any()):

@@ -16,7 +16,7 @@ from botorch_regime.data.frames import is_missing, is_number
 from botorch_regime.data.labels import show_label
 from botorch_regime.data.zones import wall_clock
 
-_EVIDENCE = 20  # rows before a pattern in them means anything
+_MIN_ROWS = 20  # rows before a pattern in them means anything
 _PERIODS = ((1440, "D"), (60, "h"), (1, "min"))
 _SEVERAL_SERIES = (
     "If they are separate series, such as shops, make them the columns of one table whose rows "
@@ -30,7 +30,8 @@ def check_long_table(frame: pd.DataFrame) -> None:
         return
     names = [name for name, column in frame.items() if _is_key(column)]
     if names:
-        key, others = names[0], [name for name in frame.columns if name not in names]
+        key = names[0]
+        others = [name for name in frame.columns if name not in names]
         picked = f", column={others[0]!r}" if others else ""
         period = "" if others else ', every="1D"'
         raise ValueError(
@@ -54,7 +55,8 @@ def _is_key(column: pd.Series) -> bool:
     if column.dtype.kind not in "iu":
         return False
     # Numbers name series if each occurs once on nearly every date.
-    dates, labels = column.index.nunique(), column.nunique()
+    dates = column.index.nunique()
+    labels = column.nunique()
     is_once = pd.MultiIndex.from_arrays([column.index, column]).is_unique
     return dates >= 5 and labels > 1 and is_once and len(column) >= 0.8 * dates * labels
 
@@ -96,22 +98,23 @@ def warn_of_shape(
     values: np.ndarray, sizes: np.ndarray, index: pd.Index, columns: tuple[str, ...] | None
 ) -> None:
     """Warn if the stages look like events, like days with the zeros left out, or like series."""
-    if values.size < _EVIDENCE:
+    if values.size < _MIN_ROWS:
         return
-    doubt = _separate_series(values, sizes, index, columns)
-    if not doubt and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+    message = _separate_series(values, sizes, index, columns)
+    if not message and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-        doubt = _events(values, sizes, dates) or _zeros_left_out(values, sizes, dates)
-    if doubt:
-        warnings.warn(doubt, stacklevel=4)
+        message = _events(values, sizes, dates) or _zeros_left_out(values, sizes, dates)
+    if message:
+        warnings.warn(message, stacklevel=4)
 
 
 def _separate_series(
     values: np.ndarray, sizes: np.ndarray, index: pd.Index, columns: tuple[str, ...] | None
 ) -> str:
-    stages, width = len(sizes), values.shape[1]
+    stages = len(sizes)
+    width = values.shape[1]
     is_plain = isinstance(index, pd.RangeIndex) and columns is None
-    if is_plain and stages > 1 and width >= max(_EVIDENCE, 2 * stages):
+    if is_plain and stages > 1 and width >= max(_MIN_ROWS, 2 * stages):
         return (
             f"The data have {stages} stages of {width} columns. Rows are stages, so if each row is "
             f"a series, transpose them. {_SEVERAL_SERIES}"
@@ -122,7 +125,7 @@ def _separate_series(
     stage = np.repeat(np.arange(stages), sizes)
     residuals = column - (np.bincount(stage, column) / np.maximum(sizes, 1)[: stage[-1] + 1])[stage]
     scatter = residuals @ residuals
-    if is_plain and 1 < stages <= _EVIDENCE and np.median(sizes) >= max(_EVIDENCE, 3 * stages):
+    if is_plain and 1 < stages <= _MIN_ROWS and np.median(sizes) >= max(_MIN_ROWS, 3 * stages):
         # Observations of one stage are independent, while a series remembers its last value.
         is_serial = residuals[1:] @ residuals[:-1] > 4 * scatter / np.sqrt(len(column))
         if is_serial or stages <= 5:
@@ -130,7 +133,7 @@ def _separate_series(
                 f"Each of the {stages} lists is read as one stage, with {sizes.min()} to "
                 f"{sizes.max()} observations of one regime. {_SEVERAL_SERIES}"
             )
-    if not is_plain and stages >= _EVIDENCE and (sizes == sizes[0]).all():
+    if not is_plain and stages >= _MIN_ROWS and (sizes == sizes[0]).all():
         by_place = residuals.reshape(stages, -1).mean(0)
         if stages * (by_place @ by_place) > 0.5 * scatter > 0:
             return (
@@ -146,7 +149,7 @@ def _events(values: np.ndarray, sizes: np.ndarray, dates: pd.DatetimeIndex) -> s
     if not (are_ones and sizes.max() > 1):
         wall = wall_clock(dates)
         is_timed = (wall != wall.astype("datetime64[D]")).any()
-        if len(dates) < _EVIDENCE or not is_timed or not are_events(dates):
+        if len(dates) < _MIN_ROWS or not is_timed or not are_events(dates):
             return ""
     verb = "count" if are_ones else "sum"
     return (
@@ -157,7 +160,7 @@ def _events(values: np.ndarray, sizes: np.ndarray, dates: pd.DatetimeIndex) -> s
 
 
 def _zeros_left_out(values: np.ndarray, sizes: np.ndarray, dates: pd.DatetimeIndex) -> str:
-    if len(dates) < _EVIDENCE or sizes.max() > 1 or not (values > 0).all():
+    if len(dates) < _MIN_ROWS or sizes.max() > 1 or not (values > 0).all():
         return ""
     wall = wall_clock(dates)
     step = np.diff(wall).min()
@@ -166,7 +169,9 @@ def _zeros_left_out(values: np.ndarray, sizes: np.ndarray, dates: pd.DatetimeInd
     if step >= np.timedelta64(28, "D"):
         months = wall.astype("datetime64[M]").astype(int)
         count = max(1, np.diff(months).min())
-        periods, open_share, every = np.ptp(months) // count + 1, 1.0, f"{count}M"
+        periods = np.ptp(months) // count + 1
+        open_share = 1.0
+        every = f"{count}M"
     elif step >= np.timedelta64(1, "m"):
         # Only the times of the week that have been open can have been left out.
         places = (wall - wall[0]) // step

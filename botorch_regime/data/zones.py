@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-# Tried first, since many zones agree over any few years.
+# These are tried first, since many zones agree over any few years.
 _USUAL_ZONES = (
     "America/New_York America/Chicago America/Denver America/Los_Angeles Europe/London "
     "Europe/Berlin Europe/Athens Australia/Sydney Pacific/Auckland America/Santiago"
@@ -53,11 +53,13 @@ def with_offsets(wall: np.ndarray, offsets: np.ndarray) -> pd.DatetimeIndex:
     if not len(changes):
         return instants.tz_convert(dt.timezone(dt.timedelta(seconds=int(offsets[known[0]]))))
     probes = known[np.concatenate([changes[:20], changes[:20] + 1, [0, -1]])]
+
+    def fits(zone: str, rows: np.ndarray) -> bool:
+        return np.array_equal(offsets_of(instants[rows].tz_convert(zone)), offsets[rows])
+
     for name in _zone_names():
-        if all(
-            np.array_equal(offsets_of(instants[rows].tz_convert(name)), offsets[rows])
-            for rows in ([probes[0]], probes)
-        ) and np.array_equal(offsets_of(instants[known].tz_convert(name)), offsets[known]):
+        # Most zones fail on one row, and nearly all on a few, which is far cheaper than all rows.
+        if all(fits(name, rows) for rows in (probes[:1], probes, known)):
             return instants.tz_convert(name)
     return instants
 

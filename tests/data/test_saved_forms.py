@@ -124,8 +124,6 @@ def test_named_zones_tell_the_repeated_hour_apart():
 @pytest.mark.parametrize(
     "text",
     [
-        "'date','y'\n" + lines("'{d:%Y-%m-%d}','{x}'"),
-        '"date,y"\n' + lines('"{d:%Y-%m-%d},{x}"'),
         "+--+--+\n| date | y |\n+--+--+\n" + lines("| {d:%Y-%m-%d} | {x} |") + "+--+--+\n",
         "Order date    y\n" + lines("{d:%d %b %Y}   {x}"),
         "date\t\ty\n" + lines("{d:%Y-%m-%d}\t{x}"),
@@ -216,6 +214,9 @@ def test_grids_become_one_series():
     ("text", "message"),
     [
         ("date,y\n" + BODY.replace("2024-01-20", "2042-01-20"), "Line 14.*2042-01-20 is out of"),
+        ("'date','y'\n" + lines("'{d:%Y-%m-%d}','{x}'"), "single quotes"),
+        ('"date,y"\n' + lines('"{d:%Y-%m-%d},{x}"'), "quotes around whole lines"),
+        ("date~y\n" + lines("{d:%Y-%m-%d}~{x}"), 'sep="~"'),
         ("y\nabout 5\n6\n7\n", "Line 2.*'about 5' is not a number"),
         ("date\ty\n13.01.2024\t1.200\n14.01.2024\t1.300\n", "Line 2.*decimal="),
     ],

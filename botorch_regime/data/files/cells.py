@@ -5,17 +5,24 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from enum import Enum
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from botorch_regime.data.files.kinds import Kind, column_kind, tidy
-from botorch_regime.data.files.numbers import NumberColumn, spread_sample
+from botorch_regime.data.dates import is_date_text, parse_time
+from botorch_regime.data.files.numbers import (
+    NumberColumn,
+    is_missing_text,
+    is_number_text,
+    spread_sample,
+)
 from botorch_regime.data.frames import list_names
 
 _TRUTH = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}
@@ -25,6 +32,46 @@ _CODE_NAME = re.compile(r"(^|[^a-z])(id|code|sku|zip|key|ref|uuid)$")
 
 class UnknownNameError(ValueError):
     """A column or label that the table does not have."""
+
+
+class Kind(Enum):
+    """What a cell, or most of a column, holds."""
+
+    EMPTY = "empty"
+    NUMBER = "number"
+    DATE = "date"
+    TIME = "time"
+    TEXT = "text"
+
+
+def cell_kind(text: str) -> Kind:
+    """What one cell holds. Digits alone are a number, even if they could be a date."""
+    if is_missing_text(text):
+        return Kind.EMPTY
+    if re.fullmatch(r"[-+]?\d*\.?\d+|[-+]?inf(inity)?", text, re.I):
+        return Kind.NUMBER
+    if re.search(r":|\d ?[ap]\.?m\.?$", text, re.I) and parse_time(text):
+        return Kind.TIME
+    if is_date_text(text):
+        return Kind.DATE
+    return Kind.NUMBER if is_number_text(text) else Kind.TEXT
+
+
+def column_kind(cells: pa.Array) -> Kind:
+    """What most of a column holds."""
+    sample = Counter(spread_sample(cells)[:: 1 if len(cells) < 100 else 4])
+    if all(map(is_missing_text, sample)):
+        sample = Counter(cells.unique()[:100].to_pylist())
+    kinds: Counter[Kind] = Counter()
+    for text, count in sample.items():
+        kinds[cell_kind(text)] += count
+    del kinds[Kind.EMPTY]
+    return max(kinds, key=lambda kind: (kinds[kind], kind is not Kind.TEXT), default=Kind.EMPTY)
+
+
+def tidy(text: str) -> str:
+    """Text with its accents composed, and without the invisible marks that copying leaves."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text).strip("\u200b\u200e ")
 
 
 def fold(text: object) -> str:
@@ -105,7 +152,7 @@ class Cells:
                 return cells
             values = cells.to_numpy(dtype=float, na_value=np.nan)
             if cells.dtype.kind in "iu" and (np.abs(values) >= 2**53).any():
-                return cells  # a float would merge neighbouring ids
+                return cells  # A float would merge neighbouring ids.
             marks = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce")
             return _narrowed(np.where(np.isin(values, marks), np.nan, values))
         kind = self.kind(name)
@@ -131,16 +178,13 @@ class Cells:
             words = pa.array([tidy(word) for word in words.to_pylist()], words.type)
         if len(words) <= _MOST_LABELS:
             words = self._one_spelling(name, words, coded.indices.to_numpy())
-        gaps = pc.is_in(words, pa.array(["", *self.missing]))
+        words = pc.if_else(pc.is_in(words, pa.array(["", *self.missing])), None, words)
         if len(words) <= 8:
-            known = [
-                None if gap else w.lower()
-                for w, gap in zip(words.to_pylist(), gaps.to_pylist(), strict=True)
-            ]
-            if any(known) and set(known) <= {None, "na", *_TRUTH} and set(known) & set(_TRUTH):
-                truth = np.array([_TRUTH.get(word or "", np.nan) for word in known])
+            lowered = [(word or "na").lower() for word in words.to_pylist()]
+            if set(lowered) <= {"na", *_TRUTH} and set(lowered) != {"na"}:
+                truth = np.array([_TRUTH.get(word, np.nan) for word in lowered])
                 return _narrowed(truth[coded.indices.to_numpy()])
-        return pc.if_else(gaps, None, words).take(coded.indices).to_pandas()
+        return words.take(coded.indices).to_pandas()
 
     def _one_spelling(self, name: str, words: pa.Array, codes: np.ndarray) -> pa.Array:
         """Give "North", "NORTH" and "North." the commonest spelling. "a" and "A" stay apart."""
@@ -180,53 +224,51 @@ class Cells:
             sign, digits, exponent = Decimal(text).as_tuple()
             return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
 
-        typed, texts = self.typed, cells.to_pylist()
-        return pa.array(
-            [respelled(t) if t in typed and t not in self.missing else t for t in texts], cells.type
-        )
+        typed = set(self.typed).difference(self.missing)
+        return pa.array([respelled(t) if t in typed else t for t in cells.to_pylist()], cells.type)
 
     def _decimal_mark(self, name: str) -> str:
         """By the column's own values, then by the other columns, then by the kind of file."""
         column = self._number_column(name)
-        if not self.decimal and (row := column.lone_witness()) is not None:
+        if not self.decimal and (row := column.lone_decimal_row()) is not None:
             raise ValueError(
                 f"{self.place(row, name)}: only {column.cells[row].as_py()!r} has decimals, "
                 "where the other marks seem to set off thousands. Correct it, or pass "
-                f'decimal="{column.evidence}".'
+                f'decimal="{column.decimal_mark}".'
             )
-        if mark := self.decimal or column.evidence:
+        if mark := self.decimal or column.decimal_mark:
             return mark
-        row = column.doubtful_row()
+        row = column.ambiguous_row()
         if row is None:
             return "."
         others = {
-            self._number_column(other).evidence
+            self._number_column(other).decimal_mark
             for other, cells in self.columns.items()
             if isinstance(cells, pa.Array) and self.kind(other) is Kind.NUMBER
         }
-        others.add(NumberColumn.of(pa.array(self.totals, pa.string()), ()).evidence)
+        others.add(NumberColumn.of(pa.array(self.totals, pa.string()), ()).decimal_mark)
         others.discard(None)
         if len(others) == 1:
             return others.pop() or "."
         text = column.cells[row].as_py()
-        if "," in text:
-            is_usual = self.separator == "," and not self._has_dotted_dates()
-            is_usual = is_usual or column.unit in ("$", "\u00a3")
-            is_settled = is_usual or column.has_hundreds()
-        elif column.has_hundreds():
-            if self.separator == ";":
-                return ","
-            is_settled = False
-        else:
-            is_settled = self.separator in (",", None) or not (
-                self.separator == ";" or self._has_dotted_dates()
-            )
-        if is_settled:
-            return "."
+        if mark := self._customary_mark(column, text):
+            return mark
         raise ValueError(
             f"{self.place(row, name)}: the mark in {text!r} may set off thousands or decimals, and "
             'no other value shows which. Pass decimal="." or decimal=",".'
         )
+
+    def _customary_mark(self, column: NumberColumn, text: str) -> str | None:
+        """The decimal mark that the kind of file suggests for `text`, such as 1,234 or 1.234."""
+        if "," in text:
+            is_english = self.separator == "," and not self._has_dotted_dates()
+            is_thousands = is_english or column.unit in ("$", "\u00a3") or column.has_hundreds()
+            return "." if is_thousands else None
+        if column.has_hundreds():
+            return "," if self.separator == ";" else None
+        if self.separator in (",", None):
+            return "."
+        return None if self.separator == ";" or self._has_dotted_dates() else "."
 
     def _has_dotted_dates(self) -> bool:
         """Most who write 31.12.2024 also write a decimal comma."""

@@ -1,26 +1,33 @@
-"""From text to a grid of cells, none of them interpreted yet."""
+"""From text or a workbook to a grid of cells, none of them interpreted yet."""
 
 from __future__ import annotations
 
 import csv
+import datetime as dt
+import io
 import itertools
 import re
+import zipfile
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from botorch_regime.data.dates import is_date_text
-from botorch_regime.data.files.numbers import is_number_text
+from botorch_regime.data.dates import CLOCK_NAMES, is_date_text
+from botorch_regime.data.files.numbers import is_number_text, raw_bytes
 from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
+from botorch_regime.data.frames import list_names
 
-_SEPARATORS = ("\t", ";", ",", "|", "~", "^", " ")
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_NO_SEPARATOR = "\x1f"  # No text holds this character, so it leaves one column.
 _SAMPLE_LINES = 150
 _GAP = r"[ \t]{2,}|\t"
+_OPEN_QUOTE = "The text does not split into cells. Look for a quote that is not closed."
 
 
 @dataclass(frozen=True)
@@ -66,41 +73,31 @@ def read_delimited(content: bytes, separator: str | None) -> Grid:
     """Split UTF-8 text into cells."""
     if re.match(rb"\s*(\{\s*\"|\[\s*[\[{]|<[?!a-zA-Z]|%PDF)", content):
         raise ValueError("This is JSON, HTML, XML or PDF. Save the table as CSV, Excel or Parquet.")
-    if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', content):
-        separator, content = separator or declared[1].decode(), content[declared.end() - 1 :]
-    content = _usual_quotes(content)
+    if re.match(rb"'[^'\n]*'[,;\t]'", content):
+        raise ValueError("The cells are in single quotes. Save the table with double quotes.")
+    if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*(?=\n)', content):
+        separator = separator or declared[1].decode()
+        content = content[declared.end() :]
     sample = _sample(content)
     if not separator:
         separator = _guess_separator(sample)
         if _is_aligned(sample, separator):
             content = re.sub(_GAP.encode(), b"\t", re.sub(rb"(?m)^ +| +$", b"", content))
-            separator, sample = "\t", _sample(content)
+            separator = "\t"
+            sample = _sample(content)
     if len(separator) != 1 or not separator.isascii() or separator in '"\n\r':
         raise ValueError(f'`sep` must be one character, as in sep=";"; got {separator!r}.')
     width = Counter(map(len, _split(sample, separator))).most_common(1)[0][0] if sample else 1
     _check_shape(content.count(b"\n"), width)
-    if width == 1:  # pandas writes a lone missing value so, and it is no empty line
+    if width == 1:  # pandas writes a lone missing value as "", which is no empty line.
         content = re.sub(rb'(?m)^""$', b"NA", content)
+    # Arrow does not see a quote that follows a space.
     if separator == " " or any(f'{separator} "' in line for line in sample):
         lines = (line.strip(" ") + "\n" for line in content.decode().split("\n"))
         grid = grid_from_rows(_split(lines, separator), separator)
     else:
         grid = _read_with_arrow(content, separator, width)
     return _with_true_lines(grid) if b'"' in content else grid
-
-
-def _usual_quotes(content: bytes) -> bytes:
-    """Undo single quotes, and those that a spreadsheet puts around a line that it did not split."""
-    sample = _sample(content)
-    if len(sample) < 2:
-        return content
-    if all(re.fullmatch(r'"([^"]|"")*"', line) for line in sample):
-        inner = [line[1:-1] for line in sample]
-        if all(re.search(r"[;\t]|,\S", text) and not is_value(text) for text in inner):
-            return re.sub(rb'(?m)^"(.*)"$', lambda line: line[1].replace(b'""', b'"'), content)
-    if re.fullmatch(r"'[^']*'([,;\t]'[^']*')+", sample[0]) and b'"' not in content:
-        return re.sub(rb"(?m)(^|[,;\t])'(.*?)'(?=$|[,;\t])", rb'\1"\2"', content)
-    return content
 
 
 def _is_aligned(sample: list[str], separator: str) -> bool:
@@ -112,18 +109,14 @@ def _is_aligned(sample: list[str], separator: str) -> bool:
     return len(widths) == 1 and widths != {1} and (is_uneven or separator == " ")
 
 
-def is_value(cell: str) -> bool:
+def _is_value(cell: str) -> bool:
     return is_number_text(cell) or is_date_text(cell)
 
 
-def _kind(cell: str) -> tuple[bool, bool]:
-    return is_number_text(cell), is_date_text(cell)
-
-
 def _sample(content: bytes) -> list[str]:
-    lines = content[:500_000].decode(errors="ignore").split("\n", 10 * _SAMPLE_LINES)
-    whole = lines[:-1] if len(lines) > 10 * _SAMPLE_LINES else lines
-    filled = (line.strip(" ") for line in whole if line.strip(" ,;\t"))
+    """The first lines that are neither empty nor comments."""
+    lines = content[:500_000].decode(errors="ignore").split("\n")[: 10 * _SAMPLE_LINES]
+    filled = (line.strip(" ") for line in lines if line.strip(" ,;\t"))
     return [line for line in filled if not line.startswith("#")][:_SAMPLE_LINES]
 
 
@@ -131,40 +124,44 @@ def _split(lines: Iterable[str], separator: str) -> list[list[str]]:
     try:
         return list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
     except csv.Error as error:
-        raise ValueError(
-            f"The text does not split into cells ({error}). Look for a quote that is not closed."
-        ) from None
+        raise ValueError(_OPEN_QUOTE) from error
 
 
 def _guess_separator(sample: list[str]) -> str:
     """The separator that splits most lines alike, into the most numbers and dates."""
-    # One column, whose commas and spaces belong to its numbers or dates.
-    words = [line for line in sample if not is_value(line.strip('"'))]
-    if words == sample[: len(words)] and len(words) < len(sample):
-        titles_split = bool(words) and bool(re.search("[,;\t|]", re.sub('".*"', "", words[-1])))
-        pairs = all(re.fullmatch(r"[-+\d.]*[, ][-+\d.]+", line) for line in sample)
-        if not titles_split and not pairs:
-            return "\x1f"
+    if _is_one_column(sample):
+        return _NO_SEPARATOR
     scores = {}
     for separator in _SEPARATORS:
         rows = [_split([line], separator)[0] for line in sample]
-        sizes = Counter(len(row) for row in rows if len(row) > 1)
-        if sizes.total() >= 0.4 * len(rows) > 0:
-            width, count = sizes.most_common(1)[0]
-            alike = [row for row in rows if len(row) == width][-20:]
-            cells = [cell.strip() for row in alike for cell in row[:50]]
-            joined = any(mark in cell for cell in cells for mark in "\t;" if mark != separator)
-            share = sum(map(is_value, cells)) / len(cells)
-            is_mark = separator not in " ~^" or share >= 0.5
-            scores[separator] = (
-                share > 0,
-                separator != " ",
-                count / len(rows) - 0.3 * joined,
-                share,
-            )
-            if not is_mark:
-                del scores[separator]
-    return max(scores, key=scores.__getitem__, default="\x1f")
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        if not widths or widths.total() < 0.4 * len(rows):
+            continue
+        width, count = widths.most_common(1)[0]
+        alike = [row for row in rows if len(row) == width][-20:]
+        cells = [cell.strip() for row in alike for cell in row[:50]]
+        has_rival = any(mark in cell for cell in cells for mark in "\t;" if mark != separator)
+        evenness = count / len(rows) - 0.3 * has_rival
+        value_share = sum(map(_is_value, cells)) / len(cells)
+        if separator != " " or value_share >= 0.5:
+            scores[separator] = (value_share > 0, separator != " ", evenness, value_share)
+    unsplit = [line for line in sample if re.search(r"[,;\t~^]\S", line) and re.search(r"\d", line)]
+    if not scores and 2 * sum(not _is_value(line.strip('"')) for line in unsplit) > len(sample):
+        raise ValueError(
+            f"Lines such as {unsplit[-1]!r:.60} do not split into cells. Remove any quotes around "
+            'whole lines, or name the separator, as in sep="~".'
+        )
+    return max(scores, key=scores.__getitem__, default=_NO_SEPARATOR)
+
+
+def _is_one_column(sample: list[str]) -> bool:
+    """Whether each line below the titles is one value, whose commas and spaces are its own."""
+    titles = [line for line in sample if not _is_value(line.strip('"'))]
+    if titles != sample[: len(titles)] or len(titles) == len(sample):
+        return False
+    if titles:
+        return not re.search("[,;\t|]", re.sub('".*"', "", titles[-1]))
+    return not all(re.fullmatch(r"[-+\d.]*[, ][-+\d.]+", line) for line in sample)
 
 
 def _read_with_arrow(content: bytes, separator: str, width: int) -> Grid:
@@ -175,27 +172,22 @@ def _read_with_arrow(content: bytes, separator: str, width: int) -> Grid:
         others[row.number - 1] = row.text
         return "skip"
 
-    names = [str(i) for i in range(width)]
+    content = content if content.endswith(b"\n") else content + b"\n"
+    types = {str(i): pa.string() for i in range(width)}
+    reading = arrow_csv.ReadOptions(
+        use_threads=False, block_size=len(content) + 1, column_names=list(types)
+    )
+    parsing = arrow_csv.ParseOptions(
+        delimiter=separator,
+        newlines_in_values=True,
+        ignore_empty_lines=False,
+        invalid_row_handler=set_aside,
+    )
+    converting = arrow_csv.ConvertOptions(check_utf8=False, column_types=types)
     try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(content + b"\n" * (not content.endswith(b"\n"))),
-            arrow_csv.ReadOptions(
-                use_threads=False, block_size=len(content) + 2, column_names=names
-            ),
-            arrow_csv.ParseOptions(
-                delimiter=separator,
-                newlines_in_values=True,
-                ignore_empty_lines=False,
-                invalid_row_handler=set_aside,
-            ),
-            arrow_csv.ConvertOptions(
-                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
-            ),
-        )
+        table = arrow_csv.read_csv(pa.BufferReader(content), reading, parsing, converting)
     except pa.ArrowInvalid as error:
-        raise ValueError(
-            f"The text does not split into cells ({error}). Look for a quote that is not closed."
-        ) from None
+        raise ValueError(_OPEN_QUOTE) from error
     columns = [pc.utf8_trim_whitespace(column.combine_chunks()) for column in table.columns]
     total = len(table) + len(others)
     if others:
@@ -214,24 +206,128 @@ def _with_true_lines(grid: Grid) -> Grid:
     """Count the line breaks within quotes, and refuse a quote that swallows whole rows."""
     breaks = np.zeros(len(grid), dtype=np.int64)
     for position, column in enumerate(grid.columns):
-        if b"\n" not in (column.buffers()[2] or pa.py_buffer(b"")).to_pybytes():
+        if b"\n" not in raw_bytes(column):
             continue
         counts = pc.count_substring(column, "\n").to_numpy()
         marks = pc.count_substring(column, grid.separator).to_numpy()
         breaks += counts
         for row in np.flatnonzero((counts > 0) & (marks >= counts * (len(grid.columns) - 1))):
-            lines = column[row].as_py().split("\n")
-            later = lines[1].split(grid.separator)
-            if len(grid.columns) == 1:  # the quote may be what hid the separator
-                later = re.split("[,;\t|\n]", "\n".join(lines[1:20]))
-            # A row that was swallowed begins as this one does. An address need not.
-            before = [cells[row].as_py() for cells in grid.columns[:position]]
-            is_row = len(later) > position and list(map(_kind, later[:position])) == list(
-                map(_kind, before)
-            )
-            if is_row and any(map(is_value, later)):
+            if _swallows_rows(grid.rows([int(row)])[0], position, grid.separator):
                 raise ValueError(
                     f"Line {row + 1 + breaks[:row].sum()} opens a quote that runs over the next "
                     "rows. Close or remove it."
                 )
     return Grid(grid.columns, grid.lines + np.cumsum(breaks) - breaks, grid.separator)
+
+
+def _swallows_rows(row: list[str], position: int, separator: str | None) -> bool:
+    """Whether a cell's second line begins as its row does. That of an address need not."""
+    lines = row[position].split("\n")
+    later = lines[1].split(separator)
+    if len(row) == 1:  # The quote may be what hid the separator.
+        later = re.split("[,;\t|\n]", "\n".join(lines[1:20]))
+    pairs = list(zip(row[:position], later, strict=False))
+    is_alike = all(test(a) == test(b) for a, b in pairs for test in (is_number_text, is_date_text))
+    return len(later) > position and is_alike and any(map(_is_value, later))
+
+
+def read_workbook(
+    content: bytes, sheet: str | int | None, notes: list[str]
+) -> tuple[Grid, set[str]]:
+    """The cells of one sheet, and the spellings of those that are numbers with decimals.
+
+    By default the sheet is the only one that holds a table.
+    """
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    _check_extent(content)
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        names = book.sheet_names
+        if sheet is not None:
+            named = [name for name in names if name == str(sheet)]
+            placed = [name for i, name in enumerate(names) if str(i) == str(sheet)]
+            names = (named or placed) if isinstance(sheet, str) else (placed or named)
+        else:
+            shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+            names = shown or names
+        sheets = {name: _rows(book.get_sheet_by_name(name)) for name in names}
+    except CalamineError as error:
+        raise ValueError(
+            f"The workbook cannot be opened ({error}). Save it again, without a password."
+        ) from error
+    if not sheets:
+        raise ValueError(f"There is no sheet {sheet!r}, only {list_names(book.sheet_names)}.")
+    sizes = {name: sum(map(_has_value, rows[:200])) for name, rows in sheets.items()}
+    tables = [name for name, size in sizes.items() if size >= min(5, max(sizes.values()))]
+    if len(tables) > 1 and max(sizes.values()):
+        raise ValueError(
+            f'The sheets {list_names(tables)} all hold tables. Pick one, as in sheet="{tables[0]}".'
+        )
+    if len(sheets) > 1:
+        notes.append(f"Of {len(sheets)} sheets, {tables[0]!r} holds the table.")
+    rows = sheets[tables[0]]
+    _durations_to_seconds(rows, notes)
+    typed = {_spell(cell) for row in rows for cell in row if isinstance(cell, float) and cell % 1}
+    return grid_from_rows([[_spell(cell) for cell in row] for row in rows]), typed
+
+
+def _rows(sheet: Any) -> list[list[Any]]:
+    """A label that is merged down several rows names them all. A merged amount counts once."""
+    rows = sheet.to_python(skip_empty_area=False)
+    ranges = sheet.merged_cell_ranges or ()
+    spans = [(top, bottom, left) for (top, left), (bottom, _) in ranges if bottom > top]
+    merged = {left for _, _, left in spans}
+    for top, bottom, left in spans:
+        if top >= len(rows) or left >= len(rows[top]):
+            continue
+        cell = rows[top][left]
+        is_leading = all(c in merged or rows[top][c] == "" for c in range(left))
+        if is_leading or not isinstance(cell, int | float):
+            for row in rows[top + 1 : bottom + 1]:
+                row[left] = cell
+    return list(rows)
+
+
+def _durations_to_seconds(rows: list[list[Any]], notes: list[str]) -> None:
+    """As text, a duration would pass for a time of day."""
+    columns = {c for row in rows for c, cell in enumerate(row) if isinstance(cell, dt.timedelta)}
+    for c in sorted(columns):
+        spans = [row for row in rows if isinstance(row[c], dt.timedelta)]
+        name = next((row[c] for row in reversed(rows[: rows.index(spans[0])]) if row[c]), "")
+        if str(name).strip().lower() in CLOCK_NAMES and all(row[c].days == 0 for row in spans):
+            continue
+        for row in spans:
+            row[c] = round(row[c].total_seconds(), 3)
+        notes.append(f"Read the durations in {name!r} as seconds.")
+
+
+def _check_extent(content: bytes) -> None:
+    """One stray cell in a far corner would have the whole sheet laid out in memory."""
+    if not content.startswith(b"PK"):
+        return
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for name in archive.namelist():
+            if name.startswith("xl/worksheets/"):
+                with archive.open(name) as file:
+                    extent = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', file.read(4096))
+                if extent:
+                    width = sum((code - 64) * 26**i for i, code in enumerate(extent[1][::-1]))
+                    check_size(width * int(extent[2]), MAX_CELLS, "cells")
+
+
+def _has_value(row: Sequence[object]) -> bool:
+    return any(not isinstance(c, str) or _is_value(c) for c in row)
+
+
+def _spell(cell: object) -> str:
+    """A typed cell as text that can be read in only one way."""
+    if isinstance(cell, float):
+        if cell.is_integer() and abs(cell) < 1e15:
+            return str(int(cell))
+        # The exponent tells a typed 1.234 from the text "1.234", which may be over a thousand.
+        return f"{cell!r}e0" if re.fullmatch(r"-?\d+\.\d{3}", repr(cell)) else repr(cell)
+    if isinstance(cell, dt.datetime) and not 50_000 < cell.microsecond < 950_000:
+        # Times that were filled down a column drift by milliseconds, into the hour before.
+        cell = (cell + dt.timedelta(milliseconds=50)).replace(microsecond=0)
+    return cell.isoformat() if isinstance(cell, dt.date | dt.time) else str(cell)

@@ -30,7 +30,7 @@ _NUMBER = re.compile(
     rf"(?P<digits>{_DIGITS})(?P<last>[-)]?)(?P<after> ?{_CURRENCY}|{_UNIT})?(?(open)\)?)",
     re.ASCII,
 )
-_MULTIPLE = re.compile(r"(?<=\d)(K| ?(?:k|M|B|bn|Mio\.?))(?=$|[) ]|[^\w/])")  # "5 K" is in kelvins
+_MULTIPLE = re.compile(r"(?<=\d)(K| ?(?:k|M|B|bn|Mio\.?))(?=$|[) ]|[^\w/])")  # "5 K" is kelvins.
 _POWERS = {"k": "e3", "m": "e6", "b": "e9"}
 _SPACES = (" ", "'", "\u00a0", "\u202f")
 _SAMPLE = 400
@@ -67,8 +67,9 @@ def _take_apart(text: str) -> tuple[str, str] | None:
     if not text.isascii():
         text = re.sub("[\u2212\u2013]", "-", unicodedata.normalize("NFKC", text))
         text = re.sub("[\u200b-\u200f]", "", text.replace("\u2019", "'"))
-    text = text.strip().removeprefix("'").removeprefix('="').removesuffix('"')  # kept as text
-    text = re.sub(r"(?<=\d)[.,]--?(?!\d)", "", text)  # 12,- is a round sum, and not negative
+    # A spreadsheet keeps a number as text by an apostrophe, or by a formula.
+    text = text.strip().removeprefix("'").removeprefix('="').removesuffix('"')
+    text = re.sub(r"(?<=\d)[.,]--?(?!\d)", "", text)  # 12,- is a round sum, and not negative.
     text = _MULTIPLE.sub(lambda multiple: _POWERS[multiple[0].strip()[0].lower()], text)
     match = _NUMBER.fullmatch(text)
     if match is None or text.count("(") != text.count(")"):
@@ -77,7 +78,8 @@ def _take_apart(text: str) -> tuple[str, str] | None:
     if len(signs) > 1:
         return None
     unit = (match["before"] or "").strip() + (match["after"] or "").strip()
-    return "-" * (signs not in ([], ["+"])) + match["digits"], unit
+    sign = "" if signs in ([], ["+"]) else "-"
+    return sign + match["digits"], unit
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ class NumberColumn:
         return _count_fits(pa.array(spread_sample(self.digits), self.digits.type))
 
     @cached_property
-    def evidence(self) -> str | None:
+    def decimal_mark(self) -> str | None:
         """The decimal mark, if only one reads the column."""
         fits = self._sampled_fits
         if fits["."] == fits[","] and not self._is_unmarked:
@@ -121,12 +123,12 @@ class NumberColumn:
 
     @cached_property
     def _is_unmarked(self) -> bool:
-        text = (self.digits.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
+        text = raw_bytes(self.digits)
         return b"." not in text and b"," not in text
 
-    def doubtful_row(self) -> int | None:
+    def ambiguous_row(self) -> int | None:
         """The first row, such as 1.234, whose value depends on a mark that nothing here shows."""
-        if self._is_unmarked or self.evidence:
+        if self._is_unmarked or self.decimal_mark:
             return None
         row = pc.index(pc.match_substring_regex(self.digits, r"^[+-]?\d+[.,]\d{3}$"), True).as_py()
         return None if row < 0 else row
@@ -135,13 +137,10 @@ class NumberColumn:
         """Whether there are values such as 987, beside which 1.234 is hardly a small number."""
         return bool(pc.any(pc.match_substring_regex(self.digits, r"^[+-]?\d{3}$")).as_py())
 
-    def lone_witness(self) -> int | None:
+    def lone_decimal_row(self) -> int | None:
         """The row of a slip such as 3.78, if it alone makes 4.327 small beside 684 and 838."""
-        mark = self.evidence
-        if (
-            mark is None
-            or not 0 <= self._sampled_fits[mark] - min(self._sampled_fits.values()) <= 1
-        ):
+        mark = self.decimal_mark
+        if mark is None or not 0 <= self._sampled_fits[mark] - min(self._sampled_fits.values()) < 2:
             return None
         other = "," if mark == "." else "."
         odd = pc.invert(pc.match_substring_regex(self.digits, _GRAMMARS[other]))
@@ -157,7 +156,7 @@ class NumberColumn:
         fits = pc.match_substring_regex(self.digits, _GRAMMARS[decimal])
         strays = np.flatnonzero(~fits.fill_null(True).to_numpy(zero_copy_only=False))
         digits = pc.if_else(fits, self.digits, None) if len(strays) else self.digits
-        text = (digits.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
+        text = raw_bytes(digits)
         for mark in ("," if decimal == "." else ".", *_SPACES):
             if mark.encode() in text:
                 digits = pc.replace_substring(digits, mark, "")
@@ -170,6 +169,11 @@ def spread_sample(cells: pa.Array) -> list[str]:
     """Some cells from all over a column."""
     rows = np.linspace(0, len(cells) - 1, min(len(cells), _SAMPLE)).astype(int)
     return cells.take(rows).to_pylist()
+
+
+def raw_bytes(cells: pa.Array) -> bytes:
+    """A column's text in one piece, which is far faster to search than its cells."""
+    return bytes(cells.buffers()[2] or b"")
 
 
 def _count_fits(digits: pa.Array) -> dict[str, int]:
@@ -192,7 +196,7 @@ def _stripped(cells: pa.Array, unit: str, sample: list[str]) -> pa.Array:
 
     def strip(text: str) -> str | None:
         if re.fullmatch(_CURRENCY, unit) and unit in text and text.replace(unit, "").strip() == "-":
-            return "0"  # as a spreadsheet's accounting format shows it
+            return "0"  # A spreadsheet's accounting format shows zero so.
         if is_missing_text(text) or (unit and is_missing_text(text.replace(unit, "").strip())):
             return None
         parts = _take_apart(text)

@@ -10,14 +10,14 @@ import pandas as pd
 
 from botorch_regime.data.calendar import are_events
 from botorch_regime.data.dates import month_number, parse_time
-from botorch_regime.data.files.asides import SUMMARY
 from botorch_regime.data.files.cells import find_name, is_code_name
+from botorch_regime.data.files.layout import TOTAL_LABEL
 from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
 from botorch_regime.data.frames import list_names
 from botorch_regime.data.labels import show_label
 from botorch_regime.data.periods import Periods, aggregate, closed_periods
 
-RULES = ("sum", "mean", "min", "max", "first", "last", "count")
+_RULES = ("sum", "mean", "min", "max", "first", "last", "count")
 _SERIAL_NAME = re.compile(r"transaction|invoice|ticket|receipt|(^|[ _])(no|nr|number)\.?$")
 
 
@@ -53,7 +53,8 @@ def quantities(frame: pd.DataFrame) -> list[str]:
 
 def _is_serial(column: pd.Series) -> bool:
     """Whether a column numbers the rows, as receipts are numbered."""
-    name, values = str(column.name), column.dropna().to_numpy(dtype=float)
+    name = str(column.name)
+    values = column.dropna().to_numpy(dtype=float)
     if (values != np.floor(values)).any():
         return False
     if is_code_name(name):
@@ -70,7 +71,7 @@ def without_totals(frame: pd.DataFrame, keep: np.ndarray, notes: list[str]) -> n
     """`keep`, without rows such as item "Total" that repeat the sum of the other kept rows."""
     for name in (name for name, column in frame.items() if column.dtype.kind == "O"):
         codes, labels = pd.factorize(frame[name])
-        totals = [i for i, label in enumerate(labels[:10_000]) if SUMMARY.fullmatch(str(label))]
+        totals = [i for i, label in enumerate(labels[:10_000]) if TOTAL_LABEL.fullmatch(str(label))]
         if not totals or not (is_total := keep & np.isin(codes, totals)).any():
             continue
         numbers = frame.select_dtypes("number")
@@ -84,7 +85,7 @@ def without_totals(frame: pd.DataFrame, keep: np.ndarray, notes: list[str]) -> n
 def unrolled(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """One series from a row for each day and a column for each hour, or year and month."""
     index = frame.index
-    names = [name for name in frame.columns if not SUMMARY.fullmatch(name)]
+    names = [name for name in frame.columns if not TOTAL_LABEL.fullmatch(name)]
     if len(names) < 4 or not isinstance(index, pd.DatetimeIndex) or not index.is_unique:
         return frame
     if index.tz is not None or any(frame[name].dtype.kind not in "iuf" for name in names):
@@ -93,9 +94,11 @@ def unrolled(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     if [month_number(name.lower()) for name in names] == list(range(1, 13)):
         if not index.is_year_start.all():
             return frame
-        starts, steps = index.to_numpy().astype("datetime64[M]"), np.arange(12).astype("m8[M]")
+        starts = index.to_numpy().astype("datetime64[M]")
+        steps = np.arange(12).astype("m8[M]")
     elif all(times) and len(set(times)) == len(times) and index.is_normalized:
-        starts, steps = index.to_numpy(), np.array([time[0] for time in times if time], "m8[us]")
+        starts = index.to_numpy()
+        steps = np.array([time[0] for time in times if time], "m8[us]")
     else:
         return frame
     notes.append(f"Took the columns {names[0]!r} to {names[-1]!r} as the stages of one series.")
@@ -128,11 +131,9 @@ def _in_numbers(column: pd.Series) -> pd.Series:
 def _keys(frame: pd.DataFrame, key: str) -> tuple[np.ndarray, list[str]]:
     codes, labels = _labels(frame[key])
     check_size(len(labels), MAX_COLUMNS, "columns")
-    return (
-        (np.where(codes < 0, len(labels), codes), [*labels, "(blank)"])
-        if (codes < 0).any()
-        else (codes, labels)
-    )
+    if (codes < 0).any():
+        return np.where(codes < 0, len(labels), codes), [*labels, "(blank)"]
+    return codes, labels
 
 
 def by_period(
@@ -211,12 +212,15 @@ def read_rules(
     frame: pd.DataFrame, chosen: list[str] | None, how: str | Mapping[str, str], notes: list[str]
 ) -> dict[str, str]:
     """How each column is summed up by period; nothing if the rows are only to be counted."""
-    given = (
-        {find_name(n, frame.columns): r for n, r in how.items()} if isinstance(how, Mapping) else {}
-    )
-    for rule in given.values() if isinstance(how, Mapping) else [how]:
-        if rule not in RULES:
-            raise ValueError(f"`how` must be one of {list_names(RULES)}; got {rule!r}.")
+    if isinstance(how, Mapping):
+        given = {find_name(name, frame.columns): rule for name, rule in how.items()}
+        default = "sum"
+    else:
+        given = {}
+        default = how
+    for rule in [default, *given.values()]:
+        if rule not in _RULES:
+            raise ValueError(f"`how` must be one of {list_names(_RULES)}; got {rule!r}.")
     if how == "count":
         return {}
     names = list(dict.fromkeys([*quantities(frame), *given])) if chosen is None else chosen
@@ -228,11 +232,9 @@ def read_rules(
     rules = {}
     for name in names:
         is_number = frame[name].dtype.kind in "biufm"
-        rules[name] = given.get(
-            name, (how if isinstance(how, str) else "sum") if is_number else "first"
-        )
         # Text may ride along beside numbers, but alone it would answer a mean with its first cell.
-        rule = how if len(names) == 1 and isinstance(how, str) and how != "sum" else rules[name]
+        takes_default = is_number or (len(names) == 1 and default != "sum")
+        rule = given.get(name, default if takes_default else "first")
         if not is_number and rule not in ("first", "last", "count"):
             raise ValueError(f"The column {name!r} holds text, which has no {rule}.")
         rules[name] = rule

@@ -11,13 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from botorch_regime.data.files import reshape
-from botorch_regime.data.files.cells import Cells, find_name
-from botorch_regime.data.files.grid import read_delimited
-from botorch_regime.data.files.kinds import Kind
+from botorch_regime.data.files.cells import Cells, Kind, find_name
+from botorch_regime.data.files.grid import read_delimited, read_workbook
 from botorch_regime.data.files.layout import find_table
 from botorch_regime.data.files.source import MAX_CELLS, check_size, is_workbook, load, to_utf8
 from botorch_regime.data.files.timeline import find_timeline, is_row_number
-from botorch_regime.data.files.workbook import read_workbook
 from botorch_regime.data.frames import list_names, to_pandas
 from botorch_regime.data.periods import Periods
 
@@ -88,7 +86,8 @@ def read_table(
     notes: list[str] = []
     cells = _read_cells(path, header, sep, encoding, sheet, notes)
     cells.notes = notes
-    cells.decimal, cells.missing = decimal, [str(mark) for mark in _listed(missing)]
+    cells.decimal = decimal
+    cells.missing = [str(mark) for mark in _listed(missing)]
     index, used = find_timeline(cells, date, dayfirst)
     names = [name for name in cells.columns if name not in used and not is_row_number(cells, name)]
     chosen = None if column is None else _chosen(_listed(column), names, every is not None)
@@ -116,13 +115,9 @@ def read_table(
         values = chosen or reshape.quantities(frame.drop(columns=keys))
         frame = reshape.spread_out(_dated(frame, "spread"), key, _only(values))
     elif filters:
-        frame = frame.loc[
-            keep,
-            chosen
-            or [
-                name for name in names if name not in filters or frame.loc[keep, name].nunique() > 1
-            ],
-        ]
+        frame = frame[keep]
+        varying = [name for name in frame if name not in filters or frame[name].nunique() > 1]
+        frame = frame[chosen or varying]
         frame = frame.reset_index(drop=True) if index is None else frame
     frame.attrs["notes"] = notes
     return frame
@@ -139,14 +134,12 @@ def _chosen(wanted: list[object], names: list[str], counts: bool) -> list[str]:
 
 
 def _only(values: list[str]) -> str:
-    if len(values) != 1:
+    if not values:
+        raise ValueError('`spread` needs a column of values. To count the rows, pass every="1D".')
+    if len(values) > 1:
         raise ValueError(
-            f"`spread` needs one column of values, and there are {len(values)}"
-            + (
-                f': {list_names(values)}. Pick one, as in column="{values[0]}".'
-                if values
-                else '. To count the rows, give a period, as in every="1D".'
-            )
+            f"`spread` needs one column of values, and there are {len(values)}: "
+            f'{list_names(values)}. Pick one, as in column="{values[0]}".'
         )
     return values[0]
 
@@ -245,7 +238,7 @@ def _read_parquet(content: bytes) -> pd.DataFrame:
 
 def _from_frame(frame: pd.DataFrame) -> Cells:
     """Typed columns stay as they are, and all others are read as a file's text would be."""
-    if frame.empty and not len(frame):
+    if not len(frame):
         raise ValueError("The table has no rows of data.")
     if frame.index.dtype.kind not in "iu" or frame.index.name is not None:
         levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]

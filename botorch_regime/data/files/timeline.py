@@ -10,20 +10,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from botorch_regime.data.dates import (
+    CLOCK_NAMES,
     AmbiguousDatesError,
     dates_from_numbers,
     is_time_name,
     parse_dates,
     refuse_unread_dates,
 )
-from botorch_regime.data.files.cells import Cells, find_name, fold
-from botorch_regime.data.files.kinds import Kind
+from botorch_regime.data.files.cells import Cells, Kind, find_name, fold
 from botorch_regime.data.frames import list_names
 from botorch_regime.data.zones import localize, wall_clock
 
 _PLAIN_NAMES = {"date", "datetime", "timestamp", "time", "ds", "day", "datum", "fecha"}
 _DATE_NAME = re.compile(r"date|datum|fecha|stamp|epoch|^(time|day|ds|ts|week|month)$")
-_CLOCK_NAMES = {"time", "hour", "hr", "zeit", "uhrzeit", "heure", "hora", "time of day", "stunde"}
 _PART_NAMES = {
     "year": "year yr jahr jaar ann\xe9e annee a\xf1o ano anno",
     "month": "month monat maand mois mes mese",
@@ -234,9 +233,9 @@ def _clock_column(cells: Cells, date: str, days: np.ndarray) -> str | None:
     """The column that gives the time of day, as against how long something took."""
     names = [name for name in cells.columns if name != date]
     times = [name for name in names if cells.kind(name) is Kind.TIME]
-    if named := [name for name in times if fold(name) in _CLOCK_NAMES or name in cells.unnamed]:
+    if named := [name for name in times if fold(name) in CLOCK_NAMES or name in cells.unnamed]:
         return named[0]
-    hours = [name for name in names if fold(name) in _CLOCK_NAMES]
+    hours = [name for name in names if fold(name) in CLOCK_NAMES]
     if not (times or hours) or pd.Index(days).is_unique:
         return None
     for name in sorted(hours, key=lambda name: fold(name) == "time"):
