@@ -16,7 +16,6 @@ from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.regression import RegimeRegression
 from botorch_regime.regimes.rivals import RecentWindow, SameSlot
-from botorch_regime.regimes.scenarios import Scenarios
 
 __all__ = [
     "HDPHMM",
@@ -33,7 +32,6 @@ __all__ = [
     "RegimeRegression",
     "RegimeWarning",
     "SameSlot",
-    "Scenarios",
     "Series",
     "read_series",
 ]

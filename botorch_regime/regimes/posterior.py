@@ -13,7 +13,7 @@ import torch
 from botorch_regime.checks import read_count, read_horizon
 from botorch_regime.data.containers import device_of
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.forecast.forecast import sample_mixture
+from botorch_regime.forecast.forecast import Forecast, sample_mixture
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import as_double
@@ -21,7 +21,6 @@ from botorch_regime.regimes.inference import diagnostics
 from botorch_regime.regimes.inference.joint import likelihood_of
 from botorch_regime.regimes.inference.recursions import sample_paths, smooth
 from botorch_regime.regimes.record import FitRecord
-from botorch_regime.regimes.scenarios import Scenarios, box_of_draws
 from botorch_regime.regimes.strays import without
 
 _MOST_CELLS = 200_000_000  # paths x stages
@@ -280,7 +279,7 @@ class RegimePosterior:
         places = members.argsort(axis=None, kind="stable").argsort()
         return values[places].reshape(*members.shape, *values.shape[1:]).astype(float)
 
-    def scenarios(self) -> Scenarios:
+    def scenarios(self) -> Forecast:
         """What the optimizer needs to know of the next stage."""
         family = self._family("Simulating")
         box = None
@@ -291,12 +290,12 @@ class RegimePosterior:
             sizes = diagnostics.effective_size(self._record.traces[1:])
             effective = min(effective, float(sizes.min()))
         weights, params, _ = self.to_numpy()
-        box = box_of_draws(weights, params) if box is None else np.asarray(box, dtype=float)
+        box = _box_of_draws(weights, params) if box is None else np.asarray(box, dtype=float)
         if self._record is None:
             # Draws that were made elsewhere may rightly lie far from the data.
-            own = box_of_draws(weights, params)
+            own = _box_of_draws(weights, params)
             box = np.stack([np.minimum(box[0], own[0]), np.maximum(box[1], own[1])])
-        return Scenarios(weights, params, self._param_names, family, box, effective)
+        return Forecast(weights, params, self._param_names, family, box, effective)
 
     def _family(self, purpose: str) -> Emission:
         if self._emission is None:
@@ -387,3 +386,18 @@ def _probabilities(name: str, values: Any) -> np.ndarray:
         )
     # Draws in float32 or read from text are mended; exact ones must stay bit for bit.
     return array / total if error > 1e-12 else array
+
+
+def _box_of_draws(weights: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """For a family that names no box: the central 90% of each regime that matters, tripled.
+
+    An empty regime draws from the prior, whose tails may be wild, but it has little weight.
+    """
+    matters = weights.mean(axis=0) >= 0.2 / weights.shape[1]
+    central = np.quantile(params[:, matters], [0.05, 0.95], axis=0)
+    medians = np.quantile(params, 0.5, axis=0, method="lower")
+    lower = np.minimum(central[0].min(axis=0), medians.min(axis=0))
+    upper = np.maximum(central[1].max(axis=0), medians.max(axis=0))
+    box = np.stack([2 * lower - upper, 2 * upper - lower])
+    # Staying within the draws keeps the box inside the family's domain.
+    return box.clip(params.min(axis=(0, 1)), params.max(axis=(0, 1)))

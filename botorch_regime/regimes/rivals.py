@@ -14,6 +14,7 @@ from botorch_regime.data.censoring import read_censored
 from botorch_regime.data.index_state import index_from_state, index_to_state
 from botorch_regime.data.labels import coming_labels
 from botorch_regime.data.series import Series
+from botorch_regime.forecast import Forecast
 from botorch_regime.regimes.censoring import completed
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.model import RegimeModel
@@ -21,7 +22,7 @@ from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
 from botorch_regime.regimes.regression import draws
 from botorch_regime.regimes.regression.blend import Mixtures
 from botorch_regime.regimes.regression.family import MeanSdFamily, links_of
-from botorch_regime.regimes.regression.posterior import scenarios_around
+from botorch_regime.regimes.regression.posterior import forecast_around
 from botorch_regime.regimes.regression.regressors.seasons import (
     choose_seasons,
     evident_seasons,
@@ -29,7 +30,6 @@ from botorch_regime.regimes.regression.regressors.seasons import (
 )
 from botorch_regime.regimes.regression.rows import Clock
 from botorch_regime.regimes.regression.supports import SUPPORTS, Support, find_support
-from botorch_regime.regimes.scenarios import Scenarios
 
 _WINDOW = 28
 _GROWTH = 1.2  # the season and the support are chosen anew as the series grows by this factor
@@ -85,14 +85,14 @@ class _RivalPosterior(RegimePosterior):
             *arrays, family.param_names(), emission=emission, series=series, device=series.device
         )
 
-    def scenarios(self) -> Scenarios:
+    def scenarios(self) -> Forecast:
         series, supports = self._pools.series, [SUPPORTS[name] for name in self.family.supports]
         first = min(max(_first_forecast(series) + 1, series.num_stages - 200), series.num_stages)
         stages = np.random.default_rng(0).permutation(np.arange(first, series.num_stages + 1))
         recent = np.array([self._pools.forecast(stage, supports) for stage in stages[:_TYPICAL]])
         typical = np.tile(self.to_numpy().params[0], (len(recent), 1))
         typical[:, : 2 * len(supports)] = recent[:, :2].reshape(len(recent), -1)
-        return scenarios_around(self, typical)
+        return forecast_around(self, typical)
 
     def draw_paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Each stage from its own pool, independently of the others, as a rule of thumb has it."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
+from botorch_regime.forecast import Forecast
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.inference.recursions import smooth
 from botorch_regime.regimes.posterior import RegimePosterior
@@ -18,7 +19,6 @@ from botorch_regime.regimes.regression.blend import join
 from botorch_regime.regimes.regression.family import MeanSdFamily, fixed_sd, own_params
 from botorch_regime.regimes.regression.rows import Timeline
 from botorch_regime.regimes.regression.tracker import Tracker
-from botorch_regime.regimes.scenarios import Scenarios
 
 if TYPE_CHECKING:
     from botorch_regime.regimes.posterior import PosteriorArrays
@@ -94,9 +94,9 @@ class RegressionPosterior(RegimePosterior):
         length = len(self.tracker.recent[0].mean)
         return np.arange(np.clip(_SETTLING + length - self.tracker.num_seen, 0, length - 1), length)
 
-    def scenarios(self) -> Scenarios:
+    def scenarios(self) -> Forecast:
         """What the optimizer needs, with a season's forecasts as the typical values of λ."""
-        return scenarios_around(self, self._recent_params())
+        return forecast_around(self, self._recent_params())
 
     def _recent_params(self) -> np.ndarray:
         """A λ for each recent stage, in regimes that come up as often as they were likely."""
@@ -133,15 +133,15 @@ class RegressionPosterior(RegimePosterior):
         return pd.DataFrame({"r_hat": np.nan, "ess": float(self.num_samples)}, index=names)
 
 
-def scenarios_around(posterior: RegimePosterior, recent: np.ndarray) -> Scenarios:
-    """The scenarios of independent draws, in a box that also holds the ``recent`` values of λ."""
+def forecast_around(posterior: RegimePosterior, recent: np.ndarray) -> Forecast:
+    """The forecast of independent draws, in a box that also holds the ``recent`` values of λ."""
     weights, params, _ = posterior.to_numpy()
     typical = np.concatenate([recent, np.median(params, axis=0)])
     both = np.concatenate([typical, params.reshape(-1, params.shape[-1])])
     box = np.stack([both.min(axis=0), both.max(axis=0)])
     assert posterior.emission is not None
     names, family = posterior.param_names, posterior.emission
-    return Scenarios(weights, params, names, family, box, float(len(params)), typical)
+    return Forecast(weights, params, names, family, box, float(len(params)), typical)
 
 
 def params_of(tracker: Tracker, mean: np.ndarray, sd: np.ndarray, links: np.ndarray) -> np.ndarray:
