@@ -29,7 +29,7 @@ from botorch_regime.regimes import (
     RegimeWarning,
     read_series,
 )
-from botorch_regime.regimes.strays import find_strays
+from botorch_regime.regimes.hmm.strays import find_strays
 
 # A family with fixed priors, which series can be drawn from, and its number of regimes.
 CALIBRATED = {

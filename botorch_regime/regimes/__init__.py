@@ -1,6 +1,8 @@
 """Bayesian inference for inputs that switch between hidden regimes."""
 
 from botorch_regime.data.series import Series, read_series
+from botorch_regime.regimes.baselines import RecentWindow, SameSlot
+from botorch_regime.regimes.diagnostics import RegimeWarning
 from botorch_regime.regimes.families.builtin import (
     Exponential,
     Gamma,
@@ -9,13 +11,11 @@ from botorch_regime.regimes.families.builtin import (
     Poisson,
 )
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.hdp import HDPHMM
-from botorch_regime.regimes.hmm import RegimeHMM
-from botorch_regime.regimes.inference.diagnostics import RegimeWarning
+from botorch_regime.regimes.hmm.hdp import HDPHMM
+from botorch_regime.regimes.hmm.regime_hmm import RegimeHMM
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.regression import RegimeRegression
-from botorch_regime.regimes.rivals import RecentWindow, SameSlot
 
 __all__ = [
     "HDPHMM",

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.inference.diagnostics import RegimeWarning
+from botorch_regime.regimes.diagnostics import RegimeWarning
 
 _SCORES = np.linspace(-2.5, 3.0, 12)
 # Each pass forecasts from the last one's draws. This is stochastic EM (Celeux and Diebolt, 1985).

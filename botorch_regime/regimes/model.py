@@ -1,4 +1,4 @@
-"""The base class of every regime model."""
+"""The base class of every regime model, and the limits on its data."""
 
 from __future__ import annotations
 
@@ -10,13 +10,22 @@ import pandas as pd
 
 from botorch_regime.checks import read_count, read_numbers
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.regimes import checks
+from botorch_regime.regimes.diagnostics import FitRecord
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
 from botorch_regime.regimes.posterior import RegimePosterior
-from botorch_regime.regimes.record import FitRecord
 
 _FORECAST_DRAWS = 20_000
+MAX_STAGES = 1_000_000
+MAX_COLUMNS = 100
+MAX_VALUES = 5_000_000
+MAX_SAMPLES = 1_000_000
+MAX_WORK = 100_000_000  # stages x regimes**2, to which the time of a sweep is proportional
+_MAGNITUDES = (1e-100, 1e100)  # squares and their sums must stay within float64
+_MANY_COLUMNS = (
+    "Rows are stages, and columns are inputs that move together. For separate series, such as a "
+    "shop's items, use PanelOptimizer, or --by in place of --spread."
+)
 
 
 class RegimeModel(ABC):
@@ -40,7 +49,7 @@ class RegimeModel(ABC):
 
     def validate(self, series: Any) -> None:
         """Raise a ValueError if the model cannot be fitted to these data. Does not fit it."""
-        checks.check_series(read_series(series), 1)
+        check_series(read_series(series), 1)
 
     @abstractmethod
     def fit(
@@ -57,7 +66,7 @@ class RegimeModel(ABC):
         self, num_samples: int, seed: int | None, covariates: Any = None
     ) -> None:
         """Refuse bad arguments of `fit`, and covariates that the model would ignore."""
-        read_count(num_samples, "num_samples", 1, checks.MAX_SAMPLES)
+        read_count(num_samples, "num_samples", 1, MAX_SAMPLES)
         if seed is not None:
             read_count(seed, "seed", 0)
         if covariates is not None and not self.takes_covariates:
@@ -200,3 +209,28 @@ def _read_levels(levels: Any) -> np.ndarray:
     if len(np.unique(wanted)) < len(wanted):
         raise ValueError(f"`levels` must not repeat; got {wanted.tolist()}.")
     return wanted
+
+
+def check_series(series: Series, num_regimes: int) -> None:
+    """Refuse a series that is past the limits, or has a column with nothing in it."""
+    shorten = "Use the recent part, or coarser stages."
+    is_wide = series.num_columns > 2 * series.num_stages
+    for_columns = "Is the table transposed? " * is_wide + _MANY_COLUMNS
+    for size, limit, what, remedy in (
+        (series.num_stages, MAX_STAGES, "stages", shorten),
+        (series.num_columns, MAX_COLUMNS, "columns", for_columns),
+        (series.values.size, MAX_VALUES, "values", shorten),
+        (series.num_stages * num_regimes**2, MAX_WORK, "stages x regimes squared", shorten),
+    ):
+        if size > limit:
+            raise ValueError(f"The limit is {limit:,} {what}, and this is {size:,}. {remedy}")
+    unobserved = np.isnan(series.values).all(axis=0)
+    if unobserved.any():
+        place = "" if unobserved.all() else f" in column {unobserved.argmax()}"
+        raise ValueError(f"Every value{place} is missing (NaN). Pass at least one observation.")
+    for largest in np.nanmax(np.abs(series.values), axis=0):
+        if largest > 0 and not _MAGNITUDES[0] <= largest <= _MAGNITUDES[1]:
+            raise ValueError(
+                f"The largest value of a column is {largest:.3g}, outside the limits of "
+                f"{_MAGNITUDES[0]} to {_MAGNITUDES[1]}. Rescale the data."
+            )

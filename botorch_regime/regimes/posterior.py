@@ -14,14 +14,13 @@ from botorch_regime.checks import read_count, read_horizon
 from botorch_regime.data.containers import device_of
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.forecast.forecast import Forecast, sample_mixture
+from botorch_regime.regimes import diagnostics
+from botorch_regime.regimes.diagnostics import FitRecord, without_strays
 from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.likelihood import likelihood_of
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import as_double
-from botorch_regime.regimes.inference import diagnostics
-from botorch_regime.regimes.inference.joint import likelihood_of
-from botorch_regime.regimes.inference.recursions import sample_paths, smooth
-from botorch_regime.regimes.record import FitRecord
-from botorch_regime.regimes.strays import without
+from botorch_regime.regimes.recursions import sample_paths, smooth
 
 _MOST_CELLS = 200_000_000  # paths x stages
 
@@ -106,7 +105,7 @@ class RegimePosterior:
             yield table, self._transitions[part]
 
     def _without_strays(self, series: Series) -> Series:
-        return series if self._record is None else without(series, self._record.strays)
+        return series if self._record is None else without_strays(series, self._record.strays)
 
     def _filtered_weights(self) -> np.ndarray:
         # The weights come from the forward pass alone, so the paths' uniforms do not matter.

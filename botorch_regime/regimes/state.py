@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 
 from botorch_regime.data.series import Series
+from botorch_regime.regimes.baselines import RecentWindow, SameSlot
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.saving import family_from_state, look_up
-from botorch_regime.regimes.hdp import HDPHMM
-from botorch_regime.regimes.hmm import RegimeHMM
+from botorch_regime.regimes.hmm.hdp import HDPHMM
+from botorch_regime.regimes.hmm.regime_hmm import RegimeHMM
 from botorch_regime.regimes.model import RegimeModel, draws_from_state, draws_to_state
 from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.regression import RegimeRegression
-from botorch_regime.regimes.rivals import RecentWindow, SameSlot
 
 _MODELS: dict[str, type[RegimeModel]] = {
     kind.__name__: kind for kind in (RegimeHMM, HDPHMM, RegimeRegression, RecentWindow, SameSlot)

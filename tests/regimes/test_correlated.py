@@ -10,8 +10,8 @@ from scipy import stats
 
 from botorch_regime.regimes import HDPHMM, Normal, RegimeHMM, read_series
 from botorch_regime.regimes.families import correlation
-from botorch_regime.regimes.inference import nuts
-from botorch_regime.regimes.inference.joint import likelihood_of
+from botorch_regime.regimes.families.likelihood import likelihood_of
+from botorch_regime.regimes.hmm import nuts
 from tests.regimes.helpers import assert_mean_is, blocks, exact_forecast
 
 pytestmark = pytest.mark.filterwarnings("error::botorch_regime.RegimeWarning")

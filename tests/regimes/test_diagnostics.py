@@ -12,8 +12,8 @@ from botorch_regime.regimes import (
     Poisson,
     RegimeHMM,
     RegimeWarning,
+    diagnostics,
 )
-from botorch_regime.regimes.inference import diagnostics
 from tests.regimes.helpers import blocks
 
 OVERDISPERSED = np.random.default_rng(0).negative_binomial(4, 0.004, 150)

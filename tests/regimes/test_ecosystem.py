@@ -15,7 +15,7 @@ from scipy import stats
 
 from botorch_regime.jit import compiled
 from botorch_regime.regimes import Exponential, Normal, Poisson, RegimeHMM
-from botorch_regime.regimes.inference import nuts
+from botorch_regime.regimes.hmm import nuts
 from tests.regimes.helpers import Laplace
 
 COUNTS = [3, 1, np.nan, 14, 11]

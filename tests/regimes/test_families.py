@@ -19,7 +19,7 @@ from botorch_regime.regimes import (
     RegimeHMM,
     read_series,
 )
-from botorch_regime.regimes.inference.likelihood import Likelihood
+from botorch_regime.regimes.families.likelihood import Likelihood
 from tests.regimes.helpers import Laplace
 
 MEMBERS = [

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 from botorch_regime.regimes import Normal, Poisson, RegimeHMM
-from botorch_regime.regimes.inference import nuts
+from botorch_regime.regimes.hmm import nuts
 from tests.regimes.helpers import all_paths, assert_mean_is, blocks, enumerate_paths
 
 ONE_WAY = np.array([[9.0, 1, 0], [0, 9, 1], [0, 0, 1]])

@@ -4,9 +4,9 @@ import torch
 from scipy import stats
 
 from botorch_regime.regimes import HDPHMM, Exponential, Normal, Poisson
-from botorch_regime.regimes.inference.gibbs import Chains
-from botorch_regime.regimes.inference.hdp_sampler import HDPChains, draw_transitions
-from botorch_regime.regimes.inference.recursions import count_transitions
+from botorch_regime.regimes.hmm.gibbs import Chains
+from botorch_regime.regimes.hmm.hdp import HDPChains, draw_hdp_transitions
+from botorch_regime.regimes.recursions import count_transitions
 from tests.regimes.helpers import blocks
 
 
@@ -21,7 +21,7 @@ def test_alternating_paths_and_updates_keeps_the_prior(kappa):
         for t in range(1, 8):
             rows = chains.transitions[np.arange(batch), paths[:, t - 1]]
             paths[:, t] = (rows.cumsum(1)[:, :-1] < rng.random((batch, 1))).sum(1)
-        chains = draw_transitions(chains, count_transitions(paths, size), kappa, rng)
+        chains = draw_hdp_transitions(chains, count_transitions(paths, size), kappa, rng)
     alpha, gamma = rng.gamma(5, size=(2, 20_000))
     beta = rng.beta(gamma / size, gamma * (1 - 1 / size))
     stay = rng.beta(alpha * beta + kappa + 1e-9, alpha * (1 - beta) + 1e-9)
@@ -65,10 +65,10 @@ def test_the_papers_rule_moves_its_cap_and_tends_to_count_high():
     model = HDPHMM(Exponential(torch.distributions.Gamma(1.0, 1.0)), count_rule="paper")
     posterior = model.fit(data[:60], seed=0)
     for stop in range(61, 66):
-        cap = posterior.fit_record.state.extras["cap"]
+        cap = posterior.fit_record.resume["cap"]
         posterior = model.fit(data[:stop], seed=stop, warm_start=posterior)
-        assert posterior.fit_record.state.extras["hdp"]["beta"].shape[1] == cap < 10
-        assert 2 <= posterior.num_regimes < posterior.fit_record.state.extras["cap"] <= cap + 1
+        assert posterior.fit_record.resume["hdp"]["beta"].shape[1] == cap < 10
+        assert 2 <= posterior.num_regimes < posterior.fit_record.resume["cap"] <= cap + 1
 
 
 def test_stickiness_favours_staying_and_max_regimes_is_a_hard_cap():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from botorch_regime.regimes import Normal, RegimeHMM
-from botorch_regime.regimes.inference.labels import permute, relabel
+from botorch_regime.regimes.hmm.labels import permute, relabel
 from tests.regimes.helpers import blocks
 
 

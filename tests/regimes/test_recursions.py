@@ -3,8 +3,7 @@ import pytest
 from hmmlearn.hmm import GaussianHMM
 from scipy import stats
 
-from botorch_regime.regimes.inference.log_recursions import forward, log_of
-from botorch_regime.regimes.inference.recursions import sample_paths, smooth
+from botorch_regime.regimes.recursions import forward_in_logs, log_of, sample_paths, smooth
 from tests.regimes.helpers import enumerate_paths
 
 
@@ -23,7 +22,7 @@ def test_recursions_equal_path_enumeration(size, scale, one_way):
     np.testing.assert_allclose(weights[0], marginals[-1] @ transitions, atol=1e-12)
     np.testing.assert_allclose(smooth(table[None], transitions[None]), marginals, atol=1e-12)
     prefixes = [enumerate_paths(table[:, :t], transitions)[2] for t in range(1, 6)]
-    scores = forward(table, log_of(transitions), np.full(size, -np.log(size)))[2]
+    scores = forward_in_logs(table, log_of(transitions), np.full(size, -np.log(size)))[2]
     np.testing.assert_allclose(scores.cumsum(), prefixes)
 
 

@@ -19,7 +19,7 @@ from botorch_regime.regimes import (
     Poisson,
     RegimeHMM,
 )
-from botorch_regime.regimes.inference import nuts
+from botorch_regime.regimes.hmm import nuts
 from tests.regimes.helpers import (
     Laplace,
     assert_mean_is,
@@ -140,7 +140,7 @@ def test_nuts_equals_brute_force_and_gibbs(case, monkeypatch):
     spreads = [stats.iqr(forecast_draws(p), axis=0) for p in (posterior, gibbs)]
     np.testing.assert_allclose(*spreads, rtol=0.35)
     np.testing.assert_array_equal(
-        *(p.fit_record.state.extras["nuts"]["step_sizes"] for p in (earlier, posterior))
+        *(p.fit_record.resume["nuts"]["step_sizes"] for p in (earlier, posterior))
     )
     assert torch.equal(before, torch.get_rng_state())
     assert not pyro.get_param_store().keys()

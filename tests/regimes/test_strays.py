@@ -17,7 +17,7 @@ from botorch_regime.regimes import (
     RegimeWarning,
     read_series,
 )
-from botorch_regime.regimes.strays import find_strays
+from botorch_regime.regimes.hmm.strays import find_strays
 from tests.regimes.helpers import Laplace, blocks, forecast_draws
 
 pytestmark = pytest.mark.filterwarnings("error::botorch_regime.RegimeWarning")

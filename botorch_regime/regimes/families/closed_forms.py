@@ -12,8 +12,12 @@ from scipy.special import betaln, gammaln
 
 from botorch_regime.data.series import Series
 from botorch_regime.regimes.families import correlation
-from botorch_regime.regimes.families.moments import Moments, log_gap
-from botorch_regime.regimes.families.numerics import BuiltInNumerics, MomentNumerics
+from botorch_regime.regimes.families.numerics import (
+    BuiltInNumerics,
+    MomentNumerics,
+    Moments,
+    log_gap,
+)
 from botorch_regime.regimes.families.priors import ParameterPrior, as_double
 
 

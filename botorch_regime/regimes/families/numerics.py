@@ -8,18 +8,24 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
+from torch.distributions import Distribution
+from torch.overrides import TorchFunctionMode
 
 from botorch_regime.data.series import SEVERAL_OBSERVATIONS, Series
-from botorch_regime.regimes.families import torch_random
-from botorch_regime.regimes.families.moments import Moments
+from botorch_regime.jit import compiled
 from botorch_regime.regimes.families.priors import ParameterPrior, as_double, limits
 
 if TYPE_CHECKING:
     from botorch_regime.regimes.families.emission import Emission
+_RANDOM_FUNCTIONS = frozenset(
+    {"bernoulli", "binomial", "multinomial", "normal", "poisson", "rand", "randint", "randn"}
+    | {"bernoulli_", "cauchy_", "exponential_", "geometric_", "log_normal_", "normal_", "random_"}
+    | {"uniform_", "randperm", "_sample_dirichlet", "_standard_gamma"}
+)
 
 
 class Numerics:
@@ -66,7 +72,7 @@ class Numerics:
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
         """Values of ``shape``, whose last axes are those of the parameters."""
         member = self.member(*params)
-        return torch_random.draw(member, shape[: len(shape) - len(member.batch_shape)], rng)
+        return draw(member, shape[: len(shape) - len(member.batch_shape)], rng)
 
     def log_density(self, values: np.ndarray, *params: np.ndarray) -> np.ndarray:
         """The log density of each value; minus infinity outside the support."""
@@ -193,3 +199,87 @@ def numerics_of(emission: Emission) -> Numerics:
     general = Numerics(emission)
     general.reads_unnamed_columns = quick.reads_unnamed_columns
     return general
+
+
+class Moments(NamedTuple):
+    """Arrays of one shape, with an entry for each group and column.
+
+    Attributes:
+        count: The number of observed values.
+        mean: Their mean; one if there are none, which every family can evaluate.
+        scatter: The sum of ``(x - mean)**2``, or on the log scale of ``log_gap(x, mean)``.
+    """
+
+    count: np.ndarray  # type: ignore[assignment]
+    mean: np.ndarray
+    scatter: np.ndarray
+
+
+@compiled
+def log_gap(value: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """``ratio - 1 - log(ratio)`` for ``ratio = value / mean``: zero at one, otherwise positive."""
+    ratio = value / mean
+    return (ratio - 1.0) - np.log(ratio)
+
+
+def group_moments(
+    values: np.ndarray, groups: np.ndarray, num_groups: int, log_scale: bool = False
+) -> Moments:
+    """Summarise ``values`` (``n x C``) under each grouping (``B x n``), as ``B x groups x C``."""
+    return Moments(*_two_passes(values, groups, num_groups, log_scale))
+
+
+@compiled
+def _two_passes(
+    values: np.ndarray, groups: np.ndarray, num_groups: int, log_scale: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    # Raw sums of squares would cancel to nothing under a large offset, hence the second pass.
+    shape = (len(groups), num_groups, values.shape[1])
+    count, mean, scatter = np.zeros(shape), np.zeros(shape), np.zeros(shape)
+    for b in range(len(groups)):
+        for c in range(values.shape[1]):
+            for i in range(len(values)):
+                if not np.isnan(values[i, c]):
+                    count[b, groups[b, i], c] += 1.0
+                    mean[b, groups[b, i], c] += values[i, c]
+            for g in range(num_groups):
+                mean[b, g, c] = mean[b, g, c] / count[b, g, c] if count[b, g, c] else 1.0
+            for i in range(len(values)):
+                value, center = values[i, c], mean[b, groups[b, i], c]
+                if not np.isnan(value):
+                    gap = log_gap(value, center) if log_scale else (value - center) ** 2
+                    scatter[b, groups[b, i], c] += gap
+    return count, mean, scatter
+
+
+class _UseGenerator(TorchFunctionMode):
+    """Hand a generator to every random function.
+
+    ``Distribution.sample`` takes no generator, and seeding the global one would race with other
+    threads. A function mode holds for the current thread alone.
+    """
+
+    def __init__(self, generator: torch.Generator) -> None:
+        super().__init__()
+        self.generator = generator
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = dict(kwargs or {})
+        name = getattr(func, "__name__", "")
+        if name in ("rand_like", "randn_like"):
+            empty = torch.empty_like(*args, **kwargs)
+            fill = empty.uniform_ if name == "rand_like" else empty.normal_
+            return fill(generator=self.generator)
+        if name in _RANDOM_FUNCTIONS and kwargs.get("generator") is None:
+            kwargs["generator"] = self.generator
+        return func(*args, **kwargs)
+
+
+def draw(
+    distribution: Distribution, shape: tuple[int, ...], rng: np.random.Generator
+) -> np.ndarray:
+    """Sample ``distribution`` with randomness that comes from ``rng`` alone."""
+    with _UseGenerator(torch.Generator().manual_seed(int(rng.integers(2**63)))):
+        return distribution.sample(torch.Size(shape)).double().numpy()

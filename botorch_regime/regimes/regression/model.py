@@ -23,12 +23,11 @@ from botorch_regime.data.holidays import Holidays, read_holidays
 from botorch_regime.data.index_state import index_from_state, index_to_state
 from botorch_regime.data.labels import coming_labels, show_label
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.regimes import checks
 from botorch_regime.regimes.censoring import completed
+from botorch_regime.regimes.diagnostics import RegimeWarning
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
-from botorch_regime.regimes.inference.diagnostics import RegimeWarning
-from botorch_regime.regimes.model import RegimeModel
+from botorch_regime.regimes.model import RegimeModel, check_series
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
 from botorch_regime.regimes.regression import draws
 from botorch_regime.regimes.regression.ahead.paths import first_stage
@@ -100,7 +99,7 @@ class RegimeRegression(RegimeModel):
     def validate(self, series: Any) -> None:
         """Raise a ValueError if the model cannot be fitted to these data. Does not fit it."""
         series = read_series(series)
-        checks.check_series(series, 1)
+        check_series(series, 1)
         if series.num_stages * series.num_columns > _MAX_CELLS:
             raise ValueError(
                 f"The limit is {_MAX_CELLS:,} stages x columns, and this is "

@@ -11,8 +11,8 @@ import pandas as pd
 
 from botorch_regime.forecast import Forecast
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.inference.recursions import smooth
 from botorch_regime.regimes.posterior import RegimePosterior
+from botorch_regime.regimes.recursions import smooth
 from botorch_regime.regimes.regression import draws, words
 from botorch_regime.regimes.regression.ahead.paths import JointForecast
 from botorch_regime.regimes.regression.blend import join

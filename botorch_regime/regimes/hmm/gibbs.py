@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from botorch_regime.jit import compiled
+from botorch_regime.regimes.families.likelihood import Likelihood
 from botorch_regime.regimes.families.numerics import MomentNumerics
 from botorch_regime.regimes.families.priors import ParameterPrior
-from botorch_regime.regimes.inference.likelihood import Likelihood
-from botorch_regime.regimes.inference.recursions import count_transitions, sample_paths
-from botorch_regime.regimes.inference.slice_sampling import slice_sample
+from botorch_regime.regimes.recursions import count_transitions, sample_paths
+
+_MAX_PROPOSALS = 240  # each shrinks the bracket by about 40%, so this exhausts float64
 
 
 class Chains(NamedTuple):
@@ -29,7 +31,7 @@ class Chains(NamedTuple):
         return Chains(self.params[positions], self.transitions[positions])
 
 
-class Draws(NamedTuple):
+class ChainDraws(NamedTuple):
     """Posterior draws under the chains' own labels; every field starts ``draws x B``."""
 
     params: np.ndarray  # R x k
@@ -39,7 +41,7 @@ class Draws(NamedTuple):
     log_likelihood: np.ndarray
 
     @classmethod
-    def stack(cls, kept: list[tuple]) -> Draws:
+    def stack(cls, kept: list[tuple]) -> ChainDraws:
         """Join single draws, each a tuple of these fields."""
         return cls(*map(np.array, zip(*kept, strict=True)))
 
@@ -167,7 +169,9 @@ class Gibbs:
             moved.append(value)
         return np.concatenate(moved, axis=-1)
 
-    def run(self, chains: Chains, concentration: np.ndarray, num_draws: int, thin: int) -> Draws:
+    def run(
+        self, chains: Chains, concentration: np.ndarray, num_draws: int, thin: int
+    ) -> ChainDraws:
         """Keep every ``thin``-th sweep until each chain has ``num_draws``.
 
         Args:
@@ -187,10 +191,87 @@ class Gibbs:
                 paths, weights, log_likelihood = self.draw_paths(chains)
                 counts = count_transitions(paths, num_regimes)
             kept.append((*chains, weights, shares_of(counts, weights), log_likelihood))
-        return Draws.stack(kept)
+        return ChainDraws.stack(kept)
 
 
 def shares_of(counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The share of the stages in each regime. The weights count as one stage, so none is zero."""
     visits = counts.sum(axis=-1) + weights
     return visits / visits.sum(axis=-1, keepdims=True)
+
+
+def label_free_traces(gibbs: Gibbs, draws: ChainDraws) -> np.ndarray:
+    """Quantities that no renumbering of the regimes changes, ``(1 + k) x draws x chains``.
+
+    They are the log-likelihood, and each entry of λ averaged over the next stage's regime.
+    """
+    expected = np.einsum("nbr,nbrk->knb", draws.weights, gibbs.numerics.comparable(draws.params))
+    return np.concatenate([draws.log_likelihood[None], expected])
+
+
+def slice_sample(
+    log_density: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    current: np.ndarray,
+    width: np.ndarray,
+    block: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Move each entry of ``current`` by one step that keeps its own density.
+
+    This is the slice sampler of Neal (2003), with shrinkage only, for many scalars at once.
+    The proposals that follow a rejection depend on where it fell and not on its density, so a
+    whole block of them can be laid out first and evaluated in one call.
+
+    Args:
+        log_density: Maps ``n x shape`` values to as many log densities. Its second argument marks
+            the entries that are still undecided; it may return anything for the rest.
+        current: The present values, of any ``shape``.
+        width: The width of the first bracket, which must not depend on ``current``.
+        block: How many proposals to evaluate at a time.
+        rng: The source of randomness.
+    """
+    origin = current.ravel()
+    left = (current - width * rng.random(current.shape)).ravel()
+    right = (left.reshape(current.shape) + width).ravel()
+    drops = rng.standard_exponential(origin.size)
+    result, pending = origin.copy(), np.ones(origin.size, dtype=np.bool_)
+    for _ in range(_MAX_PROPOSALS // block):
+        points = _lay_out(origin, left, right, rng.random((block, origin.size)))
+        heights = log_density(points.reshape(-1, *current.shape), pending.reshape(current.shape))
+        if _take_first_inside(points, heights.reshape(points.shape), drops, result, pending):
+            break
+    return result.reshape(current.shape)
+
+
+@compiled
+def _lay_out(
+    origin: np.ndarray, left: np.ndarray, right: np.ndarray, uniforms: np.ndarray
+) -> np.ndarray:
+    """The present values, then proposals as if each were rejected. Shrinks the brackets."""
+    points = np.empty((len(uniforms) + 1, len(origin)))
+    for i in range(len(origin)):
+        points[0, i] = origin[i]
+    for step in range(len(uniforms)):
+        for i in range(len(origin)):
+            point = left[i] + uniforms[step, i] * (right[i] - left[i])
+            points[step + 1, i] = point
+            left[i] = point if point < origin[i] else left[i]
+            right[i] = right[i] if point < origin[i] else point
+    return points
+
+
+@compiled
+def _take_first_inside(
+    points: np.ndarray,
+    heights: np.ndarray,
+    drops: np.ndarray,
+    result: np.ndarray,
+    pending: np.ndarray,
+) -> bool:
+    """Accept the first proposal above each pending level; return whether none is left."""
+    for i in range(len(result)):
+        level = -np.inf if np.isnan(heights[0, i]) else heights[0, i]
+        for step in range(1, len(points)):
+            if pending[i] and heights[step, i] - level > -drops[i]:
+                result[i], pending[i] = points[step, i], False
+    return not pending.any()

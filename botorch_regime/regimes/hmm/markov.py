@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import abstractmethod
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,20 +15,67 @@ import pandas as pd
 from botorch_regime.checks import check_choice, read_count, read_horizon
 from botorch_regime.data.censoring import read_censored
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.regimes import adequacy, checks, one_step
+from botorch_regime.regimes import diagnostics
 from botorch_regime.regimes.censoring import completed
+from botorch_regime.regimes.diagnostics import FitRecord, without_strays
 from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.likelihood import likelihood_of
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import limits
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
-from botorch_regime.regimes.inference import diagnostics, starts, structure
-from botorch_regime.regimes.inference.gibbs import Chains, Draws, Gibbs
-from botorch_regime.regimes.inference.joint import gibbs_for
-from botorch_regime.regimes.inference.labels import permute, relabel, relabel_within
-from botorch_regime.regimes.model import RegimeModel, draws_to_state
+from botorch_regime.regimes.hmm import adequacy, labels, one_step, starts
+from botorch_regime.regimes.hmm.correlated import gibbs_for
+from botorch_regime.regimes.hmm.gibbs import ChainDraws, Chains, Gibbs, label_free_traces
+from botorch_regime.regimes.hmm.labels import permute, relabel, relabel_within
+from botorch_regime.regimes.hmm.strays import describe, find_strays
+from botorch_regime.regimes.model import RegimeModel, check_series, draws_to_state
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
-from botorch_regime.regimes.record import FitRecord, SamplerState
-from botorch_regime.regimes.strays import describe, find_strays, without
+
+MAX_REGIMES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class SamplerState:
+    """All that the next stage's fit starts from.
+
+    Attributes:
+        chains: Where the chains stopped, under their own labels.
+        seen: The number of stages that they were fitted to; zero if those were other data.
+        searched: The number of stages at the last search among modes.
+        extras: What one kind of sampler adds, such as the step sizes of NUTS.
+        fit: The mean log-likelihood of a stage at the last search.
+        warned: The topics that this run has been warned of already.
+    """
+
+    chains: Chains
+    seen: int = 0
+    searched: int = 0
+    extras: Mapping[str, Any] = field(default_factory=dict)
+    fit: float | None = None
+    warned: tuple[str, ...] = ()
+
+    def chains_for(self, gibbs: Gibbs) -> Chains:
+        """Copies of the chains, inside the priors of the fit that goes on from them."""
+        return Chains(gibbs.admit(self.chains.params), self.chains.transitions.copy())
+
+    def to_state(self) -> dict[str, Any]:
+        """The state as arrays and JSON scalars."""
+        own = {
+            "seen": self.seen,
+            "searched": self.searched,
+            "fit": self.fit,
+            "warned": list(self.warned),
+        }
+        return copy.deepcopy({**self.chains._asdict(), **self.extras, **own})
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> SamplerState:
+        """Undo `to_state`."""
+        rest = copy.deepcopy(state)
+        chains = Chains(rest.pop("params"), rest.pop("transitions"))
+        seen, searched = rest.pop("seen"), rest.pop("searched")
+        fit, warned = rest.pop("fit", None), tuple(rest.pop("warned", ()))  # not in format 1
+        return cls(chains, seen, searched, rest, fit, warned)
 
 
 class MarkovModel(RegimeModel):
@@ -71,7 +120,7 @@ class MarkovModel(RegimeModel):
     def validate(self, series: Any) -> None:
         """Raise a ValueError if the model cannot be fitted to these data. Does not sample."""
         series = read_series(series)
-        checks.check_series(series, self.most_regimes)
+        check_series(series, self.most_regimes)
         numerics_of(self.emission).check_data(series)
 
     def fit(
@@ -118,28 +167,28 @@ class MarkovModel(RegimeModel):
         if self.strays == "skip":
             strays = find_strays(series, numerics_of(self.emission).log_scale)
         resume, known = self._resume_from(warm_start, series, strays)
-        first = structure.first_regimes(self.fixed_concentration)
-        rng = np.random.default_rng(seed)
-        gibbs = gibbs_for(self.emission, without(series, strays), rng, first)
+        first = labels.first_regimes(self.fixed_concentration)
+        likelihood = likelihood_of(self.emission, without_strays(series, strays), first)
+        gibbs = gibbs_for(likelihood, np.random.default_rng(seed))
         draws, state = self._sample(gibbs, int(num_samples), resume)
         if not known.all():
             diagnostics.warn(describe(series, strays[~known]))
-        traces = diagnostics.label_free_traces(gibbs, draws)
+        traces = label_free_traces(gibbs, draws)
         diagnostics.warn_if_unmixed(traces)
         if state.searched == series.num_stages:
             state = self._warn_if_unsuited(gibbs, state)
-        allowed = structure.symmetries(self.fixed_concentration)
+        allowed = labels.symmetries(self.fixed_concentration)
         return RegimePosterior(
             *_number_regimes(gibbs, draws, num_samples, warm_start, allowed),
             emission=self.emission,
             series=series,
-            record=FitRecord(traces, state, strays, first),
+            record=FitRecord(traces, state.to_state(), strays, first),
             device=series.device,
         ).with_horizon(horizon)
 
     def _sample(
         self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None
-    ) -> tuple[Draws, SamplerState]:
+    ) -> tuple[ChainDraws, SamplerState]:
         """Go on from ``resume`` while its chains keep up with the data, or else search anew."""
         series = gibbs.series
         if resume is not None and not starts.needs_search(
@@ -157,7 +206,7 @@ class MarkovModel(RegimeModel):
 
     def _warn_if_unsuited(self, gibbs: Gibbs, state: SamplerState) -> SamplerState:
         # A model of one regime is a baseline, which ignores the order of the data on purpose.
-        tests = [diagnostics.misfit, adequacy.complaint][: 1 if self.most_regimes == 1 else 2]
+        tests = [adequacy.misfit, adequacy.complaint][: 1 if self.most_regimes == 1 else 2]
         for topic, message in filter(None, (test(gibbs, state.chains) for test in tests)):
             if topic not in state.warned:
                 diagnostics.warn(message)
@@ -167,7 +216,7 @@ class MarkovModel(RegimeModel):
     @abstractmethod
     def sample_chains(
         self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None, stale: bool
-    ) -> tuple[Draws, dict[str, Any]]:
+    ) -> tuple[ChainDraws, dict[str, Any]]:
         """The draws, and what else the next stage should find in ``resume.extras``.
 
         ``stale`` says that the chains in ``resume``, if any, may be in the wrong mode.
@@ -190,10 +239,11 @@ class MarkovModel(RegimeModel):
                 "posterior of the same model, or none."
             )
         earlier, record = warm_start.series, warm_start.fit_record
-        _, params, transitions = warm_start.to_numpy()
-        resume = (
-            SamplerState(Chains(params[-4:], transitions[-4:])) if record is None else record.state
-        )
+        if record is None:
+            _, params, transitions = warm_start.to_numpy()
+            resume = SamplerState(Chains(params[-4:], transitions[-4:]))
+        else:
+            resume = SamplerState.from_state(record.resume)
         allowed = self.fixed_concentration > 0
         if ((resume.chains.transitions > 0) != allowed).any():  # from a model with other moves
             rows = np.where(allowed, resume.chains.transitions + 1e-3, 0.0)
@@ -258,7 +308,7 @@ class MarkovModel(RegimeModel):
 
 def _number_regimes(
     gibbs: Gibbs,
-    draws: Draws,
+    draws: ChainDraws,
     num_samples: int,
     previous: RegimePosterior | None,
     allowed: np.ndarray | None,

@@ -12,7 +12,7 @@ from botorch_regime.data.series import Series
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import as_double
-from botorch_regime.regimes.inference.structure import first_regimes
+from botorch_regime.regimes.hmm.labels import first_regimes
 
 _FORBIDDEN = -1e30  # the log of zero, but with a gradient
 

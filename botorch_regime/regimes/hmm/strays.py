@@ -7,8 +7,6 @@ all that the data leave open, could hardly have left so wide a gap. A heavy tail
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import softmax
 
@@ -88,17 +86,6 @@ def _in_company(offsets: np.ndarray, times: np.ndarray, total: int) -> np.ndarra
     # The very same value again and again is a code, not a regime.
     returns = (alike & (ratios != 1)).sum(axis=1) + 1 >= max(3, total / 200)
     return (alike & (in_run | returns)).any(axis=1)
-
-
-def without(series: Series, strays: np.ndarray) -> Series:
-    """``series`` with these values missing."""
-    if not len(strays):
-        return series
-    values = series.values.copy()
-    values[tuple(strays.T)] = np.nan
-    kept = ~np.isnan(values).all(axis=1)
-    rows_before = np.concatenate([[0], np.cumsum(kept)])
-    return replace(series, values=values[kept], offsets=rows_before[series.offsets])
 
 
 def describe(series: Series, strays: np.ndarray) -> str:

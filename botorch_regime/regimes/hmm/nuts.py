@@ -15,11 +15,11 @@ from pyro.infer import NUTS
 from torch.distributions import biject_to, constraints
 
 from botorch_regime.regimes.families.priors import as_double
-from botorch_regime.regimes.inference import starts
-from botorch_regime.regimes.inference.gibbs import Chains, Draws, Gibbs, shares_of
-from botorch_regime.regimes.inference.pyro_model import PyroModel
-from botorch_regime.regimes.inference.recursions import count_transitions
-from botorch_regime.regimes.inference.schedule import MIN_DRAWS
+from botorch_regime.regimes.hmm import starts
+from botorch_regime.regimes.hmm.gibbs import ChainDraws, Chains, Gibbs, shares_of
+from botorch_regime.regimes.hmm.pyro_model import PyroModel
+from botorch_regime.regimes.hmm.starts import MIN_DRAWS
+from botorch_regime.regimes.recursions import count_transitions
 
 _NUM_CHAINS = 2
 _COLD_WARMUP, _WARM_WARMUP = 100, 3
@@ -86,7 +86,7 @@ def sample(
     num_samples: int,
     chains: Chains | None,
     tuning: dict[str, Any] | None,
-) -> tuple[Draws, dict[str, Any]]:
+) -> tuple[ChainDraws, dict[str, Any]]:
     """Run NUTS from ``chains`` with their ``tuning``, or find both if either is missing.
 
     Returns:
@@ -118,7 +118,7 @@ def sample(
         paths, weights, log_likelihood = gibbs.draw_paths(chains)
         shares = shares_of(count_transitions(paths, target.size), weights)
         kept.append((*chains, weights, shares, log_likelihood))
-    return Draws.stack(kept), {**tuning, "step_sizes": np.array(step_sizes)}
+    return ChainDraws.stack(kept), {**tuning, "step_sizes": np.array(step_sizes)}
 
 
 def _run_chain(

@@ -1,183 +1,24 @@
-"""The likelihood and the Gibbs updates of `Normal(correlated=True)`.
-
-Shapes are as in `gibbs`. A row that lacks some columns counts by the marginal density of the rest,
-and is completed by a draw before the parameters are updated.
-"""
+"""The Gibbs updates of `Normal(correlated=True)`. Shapes are as in `gibbs`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from botorch_regime.data.series import Series
-from botorch_regime.jit import compiled
 from botorch_regime.regimes.families import correlation
 from botorch_regime.regimes.families.closed_forms import CorrelatedNumerics
-from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.families.numerics import numerics_of
+from botorch_regime.regimes.families.likelihood import JointLikelihood, JointMoments, Likelihood
 from botorch_regime.regimes.families.priors import ParameterPrior
-from botorch_regime.regimes.inference.gibbs import Gibbs
-from botorch_regime.regimes.inference.likelihood import Likelihood
-from botorch_regime.regimes.inference.slice_sampling import slice_sample
+from botorch_regime.regimes.hmm.gibbs import Gibbs, slice_sample
 
 _PROPOSALS = 10
 
 
-def likelihood_of(
-    emission: Emission, series: Series, first: np.ndarray | None = None
-) -> Likelihood:
-    """The `Likelihood` that suits the family."""
-    return (JointLikelihood if _is_joint(emission, series) else Likelihood)(emission, series, first)
-
-
-def gibbs_for(
-    emission: Emission, series: Series, rng: np.random.Generator, first: np.ndarray | None = None
-) -> Gibbs:
-    """The `Gibbs` sampler that suits the family."""
-    kind = JointGibbs if _is_joint(emission, series) else Gibbs
-    return kind(likelihood_of(emission, series, first), rng)
-
-
-def _is_joint(emission: Emission, series: Series) -> bool:
-    return series.num_columns > 1 and isinstance(numerics_of(emission), CorrelatedNumerics)
-
-
-class _Groups(NamedTuple):
-    """The count (``B x R``), mean and scatter matrix of the completed rows in each regime."""
-
-    size: np.ndarray
-    center: np.ndarray
-    scatter: np.ndarray
-
-    def about(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """The sum of ``z z'`` over the rows, for ``z = (row - mean) / sd``."""
-        shift = self.center - mean
-        total = self.scatter + self.size[..., None, None] * shift[..., None] * shift[..., None, :]
-        return total / sd[..., None] / sd[..., None, :]
-
-
-class JointLikelihood(Likelihood):
-    """The multivariate normal likelihood of the observed part of each row."""
-
-    numerics: CorrelatedNumerics
-
-    def __init__(self, emission: Emission, series: Series, first: np.ndarray | None = None) -> None:
-        super().__init__(emission, series, first)
-        # Rows with the same gaps share a Cholesky factor, in which their observed columns lead.
-        gaps, patterns = np.unique(np.isnan(series.values), axis=0, return_inverse=True)
-        self._rows = np.argsort(patterns.ravel(), kind="stable")
-        self._bounds = np.concatenate([[0], np.bincount(patterns.ravel()).cumsum()])
-        self._orders = np.argsort(gaps, axis=1, kind="stable")
-
-    def table(self, params: np.ndarray) -> np.ndarray:
-        table = np.zeros((*params.shape[:2], self.series.num_stages))
-        _add_densities(table, self.stages, *self._arguments(params))
-        return table
-
-    def groups(self, params: np.ndarray, paths: np.ndarray, rng: np.random.Generator) -> _Groups:
-        """Complete the rows under each chain's path, and summarise them by regime."""
-        regimes = paths[:, self.stages].astype(np.int64)
-        noise = rng.standard_normal((len(params), np.isnan(self.series.values).sum()))
-        return _Groups(*_summarise(regimes, noise, *self._arguments(params)))
-
-    def _arguments(self, params: np.ndarray) -> tuple[np.ndarray, ...]:
-        mean, sd, numbers = (np.array(part, order="C") for part in self.numerics.unpack(params))
-        matrix = correlation.correlation_matrix(numbers, self.series.num_columns)
-        return self.series.values, self._rows, self._bounds, self._orders, mean, sd, matrix
-
-
-@compiled
-def _cholesky(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
-    root = np.zeros(matrix.shape)
-    for i in range(len(order)):
-        for j in range(i + 1):
-            rest = matrix[order[i], order[j]]
-            for m in range(j):
-                rest -= root[i, m] * root[j, m]
-            root[i, j] = np.sqrt(max(rest, 1e-12)) if i == j else rest / root[j, j]
-    return root
-
-
-@compiled
-def _add_densities(
-    table: np.ndarray,
-    stages: np.ndarray,
-    values: np.ndarray,
-    rows: np.ndarray,
-    bounds: np.ndarray,
-    orders: np.ndarray,
-    mean: np.ndarray,
-    sd: np.ndarray,
-    matrix: np.ndarray,
-) -> None:
-    shocks = np.empty(values.shape[1])
-    for b in range(len(mean)):
-        for r in range(mean.shape[1]):
-            for p in range(len(orders)):
-                root, known, constant = _cholesky(matrix[b, r], orders[p]), 0, 0.0
-                while known < len(shocks) and not np.isnan(
-                    values[rows[bounds[p]], orders[p, known]]
-                ):
-                    constant -= np.log(
-                        np.sqrt(2 * np.pi) * root[known, known] * sd[b, r, orders[p, known]]
-                    )
-                    known += 1
-                for row in rows[bounds[p] : bounds[p + 1]]:
-                    total = constant
-                    for i in range(known):
-                        c = orders[p, i]
-                        rest = (values[row, c] - mean[b, r, c]) / sd[b, r, c]
-                        for j in range(i):
-                            rest -= root[i, j] * shocks[j]
-                        shocks[i] = rest / root[i, i]
-                        total -= 0.5 * shocks[i] ** 2
-                    table[b, r, stages[row]] += total
-
-
-@compiled
-def _summarise(
-    regimes: np.ndarray,
-    noise: np.ndarray,
-    values: np.ndarray,
-    rows: np.ndarray,
-    bounds: np.ndarray,
-    orders: np.ndarray,
-    mean: np.ndarray,
-    sd: np.ndarray,
-    matrix: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    size, center, scatter = np.zeros(mean.shape[:2]), np.zeros(mean.shape), np.zeros(matrix.shape)
-    width = values.shape[1]
-    shocks, shift = np.empty(width), np.empty(width)
-    for b in range(len(mean)):
-        used = 0
-        for r in range(mean.shape[1]):
-            for p in range(len(orders)):
-                root = _cholesky(matrix[b, r], orders[p])
-                for row in rows[bounds[p] : bounds[p + 1]]:
-                    if regimes[b, row] != r:
-                        continue
-                    for i in range(width):
-                        c, expected = orders[p, i], 0.0
-                        for j in range(i):
-                            expected += root[i, j] * shocks[j]
-                        value = values[row, c]
-                        if np.isnan(value):
-                            value = mean[b, r, c] + sd[b, r, c] * (
-                                expected + root[i, i] * noise[b, used]
-                            )
-                            used += 1
-                        shocks[i] = ((value - mean[b, r, c]) / sd[b, r, c] - expected) / root[i, i]
-                        shift[c] = value - center[b, r, c]
-                    # Welford's update, which a large offset does not disturb.
-                    size[b, r] += 1.0
-                    for c in range(width):
-                        center[b, r, c] += shift[c] / size[b, r]
-                        for d in range(width):
-                            scatter[b, r, c, d] += shift[c] * shift[d] * (1 - 1 / size[b, r])
-    return size, center, scatter
+def gibbs_for(likelihood: Likelihood, rng: np.random.Generator) -> Gibbs:
+    """The `Gibbs` sampler that suits the likelihood."""
+    kind = JointGibbs if isinstance(likelihood, JointLikelihood) else Gibbs
+    return kind(likelihood, rng)
 
 
 class JointGibbs(Gibbs):
@@ -201,7 +42,7 @@ class JointGibbs(Gibbs):
 
     def _draw_means(
         self,
-        data: _Groups,
+        data: JointMoments,
         mean: np.ndarray,
         sd: np.ndarray,
         precision: np.ndarray,

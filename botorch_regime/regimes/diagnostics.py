@@ -1,18 +1,21 @@
-"""Checks that the chains have mixed and that the family fits."""
+"""What a fit reports besides its draws: warnings, strays, and whether its chains have mixed."""
 
 from __future__ import annotations
 
+import copy
 import sys
 import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from botorch_regime.regimes.inference.gibbs import Chains, Draws, Gibbs
+from botorch_regime.data.series import Series
 
 R_HAT_LIMIT = 1.1
-_PACKAGE = str(Path(__file__).parents[2])
+_PACKAGE = str(Path(__file__).parents[1])
 
 
 class RegimeWarning(UserWarning):
@@ -32,15 +35,6 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RegimeWarning, stacklevel=level)
-
-
-def label_free_traces(gibbs: Gibbs, draws: Draws) -> np.ndarray:
-    """Quantities that no renumbering of the regimes changes, ``(1 + k) x draws x chains``.
-
-    They are the log-likelihood, and each entry of λ averaged over the next stage's regime.
-    """
-    expected = np.einsum("nbr,nbrk->knb", draws.weights, gibbs.numerics.comparable(draws.params))
-    return np.concatenate([draws.log_likelihood[None], expected])
 
 
 def _split_scores(traces: np.ndarray) -> np.ndarray:
@@ -93,33 +87,42 @@ def warn_if_unmixed(traces: np.ndarray) -> None:
         )
 
 
-def misfit(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
-    """The topic and text of a warning, if the data vary far more or less than the family can."""
-    chains = chains.take(np.arange(min(4, len(chains.params))))
-    series, emission = gibbs.series, gibbs.emission
-    regimes = gibbs.draw_paths(chains)[0][:, series.stages]
-    member = gibbs.numerics.member(*gibbs.numerics.split(chains.params))
-    try:
-        mean, variance = member.mean.numpy(), member.variance.numpy()
-    except NotImplementedError:
-        return None
-    own = np.arange(len(regimes))[:, None], regimes
-    count = (~np.isnan(series.values)).sum(axis=0)
-    with np.errstate(all="ignore"):
-        squares = np.nansum((series.values - mean[own]) ** 2 / variance[own], axis=1)
-        ratios = np.median(squares, axis=0) / count
-        # Twofold at least, and five standard errors even for tails as heavy as the exponential's.
-        plain = np.abs(np.log(ratios)) > np.maximum(np.log(2), 5 * np.sqrt(8 / count))
-    # A free spread that finds too little variation is at its floor, which is no misfit.
-    varies = np.nanmax(series.values, axis=0) > np.nanmin(series.values, axis=0)
-    plain &= (ratios > 1) | ((ratios > 0) & varies & (len(emission.param_names()) == 1))
-    for column in np.flatnonzero(plain)[:1]:
-        place = f" in column {column}" if series.num_columns > 1 else ""
-        return "misfit", (
-            f"{type(emission).__name__} does not fit these data{place}: within regimes their "
-            f"variance is {ratios[column]:.3g} times what it allows (they are "
-            f"{'over' if ratios[column] > 1 else 'under'}dispersed). Try a family with a free "
-            "spread (NegativeBinomial for counts, Gamma, or Normal without sd) or another number "
-            "of regimes, and compare them with log_scores."
-        )
-    return None
+@dataclass(frozen=True, eq=False)
+class FitRecord:
+    """How a posterior was sampled.
+
+    Attributes:
+        traces: Label-free quantities for diagnostics, ``(1 + k) x draws x chains``.
+        resume: Where the sampler stopped, as plain data that only the sampler reads.
+        strays: The (row, column) of each value that the fit treated as missing, ``n x 2``.
+        first: The regimes in which the series could begin; None for all.
+    """
+
+    traces: np.ndarray
+    resume: dict[str, Any]
+    strays: np.ndarray
+    first: np.ndarray | None
+
+    def to_state(self) -> dict[str, Any]:
+        """The record as arrays and JSON scalars."""
+        return copy.deepcopy(vars(self))
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> FitRecord | None:
+        """Undo `to_state`; None for a posterior that was saved without a record."""
+        if state.get("resume") is None:
+            return None
+        strays = np.array(state.get("strays", []), dtype=np.int64).reshape(-1, 2)
+        resume = copy.deepcopy(state["resume"])
+        return cls(np.array(state["traces"]), resume, strays, copy.copy(state.get("first")))
+
+
+def without_strays(series: Series, strays: np.ndarray) -> Series:
+    """``series`` with these values missing."""
+    if not len(strays):
+        return series
+    values = series.values.copy()
+    values[tuple(strays.T)] = np.nan
+    kept = ~np.isnan(values).all(axis=1)
+    rows_before = np.concatenate([[0], np.cumsum(kept)])
+    return replace(series, values=values[kept], offsets=rows_before[series.offsets])

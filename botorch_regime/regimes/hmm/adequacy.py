@@ -12,8 +12,8 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.inference.gibbs import Chains, Gibbs
-from botorch_regime.regimes.inference.recursions import count_transitions
+from botorch_regime.regimes.hmm.gibbs import Chains, Gibbs
+from botorch_regime.regimes.recursions import count_transitions
 
 _LEAST_STAGES = 24
 _LONGEST_SEASON = 400
@@ -178,4 +178,36 @@ def _timetable(paths: np.ndarray, num_regimes: int) -> int | None:
         plain &= correlation * visits[regime] > 4
         if plain.any():
             return int(plain.argmax()) + 1
+    return None
+
+
+def misfit(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
+    """The topic and text of a warning, if the data vary far more or less than the family can."""
+    chains = chains.take(np.arange(min(4, len(chains.params))))
+    series, emission = gibbs.series, gibbs.emission
+    regimes = gibbs.draw_paths(chains)[0][:, series.stages]
+    member = gibbs.numerics.member(*gibbs.numerics.split(chains.params))
+    try:
+        mean, variance = member.mean.numpy(), member.variance.numpy()
+    except NotImplementedError:
+        return None
+    own = np.arange(len(regimes))[:, None], regimes
+    count = (~np.isnan(series.values)).sum(axis=0)
+    with np.errstate(all="ignore"):
+        squares = np.nansum((series.values - mean[own]) ** 2 / variance[own], axis=1)
+        ratios = np.median(squares, axis=0) / count
+        # Twofold at least, and five standard errors even for tails as heavy as the exponential's.
+        plain = np.abs(np.log(ratios)) > np.maximum(np.log(2), 5 * np.sqrt(8 / count))
+    # A free spread that finds too little variation is at its floor, which is no misfit.
+    varies = np.nanmax(series.values, axis=0) > np.nanmin(series.values, axis=0)
+    plain &= (ratios > 1) | ((ratios > 0) & varies & (len(emission.param_names()) == 1))
+    for column in np.flatnonzero(plain)[:1]:
+        place = f" in column {column}" if series.num_columns > 1 else ""
+        return "misfit", (
+            f"{type(emission).__name__} does not fit these data{place}: within regimes their "
+            f"variance is {ratios[column]:.3g} times what it allows (they are "
+            f"{'over' if ratios[column] > 1 else 'under'}dispersed). Try a family with a free "
+            "spread (NegativeBinomial for counts, Gamma, or Normal without sd) or another number "
+            "of regimes, and compare them with log_scores."
+        )
     return None

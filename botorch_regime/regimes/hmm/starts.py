@@ -1,4 +1,4 @@
-"""Where chains start, and when those of the last stage can no longer be trusted.
+"""Where Gibbs chains start, how long they run, and when they can no longer be trusted.
 
 Gibbs sweeps seldom leave a local mode in which one regime covers two clusters while two others
 share one. So a search starts chains from many partitions of the data, and during burn-in replaces
@@ -7,18 +7,60 @@ those that fall far behind.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.families.moments import group_moments
-from botorch_regime.regimes.inference import structure
-from botorch_regime.regimes.inference.gibbs import Chains, Draws, Gibbs, draw_transitions
-from botorch_regime.regimes.inference.likelihood import Likelihood
-from botorch_regime.regimes.inference.recursions import count_transitions
+from botorch_regime.regimes import diagnostics
+from botorch_regime.regimes.families.likelihood import Likelihood
+from botorch_regime.regimes.families.numerics import group_moments
+from botorch_regime.regimes.hmm import labels
+from botorch_regime.regimes.hmm.gibbs import (
+    ChainDraws,
+    Chains,
+    Gibbs,
+    draw_transitions,
+    label_free_traces,
+)
+from botorch_regime.regimes.recursions import count_transitions
 
+MIN_DRAWS = 12  # a chain, for R-hat to mean anything
+_SHORT = 1_000  # stages; below this a sweep costs little more than its overhead
 NUM_STARTS = 12
 _GROWTH = 1.25  # a series this much longer than at the last search is searched again
+
+
+def num_chains(series: Series, num_samples: int) -> int:
+    """Four chains, or more where they share the overhead of a sweep."""
+    if series.num_stages > _SHORT:
+        return 4
+    return int(np.clip(num_samples // 128, 8, 64))
+
+
+def sample_gibbs(
+    gibbs: Gibbs, concentration: np.ndarray, num_samples: int, chains: Chains | None, stale: bool
+) -> ChainDraws:
+    """Burn in, from ``chains`` unless they are ``stale``, and draw at least ``num_samples``."""
+    count = num_chains(gibbs.series, num_samples)
+    num_draws = max(MIN_DRAWS, math.ceil(num_samples / count))
+    thin = 2 if gibbs.series.num_stages <= _SHORT else 1
+    if chains is None or stale:
+        chains = search(gibbs, concentration, count, chains)
+        if gibbs.series.num_stages <= _SHORT and num_draws <= 2 * MIN_DRAWS:
+            thin *= 4  # beside the search, all but independent draws cost little
+    else:
+        chains = chains.take(np.arange(count) % len(chains.params))
+        chains = gibbs.run(chains, concentration, 1, 3 * thin).last
+    draws = gibbs.run(chains, concentration, num_draws, thin)
+    # Overlapping regimes mix slowly. A search can afford to go on; a routine stage does so only
+    # when it would otherwise have to warn.
+    limit = diagnostics.R_HAT_LIMIT + (1 if stale else 12) / num_draws
+    while thin < 9 and diagnostics.r_hat(label_free_traces(gibbs, draws)).max() > limit:
+        thin *= 3
+        draws = gibbs.run(draws.last, concentration, num_draws, thin)
+    return draws
 
 
 def fresh_chains(gibbs: Gibbs, concentration: np.ndarray, num_chains: int) -> Chains:
@@ -30,7 +72,7 @@ def fresh_chains(gibbs: Gibbs, concentration: np.ndarray, num_chains: int) -> Ch
         view = views[chain % len(views)]
         split = _by_quantile if chain // len(views) % 3 == 1 else _by_cluster
         paths[chain] = split(view, num_regimes, gibbs.rng)
-        if not structure.is_exchangeable(concentration):
+        if not labels.is_exchangeable(concentration):
             if chain % 2:
                 paths[chain] = _by_period(view, num_regimes, gibbs.rng, even=chain == 1)
             paths[chain] = _renumbered(paths[chain], concentration)
@@ -90,12 +132,12 @@ def surprises(likelihood: Likelihood, params: np.ndarray, seen: int) -> np.ndarr
     return best[seen:] < np.quantile(best[:seen], 0.02, method="lower") - 4
 
 
-def fit_per_stage(series: Series, draws: Draws) -> float:
+def fit_per_stage(series: Series, draws: ChainDraws) -> float:
     """The mean log-likelihood of an observed stage."""
     return float(draws.log_likelihood.mean() / np.count_nonzero(np.diff(series.offsets)))
 
 
-def has_slipped(series: Series, draws: Draws, searched: int, fit: float | None) -> bool:
+def has_slipped(series: Series, draws: ChainDraws, searched: int, fit: float | None) -> bool:
     """Whether the stages since the last search have cost more than its ``fit`` a stage foretold.
 
     Another mode can overtake this one only as fast as this one falls behind its own record. That
@@ -133,9 +175,7 @@ def _renumbered(path: np.ndarray, concentration: np.ndarray) -> np.ndarray:
     sizes = np.bincount(path, minlength=size)
     times = np.bincount(path, np.arange(len(path)), size) / np.maximum(sizes, 1)
     numbers = np.empty(size, dtype=int)
-    numbers[np.argsort(np.where(sizes > 0, times, np.inf))] = structure.visiting_order(
-        concentration
-    )
+    numbers[np.argsort(np.where(sizes > 0, times, np.inf))] = labels.visiting_order(concentration)
     counts = count_transitions(path[None], size)[0]
     logs = np.log(concentration / concentration.sum(axis=1, keepdims=True) + 1e-6)
     pairs = np.transpose(np.triu_indices(size, 1))

@@ -74,7 +74,7 @@ def _last(stages: np.ndarray, before: int, count: int) -> np.ndarray:
     return stages[: np.searchsorted(stages, before)][-count:]
 
 
-class _RivalPosterior(RegimePosterior):
+class _BaselinePosterior(RegimePosterior):
     def __init__(
         self, arrays: PosteriorArrays, family: MeanSdFamily, pools: _Pools, coming: pd.Index
     ) -> None:
@@ -110,7 +110,7 @@ class _RivalPosterior(RegimePosterior):
         return pd.DataFrame(1.0, index=self._pools.series.index, columns=columns)
 
 
-class _Rival(RegimeModel):
+class _Baseline(RegimeModel):
     """Takes the next stage to have the mean and sd of a pool of earlier ones, in their support."""
 
     def __init__(self, length: int) -> None:
@@ -142,7 +142,7 @@ class _Rival(RegimeModel):
         series = completed(self, series, flags, getattr(warm_start, "series", None), seed)
         total, coming = series.num_stages, coming_labels(series.index, at, read_horizon(horizon))
         family = _family_of(series)
-        if isinstance(warm_start, _RivalPosterior):
+        if isinstance(warm_start, _BaselinePosterior):
             family = warm_start.family
         supports = [SUPPORTS[name] for name in family.supports]
         pools = self._pools(series, series.index.append(coming), _last_choice(total))
@@ -158,7 +158,7 @@ class _Rival(RegimeModel):
         drawn = draws.draw(columns, links, num_samples, total, False, rng)
         params = family.join(drawn.mean, drawn.sd, links)
         arrays = PosteriorArrays(drawn.weights, params, drawn.transitions)
-        return _RivalPosterior(arrays, family, pools, coming)
+        return _BaselinePosterior(arrays, family, pools, coming)
 
     def one_step_quantiles(
         self, series: Series, levels: np.ndarray, start: int, seed: int | None, covariates: Any
@@ -188,7 +188,7 @@ class _Rival(RegimeModel):
 
     def posterior_to_state(self, posterior: RegimePosterior) -> dict[str, Any] | None:
         """The draws and their family."""
-        if not isinstance(posterior, _RivalPosterior):
+        if not isinstance(posterior, _BaselinePosterior):
             return None
         return {
             **posterior.to_numpy()._asdict(),
@@ -201,10 +201,10 @@ class _Rival(RegimeModel):
         coming = index_from_state(state["coming"])
         pools = self._pools(series, series.index.append(coming), _last_choice(series.num_stages))
         arrays = PosteriorArrays(*(state[name] for name in PosteriorArrays._fields))
-        return _RivalPosterior(arrays, MeanSdFamily(tuple(state["supports"])), pools, coming)
+        return _BaselinePosterior(arrays, MeanSdFamily(tuple(state["supports"])), pools, coming)
 
 
-class RecentWindow(_Rival):
+class RecentWindow(_Baseline):
     """The next stage is like the last ``length`` stages: λ is their (mean, sd)."""
 
     def __init__(self, length: int = _WINDOW) -> None:
@@ -214,7 +214,7 @@ class RecentWindow(_Rival):
         return _Pools(series, np.zeros(len(labels), dtype=int), self.length)
 
 
-class SameSlot(_Rival):
+class SameSlot(_Baseline):
     """The next stage is like the last ``length`` of the same hour, weekday or month.
 
     Of the seasons that the series plainly has, it takes the one that would have forecast best so

@@ -16,12 +16,12 @@ from scipy.special import logsumexp, softmax
 
 from botorch_regime.data.series import Series
 from botorch_regime.jit import compiled
-from botorch_regime.regimes import strays
-from botorch_regime.regimes.inference import diagnostics, starts
-from botorch_regime.regimes.inference.joint import likelihood_of
-from botorch_regime.regimes.inference.log_recursions import forward, log_of
+from botorch_regime.regimes import diagnostics
+from botorch_regime.regimes.families.likelihood import likelihood_of
+from botorch_regime.regimes.hmm import starts, strays
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import RegimePosterior
+from botorch_regime.regimes.recursions import forward_in_logs, log_of
 
 _LONGEST_STRETCH = 20_000
 _DRAWS_A_MEMBER = 400
@@ -75,7 +75,7 @@ def _filter(posterior: RegimePosterior, series: Series, seen: int) -> tuple[Stre
     weights, params, transitions = posterior.to_numpy()
     likelihood = likelihood_of(posterior.emission, series)
     tables = (own[:, seen:].copy() for _, table in likelihood.tables(params) for own in table)
-    runs = list(map(forward, tables, log_of(transitions), log_of(weights)))
+    runs = list(map(forward_in_logs, tables, log_of(transitions), log_of(weights)))
     predicted = np.stack([run[0][:-1] for run in runs], axis=1)
     # A stage that no draw can produce says nothing about which is best.
     scores = np.stack([run[2] for run in runs], axis=1)

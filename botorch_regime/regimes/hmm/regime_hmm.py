@@ -9,15 +9,15 @@ import torch
 
 from botorch_regime.checks import read_count
 from botorch_regime.data.series import read_series
-from botorch_regime.regimes import checks
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.priors import as_double
-from botorch_regime.regimes.inference import nuts, structure
-from botorch_regime.regimes.inference.gibbs import Draws, Gibbs
-from botorch_regime.regimes.inference.pyro_model import PyroModel
-from botorch_regime.regimes.inference.schedule import sample_gibbs
-from botorch_regime.regimes.markov import MarkovModel
-from botorch_regime.regimes.record import SamplerState
+from botorch_regime.regimes.hmm import labels, nuts
+from botorch_regime.regimes.hmm.gibbs import ChainDraws, Gibbs
+from botorch_regime.regimes.hmm.markov import MAX_REGIMES, MarkovModel, SamplerState
+from botorch_regime.regimes.hmm.pyro_model import PyroModel
+from botorch_regime.regimes.hmm.starts import sample_gibbs
+
+MAX_NUTS_STAGES = 20_000
 
 
 class RegimeHMM(MarkovModel):
@@ -59,7 +59,7 @@ class RegimeHMM(MarkovModel):
         transition_prior: Any = 1.0,
         strays: str = "skip",
     ) -> None:
-        self.num_regimes = read_count(num_regimes, "num_regimes", 1, checks.MAX_REGIMES)
+        self.num_regimes = read_count(num_regimes, "num_regimes", 1, MAX_REGIMES)
         super().__init__(emission, strays)
         if sampler not in ("auto", "gibbs", "nuts"):
             raise ValueError(f"sampler must be 'auto', 'gibbs' or 'nuts', got {sampler!r}.")
@@ -72,9 +72,9 @@ class RegimeHMM(MarkovModel):
     def validate(self, series: Any) -> None:
         series = read_series(series)
         super().validate(series)
-        if self.sampler == "nuts" and series.num_stages > checks.MAX_NUTS_STAGES:
+        if self.sampler == "nuts" and series.num_stages > MAX_NUTS_STAGES:
             raise ValueError(
-                f"The limit for NUTS is {checks.MAX_NUTS_STAGES:,} stages, and this is "
+                f"The limit for NUTS is {MAX_NUTS_STAGES:,} stages, and this is "
                 f"{series.num_stages:,}. Use sampler='gibbs', which has the same posterior."
             )
 
@@ -107,7 +107,7 @@ class RegimeHMM(MarkovModel):
 
     def sample_chains(
         self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None, stale: bool
-    ) -> tuple[Draws, dict[str, Any]]:
+    ) -> tuple[ChainDraws, dict[str, Any]]:
         chains = None if resume is None else resume.chains_for(gibbs)
         if self.sampler != "nuts":
             return sample_gibbs(gibbs, self.transition_prior, num_samples, chains, stale), {}
@@ -130,7 +130,7 @@ def _concentration(prior: Any, size: int) -> np.ndarray:
             "transition_prior must be finite and not negative, with a positive entry in every "
             "row. A regime that is never left has one on the diagonal."
         )
-    if matrix.all() and not structure.is_exchangeable(matrix):
+    if matrix.all() and not labels.is_exchangeable(matrix):
         raise ValueError(
             "transition_prior must have one value on its diagonal and one off it, unless zeros "
             "forbid some moves: regimes are otherwise numbered after sampling, so a prior cannot "

@@ -1,1 +1,0 @@
-"""Recursions, samplers, labels and diagnostics of the hidden Markov models."""
