@@ -26,9 +26,8 @@ import pandas as pd
 from scipy import special
 
 from botorch_regime.regimes import RegimeRegression
-from botorch_regime.regimes.regression import column, variants
+from botorch_regime.regimes.regression import blend, column, seasons, terms
 from botorch_regime.regimes.regression.filter import SwitchingFilter
-from botorch_regime.regimes.regression.regressors import seasons, terms
 from botorch_regime.regimes.regression.rows import Clock
 
 LEVELS = np.array([0.5, 0.8, 0.95])
@@ -87,7 +86,7 @@ def without_memory():
 
     patches = ExitStack()
     patches.enter_context(mock.patch.object(column, "Terms", forgetful_terms))
-    patches.enter_context(mock.patch.object(variants, "SwitchingFilter", forgetful_filter))
+    patches.enter_context(mock.patch.object(blend, "SwitchingFilter", forgetful_filter))
     return patches
 
 

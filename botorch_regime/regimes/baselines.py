@@ -19,16 +19,20 @@ from botorch_regime.regimes.censoring import completed
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
-from botorch_regime.regimes.regression import draws
 from botorch_regime.regimes.regression.blend import Mixtures
-from botorch_regime.regimes.regression.family import MeanSdFamily, links_of
+from botorch_regime.regimes.regression.family import (
+    ComingRegimes,
+    MeanSdFamily,
+    draw_posterior,
+    links_of,
+)
 from botorch_regime.regimes.regression.posterior import forecast_around
-from botorch_regime.regimes.regression.regressors.seasons import (
+from botorch_regime.regimes.regression.rows import Clock
+from botorch_regime.regimes.regression.seasons import (
     choose_seasons,
     evident_seasons,
     usual_step,
 )
-from botorch_regime.regimes.regression.rows import Clock
 from botorch_regime.regimes.regression.supports import SUPPORTS, Support, find_support
 
 _WINDOW = 28
@@ -151,11 +155,11 @@ class _Baseline(RegimeModel):
             correlation = pd.DataFrame(pools.values(total)).corr().to_numpy()
             links = links_of(np.nan_to_num(correlation))
         columns = [
-            draws.Coming(support, forecast.take(c), np.ones((1, 1)), "level")
+            ComingRegimes(support, forecast.take(c), np.ones((1, 1)), "level")
             for c, support in enumerate(supports)
         ]
         rng = np.random.default_rng(seed)
-        drawn = draws.draw(columns, links, num_samples, total, False, rng)
+        drawn = draw_posterior(columns, links, num_samples, total, False, rng)
         params = family.join(drawn.mean, drawn.sd, links)
         arrays = PosteriorArrays(drawn.weights, params, drawn.transitions)
         return _BaselinePosterior(arrays, family, pools, coming)

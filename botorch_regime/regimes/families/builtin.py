@@ -13,7 +13,7 @@ import torch
 from torch.distributions import Distribution, constraints
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.families import boxes, closed_forms, correlation, default_priors
+from botorch_regime.regimes.families import closed_forms, correlation, defaults
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.numerics import numerics_of, register
 from botorch_regime.regimes.families.priors import (
@@ -36,10 +36,10 @@ class BuiltInFamily(Emission):
             setattr(self, name, prior)
 
     def param_box(self, series: Series) -> np.ndarray:
-        ranges = default_priors.by_column(self._ranges, series.values)  # (2 * P) x columns
+        ranges = defaults.by_column(self._ranges, series.values)  # (2 * P) x columns
         priors = numerics_of(self).bind_priors(series)
         sides = zip(priors, ranges[0::2], ranges[1::2], strict=False)  # not the correlations
-        return np.concatenate([boxes.within_prior(*side) for side in sides], axis=-1)
+        return np.concatenate([defaults.within_prior(*side) for side in sides], axis=-1)
 
     @abstractmethod
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
@@ -71,7 +71,7 @@ class Exponential(BuiltInFamily):
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
         rate = on_cpu(self.rate_prior)
         if rate is None:
-            return {"mean": default_priors.level_prior(values)}
+            return {"mean": defaults.level_prior(values)}
         if stock_name(rate) == "Gamma":
             return {"mean": dist.InverseGamma(as_double(rate.concentration), as_double(rate.rate))}
         low, high = support_of(rate)
@@ -80,7 +80,7 @@ class Exponential(BuiltInFamily):
             return {"mean": Truncated(mean, 1 / np.maximum(high, 0), 1 / np.maximum(low, 0))}
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
-        return boxes.level_range(column)
+        return defaults.level_range(column)
 
 
 class Poisson(BuiltInFamily):
@@ -105,10 +105,10 @@ class Poisson(BuiltInFamily):
         return dist.Poisson(mean)
 
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
-        return {"mean": self.mean_prior or default_priors.level_prior(values, counts=True)}
+        return {"mean": self.mean_prior or defaults.level_prior(values, counts=True)}
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
-        return boxes.count_range(column)
+        return defaults.count_range(column)
 
 
 class Normal(BuiltInFamily):
@@ -194,11 +194,11 @@ class Normal(BuiltInFamily):
         return sd[..., None] * matrix * sd[..., None, :]
 
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
-        priors = {"mean": self.mean_prior or default_priors.location_prior(values, self.sd)}
+        priors = {"mean": self.mean_prior or defaults.location_prior(values, self.sd)}
         if self.sd is None:
-            priors["sd"] = self.sd_prior or default_priors.sd_prior(values)
+            priors["sd"] = self.sd_prior or defaults.sd_prior(values)
         if self.correlated:
-            priors["corr"] = default_priors.correlation_prior(values.shape[-1])
+            priors["corr"] = defaults.correlation_prior(values.shape[-1])
         return priors
 
     def param_box(self, series: Series) -> np.ndarray:
@@ -208,8 +208,10 @@ class Normal(BuiltInFamily):
         )
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
-        means = boxes.location_range(column, self.sd)
-        return means if self.sd else (*means, boxes.sd_floor(column), boxes.sd_ceiling(column))
+        means = defaults.location_range(column, self.sd)
+        return (
+            means if self.sd else (*means, defaults.sd_floor(column), defaults.sd_ceiling(column))
+        )
 
 
 class Gamma(BuiltInFamily):
@@ -241,13 +243,13 @@ class Gamma(BuiltInFamily):
 
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
         return {
-            "mean": self.mean_prior or default_priors.level_prior(values),
-            "cv": self.cv_prior or default_priors.cv_prior(values),
+            "mean": self.mean_prior or defaults.level_prior(values),
+            "cv": self.cv_prior or defaults.cv_prior(values),
         }
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
-        floor = boxes.sd_floor(np.log(column / np.median(column)))
-        return *boxes.gamma_level_range(column), min(floor, 0.01), boxes.cv_ceiling(column)
+        floor = defaults.sd_floor(np.log(column / np.median(column)))
+        return *defaults.gamma_level_range(column), min(floor, 0.01), defaults.cv_ceiling(column)
 
 
 class NegativeBinomial(BuiltInFamily):
@@ -279,14 +281,14 @@ class NegativeBinomial(BuiltInFamily):
 
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
         return {
-            "mean": self.mean_prior or default_priors.level_prior(values, counts=True),
-            "dispersion": self.dispersion_prior or default_priors.dispersion_prior(values),
+            "mean": self.mean_prior or defaults.level_prior(values, counts=True),
+            "dispersion": self.dispersion_prior or defaults.dispersion_prior(values),
         }
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
         floor = 1e-3 / max(column.max(), 1.0)
-        ceiling = max(boxes.cv_ceiling(column) ** 2, 1.0)
-        return *boxes.count_range(column, overdispersed=True), floor, ceiling
+        ceiling = max(defaults.cv_ceiling(column) ** 2, 1.0)
+        return *defaults.count_range(column, overdispersed=True), floor, ceiling
 
 
 register(Exponential, closed_forms.ExponentialNumerics)

@@ -12,21 +12,17 @@ import numpy as np
 from botorch_regime.data.holidays import Holidays
 from botorch_regime.regimes.families.builtin import Exponential, NegativeBinomial
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.regression import blend, variants
-from botorch_regime.regimes.regression.blend import Mixtures
-from botorch_regime.regimes.regression.cleaning.breaks import Break
-from botorch_regime.regimes.regression.cleaning.events import Events
-from botorch_regime.regimes.regression.cleaning.strays import StrayGuard
+from botorch_regime.regimes.regression import blend
+from botorch_regime.regimes.regression.blend import FilterGroup, Mixtures
+from botorch_regime.regimes.regression.events import Events
 from botorch_regime.regimes.regression.family import fixed_sd, support_of
 from botorch_regime.regimes.regression.filter import SwitchingFilter
-from botorch_regime.regimes.regression.regressors.averages import Averages
-from botorch_regime.regimes.regression.regressors.covariates import Features
-from botorch_regime.regimes.regression.regressors.seasons import choose_seasons, usual_step
-from botorch_regime.regimes.regression.regressors.terms import Terms, cycles_at
+from botorch_regime.regimes.regression.outliers import Break, StrayGuard
 from botorch_regime.regimes.regression.rows import Rows
-from botorch_regime.regimes.regression.scales import Scale
+from botorch_regime.regimes.regression.seasons import choose_seasons, usual_step
 from botorch_regime.regimes.regression.supports import Support, find_support, pooled
-from botorch_regime.regimes.regression.variants import Bank
+from botorch_regime.regimes.regression.terms import Terms, cycles_at
+from botorch_regime.regimes.regression.transforms import Averages, Features, Scale
 
 _LEAST_FOR_LEVELS = 20  # observations
 _MOST_SCORED = 16  # observations a stage
@@ -100,14 +96,14 @@ class ColumnForecaster:
         self.seasons = choose_seasons(settings.seasons, rows.means(rows.values), rows.clock)
         self.encodings = {name: Features(cells) for name, cells in rows.covariates.items()}
         self.structures: list[Structure] = []
-        self._memory: list[Bank] = []
-        self._levels: list[Bank] = []
-        self._add_banks(settings.num_regimes, rows)
+        self._memory: list[FilterGroup] = []
+        self._levels: list[FilterGroup] = []
+        self._add_filters(settings.num_regimes, rows)
         self._averages, self._age = Averages(), 0
         self.strays: list[int] = []
         self.leader, self._shares = 0, np.ones(1)
 
-    def _add_banks(self, asked: int | Literal["auto"], rows: Rows) -> None:
+    def _add_filters(self, asked: int | Literal["auto"], rows: Rows) -> None:
         shift = max(0.02 * self._size, float(self._own_support.is_whole))
         scales = [Scale("real", self._size)]
         if not self._own_support.is_signed:
@@ -117,22 +113,22 @@ class ColumnForecaster:
         counts = [1, 2] if asked == "auto" else [asked]
         for scale in scales:
             terms = Terms(scale, self.encodings, True, rows, cycles)
-            self._memory.append(Bank(terms, variants.memory_filters(terms, counts[-1], sizes)))
+            self._memory.append(FilterGroup(terms, blend.memory_filters(terms, counts[-1], sizes)))
         self.structures += [Structure("spread", count) for count in counts]
         if len(rows.values) >= _LEAST_FOR_LEVELS and self._constant is None:
             terms = Terms(scales[0], self.encodings, False, rows, cycles)
             design = terms.copy().design(rows, cycles)
-            counts = list(variants.LEVEL_COUNTS) if asked == "auto" else counts
-            filters = [variants.level_filter(terms.prior, count, sizes, design) for count in counts]
-            self._levels.append(Bank(terms, filters))
+            counts = list(blend.LEVEL_COUNTS) if asked == "auto" else counts
+            filters = [blend.level_filter(terms.prior, count, sizes, design) for count in counts]
+            self._levels.append(FilterGroup(terms, filters))
             self.structures += [Structure("level", count) for count in counts]
 
     def copy(self) -> ColumnForecaster:
         """A forecaster that can go on without changing this one."""
         other = copy.copy(self)
         other._guard, other._averages = self._guard.copy(), self._averages.copy()
-        other._memory = [bank.copy() for bank in self._memory]
-        other._levels = [bank.copy() for bank in self._levels]
+        other._memory = [group.copy() for group in self._memory]
+        other._levels = [group.copy() for group in self._levels]
         other.strays, other.events = self.strays.copy(), self.events.copy()
         return other
 
@@ -162,9 +158,9 @@ class ColumnForecaster:
             self._last_time = rows.clock.seconds[num_past - 1]
         cycles, peaks = cycles_at(self.seasons, rows.clock), self._peaks(rows)
         memory = blend.side_by_side(
-            [bank.run(rows, cycles, num_past, peaks) for bank in self._memory]
+            [group.run(rows, cycles, num_past, peaks) for group in self._memory]
         )
-        levels = [bank.run(rows, cycles, num_past, peaks) for bank in self._levels]
+        levels = [group.run(rows, cycles, num_past, peaks) for group in self._levels]
 
         rows = _thinned(rows)
         counted = rows.counts > 0
@@ -176,7 +172,7 @@ class ColumnForecaster:
         if not self.support.is_signed:
             memory = self._admitted(blend.tilted(memory, rows, ages, self._averages), least)
         costs = blend.past_costs(memory, rows, self.support.is_signed, self._averages)
-        sizes = np.array([len(each.moves) for bank in self._memory for each in bank.filters])
+        sizes = np.array([len(each.moves) for group in self._memory for each in group.filters])
         counts = [count for switches, count in self.structures if switches == "spread"]
         shares = [blend.trust(costs, ages, sizes <= count) for count in counts]
         blends = [
@@ -211,8 +207,8 @@ class ColumnForecaster:
     def members(self) -> list[tuple[float, Terms, SwitchingFilter]]:
         """The variants of the leading structure, each with its share of the last forecast."""
         switches, count = self.structure
-        banks = self._levels if switches == "level" else self._memory
-        pairs = [(bank.terms, each) for bank in banks for each in bank.filters]
+        groups = self._levels if switches == "level" else self._memory
+        pairs = [(group.terms, each) for group in groups for each in group.filters]
         if switches == "level":
             return [(1.0, terms, each) for terms, each in pairs if len(each.moves) == count]
         return [(share, *pair) for share, pair in zip(self._shares, pairs, strict=True) if share]

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_regime.jit import compiled
-from botorch_regime.regimes.regression.regressors.terms import Design
+from botorch_regime.regimes.regression.terms import Design
 
 # The fields of a forecast. DOUBT is the part of VARIANCE that all of a stage's observations share.
 MEAN, VARIANCE, DOUBT, WEIGHT, BELIEF = range(5)

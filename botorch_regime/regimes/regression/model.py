@@ -29,20 +29,24 @@ from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
 from botorch_regime.regimes.model import RegimeModel, check_series
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
-from botorch_regime.regimes.regression import draws
-from botorch_regime.regimes.regression.ahead.paths import first_stage
+from botorch_regime.regimes.regression.blend import MAX_REGIMES
 from botorch_regime.regimes.regression.column import Arguments
-from botorch_regime.regimes.regression.family import fixed_sd, support_of
+from botorch_regime.regimes.regression.family import (
+    ComingRegimes,
+    draw_posterior,
+    fixed_sd,
+    support_of,
+)
+from botorch_regime.regimes.regression.horizon import first_stage
 from botorch_regime.regimes.regression.posterior import RegressionPosterior, params_of
-from botorch_regime.regimes.regression.regressors.covariates import MAX_COVARIATES
-from botorch_regime.regimes.regression.regressors.seasons import (
+from botorch_regime.regimes.regression.rows import Clock, Timeline
+from botorch_regime.regimes.regression.seasons import (
     CALENDAR_NAMES,
     MAX_PERIOD,
     calendar_seasons,
 )
-from botorch_regime.regimes.regression.rows import Clock, Timeline
 from botorch_regime.regimes.regression.tracker import Tracker
-from botorch_regime.regimes.regression.variants import MAX_REGIMES
+from botorch_regime.regimes.regression.transforms import MAX_COVARIATES
 
 _MAX_SEASONS = 5
 _MAX_CELLS = 1_000_000  # stages x columns
@@ -175,12 +179,12 @@ class RegimeRegression(RegimeModel):
         _warn_of_odd_values(tracker, series, earlier)
         firsts = tracker.coming if at is None else first_stage(tracker, timeline)
         columns = [
-            draws.Coming(column.support, first.take(0), column.moves(), column.structure.switches)
+            ComingRegimes(column.support, first.take(0), column.moves(), column.structure.switches)
             for column, first in zip(tracker.columns, firsts, strict=True)
         ]
         is_fixed = fixed_sd(self.emission, np.ones(1)) is not None
         rng, links = np.random.default_rng(seed), tracker.links()
-        drawn = draws.draw(columns, links, num_samples, series.num_stages, is_fixed, rng)
+        drawn = draw_posterior(columns, links, num_samples, series.num_stages, is_fixed, rng)
         params = params_of(tracker, drawn.mean, drawn.sd, links)
         arrays = PosteriorArrays(drawn.weights, params, drawn.transitions)
         return RegressionPosterior(arrays, ahead, tracker)

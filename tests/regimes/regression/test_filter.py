@@ -20,8 +20,8 @@ from botorch_regime.regimes.regression.filter import (
     SwitchingFilter,
     Tuning,
 )
-from botorch_regime.regimes.regression.regressors.averages import Averages
-from botorch_regime.regimes.regression.regressors.terms import Design
+from botorch_regime.regimes.regression.terms import Design
+from botorch_regime.regimes.regression.transforms import Averages
 
 MOVES = np.array([[0.8, 0.2], [0.3, 0.7]])
 MULTIPLES = np.array([0.3, 1.5])

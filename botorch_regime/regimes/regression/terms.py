@@ -8,11 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_regime.regimes.regression.regressors.averages import Averages
-from botorch_regime.regimes.regression.regressors.covariates import Features
-from botorch_regime.regimes.regression.regressors.seasons import Season
 from botorch_regime.regimes.regression.rows import Clock, Rows
-from botorch_regime.regimes.regression.scales import Scale
+from botorch_regime.regimes.regression.seasons import Season
+from botorch_regime.regimes.regression.transforms import Averages, Features, Scale
 
 # The scales differ in how quickly their level moves too, which gives the blend more to choose from.
 _LEVEL_RATES = {"real": 0.08, "plain": 0.04, "square root": 0.2, "logarithmic": 0.08}

@@ -1,1 +1,0 @@
-"""Forecasts of several stages, and the paths that are drawn from them."""

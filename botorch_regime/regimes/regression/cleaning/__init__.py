@@ -1,1 +1,0 @@
-"""What a regression takes out of a series before it reads it: strays, breaks and events."""

@@ -1,1 +1,0 @@
-"""What a stage is regressed on: its past, its place in the seasons and its covariates."""
