@@ -33,7 +33,7 @@ from botorch_regime.regimes.regression.seasons import (
     evident_seasons,
     usual_step,
 )
-from botorch_regime.regimes.regression.supports import SUPPORTS, Support, find_support
+from botorch_regime.regimes.regression.supports import find_support
 
 _WINDOW = 28
 _GROWTH = 1.2  # the season and the support are chosen anew as the series grows by this factor
@@ -46,7 +46,6 @@ class _Pools:
 
     def __init__(self, series: Series, slots: np.ndarray, length: int) -> None:
         self.series, self.slots, self.length = series, slots, length
-        self.num_seen = series.num_stages
         self._observed = np.flatnonzero(np.diff(series.offsets))
         self._by_slot: dict[int, np.ndarray] = {}
 
@@ -60,10 +59,12 @@ class _Pools:
             stages = _last(self._observed, stage, _WINDOW)
         return np.concatenate([self.series.stage_values(each) for each in stages])
 
-    def forecast(self, stage: int, supports: list[Support]) -> Mixtures:
+    def forecast(self, stage: int, family: MeanSdFamily) -> Mixtures:
         """A forecast of one regime for each column: ``columns x 1``."""
         fields = []
-        for c, (values, support) in enumerate(zip(self.values(stage).T, supports, strict=True)):
+        for c, (values, support) in enumerate(
+            zip(self.values(stage).T, family.columns, strict=True)
+        ):
             values = values[~np.isnan(values)]
             if not len(values):
                 values = self.series.head(stage).column(c)[-_WINDOW:]
@@ -84,34 +85,33 @@ class _BaselinePosterior(RegimePosterior):
     ) -> None:
         self.family, self.coming, self._pools = family, coming, pools
         self._horizon = len(coming)
-        emission, series = cast(Emission, family), pools.series
-        super().__init__(
-            *arrays, family.param_names(), emission=emission, series=series, device=series.device
-        )
+        series = pools.series
+        emission = cast(Emission, family)
+        names = family.param_names()
+        super().__init__(*arrays, names, emission=emission, series=series, device=series.device)
 
     def scenarios(self) -> Forecast:
-        series, supports = self._pools.series, [SUPPORTS[name] for name in self.family.supports]
+        series = self._pools.series
         first = min(max(_first_forecast(series) + 1, series.num_stages - 200), series.num_stages)
         stages = np.random.default_rng(0).permutation(np.arange(first, series.num_stages + 1))
-        recent = np.array([self._pools.forecast(stage, supports) for stage in stages[:_TYPICAL]])
+        recent = np.array([self._pools.forecast(stage, self.family) for stage in stages[:_TYPICAL]])
         typical = np.tile(self.to_numpy().params[0], (len(recent), 1))
-        typical[:, : 2 * len(supports)] = recent[:, :2].reshape(len(recent), -1)
+        typical[:, : 2 * series.num_columns] = recent[:, :2].reshape(len(recent), -1)
         return forecast_around(self, typical)
 
     def draw_paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Each stage from its own pool, independently of the others, as a rule of thumb has it."""
-        supports, first = [SUPPORTS[name] for name in self.family.supports], self._pools.num_seen
-        links, steps = self._params[0, 0, 2 * len(supports) :], []
-        for stage in range(first, first + len(self.coming)):
-            mean, sd, *_ = self._pools.forecast(stage, supports)
-            steps.append(
-                self.family.sample(self.family.join(mean[:, 0], sd[:, 0], links), count, rng)
-            )
+        series = self._pools.series
+        links = self._params[0, 0, 2 * series.num_columns :]
+        steps = []
+        for stage in range(series.num_stages, series.num_stages + len(self.coming)):
+            mean, sd, *_ = self._pools.forecast(stage, self.family)
+            params = self.family.join(mean[:, 0], sd[:, 0], links)
+            steps.append(self.family.sample(params, count, rng))
         return np.stack(steps, axis=1)
 
     def smoothed(self) -> pd.DataFrame:
-        columns = pd.RangeIndex(1, name="regime")
-        return pd.DataFrame(1.0, index=self._pools.series.index, columns=columns)
+        return self._by_regime(1.0, self._pools.series.index)
 
 
 class _Baseline(RegimeModel):
@@ -148,20 +148,18 @@ class _Baseline(RegimeModel):
         family = _family_of(series)
         if isinstance(warm_start, _BaselinePosterior):
             family = warm_start.family
-        supports = [SUPPORTS[name] for name in family.supports]
         pools = self._pools(series, series.index.append(coming), _last_choice(total))
-        forecast, links = pools.forecast(total, supports), np.zeros(0)
-        if len(supports) > 1:
+        forecast = pools.forecast(total, family)
+        links = np.zeros(0)
+        if series.num_columns > 1:
             correlation = pd.DataFrame(pools.values(total)).corr().to_numpy()
             links = links_of(np.nan_to_num(correlation))
         columns = [
             ComingRegimes(support, forecast.take(c), np.ones((1, 1)), "level")
-            for c, support in enumerate(supports)
+            for c, support in enumerate(family.columns)
         ]
         rng = np.random.default_rng(seed)
-        drawn = draw_posterior(columns, links, num_samples, total, False, rng)
-        params = family.join(drawn.mean, drawn.sd, links)
-        arrays = PosteriorArrays(drawn.weights, params, drawn.transitions)
+        arrays = draw_posterior(columns, links, num_samples, total, "auto", rng)
         return _BaselinePosterior(arrays, family, pools, coming)
 
     def one_step_quantiles(
@@ -174,10 +172,10 @@ class _Baseline(RegimeModel):
         choices, parts = np.array([_last_choice(stage) for stage in stages.tolist()]), []
         for seen in np.unique(choices):
             own = stages[choices == seen]
-            supports = [SUPPORTS[name] for name in _family_of(series.head(own[0])).supports]
+            family = _family_of(series.head(own[0]))
             pools = self._pools(series, series.index, seen)
-            mean, sd, _, weight, _ = np.stack([pools.forecast(stage, supports) for stage in own], 2)
-            by_column = zip(supports, weight, mean, sd, strict=True)
+            mean, sd, _, weight, _ = np.stack([pools.forecast(stage, family) for stage in own], 2)
+            by_column = zip(family.columns, weight, mean, sd, strict=True)
             parts.append([each.quantiles(w, m, s, levels) for each, w, m, s in by_column])
         return np.concatenate(parts, axis=1).swapaxes(0, 1)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -49,9 +49,7 @@ class Mixtures(NamedTuple):
     weight: np.ndarray
     belief: np.ndarray
 
-    def take(
-        self, rows: slice | np.ndarray | int | tuple[slice | np.ndarray | int, ...]
-    ) -> Mixtures:
+    def take(self, rows: Any) -> Mixtures:
         """The same part of every field, such as some of the rows."""
         return Mixtures(*(field[rows] for field in self))
 
@@ -65,18 +63,11 @@ class Mixtures(NamedTuple):
         return Mixtures(mean, sd, doubt, weight * is_own, belief * is_own)
 
 
-def join(parts: list[Mixtures]) -> Mixtures:
-    """Rows of mixtures, one part after another."""
+def join(parts: list[Mixtures], axis: int = 0) -> Mixtures:
+    """The rows of all parts, or along axis 1 their variants, each with as many regimes."""
     count = max(part.mean.shape[-1] for part in parts)
     wide = (part.widened(count) for part in parts)
-    return Mixtures(*(np.concatenate(fields) for fields in zip(*wide, strict=True)))
-
-
-def side_by_side(parts: list[Mixtures]) -> Mixtures:
-    """Mixtures of ``rows x variants x regimes``, with the variants of all parts."""
-    count = max(part.mean.shape[-1] for part in parts)
-    wide = (part.widened(count) for part in parts)
-    return Mixtures(*(np.concatenate(fields, axis=1) for fields in zip(*wide, strict=True)))
+    return Mixtures(*(np.concatenate(fields, axis) for fields in zip(*wide, strict=True)))
 
 
 def past_costs(variants: Mixtures, rows: Rows, is_signed: bool, averages: Averages) -> np.ndarray:
@@ -138,10 +129,8 @@ def unbiased(forecasts: Mixtures, rows: Rows, ages: np.ndarray, averages: Averag
 
     The way back from a square root or a logarithm loses much of the mean of a lumpy series.
     """
-    values = np.broadcast_to(
-        rows.means(np.maximum(rows.values, 0))[:, None, None], forecasts.sd.shape
-    )
-    fields = [values, forecasts.mean, forecasts.sd]
+    values = rows.means(np.maximum(rows.values, 0))[:, None, None]
+    fields = [np.broadcast_to(values, forecasts.sd.shape), forecasts.mean, forecasts.sd]
     seen, expected, spread = _past_sums(fields, forecasts.belief, ages, averages)
     prior = 20 * spread / ages.clip(1, 1 / _SCORE_RATE)[:, None, None] + 1e-300
     factor = (seen + prior) / (expected + prior)
@@ -206,11 +195,11 @@ class FilterGroup(NamedTuple):
         """A group that can go on without changing this one."""
         return FilterGroup(self.terms.copy(), [each.copy() for each in self.filters])
 
-    def run(self, rows: Rows, cycles: list[Cycle], num_past: int, peaks: np.ndarray) -> Mixtures:
+    def run(self, rows: Rows, cycles: list[Cycle], peaks: np.ndarray) -> Mixtures:
         """Forecasts of ``rows x filters x regimes``, given the ``peaks`` before each row."""
         design, scale, unit = self.terms.design(rows, cycles), self.terms.scale, self.terms.unit
         room = max(len(each.moves) for each in self.filters)
-        table = np.array([each.run(design, num_past, room) for each in self.filters])
+        table = np.array([each.run(design, rows.num_past, room) for each in self.filters])
         for forecasts, each in zip(table, self.filters, strict=True):
             # A regime that a filter lacks repeats its first, with no weight.
             forecasts[:, :WEIGHT, len(each.moves) :] = forecasts[:, :WEIGHT, :1]
@@ -259,9 +248,8 @@ def level_filter(
     flat = 0.5 + 2 * np.eye(count)
     starts = [Regimes(4 * flat, noise * ones, ones, centres, 0.05 * variance)]
     if count == 2:
-        starts.append(
-            Regimes(4 * flat, variance * np.array([0.2, 2]), ones, 0 * ones, 0.01 * variance)
-        )
+        multiples = variance * np.array([0.2, 2])
+        starts.append(Regimes(4 * flat, multiples, ones, 0 * ones, 0.01 * variance))
     # With several observations a stage, the noise between stages is learned apart from theirs.
     tuning = Tuning(
         learns_base=design.counts.max() > 1,

@@ -36,7 +36,7 @@ class Arguments:
     emission: Emission | str
     num_regimes: int | Literal["auto"]
     seasons: Literal["auto"] | Sequence[float | str]
-    holidays: Holidays | None = None
+    holidays: Holidays | None
 
 
 class Structure(NamedTuple):
@@ -147,20 +147,19 @@ class ColumnForecaster:
             outdates |= encoding.is_new(rows.covariates[name])
         return outdates
 
-    def advance(self, rows: Rows, num_past: int) -> Forecasts:
-        """Forecast the next ``rows``. The last may be the coming stage, beyond ``num_past``."""
+    def advance(self, rows: Rows) -> Forecasts:
+        """Forecast the next ``rows``. The last may be the coming stage."""
         whole = self.last_break.applied(self.timed(rows))
-        rows = whole.without(is_event := self.events.flags(whole.clock))
+        is_event = self.events.flags(whole.clock)
+        rows = whole.without(is_event)
         values = self._guard.tame(rows)
         self.strays += np.unique(rows.clock.positions[rows.stages[values != rows.values]]).tolist()
         rows = replace(rows, values=values)
-        if num_past and rows.clock.seconds is not None:
-            self._last_time = rows.clock.seconds[num_past - 1]
+        if rows.num_past and rows.clock.seconds is not None:
+            self._last_time = rows.clock.seconds[rows.num_past - 1]
         cycles, peaks = cycles_at(self.seasons, rows.clock), self._peaks(rows)
-        memory = blend.side_by_side(
-            [group.run(rows, cycles, num_past, peaks) for group in self._memory]
-        )
-        levels = [group.run(rows, cycles, num_past, peaks) for group in self._levels]
+        memory = blend.join([each.run(rows, cycles, peaks) for each in self._memory], axis=1)
+        levels = [group.run(rows, cycles, peaks) for group in self._levels]
 
         rows = _thinned(rows)
         counted = rows.counts > 0
@@ -182,7 +181,7 @@ class ColumnForecaster:
         if not self.support.is_signed:
             levels = [blend.unbiased(each, rows, ages, self._averages) for each in levels]
         levels = [blend.recalibrated(each, rows, ages, self._averages) for each in levels]
-        structures = self._admitted(blend.side_by_side(blends + levels), least)
+        structures = self._admitted(blend.join(blends + levels, axis=1), least)
 
         scores = blend.past_scores(structures, rows, ages, self.support, self._averages)
         leaders = (scores - self._prices()).argmax(axis=1)
@@ -222,18 +221,10 @@ class ColumnForecaster:
         shares, tables = zip(*full, strict=True)
         return np.average(tables, axis=0, weights=shares)
 
-    def categorical_names(self) -> list[str]:
-        """The covariates that hold categories."""
-        return [name for name, encoding in self.encodings.items() if encoding.is_categorical]
-
     def _prices(self) -> np.ndarray:
         """What each structure must gain to lead. Levels have seen the set-up's rows before."""
-        return _PRICE_OF_A_REGIME * np.array(
-            [
-                count - 1 if switches == "spread" else 2 * count - 1
-                for switches, count in self.structures
-            ]
-        )
+        extra = [n - 1 if switches == "spread" else 2 * n - 1 for switches, n in self.structures]
+        return _PRICE_OF_A_REGIME * np.array(extra)
 
     def timed(self, rows: Rows) -> Rows:
         """The rows, with each unknown date taken as one usual step after the last."""

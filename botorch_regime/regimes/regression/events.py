@@ -16,6 +16,7 @@ import pandas as pd
 
 from botorch_regime.data.holidays import Holidays, days_of
 from botorch_regime.regimes.regression.rows import Clock, Rows
+from botorch_regime.regimes.regression.transforms import row_medians
 
 _DAY = 86_400.0
 _OFFSETS = (0, -1, 1, -2, 2)  # days from a holiday; the first that fits a date is the one
@@ -218,10 +219,7 @@ def _surprises(rows: Rows, step: float, is_signed: bool) -> np.ndarray | None:
     values = values if is_signed else np.sqrt(values)
     wanted = times[:, None] + max(7 * _DAY, step) * np.array([-3, -2, -1, 1, 2, 3])
     places = times.searchsorted(wanted).clip(max=len(times) - 1)
-    ordered = np.sort(np.where(times[places] == wanted, values[places], np.nan), axis=1)
-    counts = (~np.isnan(ordered)).sum(axis=1, keepdims=True)
-    usual = np.take_along_axis(ordered, np.hstack([(counts - 1) // 2, counts // 2]), 1).mean(axis=1)
-    gaps = values - usual
+    gaps = values - row_medians(np.where(times[places] == wanted, values[places], np.nan))
     sizes = np.abs(gaps[~np.isnan(gaps)])
     # For a normal, four in five lie within 1.28 sds.
     spread = np.quantile(sizes, 0.8) / 1.28 if len(sizes) >= 10 else 0.0

@@ -17,6 +17,7 @@ from botorch_regime.regimes.families.builtin import (
     Poisson,
 )
 from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.posterior import PosteriorArrays
 from botorch_regime.regimes.regression.blend import Mixtures
 from botorch_regime.regimes.regression.supports import SUPPORTS, Support
 
@@ -45,6 +46,11 @@ class MeanSdFamily:
 
     supports: tuple[str, ...]
 
+    @property
+    def columns(self) -> list[Support]:
+        """The support of each column."""
+        return [SUPPORTS[name] for name in self.supports]
+
     def param_names(self) -> tuple[str, ...]:
         """The name of each entry of λ."""
         columns = range(len(self.supports))
@@ -53,7 +59,8 @@ class MeanSdFamily:
         own = [f"{name}[{c}]" for name in ("mean", "sd") for c in columns]
         return *own, *correlation.names(len(columns))
 
-    def join(self, mean: np.ndarray, sd: np.ndarray, links: np.ndarray) -> np.ndarray:
+    @staticmethod
+    def join(mean: np.ndarray, sd: np.ndarray, links: np.ndarray) -> np.ndarray:
         """λ from means and sds of ``... x columns``, and the numbers that link the columns."""
         links = np.broadcast_to(links, (*mean.shape[:-1], links.shape[-1]))
         return np.concatenate([mean, sd, links], axis=-1)
@@ -64,7 +71,7 @@ class MeanSdFamily:
         """Inputs of shape ``size`` under one λ, with a last axis of columns if several."""
         shape = tuple(int(length) for length in np.atleast_1d(size))
         mean, sd, links = self._split(np.asarray(params, dtype=float))
-        supports = [SUPPORTS[name] for name in self.supports]
+        supports = self.columns
         if len(supports) == 1:
             return supports[0].sample(mean[0], sd[0], shape, rng)
         scores = linked_scores(links, len(supports), shape, rng)
@@ -78,7 +85,7 @@ class MeanSdFamily:
         """Raise a ValueError if any λ of ``... x k`` is outside the domain."""
         params = np.asarray(params, dtype=float)
         mean, sd, links = self._split(params)
-        is_signed = np.array([SUPPORTS[name].is_signed for name in self.supports])
+        is_signed = np.array([support.is_signed for support in self.columns])
         valid = np.concatenate([is_signed | (mean > 0), sd > 0, np.abs(links) <= 1], axis=-1)
         faults = np.argwhere(~(valid & np.isfinite(params)))
         if len(faults):
@@ -124,16 +131,12 @@ def _principal_factors(matrix: np.ndarray, count: int) -> np.ndarray:
     return loadings
 
 
-def matrix_of(links: np.ndarray, width: int) -> np.ndarray:
-    """Undo `links_of`."""
-    return correlation.correlation_matrix(links, width) if width > 1 else np.ones((1, 1))
-
-
 def linked_scores(
     links: np.ndarray, width: int, shape: tuple[int, ...], rng: np.random.Generator
 ) -> np.ndarray:
     """Standard normal ``shape x width``, correlated as ``links`` say."""
-    return rng.standard_normal((*shape, width)) @ np.linalg.cholesky(matrix_of(links, width)).T
+    root = np.linalg.cholesky(correlation.correlation_matrix(links, width))
+    return rng.standard_normal((*shape, width)) @ root.T
 
 
 def support_of(emission: Emission | str) -> Support | None:
@@ -160,9 +163,14 @@ def fixed_sd(emission: Emission | str, mean: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def own_params(emission: Emission, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """λ in the terms of the user's family, from ``... x 1`` means and sds."""
-    if fixed_sd(emission, mean) is not None:
+def params_of(
+    emission: Emission | str, mean: np.ndarray, sd: np.ndarray, links: np.ndarray
+) -> np.ndarray:
+    """λ for means and sds of ``... x columns``. For one column it is in the user's family."""
+    fixed = fixed_sd(emission, mean)
+    if isinstance(emission, str) or mean.shape[-1] > 1:
+        return MeanSdFamily.join(mean, sd if fixed is None else fixed, links)
+    if fixed is not None:
         return mean
     if isinstance(emission, NegativeBinomial):
         return np.concatenate([mean, np.maximum(sd**2 / mean - 1, 1e-3) / mean], axis=-1)
@@ -185,63 +193,51 @@ class ComingRegimes(NamedTuple):
     switches: str
 
 
-class ForecastDraws(NamedTuple):
-    """``weights`` is ``N x R``, ``transitions`` ``N x R x R``, the rest ``N x R x columns``."""
-
-    weights: np.ndarray
-    transitions: np.ndarray
-    mean: np.ndarray
-    sd: np.ndarray
-
-
-def leading_column(counts: list[int]) -> int:
-    """The column whose regimes stand for all, given the number that each has."""
-    return int(np.argmax(counts))
-
-
 def draw_posterior(
     columns: list[ComingRegimes],
     links: np.ndarray,
     num_samples: int,
     num_stages: int,
-    sd_is_fixed: bool,
+    emission: Emission | str,
     rng: np.random.Generator,
-) -> ForecastDraws:
+) -> PosteriorArrays:
     """Draws whose mixture has each column's forecast mean and variance in each regime."""
-    anchor = leading_column([len(each.moves) for each in columns])
+    # The regimes of the column that has the most stand for those of all.
+    anchor = np.argmax([len(each.moves) for each in columns])
     leader = columns[anchor]
     count = len(leader.moves)
     gammas = rng.standard_gamma(leader.moves, (num_samples, count, count)) + 1e-300
     weights = _weights(leader.mixture.weight, leader.moves.sum() / count, num_samples, rng)
     shape = (num_samples, count)
     scores = _evenly(linked_scores(links, len(columns), shape, rng))
-    wobble = np.exp(
-        _evenly(rng.standard_normal(scores.shape)) / np.sqrt(2 * min(num_stages + 4, _SD_ROWS))
-    )
+    num_errors = min(num_stages + 4, _SD_ROWS)
+    wobble = np.exp(_evenly(rng.standard_normal(scores.shape)) / np.sqrt(2 * num_errors))
     wobble /= np.sqrt(np.mean(wobble**2, axis=0))
     # Where each draw_posterior's regime lies among the leader's, as a normal score.
-    places = np.cumsum(weights, axis=1) - weights * special.ndtr(
-        _evenly(rng.standard_normal(shape))
-    )
-    places = special.ndtri(places.clip(1e-9, 1 - 1e-9))
-    mean, sd = np.empty(scores.shape), np.empty(scores.shape)
+    within = special.ndtr(_evenly(rng.standard_normal(shape)))
+    places = special.ndtri((np.cumsum(weights, axis=1) - weights * within).clip(1e-9, 1 - 1e-9))
+    mean, sd = np.empty((2, *scores.shape))
     for c, column in enumerate(columns):
         regimes = np.broadcast_to(np.arange(count), shape)
         if c != anchor:
             # Turbulence comes to all columns at once; levels move together as the errors do.
             link = float(column.switches == leader.switches == "spread")
             if column.switches == leader.switches == "level":
-                link = np.sin(np.pi / 2 * matrix_of(links, len(columns))[c, anchor])
+                link = np.sin(
+                    np.pi / 2 * correlation.correlation_matrix(links, len(columns))[c, anchor]
+                )
             own = link * places + np.sqrt(1 - link**2) * _evenly(rng.standard_normal(shape))
             regimes = np.searchsorted(np.cumsum(column.mixture.weight)[:-1], special.ndtr(own))
-        mean[..., c], sd[..., c] = _members(column, regimes, scores[..., c], sd_is_fixed)
-    return ForecastDraws(weights, gammas / gammas.sum(-1, keepdims=True), mean, sd * wobble)
+        mean[..., c], sd[..., c] = _members(column, regimes, scores[..., c], emission)
+    params = params_of(emission, mean, sd * wobble, links)
+    return PosteriorArrays(weights, params, gammas / gammas.sum(-1, keepdims=True))
 
 
 def split_variance(
-    support: Support, mixture: Mixtures, sd_is_fixed: bool
+    support: Support, mixture: Mixtures, emission: Emission | str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sd of each regime's mean, and the sd about that mean."""
+    sd_is_fixed = fixed_sd(emission, mixture.mean) is not None
     variance = mixture.sd**2
     doubt = variance * (mixture.doubt if sd_is_fixed else np.minimum(mixture.doubt, _MOST_DOUBT))
     if not support.is_signed and not sd_is_fixed:
@@ -251,10 +247,10 @@ def split_variance(
 
 
 def _members(
-    column: ComingRegimes, regimes: np.ndarray, scores: np.ndarray, sd_is_fixed: bool
+    column: ComingRegimes, regimes: np.ndarray, scores: np.ndarray, emission: Emission | str
 ) -> tuple[np.ndarray, np.ndarray]:
     centres = column.mixture.mean
-    doubts, sds = split_variance(column.support, column.mixture, sd_is_fixed)
+    doubts, sds = split_variance(column.support, column.mixture, emission)
     if column.support.is_signed:
         return centres[regimes] + doubts[regimes] * scores, sds[regimes]
     mean = np.empty(scores.shape)

@@ -27,6 +27,7 @@ _BELIEF, _MULTIPLE, _PACE, _REGIME_ROWS = range(4)
 _SURPRISE_CAP = 6.0  # squared sds; one wild row must not inflate the noise for long
 _ECHO_PRIOR = 0.04
 _SHIFT = 3.0  # sds
+# The arrays that the rows change, in the order in which `_run` unpacks them.
 _LEARNED = ("slopes", "_covariance", "moves", "_regimes", "_noise", "_slot_noise", "_echoes")
 
 
@@ -92,7 +93,7 @@ class SwitchingFilter:
         count, sizes = len(regimes.multiples), sizes or [1]
         own = np.zeros(0) if regimes.intercepts is None else regimes.intercepts
         echoes = np.full(2 * (1 + len(sizes)) * (carry is not None), _ECHO_PRIOR)
-        self._tuning = np.array(tuning, dtype=float)
+        self._tuning = tuple(map(float, tuning))
         self._num_intercepts = len(own)
         self._steps = np.concatenate([0 * own, prior, echoes])
         self._carry = np.zeros(len(self._steps))
@@ -134,30 +135,11 @@ class SwitchingFilter:
         With ``room`` for more regimes than the filter has, the rest is zero.
         """
         forecasts = np.zeros((len(design.terms), 5, room or len(self.moves)))
-        width = len(self.slopes)
-        _run(
-            design.terms,
-            design.response,
-            design.scatter,
-            design.counts,
-            design.slots,
-            num_past,
-            self._num_intercepts,
-            self._tuning,
-            self._steps,
-            self._carry,
-            self.slopes,
-            self._covariance,
-            self.moves,
-            self._regimes,
-            self._noise,
-            self._slot_noise,
-            self._first_slots,
-            self._echoes,
-            np.zeros((len(self.moves) + 2, width)),
-            np.zeros((len(self.moves) + 4, len(self.moves))),
-            forecasts,
-        )
+        count = len(self.moves)
+        fixed = self._tuning, self._num_intercepts, self._steps, self._carry, self._first_slots
+        learned = tuple(getattr(self, name) for name in _LEARNED)
+        scratch = np.zeros((count + 2, len(self.slopes))), np.zeros((count + 4, count))
+        _run(design[:5], num_past, fixed, learned, scratch, forecasts)
         return forecasts
 
 
@@ -167,38 +149,24 @@ class SwitchingFilter:
 
 @compiled
 def _run(
-    terms: np.ndarray,
-    response: np.ndarray,
-    scatter: np.ndarray,
-    counts: np.ndarray,
-    slots: np.ndarray,
+    design: tuple,
     num_past: int,
-    num_intercepts: int,
-    tuning: np.ndarray,
-    steps: np.ndarray,
-    carry: np.ndarray,
-    slopes: np.ndarray,
-    covariance: np.ndarray,
-    moves: np.ndarray,
-    regimes: np.ndarray,
-    noise: np.ndarray,
-    slot_noise: np.ndarray,
-    first_slots: np.ndarray,
-    echoes: np.ndarray,
-    vectors: np.ndarray,
-    table: np.ndarray,
+    fixed: tuple,
+    learned: tuple,
+    scratch: tuple,
     forecasts: np.ndarray,
 ) -> None:
+    terms, response, scatter, counts, slots = design
+    tuning, num_intercepts, steps, carry, first_slots = fixed
+    slopes, covariance, moves, regimes, noise, slot_noise, echoes = learned
+    vectors, table = scratch
     count, width = len(moves), len(slopes)
-    drift, learns_base, learns_multiples = tuning[0], tuning[1], tuning[2]
-    learns_moves, burst, follows_shifts = tuning[3], tuning[4], tuning[5]
+    drift, learns_base, learns_multiples, learns_moves, burst, follows_shifts = tuning
     row, reach = vectors[count], vectors[count + 1]
-    errors, spreads, odds, gains = (
-        table[count],
-        table[count + 1],
-        table[count + 2],
-        table[count + 3],
-    )
+    errors = table[count]
+    spreads = table[count + 1]
+    odds = table[count + 2]
+    gains = table[count + 3]
     first_echo = num_intercepts + terms.shape[1]
     for t in range(len(terms)):
         for i in range(terms.shape[1]):

@@ -25,7 +25,7 @@ from botorch_regime.regimes.regression.terms import (
     learned_prior,
 )
 from botorch_regime.regimes.regression.tracker import Tracker
-from botorch_regime.regimes.regression.transforms import Averages, Features, Scale
+from botorch_regime.regimes.regression.transforms import Averages, Features, Scale, row_medians
 
 _HISTORY = 3_000  # rows that the regressions read
 _ORIGINS = 400  # the latest past forecasts, whose errors say how stages and columns move together
@@ -77,7 +77,7 @@ def margins(
     rows.clock.positions[n:] = total - 1 + leads
     cycles, values = cycles_at(column.seasons, rows.clock), rows.means(rows.values)[:n]
     slots = next((c.slots for c in cycles if c.is_dense), np.zeros(len(rows), dtype=int))
-    fits = [DirectRegression(s, rows, n, cycles, column.encodings) for s in column.scales]
+    fits = [DirectRegression(s, rows, cycles, column.encodings) for s in column.scales]
     peak = np.array(max(np.abs(rows.values).max(initial=0), 1e-9))
     # A lead longer than the history can show is fitted at the longest that it can.
     fitted_leads = np.minimum(leads, max(1, n // 3))
@@ -216,10 +216,8 @@ def _from_mixture(
     scores: np.ndarray, mixture: Mixtures, support: Support, rng: np.random.Generator
 ) -> np.ndarray:
     """Independent draws of a one-row `mixture`, in the order of the normal `scores`."""
-    weights = mixture.weight[0] / mixture.weight[0].sum()
-    members = zip(
-        mixture.mean[0], mixture.sd[0], rng.multinomial(len(scores), weights), strict=True
-    )
+    counts = rng.multinomial(len(scores), mixture.weight[0] / mixture.weight[0].sum())
+    members = zip(mixture.mean[0], mixture.sd[0], counts, strict=True)
     draws = np.concatenate([support.sample(m, s, (count,), rng) for m, s, count in members])
     return np.sort(draws)[scores.argsort().argsort()]
 
@@ -258,8 +256,7 @@ class DirectRegression:
 
     Args:
         scale: The scale.
-        rows: `num_past` rows that have been seen, and then the coming ones.
-        num_past: See above.
+        rows: Those that have gone by, and then the coming ones.
         cycles: The seasons at all those rows.
         encodings: The encoding of each covariate.
 
@@ -268,14 +265,11 @@ class DirectRegression:
     """
 
     def __init__(
-        self,
-        scale: Scale,
-        rows: Rows,
-        num_past: int,
-        cycles: list[Cycle],
-        encodings: dict[str, Features],
+        self, scale: Scale, rows: Rows, cycles: list[Cycle], encodings: dict[str, Features]
     ) -> None:
-        self._num_past, self._cycles, self._averages = num_past, cycles, Averages()
+        num_past = rows.num_past
+        self._cycles = cycles
+        self._averages = Averages()
         values = rows.means(scale.forward(rows.values))
         self._averages.rewind(~np.isnan(values))
         self._level = self._averages.past(values, _LEVEL_RATE)
@@ -287,9 +281,7 @@ class DirectRegression:
         self._terms = terms = sorted(terms, key=lambda term: term.cycle)
         self._known = np.array([term.known for term in terms]).T
         zeros = np.zeros(len(rows))
-        self._at_target = np.array(
-            [zeros if term.at_target is None else term.at_target for term in terms]
-        ).T
+        self._at_target = np.array([zeros if t.at_target is None else t.at_target for t in terms]).T
         self._is_level = np.array([term.is_level for term in terms], dtype=float)
         self._edges = np.searchsorted([t.cycle for t in terms], np.arange(-1, len(cycles) + 1))
         self._firsts = [np.arange(num_past) for _ in cycles]
@@ -341,13 +333,12 @@ class DirectRegression:
 
         The regression comes first. The plain median of the longest cycle's slot follows, if any.
         """
-        n = self._num_past
+        n = len(self.values)
         targets = np.arange(min(lead, n), n)
+        origins = np.maximum(np.arange(n) - lead, -1)
         for first, earlier in zip(self._firsts, self._earlier, strict=True):
-            while len(
-                moved := np.flatnonzero(earlier[first] > np.maximum(np.arange(n) - lead, -1))
-            ):
-                first[moved] = earlier[first[moved]]
+            while (is_late := earlier[first] > origins).any():
+                first[is_late] = earlier[first[is_late]]
         # An average of the rows before the first one after the origin is known at the origin.
         places = [np.r_[targets - lead + 1, n], *(np.r_[f[targets], row] for f in self._firsts)]
         spans = zip(places, self._edges[:-1], self._edges[1:], strict=True)
@@ -418,6 +409,4 @@ def _slot_medians(values: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     values, earlier, rows = np.r_[values, np.nan], np.r_[earlier, -1], [earlier]
     for _ in range(_MEDIAN_OF - 1):
         rows.append(earlier[rows[-1]])
-    ordered = np.sort(values[np.column_stack(rows)], axis=1)
-    counts = (~np.isnan(ordered)).sum(axis=1, keepdims=True)
-    return np.take_along_axis(ordered, np.hstack([(counts - 1) // 2, counts // 2]), 1).mean(axis=1)
+    return row_medians(values[np.column_stack(rows)])

@@ -1,4 +1,4 @@
-"""`RegimeRegression`."""
+"""`RegimeRegression`: its arguments, its fit, and how it is saved."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from botorch_regime.data.covariates import (
     frame_from_state,
     frame_to_state,
 )
-from botorch_regime.data.holidays import Holidays, read_holidays
+from botorch_regime.data.holidays import read_holidays
 from botorch_regime.data.index_state import index_from_state, index_to_state
 from botorch_regime.data.labels import coming_labels, show_label
 from botorch_regime.data.series import Series, read_series
@@ -34,11 +34,10 @@ from botorch_regime.regimes.regression.column import Arguments
 from botorch_regime.regimes.regression.family import (
     ComingRegimes,
     draw_posterior,
-    fixed_sd,
     support_of,
 )
 from botorch_regime.regimes.regression.horizon import first_stage
-from botorch_regime.regimes.regression.posterior import RegressionPosterior, params_of
+from botorch_regime.regimes.regression.posterior import RegressionPosterior
 from botorch_regime.regimes.regression.rows import Clock, Timeline
 from botorch_regime.regimes.regression.seasons import (
     CALENDAR_NAMES,
@@ -77,7 +76,6 @@ class RegimeRegression(RegimeModel):
     """
 
     takes_covariates = True
-    holidays: Holidays | None = None
 
     def __init__(
         self,
@@ -173,7 +171,7 @@ class RegimeRegression(RegimeModel):
             past = None if frame is None else frame.iloc[: series.num_stages]
             series = completed(self, series, flags, getattr(earlier, "series", None), seed, past)
         ahead = Timeline(series, labels, frame)
-        timeline = ahead.head(series.num_stages + 1)
+        timeline = ahead.one_step()
         tracker = self._tracker_for(timeline, earlier)
         tracker.advance(timeline, series.num_stages + 1)
         _warn_of_odd_values(tracker, series, earlier)
@@ -182,11 +180,10 @@ class RegimeRegression(RegimeModel):
             ComingRegimes(column.support, first.take(0), column.moves(), column.structure.switches)
             for column, first in zip(tracker.columns, firsts, strict=True)
         ]
-        is_fixed = fixed_sd(self.emission, np.ones(1)) is not None
-        rng, links = np.random.default_rng(seed), tracker.links()
-        drawn = draw_posterior(columns, links, num_samples, series.num_stages, is_fixed, rng)
-        params = params_of(tracker, drawn.mean, drawn.sd, links)
-        arrays = PosteriorArrays(drawn.weights, params, drawn.transitions)
+        rng = np.random.default_rng(seed)
+        arrays = draw_posterior(
+            columns, tracker.links(), num_samples, series.num_stages, self.emission, rng
+        )
         return RegressionPosterior(arrays, ahead, tracker)
 
     def one_step_quantiles(
@@ -242,9 +239,8 @@ class RegimeRegression(RegimeModel):
         if earlier is None:
             return Tracker(self._settings(), timeline, total)
         tracker = earlier.tracker
-        if timeline.continues(earlier.timeline) and (
-            total < tracker.lasts_until(timeline, tracker.num_seen)
-        ):
+        continues = timeline.continues(earlier.timeline)
+        if continues and total < tracker.lasts_until(timeline, tracker.num_seen):
             return tracker.copy()
         return Tracker(self._settings(), timeline, total, tracker.supports)
 
@@ -281,7 +277,7 @@ class RegimeRegression(RegimeModel):
         """Undo `posterior_to_state`, given the data of that fit."""
         frame = None if state["covariates"] is None else frame_from_state(state["covariates"])
         ahead = Timeline(series, series.index.append(index_from_state(state["coming"])), frame)
-        timeline = ahead.head(series.num_stages + 1)
+        timeline = ahead.one_step()
         tracker = Tracker(self._settings(), timeline, state["set_up_at"], tuple(state["supports"]))
         tracker.advance(timeline, series.num_stages + 1)
         arrays = PosteriorArrays(*(state[name] for name in PosteriorArrays._fields))
@@ -345,7 +341,7 @@ def _history_covariates(covariates: object, series: Series) -> pd.DataFrame | No
 def _warn_of_odd_values(
     tracker: Tracker, series: Series, earlier: RegressionPosterior | None
 ) -> None:
-    first = series.num_stages if earlier is None else earlier.timeline.series.num_stages
+    first = series.num_stages if earlier is None else earlier.tracker.num_seen
     begin = series.offsets[min(first, series.num_stages)]
     for position, column in enumerate(tracker.columns):
         outside = begin + np.flatnonzero(~column.support.holds(series.values[begin:, position]))

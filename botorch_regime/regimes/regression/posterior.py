@@ -7,24 +7,22 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from botorch_regime.data.labels import show_label
 from botorch_regime.forecast import Forecast
+from botorch_regime.regimes.families.correlation import correlation_matrix
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.posterior import RegimePosterior
+from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
 from botorch_regime.regimes.recursions import smooth
 from botorch_regime.regimes.regression.blend import join
 from botorch_regime.regimes.regression.column import ColumnForecaster
 from botorch_regime.regimes.regression.family import (
     MeanSdFamily,
-    fixed_sd,
-    leading_column,
-    matrix_of,
-    own_params,
+    params_of,
     split_variance,
 )
 from botorch_regime.regimes.regression.horizon import JointForecast
@@ -33,10 +31,8 @@ from botorch_regime.regimes.regression.seasons import evident_seasons
 from botorch_regime.regimes.regression.tracker import SET_UP_ROWS, Tracker
 from botorch_regime.regimes.regression.transforms import curves
 
-if TYPE_CHECKING:
-    from botorch_regime.regimes.posterior import PosteriorArrays
-
 _MOST_TYPICAL = 256
+_DESCRIBED_DRAWS = 4_000
 _SETTLING = 10  # the first forecasts of a series are mostly prior
 _CLEAR = 3.0  # standard errors
 _LASTING = 0.25  # the correlation of one stage's regime with the next's
@@ -52,7 +48,7 @@ class RegressionPosterior(RegimePosterior):
     """
 
     def __init__(self, arrays: PosteriorArrays, ahead: Timeline, tracker: Tracker) -> None:
-        self.timeline = timeline = ahead.head(ahead.series.num_stages + 1)
+        self.timeline = ahead.one_step()
         self.ahead, self.tracker = ahead, tracker
         self._horizon = len(ahead.labels) - ahead.series.num_stages
         emission = tracker.settings.emission
@@ -62,7 +58,7 @@ class RegressionPosterior(RegimePosterior):
             names = emission.param_names()
         else:
             emission = cast(Emission, family)
-        series = timeline.series
+        series = ahead.series
         super().__init__(*arrays, names, emission=emission, series=series, device=series.device)
 
     @property
@@ -83,11 +79,42 @@ class RegressionPosterior(RegimePosterior):
 
     def describe(self) -> str:
         """What the fit found, in plain words."""
-        return describe(self.tracker, self.timeline, self.sample(4000, seed=0))
+        timeline = self.timeline
+        series = timeline.series
+        draws = self.sample(_DESCRIBED_DRAWS, seed=0).reshape(_DESCRIBED_DRAWS, -1)
+        stage = "the next stage" + ("" if pd.isna(self.at) else f" ({show_label(self.at)})")
+        lines = [f"A regression on {series.num_stages:,} stages."]
+        if series.bounds is not None:
+            count = (~np.isnan(series.bounds)).any(axis=1).sum()
+            lines.append(f"Censored: {count:,} rows, each read as at least the value seen.")
+        for position, column in enumerate(self.tracker.columns):
+            if series.num_columns > 1:
+                lines.append(f"Column {series.columns[position] if series.columns else position}")
+            rows = timeline.rows(
+                position, max(0, series.num_stages - SET_UP_ROWS), series.num_stages
+            )
+            low, high = np.quantile(draws[:, position], [0.05, 0.95], method="nearest")
+            forecast = (
+                f"Forecast: {_number(draws[:, position].mean())} for {stage}, and with 90% "
+                f"probability from {_number(low)} to {_number(high)}."
+            )
+            indent = "  " * (series.num_columns > 1)
+            for line in (*_findings(column, rows, timeline), forecast):
+                lines += textwrap.wrap(
+                    line, 96, initial_indent=indent, subsequent_indent=indent + "  "
+                )
+        if series.num_columns > 1:
+            width = series.num_columns
+            pairs = correlation_matrix(self.tracker.links(), width)[np.triu_indices(width, 1)]
+            span = " to ".join(dict.fromkeys(f"{each:.2f}" for each in (pairs.min(), pairs.max())))
+            lines.append(f"The correlation of the columns' forecast errors is {span}.")
+        return "\n".join(lines)
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """The table of `RegimePosterior.summary`, which prints with `describe` above it."""
-        return DescribedTable.of(super().summary(level), self.describe())
+        table = DescribedTable(super().summary(level))
+        table.description = self.describe()
+        return table
 
     def recent_quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
         """The last stages' one-step forecasts and the coming one's, as in `quantile_forecasts`.
@@ -97,9 +124,8 @@ class RegressionPosterior(RegimePosterior):
         tracker, series, tables = self.tracker, self.timeline.series, {}
         names = series.columns or range(series.num_columns)
         for c, column in enumerate(tracker.columns):
-            mean, sd, _, weight, _ = join(
-                [tracker.recent[c].take(self._settled()), tracker.coming[c]]
-            )
+            recent = tracker.recent[c].take(self._settled())
+            mean, sd, _, weight, _ = join([recent, tracker.coming[c]])
             quantiles = column.support.quantiles(weight, mean, sd, np.array(levels, dtype=float))
             tables[c] = pd.DataFrame(quantiles, self.timeline.labels[-len(mean) :], list(levels))
         return pd.concat(tables.values(), axis=1, keys=names) if len(tables) > 1 else tables[0]
@@ -115,21 +141,22 @@ class RegressionPosterior(RegimePosterior):
 
     def _recent_params(self) -> np.ndarray:
         """A λ for each recent stage, in regimes that come up as often as they were likely."""
-        tracker, mean, sd = self.tracker, [], []
+        tracker = self.tracker
+        emission = tracker.settings.emission
+        mean = []
+        sd = []
         rows = np.random.default_rng(0).permutation(self._settled())[:_MOST_TYPICAL]
         places = (np.arange(len(rows))[:, None] + 0.5) / len(rows)
         for column, recent in zip(tracker.columns, tracker.recent, strict=True):
             regimes = (np.cumsum(recent.weight[rows], axis=1)[:, :-1] < places).sum(axis=1)
-            is_fixed = fixed_sd(tracker.settings.emission, recent.mean) is not None
             mean.append(recent.mean[rows, regimes])
-            sd.append(split_variance(column.support, recent, is_fixed)[1][rows, regimes])
-        return params_of(tracker, np.column_stack(mean), np.column_stack(sd), tracker.links())
+            sd.append(split_variance(column.support, recent, emission)[1][rows, regimes])
+        return params_of(emission, np.column_stack(mean), np.column_stack(sd), tracker.links())
 
     def smoothed(self) -> pd.DataFrame:
         """P(regime | all the data) for each stage: ``stages x regimes``, on the data's index."""
         tracker, series = self.tracker, self.timeline.series
-        counts = [each.structure.num_regimes for each in tracker.columns]
-        column = leading_column(counts)
+        column = np.argmax([each.structure.num_regimes for each in tracker.columns])
         # The filters keep no history, so that a new row costs the same however long it is.
         replay = Tracker(tracker.settings, self.timeline, tracker.set_up_at, tracker.supports)
         leader = (slice(None), tracker.columns[column].leader, slice(self.num_regimes))
@@ -139,8 +166,7 @@ class RegressionPosterior(RegimePosterior):
         moves = tracker.columns[column].moves()
         transitions = moves / moves.sum(axis=1, keepdims=True)
         probabilities = smooth(np.ascontiguousarray(evidence.T)[None], transitions[None])
-        columns = pd.RangeIndex(self.num_regimes, name="regime")
-        return pd.DataFrame(probabilities, index=series.index, columns=columns)
+        return self._by_regime(probabilities, series.index)
 
     def diagnostics(self) -> pd.DataFrame:
         """The table of `RegimePosterior.diagnostics`. A filter has no chains, so no R-hat."""
@@ -154,18 +180,11 @@ def forecast_around(posterior: RegimePosterior, recent: np.ndarray) -> Forecast:
     typical = np.concatenate([recent, np.median(params, axis=0)])
     both = np.concatenate([typical, params.reshape(-1, params.shape[-1])])
     box = np.stack([both.min(axis=0), both.max(axis=0)])
-    assert posterior.emission is not None
-    names, family = posterior.param_names, posterior.emission
-    return Forecast(weights, params, names, family, box, float(len(params)), typical)
-
-
-def params_of(tracker: Tracker, mean: np.ndarray, sd: np.ndarray, links: np.ndarray) -> np.ndarray:
-    """λ for means and sds of ``... x columns``."""
-    emission = tracker.settings.emission
-    if isinstance(emission, Emission) and len(tracker.columns) == 1:
-        return own_params(emission, mean, sd)
-    fixed = fixed_sd(emission, mean)
-    return MeanSdFamily(tracker.supports).join(mean, sd if fixed is None else fixed, links)
+    family = posterior.emission
+    assert family is not None
+    return Forecast(
+        weights, params, posterior.param_names, family, box, float(len(params)), typical
+    )
 
 
 class DescribedTable(pd.DataFrame):
@@ -174,47 +193,11 @@ class DescribedTable(pd.DataFrame):
     _metadata = ["description"]
     description = ""
 
-    @classmethod
-    def of(cls, table: pd.DataFrame, description: str) -> DescribedTable:
-        """``table`` with a ``description``."""
-        summary = cls(table)
-        summary.description = description
-        return summary
-
     def __repr__(self) -> str:
         return f"{self.description}\n\n{pd.DataFrame(self)!r}"
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.description)}</pre>{self.to_html()}"
-
-
-def describe(tracker: Tracker, timeline: Timeline, draws: np.ndarray) -> str:
-    """A few lines on each column, given ``draws`` of the coming stage."""
-    series, coming = timeline.series, timeline.labels[-1]
-    draws = draws.reshape(len(draws), -1)
-    stage = "the next stage" + ("" if pd.isna(coming) else f" ({show_label(coming)})")
-    lines = [f"A regression on {series.num_stages:,} stages."]
-    if series.bounds is not None:
-        count = (~np.isnan(series.bounds)).any(axis=1).sum()
-        lines.append(f"Censored: {count:,} rows, each read as at least the value seen.")
-    for position, column in enumerate(tracker.columns):
-        if series.num_columns > 1:
-            lines.append(f"Column {series.columns[position] if series.columns else position}")
-        rows = timeline.rows(position, max(0, series.num_stages - SET_UP_ROWS), series.num_stages)
-        low, high = np.quantile(draws[:, position], [0.05, 0.95], method="nearest")
-        forecast = (
-            f"Forecast: {_number(draws[:, position].mean())} for {stage}, and with 90% "
-            f"probability from {_number(low)} to {_number(high)}."
-        )
-        indent = "  " * (series.num_columns > 1)
-        for line in (*_findings(column, rows, timeline), forecast):
-            lines += textwrap.wrap(line, 96, initial_indent=indent, subsequent_indent=indent + "  ")
-    if series.num_columns > 1:
-        width = series.num_columns
-        pairs = matrix_of(tracker.links(), width)[np.triu_indices(width, 1)]
-        span = " to ".join(dict.fromkeys(f"{each:.2f}" for each in (pairs.min(), pairs.max())))
-        lines.append(f"The correlation of the columns' forecast errors is {span}.")
-    return "\n".join(lines)
 
 
 def _findings(column: ColumnForecaster, rows: Rows, timeline: Timeline) -> Iterator[str]:
@@ -281,7 +264,7 @@ def _effect(column: ColumnForecaster, name: str) -> str:
         rise = best.standard_score(own, high - low)
     elif len(flag):
         rise = best.standard_score(flag[:1], np.ones(1))
-    is_text = name in column.categorical_names()
+    is_text = column.encodings[name].is_categorical
     if abs(rise) > _CLEAR and not is_text:
         return f"a higher {name} {'raises' if rise > 0 else 'lowers'} the forecast"
     singly = (best.standard_score(term, np.ones(1)) for term in np.r_[line, curve, flag][:, None])

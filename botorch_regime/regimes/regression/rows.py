@@ -90,8 +90,9 @@ class Timeline:
             for name, cells in self.covariates.items()
         )
 
-    def head(self, count: int) -> Timeline:
-        """The same with only the first ``count`` labels."""
+    def one_step(self) -> Timeline:
+        """The same with only the first of the coming stages."""
+        count = self.series.num_stages + 1
         known = None if self.covariates is None else self.covariates.iloc[:count]
         return Timeline(self.series, self.labels[:count], known)
 

@@ -104,7 +104,7 @@ class Tracker:
     def _advance_batch(self, timeline: Timeline, first: int, stop: int) -> list[Forecasts]:
         num_past = min(stop, timeline.series.num_stages) - first
         forecasts = [
-            column.advance(timeline.rows(position, first, stop), num_past)
+            column.advance(timeline.rows(position, first, stop))
             for position, column in enumerate(self.columns)
         ]
         past = [each.chosen.take(slice(num_past)) for each in forecasts]
@@ -124,9 +124,7 @@ class Tracker:
 
     def _learn_correlation(self, timeline: Timeline, first: int, past: list[Mixtures]) -> None:
         offsets = timeline.series.offsets[first : first + len(past[0].mean) + 1]
-        mean, sd = np.array([pooled(each.weight, each.mean, each.sd) for each in past]).T.swapaxes(
-            0, 1
-        )
+        mean, sd = np.stack([pooled(each.weight, each.mean, each.sd) for each in past], axis=-1)
         for row, (begin, end) in enumerate(zip(offsets[:-1], offsets[1:], strict=True)):
             errors = ((timeline.series.values[begin:end] - mean[row]) / sd[row]).clip(-3, 3)
             seen = 1.0 - np.isnan(errors)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -146,13 +146,6 @@ def _running_means(
             sums[weight] = keep * sums[weight] + 1.0
 
 
-class Feature(NamedTuple):
-    """One number a row. ``kind`` is "flag", "line" or "curve"."""
-
-    kind: str
-    values: np.ndarray
-
-
 class Features:
     """How one covariate becomes features, as chosen from its earlier values."""
 
@@ -190,8 +183,8 @@ class Features:
 
     def features(
         self, cells: ExtensionArray, bend: Callable[[np.ndarray], np.ndarray]
-    ) -> Iterator[Feature]:
-        """The features of ``cells``, NaN where they are missing.
+    ) -> Iterator[tuple[str, np.ndarray]]:
+        """Each feature's kind ("flag", "line" or "curve") and values; NaN where a cell is missing.
 
         A covariate that is never negative goes through ``bend``, as the series does, so that a
         series that is proportional to it stays a straight line in it.
@@ -202,24 +195,31 @@ class Features:
             codes = cells.categories.get_indexer(pd.Index(self._categories))
             # Of two categories, one says all.
             for code, share in list(zip(codes, self._shares, strict=True))[len(codes) <= 2 :]:
-                yield Feature("flag", (cells.codes == code) - share + gaps)
+                yield "flag", (cells.codes == code) - share + gaps
             return
         if len(self._distinct) < 2:
             return
         values, earlier = np.asarray(cells, dtype=float), self._values
         if len(self._distinct) == 2:
-            yield Feature("flag", ((values - earlier.mean()) / np.ptp(earlier)).clip(-2, 2))
+            yield "flag", ((values - earlier.mean()) / np.ptp(earlier)).clip(-2, 2)
             return
         values = values.clip(*self._limits)
         if self._distinct[0] >= 0:
             values, earlier = bend(values / earlier.mean()), bend(earlier / earlier.mean())
         line = (values - earlier.mean()) / earlier.std()
-        yield Feature("line", line)
+        yield "line", line
         for curve in curves(line):
-            yield Feature("curve", curve)
+            yield "curve", curve
 
 
 def curves(line: np.ndarray) -> list[np.ndarray]:
     """What bends the effect of a standardised covariate: a parabola, and a hinge on each side."""
     hinges = [2 * np.maximum(side * line - 0.6, 0) - 0.34 for side in (1, -1)]
     return [(np.minimum(line**2, 16) - 1) / 1.5, *hinges]
+
+
+def row_medians(table: np.ndarray) -> np.ndarray:
+    """As ``np.nanmedian(table, axis=1)``, which is slower and warns of a row of NaN."""
+    ordered = np.sort(table, axis=1)
+    counts = (~np.isnan(ordered)).sum(axis=1, keepdims=True)
+    return np.take_along_axis(ordered, np.hstack([(counts - 1) // 2, counts // 2]), 1).mean(axis=1)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from botorch_regime.regimes.regression.family import MeanSdFamily, links_of, matrix_of
+from botorch_regime.regimes.families.correlation import correlation_matrix
+from botorch_regime.regimes.regression.family import MeanSdFamily, links_of
 from botorch_regime.regimes.regression.supports import SUPPORTS, find_support
 
 LEVELS = np.array([0.9, 0.01, 0.3, 0.5, 0.999])
@@ -66,7 +67,7 @@ def test_links_hold_two_factors_in_at_most_two_numbers_a_column(width):
     np.fill_diagonal(matrix, 1)
     links = links_of(matrix)
     assert len(links) <= 2 * width
-    np.testing.assert_allclose(matrix_of(links, width), matrix, atol=0.02)
+    np.testing.assert_allclose(correlation_matrix(links, width), matrix, atol=0.02)
 
 
 def test_linked_columns_keep_their_supports():
