@@ -71,15 +71,12 @@ def completed(
 
 def _usual_changes(values: np.ndarray) -> np.ndarray:
     """For each column, the root mean square of its changes; at least a twentieth of its size."""
-    seen = (column[~np.isnan(column)] for column in values.T)
-    return np.array(
-        [
-            max(np.sqrt(np.mean(np.diff(each) ** 2)), np.abs(each).mean() / 20)
-            if len(each) > 1
-            else np.nan
-            for each in seen
-        ]
-    )
+    changes = np.full(values.shape[1], np.nan)
+    for c, column in enumerate(values.T):
+        seen = column[~np.isnan(column)]
+        if len(seen) > 1:
+            changes[c] = max(np.sqrt(np.mean(np.diff(seen) ** 2)), np.abs(seen).mean() / 20)
+    return changes
 
 
 def _num_kept(series: Series, is_bound: np.ndarray, earlier: Series | None) -> int:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from botorch_regime.data.series import Series
 
@@ -42,10 +43,7 @@ def _split_scores(traces: np.ndarray) -> np.ndarray:
     half = traces.shape[1] // 2
     halves = np.concatenate([traces[:, :half], traces[:, -half:]], axis=2)
     # Tied values share their mean rank, or a constant quantity would look like a trend.
-    ranks = np.empty((len(traces), halves[0].size))
-    for row, values in zip(ranks, halves, strict=True):
-        _, codes, ties = np.unique(values.ravel(), return_inverse=True, return_counts=True)
-        row[:] = (ties.cumsum() - (ties - 1) / 2)[codes]
+    ranks = rankdata(halves.reshape(len(traces), -1), axis=1)
     return ndtri((ranks - 0.375) / (ranks.shape[1] + 0.25)).reshape(halves.shape)
 
 

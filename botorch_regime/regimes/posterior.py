@@ -109,12 +109,9 @@ class RegimePosterior:
 
     def _filtered_weights(self) -> np.ndarray:
         # The weights come from the forward pass alone, so the paths' uniforms do not matter.
-        return np.concatenate(
-            [
-                sample_paths(table, transitions, np.full_like(table[:, 0], 0.5))[1]
-                for table, transitions in self._tables("Filtering the weights")
-            ]
-        )
+        parts = self._tables("Filtering the weights")
+        runs = (sample_paths(table, moves, np.zeros(table.shape[::2])) for table, moves in parts)
+        return np.concatenate([weights for _, weights, _ in runs])
 
     def _checked_params(self, params: Any) -> np.ndarray:
         array = _finite("params", params)

@@ -29,12 +29,6 @@ from botorch_regime.regimes.families.priors import (
 class BuiltInFamily(Emission):
     """A family whose priors are optional arguments, and whose box follows the data."""
 
-    def _set_priors(self, **priors: Distribution | None) -> None:
-        for name, prior in priors.items():
-            if prior is not None:
-                check_prior(name, prior)
-            setattr(self, name, prior)
-
     def param_box(self, series: Series) -> np.ndarray:
         ranges = defaults.by_column(self._ranges, series.values)  # (2 * P) x columns
         priors = numerics_of(self).bind_priors(series)
@@ -60,10 +54,9 @@ class Exponential(BuiltInFamily):
     """
 
     parameters = {"mean": constraints.positive}
-    rate_prior: Distribution | None
 
     def __init__(self, rate_prior: Distribution | None = None) -> None:
-        self._set_priors(rate_prior=rate_prior)
+        self.rate_prior = _optional_prior("rate_prior", rate_prior)
 
     def distribution(self, mean: torch.Tensor) -> Distribution:
         return dist.Exponential(1 / mean)
@@ -96,10 +89,9 @@ class Poisson(BuiltInFamily):
     """
 
     parameters = {"mean": constraints.positive}
-    mean_prior: Distribution | None
 
     def __init__(self, mean_prior: Distribution | None = None) -> None:
-        self._set_priors(mean_prior=mean_prior)
+        self.mean_prior = _optional_prior("mean_prior", mean_prior)
 
     def distribution(self, mean: torch.Tensor) -> Distribution:
         return dist.Poisson(mean)
@@ -130,8 +122,6 @@ class Normal(BuiltInFamily):
             four entries a column, and `covariance` turns it into a matrix.
     """
 
-    mean_prior: Distribution | None
-    sd_prior: Distribution | None
     correlated = False
 
     def __init__(
@@ -158,7 +148,8 @@ class Normal(BuiltInFamily):
         if sd is not None and sd_prior is not None:
             raise ValueError("Give sd if it is known, or sd_prior if it is not, but not both.")
         self.sd = None if sd is None else float(sd)
-        self._set_priors(mean_prior=mean_prior, sd_prior=sd_prior)
+        self.mean_prior = _optional_prior("mean_prior", mean_prior)
+        self.sd_prior = _optional_prior("sd_prior", sd_prior)
         if correlated:  # otherwise it stays out of the repr and of saved states
             self.correlated = True
 
@@ -171,9 +162,9 @@ class Normal(BuiltInFamily):
 
     def param_names(self, num_columns: int = 1) -> tuple[str, ...]:
         names = super().param_names(num_columns)
-        return (
-            (*names[:-num_columns], *correlation.names(num_columns)) if self.correlated else names
-        )
+        if not self.correlated:
+            return names
+        return *names[:-num_columns], *correlation.names(num_columns)
 
     def distribution(
         self, mean: torch.Tensor, sd: torch.Tensor | None = None, corr: torch.Tensor | None = None
@@ -203,9 +194,8 @@ class Normal(BuiltInFamily):
 
     def param_box(self, series: Series) -> np.ndarray:
         size = len(correlation.names(series.num_columns)) if self.correlated else 0
-        return np.hstack(
-            [super().param_box(series), np.outer([-1, 1], [correlation.SHRINK] * size)]
-        )
+        correlations = np.outer([-1, 1], [correlation.SHRINK] * size)
+        return np.hstack([super().param_box(series), correlations])
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
         means = defaults.location_range(column, self.sd)
@@ -230,13 +220,12 @@ class Gamma(BuiltInFamily):
     """
 
     parameters = {"mean": constraints.positive, "cv": constraints.positive}
-    mean_prior: Distribution | None
-    cv_prior: Distribution | None
 
     def __init__(
         self, mean_prior: Distribution | None = None, cv_prior: Distribution | None = None
     ) -> None:
-        self._set_priors(mean_prior=mean_prior, cv_prior=cv_prior)
+        self.mean_prior = _optional_prior("mean_prior", mean_prior)
+        self.cv_prior = _optional_prior("cv_prior", cv_prior)
 
     def distribution(self, mean: torch.Tensor, cv: torch.Tensor) -> Distribution:
         return dist.Gamma(cv**-2, cv**-2 / mean)
@@ -268,13 +257,12 @@ class NegativeBinomial(BuiltInFamily):
     """
 
     parameters = {"mean": constraints.positive, "dispersion": constraints.positive}
-    mean_prior: Distribution | None
-    dispersion_prior: Distribution | None
 
     def __init__(
         self, mean_prior: Distribution | None = None, dispersion_prior: Distribution | None = None
     ) -> None:
-        self._set_priors(mean_prior=mean_prior, dispersion_prior=dispersion_prior)
+        self.mean_prior = _optional_prior("mean_prior", mean_prior)
+        self.dispersion_prior = _optional_prior("dispersion_prior", dispersion_prior)
 
     def distribution(self, mean: torch.Tensor, dispersion: torch.Tensor) -> Distribution:
         return dist.NegativeBinomial(1 / dispersion, logits=(mean * dispersion).log())
@@ -289,6 +277,12 @@ class NegativeBinomial(BuiltInFamily):
         floor = 1e-3 / max(column.max(), 1.0)
         ceiling = max(defaults.cv_ceiling(column) ** 2, 1.0)
         return *defaults.count_range(column, overdispersed=True), floor, ceiling
+
+
+def _optional_prior(name: str, prior: Distribution | None) -> Distribution | None:
+    if prior is not None:
+        check_prior(name, prior)
+    return prior
 
 
 register(Exponential, closed_forms.ExponentialNumerics)

@@ -159,13 +159,13 @@ class JointLikelihood(Likelihood):
         super().__init__(emission, series, first)
         # Rows with the same gaps share a Cholesky factor, in which their observed columns lead.
         gaps, patterns = np.unique(np.isnan(series.values), axis=0, return_inverse=True)
-        self._rows = np.argsort(patterns.ravel(), kind="stable")
-        self._bounds = np.concatenate([[0], np.bincount(patterns.ravel()).cumsum()])
-        self._orders = np.argsort(gaps, axis=1, kind="stable")
+        rows = np.argsort(patterns.ravel(), kind="stable")
+        bounds = np.concatenate([[0], np.bincount(patterns.ravel()).cumsum()])
+        self._data = series.values, rows, bounds, np.argsort(gaps, axis=1, kind="stable")
 
     def table(self, params: np.ndarray) -> np.ndarray:
         table = np.zeros((*params.shape[:2], self.series.num_stages))
-        _add_densities(table, self.stages, *self._arguments(params))
+        _add_densities(table, self.stages, self._data, self._unpacked(params))
         return table
 
     def groups(
@@ -174,12 +174,11 @@ class JointLikelihood(Likelihood):
         """Complete the rows under each chain's path, and summarise them by regime."""
         regimes = paths[:, self.stages].astype(np.int64)
         noise = rng.standard_normal((len(params), np.isnan(self.series.values).sum()))
-        return JointMoments(*_summarise(regimes, noise, *self._arguments(params)))
+        return JointMoments(*_summarise(regimes, noise, self._data, self._unpacked(params)))
 
-    def _arguments(self, params: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _unpacked(self, params: np.ndarray) -> tuple[np.ndarray, ...]:
         mean, sd, numbers = (np.array(part, order="C") for part in self.numerics.unpack(params))
-        matrix = correlation.correlation_matrix(numbers, self.series.num_columns)
-        return self.series.values, self._rows, self._bounds, self._orders, mean, sd, matrix
+        return mean, sd, correlation.correlation_matrix(numbers, self.series.num_columns)
 
 
 @compiled
@@ -195,33 +194,25 @@ def _cholesky(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _add_densities(
-    table: np.ndarray,
-    stages: np.ndarray,
-    values: np.ndarray,
-    rows: np.ndarray,
-    bounds: np.ndarray,
-    orders: np.ndarray,
-    mean: np.ndarray,
-    sd: np.ndarray,
-    matrix: np.ndarray,
-) -> None:
+def _add_densities(table: np.ndarray, stages: np.ndarray, data: tuple, params: tuple) -> None:
+    values, rows, bounds, orders = data
+    mean, sd, matrix = params
     shocks = np.empty(values.shape[1])
     for b in range(len(mean)):
         for r in range(mean.shape[1]):
             for p in range(len(orders)):
-                root, known, constant = _cholesky(matrix[b, r], orders[p]), 0, 0.0
-                while known < len(shocks) and not np.isnan(
-                    values[rows[bounds[p]], orders[p, known]]
-                ):
-                    constant -= np.log(
-                        np.sqrt(2 * np.pi) * root[known, known] * sd[b, r, orders[p, known]]
-                    )
+                order = orders[p]
+                root = _cholesky(matrix[b, r], order)
+                known = 0
+                constant = 0.0
+                while known < len(order) and not np.isnan(values[rows[bounds[p]], order[known]]):
+                    scale = np.sqrt(2 * np.pi) * root[known, known] * sd[b, r, order[known]]
+                    constant -= np.log(scale)
                     known += 1
                 for row in rows[bounds[p] : bounds[p + 1]]:
                     total = constant
                     for i in range(known):
-                        c = orders[p, i]
+                        c = order[i]
                         rest = (values[row, c] - mean[b, r, c]) / sd[b, r, c]
                         for j in range(i):
                             rest -= root[i, j] * shocks[j]
@@ -231,17 +222,9 @@ def _add_densities(
 
 
 @compiled
-def _summarise(
-    regimes: np.ndarray,
-    noise: np.ndarray,
-    values: np.ndarray,
-    rows: np.ndarray,
-    bounds: np.ndarray,
-    orders: np.ndarray,
-    mean: np.ndarray,
-    sd: np.ndarray,
-    matrix: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _summarise(regimes: np.ndarray, noise: np.ndarray, data: tuple, params: tuple) -> tuple:
+    values, rows, bounds, orders = data
+    mean, sd, matrix = params
     size, center, scatter = np.zeros(mean.shape[:2]), np.zeros(mean.shape), np.zeros(matrix.shape)
     width = values.shape[1]
     shocks, shift = np.empty(width), np.empty(width)
@@ -259,9 +242,8 @@ def _summarise(
                             expected += root[i, j] * shocks[j]
                         value = values[row, c]
                         if np.isnan(value):
-                            value = mean[b, r, c] + sd[b, r, c] * (
-                                expected + root[i, i] * noise[b, used]
-                            )
+                            score = expected + root[i, i] * noise[b, used]
+                            value = mean[b, r, c] + sd[b, r, c] * score
                             used += 1
                         shocks[i] = ((value - mean[b, r, c]) / sd[b, r, c] - expected) / root[i, i]
                         shift[c] = value - center[b, r, c]

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
-from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from botorch_regime.data.series import SEVERAL_OBSERVATIONS, Series
@@ -57,11 +57,7 @@ class Numerics:
                 f"{list(self.emission.parameters)} for each data column, but got an array of "
                 f"shape {params.shape}."
             )
-        parts, start = [], 0
-        for width in widths:
-            parts.append(params[..., start : start + width])
-            start += width
-        return parts
+        return [params[..., a:b] for a, b in pairwise(accumulate(widths, initial=0))]
 
     def member(self, *params: Any) -> Any:
         """The torch distribution of each column, given one array a parameter."""
@@ -72,7 +68,9 @@ class Numerics:
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
         """Values of ``shape``, whose last axes are those of the parameters."""
         member = self.member(*params)
-        return draw(member, shape[: len(shape) - len(member.batch_shape)], rng)
+        size = torch.Size(shape[: len(shape) - len(member.batch_shape)])
+        with _UseGenerator(torch.Generator().manual_seed(int(rng.integers(2**63)))):
+            return member.sample(size).double().numpy()
 
     def log_density(self, values: np.ndarray, *params: np.ndarray) -> np.ndarray:
         """The log density of each value; minus infinity outside the support."""
@@ -275,11 +273,3 @@ class _UseGenerator(TorchFunctionMode):
         if name in _RANDOM_FUNCTIONS and kwargs.get("generator") is None:
             kwargs["generator"] = self.generator
         return func(*args, **kwargs)
-
-
-def draw(
-    distribution: Distribution, shape: tuple[int, ...], rng: np.random.Generator
-) -> np.ndarray:
-    """Sample ``distribution`` with randomness that comes from ``rng`` alone."""
-    with _UseGenerator(torch.Generator().manual_seed(int(rng.integers(2**63)))):
-        return distribution.sample(torch.Size(shape)).double().numpy()

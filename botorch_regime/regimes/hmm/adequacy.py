@@ -1,4 +1,4 @@
-"""Check that a hidden Markov model is the right kind of model for the data.
+"""Check that the family, and a hidden Markov model at all, suit the data.
 
 Under the model, the values of one regime are independent draws. So along a path drawn from the
 posterior, their ranks within the regime are white noise, whatever the family and however the
@@ -28,7 +28,7 @@ def complaint(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
     observed = np.diff(series.offsets) > 0
     if observed.sum() < _LEAST_STAGES:
         return None
-    paths = gibbs.draw_paths(chains.take(np.arange(min(4, len(chains.params)))))[0]
+    paths = gibbs.draw_paths(chains.take(slice(4)))[0]
     few = [_in_tiny_regimes(path, observed) for path in paths]
     lone = np.flatnonzero(np.mean(few, axis=0) > 0.5)
     for position in range(series.num_columns):
@@ -41,9 +41,7 @@ def complaint(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
                 "errors, or write NaN. If they are real, raise num_regimes or use "
                 "RegimeRegression."
             )
-        sign = _dependence(
-            scores, paths, chains.params[: len(paths), :, position], series.num_columns
-        )
+        sign = _dependence(scores, paths, chains.params[:4, :, position], series.num_columns)
         if sign is not None:
             names = series.columns or range(series.num_columns)
             place = f" of column {names[position]!r}" if series.num_columns > 1 else ""
@@ -183,7 +181,7 @@ def _timetable(paths: np.ndarray, num_regimes: int) -> int | None:
 
 def misfit(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
     """The topic and text of a warning, if the data vary far more or less than the family can."""
-    chains = chains.take(np.arange(min(4, len(chains.params))))
+    chains = chains.take(slice(4))
     series, emission = gibbs.series, gibbs.emission
     regimes = gibbs.draw_paths(chains)[0][:, series.stages]
     member = gibbs.numerics.member(*gibbs.numerics.split(chains.params))

@@ -26,7 +26,7 @@ class Chains(NamedTuple):
     params: np.ndarray  # B x R x k
     transitions: np.ndarray  # B x R x R
 
-    def take(self, positions: np.ndarray) -> Chains:
+    def take(self, positions: np.ndarray | slice) -> Chains:
         """The chains at ``positions``."""
         return Chains(self.params[positions], self.transitions[positions])
 
@@ -158,9 +158,8 @@ class Gibbs:
 
     def admit(self, params: np.ndarray) -> np.ndarray:
         """Bring λ from an earlier fit inside this one's priors, whose floors follow the data."""
-        by_name = zip(self.priors, self.numerics.split(params), strict=True)
         moved = []
-        for prior, value in by_name:
+        for prior, value in zip(self.priors, self.numerics.split(params), strict=True):
             inside = prior.contains(value)
             if not inside.all():
                 edge = np.where(value <= prior.lower, prior.lower * 1.01, prior.upper * 0.99)

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_regime.checks import read_count
+from botorch_regime.checks import check_choice, read_count
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.hmm import starts
 from botorch_regime.regimes.hmm.gibbs import ChainDraws, Chains, Gibbs, draw_dirichlet
-from botorch_regime.regimes.hmm.labels import permute
+from botorch_regime.regimes.hmm.labels import permute, permute_transitions
 from botorch_regime.regimes.hmm.markov import MAX_REGIMES, MarkovModel, SamplerState
 from botorch_regime.regimes.hmm.starts import sample_gibbs
 from botorch_regime.regimes.recursions import count_transitions
@@ -71,29 +71,26 @@ class HDPHMM(MarkovModel):
         super().__init__(emission, strays)
         if not 0 <= stickiness < math.inf:
             raise ValueError(f"stickiness must be finite and not negative, got {stickiness}.")
-        if count_rule not in ("merge", "paper"):
-            raise ValueError(f"count_rule must be 'merge' or 'paper', got {count_rule!r}.")
+        check_choice(count_rule, "count_rule", ("merge", "paper"))
         self.stickiness, self.count_rule = float(stickiness), count_rule
 
     def __repr__(self) -> str:
         return f"HDPHMM({self.emission!r}, max_regimes={self.max_regimes})"
-
-    @property
-    def most_regimes(self) -> int:
-        return self.max_regimes
 
     def sample_chains(
         self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None, stale: bool
     ) -> tuple[ChainDraws, dict[str, Any]]:
         states, counts = self._run_hdp(gibbs, resume, stale)
         chains = None if resume is None else resume.chains_for(gibbs)
-        largest = int(counts.max())
+        commonest = int(np.bincount(counts).argmax())
         if self.count_rule == "paper":
-            merged, count = None, int(np.bincount(counts).argmax())
+            merged = None
+            count = commonest
+            largest = int(counts.max())
         else:
             merged = merge_down(gibbs, states.finite, self.stickiness)
             count = merged.params.shape[1]
-            largest = max(int(np.bincount(counts).argmax()), count + 1)
+            largest = max(commonest, count + 1)
         if chains is None or chains.params.shape[1] != count:
             logger.info("%d regime(s) after %d stages.", count, gibbs.series.num_stages)
             chains, stale = merged, True
@@ -149,7 +146,7 @@ def resize(gibbs: Gibbs, chains: HDPChains, size: int) -> HDPChains:
     """Drop the states of least global weight, or add empty ones, to have ``size``."""
     order = np.argsort(-chains.beta, axis=1)[:, :size]
     extra = size - order.shape[1]
-    transitions = np.take_along_axis(permute(chains.transitions, order), order[:, None], axis=2)
+    transitions = permute_transitions(chains.transitions, order)
     transitions = np.pad(transitions, [(0, 0), (0, extra), (0, extra)], constant_values=1e-3)
     beta = np.pad(permute(chains.beta, order), [(0, 0), (0, extra)], constant_values=1e-2)
     params = [gibbs.admit(permute(chains.params, order)), gibbs.typical_params(len(order), extra)]

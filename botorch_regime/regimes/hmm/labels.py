@@ -87,6 +87,11 @@ def permute(values: np.ndarray, order: np.ndarray) -> np.ndarray:
     return values[np.arange(len(order))[:, None], order]
 
 
+def permute_transitions(transitions: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Reorder both regime axes of ``N x R x R`` transitions, draw by draw."""
+    return np.take_along_axis(permute(transitions, order), order[:, None], axis=2)
+
+
 def _features(params: np.ndarray, shares: np.ndarray, positive: np.ndarray) -> np.ndarray:
     return np.dstack([np.where(positive, np.log(np.where(positive, params, 1.0)), params), shares])
 
@@ -108,25 +113,17 @@ def _guess_by_params(features: np.ndarray) -> np.ndarray:
     params, shares = features[..., :-1], features[..., -1:]
     ranks = np.argsort(params, axis=1)
     ranked, claims = (np.take_along_axis(v, ranks, axis=1) for v in (params, shares))
-    centers = _weighted_median(ranked, claims)
+    centers = np.quantile(ranked, 0.5, axis=0, weights=claims, method="inverted_cdf")
     size = params.shape[-1]
     deviations = np.abs(ranked - centers).reshape(-1, size)
-    scales = _weighted_median(deviations, claims.reshape(-1, size)) + _TINY
+    claims = claims.reshape(-1, size)
+    scales = np.quantile(deviations, 0.5, axis=0, weights=claims, method="inverted_cdf") + _TINY
     gaps = np.log(np.abs(np.diff(centers, axis=0)) + scales) - np.log(scales)
     best = np.argmax(gaps.sum(axis=0))
     # An empty regime that strays to one end would shift every other label, so the regimes with
     # the most data choose first, under a cost that a far stray cannot dominate.
     distance = np.abs(params[:, None, :, best] - centers[:, best, None])
     return _assign(np.sqrt(shares[:, None, :, 0]) * np.log(distance + 4 * scales[best]))
-
-
-def _weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Along the first axis."""
-    flat = values.reshape(len(values), -1)
-    order, columns = flat.argsort(axis=0), np.arange(flat.shape[1])
-    mass = weights.reshape(flat.shape)[order, columns].cumsum(axis=0)
-    middle = order[(mass < mass[-1] / 2).sum(axis=0), columns]
-    return flat[middle, columns].reshape(values.shape[1:])
 
 
 def _match(features: np.ndarray, clusters: _Clusters) -> np.ndarray:

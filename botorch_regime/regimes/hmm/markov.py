@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -26,7 +25,7 @@ from botorch_regime.regimes.families.saving import family_from_state, family_to_
 from botorch_regime.regimes.hmm import adequacy, labels, one_step, starts
 from botorch_regime.regimes.hmm.correlated import gibbs_for
 from botorch_regime.regimes.hmm.gibbs import ChainDraws, Chains, Gibbs, label_free_traces
-from botorch_regime.regimes.hmm.labels import permute, relabel, relabel_within
+from botorch_regime.regimes.hmm.labels import permute, permute_transitions
 from botorch_regime.regimes.hmm.strays import describe, find_strays
 from botorch_regime.regimes.model import RegimeModel, check_series, draws_to_state
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
@@ -60,18 +59,13 @@ class SamplerState:
 
     def to_state(self) -> dict[str, Any]:
         """The state as arrays and JSON scalars."""
-        own = {
-            "seen": self.seen,
-            "searched": self.searched,
-            "fit": self.fit,
-            "warned": list(self.warned),
-        }
-        return copy.deepcopy({**self.chains._asdict(), **self.extras, **own})
+        own = {"seen": self.seen, "searched": self.searched, "fit": self.fit}
+        return {**self.chains._asdict(), **self.extras, **own, "warned": list(self.warned)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> SamplerState:
         """Undo `to_state`."""
-        rest = copy.deepcopy(state)
+        rest = dict(state)
         chains = Chains(rest.pop("params"), rest.pop("transitions"))
         seen, searched = rest.pop("seen"), rest.pop("searched")
         fit, warned = rest.pop("fit", None), tuple(rest.pop("warned", ()))  # not in format 1
@@ -79,8 +73,15 @@ class SamplerState:
 
 
 class MarkovModel(RegimeModel):
-    """A hidden Markov model of the inputs. It holds no data and no state of its own."""
+    """A hidden Markov model of the inputs. It holds no data and no state of its own.
 
+    Attributes:
+        max_regimes: The most regimes that a posterior of this model can have.
+        transition_prior: The Dirichlet prior of the rows, as far as it tells regimes apart.
+    """
+
+    max_regimes: int
+    transition_prior: np.ndarray = np.ones((1, 1))
     saved_settings: ClassVar[tuple[str, ...]]  # the constructor's arguments after the family
 
     def __init__(self, emission: Emission, strays: str) -> None:
@@ -96,16 +97,6 @@ class MarkovModel(RegimeModel):
         check_choice(strays, "strays", ("skip", "keep"))
         self.emission, self.strays = emission, strays
 
-    @property
-    @abstractmethod
-    def most_regimes(self) -> int:
-        """The most regimes that a posterior of this model can have."""
-
-    @property
-    def fixed_concentration(self) -> np.ndarray:
-        """The prior of the transition rows, as far as it tells regimes apart."""
-        return np.ones((1, 1))
-
     def to_state(self) -> dict[str, Any]:
         settings = {name: getattr(self, name) for name in self.saved_settings}
         return {"settings": settings, **family_to_state(self.emission)}
@@ -120,7 +111,7 @@ class MarkovModel(RegimeModel):
     def validate(self, series: Any) -> None:
         """Raise a ValueError if the model cannot be fitted to these data. Does not sample."""
         series = read_series(series)
-        check_series(series, self.most_regimes)
+        check_series(series, self.max_regimes)
         numerics_of(self.emission).check_data(series)
 
     def fit(
@@ -160,14 +151,15 @@ class MarkovModel(RegimeModel):
                 stray and each misfit once.
         """
         self.check_fit_arguments(num_samples, seed, covariates)
-        (series, flags), horizon = read_censored(data, censored), read_horizon(horizon)
+        series, flags = read_censored(data, censored)
+        horizon = read_horizon(horizon)
         self.validate(series)
         series = completed(self, series, flags, getattr(warm_start, "series", None), seed)
         strays = np.empty((0, 2), dtype=np.int64)
         if self.strays == "skip":
             strays = find_strays(series, numerics_of(self.emission).log_scale)
         resume, known = self._resume_from(warm_start, series, strays)
-        first = labels.first_regimes(self.fixed_concentration)
+        first = labels.first_regimes(self.transition_prior)
         likelihood = likelihood_of(self.emission, without_strays(series, strays), first)
         gibbs = gibbs_for(likelihood, np.random.default_rng(seed))
         draws, state = self._sample(gibbs, int(num_samples), resume)
@@ -177,7 +169,7 @@ class MarkovModel(RegimeModel):
         diagnostics.warn_if_unmixed(traces)
         if state.searched == series.num_stages:
             state = self._warn_if_unsuited(gibbs, state)
-        allowed = labels.symmetries(self.fixed_concentration)
+        allowed = labels.symmetries(self.transition_prior)
         return RegimePosterior(
             *_number_regimes(gibbs, draws, num_samples, warm_start, allowed),
             emission=self.emission,
@@ -191,22 +183,21 @@ class MarkovModel(RegimeModel):
     ) -> tuple[ChainDraws, SamplerState]:
         """Go on from ``resume`` while its chains keep up with the data, or else search anew."""
         series = gibbs.series
+        seen = series.num_stages
         if resume is not None and not starts.needs_search(
             gibbs, resume.chains_for(gibbs).params, resume.seen, resume.searched
         ):
-            draws, extras = self.sample_chains(gibbs, num_samples, resume, False)
+            draws, extras = self.sample_chains(gibbs, num_samples, resume, stale=False)
             if not starts.has_slipped(series, draws, resume.searched, resume.fit):
-                seen = series.num_stages
                 return draws, replace(resume, chains=draws.last, seen=seen, extras=extras)
-        draws, extras = self.sample_chains(gibbs, num_samples, resume, True)
-        fit, warned = starts.fit_per_stage(series, draws), () if resume is None else resume.warned
-        return draws, SamplerState(
-            draws.last, series.num_stages, series.num_stages, extras, fit, warned
-        )
+        draws, extras = self.sample_chains(gibbs, num_samples, resume, stale=True)
+        fit = starts.fit_per_stage(series, draws)
+        warned = () if resume is None else resume.warned
+        return draws, SamplerState(draws.last, seen, seen, extras, fit, warned)
 
     def _warn_if_unsuited(self, gibbs: Gibbs, state: SamplerState) -> SamplerState:
         # A model of one regime is a baseline, which ignores the order of the data on purpose.
-        tests = [adequacy.misfit, adequacy.complaint][: 1 if self.most_regimes == 1 else 2]
+        tests = [adequacy.misfit, adequacy.complaint][: 1 if self.max_regimes == 1 else 2]
         for topic, message in filter(None, (test(gibbs, state.chains) for test in tests)):
             if topic not in state.warned:
                 diagnostics.warn(message)
@@ -244,7 +235,7 @@ class MarkovModel(RegimeModel):
             resume = SamplerState(Chains(params[-4:], transitions[-4:]))
         else:
             resume = SamplerState.from_state(record.resume)
-        allowed = self.fixed_concentration > 0
+        allowed = self.transition_prior > 0
         if ((resume.chains.transitions > 0) != allowed).any():  # from a model with other moves
             rows = np.where(allowed, resume.chains.transitions + 1e-3, 0.0)
             rows /= rows.sum(axis=-1, keepdims=True)
@@ -265,7 +256,7 @@ class MarkovModel(RegimeModel):
 
     def can_have(self, num_regimes: int) -> bool:
         """Whether a posterior of this model can have so many regimes."""
-        return num_regimes <= self.most_regimes
+        return num_regimes <= self.max_regimes
 
     def log_scores(
         self, data: Any, start: int | None = None, num_samples: int = 200, seed: int | None = None
@@ -321,11 +312,8 @@ def _number_regimes(
     positive = np.repeat(is_positive, numerics.widths(gibbs.series.num_columns))
     if allowed is None:
         before = None if previous is None else numerics.comparable(previous.to_numpy().params)
-        order = relabel(numerics.comparable(params), shares, positive, before)
+        order = labels.relabel(numerics.comparable(params), shares, positive, before)
     else:
-        order = relabel_within(numerics.comparable(params), positive, allowed)
-    return PosteriorArrays(
-        permute(weights, order),
-        permute(params, order),
-        np.take_along_axis(permute(transitions, order), order[:, None], axis=2),
-    )
+        order = labels.relabel_within(numerics.comparable(params), positive, allowed)
+    transitions = permute_transitions(transitions, order)
+    return PosteriorArrays(permute(weights, order), permute(params, order), transitions)

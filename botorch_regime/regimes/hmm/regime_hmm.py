@@ -1,4 +1,4 @@
-"""The hidden Markov model with a known number of regimes."""
+"""The paper's input model: a hidden Markov model with a known number of regimes."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from botorch_regime.checks import read_count
+from botorch_regime.checks import check_choice, read_count
 from botorch_regime.data.series import read_series
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.priors import as_double
@@ -60,9 +60,9 @@ class RegimeHMM(MarkovModel):
         strays: str = "skip",
     ) -> None:
         self.num_regimes = read_count(num_regimes, "num_regimes", 1, MAX_REGIMES)
+        self.max_regimes = self.num_regimes
         super().__init__(emission, strays)
-        if sampler not in ("auto", "gibbs", "nuts"):
-            raise ValueError(f"sampler must be 'auto', 'gibbs' or 'nuts', got {sampler!r}.")
+        check_choice(sampler, "sampler", ("auto", "gibbs", "nuts"))
         self.sampler = sampler
         self.transition_prior = _concentration(transition_prior, self.num_regimes)
 
@@ -93,14 +93,6 @@ class RegimeHMM(MarkovModel):
         series = read_series(data)
         super().validate(series)
         PyroModel(self.emission, series, self.transition_prior)()
-
-    @property
-    def most_regimes(self) -> int:
-        return self.num_regimes
-
-    @property
-    def fixed_concentration(self) -> np.ndarray:
-        return self.transition_prior
 
     def can_have(self, num_regimes: int) -> bool:
         return num_regimes == self.num_regimes

@@ -32,23 +32,18 @@ NUM_STARTS = 12
 _GROWTH = 1.25  # a series this much longer than at the last search is searched again
 
 
-def num_chains(series: Series, num_samples: int) -> int:
-    """Four chains, or more where they share the overhead of a sweep."""
-    if series.num_stages > _SHORT:
-        return 4
-    return int(np.clip(num_samples // 128, 8, 64))
-
-
 def sample_gibbs(
     gibbs: Gibbs, concentration: np.ndarray, num_samples: int, chains: Chains | None, stale: bool
 ) -> ChainDraws:
     """Burn in, from ``chains`` unless they are ``stale``, and draw at least ``num_samples``."""
-    count = num_chains(gibbs.series, num_samples)
+    is_short = gibbs.series.num_stages <= _SHORT
+    # On a short series, more chains share the overhead of a sweep.
+    count = int(np.clip(num_samples // 128, 8, 64)) if is_short else 4
     num_draws = max(MIN_DRAWS, math.ceil(num_samples / count))
-    thin = 2 if gibbs.series.num_stages <= _SHORT else 1
+    thin = 2 if is_short else 1
     if chains is None or stale:
         chains = search(gibbs, concentration, count, chains)
-        if gibbs.series.num_stages <= _SHORT and num_draws <= 2 * MIN_DRAWS:
+        if is_short and num_draws <= 2 * MIN_DRAWS:
             thin *= 4  # beside the search, all but independent draws cost little
     else:
         chains = chains.take(np.arange(count) % len(chains.params))

@@ -13,6 +13,7 @@ rows go by, so one pass gives every forecast.
 from __future__ import annotations
 
 import math
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -137,7 +138,7 @@ class SwitchingFilter:
         forecasts = np.zeros((len(design.terms), 5, room or len(self.moves)))
         count = len(self.moves)
         fixed = self._tuning, self._num_intercepts, self._steps, self._carry, self._first_slots
-        learned = tuple(getattr(self, name) for name in _LEARNED)
+        learned = attrgetter(*_LEARNED)(self)
         scratch = np.zeros((count + 2, len(self.slopes))), np.zeros((count + 4, count))
         _run(design[:5], num_past, fixed, learned, scratch, forecasts)
         return forecasts
