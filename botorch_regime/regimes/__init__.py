@@ -1,4 +1,8 @@
-"""Bayesian inference for inputs that switch between hidden regimes."""
+"""Bayesian inference for inputs that switch between hidden regimes.
+
+Every model is a `model.RegimeModel`, whose fit gives a `posterior.RegimePosterior`. The paper's is
+`hmm.regime_hmm`, the default is `regression`, and `baselines` has the rules of thumb.
+"""
 
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes.baselines import RecentWindow, SameSlot

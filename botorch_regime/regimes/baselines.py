@@ -45,7 +45,9 @@ class _Pools:
     """For each stage, the last ``length`` observed stages of its slot."""
 
     def __init__(self, series: Series, slots: np.ndarray, length: int) -> None:
-        self.series, self.slots, self.length = series, slots, length
+        self.series = series
+        self.slots = slots
+        self.length = length
         self._observed = np.flatnonzero(np.diff(series.offsets))
         self._by_slot: dict[int, np.ndarray] = {}
 
@@ -68,7 +70,8 @@ class _Pools:
             values = values[~np.isnan(values)]
             if not len(values):
                 values = self.series.head(stage).column(c)[-_WINDOW:]
-            count, mean = len(values), values.mean()
+            count = len(values)
+            mean = values.mean()
             sd = values.std(ddof=1) * math.sqrt(1 + 1 / count) if count > 1 else abs(mean) / 2
             mean = mean if support.is_signed else max(mean, 0) or 1e-3 * support.is_whole or 1e-9
             fields.append([mean, max(sd, 1e-6 * abs(mean)) or 1e-9, 1 / (count + 1), 1, 1])
@@ -83,7 +86,9 @@ class _BaselinePosterior(RegimePosterior):
     def __init__(
         self, arrays: PosteriorArrays, family: MeanSdFamily, pools: _Pools, coming: pd.Index
     ) -> None:
-        self.family, self.coming, self._pools = family, coming, pools
+        self.family = family
+        self.coming = coming
+        self._pools = pools
         self._horizon = len(coming)
         series = pools.series
         emission = cast(Emission, family)
@@ -144,7 +149,8 @@ class _Baseline(RegimeModel):
         series, flags = read_censored(data, censored)
         self.validate(series)
         series = completed(self, series, flags, getattr(warm_start, "series", None), seed)
-        total, coming = series.num_stages, coming_labels(series.index, at, read_horizon(horizon))
+        total = series.num_stages
+        coming = coming_labels(series.index, at, read_horizon(horizon))
         family = _family_of(series)
         if isinstance(warm_start, _BaselinePosterior):
             family = warm_start.family
@@ -169,7 +175,8 @@ class _Baseline(RegimeModel):
         if start < _first_forecast(series):
             raise ValueError(f"A column has no value before start={start}. Start later.")
         stages = np.arange(start, series.num_stages)
-        choices, parts = np.array([_last_choice(stage) for stage in stages.tolist()]), []
+        choices = np.array([_last_choice(stage) for stage in stages.tolist()])
+        parts = []
         for seen in np.unique(choices):
             own = stages[choices == seen]
             family = _family_of(series.head(own[0]))
@@ -233,7 +240,8 @@ class SameSlot(_Baseline):
         values = values.reindex(range(early.num_stages))
         clock = Clock.of(labels[first:seen], first)
         step = usual_step(clock)
-        clock, means = clock.filled(step), values.to_numpy()
+        clock = clock.filled(step)
+        means = values.to_numpy()
         seasons = evident_seasons(choose_seasons("auto", means, clock), means, clock)
         errors = {}
         for season in (each for each in seasons if 2 * each.period <= len(means)):

@@ -41,7 +41,8 @@ def completed(
     if flags is None or not flags.any() or series.num_stages < 2:
         return series
     is_bound = flags[series.stages] & ~np.isnan(series.values)
-    values, kept = series.values.copy(), _num_kept(series, is_bound, earlier)
+    values = series.values.copy()
+    kept = _num_kept(series, is_bound, earlier)
     if earlier is not None:
         values[:kept] = earlier.values[:kept]
     rows, columns = np.nonzero(is_bound[kept:])
@@ -82,7 +83,8 @@ def _usual_changes(values: np.ndarray) -> np.ndarray:
 def _num_kept(series: Series, is_bound: np.ndarray, earlier: Series | None) -> int:
     if earlier is None or earlier.bounds is None or len(earlier.values) > len(series.values):
         return 0
-    count, was_bound = len(earlier.values), ~np.isnan(earlier.bounds)
+    count = len(earlier.values)
+    was_bound = ~np.isnan(earlier.bounds)
     seen = np.where(was_bound, earlier.bounds, earlier.values)
     is_same = np.array_equal(seen, series.values[:count], equal_nan=True)
     return count if is_same and np.array_equal(was_bound, is_bound[:count]) else 0

@@ -131,7 +131,9 @@ class RegimeModel(ABC):
             raise NotImplementedError(
                 f"{type(self).__name__} takes covariates, so it must write one_step_quantiles."
             )
-        rng, posterior, rows = np.random.default_rng(seed), None, []
+        rng = np.random.default_rng(seed)
+        posterior = None
+        rows = []
         for seen in range(start, series.num_stages):
             fit_seed, draw_seed = rng.integers(2**31, size=2).tolist()
             posterior = self.fit(series.head(seen), 100, fit_seed, warm_start=posterior)
@@ -168,7 +170,8 @@ def draws_to_state(posterior: RegimePosterior, with_series: bool = True) -> dict
     """
     if type(posterior) is not RegimePosterior or not isinstance(posterior.emission, Emission):
         return None
-    record, series = posterior.fit_record, posterior.series
+    record = posterior.fit_record
+    series = posterior.series
     return {
         **({"series": None if series is None else series.to_state()} if with_series else {}),
         **posterior.to_numpy()._asdict(),

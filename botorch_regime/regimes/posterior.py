@@ -126,7 +126,8 @@ class RegimePosterior:
         return array
 
     def _checked_names(self, names: Sequence[str] | None) -> tuple[str, ...]:
-        size, emission = self._params.shape[-1], self._emission
+        size = self._params.shape[-1]
+        emission = self._emission
         # A family that is no `Emission` may lay out its parameters as it likes, if it names them.
         if emission is not None and (names is None or isinstance(emission, Emission)):
             columns = numerics_of(emission).num_columns(size)
@@ -194,7 +195,8 @@ class RegimePosterior:
     @property
     def strays(self) -> pd.DataFrame:
         """The ``column`` and ``value`` of each stray that the fit treated as missing, by stage."""
-        series, record = self._series, self._record
+        series = self._series
+        record = self._record
         if series is None or record is None:
             return pd.DataFrame({"column": [], "value": []})
         rows, columns = record.strays.T
@@ -261,8 +263,10 @@ class RegimePosterior:
 
     def draw_paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The work of `paths`, for a subclass to replace. Each path keeps one posterior draw."""
-        family, draws = self._family("Sampling"), rng.integers(self.num_samples, size=count)
-        members, chances = np.empty((count, self.horizon), dtype=int), self._weights[draws]
+        family = self._family("Sampling")
+        draws = rng.integers(self.num_samples, size=count)
+        members = np.empty((count, self.horizon), dtype=int)
+        chances = self._weights[draws]
         for step in range(self.horizon):
             regimes = (chances.cumsum(axis=1)[:, :-1] < rng.random((count, 1))).sum(axis=1)
             members[:, step] = draws * self.num_regimes + regimes
@@ -335,7 +339,8 @@ class RegimePosterior:
     def forecast(self, steps: int) -> pd.DataFrame:
         """P(regime | data) for the next ``steps`` stages: ``steps x regimes``, indexed from 1."""
         read_count(steps, "steps", 1, 100_000)
-        weights, rows = self._weights, []
+        weights = self._weights
+        rows = []
         for _ in range(steps):
             rows.append(weights.mean(axis=0))
             weights = np.einsum("nr,nrs->ns", weights, self._transitions)

@@ -31,8 +31,10 @@ class Likelihood:
     """
 
     def __init__(self, emission: Emission, series: Series, first: np.ndarray | None = None) -> None:
-        self.emission, self.first = emission, first
-        self.numerics, self.series = numerics_of(emission), series
+        self.emission = emission
+        self.first = first
+        self.numerics = numerics_of(emission)
+        self.series = series
         self.stages = series.stages
         values = series.values
         if isinstance(self.numerics, MomentNumerics):
@@ -46,7 +48,8 @@ class Likelihood:
             distinct, self._codes = np.unique(
                 columns + 1j * values[rows, columns], return_inverse=True
             )
-            self._columns, self._values = distinct.real.astype(int), distinct.imag.copy()
+            self._columns = distinct.real.astype(int)
+            self._values = distinct.imag.copy()
             self._entry_stages = self.stages[rows]
             self._observed, self._starts = np.unique(self._entry_stages, return_index=True)
 
@@ -105,7 +108,8 @@ class Likelihood:
         owners = np.arange(batch)[:, None] * num_regimes + paths[:, self._entry_stages]
         repeats = np.bincount((owners * size + self._codes).ravel())
         owners, codes = np.divmod(np.flatnonzero(repeats), size)
-        repeats, values = repeats[repeats > 0], self._values[codes]
+        repeats = repeats[repeats > 0]
+        values = self._values[codes]
         cells = owners * num_columns + self._columns[codes]
 
         def log_likelihood(wanted: np.ndarray, *by_name: np.ndarray) -> np.ndarray:
@@ -225,9 +229,12 @@ def _add_densities(table: np.ndarray, stages: np.ndarray, data: tuple, params: t
 def _summarise(regimes: np.ndarray, noise: np.ndarray, data: tuple, params: tuple) -> tuple:
     values, rows, bounds, orders = data
     mean, sd, matrix = params
-    size, center, scatter = np.zeros(mean.shape[:2]), np.zeros(mean.shape), np.zeros(matrix.shape)
+    size = np.zeros(mean.shape[:2])
+    center = np.zeros(mean.shape)
+    scatter = np.zeros(matrix.shape)
     width = values.shape[1]
-    shocks, shift = np.empty(width), np.empty(width)
+    shocks = np.empty(width)
+    shift = np.empty(width)
     for b in range(len(mean)):
         used = 0
         for r in range(mean.shape[1]):
@@ -237,7 +244,8 @@ def _summarise(regimes: np.ndarray, noise: np.ndarray, data: tuple, params: tupl
                     if regimes[b, row] != r:
                         continue
                     for i in range(width):
-                        c, expected = orders[p, i], 0.0
+                        c = orders[p, i]
+                        expected = 0.0
                         for j in range(i):
                             expected += root[i, j] * shocks[j]
                         value = values[row, c]

@@ -101,7 +101,8 @@ class Truncated(dist.TorchDistribution):
 
     def __init__(self, base: Distribution, lower: Any, upper: Any = np.inf) -> None:
         self.base = base
-        self.lower, self.upper = as_double(lower), as_double(upper)
+        self.lower = as_double(lower)
+        self.upper = as_double(upper)
         shape = np.broadcast_shapes(base.batch_shape, self.lower.shape, self.upper.shape)
         super().__init__(torch.Size(shape), validate_args=False)
 

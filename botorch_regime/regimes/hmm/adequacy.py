@@ -22,7 +22,7 @@ _BLURRED_STEPS = 0.17  # the swing that true steps show, if they are regular and
 _SHORT_VISIT = 3.5  # stages; a forecast that is one stage late misses much of such a visit
 
 
-def complaint(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
+def check_independence(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
     """The topic and the text of a warning, if the data plainly break the model."""
     series, num_regimes = gibbs.series, chains.params.shape[1]
     observed = np.diff(series.offsets) > 0
@@ -179,7 +179,7 @@ def _timetable(paths: np.ndarray, num_regimes: int) -> int | None:
     return None
 
 
-def misfit(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
+def check_dispersion(gibbs: Gibbs, chains: Chains) -> tuple[str, str] | None:
     """The topic and text of a warning, if the data vary far more or less than the family can."""
     chains = chains.take(slice(4))
     series, emission = gibbs.series, gibbs.emission

@@ -77,8 +77,10 @@ class Gibbs:
     """The conditional draws for one family and series, for any number of regimes."""
 
     def __init__(self, likelihood: Likelihood, rng: np.random.Generator) -> None:
-        self.likelihood, self.rng = likelihood, rng
-        self.emission, self.series = likelihood.emission, likelihood.series
+        self.likelihood = likelihood
+        self.rng = rng
+        self.emission = likelihood.emission
+        self.series = likelihood.series
         self.numerics = likelihood.numerics
         self.priors = self.numerics.bind_priors(self.series)
 

@@ -28,8 +28,11 @@ from botorch_regime.regimes.recursions import count_transitions
 logger = logging.getLogger(__name__)
 
 _NUM_CHAINS = 8
-_COLD_SWEEPS, _WARM_SWEEPS, _COUNTED_SWEEPS = 80, 5, 13
-_SHAPE, _RATE = 5.0, 1.0
+_COLD_SWEEPS = 80
+_WARM_SWEEPS = 5
+_COUNTED_SWEEPS = 13
+_SHAPE = 5.0
+_RATE = 1.0
 
 
 class HDPHMM(MarkovModel):
@@ -72,7 +75,8 @@ class HDPHMM(MarkovModel):
         if not 0 <= stickiness < math.inf:
             raise ValueError(f"stickiness must be finite and not negative, got {stickiness}.")
         check_choice(count_rule, "count_rule", ("merge", "paper"))
-        self.stickiness, self.count_rule = float(stickiness), count_rule
+        self.stickiness = float(stickiness)
+        self.count_rule = count_rule
 
     def __repr__(self) -> str:
         return f"HDPHMM({self.emission!r}, max_regimes={self.max_regimes})"
@@ -93,7 +97,8 @@ class HDPHMM(MarkovModel):
             largest = max(commonest, count + 1)
         if chains is None or chains.params.shape[1] != count:
             logger.info("%d regime(s) after %d stages.", count, gibbs.series.num_stages)
-            chains, stale = merged, True
+            chains = merged
+            stale = True
         concentration = concentration_for(count, self.stickiness)
         draws = sample_gibbs(gibbs, concentration, num_samples, chains, stale)
         return draws, {"hdp": states._asdict(), "cap": min(largest + 1, self.max_regimes)}
@@ -113,7 +118,8 @@ class HDPHMM(MarkovModel):
         else:
             states = resize(gibbs, HDPChains(**earlier["hdp"]), cap)
             burn_in = _WARM_SWEEPS
-        threshold, counts = 1 / math.sqrt(gibbs.series.num_stages), []
+        threshold = 1 / math.sqrt(gibbs.series.num_stages)
+        counts = []
         for _ in range(burn_in + _COUNTED_SWEEPS):
             states = sweep(gibbs, states, self.stickiness)
             counts.append(np.maximum((states.beta >= threshold).sum(axis=1), 1))
@@ -221,7 +227,8 @@ def merge_down(gibbs: Gibbs, chains: Chains, stickiness: float) -> Chains:
     The score is the mean log-likelihood less a penalty for each parameter, as in the Bayesian
     information criterion.
     """
-    best, best_score = chains, -np.inf
+    best = chains
+    best_score = -np.inf
     observed = np.count_nonzero(np.diff(gibbs.series.offsets))
     # The mean over draws is already half a unit a parameter below the maximum.
     price = max(0.5 * np.log(observed / (2 * np.pi)), 0.75)
@@ -236,7 +243,8 @@ def merge_down(gibbs: Gibbs, chains: Chains, stickiness: float) -> Chains:
         chains = draws.last.take(kept)
         score = fit[kept].mean() - price * count * (size + count - 1)
         if score >= best_score:
-            best, best_score = chains, score
+            best = chains
+            best_score = score
     return best
 
 

@@ -67,8 +67,11 @@ class SamplerState:
         """Undo `to_state`."""
         rest = dict(state)
         chains = Chains(rest.pop("params"), rest.pop("transitions"))
-        seen, searched = rest.pop("seen"), rest.pop("searched")
-        fit, warned = rest.pop("fit", None), tuple(rest.pop("warned", ()))  # not in format 1
+        seen = rest.pop("seen")
+        searched = rest.pop("searched")
+        # Format 1 saved neither of these.
+        fit = rest.pop("fit", None)
+        warned = tuple(rest.pop("warned", ()))
         return cls(chains, seen, searched, rest, fit, warned)
 
 
@@ -95,7 +98,8 @@ class MarkovModel(RegimeModel):
                 "constraints, such as {'mean': constraints.positive}."
             )
         check_choice(strays, "strays", ("skip", "keep"))
-        self.emission, self.strays = emission, strays
+        self.emission = emission
+        self.strays = strays
 
     def to_state(self) -> dict[str, Any]:
         settings = {name: getattr(self, name) for name in self.saved_settings}
@@ -196,8 +200,10 @@ class MarkovModel(RegimeModel):
         return draws, SamplerState(draws.last, seen, seen, extras, fit, warned)
 
     def _warn_if_unsuited(self, gibbs: Gibbs, state: SamplerState) -> SamplerState:
+        tests = [adequacy.check_dispersion]
         # A model of one regime is a baseline, which ignores the order of the data on purpose.
-        tests = [adequacy.misfit, adequacy.complaint][: 1 if self.max_regimes == 1 else 2]
+        if self.max_regimes > 1:
+            tests.append(adequacy.check_independence)
         for topic, message in filter(None, (test(gibbs, state.chains) for test in tests)):
             if topic not in state.warned:
                 diagnostics.warn(message)
@@ -229,7 +235,8 @@ class MarkovModel(RegimeModel):
                 f"{warm_start.param_names}, which {self!r} cannot continue on these data. Pass a "
                 "posterior of the same model, or none."
             )
-        earlier, record = warm_start.series, warm_start.fit_record
+        earlier = warm_start.series
+        record = warm_start.fit_record
         if record is None:
             _, params, transitions = warm_start.to_numpy()
             resume = SamplerState(Chains(params[-4:], transitions[-4:]))

@@ -22,7 +22,8 @@ from botorch_regime.regimes.hmm.starts import MIN_DRAWS
 from botorch_regime.regimes.recursions import count_transitions
 
 _NUM_CHAINS = 2
-_COLD_WARMUP, _WARM_WARMUP = 100, 3
+_COLD_WARMUP = 100
+_WARM_WARMUP = 3
 _LOCK = threading.Lock()  # Pyro's handlers and torch's generator belong to the whole process
 
 

@@ -26,9 +26,11 @@ class PyroModel:
     """
 
     def __init__(self, emission: Emission, series: Series, concentration: np.ndarray) -> None:
-        self.numerics, self.num_stages = numerics_of(emission), series.num_stages
+        self.numerics = numerics_of(emission)
+        self.num_stages = series.num_stages
         self.concentration = as_double(concentration)
-        self.allowed, self.first = concentration > 0, first_regimes(concentration)
+        self.allowed = concentration > 0
+        self.first = first_regimes(concentration)
         bound = zip(emission.parameters, self.numerics.bind_priors(series), strict=True)
         self.priors = {name: prior.to_torch() for name, prior in bound if prior.lower.size}
         self.moves = _transition_sites(self.allowed)

@@ -79,13 +79,13 @@ def fresh_chains(gibbs: Gibbs, concentration: np.ndarray, num_chains: int) -> Ch
 
 
 def search(
-    gibbs: Gibbs, concentration: np.ndarray, num_chains: int, rivals: Chains | None = None
+    gibbs: Gibbs, concentration: np.ndarray, num_chains: int, earlier: Chains | None = None
 ) -> Chains:
-    """Burnt-in chains in the best modes found, from fresh starts and from ``rivals``."""
+    """Burnt-in chains in the best modes found, from fresh starts and from ``earlier`` ones."""
     chains = fresh_chains(gibbs, concentration, max(NUM_STARTS, num_chains))
-    if rivals is not None:
-        # Coming last, the rivals survive only where a first fit would have done clearly worse.
-        chains = Chains(*map(np.concatenate, zip(chains, rivals, strict=True)))
+    if earlier is not None:
+        # Coming last, these survive only where a first fit would have done clearly worse.
+        chains = Chains(*map(np.concatenate, zip(chains, earlier, strict=True)))
     for sweeps in (2, 5, 8) if len(concentration) > 1 else (2,):
         draws = gibbs.run(chains, concentration, 10, sweeps)
         fit = draws.log_likelihood[5:].mean(axis=0)

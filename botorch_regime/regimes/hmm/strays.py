@@ -13,7 +13,8 @@ from scipy.special import softmax
 from botorch_regime.data.series import Series
 
 _FALSE_ALARM = 2e-3
-_LEAST_TAIL, _MOST_TAIL = 6, 100  # values that measure the tail
+_LEAST_TAIL = 6  # values that measure the tail
+_MOST_TAIL = 100
 _SHAPES = np.linspace(0.02, 3.0, 60)[:, None, None]  # near 0 is exponential, and 1 is Cauchy's
 _LEAST_RATIO = 4.0  # of a stray's distance to that of the farthest ordinary value
 _LEAST_RATIO_LAST = 8.0  # the same at the last stage, which may be the first of a new level

@@ -28,7 +28,7 @@ _WORST_SCORE = 3.0  # no single stage counts for more than this against a struct
 MAX_REGIMES = 8
 LEVEL_COUNTS = (1, 2, 3, 4)
 # Each variant's drift of the slopes, and its multiple of their prior variance.
-_TEMPERS = ((0.0, 0.15), (5e-4, 2.0), (2e-3, 3.0), (1.5e-2, 1.0))
+_DRIFTS_AND_PRIORS = ((0.0, 0.15), (5e-4, 2.0), (2e-3, 3.0), (1.5e-2, 1.0))
 _PASSES = 3
 
 
@@ -70,7 +70,9 @@ def join(parts: list[Mixtures], axis: int = 0) -> Mixtures:
     return Mixtures(*(np.concatenate(fields, axis) for fields in zip(*wide, strict=True)))
 
 
-def past_costs(variants: Mixtures, rows: Rows, is_signed: bool, averages: Averages) -> np.ndarray:
+def pinball_losses(
+    variants: Mixtures, rows: Rows, is_signed: bool, averages: Averages
+) -> np.ndarray:
     """``rows x variants``: the recent cost of newsvendors who had followed each variant."""
     mean, sd = pooled(variants.weight, variants.mean, variants.sd)
     # A mixture's middle quantiles lie closer in than its sd suggests.
@@ -91,7 +93,7 @@ def past_costs(variants: Mixtures, rows: Rows, is_signed: bool, averages: Averag
     return np.fmax(averages.past_of_columns(costs / size[:, None], _COST_RATE), 1e-300)
 
 
-def trust(costs: np.ndarray, ages: np.ndarray, is_member: np.ndarray) -> np.ndarray:
+def blend_weights(costs: np.ndarray, ages: np.ndarray, is_member: np.ndarray) -> np.ndarray:
     """Each variant's share of each row's blend, given their ``costs`` over ``ages`` stages."""
     sharpness = _SHARPNESS * np.minimum(ages / 100, 1)[:, None]
     least = costs[:, is_member].min(-1, keepdims=True)
@@ -124,7 +126,9 @@ def recalibrated(forecasts: Mixtures, rows: Rows, ages: np.ndarray, averages: Av
     return forecasts._replace(sd=forecasts.sd * np.sqrt((total + 20) / (count + 20)))
 
 
-def unbiased(forecasts: Mixtures, rows: Rows, ages: np.ndarray, averages: Averages) -> Mixtures:
+def bias_corrected(
+    forecasts: Mixtures, rows: Rows, ages: np.ndarray, averages: Averages
+) -> Mixtures:
     """Scale forecasts that are never negative, so that each regime's would have added up.
 
     The way back from a square root or a logarithm loses much of the mean of a lumpy series.
@@ -137,7 +141,9 @@ def unbiased(forecasts: Mixtures, rows: Rows, ages: np.ndarray, averages: Averag
     return forecasts._replace(mean=forecasts.mean * factor)
 
 
-def tilted(variants: Mixtures, rows: Rows, ages: np.ndarray, averages: Averages) -> Mixtures:
+def with_variance_power(
+    variants: Mixtures, rows: Rows, ages: np.ndarray, averages: Averages
+) -> Mixtures:
     """Let each variant's sd grow with its positive mean as its errors have.
 
     A scale implies one such growth: none on the plain scale, in proportion on the logarithmic. The
@@ -168,7 +174,7 @@ def _past_sums(
     return sums.reshape(table.shape).swapaxes(0, 1)
 
 
-def past_scores(
+def log_score_gaps(
     structures: Mixtures, rows: Rows, ages: np.ndarray, support: Support, averages: Averages
 ) -> np.ndarray:
     """``rows x structures``: how much each one's log density has lately trailed the best's."""
@@ -221,12 +227,12 @@ def spread_regimes(count: int) -> Regimes:
 
 
 def memory_filters(terms: Terms, count: int, sizes: list[int]) -> list[SwitchingFilter]:
-    """For each temper, a filter with one regime and one with ``count`` regimes of spread."""
+    """For each drift, a filter with one regime and one with ``count`` regimes of spread."""
     tuning = Tuning(learns_base=True, learns_moves=True, burst=0.3, follows_shifts=True)
     return [
         SwitchingFilter(terms.prior * k, regimes, tuning._replace(drift=drift), sizes, terms.carry)
         for regimes in map(spread_regimes, sorted({1, count}))
-        for drift, k in _TEMPERS
+        for drift, k in _DRIFTS_AND_PRIORS
     ]
 
 

@@ -22,7 +22,7 @@ from botorch_regime.regimes.regression.rows import Rows
 from botorch_regime.regimes.regression.seasons import choose_seasons, usual_step
 from botorch_regime.regimes.regression.supports import Support, find_support, pooled
 from botorch_regime.regimes.regression.terms import Terms, cycles_at
-from botorch_regime.regimes.regression.transforms import Averages, Features, Scale
+from botorch_regime.regimes.regression.transforms import Averages, CovariateEncoder, Scale
 
 _LEAST_FOR_LEVELS = 20  # observations
 _MOST_SCORED = 16  # observations a stage
@@ -80,28 +80,31 @@ class ColumnForecaster:
 
     def __init__(self, settings: Arguments, rows: Rows, support: Support | None) -> None:
         self._emission = settings.emission
-        self._step, self._last_time = usual_step(rows.clock), 0.0
+        self._step = usual_step(rows.clock)
+        self._last_time = 0.0
         rows = self.timed(rows)
         self.last_break = Break.find(rows)
         rows = self.last_break.applied(rows)
         self.events = Events(settings.holidays, rows, self._step)
         rows = rows.without(self.events.flags(rows.clock))
         self._guard = StrayGuard(rows)
-        rows = replace(rows, values=self._guard.copy().tame(rows))
+        rows = replace(rows, values=self._guard.copy().winsorize(rows))
         self._own_support = find_support(rows.values)
         self.support = support or support_of(settings.emission) or self._own_support
         self._constant = rows.values[0] if np.ptp(rows.values) == 0 else None
         self._size = float(np.abs(rows.values).mean()) or 1 / len(rows.values)
         self._largest = 0.0
         self.seasons = choose_seasons(settings.seasons, rows.means(rows.values), rows.clock)
-        self.encodings = {name: Features(cells) for name, cells in rows.covariates.items()}
+        self.encodings = {name: CovariateEncoder(cells) for name, cells in rows.covariates.items()}
         self.structures: list[Structure] = []
         self._memory: list[FilterGroup] = []
         self._levels: list[FilterGroup] = []
         self._add_filters(settings.num_regimes, rows)
-        self._averages, self._age = Averages(), 0
+        self._averages = Averages()
+        self._age = 0
         self.strays: list[int] = []
-        self.leader, self._shares = 0, np.ones(1)
+        self.leader = 0
+        self._shares = np.ones(1)
 
     def _add_filters(self, asked: int | Literal["auto"], rows: Rows) -> None:
         shift = max(0.02 * self._size, float(self._own_support.is_whole))
@@ -126,17 +129,19 @@ class ColumnForecaster:
     def copy(self) -> ColumnForecaster:
         """A forecaster that can go on without changing this one."""
         other = copy.copy(self)
-        other._guard, other._averages = self._guard.copy(), self._averages.copy()
+        other._guard = self._guard.copy()
+        other._averages = self._averages.copy()
         other._memory = [group.copy() for group in self._memory]
         other._levels = [group.copy() for group in self._levels]
-        other.strays, other.events = self.strays.copy(), self.events.copy()
+        other.strays = self.strays.copy()
+        other.events = self.events.copy()
         return other
 
     def outdates_set_up(self, rows: Rows) -> np.ndarray:
         """Whether each of the next ``rows`` shows something that the set-up did not allow for."""
         rows = self.timed(rows)
         rows = rows.without(self.events.flags(rows.clock))
-        values = self._guard.copy().tame(rows)
+        values = self._guard.copy().winsorize(rows)
         is_new = ~self._own_support.holds(values)
         low, high = self.last_break.limits
         is_new |= (values < low) | (values > high) | self._guard.leaps(values)
@@ -152,7 +157,7 @@ class ColumnForecaster:
         whole = self.last_break.applied(self.timed(rows))
         is_event = self.events.flags(whole.clock)
         rows = whole.without(is_event)
-        values = self._guard.tame(rows)
+        values = self._guard.winsorize(rows)
         self.strays += np.unique(rows.clock.positions[rows.stages[values != rows.values]]).tolist()
         rows = replace(rows, values=values)
         if rows.num_past and rows.clock.seconds is not None:
@@ -165,25 +170,27 @@ class ColumnForecaster:
         counted = rows.counts > 0
         ages = self._age + np.cumsum(counted) - counted
         self._age += int(counted.sum())
-        self._averages.rewind(counted)
+        self._averages.begin_batch(counted)
         least = self._least_dispersion(memory.mean[:, 0, 0].copy(), rows, ages)
         memory = self._admitted(memory, least)
         if not self.support.is_signed:
-            memory = self._admitted(blend.tilted(memory, rows, ages, self._averages), least)
-        costs = blend.past_costs(memory, rows, self.support.is_signed, self._averages)
+            memory = self._admitted(
+                blend.with_variance_power(memory, rows, ages, self._averages), least
+            )
+        costs = blend.pinball_losses(memory, rows, self.support.is_signed, self._averages)
         sizes = np.array([len(each.moves) for group in self._memory for each in group.filters])
         counts = [count for switches, count in self.structures if switches == "spread"]
-        shares = [blend.trust(costs, ages, sizes <= count) for count in counts]
+        shares = [blend.blend_weights(costs, ages, sizes <= count) for count in counts]
         blends = [
             blend.blend(memory, by, sizes == count)
             for by, count in zip(shares, counts, strict=True)
         ]
         if not self.support.is_signed:
-            levels = [blend.unbiased(each, rows, ages, self._averages) for each in levels]
+            levels = [blend.bias_corrected(each, rows, ages, self._averages) for each in levels]
         levels = [blend.recalibrated(each, rows, ages, self._averages) for each in levels]
         structures = self._admitted(blend.join(blends + levels, axis=1), least)
 
-        scores = blend.past_scores(structures, rows, ages, self.support, self._averages)
+        scores = blend.log_score_gaps(structures, rows, ages, self.support, self._averages)
         leaders = (scores - self._prices()).argmax(axis=1)
         self.leader = int(leaders[-1])
         self._shares = shares[min(self.leader, len(shares) - 1)][-1].copy()
@@ -234,7 +241,7 @@ class ColumnForecaster:
         """Any of the series' rows as the regressions read them."""
         rows = self.last_break.applied(self.timed(rows))
         rows = rows.without(self.events.flags(rows.clock))
-        return replace(rows, values=StrayGuard(rows).tame(rows)) if len(rows.values) else rows
+        return replace(rows, values=StrayGuard(rows).winsorize(rows)) if len(rows.values) else rows
 
     def _peaks(self, rows: Rows) -> np.ndarray:
         """The largest value before each row."""

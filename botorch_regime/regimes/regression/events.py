@@ -49,10 +49,12 @@ class Events:
     """
 
     def __init__(self, holidays: Holidays | None, rows: Rows, step: float) -> None:
-        self._holidays, self._annual = holidays, dict[int, str]()
+        self._holidays = holidays
+        self._annual = dict[int, str]()
         self._span = max(1, round(step / _DAY)) if step < 15 * _DAY else 0
         self._is_signed = bool((rows.values < 0).any())
-        self._offsets, self._singles = set[int](), set[tuple[str, int]]()
+        self._offsets = set[int]()
+        self._singles = set[tuple[str, int]]()
         self._sums: defaultdict[tuple[object, ...], np.ndarray] = defaultdict(_no_sums)
         self._last = (-2, 0.0)
         if self._span and (scores := _surprises(rows, step, self._is_signed)) is not None:
@@ -144,7 +146,7 @@ class Events:
         for each in self.occasions(rows.clock):
             row, position = each.row, rows.clock.positions[each.row]
             unit = 1.0 if self._is_signed else mean[row]
-            effect, doubt = self._effect(each, (sd[row] / unit) ** 2)
+            effect, effect_sd = self._effect(each, (sd[row] / unit) ** 2)
             carried = _CARRY * self._last[1] * (self._last[0] == position - 1)
             if not np.isnan(values[row]):
                 seen = (values[row] - mean[row]) / unit
@@ -154,7 +156,7 @@ class Events:
                 self._last = position, seen - effect
             factor = 1.0 if self._is_signed else max(1 + effect + carried, 1e-3)
             mean[row] = mean[row] + effect + carried if self._is_signed else mean[row] * factor
-            sd[row] = max(sd[row] * factor**0.5, unit * doubt * min(factor, 1) ** 0.5)
+            sd[row] = max(sd[row] * factor**0.5, unit * effect_sd * min(factor, 1) ** 0.5)
         return mean, sd
 
     def _effect(self, occasion: Occasion, noise: float) -> tuple[float, float]:

@@ -211,8 +211,8 @@ def draw_posterior(
     shape = (num_samples, count)
     scores = _evenly(linked_scores(links, len(columns), shape, rng))
     num_errors = min(num_stages + 4, _SD_ROWS)
-    wobble = np.exp(_evenly(rng.standard_normal(scores.shape)) / np.sqrt(2 * num_errors))
-    wobble /= np.sqrt(np.mean(wobble**2, axis=0))
+    sd_factors = np.exp(_evenly(rng.standard_normal(scores.shape)) / np.sqrt(2 * num_errors))
+    sd_factors /= np.sqrt(np.mean(sd_factors**2, axis=0))
     # Where each draw_posterior's regime lies among the leader's, as a normal score.
     within = special.ndtr(_evenly(rng.standard_normal(shape)))
     places = special.ndtri((np.cumsum(weights, axis=1) - weights * within).clip(1e-9, 1 - 1e-9))
@@ -229,7 +229,7 @@ def draw_posterior(
             own = link * places + np.sqrt(1 - link**2) * _evenly(rng.standard_normal(shape))
             regimes = np.searchsorted(np.cumsum(column.mixture.weight)[:-1], special.ndtr(own))
         mean[..., c], sd[..., c] = _members(column, regimes, scores[..., c], emission)
-    params = params_of(emission, mean, sd * wobble, links)
+    params = params_of(emission, mean, sd * sd_factors, links)
     return PosteriorArrays(weights, params, gammas / gammas.sum(-1, keepdims=True))
 
 
@@ -250,13 +250,13 @@ def _members(
     column: ComingRegimes, regimes: np.ndarray, scores: np.ndarray, emission: Emission | str
 ) -> tuple[np.ndarray, np.ndarray]:
     centres = column.mixture.mean
-    doubts, sds = split_variance(column.support, column.mixture, emission)
+    standard_errors, sds = split_variance(column.support, column.mixture, emission)
     if column.support.is_signed:
-        return centres[regimes] + doubts[regimes] * scores, sds[regimes]
+        return centres[regimes] + standard_errors[regimes] * scores, sds[regimes]
     mean = np.empty(scores.shape)
-    for regime, (centre, doubt) in enumerate(zip(centres, doubts, strict=True)):
+    for regime, (centre, error) in enumerate(zip(centres, standard_errors, strict=True)):
         own = regimes == regime
-        mean[own] = SUPPORTS["amounts"].from_normal(scores[own], centre, doubt)
+        mean[own] = SUPPORTS["amounts"].from_normal(scores[own], centre, error)
     mean = np.maximum(mean, 1e-3 * centres[regimes])
     return mean, sds[regimes] * np.sqrt(mean / centres[regimes])
 

@@ -110,7 +110,8 @@ class SwitchingFilter:
         self._slot_noise = np.tile([1.0, 8.0], (sizes[0], 1))
         # The echoes have a row for the last error, and then one for each slot of each cycle.
         *firsts, total = np.cumsum([0, 1, *sizes][: len(echoes) // 2 + 1])
-        self._first_slots, self._echoes = np.array(firsts, dtype=int), np.zeros((total, 3))
+        self._first_slots = np.array(firsts, dtype=int)
+        self._echoes = np.zeros((total, 3))
 
     @property
     def multiples(self) -> np.ndarray:
@@ -135,8 +136,8 @@ class SwitchingFilter:
         Only the first ``num_past`` rows move the filter on. One more may follow, to be forecast.
         With ``room`` for more regimes than the filter has, the rest is zero.
         """
-        forecasts = np.zeros((len(design.terms), 5, room or len(self.moves)))
         count = len(self.moves)
+        forecasts = np.zeros((len(design.terms), 5, room or count))
         fixed = self._tuning, self._num_intercepts, self._steps, self._carry, self._first_slots
         learned = attrgetter(*_LEARNED)(self)
         scratch = np.zeros((count + 2, len(self.slopes))), np.zeros((count + 4, count))

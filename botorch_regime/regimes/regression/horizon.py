@@ -25,7 +25,12 @@ from botorch_regime.regimes.regression.terms import (
     learned_prior,
 )
 from botorch_regime.regimes.regression.tracker import Tracker
-from botorch_regime.regimes.regression.transforms import Averages, Features, Scale, row_medians
+from botorch_regime.regimes.regression.transforms import (
+    Averages,
+    CovariateEncoder,
+    Scale,
+    row_medians,
+)
 
 _HISTORY = 3_000  # rows that the regressions read
 _ORIGINS = 400  # the latest past forecasts, whose errors say how stages and columns move together
@@ -35,14 +40,15 @@ _WILD = 6.0  # sds
 _SLOT_PRIOR = 2.0  # errors of the usual size that each slot's spread begins with
 _CALMING = 0.85  # how much of today's unusual spread is left one stage later
 _ROWS_A_CORRELATION = 6.0  # with so many past errors, half of their correlation is believed
-_LEVEL_RATE, _SHAPE_RATE = 0.08, 0.15
+_LEVEL_RATE = 0.08
+_SHAPE_RATE = 0.15
 _OUTLYING = 0.4  # sds, past which an error counts for less in the fit
 _FEWEST_ERRORS = 4
 _MEDIAN_OF = 6
 _LONG_CYCLE = 30  # slots; a history holds too few rounds of more to learn how much they count
 
 
-class Margins(NamedTuple):
+class Marginals(NamedTuple):
     """One column's forecast of each coming stage.
 
     Attributes:
@@ -55,13 +61,13 @@ class Margins(NamedTuple):
     errors: np.ndarray
 
 
-def margins(
+def marginals(
     column: ColumnForecaster,
     position: int,
     timeline: Timeline,
     leads: np.ndarray,
     next_stage: Mixtures,
-) -> Margins:
+) -> Marginals:
     """Forecast the coming stages of `timeline`, which lie `leads` stages past the last one seen.
 
     Args:
@@ -104,7 +110,7 @@ def margins(
     coming = column.timed(timeline.rows(position, total, len(timeline.labels)))
     if (mean > 0).all() or column.support.is_signed:
         mean, sd = column.events.copy().adjusted(coming, mean, sd)
-    return _anchored(Margins(mean, sd, errors.clip(-4, 4)), leads, next_stage, column.support)
+    return _anchored(Marginals(mean, sd, errors.clip(-4, 4)), leads, next_stage, column.support)
 
 
 def _spreads(errors: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -140,8 +146,8 @@ def _recalibrated(
 
 
 def _anchored(
-    direct: Margins, leads: np.ndarray, next_stage: Mixtures, support: Support
-) -> Margins:
+    direct: Marginals, leads: np.ndarray, next_stage: Mixtures, support: Support
+) -> Marginals:
     """Carry what the one-step forecast knows better into the stages that follow."""
     centre, spread = (float(each[0]) for each in pooled(next_stage.weight, *next_stage[:2]))
     mean, sd, errors = direct
@@ -157,18 +163,18 @@ def _anchored(
         # Counts are no steadier than the next stage's are, or than a Poisson's.
         steadiest = min(spread**2 / centre, 1.0) * support.is_whole
         sd = np.clip(np.maximum(sd, np.sqrt(steadiest * mean)), 1e-6 * mean, 10 * mean)
-    return Margins(mean, sd, errors)
+    return Marginals(mean, sd, errors)
 
 
 @dataclass(frozen=True)
 class JointForecast:
-    """Margins on their supports, joined by a Gaussian copula with the past errors' correlations.
+    """Marginals on their supports, joined by a Gaussian copula with the past errors' correlations.
 
     Attributes:
-        first: For each column, the mixture that the first stage has; None to use its margin.
+        first: For each column, the mixture that the first stage has; None to use its marginal.
     """
 
-    columns: list[Margins]
+    columns: list[Marginals]
     supports: list[Support]
     first: list[Mixtures] | None
 
@@ -177,7 +183,7 @@ class JointForecast:
         """For the coming stages of `timeline`, the first of which `tracker` has just forecast."""
         leads = leads_of(timeline.series.index, timeline.labels[timeline.series.num_stages :])
         columns = [
-            margins(column, c, timeline, leads, tracker.coming[c])
+            marginals(column, c, timeline, leads, tracker.coming[c])
             for c, column in enumerate(tracker.columns)
         ]
         supports = [column.support for column in tracker.columns]
@@ -265,13 +271,13 @@ class DirectRegression:
     """
 
     def __init__(
-        self, scale: Scale, rows: Rows, cycles: list[Cycle], encodings: dict[str, Features]
+        self, scale: Scale, rows: Rows, cycles: list[Cycle], encodings: dict[str, CovariateEncoder]
     ) -> None:
         num_past = rows.num_past
         self._cycles = cycles
         self._averages = Averages()
         values = rows.means(scale.forward(rows.values))
-        self._averages.rewind(~np.isnan(values))
+        self._averages.begin_batch(~np.isnan(values))
         self._level = self._averages.past(values, _LEVEL_RATE)
         self.values = values[:num_past]
         departures = np.nan_to_num(values - self._level)[:num_past]
@@ -313,7 +319,9 @@ class DirectRegression:
                 for rate in (1.0, 0.3, _LEVEL_RATE, 0.02):
                     yield _Term(f"anomaly of {name}", 0.05, past(anomaly, rate))
 
-    def _drivers(self, rows: Rows, encodings: dict[str, Features], scale: Scale) -> Iterator[_Term]:
+    def _drivers(
+        self, rows: Rows, encodings: dict[str, CovariateEncoder], scale: Scale
+    ) -> Iterator[_Term]:
         """Waves and covariates. The level and the last value have their past effects in them."""
         past = self._averages.past
         for cycle in self._cycles:

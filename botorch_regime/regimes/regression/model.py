@@ -193,7 +193,8 @@ class RegimeRegression(RegimeModel):
         if np.isnan(series.head(start).values).all(axis=0).any():
             raise ValueError(f"A column has no value before start={start}. Start later.")
         timeline = Timeline(series, series.index, _history_covariates(covariates, series))
-        found, first = [], start
+        found = []
+        first = start
         while first < series.num_stages:
             tracker = Tracker(self._settings(), timeline, first)
             tracker.advance(timeline, first)

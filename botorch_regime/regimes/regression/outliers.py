@@ -47,30 +47,33 @@ class StrayGuard:
     def copy(self) -> StrayGuard:
         """A guard that can go on without changing this one."""
         other = copy.copy(self)
-        other._state, other._earlier = self._state.copy(), self._earlier.copy()
+        other._state = self._state.copy()
+        other._earlier = self._earlier.copy()
         return other
 
-    def leaps(self, tamed: np.ndarray) -> np.ndarray:
-        """Whether each of the next values, once tamed, is a stray that has been believed."""
-        low = np.minimum.accumulate(np.r_[self._state[0], tamed])[:-1]
-        high = np.maximum.accumulate(np.r_[self._state[1], tamed])[:-1]
+    def leaps(self, winsorized: np.ndarray) -> np.ndarray:
+        """Whether each of the next values, once winsorized, is a stray that has been believed."""
+        low = np.minimum.accumulate(np.r_[self._state[0], winsorized])[:-1]
+        high = np.maximum.accumulate(np.r_[self._state[1], winsorized])[:-1]
         reach = STRAY_REACH * np.maximum(high - low, self._state[2])
-        return np.asarray((reach > 0) & ((tamed > high + reach) | (tamed < low - reach)))
+        return np.asarray((reach > 0) & ((winsorized > high + reach) | (winsorized < low - reach)))
 
-    def tame(self, rows: Rows) -> np.ndarray:
+    def winsorize(self, rows: Rows) -> np.ndarray:
         """The values of the next ``rows``, with strays held back."""
-        tamed = rows.values.copy()
-        if np.any((tamed < self._state[0]) | (tamed > self._state[1])):
+        winsorized = rows.values.copy()
+        if np.any((winsorized < self._state[0]) | (winsorized > self._state[1])):
             unusual = rows.unusual_beside(self._usual)
             marks = np.hstack([np.where(unusual, unusual, np.nan), rows.clock.rare_slots()])
-            _tame(tamed, marks[rows.stages], self._state, self._earlier)
+            _winsorize(winsorized, marks[rows.stages], self._state, self._earlier)
         else:
-            self._state[4] += len(tamed)
-        return tamed
+            self._state[4] += len(winsorized)
+        return winsorized
 
 
 @compiled
-def _tame(values: np.ndarray, marks: np.ndarray, state: np.ndarray, earlier: np.ndarray) -> None:
+def _winsorize(
+    values: np.ndarray, marks: np.ndarray, state: np.ndarray, earlier: np.ndarray
+) -> None:
     low, high, least, suspect, age = state[0], state[1], state[2], state[3], state[4]
     for t in range(len(values)):
         edge = min(max(values[t], low), high)
@@ -133,8 +136,8 @@ class Break:
 
     @classmethod
     def _jump(cls, rows: Rows, positions: np.ndarray) -> Break:
-        values, tamed = rows.values, StrayGuard(rows).tame(rows)
-        low, high = np.minimum.accumulate(tamed)[:-1], np.maximum.accumulate(tamed)[:-1]
+        values, winsorized = rows.values, StrayGuard(rows).winsorize(rows)
+        low, high = np.minimum.accumulate(winsorized)[:-1], np.maximum.accumulate(winsorized)[:-1]
         reach = STRAY_REACH * np.maximum(high - low, 3.0 * (values % 1 == 0).all())
         least, most = (f.accumulate(values[::-1])[::-1][1:] for f in (np.minimum, np.maximum))
         rises = (values[1:] > high + reach) & (least > high + reach / 2)
@@ -146,7 +149,10 @@ class Break:
         if not len(found) or unusual[rows.stages[found[0] + 1] :].all(axis=0).any():
             return cls()
         at = found[0] + 1
-        before, since = np.mean(tamed[:at][-_ENOUGH_SINCE:]), np.mean(values[at:][:_ENOUGH_SINCE])
+        before, since = (
+            np.mean(winsorized[:at][-_ENOUGH_SINCE:]),
+            np.mean(values[at:][:_ENOUGH_SINCE]),
+        )
         edge = (high + reach / 2 if since > before else low - reach / 2)[at - 1]
         limits = (edge, math.inf) if since > before else (-math.inf, edge)
         if len(values) - at >= _ENOUGH_SINCE:

@@ -49,7 +49,8 @@ class RegressionPosterior(RegimePosterior):
 
     def __init__(self, arrays: PosteriorArrays, ahead: Timeline, tracker: Tracker) -> None:
         self.timeline = ahead.one_step()
-        self.ahead, self.tracker = ahead, tracker
+        self.ahead = ahead
+        self.tracker = tracker
         self._horizon = len(ahead.labels) - ahead.series.num_stages
         emission = tracker.settings.emission
         family = MeanSdFamily(tracker.supports)
@@ -121,7 +122,9 @@ class RegressionPosterior(RegimePosterior):
 
         The set-up has seen those stages, so judge a model by `quantile_forecasts` itself.
         """
-        tracker, series, tables = self.tracker, self.timeline.series, {}
+        tracker = self.tracker
+        series = self.timeline.series
+        tables = {}
         names = series.columns or range(series.num_columns)
         for c, column in enumerate(tracker.columns):
             recent = tracker.recent[c].take(self._settled())
@@ -155,7 +158,8 @@ class RegressionPosterior(RegimePosterior):
 
     def smoothed(self) -> pd.DataFrame:
         """P(regime | all the data) for each stage: ``stages x regimes``, on the data's index."""
-        tracker, series = self.tracker, self.timeline.series
+        tracker = self.tracker
+        series = self.timeline.series
         column = np.argmax([each.structure.num_regimes for each in tracker.columns])
         # The filters keep no history, so that a new row costs the same however long it is.
         replay = Tracker(tracker.settings, self.timeline, tracker.set_up_at, tracker.supports)
@@ -256,7 +260,8 @@ def _effect(column: ColumnForecaster, name: str) -> str:
     rise = 0.0
     if len(line):
         # With a memory, each feature is followed by its value a stage earlier.
-        own, places = np.append(line[0], curve[:: len(line)]), np.array([-1.5, 0, 1.5])
+        own = np.append(line[0], curve[:: len(line)])
+        places = np.array([-1.5, 0, 1.5])
         low, middle, high = np.column_stack([places, *curves(places)])
         ends = [best.standard_score(own, end - middle) for end in (low, high)]
         if ends[0] * ends[1] > 0 and np.abs(ends).min() > _CLEAR - 1:

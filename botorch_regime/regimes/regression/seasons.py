@@ -15,12 +15,16 @@ from botorch_regime.regimes.regression.rows import Clock
 
 CALENDAR_NAMES = ("day", "week", "month", "year")
 MAX_PERIOD = 100_000
-_DAY, _WEEK, _YEAR = 86_400.0, 604_800.0, 31_557_600.0
+_DAY = 86_400.0
+_WEEK = 604_800.0
+_YEAR = 31_557_600.0
 _LONGEST_SEARCHED = 400
 _HARMONICS_SEARCHED = 30
 _SHORT = 100  # stages, below which a spectrum has too few frequencies to show its background
 _FALSE_ALARM = 1e-3
-_HARMONIC_PRICE, _EVIDENCE = 2.5, 12.0  # in multiples of the spectrum's background
+# These two are in multiples of the spectrum's background.
+_HARMONIC_PRICE = 2.5
+_EVIDENCE = 12.0
 
 
 @dataclass(frozen=True)

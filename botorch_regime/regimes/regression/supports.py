@@ -86,7 +86,9 @@ class Support(ABC):
 class Reals(Support):
     """Normal."""
 
-    name, words, is_signed = "real", "real numbers (normal within a regime)", True
+    name = "real"
+    words = "real numbers (normal within a regime)"
+    is_signed = True
 
     def cdf(self, values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         return special.ndtr((values - mean) / sd)
@@ -101,7 +103,8 @@ class Reals(Support):
 class Amounts(Support):
     """Gamma."""
 
-    name, words = "amounts", "amounts that are never negative (gamma within a regime)"
+    name = "amounts"
+    words = "amounts that are never negative (gamma within a regime)"
 
     def _parts(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, ...]:
         """The probability of zero, and the shape and scale of the gamma above it."""
@@ -136,7 +139,8 @@ class Amounts(Support):
 class Intermittent(Amounts):
     """Zero as often as a Poisson number of exponential amounts is, and otherwise gamma."""
 
-    name, words = "intermittent", "amounts that are often zero (zero or gamma within a regime)"
+    name = "intermittent"
+    words = "amounts that are often zero (zero or gamma within a regime)"
 
     def _parts(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, ...]:
         variation = (sd / mean) ** 2
@@ -148,7 +152,9 @@ class Intermittent(Amounts):
 class Counts(Support):
     """Negative binomial, or binomial where the variance is below the mean."""
 
-    name, words, is_whole = "counts", "counts (negative binomial within a regime)", True
+    name = "counts"
+    words = "counts (negative binomial within a regime)"
+    is_whole = True
 
     def _parts(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, ...]:
         """Whether it is binomial, its number of trials or its size, and its chance of a count."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from botorch_regime.regimes.regression.rows import Clock, Rows
 from botorch_regime.regimes.regression.seasons import Season
-from botorch_regime.regimes.regression.transforms import Averages, Features, Scale
+from botorch_regime.regimes.regression.transforms import Averages, CovariateEncoder, Scale
 
 # The scales differ in how quickly their level moves too, which gives the blend more to choose from.
 _LEVEL_RATES = {"real": 0.08, "plain": 0.04, "square root": 0.2, "logarithmic": 0.08}
@@ -124,17 +124,19 @@ class Terms:
     def __init__(
         self,
         scale: Scale,
-        encodings: dict[str, Features],
+        encodings: dict[str, CovariateEncoder],
         has_memory: bool,
         rows: Rows,
         cycles: list[Cycle],
     ) -> None:
-        self.scale, self._encodings, self._has_memory = scale, encodings, has_memory
+        self.scale = scale
+        self._encodings = encodings
+        self._has_memory = has_memory
         self._averages = Averages()
         values = scale.forward(rows.values)
         self._centre = float(np.median(values[:5]) if has_memory else values.mean())
         means = rows.means(values)
-        self._averages.rewind(~np.isnan(means))
+        self._averages.begin_batch(~np.isnan(means))
         departures = values - self._level(means)[rows.stages]
         self.unit = float(np.sqrt(np.mean(departures**2)))
         if len(values) < 4 or np.ptp(values) == 0:
@@ -167,7 +169,7 @@ class Terms:
     def _build(self, rows: Rows, cycles: list[Cycle]) -> tuple[Design, list[Regressor]]:
         values, counts = self.scale.forward(rows.values), rows.counts
         means = rows.means(values)
-        self._averages.rewind(counts > 0)
+        self._averages.begin_batch(counts > 0)
         filled = self._filled(means, rows, cycles) if self._has_memory else means
         level = self._level(filled)
         terms = [Regressor("constant", 0.01, np.ones(len(rows)))]

@@ -44,7 +44,9 @@ class Tracker:
         set_up_at: int,
         supports: tuple[str, ...] | None = None,
     ) -> None:
-        self.settings, self.set_up_at, self.num_seen = settings, set_up_at, 0
+        self.settings = settings
+        self.set_up_at = set_up_at
+        self.num_seen = 0
         self.columns = []
         for column in range(timeline.series.num_columns):
             rows = timeline.rows(column, max(0, set_up_at - SET_UP_ROWS), set_up_at)

@@ -73,7 +73,7 @@ class Scale:
 class Averages:
     """Exponentially weighted means that carry on from one batch of rows to the next.
 
-    A batch begins with `rewind`, and must then ask for the same averages in the same order.
+    After `begin_batch`, each batch must ask for the same averages in the same order.
     """
 
     def __init__(self) -> None:
@@ -88,9 +88,10 @@ class Averages:
         other._sums = self._sums.copy()
         return other
 
-    def rewind(self, counted: np.ndarray) -> None:
+    def begin_batch(self, counted: np.ndarray) -> None:
         """Begin a batch, of which only the ``counted`` rows enter the averages."""
-        self._used, self._counted = 0, counted
+        self._used = 0
+        self._counted = counted
         self._one_slot = np.zeros(len(counted), dtype=np.int64)
 
     def count(self, counted: np.ndarray) -> None:
@@ -146,7 +147,7 @@ def _running_means(
             sums[weight] = keep * sums[weight] + 1.0
 
 
-class Features:
+class CovariateEncoder:
     """How one covariate becomes features, as chosen from its earlier values."""
 
     def __init__(self, earlier: ExtensionArray) -> None:

@@ -119,7 +119,7 @@ def test_averages_are_those_of_pandas_in_any_batches():
     values, slots = np.where(rng.random(60) < 0.2, np.nan, rng.normal(size=60)), np.arange(60) % 3
     averages, parts = Averages(), []
     for part in np.split(np.arange(60), [1, 25]):
-        averages.rewind(np.ones(len(part), dtype=bool))
+        averages.begin_batch(np.ones(len(part), dtype=bool))
         parts.append(averages.past(values[part], 0.3, slots[part], 3))
     by_slot = pd.Series(values).groupby(slots)
     expected = by_slot.transform(lambda each: each.ewm(alpha=0.3, ignore_na=True).mean().shift())
