@@ -1,6 +1,12 @@
-"""Bayesian inference for inputs that switch between hidden regimes."""
+"""Bayesian inference for inputs that switch between hidden regimes.
+
+Every model is a `model.RegimeModel`, whose fit gives a `posterior.RegimePosterior`. The paper's is
+`hmm.regime_hmm`, the default is `regression`, and `baselines` has the rules of thumb.
+"""
 
 from botorch_regime.data.series import Series, read_series
+from botorch_regime.regimes.baselines import RecentWindow, SameSlot
+from botorch_regime.regimes.diagnostics import RegimeWarning
 from botorch_regime.regimes.families.builtin import (
     Exponential,
     Gamma,
@@ -9,14 +15,11 @@ from botorch_regime.regimes.families.builtin import (
     Poisson,
 )
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.hdp import HDPHMM
-from botorch_regime.regimes.hmm import RegimeHMM
-from botorch_regime.regimes.inference.diagnostics import RegimeWarning
+from botorch_regime.regimes.hmm.hdp import HDPHMM
+from botorch_regime.regimes.hmm.regime_hmm import RegimeHMM
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.regression import RegimeRegression
-from botorch_regime.regimes.rivals import RecentWindow, SameSlot
-from botorch_regime.regimes.scenarios import Scenarios
 
 __all__ = [
     "HDPHMM",
@@ -33,7 +36,6 @@ __all__ = [
     "RegimeRegression",
     "RegimeWarning",
     "SameSlot",
-    "Scenarios",
     "Series",
     "read_series",
 ]

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.inference.diagnostics import RegimeWarning
+from botorch_regime.regimes.diagnostics import RegimeWarning
 
 _SCORES = np.linspace(-2.5, 3.0, 12)
 # Each pass forecasts from the last one's draws. This is stochastic EM (Celeux and Diebolt, 1985).
@@ -41,7 +41,8 @@ def completed(
     if flags is None or not flags.any() or series.num_stages < 2:
         return series
     is_bound = flags[series.stages] & ~np.isnan(series.values)
-    values, kept = series.values.copy(), _num_kept(series, is_bound, earlier)
+    values = series.values.copy()
+    kept = _num_kept(series, is_bound, earlier)
     if earlier is not None:
         values[:kept] = earlier.values[:kept]
     rows, columns = np.nonzero(is_bound[kept:])
@@ -71,21 +72,19 @@ def completed(
 
 def _usual_changes(values: np.ndarray) -> np.ndarray:
     """For each column, the root mean square of its changes; at least a twentieth of its size."""
-    seen = (column[~np.isnan(column)] for column in values.T)
-    return np.array(
-        [
-            max(np.sqrt(np.mean(np.diff(each) ** 2)), np.abs(each).mean() / 20)
-            if len(each) > 1
-            else np.nan
-            for each in seen
-        ]
-    )
+    changes = np.full(values.shape[1], np.nan)
+    for c, column in enumerate(values.T):
+        seen = column[~np.isnan(column)]
+        if len(seen) > 1:
+            changes[c] = max(np.sqrt(np.mean(np.diff(seen) ** 2)), np.abs(seen).mean() / 20)
+    return changes
 
 
 def _num_kept(series: Series, is_bound: np.ndarray, earlier: Series | None) -> int:
     if earlier is None or earlier.bounds is None or len(earlier.values) > len(series.values):
         return 0
-    count, was_bound = len(earlier.values), ~np.isnan(earlier.bounds)
+    count = len(earlier.values)
+    was_bound = ~np.isnan(earlier.bounds)
     seen = np.where(was_bound, earlier.bounds, earlier.values)
     is_same = np.array_equal(seen, series.values[:count], equal_nan=True)
     return count if is_same and np.array_equal(was_bound, is_bound[:count]) else 0

@@ -13,16 +13,14 @@ import torch
 from botorch_regime.checks import read_count, read_horizon
 from botorch_regime.data.containers import device_of
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.forecast.forecast import sample_mixture
+from botorch_regime.forecast.forecast import Forecast, sample_mixture
+from botorch_regime.regimes import diagnostics
+from botorch_regime.regimes.diagnostics import FitRecord, without_strays
 from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.likelihood import likelihood_of
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import as_double
-from botorch_regime.regimes.inference import diagnostics
-from botorch_regime.regimes.inference.joint import likelihood_of
-from botorch_regime.regimes.inference.recursions import sample_paths, smooth
-from botorch_regime.regimes.record import FitRecord
-from botorch_regime.regimes.scenarios import Scenarios, box_of_draws
-from botorch_regime.regimes.strays import without
+from botorch_regime.regimes.recursions import sample_paths, smooth
 
 _MOST_CELLS = 200_000_000  # paths x stages
 
@@ -107,16 +105,13 @@ class RegimePosterior:
             yield table, self._transitions[part]
 
     def _without_strays(self, series: Series) -> Series:
-        return series if self._record is None else without(series, self._record.strays)
+        return series if self._record is None else without_strays(series, self._record.strays)
 
     def _filtered_weights(self) -> np.ndarray:
         # The weights come from the forward pass alone, so the paths' uniforms do not matter.
-        return np.concatenate(
-            [
-                sample_paths(table, transitions, np.full_like(table[:, 0], 0.5))[1]
-                for table, transitions in self._tables("Filtering the weights")
-            ]
-        )
+        parts = self._tables("Filtering the weights")
+        runs = (sample_paths(table, moves, np.zeros(table.shape[::2])) for table, moves in parts)
+        return np.concatenate([weights for _, weights, _ in runs])
 
     def _checked_params(self, params: Any) -> np.ndarray:
         array = _finite("params", params)
@@ -131,7 +126,8 @@ class RegimePosterior:
         return array
 
     def _checked_names(self, names: Sequence[str] | None) -> tuple[str, ...]:
-        size, emission = self._params.shape[-1], self._emission
+        size = self._params.shape[-1]
+        emission = self._emission
         # A family that is no `Emission` may lay out its parameters as it likes, if it names them.
         if emission is not None and (names is None or isinstance(emission, Emission)):
             columns = numerics_of(emission).num_columns(size)
@@ -199,7 +195,8 @@ class RegimePosterior:
     @property
     def strays(self) -> pd.DataFrame:
         """The ``column`` and ``value`` of each stray that the fit treated as missing, by stage."""
-        series, record = self._series, self._record
+        series = self._series
+        record = self._record
         if series is None or record is None:
             return pd.DataFrame({"column": [], "value": []})
         rows, columns = record.strays.T
@@ -266,8 +263,10 @@ class RegimePosterior:
 
     def draw_paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The work of `paths`, for a subclass to replace. Each path keeps one posterior draw."""
-        family, draws = self._family("Sampling"), rng.integers(self.num_samples, size=count)
-        members, chances = np.empty((count, self.horizon), dtype=int), self._weights[draws]
+        family = self._family("Sampling")
+        draws = rng.integers(self.num_samples, size=count)
+        members = np.empty((count, self.horizon), dtype=int)
+        chances = self._weights[draws]
         for step in range(self.horizon):
             regimes = (chances.cumsum(axis=1)[:, :-1] < rng.random((count, 1))).sum(axis=1)
             members[:, step] = draws * self.num_regimes + regimes
@@ -280,7 +279,7 @@ class RegimePosterior:
         places = members.argsort(axis=None, kind="stable").argsort()
         return values[places].reshape(*members.shape, *values.shape[1:]).astype(float)
 
-    def scenarios(self) -> Scenarios:
+    def scenarios(self) -> Forecast:
         """What the optimizer needs to know of the next stage."""
         family = self._family("Simulating")
         box = None
@@ -291,12 +290,12 @@ class RegimePosterior:
             sizes = diagnostics.effective_size(self._record.traces[1:])
             effective = min(effective, float(sizes.min()))
         weights, params, _ = self.to_numpy()
-        box = box_of_draws(weights, params) if box is None else np.asarray(box, dtype=float)
+        box = _box_of_draws(weights, params) if box is None else np.asarray(box, dtype=float)
         if self._record is None:
             # Draws that were made elsewhere may rightly lie far from the data.
-            own = box_of_draws(weights, params)
+            own = _box_of_draws(weights, params)
             box = np.stack([np.minimum(box[0], own[0]), np.maximum(box[1], own[1])])
-        return Scenarios(weights, params, self._param_names, family, box, effective)
+        return Forecast(weights, params, self._param_names, family, box, effective)
 
     def _family(self, purpose: str) -> Emission:
         if self._emission is None:
@@ -340,7 +339,8 @@ class RegimePosterior:
     def forecast(self, steps: int) -> pd.DataFrame:
         """P(regime | data) for the next ``steps`` stages: ``steps x regimes``, indexed from 1."""
         read_count(steps, "steps", 1, 100_000)
-        weights, rows = self._weights, []
+        weights = self._weights
+        rows = []
         for _ in range(steps):
             rows.append(weights.mean(axis=0))
             weights = np.einsum("nr,nrs->ns", weights, self._transitions)
@@ -387,3 +387,18 @@ def _probabilities(name: str, values: Any) -> np.ndarray:
         )
     # Draws in float32 or read from text are mended; exact ones must stay bit for bit.
     return array / total if error > 1e-12 else array
+
+
+def _box_of_draws(weights: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """For a family that names no box: the central 90% of each regime that matters, tripled.
+
+    An empty regime draws from the prior, whose tails may be wild, but it has little weight.
+    """
+    matters = weights.mean(axis=0) >= 0.2 / weights.shape[1]
+    central = np.quantile(params[:, matters], [0.05, 0.95], axis=0)
+    medians = np.quantile(params, 0.5, axis=0, method="lower")
+    lower = np.minimum(central[0].min(axis=0), medians.min(axis=0))
+    upper = np.maximum(central[1].max(axis=0), medians.max(axis=0))
+    box = np.stack([2 * lower - upper, 2 * upper - lower])
+    # Staying within the draws keeps the box inside the family's domain.
+    return box.clip(params.min(axis=(0, 1)), params.max(axis=(0, 1)))

@@ -13,7 +13,7 @@ import torch
 from torch.distributions import Distribution, constraints
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.families import boxes, closed_forms, correlation, default_priors
+from botorch_regime.regimes.families import closed_forms, correlation, defaults
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.numerics import numerics_of, register
 from botorch_regime.regimes.families.priors import (
@@ -29,17 +29,11 @@ from botorch_regime.regimes.families.priors import (
 class BuiltInFamily(Emission):
     """A family whose priors are optional arguments, and whose box follows the data."""
 
-    def _set_priors(self, **priors: Distribution | None) -> None:
-        for name, prior in priors.items():
-            if prior is not None:
-                check_prior(name, prior)
-            setattr(self, name, prior)
-
     def param_box(self, series: Series) -> np.ndarray:
-        ranges = default_priors.by_column(self._ranges, series.values)  # (2 * P) x columns
+        ranges = defaults.by_column(self._ranges, series.values)  # (2 * P) x columns
         priors = numerics_of(self).bind_priors(series)
         sides = zip(priors, ranges[0::2], ranges[1::2], strict=False)  # not the correlations
-        return np.concatenate([boxes.within_prior(*side) for side in sides], axis=-1)
+        return np.concatenate([defaults.within_prior(*side) for side in sides], axis=-1)
 
     @abstractmethod
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
@@ -60,10 +54,9 @@ class Exponential(BuiltInFamily):
     """
 
     parameters = {"mean": constraints.positive}
-    rate_prior: Distribution | None
 
     def __init__(self, rate_prior: Distribution | None = None) -> None:
-        self._set_priors(rate_prior=rate_prior)
+        self.rate_prior = _optional_prior("rate_prior", rate_prior)
 
     def distribution(self, mean: torch.Tensor) -> Distribution:
         return dist.Exponential(1 / mean)
@@ -71,7 +64,7 @@ class Exponential(BuiltInFamily):
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
         rate = on_cpu(self.rate_prior)
         if rate is None:
-            return {"mean": default_priors.level_prior(values)}
+            return {"mean": defaults.level_prior(values)}
         if stock_name(rate) == "Gamma":
             return {"mean": dist.InverseGamma(as_double(rate.concentration), as_double(rate.rate))}
         low, high = support_of(rate)
@@ -80,7 +73,7 @@ class Exponential(BuiltInFamily):
             return {"mean": Truncated(mean, 1 / np.maximum(high, 0), 1 / np.maximum(low, 0))}
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
-        return boxes.level_range(column)
+        return defaults.level_range(column)
 
 
 class Poisson(BuiltInFamily):
@@ -96,19 +89,18 @@ class Poisson(BuiltInFamily):
     """
 
     parameters = {"mean": constraints.positive}
-    mean_prior: Distribution | None
 
     def __init__(self, mean_prior: Distribution | None = None) -> None:
-        self._set_priors(mean_prior=mean_prior)
+        self.mean_prior = _optional_prior("mean_prior", mean_prior)
 
     def distribution(self, mean: torch.Tensor) -> Distribution:
         return dist.Poisson(mean)
 
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
-        return {"mean": self.mean_prior or default_priors.level_prior(values, counts=True)}
+        return {"mean": self.mean_prior or defaults.level_prior(values, counts=True)}
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
-        return boxes.count_range(column)
+        return defaults.count_range(column)
 
 
 class Normal(BuiltInFamily):
@@ -130,8 +122,6 @@ class Normal(BuiltInFamily):
             four entries a column, and `covariance` turns it into a matrix.
     """
 
-    mean_prior: Distribution | None
-    sd_prior: Distribution | None
     correlated = False
 
     def __init__(
@@ -158,7 +148,8 @@ class Normal(BuiltInFamily):
         if sd is not None and sd_prior is not None:
             raise ValueError("Give sd if it is known, or sd_prior if it is not, but not both.")
         self.sd = None if sd is None else float(sd)
-        self._set_priors(mean_prior=mean_prior, sd_prior=sd_prior)
+        self.mean_prior = _optional_prior("mean_prior", mean_prior)
+        self.sd_prior = _optional_prior("sd_prior", sd_prior)
         if correlated:  # otherwise it stays out of the repr and of saved states
             self.correlated = True
 
@@ -171,9 +162,9 @@ class Normal(BuiltInFamily):
 
     def param_names(self, num_columns: int = 1) -> tuple[str, ...]:
         names = super().param_names(num_columns)
-        return (
-            (*names[:-num_columns], *correlation.names(num_columns)) if self.correlated else names
-        )
+        if not self.correlated:
+            return names
+        return *names[:-num_columns], *correlation.names(num_columns)
 
     def distribution(
         self, mean: torch.Tensor, sd: torch.Tensor | None = None, corr: torch.Tensor | None = None
@@ -194,22 +185,23 @@ class Normal(BuiltInFamily):
         return sd[..., None] * matrix * sd[..., None, :]
 
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
-        priors = {"mean": self.mean_prior or default_priors.location_prior(values, self.sd)}
+        priors = {"mean": self.mean_prior or defaults.location_prior(values, self.sd)}
         if self.sd is None:
-            priors["sd"] = self.sd_prior or default_priors.sd_prior(values)
+            priors["sd"] = self.sd_prior or defaults.sd_prior(values)
         if self.correlated:
-            priors["corr"] = default_priors.correlation_prior(values.shape[-1])
+            priors["corr"] = defaults.correlation_prior(values.shape[-1])
         return priors
 
     def param_box(self, series: Series) -> np.ndarray:
         size = len(correlation.names(series.num_columns)) if self.correlated else 0
-        return np.hstack(
-            [super().param_box(series), np.outer([-1, 1], [correlation.SHRINK] * size)]
-        )
+        correlations = np.outer([-1, 1], [correlation.SHRINK] * size)
+        return np.hstack([super().param_box(series), correlations])
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
-        means = boxes.location_range(column, self.sd)
-        return means if self.sd else (*means, boxes.sd_floor(column), boxes.sd_ceiling(column))
+        means = defaults.location_range(column, self.sd)
+        return (
+            means if self.sd else (*means, defaults.sd_floor(column), defaults.sd_ceiling(column))
+        )
 
 
 class Gamma(BuiltInFamily):
@@ -228,26 +220,25 @@ class Gamma(BuiltInFamily):
     """
 
     parameters = {"mean": constraints.positive, "cv": constraints.positive}
-    mean_prior: Distribution | None
-    cv_prior: Distribution | None
 
     def __init__(
         self, mean_prior: Distribution | None = None, cv_prior: Distribution | None = None
     ) -> None:
-        self._set_priors(mean_prior=mean_prior, cv_prior=cv_prior)
+        self.mean_prior = _optional_prior("mean_prior", mean_prior)
+        self.cv_prior = _optional_prior("cv_prior", cv_prior)
 
     def distribution(self, mean: torch.Tensor, cv: torch.Tensor) -> Distribution:
         return dist.Gamma(cv**-2, cv**-2 / mean)
 
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
         return {
-            "mean": self.mean_prior or default_priors.level_prior(values),
-            "cv": self.cv_prior or default_priors.cv_prior(values),
+            "mean": self.mean_prior or defaults.level_prior(values),
+            "cv": self.cv_prior or defaults.cv_prior(values),
         }
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
-        floor = boxes.sd_floor(np.log(column / np.median(column)))
-        return *boxes.gamma_level_range(column), min(floor, 0.01), boxes.cv_ceiling(column)
+        floor = defaults.sd_floor(np.log(column / np.median(column)))
+        return *defaults.gamma_level_range(column), min(floor, 0.01), defaults.cv_ceiling(column)
 
 
 class NegativeBinomial(BuiltInFamily):
@@ -266,27 +257,32 @@ class NegativeBinomial(BuiltInFamily):
     """
 
     parameters = {"mean": constraints.positive, "dispersion": constraints.positive}
-    mean_prior: Distribution | None
-    dispersion_prior: Distribution | None
 
     def __init__(
         self, mean_prior: Distribution | None = None, dispersion_prior: Distribution | None = None
     ) -> None:
-        self._set_priors(mean_prior=mean_prior, dispersion_prior=dispersion_prior)
+        self.mean_prior = _optional_prior("mean_prior", mean_prior)
+        self.dispersion_prior = _optional_prior("dispersion_prior", dispersion_prior)
 
     def distribution(self, mean: torch.Tensor, dispersion: torch.Tensor) -> Distribution:
         return dist.NegativeBinomial(1 / dispersion, logits=(mean * dispersion).log())
 
     def priors(self, values: torch.Tensor) -> dict[str, Distribution]:
         return {
-            "mean": self.mean_prior or default_priors.level_prior(values, counts=True),
-            "dispersion": self.dispersion_prior or default_priors.dispersion_prior(values),
+            "mean": self.mean_prior or defaults.level_prior(values, counts=True),
+            "dispersion": self.dispersion_prior or defaults.dispersion_prior(values),
         }
 
     def _ranges(self, column: np.ndarray) -> tuple[float, ...]:
         floor = 1e-3 / max(column.max(), 1.0)
-        ceiling = max(boxes.cv_ceiling(column) ** 2, 1.0)
-        return *boxes.count_range(column, overdispersed=True), floor, ceiling
+        ceiling = max(defaults.cv_ceiling(column) ** 2, 1.0)
+        return *defaults.count_range(column, overdispersed=True), floor, ceiling
+
+
+def _optional_prior(name: str, prior: Distribution | None) -> Distribution | None:
+    if prior is not None:
+        check_prior(name, prior)
+    return prior
 
 
 register(Exponential, closed_forms.ExponentialNumerics)

@@ -1,21 +1,35 @@
-"""One forecast from many: each variant counts by how well it has lately forecast."""
+"""Filters that run side by side, and their blend: each counts by how well it lately forecast."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from botorch_regime.regimes.regression.regressors.averages import Averages
+from botorch_regime.regimes.regression.filter import (
+    MEAN,
+    VARIANCE,
+    WEIGHT,
+    Regimes,
+    SwitchingFilter,
+    Tuning,
+)
 from botorch_regime.regimes.regression.rows import Rows
 from botorch_regime.regimes.regression.supports import Support, pooled
+from botorch_regime.regimes.regression.terms import Cycle, Design, Terms
+from botorch_regime.regimes.regression.transforms import Averages
 
 _LEVELS = np.array([0.1, 0.5, 0.8, 0.95])
 _COST_RATE = 0.003
 _SHARPNESS = 45.0  # a variant that costs 1.5% more counts half as much
 _SCORE_RATE = 0.003
 _WORST_SCORE = 3.0  # no single stage counts for more than this against a structure
+MAX_REGIMES = 8
+LEVEL_COUNTS = (1, 2, 3, 4)
+# Each variant's drift of the slopes, and its multiple of their prior variance.
+_DRIFTS_AND_PRIORS = ((0.0, 0.15), (5e-4, 2.0), (2e-3, 3.0), (1.5e-2, 1.0))
+_PASSES = 3
 
 
 class Mixtures(NamedTuple):
@@ -35,9 +49,7 @@ class Mixtures(NamedTuple):
     weight: np.ndarray
     belief: np.ndarray
 
-    def take(
-        self, rows: slice | np.ndarray | int | tuple[slice | np.ndarray | int, ...]
-    ) -> Mixtures:
+    def take(self, rows: Any) -> Mixtures:
         """The same part of every field, such as some of the rows."""
         return Mixtures(*(field[rows] for field in self))
 
@@ -51,21 +63,16 @@ class Mixtures(NamedTuple):
         return Mixtures(mean, sd, doubt, weight * is_own, belief * is_own)
 
 
-def join(parts: list[Mixtures]) -> Mixtures:
-    """Rows of mixtures, one part after another."""
+def join(parts: list[Mixtures], axis: int = 0) -> Mixtures:
+    """The rows of all parts, or along axis 1 their variants, each with as many regimes."""
     count = max(part.mean.shape[-1] for part in parts)
     wide = (part.widened(count) for part in parts)
-    return Mixtures(*(np.concatenate(fields) for fields in zip(*wide, strict=True)))
+    return Mixtures(*(np.concatenate(fields, axis) for fields in zip(*wide, strict=True)))
 
 
-def side_by_side(parts: list[Mixtures]) -> Mixtures:
-    """Mixtures of ``rows x variants x regimes``, with the variants of all parts."""
-    count = max(part.mean.shape[-1] for part in parts)
-    wide = (part.widened(count) for part in parts)
-    return Mixtures(*(np.concatenate(fields, axis=1) for fields in zip(*wide, strict=True)))
-
-
-def past_costs(variants: Mixtures, rows: Rows, is_signed: bool, averages: Averages) -> np.ndarray:
+def pinball_losses(
+    variants: Mixtures, rows: Rows, is_signed: bool, averages: Averages
+) -> np.ndarray:
     """``rows x variants``: the recent cost of newsvendors who had followed each variant."""
     mean, sd = pooled(variants.weight, variants.mean, variants.sd)
     # A mixture's middle quantiles lie closer in than its sd suggests.
@@ -86,7 +93,7 @@ def past_costs(variants: Mixtures, rows: Rows, is_signed: bool, averages: Averag
     return np.fmax(averages.past_of_columns(costs / size[:, None], _COST_RATE), 1e-300)
 
 
-def trust(costs: np.ndarray, ages: np.ndarray, is_member: np.ndarray) -> np.ndarray:
+def blend_weights(costs: np.ndarray, ages: np.ndarray, is_member: np.ndarray) -> np.ndarray:
     """Each variant's share of each row's blend, given their ``costs`` over ``ages`` stages."""
     sharpness = _SHARPNESS * np.minimum(ages / 100, 1)[:, None]
     least = costs[:, is_member].min(-1, keepdims=True)
@@ -119,22 +126,24 @@ def recalibrated(forecasts: Mixtures, rows: Rows, ages: np.ndarray, averages: Av
     return forecasts._replace(sd=forecasts.sd * np.sqrt((total + 20) / (count + 20)))
 
 
-def unbiased(forecasts: Mixtures, rows: Rows, ages: np.ndarray, averages: Averages) -> Mixtures:
+def bias_corrected(
+    forecasts: Mixtures, rows: Rows, ages: np.ndarray, averages: Averages
+) -> Mixtures:
     """Scale forecasts that are never negative, so that each regime's would have added up.
 
     The way back from a square root or a logarithm loses much of the mean of a lumpy series.
     """
-    values = np.broadcast_to(
-        rows.means(np.maximum(rows.values, 0))[:, None, None], forecasts.sd.shape
-    )
-    fields = [values, forecasts.mean, forecasts.sd]
+    values = rows.means(np.maximum(rows.values, 0))[:, None, None]
+    fields = [np.broadcast_to(values, forecasts.sd.shape), forecasts.mean, forecasts.sd]
     seen, expected, spread = _past_sums(fields, forecasts.belief, ages, averages)
     prior = 20 * spread / ages.clip(1, 1 / _SCORE_RATE)[:, None, None] + 1e-300
     factor = (seen + prior) / (expected + prior)
     return forecasts._replace(mean=forecasts.mean * factor)
 
 
-def tilted(variants: Mixtures, rows: Rows, ages: np.ndarray, averages: Averages) -> Mixtures:
+def with_variance_power(
+    variants: Mixtures, rows: Rows, ages: np.ndarray, averages: Averages
+) -> Mixtures:
     """Let each variant's sd grow with its positive mean as its errors have.
 
     A scale implies one such growth: none on the plain scale, in proportion on the logarithmic. The
@@ -165,7 +174,7 @@ def _past_sums(
     return sums.reshape(table.shape).swapaxes(0, 1)
 
 
-def past_scores(
+def log_score_gaps(
     structures: Mixtures, rows: Rows, ages: np.ndarray, support: Support, averages: Averages
 ) -> np.ndarray:
     """``rows x structures``: how much each one's log density has lately trailed the best's."""
@@ -180,3 +189,104 @@ def past_scores(
     means = averages.past_of_columns(np.maximum(gaps, -_WORST_SCORE), _SCORE_RATE)
     stages = np.minimum(ages, 1 / _SCORE_RATE)
     return np.nan_to_num(means) * stages[:, None]
+
+
+class FilterGroup(NamedTuple):
+    """Filters that share their terms."""
+
+    terms: Terms
+    filters: list[SwitchingFilter]
+
+    def copy(self) -> FilterGroup:
+        """A group that can go on without changing this one."""
+        return FilterGroup(self.terms.copy(), [each.copy() for each in self.filters])
+
+    def run(self, rows: Rows, cycles: list[Cycle], peaks: np.ndarray) -> Mixtures:
+        """Forecasts of ``rows x filters x regimes``, given the ``peaks`` before each row."""
+        design, scale, unit = self.terms.design(rows, cycles), self.terms.scale, self.terms.unit
+        room = max(len(each.moves) for each in self.filters)
+        table = np.array([each.run(design, rows.num_past, room) for each in self.filters])
+        for forecasts, each in zip(table, self.filters, strict=True):
+            # A regime that a filter lacks repeats its first, with no weight.
+            forecasts[:, :WEIGHT, len(each.moves) :] = forecasts[:, :WEIGHT, :1]
+        mean, variance, doubt, weight, belief = np.ascontiguousarray(table.transpose(2, 1, 0, 3))
+        centre, sd = design.level[:, None, None] + unit * mean, unit * np.sqrt(variance)
+        moments = scale.moments(centre, sd, peaks[:, None, None])
+        return Mixtures(*moments, doubt / variance, weight, belief)
+
+
+def spread_regimes(count: int) -> Regimes:
+    """Regimes from calm to turbulent: each is rarer, noisier and quicker to drift."""
+    if count == 1:
+        return Regimes(np.ones((1, 1)), np.ones(1), np.ones(1))
+    shares = np.geomspace(0.85, 0.15, count)
+    moves = 30 * (0.5 * np.eye(count) + 0.5 * shares / shares.sum())
+    # An intercept of its own lets turbulence lean to one side, as outbreaks and holidays do.
+    multiples, paces = np.geomspace(0.6, 5, count), np.geomspace(0.5, 5, count)
+    return Regimes(moves, multiples, paces, np.zeros(count), 0.05)
+
+
+def memory_filters(terms: Terms, count: int, sizes: list[int]) -> list[SwitchingFilter]:
+    """For each drift, a filter with one regime and one with ``count`` regimes of spread."""
+    tuning = Tuning(learns_base=True, learns_moves=True, burst=0.3, follows_shifts=True)
+    return [
+        SwitchingFilter(terms.prior * k, regimes, tuning._replace(drift=drift), sizes, terms.carry)
+        for regimes in map(spread_regimes, sorted({1, count}))
+        for drift, k in _DRIFTS_AND_PRIORS
+    ]
+
+
+def level_filter(
+    prior: np.ndarray, count: int, sizes: list[int], design: Design
+) -> SwitchingFilter:
+    """A filter whose ``count`` regimes each have their own level and spread.
+
+    Such a filter finds its regimes slowly from a poor start, so it first passes over the
+    set-up's ``design`` a few times: from regimes apart in level, and from regimes apart in spread.
+    """
+    seen = ~np.isnan(design.response)
+    terms, response = design.terms[seen], design.response[seen]
+    slopes = np.linalg.solve(terms.T @ terms + np.diag(1 / prior), terms.T @ response)
+    rest = response - terms @ slopes
+    variance, ones = rest.var() + 1e-6, np.ones(count)
+    centres = _cluster_centres(rest, count)
+    noise = np.mean(np.min((rest[:, None] - centres) ** 2, axis=1)) + 0.05 * variance
+    flat = 0.5 + 2 * np.eye(count)
+    starts = [Regimes(4 * flat, noise * ones, ones, centres, 0.05 * variance)]
+    if count == 2:
+        multiples = variance * np.array([0.2, 2])
+        starts.append(Regimes(4 * flat, multiples, ones, 0 * ones, 0.01 * variance))
+    # With several observations a stage, the noise between stages is learned apart from theirs.
+    tuning = Tuning(
+        learns_base=design.counts.max() > 1,
+        learns_multiples=True,
+        learns_moves=True,
+        follows_shifts=True,
+    )
+    ends = []
+    for regimes in starts:
+        for _ in range(_PASSES):
+            trial = SwitchingFilter(prior, regimes, tuning, sizes)
+            forecasts = trial.run(design, len(design.terms))[seen]
+            levels, multiples = trial.slopes[:count], np.maximum(trial.multiples, 1e-3 * variance)
+            order = np.argsort(levels if np.ptp(levels) > np.ptp(multiples**0.5) else multiples)
+            moves = (trial.moves - regimes.moves)[np.ix_(order, order)]
+            moves = flat + moves * min(1, 15 * count / max(moves.sum(), 1))
+            regimes = regimes._replace(
+                moves=moves, multiples=multiples[order], intercepts=levels[order]
+            )
+        sd = np.sqrt(forecasts[:, VARIANCE])
+        densities = np.exp(-0.5 * ((response[:, None] - forecasts[:, MEAN]) / sd) ** 2) / sd
+        ends.append((np.log((forecasts[:, WEIGHT] * densities).sum(1) + 1e-300).sum(), regimes))
+    return SwitchingFilter(prior, max(ends, key=lambda end: end[0])[1], tuning, sizes)
+
+
+def _cluster_centres(values: np.ndarray, count: int) -> np.ndarray:
+    """Lloyd's algorithm, from centres that span the values."""
+    low, high = np.quantile(values, [0.03, 0.97])
+    centres = np.linspace(low, high, 2 * count + 1)[1::2]
+    for _ in range(10):
+        nearest = np.abs(values[:, None] - centres).argmin(axis=1)
+        sizes = np.bincount(nearest, minlength=count)
+        centres = (np.bincount(nearest, values, count) + 0.1 * centres) / (sizes + 0.1)
+    return centres

@@ -12,21 +12,17 @@ import numpy as np
 from botorch_regime.data.holidays import Holidays
 from botorch_regime.regimes.families.builtin import Exponential, NegativeBinomial
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.regression import blend, variants
-from botorch_regime.regimes.regression.blend import Mixtures
-from botorch_regime.regimes.regression.cleaning.breaks import Break
-from botorch_regime.regimes.regression.cleaning.events import Events
-from botorch_regime.regimes.regression.cleaning.strays import StrayGuard
+from botorch_regime.regimes.regression import blend
+from botorch_regime.regimes.regression.blend import FilterGroup, Mixtures
+from botorch_regime.regimes.regression.events import Events
 from botorch_regime.regimes.regression.family import fixed_sd, support_of
 from botorch_regime.regimes.regression.filter import SwitchingFilter
-from botorch_regime.regimes.regression.regressors.averages import Averages
-from botorch_regime.regimes.regression.regressors.covariates import Features
-from botorch_regime.regimes.regression.regressors.seasons import choose_seasons, usual_step
-from botorch_regime.regimes.regression.regressors.terms import Terms, cycles_at
+from botorch_regime.regimes.regression.outliers import Break, StrayGuard
 from botorch_regime.regimes.regression.rows import Rows
-from botorch_regime.regimes.regression.scales import Scale
+from botorch_regime.regimes.regression.seasons import choose_seasons, usual_step
 from botorch_regime.regimes.regression.supports import Support, find_support, pooled
-from botorch_regime.regimes.regression.variants import Bank
+from botorch_regime.regimes.regression.terms import Terms, cycles_at
+from botorch_regime.regimes.regression.transforms import Averages, CovariateEncoder, Scale
 
 _LEAST_FOR_LEVELS = 20  # observations
 _MOST_SCORED = 16  # observations a stage
@@ -40,7 +36,7 @@ class Arguments:
     emission: Emission | str
     num_regimes: int | Literal["auto"]
     seasons: Literal["auto"] | Sequence[float | str]
-    holidays: Holidays | None = None
+    holidays: Holidays | None
 
 
 class Structure(NamedTuple):
@@ -84,30 +80,33 @@ class ColumnForecaster:
 
     def __init__(self, settings: Arguments, rows: Rows, support: Support | None) -> None:
         self._emission = settings.emission
-        self._step, self._last_time = usual_step(rows.clock), 0.0
+        self._step = usual_step(rows.clock)
+        self._last_time = 0.0
         rows = self.timed(rows)
         self.last_break = Break.find(rows)
         rows = self.last_break.applied(rows)
         self.events = Events(settings.holidays, rows, self._step)
         rows = rows.without(self.events.flags(rows.clock))
         self._guard = StrayGuard(rows)
-        rows = replace(rows, values=self._guard.copy().tame(rows))
+        rows = replace(rows, values=self._guard.copy().winsorize(rows))
         self._own_support = find_support(rows.values)
         self.support = support or support_of(settings.emission) or self._own_support
         self._constant = rows.values[0] if np.ptp(rows.values) == 0 else None
         self._size = float(np.abs(rows.values).mean()) or 1 / len(rows.values)
         self._largest = 0.0
         self.seasons = choose_seasons(settings.seasons, rows.means(rows.values), rows.clock)
-        self.encodings = {name: Features(cells) for name, cells in rows.covariates.items()}
+        self.encodings = {name: CovariateEncoder(cells) for name, cells in rows.covariates.items()}
         self.structures: list[Structure] = []
-        self._memory: list[Bank] = []
-        self._levels: list[Bank] = []
-        self._add_banks(settings.num_regimes, rows)
-        self._averages, self._age = Averages(), 0
+        self._memory: list[FilterGroup] = []
+        self._levels: list[FilterGroup] = []
+        self._add_filters(settings.num_regimes, rows)
+        self._averages = Averages()
+        self._age = 0
         self.strays: list[int] = []
-        self.leader, self._shares = 0, np.ones(1)
+        self.leader = 0
+        self._shares = np.ones(1)
 
-    def _add_banks(self, asked: int | Literal["auto"], rows: Rows) -> None:
+    def _add_filters(self, asked: int | Literal["auto"], rows: Rows) -> None:
         shift = max(0.02 * self._size, float(self._own_support.is_whole))
         scales = [Scale("real", self._size)]
         if not self._own_support.is_signed:
@@ -117,30 +116,32 @@ class ColumnForecaster:
         counts = [1, 2] if asked == "auto" else [asked]
         for scale in scales:
             terms = Terms(scale, self.encodings, True, rows, cycles)
-            self._memory.append(Bank(terms, variants.memory_filters(terms, counts[-1], sizes)))
+            self._memory.append(FilterGroup(terms, blend.memory_filters(terms, counts[-1], sizes)))
         self.structures += [Structure("spread", count) for count in counts]
         if len(rows.values) >= _LEAST_FOR_LEVELS and self._constant is None:
             terms = Terms(scales[0], self.encodings, False, rows, cycles)
             design = terms.copy().design(rows, cycles)
-            counts = list(variants.LEVEL_COUNTS) if asked == "auto" else counts
-            filters = [variants.level_filter(terms.prior, count, sizes, design) for count in counts]
-            self._levels.append(Bank(terms, filters))
+            counts = list(blend.LEVEL_COUNTS) if asked == "auto" else counts
+            filters = [blend.level_filter(terms.prior, count, sizes, design) for count in counts]
+            self._levels.append(FilterGroup(terms, filters))
             self.structures += [Structure("level", count) for count in counts]
 
     def copy(self) -> ColumnForecaster:
         """A forecaster that can go on without changing this one."""
         other = copy.copy(self)
-        other._guard, other._averages = self._guard.copy(), self._averages.copy()
-        other._memory = [bank.copy() for bank in self._memory]
-        other._levels = [bank.copy() for bank in self._levels]
-        other.strays, other.events = self.strays.copy(), self.events.copy()
+        other._guard = self._guard.copy()
+        other._averages = self._averages.copy()
+        other._memory = [group.copy() for group in self._memory]
+        other._levels = [group.copy() for group in self._levels]
+        other.strays = self.strays.copy()
+        other.events = self.events.copy()
         return other
 
     def outdates_set_up(self, rows: Rows) -> np.ndarray:
         """Whether each of the next ``rows`` shows something that the set-up did not allow for."""
         rows = self.timed(rows)
         rows = rows.without(self.events.flags(rows.clock))
-        values = self._guard.copy().tame(rows)
+        values = self._guard.copy().winsorize(rows)
         is_new = ~self._own_support.holds(values)
         low, high = self.last_break.limits
         is_new |= (values < low) | (values > high) | self._guard.leaps(values)
@@ -151,44 +152,45 @@ class ColumnForecaster:
             outdates |= encoding.is_new(rows.covariates[name])
         return outdates
 
-    def advance(self, rows: Rows, num_past: int) -> Forecasts:
-        """Forecast the next ``rows``. The last may be the coming stage, beyond ``num_past``."""
+    def advance(self, rows: Rows) -> Forecasts:
+        """Forecast the next ``rows``. The last may be the coming stage."""
         whole = self.last_break.applied(self.timed(rows))
-        rows = whole.without(is_event := self.events.flags(whole.clock))
-        values = self._guard.tame(rows)
+        is_event = self.events.flags(whole.clock)
+        rows = whole.without(is_event)
+        values = self._guard.winsorize(rows)
         self.strays += np.unique(rows.clock.positions[rows.stages[values != rows.values]]).tolist()
         rows = replace(rows, values=values)
-        if num_past and rows.clock.seconds is not None:
-            self._last_time = rows.clock.seconds[num_past - 1]
+        if rows.num_past and rows.clock.seconds is not None:
+            self._last_time = rows.clock.seconds[rows.num_past - 1]
         cycles, peaks = cycles_at(self.seasons, rows.clock), self._peaks(rows)
-        memory = blend.side_by_side(
-            [bank.run(rows, cycles, num_past, peaks) for bank in self._memory]
-        )
-        levels = [bank.run(rows, cycles, num_past, peaks) for bank in self._levels]
+        memory = blend.join([each.run(rows, cycles, peaks) for each in self._memory], axis=1)
+        levels = [group.run(rows, cycles, peaks) for group in self._levels]
 
         rows = _thinned(rows)
         counted = rows.counts > 0
         ages = self._age + np.cumsum(counted) - counted
         self._age += int(counted.sum())
-        self._averages.rewind(counted)
+        self._averages.begin_batch(counted)
         least = self._least_dispersion(memory.mean[:, 0, 0].copy(), rows, ages)
         memory = self._admitted(memory, least)
         if not self.support.is_signed:
-            memory = self._admitted(blend.tilted(memory, rows, ages, self._averages), least)
-        costs = blend.past_costs(memory, rows, self.support.is_signed, self._averages)
-        sizes = np.array([len(each.moves) for bank in self._memory for each in bank.filters])
+            memory = self._admitted(
+                blend.with_variance_power(memory, rows, ages, self._averages), least
+            )
+        costs = blend.pinball_losses(memory, rows, self.support.is_signed, self._averages)
+        sizes = np.array([len(each.moves) for group in self._memory for each in group.filters])
         counts = [count for switches, count in self.structures if switches == "spread"]
-        shares = [blend.trust(costs, ages, sizes <= count) for count in counts]
+        shares = [blend.blend_weights(costs, ages, sizes <= count) for count in counts]
         blends = [
             blend.blend(memory, by, sizes == count)
             for by, count in zip(shares, counts, strict=True)
         ]
         if not self.support.is_signed:
-            levels = [blend.unbiased(each, rows, ages, self._averages) for each in levels]
+            levels = [blend.bias_corrected(each, rows, ages, self._averages) for each in levels]
         levels = [blend.recalibrated(each, rows, ages, self._averages) for each in levels]
-        structures = self._admitted(blend.side_by_side(blends + levels), least)
+        structures = self._admitted(blend.join(blends + levels, axis=1), least)
 
-        scores = blend.past_scores(structures, rows, ages, self.support, self._averages)
+        scores = blend.log_score_gaps(structures, rows, ages, self.support, self._averages)
         leaders = (scores - self._prices()).argmax(axis=1)
         self.leader = int(leaders[-1])
         self._shares = shares[min(self.leader, len(shares) - 1)][-1].copy()
@@ -211,8 +213,8 @@ class ColumnForecaster:
     def members(self) -> list[tuple[float, Terms, SwitchingFilter]]:
         """The variants of the leading structure, each with its share of the last forecast."""
         switches, count = self.structure
-        banks = self._levels if switches == "level" else self._memory
-        pairs = [(bank.terms, each) for bank in banks for each in bank.filters]
+        groups = self._levels if switches == "level" else self._memory
+        pairs = [(group.terms, each) for group in groups for each in group.filters]
         if switches == "level":
             return [(1.0, terms, each) for terms, each in pairs if len(each.moves) == count]
         return [(share, *pair) for share, pair in zip(self._shares, pairs, strict=True) if share]
@@ -226,18 +228,10 @@ class ColumnForecaster:
         shares, tables = zip(*full, strict=True)
         return np.average(tables, axis=0, weights=shares)
 
-    def categorical_names(self) -> list[str]:
-        """The covariates that hold categories."""
-        return [name for name, encoding in self.encodings.items() if encoding.is_categorical]
-
     def _prices(self) -> np.ndarray:
         """What each structure must gain to lead. Levels have seen the set-up's rows before."""
-        return _PRICE_OF_A_REGIME * np.array(
-            [
-                count - 1 if switches == "spread" else 2 * count - 1
-                for switches, count in self.structures
-            ]
-        )
+        extra = [n - 1 if switches == "spread" else 2 * n - 1 for switches, n in self.structures]
+        return _PRICE_OF_A_REGIME * np.array(extra)
 
     def timed(self, rows: Rows) -> Rows:
         """The rows, with each unknown date taken as one usual step after the last."""
@@ -247,7 +241,7 @@ class ColumnForecaster:
         """Any of the series' rows as the regressions read them."""
         rows = self.last_break.applied(self.timed(rows))
         rows = rows.without(self.events.flags(rows.clock))
-        return replace(rows, values=StrayGuard(rows).tame(rows)) if len(rows.values) else rows
+        return replace(rows, values=StrayGuard(rows).winsorize(rows)) if len(rows.values) else rows
 
     def _peaks(self, rows: Rows) -> np.ndarray:
         """The largest value before each row."""

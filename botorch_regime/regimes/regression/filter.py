@@ -13,12 +13,13 @@ rows go by, so one pass gives every forecast.
 from __future__ import annotations
 
 import math
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from botorch_regime.jit import compiled
-from botorch_regime.regimes.regression.regressors.terms import Design
+from botorch_regime.regimes.regression.terms import Design
 
 # The fields of a forecast. DOUBT is the part of VARIANCE that all of a stage's observations share.
 MEAN, VARIANCE, DOUBT, WEIGHT, BELIEF = range(5)
@@ -27,6 +28,7 @@ _BELIEF, _MULTIPLE, _PACE, _REGIME_ROWS = range(4)
 _SURPRISE_CAP = 6.0  # squared sds; one wild row must not inflate the noise for long
 _ECHO_PRIOR = 0.04
 _SHIFT = 3.0  # sds
+# The arrays that the rows change, in the order in which `_run` unpacks them.
 _LEARNED = ("slopes", "_covariance", "moves", "_regimes", "_noise", "_slot_noise", "_echoes")
 
 
@@ -92,7 +94,7 @@ class SwitchingFilter:
         count, sizes = len(regimes.multiples), sizes or [1]
         own = np.zeros(0) if regimes.intercepts is None else regimes.intercepts
         echoes = np.full(2 * (1 + len(sizes)) * (carry is not None), _ECHO_PRIOR)
-        self._tuning = np.array(tuning, dtype=float)
+        self._tuning = tuple(map(float, tuning))
         self._num_intercepts = len(own)
         self._steps = np.concatenate([0 * own, prior, echoes])
         self._carry = np.zeros(len(self._steps))
@@ -108,7 +110,8 @@ class SwitchingFilter:
         self._slot_noise = np.tile([1.0, 8.0], (sizes[0], 1))
         # The echoes have a row for the last error, and then one for each slot of each cycle.
         *firsts, total = np.cumsum([0, 1, *sizes][: len(echoes) // 2 + 1])
-        self._first_slots, self._echoes = np.array(firsts, dtype=int), np.zeros((total, 3))
+        self._first_slots = np.array(firsts, dtype=int)
+        self._echoes = np.zeros((total, 3))
 
     @property
     def multiples(self) -> np.ndarray:
@@ -133,31 +136,12 @@ class SwitchingFilter:
         Only the first ``num_past`` rows move the filter on. One more may follow, to be forecast.
         With ``room`` for more regimes than the filter has, the rest is zero.
         """
-        forecasts = np.zeros((len(design.terms), 5, room or len(self.moves)))
-        width = len(self.slopes)
-        _run(
-            design.terms,
-            design.response,
-            design.scatter,
-            design.counts,
-            design.slots,
-            num_past,
-            self._num_intercepts,
-            self._tuning,
-            self._steps,
-            self._carry,
-            self.slopes,
-            self._covariance,
-            self.moves,
-            self._regimes,
-            self._noise,
-            self._slot_noise,
-            self._first_slots,
-            self._echoes,
-            np.zeros((len(self.moves) + 2, width)),
-            np.zeros((len(self.moves) + 4, len(self.moves))),
-            forecasts,
-        )
+        count = len(self.moves)
+        forecasts = np.zeros((len(design.terms), 5, room or count))
+        fixed = self._tuning, self._num_intercepts, self._steps, self._carry, self._first_slots
+        learned = attrgetter(*_LEARNED)(self)
+        scratch = np.zeros((count + 2, len(self.slopes))), np.zeros((count + 4, count))
+        _run(design[:5], num_past, fixed, learned, scratch, forecasts)
         return forecasts
 
 
@@ -167,38 +151,24 @@ class SwitchingFilter:
 
 @compiled
 def _run(
-    terms: np.ndarray,
-    response: np.ndarray,
-    scatter: np.ndarray,
-    counts: np.ndarray,
-    slots: np.ndarray,
+    design: tuple,
     num_past: int,
-    num_intercepts: int,
-    tuning: np.ndarray,
-    steps: np.ndarray,
-    carry: np.ndarray,
-    slopes: np.ndarray,
-    covariance: np.ndarray,
-    moves: np.ndarray,
-    regimes: np.ndarray,
-    noise: np.ndarray,
-    slot_noise: np.ndarray,
-    first_slots: np.ndarray,
-    echoes: np.ndarray,
-    vectors: np.ndarray,
-    table: np.ndarray,
+    fixed: tuple,
+    learned: tuple,
+    scratch: tuple,
     forecasts: np.ndarray,
 ) -> None:
+    terms, response, scatter, counts, slots = design
+    tuning, num_intercepts, steps, carry, first_slots = fixed
+    slopes, covariance, moves, regimes, noise, slot_noise, echoes = learned
+    vectors, table = scratch
     count, width = len(moves), len(slopes)
-    drift, learns_base, learns_multiples = tuning[0], tuning[1], tuning[2]
-    learns_moves, burst, follows_shifts = tuning[3], tuning[4], tuning[5]
+    drift, learns_base, learns_multiples, learns_moves, burst, follows_shifts = tuning
     row, reach = vectors[count], vectors[count + 1]
-    errors, spreads, odds, gains = (
-        table[count],
-        table[count + 1],
-        table[count + 2],
-        table[count + 3],
-    )
+    errors = table[count]
+    spreads = table[count + 1]
+    odds = table[count + 2]
+    gains = table[count + 3]
     first_echo = num_intercepts + terms.shape[1]
     for t in range(len(terms)):
         for i in range(terms.shape[1]):

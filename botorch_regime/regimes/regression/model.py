@@ -1,4 +1,4 @@
-"""`RegimeRegression`."""
+"""`RegimeRegression`: its arguments, its fit, and how it is saved."""
 
 from __future__ import annotations
 
@@ -19,31 +19,33 @@ from botorch_regime.data.covariates import (
     frame_from_state,
     frame_to_state,
 )
-from botorch_regime.data.holidays import Holidays, read_holidays
+from botorch_regime.data.holidays import read_holidays
 from botorch_regime.data.index_state import index_from_state, index_to_state
 from botorch_regime.data.labels import coming_labels, show_label
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.regimes import checks
 from botorch_regime.regimes.censoring import completed
+from botorch_regime.regimes.diagnostics import RegimeWarning
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
-from botorch_regime.regimes.inference.diagnostics import RegimeWarning
-from botorch_regime.regimes.model import RegimeModel
+from botorch_regime.regimes.model import RegimeModel, check_series
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
-from botorch_regime.regimes.regression import draws
-from botorch_regime.regimes.regression.ahead.paths import first_stage
+from botorch_regime.regimes.regression.blend import MAX_REGIMES
 from botorch_regime.regimes.regression.column import Arguments
-from botorch_regime.regimes.regression.family import fixed_sd, support_of
-from botorch_regime.regimes.regression.posterior import RegressionPosterior, params_of
-from botorch_regime.regimes.regression.regressors.covariates import MAX_COVARIATES
-from botorch_regime.regimes.regression.regressors.seasons import (
+from botorch_regime.regimes.regression.family import (
+    ComingRegimes,
+    draw_posterior,
+    support_of,
+)
+from botorch_regime.regimes.regression.horizon import first_stage
+from botorch_regime.regimes.regression.posterior import RegressionPosterior
+from botorch_regime.regimes.regression.rows import Clock, Timeline
+from botorch_regime.regimes.regression.seasons import (
     CALENDAR_NAMES,
     MAX_PERIOD,
     calendar_seasons,
 )
-from botorch_regime.regimes.regression.rows import Clock, Timeline
 from botorch_regime.regimes.regression.tracker import Tracker
-from botorch_regime.regimes.regression.variants import MAX_REGIMES
+from botorch_regime.regimes.regression.transforms import MAX_COVARIATES
 
 _MAX_SEASONS = 5
 _MAX_CELLS = 1_000_000  # stages x columns
@@ -74,7 +76,6 @@ class RegimeRegression(RegimeModel):
     """
 
     takes_covariates = True
-    holidays: Holidays | None = None
 
     def __init__(
         self,
@@ -100,7 +101,7 @@ class RegimeRegression(RegimeModel):
     def validate(self, series: Any) -> None:
         """Raise a ValueError if the model cannot be fitted to these data. Does not fit it."""
         series = read_series(series)
-        checks.check_series(series, 1)
+        check_series(series, 1)
         if series.num_stages * series.num_columns > _MAX_CELLS:
             raise ValueError(
                 f"The limit is {_MAX_CELLS:,} stages x columns, and this is "
@@ -170,20 +171,19 @@ class RegimeRegression(RegimeModel):
             past = None if frame is None else frame.iloc[: series.num_stages]
             series = completed(self, series, flags, getattr(earlier, "series", None), seed, past)
         ahead = Timeline(series, labels, frame)
-        timeline = ahead.head(series.num_stages + 1)
+        timeline = ahead.one_step()
         tracker = self._tracker_for(timeline, earlier)
         tracker.advance(timeline, series.num_stages + 1)
         _warn_of_odd_values(tracker, series, earlier)
         firsts = tracker.coming if at is None else first_stage(tracker, timeline)
         columns = [
-            draws.Coming(column.support, first.take(0), column.moves(), column.structure.switches)
+            ComingRegimes(column.support, first.take(0), column.moves(), column.structure.switches)
             for column, first in zip(tracker.columns, firsts, strict=True)
         ]
-        is_fixed = fixed_sd(self.emission, np.ones(1)) is not None
-        rng, links = np.random.default_rng(seed), tracker.links()
-        drawn = draws.draw(columns, links, num_samples, series.num_stages, is_fixed, rng)
-        params = params_of(tracker, drawn.mean, drawn.sd, links)
-        arrays = PosteriorArrays(drawn.weights, params, drawn.transitions)
+        rng = np.random.default_rng(seed)
+        arrays = draw_posterior(
+            columns, tracker.links(), num_samples, series.num_stages, self.emission, rng
+        )
         return RegressionPosterior(arrays, ahead, tracker)
 
     def one_step_quantiles(
@@ -193,7 +193,8 @@ class RegimeRegression(RegimeModel):
         if np.isnan(series.head(start).values).all(axis=0).any():
             raise ValueError(f"A column has no value before start={start}. Start later.")
         timeline = Timeline(series, series.index, _history_covariates(covariates, series))
-        found, first = [], start
+        found = []
+        first = start
         while first < series.num_stages:
             tracker = Tracker(self._settings(), timeline, first)
             tracker.advance(timeline, first)
@@ -239,9 +240,8 @@ class RegimeRegression(RegimeModel):
         if earlier is None:
             return Tracker(self._settings(), timeline, total)
         tracker = earlier.tracker
-        if timeline.continues(earlier.timeline) and (
-            total < tracker.lasts_until(timeline, tracker.num_seen)
-        ):
+        continues = timeline.continues(earlier.timeline)
+        if continues and total < tracker.lasts_until(timeline, tracker.num_seen):
             return tracker.copy()
         return Tracker(self._settings(), timeline, total, tracker.supports)
 
@@ -278,7 +278,7 @@ class RegimeRegression(RegimeModel):
         """Undo `posterior_to_state`, given the data of that fit."""
         frame = None if state["covariates"] is None else frame_from_state(state["covariates"])
         ahead = Timeline(series, series.index.append(index_from_state(state["coming"])), frame)
-        timeline = ahead.head(series.num_stages + 1)
+        timeline = ahead.one_step()
         tracker = Tracker(self._settings(), timeline, state["set_up_at"], tuple(state["supports"]))
         tracker.advance(timeline, series.num_stages + 1)
         arrays = PosteriorArrays(*(state[name] for name in PosteriorArrays._fields))
@@ -342,7 +342,7 @@ def _history_covariates(covariates: object, series: Series) -> pd.DataFrame | No
 def _warn_of_odd_values(
     tracker: Tracker, series: Series, earlier: RegressionPosterior | None
 ) -> None:
-    first = series.num_stages if earlier is None else earlier.timeline.series.num_stages
+    first = series.num_stages if earlier is None else earlier.tracker.num_seen
     begin = series.offsets[min(first, series.num_stages)]
     for position, column in enumerate(tracker.columns):
         outside = begin + np.flatnonzero(~column.support.holds(series.values[begin:, position]))

@@ -20,8 +20,8 @@ from botorch_regime.regimes.regression.filter import (
     SwitchingFilter,
     Tuning,
 )
-from botorch_regime.regimes.regression.regressors.averages import Averages
-from botorch_regime.regimes.regression.regressors.terms import Design
+from botorch_regime.regimes.regression.terms import Design
+from botorch_regime.regimes.regression.transforms import Averages
 
 MOVES = np.array([[0.8, 0.2], [0.3, 0.7]])
 MULTIPLES = np.array([0.3, 1.5])
@@ -119,7 +119,7 @@ def test_averages_are_those_of_pandas_in_any_batches():
     values, slots = np.where(rng.random(60) < 0.2, np.nan, rng.normal(size=60)), np.arange(60) % 3
     averages, parts = Averages(), []
     for part in np.split(np.arange(60), [1, 25]):
-        averages.rewind(np.ones(len(part), dtype=bool))
+        averages.begin_batch(np.ones(len(part), dtype=bool))
         parts.append(averages.past(values[part], 0.3, slots[part], 3))
     by_slot = pd.Series(values).groupby(slots)
     expected = by_slot.transform(lambda each: each.ewm(alpha=0.3, ignore_na=True).mean().shift())
