@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.data.calendar import next_dates
-from botorch_regime.data.files.source import check_size
 from botorch_regime.data.zones import localize, wall_clock
 
 MAX_PERIODS = 5_000_000
@@ -56,7 +55,11 @@ class Periods:
             wall = instants + (wall[0] - instants[0])
         times = wall if _is_fixed(length) else wall.astype("datetime64[M]")
         numbers = (times - origin) // length
-        check_size(int(np.ptp(numbers)) + 1, MAX_PERIODS, f"periods of {every}")
+        if (count := int(np.ptp(numbers)) + 1) > MAX_PERIODS:
+            raise ValueError(
+                f"The limit is {MAX_PERIODS:,} periods of {every}, and this table has {count:,}. "
+                "Keep the recent rows, or take a longer period."
+            )
         edges = origin + length * np.arange(numbers.min(), numbers.max() + 2)
         edges = edges.astype("datetime64[us]")
         if by_instant:

@@ -297,6 +297,11 @@ class Optimizer(ABC):
         engine = self.engine
         forecasts = engine.stage.forecasts if engine.stage else ()
         # What never changes is shared, since it is most of a panel's memory.
-        shared: list[Any] = [self.simulator, engine.data, *forecasts, *engine.forecaster.memories.values()]
+        shared: list[Any] = [
+            self.simulator,
+            engine.data,
+            *forecasts,
+            *engine.forecaster.memories.values(),
+        ]
         shared += engine.stage.situations if engine.stage else ()
         return copy.deepcopy(self, {id(part): part for part in shared})

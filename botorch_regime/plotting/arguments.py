@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from botorch_regime.online import RegimeOptimizer
+from botorch_regime.online.shell import Optimizer
 from botorch_regime.regimes import RegimePosterior
 
 Dims = int | str | Sequence[int | str]
@@ -43,7 +44,7 @@ def decision_names(dims: Dims | None, optimizer: RegimeOptimizer) -> list[str]:
     return chosen
 
 
-def objective_name(optimizer: RegimeOptimizer, with_risk: bool = False) -> str:
+def objective_name(optimizer: Optimizer, with_risk: bool = False) -> str:
     objective = optimizer.problem.objective
     name = objective.output or "objective"
     return f"{name}, CVaR at {objective.cvar:g}" if with_risk and objective.cvar else name

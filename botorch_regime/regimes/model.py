@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from botorch_regime.checks import read_count, read_numbers
 from botorch_regime.data.series import Series, read_series
+from botorch_regime.regimes.batch import Fitted, ForecastRequest, fit_each
 from botorch_regime.regimes.diagnostics import FitRecord
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
@@ -61,6 +63,13 @@ class RegimeModel(ABC):
         warm_start: RegimePosterior | None = None,
     ) -> RegimePosterior:
         """``num_samples`` draws for the stage after ``data``, going on from ``warm_start``."""
+
+    def forecast_all(self, request: ForecastRequest) -> Iterator[Fitted | ValueError]:
+        """The optimizers' one call a stage: an answer for each series that is wanted, in order.
+
+        This version fits each alone. A model that learns across series replaces it.
+        """
+        return fit_each(self, request)
 
     def check_fit_arguments(
         self, num_samples: int, seed: int | None, covariates: Any = None

@@ -16,12 +16,11 @@ import pyarrow.compute as pc
 from botorch_regime.data.frames import MISSING_WORDS
 
 _ERRORS = {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!"}
-# The last four signs are the euro and the pound, where cp1252 was taken for cp1251 or cp932.
 _CURRENCY = (
     r"(?:[A-Z]{0,2}\$|[\u00a3\u00a5\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|CNY|INR|[ACN][UAZ]D|[SND][EOK]K"
     r"|PLN|BRL|MXN|ZAR|CZK|HUF|RON|TRY|RUB|KRW|HKD|SGD|AED|SAR|ILS|THB|IDR|MYR|PHP|NGN|ARS|CLP|COP"
     r"|kr\.?|Rs\.?|Fr\.|Rp\.?|RM|R(?= )|Ft|z\u0142|K\u010d"
-    r"|\u0440\u0443\u0431\.?|[\u5186\u5143\uc6d0\u0e3f]|[\u0402\u0408\x80\u300d])"
+    r"|\u0440\u0443\u0431\.?|[\u5186\u5143\uc6d0\u0e3f])"
 )
 _UNIT = r" [^\W\d][\w/.]{0,9}| ?(?:%|\u00b0[CF]?|kg|km|cm|mm|ml|kWh|MWh?|min|ms|pcs)"
 _DIGITS = r"(?:\d(?:[\d.,' ]*[\d.,])?|[.,]\d+)(?:[eE][+-]?\d+)?"

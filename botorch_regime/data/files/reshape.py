@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from botorch_regime.data.absent import leaves_zeros_out
 from botorch_regime.data.calendar import are_events
 from botorch_regime.data.dates import month_number, parse_time
 from botorch_regime.data.files.cells import find_name, is_code_name
@@ -130,7 +131,6 @@ def _in_numbers(column: pd.Series) -> pd.Series:
 
 def _keys(frame: pd.DataFrame, key: str) -> tuple[np.ndarray, list[str]]:
     codes, labels = _labels(frame[key])
-    check_size(len(labels), MAX_COLUMNS, "columns")
     if (codes < 0).any():
         return np.where(codes < 0, len(labels), codes), [*labels, "(blank)"]
     return codes, labels
@@ -153,39 +153,35 @@ def by_period(
         empty: What a period with no rows is: "zero", "missing", "closed", or "auto".
     """
     count = len(periods.starts)
-    sizes = np.bincount(periods.of_row, minlength=count).astype(float)
+    sizes = np.bincount(periods.of_row, minlength=count)
+    is_empty = sizes == 0
+    are_readings = bool(rules) and (sizes.max() == 1 or not are_events(frame.index))
     if not rules:
-        frame, rules = frame.assign(count=1), {"count": "sum"}
-    elif empty == "auto":
-        first = next(iter(rules))
-        if frame[first].dtype.kind in "iuf" and not are_events(frame.index) or sizes.max() == 1:
-            amounts = pd.to_numeric(frame[first], errors="coerce").abs().fillna(0).to_numpy(float)
-            sizes = np.bincount(periods.of_row, amounts, count)
-            # A file that writes its zeros down does not mean zero by leaving a row out.
-            empty = "gap" if (frame[first] == 0).any() or _is_far_from_zero(sizes) else empty
-    kept, groups, labels = frame[keep], periods.of_row[keep], [""]
-    if key is not None:
-        codes, labels = _keys(kept, key)
-        groups = groups * len(labels) + codes
+        frame = frame.assign(count=1)
+        rules = {"count": "sum"}
+    if are_readings:
+        amounts = pd.to_numeric(frame[next(iter(rules))], errors="coerce").abs().fillna(0)
+        sizes = np.bincount(periods.of_row, amounts.to_numpy(float), count)
+    closed = closed_periods(periods, sizes) if empty == "auto" else is_empty & (empty == "closed")
+    codes, labels = (0, [""]) if key is None else _keys(frame[keep], key)
+    check_size(len(labels), MAX_COLUMNS, "columns")
     check_size(count * len(labels) * len(rules), MAX_CELLS, "cells")
-    table = aggregate(kept, groups, count * len(labels), rules)
-    if empty in ("auto", "zero", "closed"):
-        is_void = np.bincount(groups, minlength=len(table)) == 0
-        for name in (name for name, rule in rules.items() if rule in ("sum", "count")):
-            table.loc[is_void, name] = pd.Timedelta(0) if table[name].dtype.kind == "m" else 0
+    groups = periods.of_row[keep] * len(labels) + codes
+    table = aggregate(frame[keep], groups, count * len(labels), rules)
+    is_zero = (np.bincount(groups, minlength=len(table)) == 0).reshape(count, -1)
+    is_zero &= empty != "missing"
+    if empty == "auto" and are_readings:
+        values = pd.to_numeric(table.iloc[:, 0], errors="coerce").to_numpy(float, na_value=np.nan)
+        is_zero &= leaves_zeros_out(values.reshape(count, -1)[~closed], is_zero[~closed])
+    for name in (name for name, rule in rules.items() if rule in ("sum", "count")):
+        table.loc[is_zero.ravel(), name] = pd.Timedelta(0) if table[name].dtype.kind == "m" else 0
     if key is not None:
-        table = table.apply(_in_numbers)
-        table = pd.DataFrame(table.to_numpy(dtype=float).reshape(count, -1), columns=labels)
-    is_empty = np.bincount(periods.of_row, minlength=count) == 0
-    closed = (
-        closed_periods(periods, sizes)
-        if empty in ("auto", "gap")
-        else is_empty & (empty == "closed")
-    )
+        cells = table.apply(_in_numbers).to_numpy(dtype=float)
+        table = pd.DataFrame(cells.reshape(count, -1), columns=labels)
     if closed.any():
         notes.append(f"Left out {closed.sum():,} period(s) with no rows, as closed.")
     if quiet := (is_empty & ~closed).sum():
-        taken = "missing" if empty in ("gap", "missing") else "zero"
+        taken = "zero" if is_zero[is_empty & ~closed].any() else "missing"
         notes.append(f"Took {quiet:,} period(s) with no rows as {taken}.")
     table = table.set_axis(periods.starts)[~closed]
     whole = [
@@ -196,16 +192,22 @@ def by_period(
     return table.astype(dict.fromkeys(whole, np.int64))
 
 
-def _is_far_from_zero(totals: np.ndarray) -> bool:
-    """Whether periods with no rows are rare, and no other period comes near zero."""
-    seen = totals[totals > 0]
-    low = np.quantile(seen, 0.05) if len(seen) else 0
-    steps = np.diff(np.flatnonzero(totals))
-    return (
-        bool(low >= max(5, 0.2 * np.median(seen)) and np.mean(steps == 1) > 0.7)
-        if len(steps)
-        else False
-    )
+def labelled(frame: pd.DataFrame, key: str) -> pd.DataFrame:
+    """A long table whose series are named by text, in order of date and then of name."""
+    codes, labels = _keys(frame, key)
+    order = np.lexsort([codes, pd.factorize(frame.index)[0]])
+    return frame.assign(**{key: np.array(labels, dtype=object)[codes]}).iloc[order]
+
+
+def long_by_period(
+    frame: pd.DataFrame, starts: pd.DatetimeIndex, rules: dict[str, str], key: str
+) -> pd.DataFrame:
+    """A row for each series and period that has any, given the `starts` of the rows' periods."""
+    frame = labelled(frame.set_axis(starts), key).assign(**({} if rules else {"count": 1}))
+    is_first = ~pd.MultiIndex.from_arrays([frame.index, frame[key]]).duplicated()
+    table = aggregate(frame, is_first.cumsum() - 1, is_first.sum(), rules or {"count": "sum"})
+    table.insert(0, key, frame[key].to_numpy()[is_first])
+    return table.apply(_in_numbers).set_axis(frame.index[is_first])
 
 
 def read_rules(

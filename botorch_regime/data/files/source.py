@@ -25,6 +25,7 @@ _NOT_A_TABLE = "This is not a table. Save it as CSV, Excel or Parquet."
 # With more code pages to choose from, the guess is more often wrong.
 _UTF_FORMS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 _CODE_PAGES = ["cp1252", "cp1251", "gb18030", "cp932"]
+_NEARLY_AS_GOOD = 0.3  # on the library's scale of chaos, from 0 to 1
 
 _COMPRESSIONS = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 _ARCHIVE_ERRORS = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError)
@@ -119,14 +120,17 @@ def to_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
 
 
 def _decode(content: bytes, notes: list[str]) -> str:
-    # The library is tuned to prose, and scores a table's many signs as a wrong decoding. So its
-    # threshold is raised, and UTF-8, which is hardly ever valid by chance, comes before its scores.
+    # The library is tuned to prose, and scores a table's many signs as a wrong decoding. So it is
+    # asked for every match, and the two encodings that most tables have come before its best.
     matches = charset_normalizer.from_bytes(
         content, threshold=1.0, cp_isolation=["ascii", *_UTF_FORMS, *_CODE_PAGES]
     )
     if not matches:
         raise ValueError(f'{_NOT_A_TABLE} If it is text, name the code page: encoding="cp1250".')
-    best = max(matches, key=lambda match: "utf_8" in match.could_be_from_charset)
+    near = [match for match in matches if match.chaos <= matches[0].chaos + _NEARLY_AS_GOOD]
+    usual = [match for match in matches if "utf_8" in match.could_be_from_charset]
+    usual += [match for match in near if "cp1252" in match.could_be_from_charset]
+    best = (usual or near)[0]
     if best.encoding in _CODE_PAGES:
         notes.append(f"The text is not UTF-8, and was read as {best.encoding}.")
     return str(best)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from botorch_regime.data.absent import EMPTY
 from botorch_regime.data.files import reshape
 from botorch_regime.data.files.cells import Cells, Kind, find_name
 from botorch_regime.data.files.grid import read_delimited, read_workbook
@@ -19,8 +20,6 @@ from botorch_regime.data.files.timeline import find_timeline, is_row_number
 from botorch_regime.data.frames import list_names, to_pandas
 from botorch_regime.data.periods import Periods
 
-_EMPTY = ("auto", "zero", "missing", "closed")
-
 
 def read_table(
     path: object,
@@ -29,6 +28,7 @@ def read_table(
     column: str | Sequence[str] | None = None,
     where: Mapping[str, object] | None = None,
     spread: str | None = None,
+    by: str | None = None,
     how: str | Mapping[str, str] = "sum",
     empty: str = "auto",
     date: str | None = None,
@@ -54,6 +54,8 @@ def read_table(
             the columns are named "column_1", "column_2" and so on.
         where: The rows to keep, as in `{"item": "Bread"}` or `{"shop": ["A", "B"]}`.
         spread: In a long table, the column that names the series. Each gets a column.
+        by: In place of `spread`, to keep the table long, as a panel takes it. With `every`, a
+            series gets a row for each period in which it has any.
         how: How `every` sums up a period: "sum", "mean", "min", "max", "first", "last", or
             "count" for its rows; or one of those for each column, in a dict.
         empty: What a period with no rows is: "zero", "missing", or "closed" and so left out. By
@@ -77,8 +79,10 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f'`decimal` must be "." or ","; got {decimal!r}.')
-    if empty not in _EMPTY:
-        raise ValueError(f"`empty` must be one of {list_names(_EMPTY)}; got {empty!r}.")
+    if empty not in EMPTY:
+        raise ValueError(f"`empty` must be one of {list_names(EMPTY)}; got {empty!r}.")
+    if by is not None and (spread is not None or empty != "auto"):
+        raise ValueError("`by` goes with neither `spread` nor `empty`, which `observe` takes.")
     if where is not None and not isinstance(where, Mapping):
         raise TypeError(f'`where` must be a dict, as in {{"item": "Bread"}}; got {where!r}.')
     if every is None and (how != "sum" or empty != "auto"):
@@ -92,7 +96,7 @@ def read_table(
     names = [name for name in cells.columns if name not in used and not is_row_number(cells, name)]
     chosen = None if column is None else _chosen(_listed(column), names, every is not None)
     filters = {find_name(name, names): wanted for name, wanted in (where or {}).items()}
-    key = None if spread is None else find_name(spread, names)
+    key = None if (spread or by) is None else find_name(spread or by, names)
     keys = [*filters, *([] if key is None else [key])]
     wanted = names if chosen is None else dict.fromkeys([*chosen, *keys])
     columns = {name: cells.values(name, name in (chosen or ())) for name in wanted}
@@ -109,7 +113,26 @@ def read_table(
             }
             labelled = _oldest_first(pd.DataFrame(columns | texts), index, []) if texts else frame
             keep = reshape.without_totals(labelled, keep, notes)
-        frame = _by_period(frame, keep, every, chosen, keys, key, how, empty, notes)
+        periods = Periods.covering(_dated(frame, "every").index, every)
+        partial = periods.unfinished(frame.index)
+        rules = reshape.read_rules(
+            frame if chosen else frame.drop(columns=keys), chosen, how, notes
+        )
+        if by is not None:
+            frame = reshape.long_by_period(
+                frame[keep], periods.starts[periods.of_row[keep]], rules, str(key)
+            )
+        else:
+            if key is not None and rules:
+                _only(list(rules))
+            frame = reshape.by_period(frame, keep, periods, rules, key, empty, notes)
+        frame.attrs["partial"] = partial
+        ends = itertools.compress(("first", "last"), partial)
+        notes += [f"The rows cover only part of the {end} period." for end in ends]
+    elif by is not None:
+        frame = reshape.labelled(
+            frame.loc[keep, list(dict.fromkeys([key, *(chosen or names)]))], str(key)
+        )
     elif key is not None:
         frame = frame[keep]
         values = chosen or reshape.quantities(frame.drop(columns=keys))
@@ -151,29 +174,6 @@ def _dated(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
             'does, name it, as in date="day".'
         )
     return frame
-
-
-def _by_period(
-    frame: pd.DataFrame,
-    keep: np.ndarray,
-    every: str,
-    chosen: list[str] | None,
-    keys: list[str],
-    key: str | None,
-    how: str | Mapping[str, str],
-    empty: str,
-    notes: list[str],
-) -> pd.DataFrame:
-    periods = Periods.covering(_dated(frame, "every").index, every)
-    rules = reshape.read_rules(frame if chosen else frame.drop(columns=keys), chosen, how, notes)
-    if key is not None and rules:
-        _only(list(rules))
-    table = reshape.by_period(frame, keep, periods, rules, key, empty, notes)
-    table.attrs["partial"] = periods.unfinished(frame.index)
-    for end, is_partial in zip(("first", "last"), table.attrs["partial"], strict=True):
-        if is_partial:
-            notes.append(f"The rows cover only part of the {end} period.")
-    return table
 
 
 def _oldest_first(frame: pd.DataFrame, index: pd.Index | None, notes: list[str]) -> pd.DataFrame:

@@ -39,7 +39,9 @@ def test_a_saved_format_opens_whole(version, tmp_path):
 
 
 @pytest.mark.parametrize("version", [3])
-@pytest.mark.parametrize(("name", "kind"), [("panel", PanelOptimizer), ("horizon", RegimeOptimizer)])
+@pytest.mark.parametrize(
+    ("name", "kind"), [("panel", PanelOptimizer), ("horizon", RegimeOptimizer)]
+)
 def test_a_saved_panel_or_horizon_opens_whole_and_goes_on(version, name, kind, tmp_path):
     fixture = Path(__file__).with_name(f"format_{version}_{name}.ckpt")
     expected = json.loads(fixture.with_suffix(".json").read_text())
@@ -181,7 +183,11 @@ def test_a_run_in_mid_search_can_be_pickled(small):
     ("owner", "step", "act"),
     [
         (Results, "add", lambda run: run.tell(8, 1.0)),
-        (Results, "add", lambda run: run.add_simulations([[1.0], [2.0]], [[5.0], [5.0]], [3.0, 4.0])),
+        (
+            Results,
+            "add",
+            lambda run: run.add_simulations([[1.0], [2.0]], [[5.0], [5.0]], [3.0, 4.0]),
+        ),
         (Results, "replace", lambda run: run.retract(0)),
         (Engine, "_begin_stage", lambda run: run.observe(4.0)),
     ],
