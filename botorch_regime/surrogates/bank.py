@@ -151,13 +151,13 @@ class Bank:
         points = np.array([result.point for result in self.results.finished[: len(means)]])
         bad = self.features(points[is_infinite])
         good = self.features(points[np.isfinite(means)])
-        return Frontier(bad, good, means[is_infinite][-1])
+        return Frontier(bad, good, self.scaling.region.dim, means[is_infinite][-1])
 
     def failure_frontier(self, count: int) -> Frontier | None:
         """Where the first `count` trials fail; None unless they do so in certain places."""
         x_dim = self.scaling.region.dim
         classes = clustered_failures(self.results.finished[:count], self.features, x_dim)
-        return None if classes is None else Frontier(*classes, math.nan)
+        return None if classes is None else Frontier(*classes, x_dim, math.nan)
 
     def follow(self, situations: Sequence[Situation]) -> None:
         """Take up the coming stage, and any change of the objective or the settings."""

@@ -30,6 +30,9 @@ STEEPNESS = 40.0
 _FIRST_POINTS = 40  # of each class; they span the box
 _LATEST_POINTS = 120  # likewise; they lie where the search is
 _NEWTON_STEPS = 40
+# The length scales of x and of the other columns: for a frontier that moves with the inputs, and
+# for a wall in x alone. The one with the greater marginal likelihood is taken.
+_STRETCHES = ((1.0, 1.0), (0.25, 8.0))
 _RECENT_TRIALS = 1000
 # Failures lie in certain places if that foretells them better than bad luck does by this much, in
 # log likelihood. A false frontier would do more harm than a few more failed trials.
@@ -53,23 +56,24 @@ class Frontier:
         value: What a result is beyond it: infinity with its sign, or NaN for a failure.
     """
 
-    def __init__(self, bad: Tensor, good: Tensor, value: float) -> None:
+    def __init__(self, bad: Tensor, good: Tensor, x_dim: int, value: float) -> None:
         self.value = value
         bad, good = map(_first_and_latest, (bad, good))
         points = torch.cat([bad, good])
         self._centre = points.mean(0)
-        self._scale = spread(points) * points.shape[1] ** 0.5
-        self._points = (points - self._centre) / self._scale
         labels = torch.cat([bad.new_ones(len(bad)), good.new_zeros(len(good))])
-        self._coefficients = _logistic_mode(self._kernel(self._points), labels)
-
-    def _kernel(self, scaled: Tensor) -> Tensor:
-        return STEEPNESS**2 * (1 + scaled @ self._points.mT + gaussian(scaled, self._points))
+        is_x = torch.arange(points.shape[1], device=points.device) < x_dim
+        fits = []
+        for stretches in _STRETCHES:
+            scale = spread(points) * points.shape[1] ** 0.5 * torch.where(is_x, *stretches)
+            scaled = (points - self._centre) / scale
+            fits.append((*_logistic_mode(_kernel(scaled, scaled), labels), scale, scaled))
+        _, self._coefficients, self._scale, self._points = max(fits, key=lambda fit: fit[0])
 
     def log_odds(self, points: Tensor) -> Tensor:
         """Of a bad result, at `n x D` points."""
         scaled = (points - self._centre) / self._scale
-        return map_rows(lambda s: self._kernel(s) @ self._coefficients, scaled, len(self._points))
+        return map_rows(lambda s: _kernel(s, self._points) @ self._coefficients, scaled, len(self._points))
 
     def log_odds_under(self, params: Tensor) -> Callable[[Tensor], Tensor]:
         """A function from `m x d` decisions to their `m x N x R` log odds under all `params`."""
@@ -87,12 +91,16 @@ class Frontier:
         return log_odds
 
 
+def _kernel(first: Tensor, second: Tensor) -> Tensor:
+    return STEEPNESS**2 * (1 + first @ second.mT + gaussian(first, second))
+
+
 def _first_and_latest(points: Tensor) -> Tensor:
     return torch.cat([points[:_FIRST_POINTS], points[_FIRST_POINTS:][-_LATEST_POINTS:]])
 
 
-def _logistic_mode(kernel: Tensor, labels: Tensor) -> Tensor:
-    """The kernel's coefficients, by Newton's method (Rasmussen and Williams, algorithm 3.1)."""
+def _logistic_mode(kernel: Tensor, labels: Tensor) -> tuple[float, Tensor]:
+    """The log evidence and the kernel's coefficients (Rasmussen and Williams, algorithm 3.1)."""
 
     def loss(coefficients: Tensor) -> Tensor:
         odds = kernel @ coefficients
@@ -115,7 +123,7 @@ def _logistic_mode(kernel: Tensor, labels: Tensor) -> Tensor:
         coefficients, gain, current = options[int(position)], current - best, best
         if gain < 1e-3:
             break
-    return coefficients
+    return float(-current - factor.diagonal().log().sum()), coefficients
 
 
 def clustered_failures(

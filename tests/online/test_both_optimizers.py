@@ -121,7 +121,8 @@ def test_a_limit_that_nothing_meets_is_flagged(run):
 
 
 def test_a_limit_holds_and_costs_little(run):
-    both = run(objective=Maximize("profit", subject_to="served >= 0.9")).observe(SALES)
+    objective = Maximize("profit", subject_to="served >= 0.9")
+    both = run({"order": Integer(0, 80)}, objective=objective).observe(SALES)
     order = both.decide()["order"]
     assert 0.885 <= np.mean(both.demand() <= order) <= 0.96
 
