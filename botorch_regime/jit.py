@@ -1,7 +1,5 @@
 """The one way in which the package compiles a function with numba."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import TypeVar, cast
 

@@ -1,7 +1,5 @@
 """Numbers, decisions and findings in words. The commands need these without any plotting."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping, Sequence

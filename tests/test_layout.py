@@ -1,6 +1,7 @@
-"""No module of the package reaches for another's private names."""
+"""No module reaches for another's private names, and imports between folders go one way."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "botorch_regime"
@@ -50,3 +51,21 @@ def test_a_trespass_is_noticed():
 def test_no_module_uses_anothers_private_names():
     sources = {str(file): file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py")}
     assert trespasses(sources) == {}
+
+
+def test_imports_between_folders_have_no_cycle():
+    """Also between a folder and the one that holds it, apart from the names that it exports."""
+    imported = {}
+    for file in PACKAGE.rglob("*.py"):
+        nodes = [] if file.name == "__init__.py" else ast.walk(ast.parse(file.read_bytes()))
+        modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+        paths = [PACKAGE.parent.joinpath(*module.split(".")) for module in modules]
+        folders = {
+            path if path.is_dir() else path.parent for path in paths if PACKAGE in path.parents
+        }
+        # A folder's own modules may lie on both sides of its subfolders; import-linter orders them.
+        others = {folder for folder in folders if not folder.is_relative_to(file.parent)}
+        if file.parent != PACKAGE:
+            imported.setdefault(file.parent, set()).update(others - {PACKAGE})
+    order = list(graphlib.TopologicalSorter(imported).static_order())
+    assert order.index(PACKAGE / "data") < order.index(PACKAGE / "online")

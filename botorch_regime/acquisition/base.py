@@ -1,7 +1,5 @@
 """What the regime-aware acquisitions share: arguments, pending points, chunks and caches."""
 
-from __future__ import annotations
-
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """The paper's regime-aware expected improvement, and its logarithm."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The knowledge gradient of the regime-averaged objective."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Input models that stand in for the full posterior with a single draw."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

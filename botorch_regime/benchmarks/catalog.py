@@ -1,7 +1,5 @@
 """The problems by name."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from functools import partial

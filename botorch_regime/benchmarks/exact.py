@@ -1,7 +1,5 @@
 """The global optimum of a cheap, vectorised function over a box."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 

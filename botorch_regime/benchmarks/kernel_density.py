@@ -1,7 +1,5 @@
 """The input model of NOKSO: a kernel density estimate, with no regimes and no parameters."""
 
-from __future__ import annotations
-
 from typing import Any, cast
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Read a file of monthly regime labels, as published or as a spreadsheet saved it."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The methods by name. All but the two references are the one loop with another input model."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Two ways to decide that simulate nothing, to measure the others against."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """Run one method on one problem."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

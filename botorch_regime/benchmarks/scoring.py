@@ -1,7 +1,5 @@
 """Score a run's decisions with the exact objective."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

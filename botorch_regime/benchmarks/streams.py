@@ -1,7 +1,5 @@
 """The input data of a benchmark, drawn by seed so that every method sees the same."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Protocol
 

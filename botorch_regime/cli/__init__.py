@@ -3,17 +3,16 @@
 A command imports the library only when it runs, so that --help need not wait for torch.
 """
 
-from __future__ import annotations
-
 import argparse
 import atexit
 import gc
+import importlib
 import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from botorch_regime.cli import backtest, decide, forecast, options, run
+from botorch_regime.cli import options, run
 from botorch_regime.cli.console import Console, describe_error
 
 
@@ -31,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with console:
             options.check_by(arguments)
-            arguments.handler(arguments, console)
+            importlib.import_module(f"{__name__}.{arguments.command}").run(arguments, console)
     except BrokenPipeError:
         # The reader has gone, as after `| head`. Python would complain again when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -55,6 +54,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=version("botorch-regime"))
     commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
-    for command in (forecast, decide, backtest, run):
-        command.add_command(commands)
+    options.add_forecast(commands)
+    options.add_decide(commands)
+    options.add_backtest(commands)
+    run.add_command(commands)
     return parser

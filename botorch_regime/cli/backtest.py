@@ -1,53 +1,19 @@
 """`botorch-regime backtest`: how the decisions would have done on the file's last stages."""
 
-from __future__ import annotations
-
 import argparse
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from botorch_regime.cli import files, options
 from botorch_regime.cli.console import Console
-
-if TYPE_CHECKING:
-    from botorch_regime.cli.inputs import FileData
-    from botorch_regime.cli.problem_file import ProblemFile
-    from botorch_regime.online import Backtest
-
-
-def add_command(commands: options.Commands) -> None:
-    """Describe the command and its options."""
-    summary = "replay the last stages of a file, against simple forecasts"
-    parser = options.new_command(commands, "backtest", summary, "FILE --problem P.py")
-    options.add_problem(parser)
-    add = parser.add_argument_group("the backtest").add_argument
-    add(
-        "--stages",
-        type=options.at_least(1),
-        metavar="N",
-        help=f"how many to replay (default: {options.USUAL_STAGES}, or a third of a short file)",
-    )
-    add(
-        "--decide-every",
-        type=options.at_least(1),
-        default=1,
-        metavar="K",
-        help="stages from one decision to the next",
-    )
-    add(
-        "--rival",
-        type=Path,
-        action="append",
-        metavar="FILE",
-        help="a dated table of decisions that were made",
-    )
-    add("--report", type=Path, metavar="FILE", help="write one HTML page for whoever approves")
-    add("--out", type=Path, metavar="FILE", help="write each stage's decisions and results as CSV")
-    parser.set_defaults(handler=_backtest)
+from botorch_regime.cli.inputs import FileData
+from botorch_regime.cli.problem_file import ProblemFile, model_for
+from botorch_regime.cli.reading import read_beside, read_inputs
+from botorch_regime.online import Backtest, backtest
+from botorch_regime.phrases import show_number
+from botorch_regime.plotting import plot_backtest, report
+from botorch_regime.regimes import RecentWindow, SameSlot
 
 
-def _backtest(arguments: argparse.Namespace, console: Console) -> None:
-    from botorch_regime.cli.reading import read_inputs
+def run(arguments: argparse.Namespace, console: Console) -> None:
 
     outputs = {"--report": arguments.report, "--out": arguments.out, "--plot": arguments.plot}
     files.check_outputs(outputs, [arguments.file, arguments.problem, *(arguments.rival or ())])
@@ -57,10 +23,6 @@ def _backtest(arguments: argparse.Namespace, console: Console) -> None:
     count = arguments.stages or max(1, min(options.USUAL_STAGES, total // 3))
     if count >= total:
         raise ValueError(f"Replaying {count} stage(s) leaves none of the {total} to learn from.")
-
-    from botorch_regime.cli.problem_file import ProblemFile, model_for
-    from botorch_regime.phrases import show_number
-    from botorch_regime.plotting import plot_backtest, report
 
     problem = ProblemFile.load(arguments.problem)
     result = _replay(arguments, inputs, problem, total - count, console)
@@ -101,10 +63,6 @@ def _replay(
     start: int,
     console: Console,
 ) -> Backtest:
-    from botorch_regime.cli.problem_file import model_for
-    from botorch_regime.cli.reading import read_beside
-    from botorch_regime.online import backtest
-    from botorch_regime.regimes import RecentWindow, SameSlot
 
     own = getattr(problem.module, "rivals", None)
     rivals = dict(own) if isinstance(own, dict) else {}

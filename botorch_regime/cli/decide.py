@@ -1,71 +1,26 @@
 """`botorch-regime decide`: the next stage's decision, once or as a scheduled job."""
 
-from __future__ import annotations
-
 import argparse
 import hashlib
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from botorch_regime.cli import files, job, options
+import pandas as pd
+
+from botorch_regime.cli import files, job
 from botorch_regime.cli.console import Console, as_options
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from botorch_regime.cli.inputs import FileData
-    from botorch_regime.cli.problem_file import ProblemFile
-    from botorch_regime.online import Decision, RegimeOptimizer
+from botorch_regime.cli.inputs import FileData
+from botorch_regime.cli.problem_file import ProblemFile
+from botorch_regime.cli.questions import other_decisions, read_forecast
+from botorch_regime.cli.reading import read_inputs
+from botorch_regime.online import Decision, RegimeOptimizer
+from botorch_regime.phrases import name_objective, show_number, show_values
+from botorch_regime.problem.variables import Integer, Real
 
 _DATA_NOTE = "command: data"
 _FORECAST_NOTE = "command: forecast"
 
 
-def add_command(commands: options.Commands) -> None:
-    """Describe the command and its options."""
-    summary = "decide for the next stage of a file"
-    parser = options.new_command(
-        commands, "decide", summary, "FILE --problem P.py", needs_file=False
-    )
-    options.add_problem(parser)
-    add = parser.add_argument_group("other forecasts, and questions").add_argument
-    add(
-        "--forecast",
-        type=Path,
-        metavar="FILE",
-        help="draws or quantiles from any tool; FILE may then be left out",
-    )
-    add(
-        "--scale",
-        "--what-if",
-        type=float,
-        metavar="TIMES",
-        help="decide for inputs so many times as large; saves nothing",
-    )
-    add(
-        "--predict",
-        action="append",
-        metavar="NAME=VALUE",
-        help="what another decision would give, as agents=40 or agents-=5; saves nothing",
-    )
-    add(
-        "--confirm",
-        type=options.at_least(2),
-        metavar="N",
-        help="measure the decision with N replications",
-    )
-    options.add_coming_stage(parser)
-    add = parser.add_argument_group("as a scheduled job").add_argument
-    add("--checkpoint", type=Path, metavar="FILE", help="keep the run here, and go on from it")
-    add("--out", type=Path, metavar="FILE", help="write the decision, or with --by all, as CSV")
-    add("--revise", action="store_true", help="apply past values that have changed in the file")
-    add(
-        "--reuse", action="store_true", help="keep the simulations, though the problem file changed"
-    )
-    parser.set_defaults(handler=_decide)
-
-
-def _decide(arguments: argparse.Namespace, console: Console) -> None:
+def run(arguments: argparse.Namespace, console: Console) -> None:
     outputs = {
         "--checkpoint": arguments.checkpoint,
         "--plot": arguments.plot,
@@ -73,13 +28,9 @@ def _decide(arguments: argparse.Namespace, console: Console) -> None:
     }
     files.check_outputs(outputs, [arguments.file, arguments.problem, arguments.forecast])
     with job.alone_on(arguments.checkpoint):
-        from botorch_regime.cli.reading import read_inputs
-
         data = arguments.file and read_inputs(arguments)
         if data:
             data.announce(console)
-
-        from botorch_regime.cli.problem_file import ProblemFile
 
         problem = ProblemFile.load(arguments.problem)
         context = problem.context(arguments, data, _coming_context(data) if data else None)
@@ -134,7 +85,6 @@ def _decide(arguments: argparse.Namespace, console: Console) -> None:
 
 def _set_forecast(optimizer: RegimeOptimizer, arguments: argparse.Namespace) -> None:
     """The same file again, with no new data, begins no new stage."""
-    from botorch_regime.cli.questions import read_forecast
 
     forecast = read_forecast(arguments, optimizer.settings.get("horizon"))
     mark = f"{forecast.params.tolist()} at stage "
@@ -150,10 +100,6 @@ def _predict(
     arguments: argparse.Namespace,
     console: Console,
 ) -> None:
-    import pandas as pd
-
-    from botorch_regime.cli.questions import other_decisions
-    from botorch_regime.phrases import show_number
 
     tables = []
     for text in arguments.predict:
@@ -204,8 +150,6 @@ def _observe(optimizer: Any, data: FileData, arguments: argparse.Namespace) -> N
 
 
 def _in_words(decision: Decision, problem: ProblemFile, when: str) -> str:
-    from botorch_regime.phrases import name_objective, show_number, show_values
-    from botorch_regime.problem.variables import Integer, Real
 
     def estimate(mean: float, interval: tuple[float, float]) -> str:
         low, high = map(show_number, interval)

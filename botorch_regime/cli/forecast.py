@@ -1,21 +1,23 @@
 """`botorch-regime forecast`: the next stage's inputs."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING
 
-from botorch_regime.cli import files, options
+import numpy as np
+import pandas as pd
+
+from botorch_regime.cli import files
 from botorch_regime.cli.console import Console
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from botorch_regime.cli.inputs import FileData
-    from botorch_regime.data.store import Store
-    from botorch_regime.regimes import RegimeModel, RegimePosterior
+from botorch_regime.cli.inputs import FileData
+from botorch_regime.cli.problem_file import ProblemFile, model_for
+from botorch_regime.cli.reading import read_inputs
+from botorch_regime.data.labels import show_label
+from botorch_regime.data.store import Store
+from botorch_regime.online import PanelOptimizer, RegimeOptimizer
+from botorch_regime.phrases import findings, show_number
+from botorch_regime.problem import Real
+from botorch_regime.progress import progress_bar
+from botorch_regime.regimes import RegimeModel, RegimePosterior
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _DRAWS = 50_000
@@ -24,27 +26,12 @@ _LEAST = 20  # values before a forecast is worth checking
 _CHECKED = 200  # past stages whose forecasts are checked
 
 
-def add_command(commands: options.Commands) -> None:
-    """Describe the command and its options."""
-    parser = options.new_command(commands, "forecast", "forecast the next stage of a file", "FILE")
-    add = parser.add_argument
-    add("--problem", type=Path, metavar="P.py", help="a problem file whose model is to forecast")
-    add("--out", type=Path, metavar="FILE", help="write the quantiles as CSV")
-    options.add_coming_stage(parser)
-    parser.set_defaults(handler=_forecast)
-
-
-def _forecast(arguments: argparse.Namespace, console: Console) -> None:
-    from botorch_regime.cli.reading import read_inputs
+def run(arguments: argparse.Namespace, console: Console) -> None:
 
     outputs = {"--plot": arguments.plot, "--out": arguments.out}
     files.check_outputs(outputs, [arguments.file, arguments.problem])
     inputs = read_inputs(arguments)
     inputs.announce(console)
-
-    from botorch_regime.cli.problem_file import ProblemFile, model_for
-    from botorch_regime.online import PanelOptimizer, RegimeOptimizer
-    from botorch_regime.problem import Real
 
     problem = arguments.problem and ProblemFile.load(arguments.problem, needs_simulator=False)
     model = model_for(problem, arguments)
@@ -81,9 +68,6 @@ def _forecast(arguments: argparse.Namespace, console: Console) -> None:
 def _panel_table(
     posteriors: Iterator[RegimePosterior | str], data: Store, seed: int, show: bool
 ) -> pd.DataFrame:
-    import pandas as pd
-
-    from botorch_regime.progress import progress_bar
 
     tables = [
         pd.DataFrame({"note": [found]}, pd.Index(["all"], name="stage"))
@@ -98,7 +82,6 @@ def _panel_table(
 def _show_series(
     posterior: RegimePosterior, data: Store, horizon: int | None, seed: int, console: Console
 ) -> pd.DataFrame:
-    from botorch_regime.phrases import findings, show_number
 
     table = _quantiles(posterior, data, max(_DRAWS // data.horizon, 2_000), seed)
     table = table.rename(index=dict(enumerate(data.series.columns or ())), level="column")
@@ -117,10 +100,6 @@ def _show_series(
 
 def _quantiles(posterior: RegimePosterior, data: Store, count: int, seed: int) -> pd.DataFrame:
     """The mean and quantiles by column and coming stage and, over a horizon, of the total."""
-    import numpy as np
-    import pandas as pd
-
-    from botorch_regime.data.labels import show_label
 
     horizon = data.horizon
     draws = posterior.paths(count, seed) if horizon > 1 else posterior.sample(count, seed)
@@ -143,7 +122,6 @@ def _as_fields(row: pd.Series) -> dict[str, object]:
 
 def _show_coverage(model: RegimeModel, inputs: FileData, seed: int, console: Console) -> None:
     """Say how many of the recent values lay within their 90% range."""
-    import numpy as np
 
     data = inputs.values
     covariates = inputs.covariates_for(0)

@@ -1,7 +1,5 @@
 """The series, covariates and context that a command has read from its files."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any

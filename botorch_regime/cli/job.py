@@ -1,20 +1,18 @@
 """`decide` as a scheduled job: its lock, its checkpoint, and changes to its problem file."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import filelock
 
 from botorch_regime.cli import files
 from botorch_regime.cli.console import Console
-
-if TYPE_CHECKING:
-    from botorch_regime.cli.problem_file import ProblemFile
-    from botorch_regime.online import PanelOptimizer, RegimeOptimizer
+from botorch_regime.cli.problem_file import ProblemFile, model_for
+from botorch_regime.online import PanelOptimizer, RegimeOptimizer
 
 _PROBLEM_NOTE = "command: problem's {}"
 
@@ -25,7 +23,6 @@ def alone_on(checkpoint: Path | None) -> Iterator[None]:
     if checkpoint is None:
         yield
         return
-    import filelock
 
     lock = filelock.FileLock(f"{files.with_folder(checkpoint).resolve()}.job")
     try:
@@ -55,8 +52,6 @@ def open_run(
     console: Console,
 ) -> Any:
     """The checkpoint's run, or a new one. One that is only asked a question saves nowhere."""
-    from botorch_regime.cli.problem_file import model_for
-    from botorch_regime.online import PanelOptimizer, RegimeOptimizer
 
     kind = PanelOptimizer if arguments.by else RegimeOptimizer
     path = arguments.checkpoint

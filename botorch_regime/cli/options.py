@@ -1,6 +1,4 @@
-"""The options that several commands share."""
-
-from __future__ import annotations
+"""The options of the commands that read a file. It imports none of the library."""
 
 import argparse
 from collections.abc import Callable
@@ -32,7 +30,7 @@ def pair(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def new_command(
+def _new_command(
     commands: Commands, name: str, summary: str, usage: str, needs_file: bool = True
 ) -> argparse.ArgumentParser:
     """A command that reads a file, with the options for that and for its output."""
@@ -105,7 +103,7 @@ def check_by(arguments: argparse.Namespace) -> None:
         )
 
 
-def add_coming_stage(parser: argparse.ArgumentParser) -> None:
+def _add_coming_stage(parser: argparse.ArgumentParser) -> None:
     """The options that describe the stage after the file's last."""
     add = parser.add_argument_group("the coming stage").add_argument
     add("--at", metavar="DATE", help="its date, if that is not the calendar's next")
@@ -118,7 +116,7 @@ def add_coming_stage(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_problem(parser: argparse.ArgumentParser) -> None:
+def _add_problem(parser: argparse.ArgumentParser) -> None:
     """The options of the commands that simulate."""
     add = parser.add_argument_group("the problem").add_argument
     add(
@@ -140,3 +138,83 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=at_least(1), default=1, metavar="N", help="processes that simulate")
     add("--timeout", type=float, metavar="SECONDS", help="a longer simulation counts as failed")
     add("--no-progress", action="store_true", help="show no progress bar")
+
+
+def add_forecast(commands: Commands) -> None:
+    """Describe the command and its"""
+    parser = _new_command(commands, "forecast", "forecast the next stage of a file", "FILE")
+    add = parser.add_argument
+    add("--problem", type=Path, metavar="P.py", help="a problem file whose model is to forecast")
+    add("--out", type=Path, metavar="FILE", help="write the quantiles as CSV")
+    _add_coming_stage(parser)
+
+
+def add_decide(commands: Commands) -> None:
+    """Describe the command and its"""
+    summary = "decide for the next stage of a file"
+    parser = _new_command(commands, "decide", summary, "FILE --problem P.py", needs_file=False)
+    _add_problem(parser)
+    add = parser.add_argument_group("other forecasts, and questions").add_argument
+    add(
+        "--forecast",
+        type=Path,
+        metavar="FILE",
+        help="draws or quantiles from any tool; FILE may then be left out",
+    )
+    add(
+        "--scale",
+        "--what-if",
+        type=float,
+        metavar="TIMES",
+        help="decide for inputs so many times as large; saves nothing",
+    )
+    add(
+        "--predict",
+        action="append",
+        metavar="NAME=VALUE",
+        help="what another decision would give, as agents=40 or agents-=5; saves nothing",
+    )
+    add(
+        "--confirm",
+        type=at_least(2),
+        metavar="N",
+        help="measure the decision with N replications",
+    )
+    _add_coming_stage(parser)
+    add = parser.add_argument_group("as a scheduled job").add_argument
+    add("--checkpoint", type=Path, metavar="FILE", help="keep the run here, and go on from it")
+    add("--out", type=Path, metavar="FILE", help="write the decision, or with --by all, as CSV")
+    add("--revise", action="store_true", help="apply past values that have changed in the file")
+    add(
+        "--reuse", action="store_true", help="keep the simulations, though the problem file changed"
+    )
+
+
+def add_backtest(commands: Commands) -> None:
+    """Describe the command and its"""
+    summary = "replay the last stages of a file, against simple forecasts"
+    parser = _new_command(commands, "backtest", summary, "FILE --problem P.py")
+    _add_problem(parser)
+    add = parser.add_argument_group("the backtest").add_argument
+    add(
+        "--stages",
+        type=at_least(1),
+        metavar="N",
+        help=f"how many to replay (default: {USUAL_STAGES}, or a third of a short file)",
+    )
+    add(
+        "--decide-every",
+        type=at_least(1),
+        default=1,
+        metavar="K",
+        help="stages from one decision to the next",
+    )
+    add(
+        "--rival",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="a dated table of decisions that were made",
+    )
+    add("--report", type=Path, metavar="FILE", help="write one HTML page for whoever approves")
+    add("--out", type=Path, metavar="FILE", help="write each stage's decisions and results as CSV")

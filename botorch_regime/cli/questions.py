@@ -1,7 +1,5 @@
 """What `decide` takes beside its data: a forecast from a file, and other decisions to predict."""
 
-from __future__ import annotations
-
 import argparse
 import re
 from typing import Any
@@ -15,7 +13,7 @@ from botorch_regime.data import read_table
 from botorch_regime.data.files.cells import find_name
 from botorch_regime.data.files.reshape import quantities
 from botorch_regime.forecast import Forecast
-from botorch_regime.forecast.reading import level_of
+from botorch_regime.forecast.forecast import level_of
 from botorch_regime.problem import Space
 
 _MOST_STAGES = 1_000

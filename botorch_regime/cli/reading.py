@@ -1,7 +1,5 @@
 """Read a command's files as its options say."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 from collections.abc import Sequence

@@ -61,7 +61,7 @@ _METHODS = {
 
 def add_command(commands: Commands) -> None:
     """Describe the command and its options."""
-    run = commands.add_parser(
+    parser = commands.add_parser(
         "run",
         help="run a benchmark problem; `run --help` lists them",
         description="Run a benchmark problem, and print its stages and a summary.",
@@ -69,7 +69,7 @@ def add_command(commands: Commands) -> None:
         f"methods:\n{_listing(_METHODS)}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    add = run.add_argument
+    add = parser.add_argument
     add("problem", choices=_PROBLEMS, metavar="PROBLEM", help="one of those below")
     add("--method", choices=_METHODS, default="rsobso", metavar="NAME", help="default: rsobso")
     add(
@@ -84,17 +84,16 @@ def add_command(commands: Commands) -> None:
     add("--regimes", type=Path, metavar="FILE", help="inventory labels: a CSV file of Date,state")
     add("--out", type=Path, metavar="DIR", help="write the table as CSV, and a figure, here")
     add("--no-progress", action="store_true", help="show no progress bar")
-    run.set_defaults(handler=_run)
 
 
 def _listing(entries: dict[str, str]) -> str:
     return "\n".join(f"  {name:15}{text}" for name, text in entries.items())
 
 
-def _run(arguments: argparse.Namespace, console: Console) -> None:
-    from botorch_regime.benchmarks import get_problem, run
+def run(arguments: argparse.Namespace, console: Console) -> None:
+    from botorch_regime import benchmarks
 
-    problem = get_problem(arguments.problem, arguments.regimes)
+    problem = benchmarks.get_problem(arguments.problem, arguments.regimes)
     if arguments.out:
         _check_folder(arguments.out)
     options: dict[str, Any] = {
@@ -103,7 +102,7 @@ def _run(arguments: argparse.Namespace, console: Console) -> None:
         if (value := getattr(arguments, name)) is not None
     }
     progress = console.is_terminal and not arguments.no_progress
-    result = run(
+    result = benchmarks.run(
         problem, arguments.method, arguments.seed, arguments.stages, progress=progress, **options
     )
     name = "-".join(map(str, [problem.name, arguments.method, *options.values()]))

@@ -1,7 +1,5 @@
 """The calendar that a series keeps: its step, its opening hours and its closed days."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """Read which values are only lower bounds, as sales are on a day that sold out."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Turn the containers that users hold their data in into plain arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import replace
 from os import PathLike

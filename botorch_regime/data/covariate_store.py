@@ -16,9 +16,8 @@ from botorch_regime.data.covariates import (
     rows_by_date,
     typed_frame,
 )
-from botorch_regime.data.index_state import index_from_state, index_to_state
-from botorch_regime.data.labels import in_shared_zone, like_dates
-from botorch_regime.data.panel import Rows
+from botorch_regime.data.labels import in_shared_zone, index_from_state, index_to_state, like_dates
+from botorch_regime.data.panel import LongTable
 from botorch_regime.data.table import Table
 
 SHARED = "\0all"  # the one column of a covariate that every series has alike
@@ -106,7 +105,7 @@ class Covariates:
         """With those that came with some values.
 
         Args:
-            parts: Tables for all series, and `Rows` by series.
+            parts: Tables for all series, and long ones by series.
             index: The labels of all stages, of which `seen` are from before the values `sent`.
             horizon: The number of stages by which rows without dates may run ahead.
         """
@@ -173,7 +172,7 @@ def _is_end_of(index: pd.Index, dates: pd.Index) -> bool:
 
 
 def _tables_in(part: Any, like: pd.DataFrame | None, near: pd.Index) -> dict[str, pd.DataFrame]:
-    if not isinstance(part, Rows):
+    if not isinstance(part, LongTable):
         typed = read_covariates(part, like=like, near=near)
         return {name: shared_table(typed[name]) for name in typed}
     typed = typed_frame(part.frame, pd.RangeIndex(len(part.frame)), like)

@@ -18,8 +18,13 @@ from botorch_regime.data.frames import (
     off_device,
     to_pandas,
 )
-from botorch_regime.data.index_state import index_from_state, index_to_state
-from botorch_regime.data.labels import like_dates, read_labels, show_label
+from botorch_regime.data.labels import (
+    index_from_state,
+    index_to_state,
+    like_dates,
+    read_labels,
+    show_label,
+)
 from botorch_regime.data.zones import wall_clock
 
 if TYPE_CHECKING:

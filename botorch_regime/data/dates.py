@@ -3,8 +3,6 @@
 A column of text has few distinct days and few distinct times of day, so each is parsed once.
 """
 
-from __future__ import annotations
-
 import datetime as dt
 import re
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Any library's table as a pandas one, with its dates in the index."""
 
-from __future__ import annotations
-
 import datetime as dt
 import numbers
 import re

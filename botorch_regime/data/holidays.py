@@ -1,7 +1,5 @@
 """Named days on which a series may depart from its usual pattern."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterable, Mapping
 from typing import Any

@@ -20,7 +20,7 @@ MAX_SERIES = 20_000
 
 
 @dataclass(frozen=True)
-class Rows:
+class LongTable:
     """A long table: a row for each series and stage.
 
     Attributes:
@@ -37,7 +37,7 @@ class Rows:
     names: tuple[Hashable, ...]
 
     @classmethod
-    def read(cls, table: Any, by: str, near: pd.Index | None) -> Rows:
+    def read(cls, table: Any, by: str, near: pd.Index | None) -> LongTable:
         """`near` are the earlier stages, which settle whether the day or the month comes first."""
         frame = _as_frame(table)
         if by in frame.index.names and by not in frame:
@@ -90,7 +90,7 @@ class Rows:
 
 
 def read_long(
-    rows: Rows, column: str | None, covariates: Sequence[str], censored: Any
+    rows: LongTable, column: str | None, covariates: Sequence[str], censored: Any
 ) -> tuple[Table, dict[Hashable, str]]:
     """The input, up to its last value if `covariates` may run ahead, and each series' fault."""
     beside = [*covariates, censored] if isinstance(censored, str) else covariates

@@ -1,7 +1,5 @@
 """The one rule by which new data join old: what is sent again, new, changed or deleted."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass, replace
 

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from botorch_regime.data.containers import device_of, parse
-from botorch_regime.data.index_state import index_from_state, index_to_state
+from botorch_regime.data.labels import index_from_state, index_to_state
 from botorch_regime.data.resend import join
 from botorch_regime.data.shapes import warn_of_shape
 from botorch_regime.data.table import Table

@@ -4,8 +4,6 @@ A long table is refused, since no reading of it as it stands is right. The other
 what the user means, so they are warned of.
 """
 
-from __future__ import annotations
-
 import warnings
 
 import numpy as np

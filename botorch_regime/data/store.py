@@ -13,13 +13,18 @@ import pandas as pd
 import torch
 
 from botorch_regime.checks import check_choice
-from botorch_regime.data.absent import EMPTY, on_calendar, with_zeros
 from botorch_regime.data.calendar import is_dated, next_dates
 from botorch_regime.data.censoring import aligned_flags, split_flags
 from botorch_regime.data.covariate_store import Covariate, Covariates
-from botorch_regime.data.index_state import index_from_state, index_to_state
-from botorch_regime.data.labels import coming_labels, like_dates, show_label
-from botorch_regime.data.panel import Rows, check_count, has_column, read_long, read_wide
+from botorch_regime.data.labels import (
+    coming_labels,
+    index_from_state,
+    index_to_state,
+    like_dates,
+    show_label,
+)
+from botorch_regime.data.panel import LongTable, check_count, has_column, read_long, read_wide
+from botorch_regime.data.periods import EMPTY, on_calendar, with_zeros
 from botorch_regime.data.resend import join
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.data.table import Table
@@ -147,7 +152,7 @@ class Store:
         if empty is not None:
             check_choice(empty, "empty", EMPTY)
         if by is not None:
-            rows = Rows.read(data, by, self.index)
+            rows = LongTable.read(data, by, self.index)
             table, faults = read_long(rows, column, own, censored)
             parts = [replace(rows, frame=rows.frame[own]), *parts] if own else parts
             empty = empty or self.empty or "auto"
@@ -173,7 +178,9 @@ class Store:
         )
         parts = list(given) if is_list else [] if given is None else [given]
         tables = [part for part in parts if not isinstance(part, str)]
-        tables = [Rows.read(t, by, self.index) if by and has_column(t, by) else t for t in tables]
+        tables = [
+            LongTable.read(t, by, self.index) if by and has_column(t, by) else t for t in tables
+        ]
         return [part for part in parts if isinstance(part, str)], tables
 
     def _joined(self, store: Store, table: Table, parts: list[Any], revise: bool) -> Store:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_regime.data.index_state import index_from_state, index_to_state
+from botorch_regime.data.labels import index_from_state, index_to_state
 
 _ARRAYS = ("values", "sizes", "absent", "censored")
 

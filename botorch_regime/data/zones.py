@@ -1,7 +1,5 @@
 """Time zones: the wall clock, finding a zone that fits offsets from UTC, and saving one."""
 
-from __future__ import annotations
-
 import datetime as dt
 import re
 import warnings

@@ -1,7 +1,5 @@
 """Read an output of an exact BoTorch GP as a `Process`, where that is known to be right."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

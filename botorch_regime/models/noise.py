@@ -1,7 +1,5 @@
 """Smooth what is known at some points, such as their noise, over those around them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

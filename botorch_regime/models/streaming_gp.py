@@ -1,7 +1,5 @@
 """The online loop's posterior, summarised or not, as a BoTorch model."""
 
-from __future__ import annotations
-
 from dataclasses import fields
 
 import torch

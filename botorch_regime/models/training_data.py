@@ -1,7 +1,5 @@
 """Check what a `JointGP` is given, and find the box that it scales its inputs by."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

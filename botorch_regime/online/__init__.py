@@ -4,8 +4,7 @@ from botorch_regime.online.backtesting.comparison import Backtest
 from botorch_regime.online.backtesting.replay import backtest
 from botorch_regime.online.optimizer import RegimeOptimizer
 from botorch_regime.online.panel import PanelOptimizer
-from botorch_regime.problem.outputs import SimulationError
-from botorch_regime.problem.trials import Inputs, Trial
+from botorch_regime.problem.trials import Inputs, SimulationError, Trial
 from botorch_regime.search.decision import Decision, Estimate, Prediction
 
 __all__ = [

@@ -1,7 +1,5 @@
 """The history of decisions."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field

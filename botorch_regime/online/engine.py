@@ -1,7 +1,5 @@
 """The engine: the state of a run, for one series or a panel, and the steps that change it."""
 
-from __future__ import annotations
-
 import copy
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -21,9 +19,8 @@ from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.ledger import Ledger, Request
 from botorch_regime.online.stage import Conditions, Stage
 from botorch_regime.problem.objective import Objective
-from botorch_regime.problem.outputs import Outcome
 from botorch_regime.problem.statement import Statement
-from botorch_regime.problem.trials import Inputs, Trial
+from botorch_regime.problem.trials import Inputs, Outcome, Trial
 from botorch_regime.regimes import RegimePosterior
 from botorch_regime.search.decision import Decision
 from botorch_regime.search.rules.acquisitions import check_parts

@@ -1,34 +1,39 @@
 """The data of a run, and the one place where they become forecasts."""
 
-from __future__ import annotations
-
 import contextlib
 import warnings
+import zlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from botorch_regime.data.store import Store
-from botorch_regime.online.execution.dispatch import mapping_on
-from botorch_regime.online.stage import (
-    Conditions,
-    SeriesForecast,
-    Stage,
-    ask_model,
-    forecast_from,
-    within_bounds,
-)
+from botorch_regime.forecast.draws import Draws
+from botorch_regime.forecast.forecast import Family, Forecast, usual_count
+from botorch_regime.online.execution import mapping_on
+from botorch_regime.online.stage import Conditions, Stage
 from botorch_regime.progress import progress_bar
-from botorch_regime.regimes import RegimePosterior, RegimeRegression, RegimeWarning
-from botorch_regime.regimes.batch import Fitted, Memory
+from botorch_regime.regimes import (
+    Exponential,
+    Gamma,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    RegimePosterior,
+    RegimeRegression,
+    RegimeWarning,
+)
+from botorch_regime.regimes.batch import ForecastRequest, Memory, SeriesForecast, fit_each
+from botorch_regime.regimes.regression.family import MeanSdFamily
 from botorch_regime.settings import RandomStream, Settings
 
 # A posterior takes about a megabyte. A panel keeps so many, and rebuilds the others.
 _MOST_KEPT = 3_500
 _MOST_COLUMNS = 6
+_MUCH_CLIPPED = 0.25
 
 
 @dataclass
@@ -67,7 +72,7 @@ class Forecaster:
         family: Any = getattr(self.model, "emission", None)
         is_boxed = self.param_bounds is not None and hasattr(family, "param_box")
         if is_boxed and not takes_covariates and (box := family.param_box(data.series)) is not None:
-            within_bounds(box, family, self.param_bounds)
+            _within_bounds(box, family, self.param_bounds)
 
     def is_too_wide(self, data: Store) -> bool:
         """Whether λ would have too many entries for a GP, which must then be shown a summary."""
@@ -100,24 +105,24 @@ class Forecaster:
     ) -> list[SeriesForecast]:
         """Each series' forecast. If `is_current`, the memories are of these very data."""
         rng = self.settings.rng(RandomStream.PATHS, stage)
-        options = conditions.scale, self.param_bounds, self.settings.is_drawn, rng
         memory = self.memory(0)
         if conditions.given is not None:
-            return [forecast_from(Fitted(memory, conditions.given), *options)]
+            given = SeriesForecast(Forecast.of_draws(conditions.given), memory)
+            return [self._for_trials(given, conditions.scale, rng)]
         if not data.is_panel:
-            answer: Fitted | ValueError = Fitted(memory)
+            answer: SeriesForecast | ValueError = SeriesForecast(None, memory)
             if not is_current or memory.posterior is None:
-                (answer,) = ask_model(self.model, data, self.settings, dict(self.memories), [0])
+                (answer,) = self._ask_model(data, dict(self.memories), [0])
             if isinstance(answer, ValueError):
                 raise answer
-            return [forecast_from(answer, *options)]
+            return [self._for_trials(answer, conditions.scale, rng)]
         found = {i: SeriesForecast(None, notes=(reason,)) for i, reason in data.unusable.items()}
         wanted = [i for i in range(len(data.names)) if i not in found]
         # The old posteriors are handed over, so that each makes room for its successor.
         memories = self.memories
         self.memories = {i: each._replace(posterior=None) for i, each in memories.items()}
         with mapping_on(executor) as workers, _without_regime_warnings():
-            answers = ask_model(self.model, data, self.settings, memories, wanted, workers)
+            answers = self._ask_model(data, memories, wanted, workers)
             bar = progress_bar("forecasts", answers, total=len(wanted), show=self.settings.progress)
             for i, answer in zip(wanted, bar, strict=True):
                 if isinstance(answer, ValueError):
@@ -125,19 +130,100 @@ class Forecaster:
                     continue
                 if i >= _MOST_KEPT:
                     answer = answer._replace(memory=answer.memory._replace(posterior=None))
-                found[i] = forecast_from(answer, *options)
+                found[i] = self._for_trials(answer, conditions.scale, rng)
         return [found[i] for i in range(len(data.names))]
+
+    def _ask_model(
+        self, data: Store, memories: dict[int, Memory], wanted: Sequence[int], workers: Any = None
+    ) -> Iterator[SeriesForecast | ValueError]:
+        """The model's answer for each of the `wanted` series, from one call."""
+        settings = self.settings
+        seeds = {}
+        for i in wanted:
+            # A series' draws do not depend on which others there are.
+            key = [zlib.crc32(str(data.names[i]).encode())] if data.is_panel else []
+            seeds[i] = settings.rng(RandomStream.POSTERIOR, len(data.table), *key)
+        request = ForecastRequest(
+            data, seeds, memories, settings.num_samples, settings.horizon, workers
+        )
+        if hasattr(self.model, "forecast_all"):
+            return self.model.forecast_all(request)
+        return fit_each(self.model, request)
+
+    def _for_trials(
+        self, answer: SeriesForecast, scale: float, rng: np.random.Generator
+    ) -> SeriesForecast:
+        """With what trials run under: draws of the inputs if `is_drawn`, and otherwise of λ."""
+        if answer.forecast is not None:
+            draws = answer.forecast.draws
+        else:
+            posterior, series, _ = answer.memory
+            assert posterior is not None
+            assert series is not None
+            if not self.settings.is_drawn:
+                forecast, clipped = _boxed(posterior, scale, self.param_bounds)
+                return answer._replace(forecast=forecast, clipped=clipped)
+            count = usual_count(posterior.horizon * series.num_columns)
+            draws = Draws.of(posterior.draw_paths(count, rng))
+        draws = draws if scale == 1 else draws.scaled(scale, rng)
+        return answer._replace(forecast=Forecast.of_draws(draws))
 
     def posteriors(self, data: Store, wanted: Sequence[int]) -> Iterator[RegimePosterior | str]:
         """Those of some series, or the reason why one has none. Nothing is kept."""
         usable = [i for i in wanted if i not in data.unusable]
-        answers = ask_model(self.model, data, self.settings, dict(self.memories), usable)
+        answers = self._ask_model(data, dict(self.memories), usable)
         for i in wanted:
             with _without_regime_warnings() if data.is_panel else contextlib.nullcontext():
                 answer = data.unusable.get(i) or next(answers)
-            yield answer.memory.posterior or "" if isinstance(answer, Fitted) else str(answer)
+            yield (
+                answer.memory.posterior or "" if isinstance(answer, SeriesForecast) else str(answer)
+            )
 
 
-def _without_regime_warnings() -> warnings.catch_warnings[None]:
+def _without_regime_warnings() -> contextlib.AbstractContextManager[None]:
     """In a panel, a model's warning would not name its series."""
     return warnings.catch_warnings(action="ignore", category=RegimeWarning)
+
+
+def _boxed(
+    posterior: RegimePosterior, scale: float, param_bounds: np.ndarray | None
+) -> tuple[Forecast, float]:
+    """The posterior's forecast with λ held in its box, and the mass that had to be moved."""
+    drawn = posterior.scenarios()
+    is_size = [name.partition("[")[0] in ("mean", "sd") for name in drawn.param_names]
+    factors = np.where(is_size, scale, 1.0)
+    box = _within_bounds(drawn.box * factors, drawn.family, param_bounds)
+    params = (drawn.params * factors).clip(*box)
+    mass = float((drawn.weights * (params != drawn.params * factors).any(-1)).sum(-1).mean())
+    if mass > _MUCH_CLIPPED:
+        warnings.warn(
+            f"Over {_MUCH_CLIPPED:.0%} of the forecast lies outside the box for the input "
+            "parameters and is simulated at its edge. Widen `param_bounds` if you set them; if "
+            "not, the priors or the number of regimes do not suit the data. See "
+            "`Decision.clipped`.",
+            stacklevel=6,
+        )
+    typical = None if drawn.typical is None else (drawn.typical * factors).clip(*box)
+    return replace(drawn, params=params, box=box, typical=typical), mass
+
+
+def _within_bounds(box: np.ndarray, family: Family, param_bounds: np.ndarray | None) -> np.ndarray:
+    """A box for λ, held within the user's `param_bounds`."""
+    if param_bounds is None:
+        return box
+    if param_bounds.shape != box.shape:
+        raise ValueError(
+            f"`param_bounds` must be 2 x {box.shape[1]}, one column for each parameter of "
+            f"the family on these data; got shape {param_bounds.shape}."
+        )
+    limited = box.clip(*param_bounds)
+    if (limited != box).any():
+        family.check_params(limited)
+    return limited
+
+
+def scales_with_params(family: Family) -> bool:
+    """Whether larger inputs are a matter of larger means and sds in λ."""
+    if isinstance(family, Normal) and family.sd is not None:
+        return False
+    return type(family) in (MeanSdFamily, Normal, Poisson, NegativeBinomial, Gamma, Exponential)

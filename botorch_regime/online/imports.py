@@ -1,7 +1,5 @@
 """Take in what was made elsewhere: simulations, and forecasts."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +13,7 @@ from botorch_regime.forecast.draws import Draws
 from botorch_regime.forecast.forecast import Family, Forecast
 from botorch_regime.interrupts import uninterrupted
 from botorch_regime.online.engine import Engine
-from botorch_regime.problem.outputs import (
+from botorch_regime.problem.trials import (
     UNNAMED,
     Outcome,
     Output,

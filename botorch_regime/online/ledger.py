@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_regime.problem.outputs import Outcome
-from botorch_regime.problem.trials import Trial, TrialResult
+from botorch_regime.problem.trials import Outcome, Trial, TrialResult
 from botorch_regime.surrogates.results import Results
 
 

@@ -1,7 +1,5 @@
 """The online loop: observe, simulate, decide."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Sequence
@@ -25,7 +23,7 @@ from botorch_regime.problem.trials import Simulator
 from botorch_regime.regimes import RegimeModel
 from botorch_regime.regimes.batch import is_regime_model
 from botorch_regime.search.decision import Decision
-from botorch_regime.search.explain import explain
+from botorch_regime.search.figures import explain
 from botorch_regime.search.landscape import Landscape
 from botorch_regime.settings import OwnAcquisition, OwnSurrogate, Settings
 

@@ -1,7 +1,5 @@
 """The optimizer of many series, which share one surrogate."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -16,12 +14,11 @@ from botorch_regime.online import questions, tables
 from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.shell import Optimizer
 from botorch_regime.problem.objective import Objective, read_objective
-from botorch_regime.problem.situation import Situation
-from botorch_regime.problem.statement import Statement
+from botorch_regime.problem.statement import Situation, Statement
 from botorch_regime.problem.trials import Simulator
 from botorch_regime.regimes import RegimeModel, RegimePosterior
 from botorch_regime.regimes.batch import is_regime_model
-from botorch_regime.search.explain import predicted_figures
+from botorch_regime.search.figures import predicted_figures
 from botorch_regime.settings import Settings
 
 

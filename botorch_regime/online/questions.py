@@ -1,7 +1,5 @@
 """Questions put to a run: what other decisions would give, by the GPs or by simulation."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 
@@ -10,9 +8,9 @@ import numpy as np
 from botorch_regime.checks import read_count
 from botorch_regime.online.engine import Engine
 from botorch_regime.online.runner import Runner
-from botorch_regime.problem.situation import Situation
+from botorch_regime.problem.statement import Situation
 from botorch_regime.search.decision import Figures
-from botorch_regime.search.measured import Sample, measured_figures
+from botorch_regime.search.figures import Sample, measured_figures
 from botorch_regime.search.rules.acquisitions import check_replications
 from botorch_regime.settings import RandomStream
 

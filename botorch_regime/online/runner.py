@@ -9,10 +9,8 @@ from typing import Any
 
 from botorch_regime.interrupts import uninterrupted
 from botorch_regime.online.engine import Engine, logger
-from botorch_regime.online.execution.dispatch import Dispatch, Incidents
-from botorch_regime.online.execution.worker import Overdue, attempt
-from botorch_regime.problem.outputs import Outcome, SimulationError
-from botorch_regime.problem.trials import Simulator, Trial, TrialResult
+from botorch_regime.online.execution import Dispatch, Incidents, Overdue, attempt
+from botorch_regime.problem.trials import Outcome, SimulationError, Simulator, Trial, TrialResult
 from botorch_regime.progress import progress_bar
 
 

@@ -5,8 +5,6 @@ Results stand in order of trial number until a search has used them. And loading
 same blocks of simulations as the run did, so it meets the same rounding.
 """
 
-from __future__ import annotations
-
 import os
 from typing import Any, NamedTuple
 
@@ -33,8 +31,15 @@ from botorch_regime.regimes.state import (
 )
 from botorch_regime.settings import Settings, with_own_parts
 from botorch_regime.storage.checkpoint import MISREAD, Checkpoint, blaming, read
-from botorch_regime.storage.contents import RESULTS, Blobs, Part, Snapshot, read_decisions
-from botorch_regime.storage.packing import unpack_results, unpack_state
+from botorch_regime.storage.contents import (
+    RESULTS,
+    Blobs,
+    Part,
+    RunState,
+    read_decisions,
+    unpack_results,
+    unpack_state,
+)
 from botorch_regime.surrogates.results import Results
 
 
@@ -47,7 +52,7 @@ class OwnParts(NamedTuple):
     acquisition: Any
 
 
-def snapshot(engine: Engine) -> Snapshot:
+def snapshot(engine: Engine) -> RunState:
     data = engine.data
     forecaster = engine.forecaster
 
@@ -75,7 +80,7 @@ def snapshot(engine: Engine) -> Snapshot:
         "beliefs": Part(beliefs, lambda: {"beliefs": engine.bank.to_state()}),
         "small": Part(None, small),
     }
-    return Snapshot(parts, engine.results.arrivals, engine.decisions.entries)
+    return RunState(parts, engine.results.arrivals, engine.decisions.entries)
 
 
 def load(

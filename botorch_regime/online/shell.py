@@ -1,7 +1,5 @@
 """What the optimizers of one series and of a panel have in common."""
 
-from __future__ import annotations
-
 import copy
 import math
 import os
@@ -18,16 +16,14 @@ from botorch_regime.checks import read_count, read_device
 from botorch_regime.data.store import Store
 from botorch_regime.online import saving, tables
 from botorch_regime.online.engine import Engine
-from botorch_regime.online.execution.dispatch import Incidents
-from botorch_regime.online.forecaster import Forecaster
+from botorch_regime.online.execution import Incidents
+from botorch_regime.online.forecaster import Forecaster, scales_with_params
 from botorch_regime.online.imports import switch_to_draws
 from botorch_regime.online.runner import Runner, check_runners
-from botorch_regime.online.stage import scales_with_params
 from botorch_regime.problem.objective import Objective, read_objective
-from botorch_regime.problem.outputs import SimulationError, read_outputs
 from botorch_regime.problem.space import Space
 from botorch_regime.problem.statement import Statement
-from botorch_regime.problem.trials import Simulator, Trial
+from botorch_regime.problem.trials import SimulationError, Simulator, Trial, read_outputs
 from botorch_regime.regimes import Emission, RegimeModel
 from botorch_regime.settings import OwnAcquisition, OwnSurrogate
 from botorch_regime.storage.checkpoint import Checkpoint, save

@@ -1,7 +1,5 @@
 """Simulations and decisions as pandas tables, in the user's names."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,10 +9,9 @@ import pandas as pd
 
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.online.engine import Engine
-from botorch_regime.problem.encoding import Encoding
-from botorch_regime.problem.outputs import UNNAMED, Output
-from botorch_regime.problem.situation import Situation
-from botorch_regime.problem.statement import beside
+from botorch_regime.problem.statement import Situation, beside
+from botorch_regime.problem.trials import UNNAMED, Output
+from botorch_regime.problem.variables import Encoding
 from botorch_regime.search.decision import Decision, Figures
 
 _SCALARS = ("regime_sd", "parameter_sd", "simulation_sd", "num_simulations", "clipped")

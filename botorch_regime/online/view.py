@@ -1,7 +1,5 @@
 """What `RegimeOptimizer` shows of its run."""
 
-from __future__ import annotations
-
 import copy
 from typing import Any
 
@@ -16,14 +14,13 @@ from botorch_regime.online import questions, tables
 from botorch_regime.online.shell import Optimizer
 from botorch_regime.regimes import RegimePosterior, Series
 from botorch_regime.search.decision import Decision, Prediction
-from botorch_regime.search.explain import predict
+from botorch_regime.search.figures import predict
 from botorch_regime.search.landscape import Landscape
 from botorch_regime.search.rules.acquisitions import build_acquisition
 from botorch_regime.search.rules.algorithm_1 import promising_decisions
 from botorch_regime.search.trade_off import trade_off
 from botorch_regime.settings import RandomStream
-from botorch_regime.surrogates.quantities import Quantity
-from botorch_regime.surrogates.results import as_tensor
+from botorch_regime.surrogates.results import Quantity, as_tensor
 
 
 class SeriesView(Optimizer):

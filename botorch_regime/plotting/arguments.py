@@ -1,7 +1,5 @@
 """Check what a plot is asked to draw, before it opens a figure."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Plots that compare: methods in a backtest, and thresholds of a constraint."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

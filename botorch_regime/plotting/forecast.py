@@ -1,7 +1,5 @@
 """Plots of forecasts: past ones against what then happened, and that of the coming stages."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any

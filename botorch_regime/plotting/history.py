@@ -1,7 +1,5 @@
 """What an optimizer has done so far."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import pandas as pd

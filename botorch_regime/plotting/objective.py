@@ -1,7 +1,5 @@
 """The predicted objective, along one or two decision variables."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

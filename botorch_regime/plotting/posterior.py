@@ -1,7 +1,5 @@
 """Plots of a regime posterior."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

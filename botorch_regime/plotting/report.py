@@ -1,7 +1,5 @@
 """A backtest in words, and as one HTML page for whoever must approve the decisions."""
 
-from __future__ import annotations
-
 import base64
 import math
 from collections.abc import Iterator, Sequence

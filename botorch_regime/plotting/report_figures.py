@@ -1,7 +1,5 @@
 """The pictures that the commands and the report share."""
 
-from __future__ import annotations
-
 import io
 import textwrap
 import warnings

@@ -1,7 +1,5 @@
 """Colours and axes that all plots share. Nothing here changes matplotlib's settings."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, Literal
 

@@ -1,7 +1,5 @@
 """Read linear constraints from text. The text is parsed, and never evaluated."""
 
-from __future__ import annotations
-
 import difflib
 import math
 import re

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from botorch_regime.problem.encoding import Encoding
 from botorch_regime.problem.expressions import Comparison, check_name, read_comparisons
-from botorch_regime.problem.polytope import EmptySetError
-from botorch_regime.problem.region import Constraint, Region
+from botorch_regime.problem.region import Constraint, EmptySetError, Region
 from botorch_regime.problem.variables import (
     Choice,
+    Encoding,
     Integer,
     Real,
     Variable,

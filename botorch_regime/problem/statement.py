@@ -1,22 +1,24 @@
-"""The problem as the user stated it: a space or an array of bounds, and an objective."""
+"""The problem as the user stated it, and as it stands for one series in one stage."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from botorch_regime.checks import read_rows
 from botorch_regime.data.frames import named_columns
-from botorch_regime.problem.encoding import Encoding
+from botorch_regime.forecast.forecast import Forecast
 from botorch_regime.problem.expressions import check_name
 from botorch_regime.problem.objective import Objective
-from botorch_regime.problem.outputs import UNNAMED, Outcome, SimulationError
 from botorch_regime.problem.region import Constraint, Region
 from botorch_regime.problem.space import Space
-from botorch_regime.problem.variables import Choice
+from botorch_regime.problem.trials import UNNAMED, Outcome, SimulationError
+from botorch_regime.problem.variables import Choice, Encoding
 
 
 class Statement:
@@ -269,3 +271,43 @@ def beside(users: Mapping[str, Any], ours: Mapping[str, Any]) -> dict[str, Any]:
             name += "_"
         renamed[name] = value
     return renamed
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """One series in the coming stage. To the GP, context is a part of λ that all draws share.
+
+    Attributes:
+        series: The position of the series.
+        stage: The number of the coming stage.
+        context: The row of its context.
+        region: The decisions that are feasible under this context and forecast.
+        previous: The row of the decision in force, if there is one.
+    """
+
+    series: int
+    stage: int
+    forecast: Forecast
+    context: np.ndarray
+    region: Region
+    previous: np.ndarray | None
+
+    @property
+    def weights(self) -> np.ndarray:
+        """`N x R` probabilities of the next regime."""
+        return self.forecast.weights
+
+    @cached_property
+    def params(self) -> np.ndarray:
+        """`N x R x (c + k)`: the context's columns, then λ."""
+        return np.dstack([np.tile(self.context, (*self.weights.shape, 1)), self.forecast.params])
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """`2 x D`: where this stage's trials may lie."""
+        return np.hstack([self.region.bounds, np.tile(self.context, (2, 1)), self.forecast.box])
+
+    def draw_params(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """`count` rows of `params`, each as likely as its weight."""
+        weights = self.weights.ravel()
+        return rng.choice(self.params.reshape(len(weights), -1), count, p=weights / weights.sum())

@@ -1,7 +1,5 @@
 """The forecasts that people make by hand, as regime models for a backtest to beat."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from typing import Any, Self, cast
@@ -11,8 +9,7 @@ import pandas as pd
 
 from botorch_regime.checks import read_count, read_horizon
 from botorch_regime.data.censoring import read_censored
-from botorch_regime.data.index_state import index_from_state, index_to_state
-from botorch_regime.data.labels import coming_labels
+from botorch_regime.data.labels import coming_labels, index_from_state, index_to_state
 from botorch_regime.data.series import Series
 from botorch_regime.forecast import Forecast
 from botorch_regime.regimes.censoring import completed

@@ -1,7 +1,5 @@
 """What a model is asked for in a stage, and the default answer: a fit of each series alone."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,10 +13,11 @@ from botorch_regime.data.covariates import check_known
 from botorch_regime.data.series import Series
 from botorch_regime.data.store import Store
 from botorch_regime.forecast.draws import Draws
+from botorch_regime.forecast.forecast import Forecast
 from botorch_regime.regimes.censoring import completed
 from botorch_regime.regimes.posterior import RegimePosterior
 
-PANEL_PATHS = 1_000
+_PANEL_PATHS = 1_000
 _YOUNG = 42  # stages; a series of a panel with fewer borrows an older one's history
 _BORROWED = 140  # stages
 
@@ -39,12 +38,20 @@ class Memory(NamedTuple):
     set_up_at: int = 0
 
 
-class Fitted(NamedTuple):
-    """One series' answer. Without `draws`, its forecast is that of the posterior in `memory`."""
+class SeriesForecast(NamedTuple):
+    """A model's answer for one series.
 
-    memory: Memory
-    draws: Draws | None = None
+    Attributes:
+        forecast: None if the series has none, or if it is to be taken from the posterior.
+        memory: What its next fit would go on from.
+        notes: What its row in a panel's table should say.
+        clipped: The probability mass of the draws of λ that had to be moved into their box.
+    """
+
+    forecast: Forecast | None
+    memory: Memory = Memory()
     notes: tuple[str, ...] = ()
+    clipped: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -83,7 +90,7 @@ class _Task(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def fit_each(model: Any, request: ForecastRequest) -> Iterator[Fitted | ValueError]:
+def fit_each(model: Any, request: ForecastRequest) -> Iterator[SeriesForecast | ValueError]:
     """For each series that is wanted, in order: its fit, or what is wrong with its data."""
     tasks = _panel_tasks(model, request) if request.data.is_panel else [_task(model, request)]
     if request.workers is None:
@@ -92,7 +99,7 @@ def fit_each(model: Any, request: ForecastRequest) -> Iterator[Fitted | ValueErr
     return request.workers(_fit_in_worker, light)
 
 
-def _fit(task: _Task) -> Fitted | ValueError:
+def _fit(task: _Task) -> SeriesForecast | ValueError:
     model = task.model
     series = task.series
     total = series.num_stages
@@ -115,13 +122,14 @@ def _fit(task: _Task) -> Fitted | ValueError:
     if posterior.horizon != (task.horizon or 1):
         posterior = posterior.with_horizon(task.horizon)
     if not task.is_panel:
-        return Fitted(Memory(posterior, series))
-    paths = posterior.draw_paths(PANEL_PATHS, np.random.default_rng(task.seed))
+        return SeriesForecast(None, Memory(posterior, series))
+    paths = posterior.draw_paths(_PANEL_PATHS, np.random.default_rng(task.seed))
     stand_ins = None if series.bounds is None else series
-    return Fitted(Memory(posterior, stand_ins, _set_up_at(posterior)), Draws.of(paths), task.notes)
+    memory = Memory(posterior, stand_ins, _set_up_at(posterior))
+    return SeriesForecast(Forecast.of_draws(Draws.of(paths)), memory, task.notes)
 
 
-def _fit_in_worker(task: _Task) -> Fitted | ValueError:
+def _fit_in_worker(task: _Task) -> SeriesForecast | ValueError:
     """Without the posterior, which is large to send."""
     fitted = _fit(task)
     if isinstance(fitted, ValueError):

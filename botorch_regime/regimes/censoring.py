@@ -4,8 +4,6 @@ Each is drawn from its own one-step forecast, above the bound. Taking the bound 
 lower every later forecast, and so would leaving the stage out, since only busy days sell out.
 """
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import replace
 from typing import Any

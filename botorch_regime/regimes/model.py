@@ -1,7 +1,5 @@
 """The base class of every regime model, and the limits on its data."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
@@ -11,7 +9,7 @@ import pandas as pd
 
 from botorch_regime.checks import read_count, read_numbers
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.regimes.batch import Fitted, ForecastRequest, fit_each
+from botorch_regime.regimes.batch import ForecastRequest, SeriesForecast, fit_each
 from botorch_regime.regimes.diagnostics import FitRecord
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
@@ -64,7 +62,7 @@ class RegimeModel(ABC):
     ) -> RegimePosterior:
         """``num_samples`` draws for the stage after ``data``, going on from ``warm_start``."""
 
-    def forecast_all(self, request: ForecastRequest) -> Iterator[Fitted | ValueError]:
+    def forecast_all(self, request: ForecastRequest) -> Iterator[SeriesForecast | ValueError]:
         """The optimizers' one call a stage: an answer for each series that is wanted, in order.
 
         This version fits each alone. A model that learns across series replaces it.

@@ -1,7 +1,5 @@
 """Posterior draws of a regime model, and what can be read from them."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self

@@ -12,8 +12,6 @@ on every regime, through which data that are unlikely enough would make a forbid
 with forbidden moves work in logs, as does everything outside that loop.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from botorch_regime.jit import compiled

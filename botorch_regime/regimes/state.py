@@ -5,8 +5,6 @@ imported: loading builds the classes listed here, and subclasses of `RegimeModel
 program has itself defined.
 """
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Iterator

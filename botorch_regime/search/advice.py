@@ -1,7 +1,5 @@
 """Tell the user when the search has not settled, and what would help."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

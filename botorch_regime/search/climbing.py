@@ -1,16 +1,13 @@
 """Find the best decision of a landscape."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 from scipy.spatial.distance import cdist
 
-from botorch_regime.problem.polytope import independent_rows
-from botorch_regime.search.landscape import Landscape
+from botorch_regime.problem.region import independent_rows
+from botorch_regime.search.landscape import Landscape, UnitCube, is_coverable
 from botorch_regime.search.series_response import GPResponse
-from botorch_regime.search.unit_cube import UnitCube, is_coverable
 from botorch_regime.search.utility import LIMIT_MARGIN
 
 _STEP = 1e-5  # of finite differences, in the unit cube

@@ -1,7 +1,5 @@
 """A decision, and what is known about it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple

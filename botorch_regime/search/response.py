@@ -1,7 +1,5 @@
 """One quantity as a function of the decision, averaged over the coming stage's forecast."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -13,12 +11,11 @@ from torch import Tensor
 
 from botorch_regime.models.kernels import diagonal
 from botorch_regime.models.linalg import map_rows
-from botorch_regime.problem.situation import Situation
+from botorch_regime.problem.statement import Situation
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.feasibility import DOUBTFUL, NEGLIGIBLE, STEEPNESS, Frontier
-from botorch_regime.surrogates.quantities import Quantity, natural_range
-from botorch_regime.surrogates.results import as_tensor
+from botorch_regime.surrogates.results import Quantity, as_tensor, natural_range
 from botorch_regime.surrogates.scaling import PerSize
 from botorch_regime.surrogates.surrogate import Surrogate
 

@@ -1,7 +1,5 @@
 """G of one series, whose forecast is a mixture over draws and regimes."""
 
-from __future__ import annotations
-
 import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -19,14 +17,13 @@ from botorch_regime.models.average import RegimeAverage, join
 from botorch_regime.models.averaged_model import RegimeAveragedModel
 from botorch_regime.models.kernels import weigh
 from botorch_regime.models.linalg import caching, map_rows
-from botorch_regime.problem.situation import Situation
+from botorch_regime.problem.statement import Situation
 from botorch_regime.search.response import Response, Share
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.botorch_surrogate import BoTorchSurrogate
 from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.feasibility import DOUBTFUL, NEGLIGIBLE, Frontier
-from botorch_regime.surrogates.quantities import Quantity, natural_range
-from botorch_regime.surrogates.results import Simulation, successes
+from botorch_regime.surrogates.results import Quantity, Simulation, natural_range, successes
 from botorch_regime.surrogates.surrogate import Surrogate
 
 _TAIL = 0.025

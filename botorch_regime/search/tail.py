@@ -6,8 +6,6 @@ GP predicts all of those groups with one kernel, and their mixture over the fore
 distribution whose CVaR is exact.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 
@@ -19,13 +17,12 @@ from botorch_regime.models.average import RegimeAverage, join
 from botorch_regime.models.kernels import FactorisedKernel, total
 from botorch_regime.models.linalg import map_rows
 from botorch_regime.models.process import Process
-from botorch_regime.problem.outputs import group_means
-from botorch_regime.problem.situation import Situation
+from botorch_regime.problem.statement import Situation
+from botorch_regime.problem.trials import group_means
 from botorch_regime.search.series_response import ByDraw, GPResponse
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.default_gp import DefaultGP
-from botorch_regime.surrogates.quantities import Quantity
-from botorch_regime.surrogates.results import Batch
+from botorch_regime.surrogates.results import Batch, Quantity
 
 _FIRST_RESULTS, _LATEST_RESULTS = 100, 400
 # One ordering spreads the draws evenly over one parameter; the others need more of them.

@@ -1,7 +1,5 @@
 """The best objective at each threshold of one constraint, from the simulations in hand."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import replace
 from typing import Any
@@ -14,9 +12,9 @@ from botorch_regime.problem.expressions import check_name
 from botorch_regime.problem.objective import Limit
 from botorch_regime.problem.statement import beside
 from botorch_regime.search.climbing import optimum, survey
-from botorch_regime.search.explain import predicted_figures
+from botorch_regime.search.figures import predicted_figures
 from botorch_regime.search.landscape import Landscape
-from botorch_regime.surrogates.quantities import natural_range
+from botorch_regime.surrogates.results import natural_range
 
 _MOST_THRESHOLDS, _USUAL_THRESHOLDS = 200, 11
 

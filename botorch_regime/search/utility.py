@@ -1,7 +1,5 @@
 """The one ranking of decisions, for a series and for a panel."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,11 +8,11 @@ from typing import Generic, TypeVar
 import numpy as np
 from scipy.special import ndtr
 
-from botorch_regime.problem.situation import Situation
+from botorch_regime.problem.statement import Situation
 from botorch_regime.search.response import PanelResponse, Response, Share
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.feasibility import NEGLIGIBLE, Frontier
-from botorch_regime.surrogates.quantities import Quantity
+from botorch_regime.surrogates.results import Quantity
 
 # A decision must clear each limit by this many of the GP's sds. With none, the optimum would
 # seek out the GP's errors; with many, it would pay for doubt that a few simulations remove.

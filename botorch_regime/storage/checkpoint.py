@@ -13,10 +13,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from botorch_regime.interrupts import uninterrupted
-from botorch_regime.storage import archive, files, log
-from botorch_regime.storage.contents import Blobs, Contents, Snapshot
-from botorch_regime.storage.migrations import from_format_1, from_format_3
-from botorch_regime.storage.packing import unpack_state
+from botorch_regime.storage import files, log
+from botorch_regime.storage.contents import Blobs, Contents, RunState, unpack_state
+from botorch_regime.storage.migrations import TooLarge, from_format_1, from_format_3, read_archive
 
 # The log is written afresh when it is this many bytes past twice what it holds.
 SLACK = 2**20
@@ -47,7 +46,7 @@ class Checkpoint:
         self._is_busy = False
 
     @classmethod
-    def new(cls, path: str | os.PathLike[str], run: Snapshot) -> Checkpoint:
+    def new(cls, path: str | os.PathLike[str], run: RunState) -> Checkpoint:
         """For a new run, which must not replace an old one."""
         Contents().updated(run, autosave=True)  # refuses now what no save could hold
         target = files.check_place(path)
@@ -71,7 +70,7 @@ class Checkpoint:
         path: str | os.PathLike[str],
         blobs: Blobs,
         tip: log.Tip | None,
-        run: Snapshot,
+        run: RunState,
         autosave: bool | None,
     ) -> Checkpoint | None:
         """For a run that was made from what `read` gave, if it or a job saves there unasked."""
@@ -85,7 +84,7 @@ class Checkpoint:
             files.sweep(target)
         return cls(target, is_automatic=is_automatic, held=Contents.of_file(blobs, run), tip=tip)
 
-    def autosave(self, run: Snapshot) -> None:
+    def autosave(self, run: RunState) -> None:
         """Save what has changed. A file that is busy waits for the next change."""
         try:
             self.save(run)
@@ -103,7 +102,7 @@ class Checkpoint:
             )
             raise
 
-    def save(self, run: Snapshot, *, whole: bool = False) -> None:
+    def save(self, run: RunState, *, whole: bool = False) -> None:
         """Add the changes to the file or, if it must be or `whole` is set, write it afresh."""
         is_patient = whole or not self._is_busy
         with uninterrupted(), files.locked(self.path):
@@ -123,7 +122,7 @@ class Checkpoint:
         self._check_not_advanced()
         return None
 
-    def _append(self, run: Snapshot, tip: log.Tip) -> bool:
+    def _append(self, run: RunState, tip: log.Tip) -> bool:
         """False if the file takes no more, though a new one might."""
         self._attempted, changes = self._contents.updated(run, self.is_automatic)
         try:
@@ -174,7 +173,7 @@ def _overwrite(path: Path, changes: log.Changes, is_patient: bool) -> log.Tip:
         raise
 
 
-def save(run: Snapshot, path: str | os.PathLike[str], own: Checkpoint | None) -> None:
+def save(run: RunState, path: str | os.PathLike[str], own: Checkpoint | None) -> None:
     """Write the whole run to `path`, which may be its `own` file."""
     target = files.check_place(path)
     if own is not None and own.path == target:
@@ -204,14 +203,14 @@ def read(path: str | os.PathLike[str]) -> tuple[Blobs, log.Tip | None]:
                     blobs, tip = log.read(file)
                     is_current = tip.version == log.FORMAT_VERSION
                     return (blobs, tip) if is_current else (from_format_3(blobs), None)
-                if (state := archive.read(file, size)) is not None:
+                if (state := read_archive(file, size)) is not None:
                     return from_format_3(from_format_1(state)), None
         except log.NewerFormat as newer:
             raise ValueError(
                 f"The checkpoint {path} has format version {newer}, newer than this release "
                 "reads. Upgrade botorch_regime."
             ) from None
-        except archive.TooLarge as error:
+        except TooLarge as error:
             raise ValueError(f"The checkpoint {path} is too large: {error}") from None
     raise ValueError(
         f"{path} is not a botorch_regime checkpoint. Pass a file written by an optimizer's `save`."

@@ -1,7 +1,5 @@
 """Write one file safely on a file system that may be full, shared or particular."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import glob

@@ -13,8 +13,6 @@ blob and adds `length` new ones, and a `keep` of null removes the blob. A log th
 twice the size of what it holds is written afresh as one frame.
 """
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import io

@@ -1,7 +1,5 @@
 """A surrogate for each quantity that the objective or a decision's report needs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -11,15 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_regime.problem.situation import Situation
-from botorch_regime.problem.statement import Statement
+from botorch_regime.problem.statement import Situation, Statement
 from botorch_regime.problem.trials import TrialResult
 from botorch_regime.settings import Settings
 from botorch_regime.surrogates.botorch_surrogate import BoTorchSurrogate
 from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.feasibility import Frontier, clustered_failures
-from botorch_regime.surrogates.quantities import Quantity
-from botorch_regime.surrogates.results import Results, Simulation, as_tensor, successes
+from botorch_regime.surrogates.results import Quantity, Results, Simulation, as_tensor, successes
 from botorch_regime.surrogates.scaling import PerSize, ToLevel
 from botorch_regime.surrogates.surrogate import Surrogate
 

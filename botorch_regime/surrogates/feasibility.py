@@ -4,8 +4,6 @@ No smooth surface can follow such a step, so the GP never sees these results. On
 `Frontier`, learns where they lie.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -73,7 +71,9 @@ class Frontier:
     def log_odds(self, points: Tensor) -> Tensor:
         """Of a bad result, at `n x D` points."""
         scaled = (points - self._centre) / self._scale
-        return map_rows(lambda s: _kernel(s, self._points) @ self._coefficients, scaled, len(self._points))
+        return map_rows(
+            lambda s: _kernel(s, self._points) @ self._coefficients, scaled, len(self._points)
+        )
 
     def log_odds_under(self, params: Tensor) -> Callable[[Tensor], Tensor]:
         """A function from `m x d` decisions to their `m x N x R` log odds under all `params`."""

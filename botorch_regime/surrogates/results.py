@@ -1,4 +1,4 @@
-"""The results of all trials, in the order in which the GPs take them in."""
+"""The results of all trials, and what each says of a quantity that a GP models."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_regime.problem.trials import TrialResult
+from botorch_regime.forecast.draws import variance_if_even
+from botorch_regime.problem.statement import Statement
+from botorch_regime.problem.trials import Output, TrialResult, group_means
+
+_FEWEST_SLICES = 10
 
 
 @dataclass
@@ -116,3 +120,102 @@ Entry = TypeVar("Entry", TrialResult, Simulation)
 
 def successes(entries: Sequence[Entry]) -> list[Entry]:
     return [entry for entry in entries if not entry.failed]
+
+
+class Quantity(NamedTuple):
+    """The mean of a weighted sum of outputs and variables, or of the worst replications of one.
+
+    Attributes:
+        terms: Names with their weights.
+        maximize: Its direction if it is the objective, and otherwise None.
+        cvar: The share of the replications, the best, that its mean leaves out.
+    """
+
+    terms: tuple[tuple[str, float], ...]
+    maximize: bool | None = None
+    cvar: float | None = None
+
+    @classmethod
+    def of_output(
+        cls, name: str, maximize: bool | None = None, cvar: float | None = None
+    ) -> Quantity:
+        return cls(((name, 1.0),), maximize, cvar)
+
+    def measure(
+        self, result: TrialResult, statement: Statement, is_even: bool = False
+    ) -> Simulation:
+        """What `result` says of this quantity. An infinite mean is kept, with no replications.
+
+        With `is_even`, the variance allows for replications that were spread evenly over draws.
+        """
+        output = self._combined(result, statement)
+        if output is not None and self.cvar is not None and math.isfinite(output.mean):
+            output = self._tail(output)
+        if output is None or not math.isfinite(output.mean):
+            return Simulation(*result[:3], math.nan if output is None else output.mean, math.nan, 0)
+        variance = output.variance
+        if is_even and len(output.replications) == output.count >= _FEWEST_SLICES:
+            variance = min(variance_if_even(output.replications, result.id), variance)
+        return Simulation(*result[:3], output.mean, variance, output.count, _kurtosis(output))
+
+    def losses(self, result: TrialResult) -> np.ndarray:
+        """The objective's replications, turned so that less is better."""
+        replications = result.outputs[self.terms[0][0]].replications
+        return -replications if self.maximize else replications
+
+    def _combined(self, result: TrialResult, statement: Statement) -> Output | None:
+        outputs = result.outputs
+        if len(self.terms) == 1:
+            return outputs.get(self.terms[0][0])
+        x, context, _ = statement.split(result.point)
+        known = statement.decisions.named(statement.decisions.decode(x))
+        known |= statement.context.named(statement.context.decode(context))
+        if result.failed or any(
+            name not in outputs and name not in known for name, _ in self.terms
+        ):
+            return None
+        parts = [(weight, outputs[name]) for name, weight in self.terms if name in outputs]
+        shift = sum(weight * known[name] for name, weight in self.terms if name not in outputs)
+        count = max(output.count for _, output in parts)
+        if all(len(output.replications) == output.count in (1, count) for _, output in parts):
+            total = sum(weight * output.replications for weight, output in parts) + shift
+            return Output.of(np.asarray(total))
+        # Without the pairs of replications, the outputs count as independent.
+        variances = [w**2 * o.variance * count / o.count for w, o in parts if o.count > 1]
+        mean = shift + sum(weight * output.mean for weight, output in parts)
+        return Output(mean, sum(variances) if variances else math.nan, count)
+
+    def _tail(self, output: Output) -> Output | None:
+        if len(output.replications) < 2:
+            return None
+        assert self.cvar is not None
+        sign = -1 if self.maximize else 1
+        losses = sign * output.replications
+        worst = float(group_means(losses, np.array([0, self.cvar, 1]))[1])
+        # The tail's mean is that of these terms, plus a threshold whose error is of second order.
+        terms = np.maximum(losses - np.quantile(losses, self.cvar), 0) / (1 - self.cvar)
+        return Output(sign * worst, float(terms.var(ddof=1)), output.count, terms)
+
+    def to_state(self) -> dict[str, Any]:
+        return self._asdict() | {"terms": [list(term) for term in self.terms]}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Quantity:
+        return cls(**state)._replace(terms=tuple(map(tuple, state["terms"])))
+
+
+def natural_range(simulations: Sequence[Simulation]) -> tuple[float, float]:
+    """Zero and one where results reach those, or all lie between them as shares do."""
+    means = [s.mean for s in simulations if not s.failed] or [math.nan]
+    low, high = min(means), max(means)
+    is_share = low >= 0 and 0.9 < high <= 1
+    return 0 if is_share or low == 0 else -math.inf, 1 if is_share or high == 1 else math.inf
+
+
+def _kurtosis(output: Output) -> float:
+    """That of the replications; NaN if they are all equal, or were not kept."""
+    values = output.replications
+    if not (len(values) and 0 < output.variance < math.inf):
+        return math.nan
+    squares = np.square((values - values.sum() / len(values)) / math.sqrt(output.variance))
+    return float(squares @ squares) / len(values)

@@ -19,13 +19,11 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from botorch_regime.problem.region import Region
-from botorch_regime.problem.situation import Situation
-from botorch_regime.problem.statement import Statement
+from botorch_regime.problem.statement import Situation, Statement
 from botorch_regime.problem.variables import Real
 from botorch_regime.settings import Settings
 from botorch_regime.surrogates.feasibility import find_ceiling, mask_penalties
-from botorch_regime.surrogates.quantities import Quantity
-from botorch_regime.surrogates.results import Simulation, successes
+from botorch_regime.surrogates.results import Quantity, Simulation, successes
 
 Plain = Callable[[Quantity], list[Simulation]]
 """Gives what all results say of a quantity, in the simulator's units."""

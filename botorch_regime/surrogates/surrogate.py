@@ -1,7 +1,5 @@
 """What the search asks of a model of one quantity."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, Protocol, Self
 

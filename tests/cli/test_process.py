@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from botorch_regime.online.execution import dispatch
+from botorch_regime.online import execution
 from tests.online.helpers import make
 
 fcntl = pytest.importorskip("fcntl")
@@ -61,7 +61,7 @@ def test_a_job_goes_on_where_there_are_no_locks(sales, command, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:With batch_size=1")
 def test_time_behind_other_work_is_no_timeout(monkeypatch):
-    monkeypatch.setattr(dispatch, "_GRACE", 1.0)
+    monkeypatch.setattr(execution, "_GRACE", 1.0)
     with ProcessPoolExecutor(1) as pool:
         optimizer = make(executor=pool, timeout=0.5, budget=1, num_initial=2)
         optimizer.cancel(optimizer.ask()[0])

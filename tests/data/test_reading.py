@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 from botorch_regime.data.frames import named_columns
-from botorch_regime.data.index_state import index_from_state, index_to_state
+from botorch_regime.data.labels import index_from_state, index_to_state
 from botorch_regime.data.series import read_series
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -5,9 +5,8 @@ from scipy import stats
 
 from botorch_regime.models.fast.replication_noise import ReplicationNoise
 from botorch_regime.models.noise import LocalAverage
-from botorch_regime.problem.outputs import Output
-from botorch_regime.problem.trials import TrialResult
-from botorch_regime.surrogates.quantities import Quantity
+from botorch_regime.problem.trials import Output, TrialResult
+from botorch_regime.surrogates.results import Quantity
 
 
 def judged(points, outputs):

@@ -308,7 +308,7 @@ def hold_the_interpreter(seconds):
 @pytest.mark.filterwarnings("ignore:Skipping")
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_worker_that_cannot_keep_time_is_given_up(tmp_path, monkeypatch, workers):
-    monkeypatch.setattr("botorch_regime.online.execution.dispatch._GRACE", 0.5)
+    monkeypatch.setattr("botorch_regime.online.execution._GRACE", 0.5)
     simulator = Scripted(tmp_path, partial(hold_the_interpreter, 3))
     with ProcessPoolExecutor(workers) as executor:
         optimizer = parallel(simulator, executor, timeout=0.3, budget=0)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from botorch_regime import LogRegimeAwareEI, RegimeAwareKG
-from botorch_regime.search.rules.criteria import CRITERIA
+from botorch_regime.search.rules.outlook import CRITERIA
 from botorch_regime.search.rules.pool import Pool
 from botorch_regime.surrogates.results import Simulation
 from tests.online.helpers import make

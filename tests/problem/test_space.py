@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from botorch_regime import Choice, Integer, Maximize, Minimize, Real, Space
-from botorch_regime.problem.outputs import MOST_KEPT, read_outputs
+from botorch_regime.problem.trials import MOST_KEPT, read_outputs
 
 MIXED = {
     "rate": Real(1e-6, 100, log=True),

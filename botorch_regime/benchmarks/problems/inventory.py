@@ -1,7 +1,5 @@
 """The paper's (s, S) inventory problems under the market regimes of 2008-09 (its Section 6.2)."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 

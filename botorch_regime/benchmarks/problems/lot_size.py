@@ -1,7 +1,5 @@
 """A cost with a spike at a bound: the lot size Q and reorder point r of a stock."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Real monthly returns and regime labels, from data that `arch` and `statsmodels` ship."""
 
-from __future__ import annotations
-
 import importlib
 from types import ModuleType
 

@@ -1,7 +1,5 @@
 """A cost with five wells of differing width, the deepest of which changes with the regime."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

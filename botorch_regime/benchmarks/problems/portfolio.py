@@ -3,8 +3,6 @@
 The weights sum to 1, so the one decision is the weight of the market.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The paper's two synthetic problems (its Section 6.1 and Appendix D)."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A maximisation in large units: how many costly, perishable units to stock."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Give each column of a table its type: numbers, truth values or text."""
 
-from __future__ import annotations
-
 import difflib
 import re
 import unicodedata

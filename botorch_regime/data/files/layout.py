@@ -1,7 +1,5 @@
 """Find the table within a grid: its header, and the titles, notes and totals around it."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 

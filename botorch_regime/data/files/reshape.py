@@ -1,14 +1,11 @@
 """From the rows of a file to the series that is wanted: filter, spread, and sum by period."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from botorch_regime.data.absent import leaves_zeros_out
 from botorch_regime.data.calendar import are_events
 from botorch_regime.data.dates import month_number, parse_time
 from botorch_regime.data.files.cells import find_name, is_code_name
@@ -16,7 +13,7 @@ from botorch_regime.data.files.layout import TOTAL_LABEL
 from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
 from botorch_regime.data.frames import list_names
 from botorch_regime.data.labels import show_label
-from botorch_regime.data.periods import Periods, aggregate, closed_periods
+from botorch_regime.data.periods import Periods, aggregate, closed_periods, leaves_zeros_out
 
 _RULES = ("sum", "mean", "min", "max", "first", "last", "count")
 _SERIAL_NAME = re.compile(r"transaction|invoice|ticket|receipt|(^|[ _])(no|nr|number)\.?$")

@@ -1,7 +1,5 @@
 """From a path to bytes: the size limit, compression, the kind of file and its encoding."""
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import io

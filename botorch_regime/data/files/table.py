@@ -1,7 +1,5 @@
 """`read_table`: from a file as it was saved to a table that a regime model reads."""
 
-from __future__ import annotations
-
 import itertools
 import os
 from collections.abc import Mapping, Sequence
@@ -10,7 +8,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from botorch_regime.data.absent import EMPTY
 from botorch_regime.data.files import reshape
 from botorch_regime.data.files.cells import Cells, Kind, find_name
 from botorch_regime.data.files.grid import read_delimited, read_workbook
@@ -18,7 +15,7 @@ from botorch_regime.data.files.layout import find_table
 from botorch_regime.data.files.source import MAX_CELLS, check_size, is_workbook, load, to_utf8
 from botorch_regime.data.files.timeline import find_timeline, is_row_number
 from botorch_regime.data.frames import list_names, to_pandas
-from botorch_regime.data.periods import Periods
+from botorch_regime.data.periods import EMPTY, Periods
 
 
 def read_table(

@@ -1,7 +1,5 @@
 """Find the columns of a table that say when each row happened."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -4,8 +4,6 @@ Beside precise results the loss is far more curved in some entries than in other
 L-BFGS then takes hundreds of steps, and this about ten.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The loop's GP as a `JointGP`, built from GPyTorch modules."""
 
-from __future__ import annotations
-
 from dataclasses import fields
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Fit the online loop's GP by maximum a posteriori estimation."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 

@@ -1,7 +1,5 @@
 """The hyperparameters of the online loop's GP, and the prior that they define."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """The negative log posterior of the hyperparameters, with its slope and curvature."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The priors of the loop's hyperparameters, in each form that the fit tries."""
 
-from __future__ import annotations
-
 import math
 from enum import IntEnum
 from typing import NamedTuple

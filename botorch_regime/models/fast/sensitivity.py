@@ -5,8 +5,6 @@ curvature, and tr((K⁻¹ − α αᵀ) dK) for the slope. Together they are its
 on the last axis. Autograd would take a pass over K for each hyperparameter to find the vectors.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

@@ -6,8 +6,6 @@ scale that turns logarithmic towards either bound, one lengthscale fits the whol
 goes for a small region of good decisions amid wide bounds, on which the scale can zoom in.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -5,8 +5,6 @@ counts decisions, q points and m outputs. Where an axis joins points and outputs
 the output changes fastest.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """All the outputs of a model, each on the quickest path that is right for it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast

@@ -4,8 +4,6 @@ The posterior is asked for a few rows (x, λ_s) at a time, and each answer is we
 summed at once, so that memory does not grow with the draws.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import TypeGuard
 

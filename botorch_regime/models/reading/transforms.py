@@ -1,7 +1,5 @@
 """What a model's input transform does to its columns, and the raw points behind it."""
 
-from __future__ import annotations
-
 import torch
 from botorch.models import MultiTaskGP
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel

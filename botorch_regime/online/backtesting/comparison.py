@@ -1,7 +1,5 @@
 """The result of a backtest: what each method's decisions came to, and who did better."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,11 +12,10 @@ from scipy import stats
 from botorch_regime.data.store import Store
 from botorch_regime.online.optimizer import RegimeOptimizer
 from botorch_regime.online.panel import PanelOptimizer
-from botorch_regime.problem.outputs import UNNAMED
 from botorch_regime.problem.statement import Statement, beside
-from botorch_regime.problem.trials import TrialResult
-from botorch_regime.search.measured import tail_terms
-from botorch_regime.surrogates.quantities import Quantity
+from botorch_regime.problem.trials import UNNAMED, TrialResult
+from botorch_regime.search.figures import tail_terms
+from botorch_regime.surrogates.results import Quantity
 
 AWARE, BLIND = "aware", "blind"
 LABELS = {

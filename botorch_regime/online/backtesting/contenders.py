@@ -1,7 +1,5 @@
 """The ways of deciding that a backtest compares: regime models, rules, and recorded decisions."""
 
-from __future__ import annotations
-
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping

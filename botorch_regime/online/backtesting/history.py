@@ -1,7 +1,5 @@
 """What really happened, and what a decision would have come to."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,8 +13,7 @@ from botorch_regime.data.frames import dates_to_index, named_columns
 from botorch_regime.data.labels import read_labels
 from botorch_regime.data.panel import by_series, has_column
 from botorch_regime.data.store import Store
-from botorch_regime.problem.outputs import Outcome, read_outputs
-from botorch_regime.problem.trials import Inputs, Simulator, Trial, simulate
+from botorch_regime.problem.trials import Inputs, Outcome, Simulator, Trial, read_outputs, simulate
 
 Records = dict[tuple[int, int], dict[str, Any]]
 """Values by name, for each stage and the position of a series."""

@@ -1,7 +1,5 @@
 """Replay a series or a panel, to see whether a model's decisions would have beaten simpler ones."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -19,9 +17,8 @@ from botorch_regime.online.backtesting.history import History, Judge, Records
 from botorch_regime.online.optimizer import RegimeOptimizer
 from botorch_regime.online.panel import PanelOptimizer
 from botorch_regime.problem.objective import Objective
-from botorch_regime.problem.outputs import SimulationError
 from botorch_regime.problem.statement import Statement
-from botorch_regime.problem.trials import Simulator
+from botorch_regime.problem.trials import SimulationError, Simulator
 from botorch_regime.progress import progress_bar
 from botorch_regime.regimes import (
     Emission,

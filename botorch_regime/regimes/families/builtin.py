@@ -1,7 +1,5 @@
 """The built-in emission families. The first parameter of each is its mean."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from abc import abstractmethod

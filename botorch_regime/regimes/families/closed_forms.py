@@ -1,7 +1,5 @@
 """The densities, draws and conjugate updates of the built-in families, in NumPy."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from typing import Any

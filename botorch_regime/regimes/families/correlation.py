@@ -9,8 +9,6 @@ numbers are the partial correlations of Lewandowski, Kurowicka and Joe's C-vine.
 sources are two hidden factors.
 """
 
-from __future__ import annotations
-
 from typing import TypeVar
 
 import numpy as np

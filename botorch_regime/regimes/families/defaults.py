@@ -9,8 +9,6 @@ A regime's sample mean lies between the least and the greatest observation. Each
 that span plus a margin for the posterior's own width, which is large only in a tiny sample.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

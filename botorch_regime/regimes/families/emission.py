@@ -1,7 +1,5 @@
 """The base class of emission families: the distribution of the data within one regime."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any

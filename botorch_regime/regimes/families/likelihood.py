@@ -1,7 +1,5 @@
 """A family's log-likelihood on one series, in the two forms that a Gibbs sweep needs."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """A torch prior as the samplers use it: in NumPy, for every column, within the domain."""
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Families as plain data. Loading builds only the classes that are listed here."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -5,8 +5,6 @@ posterior, their ranks within the regime are white noise, whatever the family an
 regimes follow each other.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata

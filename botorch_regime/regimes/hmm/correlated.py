@@ -1,7 +1,5 @@
 """The Gibbs updates of `Normal(correlated=True)`. Shapes are as in `gibbs`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

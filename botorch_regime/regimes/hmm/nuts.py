@@ -1,7 +1,5 @@
 """NUTS on the Pyro model."""
 
-from __future__ import annotations
-
 import math
 import threading
 from contextlib import nullcontext

@@ -4,8 +4,6 @@ Between refits each posterior draw filters the new stages, and is reweighted by 
 predicted them. That is the exact posterior, up to Monte Carlo error.
 """
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Iterator

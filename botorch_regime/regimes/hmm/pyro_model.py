@@ -1,7 +1,5 @@
 """The hidden Markov model as a Pyro program. It defines the posterior of both samplers."""
 
-from __future__ import annotations
-
 import numpy as np
 import pyro
 import pyro.distributions as dist

@@ -1,7 +1,5 @@
 """The paper's input model: a hidden Markov model with a known number of regimes."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

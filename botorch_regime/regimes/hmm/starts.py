@@ -5,8 +5,6 @@ share one. So a search starts chains from many partitions of the data, and durin
 those that fall far behind.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -5,8 +5,6 @@ tail, which spans exponential and power laws. A value is a stray only if that ta
 all that the data leave open, could hardly have left so wide a gap. A heavy tail excuses a wide one.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import softmax
 

@@ -1,7 +1,5 @@
 """The family that a regression's λ indexes, and draws of λ that carry a forecast's doubt."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """`RegimeRegression`: its arguments, its fit, and how it is saved."""
 
-from __future__ import annotations
-
 import numbers
 import warnings
 from collections.abc import Iterable, Sequence
@@ -20,8 +18,7 @@ from botorch_regime.data.covariates import (
     frame_to_state,
 )
 from botorch_regime.data.holidays import read_holidays
-from botorch_regime.data.index_state import index_from_state, index_to_state
-from botorch_regime.data.labels import coming_labels, show_label
+from botorch_regime.data.labels import coming_labels, index_from_state, index_to_state, show_label
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes.censoring import completed
 from botorch_regime.regimes.diagnostics import RegimeWarning

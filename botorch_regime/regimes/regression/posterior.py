@@ -1,7 +1,5 @@
 """The posterior of a regression: its draws, and what it can say of the history."""
 
-from __future__ import annotations
-
 import html
 import textwrap
 from collections import defaultdict

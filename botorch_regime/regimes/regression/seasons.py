@@ -1,7 +1,5 @@
 """The seasons of a series: from its calendar, from its values, or as the user lists them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """For each kind of value, the distribution that has a given mean and standard deviation."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import ClassVar
 

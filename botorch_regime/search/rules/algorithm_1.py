@@ -11,16 +11,13 @@ With `surrogate="joint", acquisition="ei", search="optimize_acqf"` a stage does 
     5. Decide on the x whose regime average is best.               `best_decision`
 """
 
-from __future__ import annotations
-
 import numpy as np
 from botorch.exceptions import UnsupportedError
 
-from botorch_regime.problem.situation import Situation
+from botorch_regime.problem.statement import Situation
 from botorch_regime.search import climbing
 from botorch_regime.search.landscape import Landscape
-from botorch_regime.search.rules.acquisitions import build_acquisition
-from botorch_regime.search.rules.maximise import RESTARTS, best_of, maximise
+from botorch_regime.search.rules.acquisitions import RESTARTS, best_of, build_acquisition, maximise
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.botorch_surrogate import seeded
 

@@ -1,16 +1,13 @@
 """The first trials of a run, which are chosen before any result is in."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from scipy.stats import qmc
 
 from botorch_regime.models.fast.warping import Warp
 from botorch_regime.problem.region import Region
-from botorch_regime.problem.situation import Situation
-from botorch_regime.problem.statement import Statement
-from botorch_regime.search.unit_cube import UnitCube, is_coverable
+from botorch_regime.problem.statement import Situation, Statement
+from botorch_regime.search.landscape import UnitCube, is_coverable
 from botorch_regime.surrogates.calibration import likely_margins
 
 _FEWEST_BLIND = 24

@@ -1,4 +1,4 @@
-"""What each candidate simulation would teach about one quantity at a pool's decisions.
+"""What each candidate simulation would teach, and what that is worth by EI or KG.
 
 Setting this up costs O(n²) a candidate. After that a new result or a pending trial updates it at
 a cost that does not depend on n, which is why a pool is so much cheaper than `optimize_acqf`.
@@ -6,27 +6,128 @@ a cost that does not depend on n, which is why a pool is so much cheaper than `o
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_regime.acquisition.lookahead import joint_slopes, single_slopes
+from botorch_regime.acquisition.lookahead import (
+    joint_slopes,
+    log_expected_improvement,
+    log_knowledge_gradient,
+    single_slopes,
+)
 from botorch_regime.models.average import Projection
 from botorch_regime.models.fast.tempering import compression_limit, doubt
 from botorch_regime.models.linalg import add_diagonal, cholesky, solve_rows
-from botorch_regime.search.rules.candidates import Candidates
-from botorch_regime.search.rules.criteria import Outlook
 from botorch_regime.search.series_response import GPResponse
 from botorch_regime.surrogates.calibration import Expectations
 from botorch_regime.surrogates.results import Batch, Simulation, successes
 
+_NODES = 13
+# A decision may lead with the first chance of meeting the limits, and is sure to with the second.
+_PLAUSIBLE = 0.2
+_CERTAIN = 0.975
 # How many sds worse than predicted a candidate is feared to be.
 _PESSIMISM = 2.0
 # A result with this many times the variance that was expected of it has taught next to nothing.
 _HOPELESS = 30.0
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What each of P candidate simulations would teach about G at M decisions.
+
+    Attributes:
+        mean: `M` utilities or, for a limit, how far each prediction lies on its right side.
+        slopes: `P x M`; see `acquisition.lookahead`.
+        own: For each candidate, the decision at which it would simulate.
+        magnitude: The prior variance.
+        is_untried: For each candidate, whether one simulation would say more than all so far.
+        sd: The `M` standard deviations of G.
+    """
+
+    mean: Tensor
+    slopes: Tensor
+    own: Tensor
+    magnitude: Tensor
+    is_untried: Tensor
+    sd: Tensor
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """One acquisition as the pool uses it.
+
+    Attributes:
+        log_score: The `P` log values of a pool's candidates.
+        uses_reference: Whether it looks at G beyond a candidate's own x.
+    """
+
+    log_score: Callable[[Outlook], Tensor]
+    uses_reference: bool = False
+
+    def log_values(self, objective: Outlook, limits: Sequence[Outlook]) -> Tensor:
+        """The same, plus what each is worth for settling whether the limits hold."""
+        if not limits:
+            return self.log_score(objective)
+        scores = self.log_score(_among_feasible(objective, limits))
+        return scores.logaddexp(_log_value_for_limits(objective, limits))
+
+
+def _expected_improvement(outlook: Outlook) -> Tensor:
+    slope = outlook.slopes.gather(-1, outlook.own.unsqueeze(-1)).squeeze(-1)
+    gain = outlook.mean[outlook.own] - outlook.mean.max()
+    return log_expected_improvement(gain, slope, outlook.magnitude)
+
+
+def _knowledge_gradient(outlook: Outlook) -> Tensor:
+    mean = outlook.mean - outlook.mean.max()
+    return log_knowledge_gradient(mean, outlook.slopes, outlook.magnitude, _NODES)
+
+
+CRITERIA = {
+    "ei": Criterion(_expected_improvement),
+    "kg": Criterion(_knowledge_gradient, uses_reference=True),
+}
+
+
+def _among_feasible(objective: Outlook, limits: Sequence[Outlook]) -> Outlook:
+    """The objective's outlook, in which decisions that hardly can be feasible cannot lead."""
+    chances = _log_chances(limits).sum(0)
+    is_plausible = (chances >= np.log(_PLAUSIBLE)) | (chances == chances.max())
+    floor = objective.mean.min() - 1e3 * objective.magnitude.sqrt()
+    return replace(
+        objective,
+        mean=objective.mean.where(is_plausible, floor),
+        slopes=objective.slopes * is_plausible,
+    )
+
+
+def _log_value_for_limits(objective: Outlook, limits: Sequence[Outlook]) -> Tensor:
+    """What each candidate is worth for settling whether the limits hold, in the objective's units.
+
+    A decision's stake is its lead over the best one that is certainly feasible. A simulation earns
+    the share of that stake by which it can be expected to carry a prediction across its threshold.
+    """
+    utility, by_limit = objective.mean, _log_chances(limits)
+    chances = by_limit.sum(0)
+    floor = utility.min() - (utility.max() - utility.min()) - objective.magnitude.sqrt()
+    assured = utility.where(chances >= np.log(_CERTAIN), floor).max()
+    stakes = (utility - assured).clamp_min(0).log()
+    values = [
+        log_expected_improvement(-limit.mean.abs(), limit.slopes, limit.magnitude)
+        + (stakes + (chances - own) - limit.sd.log())
+        for limit, own in zip(limits, by_limit, strict=True)
+    ]
+    return torch.stack(values).amax(-1).logsumexp(0)
+
+
+def _log_chances(limits: Sequence[Outlook]) -> Tensor:
+    return torch.stack([torch.special.log_ndtr(limit.mean / limit.sd) for limit in limits])
 
 
 class _Moments(NamedTuple):
@@ -72,7 +173,8 @@ class PoolPosterior:
         decisions: Its regime average at the decisions.
         values: `M` present values of what is wanted, which moves by `sign` times that average.
         sign: 1 or -1.
-        drawn: The candidates.
+        points: The candidates.
+        own: For each, the position of its decision.
 
     Attributes:
         candidates: What was known of them when the pool was built.
@@ -84,11 +186,11 @@ class PoolPosterior:
         decisions: Projection,
         values: Tensor,
         sign: float,
-        drawn: Candidates,
+        points: np.ndarray,
+        own: Tensor,
     ) -> None:
         self.response, self._average, self._decisions = response, response.average, decisions
-        self._values, self._sign, self._own = values, sign, drawn.own
-        points = drawn.points
+        self._values, self._sign, self._own = values, sign, own
         self._positions = {point.tobytes(): i for i, point in enumerate(points)}
         latest = next(s for s in reversed(response.measured) if not s.failed)
         self._is_replicated = latest.num_replications > 1

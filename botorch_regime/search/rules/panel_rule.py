@@ -1,16 +1,14 @@
 """The rule for a panel: which series to simulate next, at which decisions, and which are best."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 
 from botorch_regime.acquisition.lookahead import single_slopes
-from botorch_regime.problem.situation import Situation
+from botorch_regime.problem.statement import Situation
 from botorch_regime.search.response import PanelResponse
-from botorch_regime.search.rules.criteria import CRITERIA, Outlook
+from botorch_regime.search.rules.outlook import CRITERIA, Outlook
 from botorch_regime.search.rules.rule import Need, Proposal
 from botorch_regime.search.utility import PanelUtility
 from botorch_regime.settings import RandomStream

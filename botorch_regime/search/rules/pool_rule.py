@@ -1,24 +1,25 @@
 """The default rule: the best of a pool of candidates, among trials that do not trust the GP."""
 
-from __future__ import annotations
-
 import warnings
 
 import numpy as np
 
-from botorch_regime.problem.situation import Situation
+from botorch_regime.problem.statement import Situation
 from botorch_regime.problem.trials import TrialResult
 from botorch_regime.search.climbing import best_decision, checked_decision
-from botorch_regime.search.landscape import Landscape
-from botorch_regime.search.rules.acquisitions import TWO_AVERAGES, build_acquisition
-from botorch_regime.search.rules.criteria import CRITERIA
-from botorch_regime.search.rules.maximise import RESTARTS, maximise
+from botorch_regime.search.landscape import Landscape, is_coverable
+from botorch_regime.search.rules.acquisitions import (
+    RESTARTS,
+    TWO_AVERAGES,
+    build_acquisition,
+    maximise,
+)
+from botorch_regime.search.rules.outlook import CRITERIA
 from botorch_regime.search.rules.pool import Pool
-from botorch_regime.search.unit_cube import is_coverable
 from botorch_regime.settings import RandomStream
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.botorch_surrogate import seeded
-from botorch_regime.surrogates.quantities import Quantity
+from botorch_regime.surrogates.results import Quantity
 
 # Trials that do not trust the GP have fixed places in every cycle of ten.
 # `scripts/search_quality.py` measures what leaving each kind out costs.

@@ -1,13 +1,11 @@
 """What the engine asks of a rule, and the rule for one series."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from botorch_regime.problem.situation import Situation
+from botorch_regime.problem.statement import Situation
 from botorch_regime.search.climbing import best_decision, checked_decision
 from botorch_regime.search.landscape import Landscape
 from botorch_regime.search.rules import algorithm_1

@@ -12,7 +12,7 @@ import pytest
 
 from botorch_regime import RegimeOptimizer
 from botorch_regime.storage import checkpoint, log
-from botorch_regime.storage.packing import pack_state, unpack_state
+from botorch_regime.storage.contents import pack_state, unpack_state
 from tests.online.helpers import answer, assert_same_run
 
 FORMAT_1 = Path(__file__).parents[1] / "format_1.ckpt"

@@ -1,7 +1,5 @@
 """What the stress problems share: two regimes of Poisson demand, and 20 replications."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """Costs in which the best value of each decision depends on the others."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.stats import ortho_group, poisson, qmc
 

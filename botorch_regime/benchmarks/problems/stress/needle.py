@@ -1,7 +1,5 @@
 """A best decision of which nothing around it gives a hint."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from botorch_regime.benchmarks.problem import Problem

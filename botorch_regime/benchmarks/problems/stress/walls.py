@@ -1,7 +1,5 @@
 """Convex costs that are a sum over the decisions, and rise steeply somewhere."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.stats import poisson
 

@@ -1,18 +1,96 @@
-"""What simulations at one decision, under the whole forecast, say without any GP."""
+"""What is stated of a decision: as the surrogates predict it, or as simulations measure it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy import stats
 
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import TrialResult
-from botorch_regime.search.decision import Estimate, Figures
-from botorch_regime.surrogates.quantities import Quantity
+from botorch_regime.search.advice import advise
+from botorch_regime.search.decision import Decision, Estimate, Figures, Prediction
+from botorch_regime.search.landscape import Landscape
+from botorch_regime.search.utility import Utility
+from botorch_regime.surrogates.results import Quantity
+
+
+@torch.inference_mode()
+def predicted_figures(utility: Utility[Any], x: np.ndarray) -> list[Figures]:
+    """For each of the decisions `x`, in order."""
+    responses = dict.fromkeys([utility.objective, *utility.outputs.values()])
+    estimates = {r: r.estimates(x).reshape(3, -1).T.tolist() for r in responses}
+    costs = utility.change_cost(x).ravel().tolist()
+    chances = utility.chances(x).reshape(len(costs), -1).tolist()
+    found = []
+    for i, is_feasible in enumerate(utility.is_feasible(x).ravel().tolist()):
+        mean, lower, upper = (v - utility.sign * costs[i] for v in estimates[utility.objective][i])
+        rows = {name: estimates[response][i] for name, response in utility.outputs.items()}
+        outputs = {name: Estimate(row[0], (row[1], row[2])) for name, row in rows.items()}
+        held = dict(zip(utility.statement.objective.subject_to, chances[i], strict=True))
+        advice = () if is_feasible else (_why_infeasible(mean, held),)
+        found.append(Figures(mean, (lower, upper), outputs, held, is_feasible, costs[i], advice))
+    return found
+
+
+def _why_infeasible(mean: float, held: Mapping[str, float]) -> str:
+    if math.isinf(mean):
+        return (
+            "No feasible decision was found: each is infinite under a likely part of the forecast, "
+            "and this one least often. Widen the variables' ranges."
+        )
+    broken = " and ".join(repr(text) for text, chance in held.items() if chance < 0.5)
+    return (
+        f"No feasible decision was found. This one comes nearest, and breaks {broken}. Loosen "
+        "that, or widen the variables' ranges."
+    )
+
+
+@torch.inference_mode()
+def explain(landscape: Landscape, x: np.ndarray, **known: Any) -> Decision:
+    """Describe one series' decision `x`, splitting its variance by the law of total variance.
+
+    `known` are the fields of `Decision` that do not come from the surrogates.
+    """
+    objective = landscape.objective
+    statement = landscape.statement
+    situation = landscape.situation
+    (figures,) = predicted_figures(landscape, x[None])
+    charge = -landscape.sign * figures.change_cost
+    by_regime, means, variances = objective.by_draw(x)
+    if math.isfinite(figures.mean) and figures.interval[0] == figures.interval[1]:
+        by_regime = torch.full_like(by_regime, figures.mean - charge)
+        means = by_regime[:, 0]
+        variances = torch.zeros_like(means)
+    centres = (objective.weights * by_regime).sum(-1, keepdim=True)
+    between_regimes = (objective.weights * (by_regime - centres).square()).sum(-1)
+    regime_means = (objective.regime_shares * by_regime).sum(0).cpu().numpy()
+    return Decision(
+        x=statement.present(statement.decisions.decode(situation.region.snapped(x))),
+        **figures._replace(advice=(*figures.advice, *advise(landscape, x)))._asdict(),
+        regime_probs=landscape.regime_probs.cpu().numpy(),
+        regime_means=objective.with_infinite_regimes(x[None], regime_means[None])[0] + charge,
+        regime_sd=float(between_regimes.mean().sqrt()),
+        parameter_sd=float(means.std(correction=0)),
+        simulation_sd=float(variances.mean().sqrt()),
+        stage=situation.stage,
+        context=statement.context.named(statement.context.decode(situation.context)),
+        **known,
+    )
+
+
+def predict(landscape: Landscape, x: np.ndarray) -> Prediction:
+    """Predict one series' objective at `n x d` decisions."""
+    objective = landscape.objective
+    charge = -landscape.sign * landscape.change_cost(x)
+    mean, sd = objective.moments(x)
+    by_regime = objective.with_infinite_regimes(x, objective.means_by_regime(x))
+    mean = objective.with_infinities(x, mean) + charge
+    return Prediction(mean, sd, by_regime + charge[:, None], landscape.chances(x))
 
 
 class Sample(NamedTuple):
