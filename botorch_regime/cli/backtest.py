@@ -14,7 +14,6 @@ from botorch_regime.regimes import RecentWindow, SameSlot
 
 
 def run(arguments: argparse.Namespace, console: Console) -> None:
-
     outputs = {"--report": arguments.report, "--out": arguments.out, "--plot": arguments.plot}
     files.check_outputs(outputs, [arguments.file, arguments.problem, *(arguments.rival or ())])
     inputs = read_inputs(arguments)
@@ -63,7 +62,6 @@ def _replay(
     start: int,
     console: Console,
 ) -> Backtest:
-
     own = getattr(problem.module, "rivals", None)
     rivals = dict(own) if isinstance(own, dict) else {}
     for path in arguments.rival or ():

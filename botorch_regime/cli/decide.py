@@ -100,7 +100,6 @@ def _predict(
     arguments: argparse.Namespace,
     console: Console,
 ) -> None:
-
     tables = []
     for text in arguments.predict:
         others = other_decisions(text, decided, problem.space)

@@ -27,7 +27,6 @@ _CHECKED = 200  # past stages whose forecasts are checked
 
 
 def run(arguments: argparse.Namespace, console: Console) -> None:
-
     outputs = {"--plot": arguments.plot, "--out": arguments.out}
     files.check_outputs(outputs, [arguments.file, arguments.problem])
     inputs = read_inputs(arguments)
@@ -68,7 +67,6 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
 def _panel_table(
     posteriors: Iterator[RegimePosterior | str], data: Store, seed: int, show: bool
 ) -> pd.DataFrame:
-
     tables = [
         pd.DataFrame({"note": [found]}, pd.Index(["all"], name="stage"))
         if isinstance(found, str)
@@ -82,7 +80,6 @@ def _panel_table(
 def _show_series(
     posterior: RegimePosterior, data: Store, horizon: int | None, seed: int, console: Console
 ) -> pd.DataFrame:
-
     table = _quantiles(posterior, data, max(_DRAWS // data.horizon, 2_000), seed)
     table = table.rename(index=dict(enumerate(data.series.columns or ())), level="column")
     firsts = table.groupby(level="column", sort=False).head(1).droplevel("stage")

@@ -20,8 +20,11 @@ def read_holidays(given: Any) -> Holidays | None:
     if isinstance(given, str):
         _of_country(given.strip(), 2000)
         return given.strip()
-    if isinstance(given, Mapping):
-        return {str(name): _iso_dates(dates, name) for name, dates in given.items()}
+    if isinstance(given, Mapping) and all(isinstance(name, str) for name in given):
+        return {name: _iso_dates(dates, name) for name, dates in given.items()}
+    if isinstance(given, Mapping):  # The holidays package has names by date.
+        pairs = list(zip(given.values(), _iso_dates(list(given), "holiday"), strict=True))
+        return {str(name): [day for own, day in pairs if own == name] for name, _ in pairs}
     return {"holiday": _iso_dates(given, "holiday")}
 
 
