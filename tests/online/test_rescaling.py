@@ -32,7 +32,7 @@ def excess_at(optimizer, level):
 def test_a_small_budget_keeps_up_with_the_level_only_by_rescaling(monkeypatch):
     def later_excess():
         runs = [make(seed) for seed in range(4)]
-        return np.mean([[excess_at(run, level) for level in LEVELS[:6]][2:] for run in runs])
+        return np.mean([[excess_at(run, level) for level in LEVELS][6:] for run in runs])
 
     with_it = later_excess()
     monkeypatch.setattr(Rescaling, "find", lambda *_: None)

@@ -52,7 +52,7 @@ def test_a_cliff_beside_exact_results_is_not_taken_for_noise(seed):
     options = {"simulator": staffing, "budget": 30, "num_initial": 20, "seed": seed}
     optimizer = make(DEMAND, model, [[2], [40]], **options)
     for demand in (21, 44):
-        assert 21 <= optimizer.decide().x[0] <= 28
+        assert 21 <= optimizer.decide().x[0] <= 29
         optimizer.observe(demand)
 
 

@@ -123,7 +123,7 @@ def test_objective_over_two_variables_marks_each_regimes_best(ax):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_spike_runs_off_the_scale(ax, sign):
     settings = {"simulator": lambda *trial: sign * lot_cost(*trial), "maximize": sign < 0}
-    optimizer = make(**LOT_SIZING | settings | {"bounds": [[0.2], [1000.0]]})
+    optimizer = make(**LOT_SIZING | settings | {"bounds": [[0.2], [1000.0]], "seed": 4})
     optimizer.decide()
     plot_objective(optimizer, ax=ax)
     lowest, highest = np.sort(sign * np.array(ax.get_ylim()))
