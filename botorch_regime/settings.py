@@ -61,8 +61,9 @@ class Settings:
 
     Attributes:
         maximize: None, but in the copy that the objective's own GP is given.
-        is_drawn: Whether each trial runs under `Draws` of the whole forecast, and not under one λ
-            of a family. Once true, it stays so, since all points must have the same columns.
+        is_summarised: Whether λ is only a summary of the stage's `Draws`, under all of which each
+            trial runs. Otherwise a trial runs under one λ of a family. Once true, it stays so,
+            since all points must have the same columns.
     """
 
     budget: int
@@ -81,7 +82,7 @@ class Settings:
     maximize: bool | None = None
     surrogate: str | OwnSurrogate = "fast"
     horizon: int | None = None
-    is_drawn: bool = False
+    is_summarised: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.progress, bool | np.bool_):
@@ -91,7 +92,7 @@ class Settings:
         for name, limits in _COUNT_LIMITS.items():
             setattr(self, name, read_count(getattr(self, name), name, *limits))
         self.horizon = read_horizon(self.horizon)
-        self.is_drawn |= self.horizon is not None
+        self.is_summarised |= self.horizon is not None
         _check_part(
             self.acquisition, "acquisition", ["ei", "kg", "random"], "model, weights, params"
         )

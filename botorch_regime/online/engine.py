@@ -87,7 +87,9 @@ class Engine:
         held = self._pending_draws() if is_news else self.held
         with uninterrupted():
             self.data = data
-            self.settings.is_drawn |= not self.ledger.next_id and self.forecaster.is_too_wide(data)
+            self.settings.is_summarised |= not self.ledger.next_id and self.forecaster.is_too_wide(
+                data
+            )
             if is_news:
                 self.forecaster.follow(old, data)
                 self._drop_stage(held)
@@ -113,6 +115,9 @@ class Engine:
 
     def _begin_stage(self, conditions: Conditions) -> None:
         self.conditions = conditions
+        self._renew_budget()
+
+    def _renew_budget(self) -> None:
         self.ledger.spent = 0
         self.simulated_for = None
 
@@ -123,7 +128,7 @@ class Engine:
 
     def _pending_draws(self) -> Mapping[int, Draws]:
         """What pending trials run under, which they must keep when the forecast changes."""
-        if not self.settings.is_drawn:
+        if not self.settings.is_summarised:
             return {}
         return {
             i: self.held.get(i) or self._draws(self.ledger.owner(i)) for i in self.ledger.pending
@@ -149,29 +154,33 @@ class Engine:
         contexts = self.conditions.contexts if contexts is None else contexts
         if needs_context:
             self._check_contexts(contexts)
-        is_new_forecast = not self.data.forecasts_alike(data)
+        is_new_data = not self.data.forecasts_alike(data)
         is_new_context = not _are_equal(contexts, self.conditions.contexts)
-        held = self._pending_draws() if is_new_forecast else self.held
+        held = self._pending_draws() if is_new_data else self.held
+        is_current = self.forecaster.is_current and not is_new_data
         stage = self.stage
-        if stage is None or is_new_forecast:
-            is_current = self.forecaster.is_current and not is_new_forecast
+        if stage is None or is_new_data:
             number = self.num_stages
-            forecasts = self.forecaster.forecast(
-                data, self.conditions, number, is_current, executor
-            )
-            stage = Stage(number, forecasts)
+            found = self.forecaster.forecast(data, self.conditions, number, is_current, executor)
+            stage = Stage(number, found)
         if needs_context and (is_new_context or not stage.situations):
-            stage = stage.situated(self.statement, contexts, self.decisions.before(stage.number))
-            if not stage.situations:
-                first = f"No series can be decided for. The first, {data.names[0]!r}: "
-                raise ValueError(first * data.is_panel + stage.note(0))
-            self.bank.follow(stage.situations)
-        if is_new_forecast or is_new_context:
-            self.forecaster.is_current &= not is_new_forecast
+            stage = self._situate(stage, contexts)
+        # Nothing can be refused from here on, so the run may change.
+        if is_new_data or is_new_context:
+            self.forecaster.is_current = is_current
             self.conditions = replace(self.conditions, contexts=contexts)
             self._drop_stage(held)
         self.data = data
         self.stage = stage
+        return stage
+
+    def _situate(self, stage: Stage, contexts: Mapping[int, np.ndarray]) -> Stage:
+        """Give the stage its situations, and move the surrogates to their regions and levels."""
+        stage = stage.situated(self.statement, contexts, self.decisions.before(stage.number))
+        if not stage.situations:
+            first = f"No series can be decided for. The first, {self.data.names[0]!r}: "
+            raise ValueError(first * self.data.is_panel + stage.note(0))
+        self.bank.follow(stage.situations)
         return stage
 
     def _check_contexts(self, contexts: Mapping[int, np.ndarray]) -> None:
@@ -207,13 +216,14 @@ class Engine:
             and (abs(centres - self.simulated_for) <= spreads + _MUCH_CHANGED * abs(centres)).all()
         )
         if not is_alike:
-            self._begin_stage(self.conditions)
+            self._renew_budget()
 
     def design(self) -> np.ndarray:
         """The initial points that are still to be issued."""
         if self.ledger.design is None:
             situations = self.commit_forecast().situations
             self.ledger.design, extra = self.rule.design(situations, self.ledger.next_id)
+            # Initial trials that are left to the search come on top of this stage's budget.
             self.ledger.spent -= extra
         return self.ledger.design
 
@@ -265,8 +275,8 @@ class Engine:
 
     def family(self, series: int = 0) -> tuple[Family, tuple[str, ...]]:
         """What a series' trials sample from, and the names of λ. It refits only if it must."""
-        posterior: Any = self.forecaster.memory(series).posterior
-        if posterior is not None and not self.settings.is_drawn:
+        posterior: Any = self.forecaster.warm_start(series).posterior
+        if posterior is not None and not self.settings.is_summarised:
             return posterior.emission, posterior.param_names
         forecast = self.prepare(needs_context=False).forecasts[series].forecast
         assert forecast is not None
@@ -280,7 +290,9 @@ class Engine:
             forecast, (posterior, *_), *_ = self.stage.forecasts[series]
             if forecast is not None and posterior is not None:
                 return (
-                    posterior if self.settings.is_drawn else posterior.with_params(forecast.params)
+                    posterior
+                    if self.settings.is_summarised
+                    else posterior.with_params(forecast.params)
                 )
         (found,) = self.forecaster.posteriors(self.data, [series])
         if isinstance(found, str):
@@ -361,6 +373,8 @@ class Engine:
 
 
 def _are_equal(first: Mapping[int, np.ndarray], second: Mapping[int, np.ndarray]) -> bool:
-    if first is second or first.keys() != second.keys():
-        return first is second
-    return all(np.array_equal(row, second[series]) for series, row in first.items())
+    if first is second:
+        return True
+    return first.keys() == second.keys() and all(
+        np.array_equal(row, second[series]) for series, row in first.items()
+    )

@@ -26,7 +26,7 @@ from botorch_regime.regimes import (
     RegimeRegression,
     RegimeWarning,
 )
-from botorch_regime.regimes.batch import ForecastRequest, Memory, SeriesForecast, fit_each
+from botorch_regime.regimes.batch import ForecastRequest, SeriesForecast, WarmStart, fit_each
 from botorch_regime.regimes.regression.family import MeanSdFamily
 from botorch_regime.settings import RandomStream, Settings
 
@@ -42,7 +42,7 @@ class Forecaster:
 
     Attributes:
         model: None if the user gives every forecast.
-        memories: By the position of the series: those of the last forecasts that the run acted on.
+        warm_starts: By series: those of the last forecasts that the run acted on.
             A forecast that was only looked at changes nothing.
         is_current: Whether the run's data are still those of these forecasts.
     """
@@ -50,7 +50,7 @@ class Forecaster:
     model: Any
     settings: Settings
     param_bounds: np.ndarray | None = None
-    memories: dict[int, Memory] = field(default_factory=dict)
+    warm_starts: dict[int, WarmStart] = field(default_factory=dict)
     is_current: bool = False
 
     def check(self, data: Store) -> None:
@@ -79,20 +79,20 @@ class Forecaster:
         is_regression = isinstance(self.model, RegimeRegression) and self.param_bounds is None
         return is_regression and data.table.values.shape[1] > _MOST_COLUMNS
 
-    def memory(self, series: int) -> Memory:
-        return self.memories.get(series, Memory())
+    def warm_start(self, series: int) -> WarmStart:
+        return self.warm_starts.get(series, WarmStart())
 
     def follow(self, old: Store, new: Store) -> None:
         """Take up other data. A model notices a revision by the posterior, if that is kept."""
         self.is_current = False
-        if new.is_panel and self.memories:
+        if new.is_panel and self.warm_starts:
             is_unchanged = old.unchanged_in(new)
-            self.memories = {i: each for i, each in self.memories.items() if is_unchanged[i]}
+            self.warm_starts = {i: each for i, each in self.warm_starts.items() if is_unchanged[i]}
 
     def commit(self, stage: Stage) -> None:
         """Have later fits go on from those of this stage."""
-        if not self.is_current or self.memory(0) is not stage.forecasts[0].memory:
-            self.memories = {i: each.memory for i, each in enumerate(stage.forecasts)}
+        if not self.is_current or self.warm_start(0) is not stage.forecasts[0].warm_start:
+            self.warm_starts = {i: each.warm_start for i, each in enumerate(stage.forecasts)}
             self.is_current = True
 
     def forecast(
@@ -103,38 +103,42 @@ class Forecaster:
         is_current: bool,
         executor: Executor | None,
     ) -> list[SeriesForecast]:
-        """Each series' forecast. If `is_current`, the memories are of these very data."""
+        """Each series' forecast. If `is_current`, the warm starts are of these very data."""
         rng = self.settings.rng(RandomStream.PATHS, stage)
-        memory = self.memory(0)
+        warm_start = self.warm_start(0)
         if conditions.given is not None:
-            given = SeriesForecast(Forecast.of_draws(conditions.given), memory)
+            given = SeriesForecast(Forecast.of_draws(conditions.given), warm_start)
             return [self._for_trials(given, conditions.scale, rng)]
         if not data.is_panel:
-            answer: SeriesForecast | ValueError = SeriesForecast(None, memory)
-            if not is_current or memory.posterior is None:
-                (answer,) = self._ask_model(data, dict(self.memories), [0])
+            answer: SeriesForecast | ValueError = SeriesForecast(None, warm_start)
+            if not is_current or warm_start.posterior is None:
+                (answer,) = self._ask_model(data, dict(self.warm_starts), [0])
             if isinstance(answer, ValueError):
                 raise answer
             return [self._for_trials(answer, conditions.scale, rng)]
         found = {i: SeriesForecast(None, notes=(reason,)) for i, reason in data.unusable.items()}
         wanted = [i for i in range(len(data.names)) if i not in found]
         # The old posteriors are handed over, so that each makes room for its successor.
-        memories = self.memories
-        self.memories = {i: each._replace(posterior=None) for i, each in memories.items()}
+        warm_starts = self.warm_starts
+        self.warm_starts = {i: each._replace(posterior=None) for i, each in warm_starts.items()}
         with mapping_on(executor) as workers, _without_regime_warnings():
-            answers = self._ask_model(data, memories, wanted, workers)
+            answers = self._ask_model(data, warm_starts, wanted, workers)
             bar = progress_bar("forecasts", answers, total=len(wanted), show=self.settings.progress)
             for i, answer in zip(wanted, bar, strict=True):
                 if isinstance(answer, ValueError):
                     found[i] = SeriesForecast(None, notes=(str(answer),))
                     continue
                 if i >= _MOST_KEPT:
-                    answer = answer._replace(memory=answer.memory._replace(posterior=None))
+                    answer = answer._replace(warm_start=answer.warm_start._replace(posterior=None))
                 found[i] = self._for_trials(answer, conditions.scale, rng)
         return [found[i] for i in range(len(data.names))]
 
     def _ask_model(
-        self, data: Store, memories: dict[int, Memory], wanted: Sequence[int], workers: Any = None
+        self,
+        data: Store,
+        warm_starts: dict[int, WarmStart],
+        wanted: Sequence[int],
+        workers: Any = None,
     ) -> Iterator[SeriesForecast | ValueError]:
         """The model's answer for each of the `wanted` series, from one call."""
         settings = self.settings
@@ -144,7 +148,7 @@ class Forecaster:
             key = [zlib.crc32(str(data.names[i]).encode())] if data.is_panel else []
             seeds[i] = settings.rng(RandomStream.POSTERIOR, len(data.table), *key)
         request = ForecastRequest(
-            data, seeds, memories, settings.num_samples, settings.horizon, workers
+            data, seeds, warm_starts, settings.num_samples, settings.horizon, workers
         )
         if hasattr(self.model, "forecast_all"):
             return self.model.forecast_all(request)
@@ -153,14 +157,14 @@ class Forecaster:
     def _for_trials(
         self, answer: SeriesForecast, scale: float, rng: np.random.Generator
     ) -> SeriesForecast:
-        """With what trials run under: draws of the inputs if `is_drawn`, and otherwise of λ."""
+        """Add what trials run under: draws of the inputs if `is_summarised`, or else of λ."""
         if answer.forecast is not None:
             draws = answer.forecast.draws
         else:
-            posterior, series, _ = answer.memory
+            posterior, series, _ = answer.warm_start
             assert posterior is not None
             assert series is not None
-            if not self.settings.is_drawn:
+            if not self.settings.is_summarised:
                 forecast, clipped = _boxed(posterior, scale, self.param_bounds)
                 return answer._replace(forecast=forecast, clipped=clipped)
             count = usual_count(posterior.horizon * series.num_columns)
@@ -171,12 +175,14 @@ class Forecaster:
     def posteriors(self, data: Store, wanted: Sequence[int]) -> Iterator[RegimePosterior | str]:
         """Those of some series, or the reason why one has none. Nothing is kept."""
         usable = [i for i in wanted if i not in data.unusable]
-        answers = self._ask_model(data, dict(self.memories), usable)
+        answers = self._ask_model(data, dict(self.warm_starts), usable)
         for i in wanted:
             with _without_regime_warnings() if data.is_panel else contextlib.nullcontext():
                 answer = data.unusable.get(i) or next(answers)
             yield (
-                answer.memory.posterior or "" if isinstance(answer, SeriesForecast) else str(answer)
+                answer.warm_start.posterior or ""
+                if isinstance(answer, SeriesForecast)
+                else str(answer)
             )
 
 

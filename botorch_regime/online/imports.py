@@ -63,7 +63,7 @@ def check_columns(engine: Engine, count: int, hint: str = "") -> None:
 def switch_to_draws(engine: Engine) -> None:
     """Describe each simulation so far by the summary of its inputs, as later ones will be."""
     ledger = engine.ledger
-    if engine.settings.is_drawn:
+    if engine.settings.is_summarised:
         return
     if ledger.pending:
         raise ValueError(
@@ -74,7 +74,7 @@ def switch_to_draws(engine: Engine) -> None:
         family, names = engine.family()
         width = len(names)
         ledger.rewrite(lambda p: np.r_[p[:-width], _summary_under(family, p[-width:])])
-    engine.settings.is_drawn = True
+    engine.settings.is_summarised = True
     engine.bank.forget()
 
 
@@ -97,7 +97,7 @@ def add_simulations(
     outcomes = _read_results(outputs, len(x), variances, sizes)
     for row, outcome in enumerate(outcomes):
         statement.check_outcome(outcome, engine.results.output_names, f"simulation {row}")
-    if not engine.forecaster.memories:
+    if not engine.forecaster.warm_starts:
         engine.commit_forecast(needs_context=False)
     with uninterrupted():
         for point, outcome in zip(points, outcomes, strict=True):
@@ -111,7 +111,7 @@ def _params_of_run(engine: Engine, params: Any) -> np.ndarray:
     try:
         rows = _read_params(params, names)
     except ValueError:
-        if not engine.settings.is_drawn or engine.settings.horizon or engine.data.sent is None:
+        if not engine.settings.is_summarised or engine.settings.horizon or engine.data.sent is None:
             raise
         posterior: Any = engine.posterior(0)
         rows = _read_params(params, posterior.param_names)

@@ -63,7 +63,7 @@ class RegimeOptimizer(SeriesView):
             function `(model, weights, params)` that returns a BoTorch acquisition over the
             columns of `model`, which `optimize_acqf` maximises for each trial.
         search: "pool" scores a pool of candidates; "optimize_acqf" then climbs from the best
-            of them, at many times the cost, for the trials that trust the GP.
+            of them, at many times the cost. Close-ups, probes and checks stay, and visits go.
         surrogate: "fast" is the default GP, and "joint" the paper's `JointGP`. Or a function
             `(X, Y, Yvar)` that returns a fitted BoTorch model, from raw tensors in the columns of
             `model`; `Yvar` is None where unknown. `surrogate="joint", acquisition="ei",
@@ -233,7 +233,7 @@ class RegimeOptimizer(SeriesView):
         self.engine.prepare(covariates, at, self.read_context(context))
         landscape, x = self.engine.recommend()
         decision = self._explain(landscape, x[0])
-        self.engine.enter_decision(landscape.space.snapped(x), decision)
+        self.engine.enter_decision(landscape.region.snapped(x), decision)
         logger.info("Stage %d: x=%s, objective %.6g.", decision.stage, decision.x, decision.mean)
         if not decision.feasible:
             warnings.warn(decision.advice[0], stacklevel=2)

@@ -100,7 +100,7 @@ class PanelOptimizer(Optimizer):
             timeout=timeout,
             surrogate=surrogate,
             horizon=horizon,
-            is_drawn=True,
+            is_summarised=True,
         )
         forecaster = Forecaster(model, settings)
         super().__init__(statement, forecaster, simulator, executor, checkpoint, device)

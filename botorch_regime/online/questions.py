@@ -91,6 +91,6 @@ def _num_trials(engine: Engine, total: int, num_series: int) -> int:
             )
         return total
     wanted = math.ceil(total / engine.settings.num_replications)
-    if engine.settings.is_drawn:
+    if engine.settings.is_summarised:
         return min(wanted, max(_FEWEST_TRIALS // num_series, 1), total // 2)
     return min(max(wanted, _FEWEST_TRIALS), _MOST_TRIALS, total // 2)

@@ -22,7 +22,7 @@ from botorch_regime.online.ledger import Ledger
 from botorch_regime.online.stage import Conditions
 from botorch_regime.problem.statement import Statement
 from botorch_regime.regimes import Emission
-from botorch_regime.regimes.batch import Memory
+from botorch_regime.regimes.batch import WarmStart
 from botorch_regime.regimes.state import (
     model_from_state,
     model_to_state,
@@ -68,7 +68,7 @@ def snapshot(engine: Engine) -> RunState:
             },
         }
 
-    fitted = [data, forecaster.memories, forecaster.is_current]
+    fitted = [data, forecaster.warm_starts, forecaster.is_current]
     inputs = [engine.conditions, engine.given_after, engine.held, engine.simulated_for]
     beliefs = list(engine.bank.committed.values())
     parts = {
@@ -115,8 +115,8 @@ def _restore(
     search = unpack_state("search", blobs)
     data = Store.from_state(states["data"], unpack_state("series", blobs), settings.horizon or 1)
     forecast = states["forecast"]
-    memories = (
-        _panel_memories(forecast, data) if data.is_panel else _memories(forecast, data, model)
+    warm_starts = (
+        _panel_warm_starts(forecast, data) if data.is_panel else _warm_starts(forecast, data, model)
     )
     results = Results(unpack_results(blobs[RESULTS]), search["num_frozen"])
     contexts = dict(zip(inputs["with_context"].tolist(), inputs["contexts"], strict=True))
@@ -124,7 +124,7 @@ def _restore(
     engine = Engine(
         Statement.from_state(unpack_state("problem", blobs)),
         settings,
-        Forecaster(model, settings, forecast["param_bounds"], memories, forecast["is_current"]),
+        Forecaster(model, settings, forecast["param_bounds"], warm_starts, forecast["is_current"]),
         data,
         device,
         Ledger.from_state(unpack_state("trials", blobs), results),
@@ -166,10 +166,10 @@ def _forecaster_to_state(forecaster: Forecaster, data: Store) -> dict[str, Any]:
         "is_current": forecaster.is_current,
     }
     if data.is_panel:
-        memories = [forecaster.memory(i) for i in range(len(data.names))]
-        set_up_at = np.array([memory.set_up_at for memory in memories], dtype=np.int64)
-        return state | {"set_up_at": set_up_at, "stand_ins": _stand_ins(memories)}
-    posterior, series, _ = forecaster.memory(0)
+        warm_starts = [forecaster.warm_start(i) for i in range(len(data.names))]
+        set_up_at = np.array([warm_start.set_up_at for warm_start in warm_starts], dtype=np.int64)
+        return state | {"set_up_at": set_up_at, "stand_ins": _stand_ins(warm_starts)}
+    posterior, series, _ = forecaster.warm_start(0)
     if posterior is None or series is None:
         return state | {"posterior": None}
     is_head = series.bounds is None and data.series.starts_with(series)
@@ -180,7 +180,7 @@ def _forecaster_to_state(forecaster: Forecaster, data: Store) -> dict[str, Any]:
     }
 
 
-def _memories(state: dict[str, Any], data: Store, model: Any) -> dict[int, Memory]:
+def _warm_starts(state: dict[str, Any], data: Store, model: Any) -> dict[int, WarmStart]:
     if state["posterior"] is None:
         return {}
     saved = state["fitted_series"]
@@ -188,22 +188,24 @@ def _memories(state: dict[str, Any], data: Store, model: Any) -> dict[int, Memor
     posterior = posterior_from_state(state["posterior"], model, series)
     if posterior is not None and posterior.horizon != data.horizon:
         posterior = posterior.with_horizon(data.horizon)
-    return {0: Memory(posterior, series)}
+    return {0: WarmStart(posterior, series)}
 
 
-def _stand_ins(memories: list[Memory]) -> np.ndarray:
+def _stand_ins(warm_starts: list[WarmStart]) -> np.ndarray:
     """A row for each censored value: its series' position, its place in that series, its draw."""
     rows = [
         (i, place, series.values[place, 0])
-        for i, series in enumerate(memory.series for memory in memories)
+        for i, series in enumerate(warm_start.series for warm_start in warm_starts)
         if series is not None and series.bounds is not None
         for place in np.flatnonzero(~np.isnan(series.bounds[:, 0]))
     ]
     return np.array(rows).reshape(-1, 3)
 
 
-def _panel_memories(state: dict[str, Any], data: Store) -> dict[int, Memory]:
-    memories = {i: Memory(set_up_at=count) for i, count in enumerate(state["set_up_at"].tolist())}
+def _panel_warm_starts(state: dict[str, Any], data: Store) -> dict[int, WarmStart]:
+    warm_starts = {
+        i: WarmStart(set_up_at=count) for i, count in enumerate(state["set_up_at"].tolist())
+    }
     for i, rows in pd.DataFrame(state["stand_ins"]).groupby(0):
         # Only the values and the bounds of this series are read again.
         seen = data.table.values[:, int(i)]
@@ -216,5 +218,5 @@ def _panel_memories(state: dict[str, Any], data: Store) -> dict[int, Memory]:
             series = Series(
                 values, np.arange(len(values) + 1), pd.RangeIndex(len(values)), bounds=bounds
             )
-            memories[int(i)] = memories[int(i)]._replace(series=series)
-    return memories
+            warm_starts[int(i)] = warm_starts[int(i)]._replace(series=series)
+    return warm_starts

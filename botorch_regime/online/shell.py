@@ -85,10 +85,11 @@ class Optimizer(ABC):
     def ask(
         self, q: int = 1, *, covariates: Any = None, at: Any = None, context: Any = None
     ) -> list[Trial]:
-        """Choose `q` trials to run, allowing for those still pending.
+        """Choose `q` trials to run.
 
         The initial design comes first. Later trials count against the budget of `decide`, whose
-        other arguments this shares. In a panel, each trial names its `series`.
+        other arguments this shares. One series' trials allow for those still pending. A panel
+        compares a fresh sample of its series for each batch, and each trial names its `series`.
         """
         count = read_count(q, "q", 1, 1_000)
         self.engine.prepare(covariates, at, self.read_context(context), self.executor)
@@ -224,7 +225,9 @@ class Optimizer(ABC):
         other = copy.copy(self)
         engine = other.engine
         engine.ledger.pending.clear()
-        if scale != 1 and not (engine.settings.is_drawn or scales_with_params(engine.family()[0])):
+        if scale != 1 and not (
+            engine.settings.is_summarised or scales_with_params(engine.family()[0])
+        ):
             switch_to_draws(engine)
         engine.suppose(float(scale))
         if covariates is not None or context is not None:
@@ -255,7 +258,7 @@ class Optimizer(ABC):
         `horizon` and `surrogate` are among them only if they were given.
         """
         chosen = vars(self.engine.settings) | {"maximize": self.problem.objective.maximize}
-        unlisted = {"surrogate": "fast", "horizon": None, "is_drawn": chosen["is_drawn"]}
+        unlisted = {"surrogate": "fast", "horizon": None, "is_summarised": chosen["is_summarised"]}
         return {
             name: value for name, value in chosen.items() if (name, value) not in unlisted.items()
         }
@@ -297,7 +300,7 @@ class Optimizer(ABC):
             self.simulator,
             engine.data,
             *forecasts,
-            *engine.forecaster.memories.values(),
+            *engine.forecaster.warm_starts.values(),
         ]
         shared += engine.stage.situations if engine.stage else ()
         return copy.deepcopy(self, {id(part): part for part in shared})

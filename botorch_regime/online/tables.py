@@ -24,7 +24,7 @@ def simulations_table(engine: Engine) -> pd.DataFrame:
     param_names: Sequence[str] = ()
     if engine.data.is_panel:
         param_names = list(Draws.of(np.ones((2, engine.data.horizon))).summary)
-    elif results or engine.forecaster.memories:
+    elif results or engine.forecaster.warm_starts:
         param_names = engine.family()[1]
     width = statement.decisions.width + statement.context.width + len(param_names)
     x, context, params = statement.split(np.reshape([r.point for r in results], (-1, width)))

@@ -22,7 +22,7 @@ _YOUNG = 42  # stages; a series of a panel with fewer borrows an older one's his
 _BORROWED = 140  # stages
 
 
-class Memory(NamedTuple):
+class WarmStart(NamedTuple):
     """What a series' next fit goes on from.
 
     Attributes:
@@ -43,13 +43,13 @@ class SeriesForecast(NamedTuple):
 
     Attributes:
         forecast: None if the series has none, or if it is to be taken from the posterior.
-        memory: What its next fit would go on from.
+        warm_start: What its next fit would go on from.
         notes: What its row in a panel's table should say.
         clipped: The probability mass of the draws of λ that had to be moved into their box.
     """
 
     forecast: Forecast | None
-    memory: Memory = Memory()
+    warm_start: WarmStart = WarmStart()
     notes: tuple[str, ...] = ()
     clipped: float = 0.0
 
@@ -61,14 +61,14 @@ class ForecastRequest:
     Attributes:
         data: All values, flags and covariates, and the labels of the coming stages.
         seeds: A generator for each series that is wanted, by its position.
-        memories: Likewise. Each is removed as it is used, so that it makes room for the next.
+        warm_starts: Likewise. Each is removed as it is used, so that it makes room for the next.
         horizon: As the user gave it.
         workers: A function like `map` that runs in other workers, if there are any.
     """
 
     data: Store
     seeds: Mapping[int, np.random.Generator]
-    memories: dict[int, Memory]
+    warm_starts: dict[int, WarmStart]
     num_samples: int
     horizon: int | None
     workers: Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]] | None = None
@@ -82,7 +82,7 @@ class _Task(NamedTuple):
     censored: np.ndarray | None
     covariates: pd.DataFrame | None
     at: pd.Index | None
-    memory: Memory
+    warm_start: WarmStart
     seed: int
     num_samples: int
     horizon: int | None
@@ -95,7 +95,7 @@ def fit_each(model: Any, request: ForecastRequest) -> Iterator[SeriesForecast | 
     tasks = _panel_tasks(model, request) if request.data.is_panel else [_task(model, request)]
     if request.workers is None:
         return map(_fit, tasks)
-    light = (task._replace(memory=task.memory._replace(posterior=None)) for task in tasks)
+    light = (task._replace(warm_start=task.warm_start._replace(posterior=None)) for task in tasks)
     return request.workers(_fit_in_worker, light)
 
 
@@ -109,10 +109,10 @@ def _fit(task: _Task) -> SeriesForecast | ValueError:
         if task.covariates is not None:
             check_known(task.covariates, task.covariates.index[total:])
             past = task.covariates.iloc[:total]
-        series = completed(model, series, task.censored, task.memory.series, task.seed, past)
+        series = completed(model, series, task.censored, task.warm_start.series, task.seed, past)
         arguments = series, task.num_samples, task.seed
         keywords = _keywords(task)
-        earlier = _rebuilt(task, series) if task.is_panel else task.memory.posterior
+        earlier = _rebuilt(task, series) if task.is_panel else task.warm_start.posterior
         posterior = model.fit(*arguments, warm_start=earlier, **keywords)
         if task.is_panel and earlier is not None and _set_up_at(posterior) == total:
             # A new set-up must owe nothing to the last, of which a checkpoint holds no more.
@@ -122,11 +122,11 @@ def _fit(task: _Task) -> SeriesForecast | ValueError:
     if posterior.horizon != (task.horizon or 1):
         posterior = posterior.with_horizon(task.horizon)
     if not task.is_panel:
-        return SeriesForecast(None, Memory(posterior, series))
+        return SeriesForecast(None, WarmStart(posterior, series))
     paths = posterior.draw_paths(_PANEL_PATHS, np.random.default_rng(task.seed))
     stand_ins = None if series.bounds is None else series
-    memory = Memory(posterior, stand_ins, _set_up_at(posterior))
-    return SeriesForecast(Forecast.of_draws(Draws.of(paths)), memory, task.notes)
+    warm_start = WarmStart(posterior, stand_ins, _set_up_at(posterior))
+    return SeriesForecast(Forecast.of_draws(Draws.of(paths)), warm_start, task.notes)
 
 
 def _fit_in_worker(task: _Task) -> SeriesForecast | ValueError:
@@ -134,7 +134,7 @@ def _fit_in_worker(task: _Task) -> SeriesForecast | ValueError:
     fitted = _fit(task)
     if isinstance(fitted, ValueError):
         return ValueError(str(fitted))
-    return fitted._replace(memory=fitted.memory._replace(posterior=None))
+    return fitted._replace(warm_start=fitted.warm_start._replace(posterior=None))
 
 
 def _set_up_at(posterior: RegimePosterior) -> int:
@@ -143,7 +143,7 @@ def _set_up_at(posterior: RegimePosterior) -> int:
 
 def _rebuilt(task: _Task, series: Series) -> RegimePosterior | None:
     """A panel's warm start, which must give the same whether or not the posterior was kept."""
-    earlier, _, set_up_at = task.memory
+    earlier, _, set_up_at = task.warm_start
     if not 0 < set_up_at < series.num_stages:
         return None
     if earlier is not None:
@@ -184,7 +184,7 @@ def _task(model: Any, request: ForecastRequest) -> _Task:
         data.table.censored,
         covariate_frame({name: cells[:, 0] for name, cells in data.known.items()}, data.labels),
         data.at,
-        request.memories.pop(0, Memory()),
+        request.warm_starts.pop(0, WarmStart()),
         int(request.seeds[0].integers(2**31)),
         request.num_samples,
         request.horizon,
@@ -204,7 +204,7 @@ def _panel_tasks(model: Any, request: ForecastRequest) -> Iterator[_Task]:
         first = firsts[i]
         own = values[:, i]
         known = {name: cells[:, i] for name, cells in data.known.items()}
-        memory = request.memories.pop(i, Memory())
+        warm_start = request.warm_starts.pop(i, WarmStart())
         notes = [f"{data.describe_silence(i)}."] if data.silences[i] else []
         donor, ratio = _donor(values[first:], i, older) if total - first < _YOUNG else (None, 1.0)
         if donor is not None:
@@ -223,7 +223,7 @@ def _panel_tasks(model: Any, request: ForecastRequest) -> Iterator[_Task]:
             covariate_frame({name: c[first:] for name, c in known.items()}, data.labels[first:]),
             # The dates of a series that began late may not tell the panel's calendar.
             data.coming if first else data.at,
-            memory if total - firsts[i] > _YOUNG else Memory(),
+            warm_start if total - firsts[i] > _YOUNG else WarmStart(),
             int(rng.integers(2**31)),
             request.num_samples,
             request.horizon,

@@ -85,7 +85,9 @@ def _too_few_replications(landscape: Landscape, x: np.ndarray) -> list[str]:
         if rarity > 0 and all(result.is_boolean for result in results[-_NEAREST:]):
             needs.append((f"The limit {limit.text!r}", 1 / rarity, results[-1].num_replications))
     results = successes(landscape.objective.measured)
-    distances = np.abs((np.array([r.point[: len(x)] for r in results]) - x) / landscape.space.width)
+    distances = np.abs(
+        (np.array([r.point[: len(x)] for r in results]) - x) / landscape.region.width
+    )
     near = [results[i] for i in distances.max(axis=1).argsort(kind="stable")[:_NEAREST]]
     variances, kurtoses = np.nan_to_num([(r.variance, r.kurtosis) for r in near]).T
     noise = np.sqrt(variances.mean() / results[-1].num_replications)
@@ -104,10 +106,10 @@ def _too_few_replications(landscape: Landscape, x: np.ndarray) -> list[str]:
 
 def _likely_gain(landscape: Landscape, x: np.ndarray) -> float:
     """What knowing G along each column through `x` is expected to gain, summed over the columns."""
-    unit_cube, space, average = landscape.unit_cube, landscape.space, landscape.gp.average
-    steps = (np.eye(space.dim)[:, None] * _STEPS[:, None]).reshape(-1, space.dim)
-    steps *= np.where(space.is_choice, 8, 1)
-    rows = np.vstack([x, space.snap(unit_cube.from_cube(unit_cube.to_cube(x) + steps))])
+    unit_cube, region, average = landscape.unit_cube, landscape.region, landscape.gp.average
+    steps = (np.eye(region.dim)[:, None] * _STEPS[:, None]).reshape(-1, region.dim)
+    steps *= np.where(region.is_choice, 8, 1)
+    rows = np.vstack([x, region.snap(unit_cube.from_cube(unit_cube.to_cube(x) + steps))])
     covariance = average.objective_covariance(average.objective(landscape.tensor(rows)))
     sds = (covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]).clamp_min(0).sqrt()
     utility = landscape(rows).clip(min=-1e100)
@@ -115,8 +117,8 @@ def _likely_gain(landscape: Landscape, x: np.ndarray) -> float:
     utility[0] = (landscape.gain(x[None]) - landscape.change_cost(x[None]))[0]
     gaps = landscape.tensor((utility - utility[0]).clip(min=-1e30 * float(sds.max() + 1e-100)))
     gains = log_expected_improvement(gaps, sds, average.prior.magnitude).exp().cpu().numpy()
-    by_column = np.zeros(space.dim)
-    np.maximum.at(by_column, np.abs(space.to_unit(rows) - space.to_unit(x)).argmax(axis=1), gains)
+    by_column = np.zeros(region.dim)
+    np.maximum.at(by_column, np.abs(region.to_unit(rows) - region.to_unit(x)).argmax(axis=1), gains)
     return float(by_column.sum())
 
 
@@ -133,7 +135,7 @@ def _beyond_results(landscape: Landscape, x: np.ndarray) -> float:
 
 def _is_remote(landscape: Landscape, x: np.ndarray) -> bool:
     """Whether `x` is far from the half of the trials whose inputs are most like the forecast's."""
-    d, unit_cube = landscape.space.dim, landscape.unit_cube
+    d, unit_cube = landscape.region.dim, landscape.unit_cube
     points = landscape.objective.surrogate.points.cpu().numpy()
     likeliest = landscape.regime_params[landscape.regime_probs.argmax()].cpu().numpy()
     spreads = points[:, d:].std(axis=0)
@@ -154,9 +156,9 @@ def _remedy(landscape: Landscape, x: np.ndarray, gain: float) -> str:
     latest = successes(landscape.objective.measured)[-20:]
     if np.median([s.variance / s.num_replications for s in latest]) > gain**2:
         remedies.append("raise `num_replications`, since single results are noisier than that")
-    space = landscape.space
-    room = np.minimum(x - space.bounds[0], space.bounds[1] - x) / space.width
-    if ((room > 0) & (room < _SLIVER) & ~space.is_log).any():
+    region = landscape.region
+    room = np.minimum(x - region.bounds[0], region.bounds[1] - x) / region.width
+    if ((room > 0) & (room < _SLIVER) & ~region.is_log).any():
         remedies.append("narrow the ranges, of which the good decisions fill only a sliver")
     return ", or ".join(remedies) + "."
 

@@ -27,13 +27,13 @@ _CHECK_WORTH = 0.003
 
 def survey(landscape: Landscape, rng: np.random.Generator, count: int) -> np.ndarray:
     """Up to `count` simulated decisions and as many random ones, the best first."""
-    space, simulated = landscape.space, landscape.objective.simulated
+    region, simulated = landscape.region, landscape.objective.simulated
     latest = len(simulated) - min(count // 2, len(simulated))
     x = np.vstack([rng.permutation(simulated[:latest])[: count // 2], simulated[latest:]])
-    if is_coverable(space) or not landscape.is_plain or len(x) < space.dim:
+    if is_coverable(region) or not landscape.is_plain or len(x) < region.dim:
         x = np.vstack([x, landscape.unit_cube.sample(count, rng)])
     if (previous := landscape.previous) is not None:
-        x = np.vstack([previous if space.contains(previous) else space.snap(previous[None]), x])
+        x = np.vstack([previous if region.contains(previous) else region.snap(previous[None]), x])
     return x[np.argsort(-landscape(x), kind="stable")]
 
 
@@ -49,7 +49,7 @@ def optimum(
     leaders = ranked[:_ANCHORS]
     is_final = num_starts > 1
     if is_final and len(simulated := landscape.objective.simulated[-4 * _TOP :]):
-        if is_coverable(landscape.space):
+        if is_coverable(landscape.region):
             simulated = simulated[np.argsort(-landscape(simulated), kind="stable")[:_ANCHORS]]
         leaders = np.vstack([leaders, simulated])
     best = _surest(landscape, leaders, is_final)
@@ -71,7 +71,7 @@ def optimum(
 def best_decision(
     landscape: Landscape, rng: np.random.Generator, checked: np.ndarray | None = None
 ) -> np.ndarray:
-    """The same, with the effort that a decision deserves. One that was just `checked` may stay."""
+    """Climb from three starts. A decision that was just `checked` stays unless clearly beaten."""
     if checked is not None:
         landscape = landscape.beside(checked)
     if landscape.failures is not None and len(landscape.objective.simulated):
@@ -79,17 +79,17 @@ def best_decision(
         proven = _best(landscape, landscape.objective.simulated)
         if landscape.is_allowed(landscape(proven[None])[0]):
             return proven
-    ranked = survey(landscape, rng, 128 * min(landscape.space.dim, 4))
+    ranked = survey(landscape, rng, 128 * min(landscape.region.dim, 4))
     best = optimum(landscape, ranked, rng, num_starts=3)
     return checked if checked is not None and _is_as_good(landscape, checked, best) else best
 
 
-def checked_decision(landscape: Landscape) -> np.ndarray | None:
-    """That of the latest result, if this stage gave it and it is feasible."""
+def last_simulated_x(landscape: Landscape) -> np.ndarray | None:
+    """The x of the latest result, which the closing checks make the decision; None if unusable."""
     latest = landscape.objective.measured[-1]
-    x = latest.point[: landscape.space.dim]
+    x = latest.point[: landscape.region.dim]
     is_own = latest.stage == landscape.situation.stage and not latest.failed
-    return x if is_own and landscape.space.contains(x, 1e-9) else None
+    return x if is_own and landscape.region.contains(x, 1e-9) else None
 
 
 def _is_as_good(landscape: Landscape, checked: np.ndarray, best: np.ndarray) -> bool:
@@ -126,7 +126,7 @@ def _surest(landscape: Landscape, x: np.ndarray, is_final: bool) -> np.ndarray:
 
 
 def _radius(landscape: Landscape) -> float:
-    return 2.0 if is_coverable(landscape.space) else _RADIUS
+    return 2.0 if is_coverable(landscape.region) else _RADIUS
 
 
 def _best(landscape: Landscape, x: np.ndarray) -> np.ndarray:
@@ -134,16 +134,16 @@ def _best(landscape: Landscape, x: np.ndarray) -> np.ndarray:
 
 
 def _climb(landscape: Landscape, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    space = landscape.space
-    is_integer = space.is_integer
+    region = landscape.region
+    is_integer = region.is_integer
     if landscape.frontiers or is_integer.any():
         # Random steps cross what gradients cannot: whole numbers and the edge of failure.
         unit_cube = landscape.unit_cube
         for scale in (0.1, 0.03, 0.01, 0.003):
             x = _best(landscape, np.vstack([x, unit_cube.near(x, np.full(24, scale), rng)]))
-    if (is_integer & ~space.is_choice).any():
+    if (is_integer & ~region.is_choice).any():
         # Over a wide range, unit steps alone would take far too long.
-        x = _polish(landscape, x, ~space.is_choice)
+        x = _polish(landscape, x, ~region.is_choice)
     x = _polish(landscape, x, ~is_integer)
     for _ in range(_UNIT_STEPS * is_integer.any()):
         moved = _best(landscape, np.vstack([x, _neighbours(landscape, x)]))
@@ -155,37 +155,37 @@ def _climb(landscape: Landscape, x: np.ndarray, rng: np.random.Generator) -> np.
 
 def _neighbours(landscape: Landscape, x: np.ndarray) -> np.ndarray:
     """Feasible points that differ from `x` by one in a few integer columns."""
-    space = landscape.space
-    units = np.eye(space.dim)[space.is_integer]
+    region = landscape.region
+    units = np.eye(region.dim)[region.is_integer]
     if len(units) <= _BEST_MOVES:
-        return space.neighbours(x)
+        return region.neighbours(x)
     # Of all pairs of many columns, only those of the most promising moves are worth a look.
     singles = np.vstack([units, -units])
-    gains = landscape.gain((x + singles).clip(*space.bounds)).reshape(2, -1)
+    gains = landscape.gain((x + singles).clip(*region.bounds)).reshape(2, -1)
     up, down = np.argsort(-gains, kind="stable")[:, :_BEST_MOVES]
     moves = np.vstack([units[up], -units[down]])
     first, second = np.triu_indices(len(moves), 1)
     together = singles[np.argsort(-gains.ravel(), kind="stable")[:_BEST_MOVES]].cumsum(axis=0)
-    return space.snap(x + np.vstack([singles, moves[first] + moves[second], together]))
+    return region.snap(x + np.vstack([singles, moves[first] + moves[second], together]))
 
 
 def _polish(landscape: Landscape, x: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Climb in the flagged columns, and keep the nearest feasible point if it is better."""
-    space = landscape.space
-    free = columns & (space.bounds[1] > space.bounds[0])
+    region = landscape.region
+    free = columns & (region.bounds[1] > region.bounds[0])
     if not free.any():
         return x
     polished = _Programme(landscape, x, free).solve()
-    found = [x[None], space.snap(polished[None])]
-    if landscape.limits and (free & space.is_integer).any():
+    found = [x[None], region.snap(polished[None])]
+    if landscape.limits and (free & region.is_integer).any():
         # The optimum lies on a limit, so plain rounding mostly falls outside it.
-        shifts = np.linspace(-0.5, 0.5, 11)[:, None] * space.is_integer
-        found.append(space.snap(polished + shifts))
+        shifts = np.linspace(-0.5, 0.5, 11)[:, None] * region.is_integer
+        found.append(region.snap(polished + shifts))
     options = np.vstack(found)
     if (previous := landscape.previous) is not None:
         # No change must be exactly none.
-        kept = np.where(np.abs(options - previous) < _KEPT * space.width, previous, options)
-        options = np.where(space.contains(kept, 1e-8)[:, None], kept, options)
+        kept = np.where(np.abs(options - previous) < _KEPT * region.width, previous, options)
+        options = np.where(region.contains(kept, 1e-8)[:, None], kept, options)
     return _best(landscape, options)
 
 
@@ -197,11 +197,11 @@ class _Programme:
     """
 
     def __init__(self, landscape: Landscape, x: np.ndarray, free: np.ndarray) -> None:
-        self._landscape, self._free, space = landscape, free, landscape.space
+        self._landscape, self._free, region = landscape, free, landscape.region
         # Linear constraints stay linear on a plain scale only.
-        self._chart = UnitCube(space) if space.is_constrained else landscape.unit_cube
+        self._chart = UnitCube(region) if region.is_constrained else landscape.unit_cube
         self._x, cube = x, self._chart.to_cube(x)
-        self._origin, self._axes = np.where(free, 0, cube), np.eye(space.dim)[free]
+        self._origin, self._axes = np.where(free, 0, cube), np.eye(region.dim)[free]
         self._stencil = _STEP * np.vstack([0 * self._origin, self._axes, -self._axes])
         self._start, self._last = cube[free], (b"", np.empty(0))
         first = self._probe(self._start)
@@ -245,10 +245,10 @@ class _Programme:
         )
 
     def _linear_constraints(self) -> list[LinearConstraint]:
-        space = self._landscape.space
-        matrix, offset = space.constraint.A[:, self._free], space.constraint.A @ self._origin
-        lower, upper = space.constraint.lb - offset, space.constraint.ub - offset
-        count = len(space.inequalities)
+        region = self._landscape.region
+        matrix, offset = region.constraint.A[:, self._free], region.constraint.A @ self._origin
+        lower, upper = region.constraint.lb - offset, region.constraint.ub - offset
+        count = len(region.inequalities)
         kinds = np.flatnonzero(matrix[:count].any(axis=1)), count + independent_rows(matrix[count:])
         matrix = np.pad(matrix, [(0, 0), (0, len(self._costs))])
         return [LinearConstraint(matrix[k], lower[k], upper[k]) for k in kinds if len(k)]
@@ -256,7 +256,7 @@ class _Programme:
     def solve(self) -> np.ndarray:
         """The decision at the top, which may need rounding."""
         landscape, size, extra = self._landscape, len(self._start), len(self._costs)
-        constraints = self._linear_constraints() if landscape.space.is_constrained else []
+        constraints = self._linear_constraints() if landscape.region.is_constrained else []
         if extra or landscape.limits:
             constraints.append(NonlinearConstraint(self._slacks, 0, np.inf, self._slack_slopes))
         reach = _radius(landscape) * np.array([-1, 1])
@@ -274,5 +274,5 @@ class _Programme:
         cube = np.nan_to_num(result.x[:size]) @ self._axes
         top = self._chart.from_cube(cube)
         # A bound is met exactly, whatever the unit cube's rounding.
-        lower, upper = landscape.space.bounds
+        lower, upper = landscape.region.bounds
         return np.where(self._free, np.select([cube <= 0, cube >= 1], [lower, upper], top), self._x)

@@ -85,7 +85,7 @@ class Landscape(Utility[SeriesResponse]):
     """The utility of `m x d` decisions, as the latest surrogates or the `committed` ones show it.
 
     Attributes:
-        space: The feasible region of this stage.
+        region: The feasible region of this stage.
         unit_cube: That region, on the scale that the objective's surrogate has learned.
         regime_probs: `R` probabilities of the next regime.
         regime_params: `R x k`, the mean of each regime's λ.
@@ -94,12 +94,12 @@ class Landscape(Utility[SeriesResponse]):
     def __init__(self, bank: Bank, situation: Situation, committed: bool = False) -> None:
         self.bank = bank
         self.situation = situation
-        self.space = situation.region
+        self.region = situation.region
         self._is_committed = committed
         super().__init__(bank, [self.response(each) for each in bank.searched], situation.previous)
         objective = self.objective
         self.tensor = objective.tensor
-        self.unit_cube = UnitCube(self.space, *objective.surrogate.scales)
+        self.unit_cube = UnitCube(self.region, *objective.surrogate.scales)
         self.regime_probs = objective.weights.mean(0)
         centres = (objective.regime_shares.unsqueeze(-1) * objective.params).sum(0)
         self.regime_params = centres.clamp(*objective.params.aminmax(dim=0))

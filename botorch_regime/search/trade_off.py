@@ -26,7 +26,7 @@ def trade_off(
     limits = landscape.statement.objective.limits
     position = _position(limits, constraint)
     limit, response = limits[position], landscape.limits[position]
-    x = survey(landscape, rng, 256 * min(landscape.space.dim, 4))
+    x = survey(landscape, rng, 256 * min(landscape.region.dim, 4))
     if thresholds is None:
         seen = [simulation.mean for simulation in response.measured if not simulation.failed]
         thresholds = _usual(limit.threshold, response.mean(x).clip(min(seen), max(seen)))

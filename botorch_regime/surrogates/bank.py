@@ -91,7 +91,7 @@ class Bank:
     def _measure_plain(self, quantity: Quantity, result: TrialResult) -> Simulation:
         known = self._measured.setdefault(quantity, {})
         if result.id not in known:
-            known[result.id] = quantity.measure(result, self.statement, self.settings.is_drawn)
+            known[result.id] = quantity.measure(result, self.statement, self.settings.is_summarised)
         return known[result.id]
 
     def measure(self, quantity: Quantity, results: Sequence[TrialResult]) -> list[Simulation]:
@@ -107,6 +107,10 @@ class Bank:
         """The surrogate that knows every result; None while none is finite."""
         latest = self._latest.get(quantity)
         if latest is None or latest.count != len(self.results.finished):
+            if quantity not in self.committed and isinstance(self.scaling, PerSize):
+                # An early look, at a few results, must not fix the scale for good.
+                self.scaling.reconsider(quantity)
+                self._scaled.pop(quantity, None)
             finished = self.measure(quantity, self.results.finished)
             if quantity in self.committed:
                 latest = self.committed[quantity].updated(finished)

@@ -44,7 +44,7 @@ class BoTorchSurrogate(Surrogate):
             holds only these, and repeats the same steps.
     """
 
-    space: Region
+    region: Region
     settings: Settings
     fitted_model: Model
     known_points: Tensor
@@ -52,7 +52,11 @@ class BoTorchSurrogate(Surrogate):
 
     @classmethod
     def fitted(
-        cls, finished: Sequence[Simulation], space: Region, settings: Settings, device: torch.device
+        cls,
+        finished: Sequence[Simulation],
+        region: Region,
+        settings: Settings,
+        device: torch.device,
     ) -> BoTorchSurrogate:
         usable = successes(finished)
         if settings.memory == "window":
@@ -63,10 +67,10 @@ class BoTorchSurrogate(Surrogate):
                 model = _checked(settings.surrogate(X.clone(), Y, Yvar))
             else:
                 bounds = torch.stack(X.aminmax(dim=0))
-                bounds[:, : space.dim] = as_tensor(space.bounds, device)
-                model = JointGP(X, Y, Yvar, param_dim=X.shape[-1] - space.dim, bounds=bounds)
+                bounds[:, : region.dim] = as_tensor(region.bounds, device)
+                model = JointGP(X, Y, Yvar, param_dim=X.shape[-1] - region.dim, bounds=bounds)
                 fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        return cls(space, settings, model.eval(), X, (len(finished),))
+        return cls(region, settings, model.eval(), X, (len(finished),))
 
     @property
     def count(self) -> int:
@@ -91,7 +95,7 @@ class BoTorchSurrogate(Surrogate):
             or finished[-1].stage != finished[self.edges[0] - 1].stage
         )
         if callable(self.settings.surrogate) or is_due or not is_alike:
-            return self.fitted(finished, self.space, self.settings, self.device)
+            return self.fitted(finished, self.region, self.settings, self.device)
         return self._conditioned(finished)
 
     def _conditioned(self, finished: Sequence[Simulation]) -> BoTorchSurrogate:
@@ -105,8 +109,8 @@ class BoTorchSurrogate(Surrogate):
             self, fitted_model=model, known_points=points, edges=(*self.edges, len(finished))
         )
 
-    def moved(self, space: Region, settings: Settings) -> BoTorchSurrogate:
-        return replace(self, space=space, settings=settings)
+    def moved(self, region: Region, settings: Settings) -> BoTorchSurrogate:
+        return replace(self, region=region, settings=settings)
 
     def model(self, finished: Sequence[Simulation]) -> Model:
         return self.fitted_model
@@ -119,12 +123,12 @@ class BoTorchSurrogate(Surrogate):
         cls,
         state: dict[str, Any],
         finished: Sequence[Simulation],
-        space: Region,
+        region: Region,
         settings: Settings,
         device: torch.device,
     ) -> BoTorchSurrogate:
         first, *stops = state["edges"]
-        surrogate = cls.fitted(finished[:first], space, settings, device)
+        surrogate = cls.fitted(finished[:first], region, settings, device)
         for stop in stops:
             surrogate = surrogate._conditioned(finished[:stop])
         return surrogate

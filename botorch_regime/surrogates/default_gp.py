@@ -53,7 +53,7 @@ class DefaultGP(Surrogate):
             checkpoint appends the same blocks again, and so meets the same rounding.
     """
 
-    space: Region
+    region: Region
     settings: Settings
     calibration: Calibration
     ceiling: float
@@ -66,22 +66,22 @@ class DefaultGP(Surrogate):
     def fitted(
         cls,
         finished: Sequence[Simulation],
-        space: Region,
+        region: Region,
         settings: Settings,
         device: torch.device,
         previous: Fit | None = None,
         restart: bool = False,
     ) -> DefaultGP:
         """Fit the hyperparameters, and condition on all of `finished`."""
-        ceiling = find_ceiling(finished, settings.sign, space.dim)
+        ceiling = find_ceiling(finished, settings.sign, region.dim)
         usable = successes(mask_penalties(finished, ceiling))
         if settings.memory == "window":
             usable = usable[-settings.max_points :]
         calibration = Calibration.of(
-            usable, space, settings.sign, device, previous, restart, settings.is_drawn
+            usable, region, settings.sign, device, previous, restart, settings.is_summarised
         )
         nothing = _unconditioned(calibration)
-        empty = cls(space, settings, calibration, ceiling, len(finished), *nothing, (0,))
+        empty = cls(region, settings, calibration, ceiling, len(finished), *nothing, (0,))
         return empty._absorbed(finished)
 
     @property
@@ -123,12 +123,12 @@ class DefaultGP(Surrogate):
         surprise = float(self.process.innovations[-_LATEST:].square().mean().clamp(1, 9).sqrt())
         return surprise * (1 + min(_FEW_A_COLUMN * self.process.points.shape[-1] / self.count, 1))
 
-    def moved(self, space: Region, settings: Settings) -> DefaultGP | None:
+    def moved(self, region: Region, settings: Settings) -> DefaultGP | None:
         """None if the learned scales of x end short of the new bounds."""
-        origin = self.hyperparameters.origin[: space.dim].cpu().numpy()
-        width = self.hyperparameters.unit[: space.dim].cpu().numpy()
-        is_covered = (np.abs((space.bounds - origin) / width - 0.5) <= 0.5 + 1e-12).all()
-        return replace(self, space=space, settings=settings) if is_covered else None
+        origin = self.hyperparameters.origin[: region.dim].cpu().numpy()
+        width = self.hyperparameters.unit[: region.dim].cpu().numpy()
+        is_covered = (np.abs((region.bounds - origin) / width - 0.5) <= 0.5 + 1e-12).all()
+        return replace(self, region=region, settings=settings) if is_covered else None
 
     def updated(self, finished: Sequence[Simulation]) -> DefaultGP:
         if len(finished) == self.count:
@@ -143,7 +143,7 @@ class DefaultGP(Surrogate):
                 return appended._absorbed(finished)
         restart = self.num_fitted < _FEW_POINTS or is_cliff or self._fits_poorly()
         previous = self.calibration.fit
-        return self.fitted(finished, self.space, self.settings, self.device, previous, restart)
+        return self.fitted(finished, self.region, self.settings, self.device, previous, restart)
 
     def without_penalties(self, simulations: Sequence[Simulation]) -> Sequence[Simulation]:
         return mask_penalties(simulations, self.ceiling)
@@ -151,7 +151,7 @@ class DefaultGP(Surrogate):
     def _meets_penalty(self, finished: Sequence[Simulation]) -> bool:
         """Whether it has just become plain that the simulator has a penalty."""
         return math.isinf(self.ceiling) and math.isfinite(
-            find_ceiling(finished, self.settings.sign, self.space.dim)
+            find_ceiling(finished, self.settings.sign, self.region.dim)
         )
 
     def _fits_poorly(self) -> bool:
@@ -177,7 +177,7 @@ class DefaultGP(Surrogate):
 
     @property
     def _param_dim(self) -> int:
-        return self.process.points.shape[-1] - self.space.dim
+        return self.process.points.shape[-1] - self.region.dim
 
     @property
     def _num_inducing(self) -> int:
@@ -250,14 +250,14 @@ class DefaultGP(Surrogate):
         cls,
         state: dict[str, Any],
         finished: Sequence[Simulation],
-        space: Region,
+        region: Region,
         settings: Settings,
         device: torch.device,
     ) -> DefaultGP:
         if "form" not in state["arrays"]:
             # The file holds another kernel, as format 1 does.
             # Its simulations are all there to be fitted again.
-            return cls.fitted(finished[: state["edges"][-1]], space, settings, device)
+            return cls.fitted(finished[: state["edges"][-1]], region, settings, device)
         groups = {
             name: {key: as_tensor(array, device) for key, array in group.items()}
             for name, group in state["arrays"].items()
@@ -265,7 +265,7 @@ class DefaultGP(Surrogate):
         calibration = Calibration.from_tensors(groups, settings.sign)
         start, *stops = state["edges"]
         learned = calibration, state["ceiling"] or math.inf, state["num_fitted"]
-        result = cls(space, settings, *learned, *_unconditioned(calibration), (start,))
+        result = cls(region, settings, *learned, *_unconditioned(calibration), (start,))
         if "summary" in groups:
             inducing = groups["inducing"]
             process = summarised(

@@ -117,7 +117,7 @@ class PerSize:
 
     def _grows_with_size(self, quantity: Quantity) -> bool:
         """A cost grows with the series and a share does not. The first results tell which."""
-        first = self._plain(quantity)[:200]
+        first = [each for each in self._plain(quantity) if not math.isnan(each.mean)][:200]
         ceiling = find_ceiling(first, 0, self.region.dim)
         first = successes(mask_penalties(first, ceiling))
         if all(0 <= s.mean <= 1 for s in first):
@@ -131,6 +131,9 @@ class PerSize:
 
     def applied(self, quantity: Quantity, result: Simulation) -> Simulation:
         return result.scaled(self.relative(result.point), float(self.units(quantity, result.point)))
+
+    def reconsider(self, quantity: Quantity) -> None:
+        self._grows.pop(quantity, None)
 
     def forget(self) -> None:
         self._grows = {}

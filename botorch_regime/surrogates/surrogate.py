@@ -22,13 +22,17 @@ class Surrogate(Protocol):
 
     @classmethod
     def fitted(
-        cls, finished: Sequence[Simulation], space: Region, settings: Settings, device: torch.device
+        cls,
+        finished: Sequence[Simulation],
+        region: Region,
+        settings: Settings,
+        device: torch.device,
     ) -> Self: ...
 
     def updated(self, finished: Sequence[Simulation]) -> Self:
         """Take in the entries of `finished` past `count`, and refit if that is due."""
 
-    def moved(self, space: Region, settings: Settings) -> Self | None:
+    def moved(self, region: Region, settings: Settings) -> Self | None:
         """The same under other bounds or settings; None if it must be fitted anew."""
 
     def model(self, finished: Sequence[Simulation]) -> Model:

@@ -18,6 +18,7 @@ from botorch_regime import (
     SimulationError,
     Space,
     backtest,
+    read_table,
 )
 from botorch_regime.regimes import RecentWindow
 
@@ -330,3 +331,34 @@ def test_an_interrupt_cancels_a_panels_queued_forecasts():
     assert len(begun) < 160
     with pytest.raises(SimulationError, match="executor"):
         many.decide()
+
+
+def test_an_early_look_changes_no_later_decision(run):
+    def loss_on_few(x, inputs, n):
+        # The first two results look like shares, and the others show that they are not.
+        return profit(x["order"], inputs.sample(n)) if len(told) >= 2 else np.full(n, 0.5)
+
+    orders = []
+    for looks in (False, True):
+        told = []
+        space = {"order": Real(0, 2, relative=True)}
+        both = run(space, objective=Maximize(), simulator=loss_on_few).observe(SALES * [1, 9, 80])
+        for trial in both.optimizer.ask(2):
+            both.optimizer.tell(trial, loss_on_few(trial.x, trial.inputs, 100))
+            told.append(trial)
+        if looks:
+            both.predict(40)
+        orders.append(both.decide()["order"])
+    assert orders[0] == orders[1]
+
+
+def test_a_long_table_is_summed_by_period_for_each_series():
+    times = pd.to_datetime(["2025-01-06 09:00", "2025-01-06 11:00", "2025-01-06 12:00"])
+    till = pd.DataFrame({"item": list("aba"), "sold": [2, 5, 4]}, times)
+    till = pd.concat([till, till.iloc[:1].shift(2, freq="D")])
+    daily = read_table(till, every="1D", by="item")
+    assert daily.reset_index().to_numpy().tolist() == [
+        [DAYS[0], "a", 6],
+        [DAYS[0], "b", 5],
+        [DAYS[2], "a", 2],
+    ]

@@ -109,7 +109,7 @@ class _Priced:
     @classmethod
     def of(cls, landscape: Landscape) -> _Priced:
         encoding = landscape.statement.decisions
-        prices, is_logged = np.zeros((2, landscape.space.dim))
+        prices, is_logged = np.zeros((2, landscape.region.dim))
         for name, price in landscape.statement.objective.change_cost.items():
             # A switch of a choice changes two of its columns.
             unit = 0.5 if isinstance(encoding.variables[name], Choice) else encoding.step(name)
@@ -149,7 +149,7 @@ def maximise(
     acquisition: AcquisitionFunction, landscape: Landscape, box: np.ndarray, starts: np.ndarray
 ) -> np.ndarray:
     """Climb from feasible `starts`, within a `2 x D` box that has the region's own bounds of x."""
-    space, d, tensor = landscape.space, landscape.space.dim, landscape.tensor
+    region, d, tensor = landscape.region, landscape.region.dim, landscape.tensor
     width = np.where(box[1] > box[0], box[1] - box[0], 1.0)
     scaled = _OnUnitCube(acquisition, tensor(box[0]), tensor(width))
     first = tensor((starts.clip(*box) - box[0]) / width).unsqueeze(-2)
@@ -169,9 +169,9 @@ def maximise(
     )
     options = [starts]
     for top in (box[0] + tops[:, 0].detach().cpu().numpy() * width).clip(*box):
-        x = space.snap(top[None, :d])
-        if space.is_integer.any() and len(x):
-            x = np.vstack([x, space.neighbours(x[0])[:64]])
+        x = region.snap(top[None, :d])
+        if region.is_integer.any() and len(x):
+            x = np.vstack([x, region.neighbours(x[0])[:64]])
         options.append(np.hstack([x, np.tile(top[d:], (len(x), 1))]))
     points = np.vstack(options)
     # The acquisition knows nothing of where simulations fail.
@@ -179,8 +179,8 @@ def maximise(
     choices = tensor((points - box[0]) / width)
     chosen, _ = optimize_acqf_discrete(scaled, 1, choices, max_batch_size=128)
     best = points[int((choices - chosen).abs().sum(-1).argmin())]
-    whole = np.flatnonzero(space.is_integer)
-    if not len(whole) or space.is_constrained or (box[1] > box[0]).sum() <= len(whole):
+    whole = np.flatnonzero(region.is_integer)
+    if not len(whole) or region.is_constrained or (box[1] > box[0]).sum() <= len(whole):
         return np.asarray(best)
     # Rounding has moved the point, so the other columns climb again around the whole numbers.
     top, _ = optimize_acqf_mixed(
@@ -196,15 +196,18 @@ def maximise(
 
 def _linear_constraints(landscape: Landscape) -> dict[str, Any]:
     """The region's, on its unit cube, as BoTorch takes them."""
-    space = landscape.space
-    if not space.is_constrained:
+    region = landscape.region
+    if not region.is_constrained:
         return {}
-    columns, count = torch.arange(space.dim, device=landscape.bank.device), len(space.inequalities)
+    columns, count = (
+        torch.arange(region.dim, device=landscape.bank.device),
+        len(region.inequalities),
+    )
     rows = [
         (columns, landscape.tensor(row), float(level))
-        for row, level in zip(space.constraint.A, space.constraint.lb, strict=True)
+        for row, level in zip(region.constraint.A, region.constraint.lb, strict=True)
     ]
-    equalities = [rows[count + i] for i in independent_rows(space.constraint.A[count:])]
+    equalities = [rows[count + i] for i in independent_rows(region.constraint.A[count:])]
     return {
         "inequality_constraints": rows[:count] or None,
         "equality_constraints": equalities or None,

@@ -66,7 +66,7 @@ def promising_decisions(landscape: Landscape, rng: np.random.Generator) -> np.nd
 
 
 def _apart_from(pending: list[np.ndarray], points: np.ndarray, landscape: Landscape) -> np.ndarray:
-    space = landscape.space
-    gaps = (points[:, None, : space.dim] - np.array(pending)[:, : space.dim]) / space.width
+    region = landscape.region
+    gaps = (points[:, None, : region.dim] - np.array(pending)[:, : region.dim]) / region.width
     distances = np.abs(gaps).max(axis=-1).min(axis=-1)
     return points[distances >= min(_APART, np.median(distances))]

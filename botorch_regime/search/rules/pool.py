@@ -54,7 +54,7 @@ class Candidates:
     """
 
     def __init__(self, landscape: Landscape, with_optimum: bool, rng: np.random.Generator) -> None:
-        self._landscape, self._rng, d = landscape, rng, landscape.space.dim
+        self._landscape, self._rng, d = landscape, rng, landscape.region.dim
         ranked = climbing.survey(landscape, rng, _SURVEYED)
         self.best = climbing.optimum(landscape, ranked, rng, num_starts=1)
         optima = _other_optima(landscape, ranked, self.best, rng)
@@ -74,7 +74,7 @@ class Candidates:
 
     def _near(self, least_step: float | None, count: int) -> np.ndarray:
         """Pairs of decisions around the best; without a `least_step`, only the further ones."""
-        reach = _REACH_IF_COVERABLE if is_coverable(self._landscape.space) else _REACH
+        reach = _REACH_IF_COVERABLE if is_coverable(self._landscape.region) else _REACH
         steps = np.geomspace(least_step or reach / 6, reach, count)
         return self._landscape.unit_cube.near(self.best, steps, self._rng)
 
@@ -87,7 +87,7 @@ class Candidates:
         """Decisions among which `count` rivals are sought."""
         screened = max(_LEAST_SCREENED, int(_SCREENED_A_RIVAL * count))
         others = [self._near(None, screened // 2), ranked[:8]]
-        if is_coverable(self._landscape.space):
+        if is_coverable(self._landscape.region):
             anywhere = self._landscape.unit_cube.sample(screened, self._rng)
             others = [anywhere, *others, ranked[8:screened:2]]
         return np.vstack(others)
@@ -137,19 +137,19 @@ def _other_optima(
 
     A GP that has seen only the rim of a well is sure that the well is shallow.
     """
-    space = landscape.space
-    if not is_coverable(space):
+    region = landscape.region
+    if not is_coverable(region):
         return ranked[:0]
-    unit = space.to_unit(np.vstack([best, ranked]))
+    unit = region.to_unit(np.vstack([best, ranked]))
     distances = cdist(unit[: 1 + len(ranked) * 3 // 4], unit)
-    count = min(_NEIGHBOURS_A_COLUMN * space.dim, len(ranked))
+    count = min(_NEIGHBOURS_A_COLUMN * region.dim, len(ranked))
     reach = np.maximum(np.partition(distances, count)[:, count], _APART)
     has_better_neighbour = np.tril(distances <= reach[:, None], -1).any(axis=1)
     tops = []
     for start in ranked[np.flatnonzero(~has_better_neighbour[1:])[:_LOCAL_OPTIMA]]:
-        x = np.vstack([start, UnitCube(space).near(start, _CLIMBING_STEPS, rng)])
+        x = np.vstack([start, UnitCube(region).near(start, _CLIMBING_STEPS, rng)])
         tops.append(x[landscape(x).argmax()])
-    return np.reshape(tops, (-1, space.dim))
+    return np.reshape(tops, (-1, region.dim))
 
 
 class Pool:
@@ -230,7 +230,7 @@ class Pool:
         landscape = self.landscape
         if not landscape.frontiers:
             return None
-        x = landscape.space.near(self.best, np.geomspace(0.002, 0.1, 64), rng)
+        x = landscape.region.near(self.best, np.geomspace(0.002, 0.1, 64), rng)
         is_better = landscape.gain(x) > landscape.gain(self.best[None])
         x = x[is_better & ~landscape.is_safe(x) & (landscape.margins(x, 0) >= 0).all(axis=1)]
         if not len(x):

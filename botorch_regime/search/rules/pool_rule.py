@@ -6,7 +6,7 @@ import numpy as np
 
 from botorch_regime.problem.statement import Situation
 from botorch_regime.problem.trials import TrialResult
-from botorch_regime.search.climbing import best_decision, checked_decision
+from botorch_regime.search.climbing import best_decision, last_simulated_x
 from botorch_regime.search.landscape import Landscape, is_coverable
 from botorch_regime.search.rules.acquisitions import (
     RESTARTS,
@@ -50,19 +50,19 @@ _MOST_DEFERRED = 5
 class PoolRule:
     """Owns the pool.
 
-    Only `stage` is state. The pool is a function of the committed surrogates, the situation and
-    the seed, so a resumed run chooses the same points.
+    Only `built_in_stage` is state. The pool follows from the committed surrogates, the situation
+    and the seed, so a resumed run chooses the same points.
 
     Attributes:
-        stage: The number of observed stages when the pool's surrogates were committed; -1 if the
-            next trial needs a new pool.
+        built_in_stage: The stage in which the pool's surrogates were committed; -1 if the next
+            trial needs a new pool.
     """
 
     def __init__(self, bank: Bank) -> None:
         self.bank = bank
         self.settings = bank.settings
         self.results = bank.results
-        self.stage = -1
+        self.built_in_stage = -1
         self._pool: Pool | None = None
 
     def propose(
@@ -77,32 +77,32 @@ class PoolRule:
         checks = min(CLOSING_CHECKS, 1 + self.settings.budget // 10, self.settings.budget // 3)
         if 0 < left <= checks:
             return self._check(situation, (left - rng.random()) / checks, left < checks, pending)
-        count = self._advance(situation)
+        count = self._refresh_models_if_due(situation)
         if self._pool is None:
             criterion = CRITERIA[str(self.settings.acquisition)]
             pool_rng = self.settings.rng(RandomStream.POOL, situation.stage, count)
             self._pool = Pool(Landscape(self.bank, situation, committed=True), criterion, pool_rng)
         pool = self._pool
-        place = number % CYCLE
-        if place in FRONTIER_PROBES and (probe := pool.frontier_probe(rng)) is not None:
+        slot = number % CYCLE
+        if slot in FRONTIER_PROBES and (probe := pool.frontier_probe(rng)) is not None:
             return probe
-        if place in CLOSE_UPS and (close_up := pool.close_up(rng)) is not None:
+        if slot in CLOSE_UPS and (close_up := pool.close_up(rng)) is not None:
             return close_up
         if self.settings.search == "optimize_acqf":
             if not (pool.landscape.limits and pool.landscape.objective.quantity.cvar):
                 return self._climbed(pool, pending, rng)
             warnings.warn(f"{TWO_AVERAGES}, so trials come from the pool.", stacklevel=2)
-        return self._best_candidate(pool, count, pending, place in VISITS, rng)
+        return self._best_candidate(pool, count, pending, slot in VISITS, rng)
 
     def _check(
-        self, situation: Situation, place: float, is_repeat: bool, pending: list[np.ndarray]
+        self, situation: Situation, quantile: float, is_repeat: bool, pending: list[np.ndarray]
     ) -> np.ndarray:
-        """The stage's decision, under the λ at a `place` from 0 to 1 in the whole forecast."""
+        """The stage's decision, under the λ at a `quantile` of the whole forecast."""
         self.drop_pool()
         x = self._unconstrained_repeat(situation) if is_repeat and not pending else None
         x = self._decision(situation, is_repeat, pending) if x is None else x
         weights, params = situation.weights.T.ravel(), situation.params.swapaxes(0, 1)
-        row = weights.cumsum()[:-1].searchsorted(place * weights.sum())
+        row = weights.cumsum()[:-1].searchsorted(quantile * weights.sum())
         return np.r_[x, params.reshape(len(weights), -1)[row]]
 
     def _unconstrained_repeat(self, situation: Situation) -> np.ndarray | None:
@@ -125,10 +125,10 @@ class PoolRule:
         self.bank.commit_models(self.bank.searched)
         landscape = Landscape(self.bank, situation, committed=True)
         x = pending[-1][: situation.region.dim] if is_repeat and pending else None
-        x = checked_decision(landscape) if is_repeat and x is None else x
+        x = last_simulated_x(landscape) if is_repeat and x is None else x
         if x is None or not landscape.is_allowed(landscape(x[None])[0]):
             rng = self.settings.rng(RandomStream.DECISION, situation.stage)
-            x = best_decision(landscape, rng, checked_decision(landscape))
+            x = best_decision(landscape, rng, last_simulated_x(landscape))
         return x
 
     def _climbed(
@@ -138,7 +138,7 @@ class PoolRule:
         order = pool.scores([], pending).argsort(descending=True, stable=True)
         landscape, starts = pool.landscape, pool.points[order[:RESTARTS].cpu().numpy()]
         box, params = landscape.situation.bounds, landscape.situation.params
-        box[:, landscape.space.dim :] = params.min(axis=(0, 1)), params.max(axis=(0, 1))
+        box[:, landscape.region.dim :] = params.min(axis=(0, 1)), params.max(axis=(0, 1))
         with seeded(rng, self.bank.device):
             acquisition = build_acquisition(landscape, self.settings, pool.x, pending)
             return maximise(acquisition, landscape, box, starts)
@@ -166,9 +166,9 @@ class PoolRule:
     def drop_pool(self) -> None:
         """Have the pool rebuilt, after a change of the settings, the objective or the situation."""
         self._pool = None
-        self.stage = -1
+        self.built_in_stage = -1
 
-    def _advance(self, situation: Situation) -> int:
+    def _refresh_models_if_due(self, situation: Situation) -> int:
         """Drop the pool if it has served its time, and return how many results the GPs hold."""
         bank, searched = self.bank, self.bank.searched
         counts = {bank.committed[q].count if q in bank.committed else 0 for q in searched}
@@ -179,7 +179,7 @@ class PoolRule:
             life = 1
         self.results.freeze_order()
         if (
-            stage != self.stage
+            stage != self.built_in_stage
             or len(counts) > 1
             or 0 in counts
             or len(recent) >= life
@@ -187,7 +187,7 @@ class PoolRule:
         ):
             bank.commit_models(searched)
             self._pool = None
-            self.stage = stage
+            self.built_in_stage = stage
         return bank.committed[searched[0]].count
 
     def __getstate__(self) -> dict[str, object]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from botorch_regime.problem.statement import Situation
-from botorch_regime.search.climbing import best_decision, checked_decision
+from botorch_regime.search.climbing import best_decision, last_simulated_x
 from botorch_regime.search.landscape import Landscape
 from botorch_regime.search.rules import algorithm_1
 from botorch_regime.search.rules.design import initial_points, num_blind
@@ -46,7 +46,7 @@ class Rule(Protocol):
 
     Attributes:
         least_batch: The fewest trials that it should be asked for at once.
-        pool_stage: See `PoolRule.stage`. It is all that a checkpoint holds of a rule.
+        pool_stage: See `PoolRule.built_in_stage`. It is all that a checkpoint holds of a rule.
     """
 
     least_batch: int
@@ -79,11 +79,11 @@ class SeriesRule:
 
     @property
     def pool_stage(self) -> int:
-        return self._pool_rule.stage
+        return self._pool_rule.built_in_stage
 
     @pool_stage.setter
     def pool_stage(self, stage: int) -> None:
-        self._pool_rule.stage = stage
+        self._pool_rule.built_in_stage = stage
 
     @property
     def _uses_pool(self) -> bool:
@@ -107,7 +107,7 @@ class SeriesRule:
     def propose(self, situations: Sequence[Situation], need: Need) -> list[Proposal]:
         (situation,) = situations
         points = list(need.initial)
-        if self.settings.is_drawn:
+        if self.settings.is_summarised:
             # A design that outlives its stage runs under the draws of the present one.
             summary = situation.forecast.params[0, 0]
             points = [np.r_[point[: -len(summary)], summary] for point in points]
@@ -128,7 +128,7 @@ class SeriesRule:
                 pending = (need.pending + chosen)[-_MOST_PENDING:]
                 if not self._uses_pool:
                     return algorithm_1.propose(bank, situation, pending, rng)
-                left = need.budget_left - len(chosen)
+                left = need.budget_left - len(chosen) + len(need.initial)
                 return self._pool_rule.propose(situation, pending, number, left, rng)
             # Otherwise every look at the GPs would fit them from nothing.
             bank.commit_models(bank.searched)
@@ -138,7 +138,7 @@ class SeriesRule:
         return Landscape(self.bank, situations[0])
 
     def best(self, utility: Landscape, rng: np.random.Generator) -> np.ndarray:
-        checked = checked_decision(utility) if self._uses_pool else None
+        checked = last_simulated_x(utility) if self._uses_pool else None
         return best_decision(utility, rng, checked)[None]
 
     def reset(self) -> None:
