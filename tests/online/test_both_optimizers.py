@@ -334,22 +334,22 @@ def test_an_interrupt_cancels_a_panels_queued_forecasts():
 
 
 def test_an_early_look_changes_no_later_decision(run):
-    def loss_on_few(x, inputs, n):
+    def late_profit(x, inputs, n):
         # The first two results look like shares, and the others show that they are not.
         return profit(x["order"], inputs.sample(n)) if len(told) >= 2 else np.full(n, 0.5)
 
-    orders = []
+    decided = []
     for looks in (False, True):
         told = []
         space = {"order": Real(0, 2, relative=True)}
-        both = run(space, objective=Maximize(), simulator=loss_on_few).observe(SALES * [1, 9, 80])
+        both = run(space, objective=Maximize(), simulator=late_profit).observe(SALES * [1, 9, 80])
         for trial in both.optimizer.ask(2):
-            both.optimizer.tell(trial, loss_on_few(trial.x, trial.inputs, 100))
+            both.optimizer.tell(trial, late_profit(trial.x, trial.inputs, 100))
             told.append(trial)
         if looks:
             both.predict(40)
-        orders.append(both.decide()["order"])
-    assert orders[0] == orders[1]
+        decided.append(both.decide()[["order", "mean"]].tolist())
+    assert decided[0] == decided[1]
 
 
 def test_a_long_table_is_summed_by_period_for_each_series():
