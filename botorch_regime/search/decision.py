@@ -33,8 +33,8 @@ class Decision:
     Example:
         >>> def simulate(x, inputs, n):
         ...     return 3 * np.minimum(x["order"], inputs.sample(n)) - x["order"]
-        >>> region, options = {"order": Integer(0, 40)}, {"maximize": True, "simulator": simulate}
-        >>> optimizer = RegimeOptimizer(RegimeRegression(), region, **options)
+        >>> space, options = {"order": Integer(0, 40)}, {"maximize": True, "simulator": simulate}
+        >>> optimizer = RegimeOptimizer(RegimeRegression(), space, **options)
         >>> optimizer.observe([18, 22, 25, 19, 21, 17, 24, 20])
         >>> decision = optimizer.decide()
         >>> 15 < decision.x["order"] < 30
