@@ -15,6 +15,7 @@ from botorch_regime.cli.reading import read_inputs
 from botorch_regime.online import Decision, RegimeOptimizer
 from botorch_regime.phrases import name_objective, show_number, show_values
 from botorch_regime.problem.variables import Integer, Real
+from botorch_regime.surrogates.results import successes
 
 _DATA_NOTE = "command: data"
 _FORECAST_NOTE = "command: forecast"
@@ -37,7 +38,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         with problem.simulating(arguments, len(data.columns) if data else 1, console) as settings:
             optimizer = job.open_run(arguments, problem, settings, console)
             before = optimizer.num_stages
-            reused = optimizer.num_simulations
+            earlier = optimizer.num_simulations
             if data:
                 _observe(optimizer, data, arguments)
             added = max(optimizer.num_stages - before, 0)
@@ -52,7 +53,8 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
                 decision.update(optimizer.confirm(arguments.confirm))
             elif arguments.confirm:
                 decision = optimizer.confirm(arguments.confirm)
-    simulated = optimizer.num_simulations - reused
+    simulated = optimizer.num_simulations - earlier
+    reused = earlier - len(successes(optimizer.engine.results.stale))
     if before:
         console.say(f"Resumed {arguments.checkpoint}, with {added or 'no'} new row(s).")
     console.say(
@@ -171,6 +173,10 @@ def _in_words(decision: Decision, problem: ProblemFile, when: str) -> str:
         f"On average over the forecast, {text} holds with a chance of {chance:.0%}."
         for text, chance in decision.constraints.items()
     ]
+    lines += [
+        f"{share:.0%} of its single replications broke {text}."
+        for text, share in decision.broken.items()
+    ]
     if not decision.feasible:
         lines.append("No decision was found that meets every limit; this one comes nearest.")
     lines += [
@@ -188,5 +194,6 @@ def _as_fields(decision: Decision) -> dict[str, object]:
     names = ("x", "mean", "interval", "constraints", "feasible", "change_cost", "context", "advice")
     return {name: getattr(decision, name) for name in names} | {
         "outputs": {name: value._asdict() for name, value in decision.outputs.items()},
+        "broken": decision.broken,
         "num_simulations": decision.num_simulations,
     }

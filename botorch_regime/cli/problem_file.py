@@ -28,7 +28,9 @@ from botorch_regime.cli.reading import is_file_name, read_beside, read_number
 from botorch_regime.data.files.cells import find_name
 from botorch_regime.online import SimulationError
 from botorch_regime.problem.objective import Objective
+from botorch_regime.problem.simulator import replicate
 from botorch_regime.problem.space import Space
+from botorch_regime.problem.trials import Inputs
 from botorch_regime.problem.variables import Choice
 from botorch_regime.regimes import RegimeModel, RegimeRegression
 
@@ -99,7 +101,8 @@ class ProblemFile:
         """The number of stages that a decision is for, if the file says."""
         horizon = getattr(self.module, "horizon", None)
         # A simulator that draws no paths may use the name for something of its own.
-        uses_paths = any(".paths" in path.read_text(errors="ignore") for path in self.files)
+        sources = [path.read_text(errors="ignore") for path in self.files]
+        uses_paths = any(".paths" in source or ".path(" in source for source in sources)
         return horizon if uses_paths or not hasattr(self.module, "simulate") else None
 
     def context(
@@ -221,9 +224,9 @@ def _place_in(path: Path, error: BaseException | None) -> str:
     return f"{path.name}, line {lines[-1]}" if lines else ""
 
 
-def _simulate_in_worker(x: object, inputs: object, n: int) -> object:
+def _simulate_in_worker(x: object, inputs: Inputs, n: int) -> object:
     """By name, since the file's own function may be one that cannot be pickled."""
-    return sys.modules[_MODULE].simulate(x, inputs, n)
+    return replicate(sys.modules[_MODULE].simulate, x, inputs, n)
 
 
 def _digests(path: Path) -> tuple[dict[str, str], list[Path]]:

@@ -74,6 +74,6 @@ def _decision(entry: dict[str, Any], statement: Statement) -> Decision:
     fields["outputs"] = {
         n: Estimate(mean, tuple(ends)) for n, (mean, ends) in fields["outputs"].items()
     }
-    fields["constraints"] = dict(fields.get("constraints", {}))
+    fields |= {name: dict(fields.get(name, {})) for name in ("constraints", "broken")}
     fields["context"] = statement.context.named(np.array(fields["context"]))
     return Decision(statement.present(np.array(entry["x"][0])), stage=entry["stage"], **fields)

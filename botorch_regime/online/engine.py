@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from botorch_regime.data.store import Store
@@ -21,6 +22,7 @@ from botorch_regime.online.stage import Conditions, Stage
 from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Inputs, Outcome, Trial
+from botorch_regime.problem.witness import Witness
 from botorch_regime.regimes import RegimePosterior
 from botorch_regime.search.decision import Decision
 from botorch_regime.search.rules.acquisitions import check_parts
@@ -45,6 +47,7 @@ class Engine:
         held: By trial id, the draws of trials that were pending when the forecast changed.
         simulated_for: Each series' mean λ in the forecast that this stage's budget has gone to.
         notes: Text that the user keeps with the run.
+        witness: The trial that will show whether the simulator has changed.
         stage: The coming one, once it has been prepared. It follows from the fields.
         autosave: Called after every change. A copy or a pickle has none.
     """
@@ -61,6 +64,7 @@ class Engine:
     held: Mapping[int, Draws] = field(default_factory=dict)
     simulated_for: np.ndarray | None = None
     notes: dict[str, str] = field(default_factory=dict)
+    witness: Witness | None = None
 
     def __post_init__(self) -> None:
         is_panel = self.data.is_panel
@@ -155,7 +159,7 @@ class Engine:
         if needs_context:
             self._check_contexts(contexts)
         is_new_data = not self.data.forecasts_alike(data)
-        is_new_context = not _are_equal(contexts, self.conditions.contexts)
+        is_new_context = not self.conditions.has_contexts(contexts)
         held = self._pending_draws() if is_new_data else self.held
         is_current = self.forecaster.is_current and not is_new_data
         stage = self.stage
@@ -166,6 +170,8 @@ class Engine:
         if needs_context and (is_new_context or not stage.situations):
             stage = self._situate(stage, contexts)
         # Nothing can be refused from here on, so the run may change.
+        if is_new_context and self.conditions.contexts:
+            self._renew_budget()
         if is_new_data or is_new_context:
             self.forecaster.is_current = is_current
             self.conditions = replace(self.conditions, contexts=contexts)
@@ -260,16 +266,26 @@ class Engine:
 
     def trial(self, trial_id: int) -> Trial:
         """A pending trial, with its random stream at the start."""
-        statement = self.statement
         request = self.ledger.pending[trial_id]
+        return self.trial_as(trial_id, request, self.held.get(trial_id), self._dates(request.stage))
+
+    def _dates(self, stage: int) -> pd.Index:
+        first = self.observed_by(stage)
+        return self.data.labels[first : first + self.data.horizon]
+
+    def trial_as(
+        self, trial_id: int, request: Request, draws: Draws | None, dates: pd.Index
+    ) -> Trial:
+        """Any trial, under its own `draws` or else under the present forecast's family."""
+        statement = self.statement
         series = self.ledger.owner(trial_id)
         x, context, params = statement.split(request.point)
-        draws = self.held.get(trial_id)
         family, names = self.family(series) if draws is None else (draws, tuple(draws.summary))
         rng = self.settings.rng(RandomStream.TRIAL, trial_id)
         named = statement.context.named(statement.context.decode(context))
         size = request.num_replications
         inputs = Inputs.under(family, names, params, rng, named, size, trial_id)
+        inputs.dates = dates
         decision = statement.present(statement.decisions.decode(x))
         return Trial(trial_id, decision, inputs, size, self.data.names[series])
 
@@ -313,6 +329,15 @@ class Engine:
     @uninterrupted()
     def retract(self, trial_id: int) -> None:
         self.ledger.retract(self.ledger.result(trial_id))
+        self.bank.forget()
+        self._resituate()
+
+    @uninterrupted()
+    def retire_results(self) -> None:
+        """Stop relying on the results so far, because the simulator has changed."""
+        self.results.stale = self.results.everything
+        self.ledger.start_over()
+        self.witness = None
         self.bank.forget()
         self._resituate()
 
@@ -370,11 +395,3 @@ class Engine:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"autosave": None}
-
-
-def _are_equal(first: Mapping[int, np.ndarray], second: Mapping[int, np.ndarray]) -> bool:
-    if first is second:
-        return True
-    return first.keys() == second.keys() and all(
-        np.array_equal(row, second[series]) for series, row in first.items()
-    )

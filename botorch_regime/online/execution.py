@@ -18,14 +18,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from botorch_regime.interrupts import outlast_one_interrupt, uninterrupted
-from botorch_regime.problem.trials import (
-    Outcome,
-    SimulationError,
-    Simulator,
-    Trial,
-    describe,
-    simulate,
-)
+from botorch_regime.problem.simulator import Simulator, describe, simulate
+from botorch_regime.problem.trials import Outcome, SimulationError, Trial
 from botorch_regime.settings import Settings
 
 POLL = 0.05  # seconds; on Windows, Ctrl-C does not end a wait

@@ -75,6 +75,7 @@ def switch_to_draws(engine: Engine) -> None:
         width = len(names)
         ledger.rewrite(lambda p: np.r_[p[:-width], _summary_under(family, p[-width:])])
     engine.settings.is_summarised = True
+    engine.witness = None
     engine.bank.forget()
 
 

@@ -104,6 +104,7 @@ class Ledger:
 
     def rewrite(self, convert: Callable[[np.ndarray], np.ndarray]) -> None:
         """Give every point other columns. Every GP must then be built anew."""
+        self.results.stale = [r._replace(point=convert(r.point)) for r in self.results.stale]
         self.results.replace([r._replace(point=convert(r.point)) for r in self.results.finished])
         self.retracted = {i: r._replace(point=convert(r.point)) for i, r in self.retracted.items()}
         if self.design is not None:
@@ -113,10 +114,14 @@ class Ledger:
         """Forget failures that no success stands beside, and return how many there were."""
         count = 0 if self.results.output_names else len(self.results.finished)
         if count:
-            self.results.replace([])
-            self.design = None
-            self.spent = 0
+            self.start_over()
         return count
+
+    def start_over(self) -> None:
+        """Go on without the results, from a new initial design. Every GP must be built anew."""
+        self.results.replace([])
+        self.design = None
+        self.spent = 0
 
     def to_state(self) -> dict[str, Any]:
         """All but the results, which a checkpoint keeps apart."""

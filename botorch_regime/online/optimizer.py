@@ -18,14 +18,15 @@ from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.view import SeriesView
 from botorch_regime.problem.objective import Objective, read_objective
 from botorch_regime.problem.region import Constraint
+from botorch_regime.problem.simulator import Simulator
 from botorch_regime.problem.statement import Statement
-from botorch_regime.problem.trials import Simulator
 from botorch_regime.regimes import RegimeModel
 from botorch_regime.regimes.batch import is_regime_model
 from botorch_regime.search.decision import Decision
 from botorch_regime.search.figures import explain
 from botorch_regime.search.landscape import Landscape
 from botorch_regime.settings import OwnAcquisition, OwnSurrogate, Settings
+from botorch_regime.surrogates.results import successes
 
 
 class RegimeOptimizer(SeriesView):
@@ -55,8 +56,10 @@ class RegimeOptimizer(SeriesView):
         objective: A `Minimize` or a `Maximize`.
         maximize: In place of `objective`, whether a larger mean of the only output is better.
         simulator: `simulator(x, inputs, n)` returns n replications, one number, or a dict of
-            those by name. An infinite output is an answer; NaN is a failure.
-        budget: Simulations a stage. The initial design comes on top of the first stage's.
+            those by name. An infinite output is an answer; NaN is a failure. Without `n`, it
+            plays one replication, and is called n times.
+        budget: Simulations a stage. The initial design comes on top of the first stage's. Later
+            stages also run one old trial again, to see that the simulator has not changed.
         num_replications: The n that the simulator is given.
         seed: Fixes the whole run, including `inputs.sample` and `inputs.rng`.
         acquisition: "kg" (knowledge gradient), "ei" (expected improvement) or "random". Or a
@@ -244,7 +247,7 @@ class RegimeOptimizer(SeriesView):
         return explain(
             landscape,
             x,
-            num_simulations=self.num_simulations,
+            num_simulations=len(successes(engine.results.finished)),
             clipped=engine.prepare().forecasts[0].clipped,
             dates=engine.data.span if engine.conditions.given is None else (),
         )

@@ -14,8 +14,8 @@ from botorch_regime.online import questions, tables
 from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.shell import Optimizer
 from botorch_regime.problem.objective import Objective, read_objective
+from botorch_regime.problem.simulator import Simulator
 from botorch_regime.problem.statement import Situation, Statement
-from botorch_regime.problem.trials import Simulator
 from botorch_regime.regimes import RegimeModel, RegimePosterior
 from botorch_regime.regimes.batch import is_regime_model
 from botorch_regime.search.figures import predicted_figures

@@ -4,13 +4,17 @@ import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from botorch_regime.forecast.draws import Draws
 from botorch_regime.interrupts import uninterrupted
 from botorch_regime.online.engine import Engine, logger
-from botorch_regime.online.execution import Dispatch, Incidents, Overdue, attempt
-from botorch_regime.problem.trials import Outcome, SimulationError, Simulator, Trial, TrialResult
+from botorch_regime.online.execution import Dispatch, Incidents, Overdue, Report, attempt
+from botorch_regime.online.ledger import Request
+from botorch_regime.problem.simulator import Simulator, takes_count
+from botorch_regime.problem.trials import Outcome, SimulationError, Trial, TrialResult
+from botorch_regime.problem.witness import Witness, find_change, first_inputs
 from botorch_regime.progress import progress_bar
 
 
@@ -18,6 +22,8 @@ def check_runners(simulator: Simulator | None, executor: Executor | None) -> Non
     """Refuse a simulator or an executor that is none."""
     if simulator is not None and not callable(simulator):
         raise TypeError(f"`simulator` must be a function of (x, inputs, n); got {simulator!r}.")
+    if simulator is not None:
+        takes_count(simulator)  # It refuses one whose form is unclear.
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             "`executor` must be a concurrent.futures.Executor (for Dask, pass "
@@ -54,19 +60,19 @@ class Runner:
         finally:
             self._bar.close()
 
-    def run(self, trials: Sequence[Trial]) -> None:
+    def run(self, trials: Sequence[Trial], report: Report | None = None) -> None:
+        """Record each result, unless there is another way to `report` it."""
         settings = self.engine.settings
+        report = report or self._report
         if self.executor is not None:
-            Dispatch(self.executor, settings, self.incidents, self._report).run(
-                self.simulator, trials
-            )
+            Dispatch(self.executor, settings, self.incidents, report).run(self.simulator, trials)
             return
         for trial in trials:
             try:
                 result: Outcome | SimulationError = attempt(self.simulator, trial, settings.timeout)
             except SimulationError as failure:
                 result = failure
-            self._report(trial, result)
+            report(trial, result)
 
     def results_of(self, trials: Sequence[Trial]) -> list[TrialResult]:
         """Run trials of which every one is needed."""
@@ -115,6 +121,9 @@ class Runner:
         budget = engine.settings.budget
         batch_size = max(engine.settings.batch_size, engine.rule.least_batch)
         engine.renew_budget_if_moved()
+        if ledger.spent < budget:
+            self._check_simulator()
+        first_id = ledger.next_id
         unfinished = [engine.trial(i) for i, asked in ledger.pending.items() if asked.is_for_decide]
         num_initial = len(engine.design())
         with self.showing(len(unfinished) + num_initial + max(budget - ledger.spent, 0)):
@@ -131,3 +140,53 @@ class Runner:
                     f"All {count} simulations failed, so the next `decide` starts over with a new "
                     f"initial design. Mend the simulator first. {last}"
                 )
+        self._choose_witness(first_id)
+
+    def _choose_witness(self, first_id: int) -> None:
+        """Take the latest new trial that is noisy, since an order of nothing shows little."""
+        engine = self.engine
+        new = [r for r in engine.results.finished if r.id >= first_id and not r.failed]
+        noisy = [r for r in new if any(output.variance > 0 for output in r.outputs.values())]
+        if not new:
+            return
+        result = max(noisy or new, key=lambda result: result.id)
+        family = engine.family(engine.ledger.owner(result.id))[0]
+        draws = family if isinstance(family, Draws) else None
+        size = engine.settings.num_replications
+        dates = engine.data.coming
+        request = Request(result.stage, result.point, size, True)
+        inputs = first_inputs(engine.trial_as(result.id, request, draws, dates))
+        is_seeded = engine.witness is None or engine.witness.is_seeded
+        engine.witness = Witness(result.id, size, draws, dates, inputs, is_seeded)
+
+    def _check_simulator(self) -> None:
+        """Run the witness again, and start afresh if it shows that the simulator has changed."""
+        engine = self.engine
+        witness = engine.witness
+        if witness is None or witness.trial_id not in (r.id for r in engine.results.finished):
+            return
+        old = engine.ledger.result(witness.trial_id)
+        request = Request(old.stage, old.point, witness.num_replications, True)
+
+        def trial() -> Trial:
+            return engine.trial_as(old.id, request, witness.draws, witness.dates)
+
+        def rerun() -> Outcome:
+            # A failure proves no change, and the stage's own trials will report it.
+            found: list[Outcome | SimulationError] = []
+            self.run([trial()], lambda _, result: found.append(result))
+            return found[0] if found and isinstance(found[0], dict) else {}
+
+        if first_inputs(trial()).tolist() != witness.first_inputs.tolist():
+            return
+        change, is_seeded = find_change(old.outputs, rerun, witness.is_seeded)
+        if is_seeded != witness.is_seeded:
+            engine.witness = replace(witness, is_seeded=is_seeded)
+        if change:
+            warnings.warn(
+                f"The simulator has changed: in trial {old.id}, run again, {change}. The "
+                f"{len(engine.results.finished):,} earlier results stay in `simulations_table()`, "
+                "and the search starts afresh. Make whatever changes by stage part of the context.",
+                stacklevel=4,
+            )
+            engine.retire_results()

@@ -21,6 +21,7 @@ from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.ledger import Ledger
 from botorch_regime.online.stage import Conditions
 from botorch_regime.problem.statement import Statement
+from botorch_regime.problem.witness import Witness
 from botorch_regime.regimes import Emission
 from botorch_regime.regimes.batch import WarmStart
 from botorch_regime.regimes.state import (
@@ -64,12 +65,14 @@ def snapshot(engine: Engine) -> RunState:
             "search": {
                 "pool_stage": engine.rule.pool_stage,
                 "num_frozen": engine.results.num_frozen,
+                "num_stale": len(engine.results.stale),
                 "scaling": engine.bank.scaling.to_state(),
             },
         }
 
     fitted = [data, forecaster.warm_starts, forecaster.is_current]
     inputs = [engine.conditions, engine.given_after, engine.held, engine.simulated_for]
+    witness = engine.witness
     beliefs = list(engine.bank.committed.values())
     parts = {
         "problem": Part([engine.statement], lambda: {"problem": engine.statement.to_state()}),
@@ -77,6 +80,7 @@ def snapshot(engine: Engine) -> RunState:
         "data": Part([data], lambda: {"data": data.to_state()}),
         "forecast": Part(fitted, lambda: {"forecast": _forecaster_to_state(forecaster, data)}),
         "inputs": Part(inputs, lambda: {"inputs": _inputs_to_state(engine)}),
+        "witness": Part([witness], lambda: {"witness": witness and witness.to_state()}),
         "beliefs": Part(beliefs, lambda: {"beliefs": engine.bank.to_state()}),
         "small": Part(None, small),
     }
@@ -118,7 +122,10 @@ def _restore(
     warm_starts = (
         _panel_warm_starts(forecast, data) if data.is_panel else _warm_starts(forecast, data, model)
     )
-    results = Results(unpack_results(blobs[RESULTS]), search["num_frozen"])
+    everything = unpack_results(blobs[RESULTS])
+    num_stale = search["num_stale"]
+    results = Results(everything[num_stale:], search["num_frozen"], everything[:num_stale])
+    witness = unpack_state("witness", blobs)
     contexts = dict(zip(inputs["with_context"].tolist(), inputs["contexts"], strict=True))
     held = [(ids, Draws(**draws)) for ids, draws in inputs["held"]]
     engine = Engine(
@@ -134,6 +141,7 @@ def _restore(
         {trial_id: draws for ids, draws in held for trial_id in ids},
         inputs["simulated_for"],
         states["settings"]["notes"],
+        witness and Witness.from_state(witness),
     )
     engine.rule.pool_stage = search["pool_stage"]
     engine.bank.scaling.restore(search["scaling"])

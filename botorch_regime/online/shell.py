@@ -21,9 +21,10 @@ from botorch_regime.online.forecaster import Forecaster, scales_with_params
 from botorch_regime.online.imports import switch_to_draws
 from botorch_regime.online.runner import Runner, check_runners
 from botorch_regime.problem.objective import Objective, read_objective
+from botorch_regime.problem.simulator import Simulator
 from botorch_regime.problem.space import Space
 from botorch_regime.problem.statement import Statement
-from botorch_regime.problem.trials import SimulationError, Simulator, Trial, read_outputs
+from botorch_regime.problem.trials import SimulationError, Trial, read_outputs
 from botorch_regime.regimes import Emission, RegimeModel
 from botorch_regime.settings import OwnAcquisition, OwnSurrogate
 from botorch_regime.storage.checkpoint import Checkpoint, save
@@ -237,7 +238,8 @@ class Optimizer(ABC):
     def simulations_table(self) -> pd.DataFrame:
         """One row for each finished or failed trial: x, context, λ and each output's summary.
 
-        A panel's begins with the `series`.
+        A panel's begins with the `series`. If the simulator has changed, `stale` marks the rows
+        from before.
         """
         return tables.simulations_table(self.engine)
 
@@ -271,7 +273,7 @@ class Optimizer(ABC):
     @property
     def num_simulations(self) -> int:
         """How many simulations have given a result."""
-        return len(successes(self.engine.results.finished))
+        return len(successes(self.engine.results.everything))
 
     @property
     def num_stages(self) -> int:

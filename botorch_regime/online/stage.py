@@ -27,6 +27,13 @@ class Conditions:
     scale: float = 1.0
     given: Draws | None = None
 
+    def has_contexts(self, contexts: Mapping[int, np.ndarray]) -> bool:
+        if contexts is self.contexts:
+            return True
+        if contexts.keys() != self.contexts.keys():
+            return False
+        return all(np.array_equal(row, self.contexts[i]) for i, row in contexts.items())
+
 
 @dataclass(frozen=True, eq=False)
 class Stage:

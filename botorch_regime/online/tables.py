@@ -20,7 +20,7 @@ _ABSENT = Output(math.nan, math.nan, 0)
 
 def simulations_table(engine: Engine) -> pd.DataFrame:
     statement = engine.statement
-    results = sorted(engine.results.finished, key=lambda result: result.id)
+    results = sorted(engine.results.everything, key=lambda result: result.id)
     param_names: Sequence[str] = ()
     if engine.data.is_panel:
         param_names = list(Draws.of(np.ones((2, engine.data.horizon))).summary)
@@ -43,6 +43,8 @@ def simulations_table(engine: Engine) -> pd.DataFrame:
         max((output.count for output in result.outputs.values()), default=0) for result in results
     ]
     after["failed"] = [result.failed for result in results]
+    if stale := {result.id for result in engine.results.stale}:
+        after["stale"] = [result.id in stale for result in results]
     return pd.DataFrame(beside(users, before) | users | beside(users, after))
 
 

@@ -93,7 +93,7 @@ class SeriesView(Optimizer):
         and a `Real` with `log=True` that no constraint names has its logarithm. A variable with a
         `step` has its number of steps.
         """
-        return self._model(self.engine.bank.objective) if self.num_simulations else None
+        return self._model(self.engine.bank.objective) if self.engine.results.output_names else None
 
     @property
     def models(self) -> dict[str, Model]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from botorch_regime.checks import read_count, read_numbers
 from botorch_regime.data.frames import named_columns
@@ -157,7 +159,11 @@ class Inputs:
             `params["mean[0]"]` is one column's and `params["mean"]` an array of them all.
         context: The values of the space's context, by name.
         rng: A generator of this simulation's own, for the simulator's other randomness.
+        dates: The labels of the stages that are played out. For dated data, those are dates.
     """
+
+    dates: pd.Index = pd.Index([])
+    _path: np.ndarray | None = None
 
     def __init__(
         self,
@@ -183,6 +189,19 @@ class Inputs:
         if self._path_sampler is None:
             return self.sample((count, 1))
         return self._path_sampler(count, self.rng)
+
+    def path(self) -> np.ndarray:
+        """One replication's inputs over the horizon, with an axis of columns if there are several.
+
+        In a simulator without `n` it stays the same throughout a call. Elsewhere it is drawn anew.
+        """
+        return self.paths(1)[0] if self._path is None else self._path.copy()
+
+    def along(self, path: np.ndarray) -> Inputs:
+        """These inputs as one replication sees them. They share the generator."""
+        other = copy.copy(self)
+        other._path = path
+        return other
 
     @staticmethod
     def under(
@@ -247,28 +266,3 @@ class TrialResult(NamedTuple):
     @property
     def failed(self) -> bool:
         return not self.outputs
-
-
-Simulator = Callable[[Any, Inputs, int], Any]
-
-
-def describe(trial: Trial) -> str:
-    """Name a trial in a message."""
-    x = trial.x if isinstance(trial.x, dict) else trial.x.tolist()
-    context = f", context={trial.inputs.context}" if trial.inputs.context else ""
-    series = "" if trial.series is None else f" for {trial.series!r}"
-    return f"trial {trial.id}{series} at x={x}, params={dict(trial.inputs.params)}{context}"
-
-
-def simulate(simulator: Simulator, trial: Trial) -> Outcome:
-    """Run one trial; this is what an executor's workers are given."""
-    try:
-        outputs = simulator(trial.x.copy(), trial.inputs, trial.num_replications)
-    except Exception as error:
-        raise SimulationError(
-            f"The simulator raised {type(error).__name__} in {describe(trial)}: {error}"
-        ) from error
-    except BaseException as interruption:
-        interruption.add_note(f"The simulator was interrupted in {describe(trial)}.")
-        raise
-    return read_outputs(outputs, trial.num_replications, describe(trial))

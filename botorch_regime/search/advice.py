@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from botorch_regime.acquisition.lookahead import log_expected_improvement
 from botorch_regime.search.landscape import Landscape
@@ -22,6 +23,7 @@ _SLIVER = 0.02
 _INFLATED = 1.5
 _REMOTE = 0.1  # on the unit cube
 _DROWNED = 0.4  # a trial's noise, as a share of the objective, past which rare events matter
+_NOISY = 0.2  # likewise, past which a result of one number is too rough
 _NEAREST = 40  # results
 _EVENTS_A_TRIAL = 5
 _VICINITY = 4  # results, which are sought among so many of the latest:
@@ -43,6 +45,7 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
     advice += _too_few_replications(landscape, x)
     if not isinstance(landscape.objective, GPResponse):
         return advice
+    advice += _unreplicated(landscape, x)
     inflation = landscape.objective.surrogate.sd_inflation
     if inflation > _INFLATED and _is_remote(landscape, x):
         advice.append(
@@ -102,6 +105,24 @@ def _too_few_replications(landscape: Landscape, x: np.ndarray) -> list[str]:
         for what, rarity, count in needs
         if rarity > 0.9 * count > 1
     ]
+
+
+def _unreplicated(landscape: Landscape, x: np.ndarray) -> list[str]:
+    """A sentence if each result is one number, and its noise is large beside its size."""
+    likeliest = landscape.regime_params[landscape.regime_probs.argmax()]
+    point = torch.cat([landscape.tensor(x), likeliest])
+    for response in (landscape.objective, *landscape.limits):
+        if not isinstance(response, GPResponse) or response.quantity.cvar is not None:
+            continue
+        is_single = all(s.num_replications == 1 for s in successes(response.measured)[-20:])
+        noise = float(response.surrogate.calibration.expectations(point[None]).single_floor.sqrt())
+        if is_single and noise > _NOISY * abs(response.mean(x[None])[0]):
+            return [
+                f"Each result is one number, with noise of about {noise:.2g}, so this decision may "
+                "be well off. Return the n replications. If the simulator plays just one, leave "
+                "out its argument `n`, and it will be called once for each."
+            ]
+    return []
 
 
 def _likely_gain(landscape: Landscape, x: np.ndarray) -> float:

@@ -57,13 +57,15 @@ class Decision:
             were moved onto it.
         outputs: An `Estimate` of each of the simulator's outputs, by name.
         constraints: For each constraint of `subject_to`, by its text, the chance that it holds
-            over the forecast. What doubt there is comes from having few simulations.
+            on average over the forecast. What doubt there is comes from having few simulations.
         feasible: Whether `x` is finite and predicted to meet them all. If not, no decision was
             found that is, and `x` comes nearest.
         change_cost: The price of changing to `x` from the decision before.
         context: The context that it was made for.
         advice: What is amiss and what would help, in sentences; empty if nothing is.
         dates: For dated data, the first and the last stage that it is for.
+        broken: For each constraint, the share of this stage's single replications of `x` that
+            broke it. It is absent if `x` was not simulated, or only their mean was returned.
     """
 
     x: Any
@@ -84,6 +86,7 @@ class Decision:
     context: dict[str, Any] = field(default_factory=dict)
     advice: tuple[str, ...] = ()
     dates: tuple[str, ...] = ()
+    broken: dict[str, float] = field(default_factory=dict)
 
     def stages_needed(self, width: float) -> float:
         """Estimate how many more stages of data would narrow `interval` to `width`.
@@ -116,10 +119,10 @@ class Decision:
             )
         if list(self.outputs.values()) != [(self.mean, self.interval)]:
             rows += [(name, _show_estimate(*estimate)) for name, estimate in self.outputs.items()]
-        rows += [
-            ("constraint", f"{text} holds with chance {chance:.0%}")
-            for text, chance in self.constraints.items()
-        ]
+        for text, chance in self.constraints.items():
+            rows.append(("constraint", f"{text} holds on average, with chance {chance:.0%}"))
+            if text in self.broken:
+                rows.append(("", f"{self.broken[text]:.0%} of its single replications broke that"))
         sds = {"parameters": self.parameter_sd, "simulation": self.simulation_sd}
         if len(self.regime_probs) > 1:
             sds = {"regime": self.regime_sd} | sds

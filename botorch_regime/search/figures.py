@@ -16,7 +16,9 @@ from botorch_regime.search.advice import advise
 from botorch_regime.search.decision import Decision, Estimate, Figures, Prediction
 from botorch_regime.search.landscape import Landscape
 from botorch_regime.search.utility import Utility
-from botorch_regime.surrogates.results import Quantity
+from botorch_regime.surrogates.results import Quantity, successes
+
+_MOST_OF_FORECAST = 0.8  # the chance of the regimes in which a decision has been simulated
 
 
 @torch.inference_mode()
@@ -79,8 +81,34 @@ def explain(landscape: Landscape, x: np.ndarray, **known: Any) -> Decision:
         simulation_sd=float(variances.mean().sqrt()),
         stage=situation.stage,
         context=statement.context.named(statement.context.decode(situation.context)),
+        broken=_shares_broken(landscape, x),
         **known,
     )
+
+
+def _shares_broken(landscape: Landscape, x: np.ndarray) -> dict[str, float]:
+    """By limit, the share of the replications at `x` that broke it. Regimes count by chance."""
+    stage = landscape.situation.stage
+    own = np.r_[landscape.region.snapped(x), landscape.situation.context]
+    results = [
+        result
+        for result in successes(landscape.objective.results)
+        if result.stage == stage and np.allclose(result.point[: len(own)], own, rtol=1e-9, atol=0)
+    ]
+    if not results:
+        return {}
+    regimes = landscape.regimes_of(np.array([result.point[len(x) :] for result in results]))
+    weights = landscape.regime_probs.cpu().numpy()[regimes] / np.bincount(regimes)[regimes]
+    if weights.sum() < _MOST_OF_FORECAST:
+        return {}
+    shares = {}
+    for limit in landscape.statement.objective.limits:
+        outputs = [Quantity(limit.terms).combined(r, landscape.statement) for r in results]
+        values = [o.replications for o in outputs if o is not None and len(o.replications) > 1]
+        if len(values) == len(results):
+            broken = [np.mean(limit.direction * (v - limit.threshold) < 0) for v in values]
+            shares[limit.text] = float(np.average(broken, weights=weights))
+    return shares
 
 
 def predict(landscape: Landscape, x: np.ndarray) -> Prediction:

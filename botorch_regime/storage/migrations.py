@@ -162,6 +162,8 @@ def from_format_3(blobs: Blobs) -> dict[str, bytes]:
         parts |= _series_parts(old)
         decisions = [{"stage": d.pop("stage"), "x": [d.pop("x")], "report": d} for d in decisions]
     parts["search"]["num_frozen"] = old["search"]["num_settled"]
+    parts["search"]["num_stale"] = 0
+    parts["witness"] = None
     settings = parts["settings"]["settings"]
     settings["is_summarised"] = settings.pop("is_drawn", False)
     parts["job"] = {"autosave": old["search"]["autosave"]}

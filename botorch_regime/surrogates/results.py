@@ -26,15 +26,21 @@ class Results:
     Attributes:
         finished: The first `num_frozen` are held by a GP and keep their places. The rest stand in
             order of id, so that a run does not depend on which worker was quickest.
-        arrivals: The results in the order that they came, each with the position in `finished`
+        stale: Those of an earlier simulator, which are kept only to be shown.
+        arrivals: The results in the order that they came, each with the position in `everything`
             that it then took. A checkpoint only has to append to this list.
     """
 
     finished: list[TrialResult] = field(default_factory=list)
     num_frozen: int = 0
+    stale: list[TrialResult] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.arrivals = list(enumerate(self.finished))
+        self.arrivals = list(enumerate(self.everything))
+
+    @property
+    def everything(self) -> list[TrialResult]:
+        return [*self.stale, *self.finished]
 
     @property
     def output_names(self) -> tuple[str, ...]:
@@ -49,7 +55,7 @@ class Results:
     def add(self, result: TrialResult) -> None:
         position = bisect.bisect(self.finished, result.id, self.num_frozen, key=lambda r: r.id)
         self.finished.insert(position, result)
-        self.arrivals.append((position, result))
+        self.arrivals.append((len(self.stale) + position, result))
 
     def freeze_order(self) -> None:
         self.num_frozen = len(self.finished)
@@ -57,7 +63,7 @@ class Results:
     def replace(self, results: list[TrialResult]) -> None:
         """Keep only these. Every GP must then be built anew."""
         self.finished = results
-        self.arrivals = list(enumerate(results))
+        self.arrivals = list(enumerate(self.everything))
         self.num_frozen = 0
 
 
@@ -148,7 +154,7 @@ class Quantity(NamedTuple):
 
         With `is_even`, the variance allows for replications that were spread evenly over draws.
         """
-        output = self._combined(result, statement)
+        output = self.combined(result, statement)
         if output is not None and self.cvar is not None and math.isfinite(output.mean):
             output = self._tail(output)
         if output is None or not math.isfinite(output.mean):
@@ -163,7 +169,8 @@ class Quantity(NamedTuple):
         replications = result.outputs[self.terms[0][0]].replications
         return -replications if self.maximize else replications
 
-    def _combined(self, result: TrialResult, statement: Statement) -> Output | None:
+    def combined(self, result: TrialResult, statement: Statement) -> Output | None:
+        """The weighted sum, replication by replication; None if the result lacks a part of it."""
         outputs = result.outputs
         if len(self.terms) == 1:
             return outputs.get(self.terms[0][0])

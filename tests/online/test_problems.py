@@ -72,7 +72,7 @@ def test_a_chance_constraint_holds_over_the_whole_forecast(staffed):
         assert decision.outputs[name].interval[0] < truth < decision.outputs[name].interval[1]
     assert decision.outputs["cost"] == (2 * order, (2 * order, 2 * order))
     assert f"order = {order}" in repr(decision)
-    assert "served >= 0.9 holds with chance" in repr(decision)
+    assert "served >= 0.9 holds on average, with chance" in repr(decision)
 
 
 def test_a_share_is_never_reported_above_one():

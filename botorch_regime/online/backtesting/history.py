@@ -13,7 +13,8 @@ from botorch_regime.data.frames import dates_to_index, named_columns
 from botorch_regime.data.labels import read_labels
 from botorch_regime.data.panel import by_series, has_column
 from botorch_regime.data.store import Store
-from botorch_regime.problem.trials import Inputs, Outcome, Simulator, Trial, read_outputs, simulate
+from botorch_regime.problem.simulator import Simulator, simulate
+from botorch_regime.problem.trials import Inputs, Outcome, Trial, read_outputs
 
 Records = dict[tuple[int, int], dict[str, Any]]
 """Values by name, for each stage and the position of a series."""
@@ -131,6 +132,7 @@ class Judge:
             return read_outputs(outputs, len(observed), f"`score` in stage {stage}")
         rng = np.random.default_rng([*self.seeds.generate_state(4), stage, series])
         inputs = RealInputs(came, rng, context)
+        inputs.dates = self.history.data.index[stage : stage + len(came)]
         name = self.history.data.names[series]
         return simulate(self.simulator, Trial(stage, x, inputs, self.num_replications, name))
 

@@ -17,8 +17,9 @@ from botorch_regime.online.backtesting.history import History, Judge, Records
 from botorch_regime.online.optimizer import RegimeOptimizer
 from botorch_regime.online.panel import PanelOptimizer
 from botorch_regime.problem.objective import Objective
+from botorch_regime.problem.simulator import Simulator
 from botorch_regime.problem.statement import Statement
-from botorch_regime.problem.trials import SimulationError, Simulator
+from botorch_regime.problem.trials import SimulationError
 from botorch_regime.progress import progress_bar
 from botorch_regime.regimes import (
     Emission,
