@@ -244,7 +244,8 @@ def test_a_killed_run_resumes_as_an_unbroken_one(run, horizon, tmp_path):
             job.reload(tmp_path / "run", killed)
             found = job.decide()
         pd.testing.assert_series_equal(found, expected)
-    assert len(calls) == job.optimizer.num_simulations + 2
+    # Two calls were killed. The witness ran in both later stages, and again after the second kill.
+    assert len(calls) == job.optimizer.num_simulations + 2 + 3
     assert job.optimizer.simulations_table().equals(unbroken.optimizer.simulations_table())
 
 
