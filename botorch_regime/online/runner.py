@@ -143,13 +143,14 @@ class Runner:
         self._choose_witness(first_id)
 
     def _choose_witness(self, first_id: int) -> None:
-        """Take the latest new trial that is noisy, since an order of nothing shows little."""
+        """Take the new trial with most noisy outputs. A cost that was always zero shows nothing."""
         engine = self.engine
         new = [r for r in engine.results.finished if r.id >= first_id and not r.failed]
-        noisy = [r for r in new if any(output.variance > 0 for output in r.outputs.values())]
         if not new:
             return
-        result = max(noisy or new, key=lambda result: result.id)
+        result = max(
+            new, key=lambda r: (sum(each.variance > 0 for each in r.outputs.values()), r.id)
+        )
         family = engine.family(engine.ledger.owner(result.id))[0]
         draws = family if isinstance(family, Draws) else None
         size = engine.settings.num_replications

@@ -61,10 +61,12 @@ def first_inputs(trial: Trial) -> np.ndarray:
 def find_change(old: Outcome, rerun: Callable[[], Outcome], is_seeded: bool) -> tuple[str, bool]:
     """How a trial's outputs have changed, in words, if they have; and whether it `is_seeded`."""
     runs = [rerun()]
-    suspects = [
-        name for name in old if name in runs[0] and _is_unlike(old[name], runs[0][name], len(old))
-    ]
-    while suspects and len(runs) < _MOST_RUNS:
+    suspects = [n for n in old if n in runs[0] and not _are_close(old[n].mean, runs[0][n].mean)]
+    while len(runs) < _MOST_RUNS:
+        # On one seed, the least difference is a change. Otherwise it must be beyond chance.
+        suspects = [n for n in suspects if is_seeded or _is_unlike(old[n], runs[0][n], len(old))]
+        if not suspects:
+            break
         runs.append(rerun())
         suspects = [name for name in suspects if name in runs[-1]]
         is_seeded &= all(_are_close(runs[0][name].mean, runs[-1][name].mean) for name in suspects)
@@ -85,9 +87,7 @@ def _are_close(first: float, second: float) -> bool:
 
 
 def _is_unlike(old: Output, new: Output, num_outputs: int) -> bool:
-    """Whether the means differ and, if there are replications, by more than their chance."""
-    if _are_close(old.mean, new.mean):
-        return False
+    """Whether two means differ by more than chance, or have no replications to tell that by."""
     if not old.count == new.count > 1 or not math.isfinite(old.mean - new.mean):
         return True
     variance = old.variance + new.variance

@@ -153,6 +153,8 @@ def test_a_slight_change_shows_on_one_seed_and_a_large_one_without():
     noise = rng.normal(size=100)
     old = {"cost": Output.of(noise)}
     assert find_change(old, lambda: {"cost": Output.of(noise + 0.01)}, True)[0]
+    rare = np.where(noise > 2, noise, 0)
+    assert find_change({"cost": Output.of(rare)}, lambda: {"cost": Output.of(2 * rare)}, True)[0]
     assert find_change(old, lambda: {"cost": Output.of(rng.normal(1.5, 1, 100))}, True)[0]
 
 
