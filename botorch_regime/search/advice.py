@@ -114,9 +114,10 @@ def _unreplicated(landscape: Landscape, x: np.ndarray) -> list[str]:
     for response in (landscape.objective, *landscape.limits):
         if not isinstance(response, GPResponse) or response.quantity.cvar is not None:
             continue
-        is_single = all(s.num_replications == 1 for s in successes(response.measured)[-20:])
+        if any(s.num_replications > 1 for s in successes(response.measured)[-20:]):
+            continue
         noise = float(response.surrogate.calibration.expectations(point[None]).single_floor.sqrt())
-        if is_single and noise > _NOISY * abs(response.mean(x[None])[0]):
+        if noise > _NOISY * abs(response.mean(x[None])[0]):
             return [
                 f"Each result is one number, with noise of about {noise:.2g}, so this decision may "
                 "be well off. Return the n replications. If the simulator plays just one, leave "

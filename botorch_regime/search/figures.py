@@ -88,6 +88,8 @@ def explain(landscape: Landscape, x: np.ndarray, **known: Any) -> Decision:
 
 def _shares_broken(landscape: Landscape, x: np.ndarray) -> dict[str, float]:
     """By limit, the share of the replications at `x` that broke it. Regimes count by chance."""
+    if not landscape.limits:
+        return {}
     stage = landscape.situation.stage
     own = np.r_[landscape.region.snapped(x), landscape.situation.context]
     results = [
