@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from typing import TypeVar
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -19,6 +20,9 @@ MISSING_WORDS = frozenset(
     {"", "-", "--", ".", "..", "?", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "none"}
     | {"<na>", "nat", "missing", "\\n", "\u2013", "\u2014"}
 )
+_PLAIN_NAMES = {"date", "datetime", "timestamp", "time", "ds", "day", "datum", "fecha"}
+
+Name = TypeVar("Name")
 
 
 def to_pandas(data: object) -> pd.DataFrame | pd.Series | None:
@@ -108,6 +112,24 @@ def holds_dates(labels: pd.Index) -> bool:
         return True
 
 
+def find_date_column(names: Sequence[Name]) -> Name | None:
+    """Of the columns that hold dates: the only one, or the one plainly named, or a span's start."""
+    if len(names) < 2:
+        return names[0] if names else None
+    words = [str(name).casefold().replace("_", " ").strip(" .") for name in names]
+    plain = [name for name, word in zip(names, words, strict=True) if word in _PLAIN_NAMES]
+    if len(plain) == 1:
+        return plain[0]
+    if len(names) == 2 and re.search(
+        r"\b(start|begin|from)\b.*\b(end|to|until)\b", " ".join(words)
+    ):
+        return names[0]
+    raise ValueError(
+        f"The columns {list_names(names)} all hold dates. Say which one dates the rows, as in "
+        f'date="{names[0]}" to read_table.'
+    )
+
+
 def dates_to_index(frame: pd.DataFrame) -> pd.DataFrame:
     """Move a column or index level of dates to the index. Other levels become columns.
 
@@ -120,12 +142,7 @@ def dates_to_index(frame: pd.DataFrame) -> pd.DataFrame:
         copies = [name for name, column in alike if pd.Index(column).equals(frame.index)]
         return frame.drop(columns=copies) if copies else frame
     elif names := [name for name, column in frame.items() if _is_date_column(name, column)]:
-        if len(names) > 1:
-            raise ValueError(
-                f"The columns {names} all hold dates. Keep the one that says when each row "
-                "happened, and drop the others."
-            )
-        frame = frame.set_index(names[0])
+        frame = frame.set_index(find_date_column(names))
     else:
         refuse_unread_dates(frame.index.name or "the index", frame.index[:50])
         for name, column in frame.select_dtypes(exclude="number").items():

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from botorch_regime.plotting import arguments, style
 from botorch_regime.regimes import RegimePosterior
+from botorch_regime.regimes.sampled import SampledPosterior
 
 _MAX_BANDS = 2000  # A figure has fewer pixels across.
 
@@ -53,8 +54,9 @@ def plot_regimes(
     _add_probability_scale(ax)
 
     values = series.values[:, position].copy()
-    if (record := posterior.fit_record) is not None:
-        rows = record.strays[record.strays[:, 1] == position, 0]
+    if isinstance(posterior, SampledPosterior):
+        strays = posterior.record.strays
+        rows = strays[strays[:, 1] == position, 0]
         _mark_strays(ax, times[series.stages[rows]], values[rows] > np.nanmedian(values))
         values[rows] = np.nan
     if np.diff(series.offsets).max() > 1:

@@ -10,10 +10,9 @@ import pandas as pd
 from botorch_regime.checks import read_count, read_numbers
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes.batch import ForecastRequest, SeriesForecast, fit_each
-from botorch_regime.regimes.diagnostics import FitRecord
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.families.saving import family_from_state, family_to_state
 from botorch_regime.regimes.posterior import RegimePosterior
+from botorch_regime.regimes.sampled import draws_from_state, draws_to_state
 
 _FORECAST_DRAWS = 20_000
 MAX_STAGES = 1_000_000
@@ -168,45 +167,6 @@ class RegimeModel(ABC):
     def posterior_from_state(self, state: dict[str, Any], series: Series) -> RegimePosterior | None:
         """Undo `posterior_to_state`, given the data of that fit; None to refit it."""
         return draws_from_state(state, getattr(self, "emission", None), series)
-
-
-def draws_to_state(posterior: RegimePosterior, with_series: bool = True) -> dict[str, Any] | None:
-    """A `RegimePosterior` as plain data; None for a subclass, which may hold more.
-
-    Its series is needed unless it is known to be all the data: a model may fit a recent window.
-    """
-    if type(posterior) is not RegimePosterior or not isinstance(posterior.emission, Emission):
-        return None
-    record = posterior.fit_record
-    series = posterior.series
-    return {
-        **({"series": None if series is None else series.to_state()} if with_series else {}),
-        **posterior.to_numpy()._asdict(),
-        "param_names": list(posterior.param_names),
-        "emission": family_to_state(posterior.emission),
-        **({} if record is None else record.to_state()),
-    }
-
-
-def draws_from_state(
-    state: dict[str, Any], emission: object, series: Series
-) -> RegimePosterior | None:
-    """Undo `draws_to_state`; None if the family is neither ``emission`` nor a built-in one."""
-    saved = state.get("emission")  # format 1 held only the posteriors of the model's own family
-    if saved is not None and saved["arguments"] is not None:
-        emission = family_from_state(saved)
-    if not isinstance(emission, Emission) or (saved and saved["family"] != type(emission).__name__):
-        return None
-    fitted: Series | None = series
-    if "series" in state:
-        fitted = None if state["series"] is None else Series.from_state(state["series"])
-    return RegimePosterior(
-        *(state[name] for name in ("weights", "params", "transitions", "param_names")),
-        emission=emission,
-        series=fitted,
-        record=FitRecord.from_state(state),
-        device=series.device,
-    )
 
 
 def _read_levels(levels: Any) -> np.ndarray:

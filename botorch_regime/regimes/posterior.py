@@ -12,10 +12,8 @@ from botorch_regime.checks import read_count, read_horizon
 from botorch_regime.data.containers import device_of
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.forecast.forecast import Forecast, sample_mixture
-from botorch_regime.regimes import diagnostics
-from botorch_regime.regimes.diagnostics import FitRecord, without_strays
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.families.likelihood import likelihood_of
+from botorch_regime.regimes.families.likelihood import Likelihood, likelihood_of
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import as_double
 from botorch_regime.regimes.recursions import sample_paths, smooth
@@ -34,7 +32,7 @@ class PosteriorArrays(NamedTuple):
 class RegimePosterior:
     """``N`` posterior draws of ``R`` regimes with ``k`` parameters each. Immutable.
 
-    `RegimeHMM.fit` and `HDPHMM.fit` return one. The constructor wraps draws made elsewhere, as
+    Every model's `fit` returns one. The constructor wraps draws made elsewhere, as
     by NumPyro or Stan, and keeps their labels. A subclass for another kind of model passes its
     draws to this constructor, and overrides `scenarios`, `smoothed` or `summary` as it needs.
 
@@ -52,7 +50,6 @@ class RegimePosterior:
         param_names: One name for each of the ``k`` parameters; by default the family's.
         emission: The family that ``params`` belong to.
         series: The data that the draws were fitted to. `smoothed` needs it and ``emission``.
-        record: What the package's own samplers know of the fit besides its draws.
         device: Where the tensors go; by default where ``weights`` came from.
     """
 
@@ -67,11 +64,9 @@ class RegimePosterior:
         *,
         emission: Emission | None = None,
         series: Any = None,
-        record: FitRecord | None = None,
         device: torch.device | None = None,
     ) -> None:
         self._device = device or device_of(transitions if weights is None else weights)
-        self._record = record
         self._transitions = _probabilities("transitions", transitions)
         # Until they are filtered, any rows of the right shape stand in for missing weights.
         given = np.diagonal(self._transitions, 0, -2, -1) if weights is None else None
@@ -97,13 +92,11 @@ class RegimePosterior:
                 "wrap the draws."
             )
         numerics_of(self._emission).check_data(self._series)
-        first = None if self._record is None else self._record.first
-        likelihood = likelihood_of(self._emission, self._without_strays(self._series), first)
-        for part, table in likelihood.tables(self._params):
+        for part, table in self._likelihood(self._emission, self._series).tables(self._params):
             yield table, self._transitions[part]
 
-    def _without_strays(self, series: Series) -> Series:
-        return series if self._record is None else without_strays(series, self._record.strays)
+    def _likelihood(self, emission: Emission, series: Series) -> Likelihood:
+        return likelihood_of(emission, series, None)
 
     def _filtered_weights(self) -> np.ndarray:
         # The weights come from the forward pass alone, so the paths' uniforms do not matter.
@@ -186,21 +179,9 @@ class RegimePosterior:
         return self._series
 
     @property
-    def fit_record(self) -> FitRecord | None:
-        """The sampler's traces and state; None for draws that were made elsewhere."""
-        return self._record
-
-    @property
     def strays(self) -> pd.DataFrame:
         """The ``column`` and ``value`` of each stray that the fit treated as missing, by stage."""
-        series = self._series
-        record = self._record
-        if series is None or record is None:
-            return pd.DataFrame({"column": [], "value": []})
-        rows, columns = record.strays.T
-        names = np.array(series.columns or range(series.num_columns))
-        table = {"column": names[columns], "value": series.values[rows, columns]}
-        return pd.DataFrame(table, index=series.index[series.stages[rows]])
+        return pd.DataFrame({"column": [], "value": []})
 
     def to_numpy(self) -> PosteriorArrays:
         """Copies of ``weights``, ``params`` and ``transitions``."""
@@ -280,20 +261,20 @@ class RegimePosterior:
     def scenarios(self) -> Forecast:
         """What the optimizer needs to know of the next stage."""
         family = self._family("Simulating")
-        box = None
-        if self._series is not None and hasattr(family, "param_box"):
-            box = family.param_box(self._without_strays(self._series))
-        effective = float(self.num_samples)
-        if self._record is not None:
-            sizes = diagnostics.effective_size(self._record.traces[1:])
-            effective = min(effective, float(sizes.min()))
         weights, params, _ = self.to_numpy()
-        box = _box_of_draws(weights, params) if box is None else np.asarray(box, dtype=float)
-        if self._record is None:
+        box = _box_of_draws(weights, params)
+        if (of_data := self._box_of_data(self._series)) is not None:
             # Draws that were made elsewhere may rightly lie far from the data.
-            own = _box_of_draws(weights, params)
-            box = np.stack([np.minimum(box[0], own[0]), np.maximum(box[1], own[1])])
-        return Forecast(weights, params, self._param_names, family, box, effective)
+            box = np.stack([np.minimum(of_data[0], box[0]), np.maximum(of_data[1], box[1])])
+        return Forecast(weights, params, self._param_names, family, box, float(self.num_samples))
+
+    def _box_of_data(self, series: Series | None) -> np.ndarray | None:
+        """The family's own box for λ, if it names one."""
+        family = self._family("Simulating")
+        if series is None or not hasattr(family, "param_box"):
+            return None
+        box = family.param_box(series)
+        return None if box is None else np.asarray(box, dtype=float)
 
     def _family(self, purpose: str) -> Emission:
         if self._emission is None:
@@ -351,12 +332,7 @@ class RegimePosterior:
             The columns ``r_hat`` and ``ess``, for the log-likelihood and for each parameter
             averaged over the next stage's regime. R-hat nears one as the chains come to agree.
         """
-        if self._record is None:
-            raise ValueError("These draws were made elsewhere; use that sampler's diagnostics.")
-        traces = self._record.traces
-        ess = np.minimum(diagnostics.effective_size(traces), self.num_samples)
-        names = ["log_likelihood", *(f"next_{name}" for name in self._param_names)]
-        return pd.DataFrame({"r_hat": diagnostics.r_hat(traces), "ess": ess}, index=names)
+        raise ValueError("These draws were made elsewhere; use that sampler's diagnostics.")
 
     def _by_regime(self, probs: Any, index: pd.Index) -> pd.DataFrame:
         columns = pd.RangeIndex(self.num_regimes, name="regime")

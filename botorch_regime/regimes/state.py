@@ -18,9 +18,10 @@ from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.saving import family_from_state, look_up
 from botorch_regime.regimes.hmm.hdp import HDPHMM
 from botorch_regime.regimes.hmm.regime_hmm import RegimeHMM
-from botorch_regime.regimes.model import RegimeModel, draws_from_state, draws_to_state
+from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.regression import RegimeRegression
+from botorch_regime.regimes.sampled import draws_from_state, draws_to_state
 
 _MODELS: dict[str, type[RegimeModel]] = {
     kind.__name__: kind for kind in (RegimeHMM, HDPHMM, RegimeRegression, RecentWindow, SameSlot)

@@ -57,7 +57,7 @@ def test_several_observations_share_a_stage(data):
         (pd.DataFrame({"a": [1, 2], "b": ["1", "2"]}), "row 0 of column 'b'"),
         ([1, "two"], "row 1 holds 'two'"),
         ([1 + 2j], "complex"),
-        (pd.DataFrame({"day": DAYS, "paid": DAYS, "x": 1}), "all hold dates"),
+        (pd.DataFrame({"sent": DAYS, "paid": DAYS, "x": 1}), "all hold dates"),
         ([[[1, 2]], [[1, 2, 3], [4, 5, 6]]], "number of columns"),
         (np.zeros((2, 2, 2, 2)), "too many axes"),
     ],

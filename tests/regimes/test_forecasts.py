@@ -147,4 +147,4 @@ def test_the_wrong_kind_of_data_is_reported_once_in_a_run(data, message):
     ],
 )
 def test_regime_data_pass_in_silence(size, data):
-    assert RegimeHMM(Normal(), size).fit(data, seed=0).fit_record.resume["warned"] == []
+    assert RegimeHMM(Normal(), size).fit(data, seed=0).record.resume["warned"] == []

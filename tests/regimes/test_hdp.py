@@ -65,10 +65,10 @@ def test_the_papers_rule_moves_its_cap_and_tends_to_count_high():
     model = HDPHMM(Exponential(torch.distributions.Gamma(1.0, 1.0)), count_rule="paper")
     posterior = model.fit(data[:60], seed=0)
     for stop in range(61, 66):
-        cap = posterior.fit_record.resume["cap"]
+        cap = posterior.record.resume["cap"]
         posterior = model.fit(data[:stop], seed=stop, warm_start=posterior)
-        assert posterior.fit_record.resume["hdp"]["beta"].shape[1] == cap < 10
-        assert 2 <= posterior.num_regimes < posterior.fit_record.resume["cap"] <= cap + 1
+        assert posterior.record.resume["hdp"]["beta"].shape[1] == cap < 10
+        assert 2 <= posterior.num_regimes < posterior.record.resume["cap"] <= cap + 1
 
 
 def test_stickiness_favours_staying_and_max_regimes_is_a_hard_cap():

@@ -140,7 +140,7 @@ def test_nuts_equals_brute_force_and_gibbs(case, monkeypatch):
     spreads = [stats.iqr(forecast_draws(p), axis=0) for p in (posterior, gibbs)]
     np.testing.assert_allclose(*spreads, rtol=0.35)
     np.testing.assert_array_equal(
-        *(p.fit_record.resume["nuts"]["step_sizes"] for p in (earlier, posterior))
+        *(p.record.resume["nuts"]["step_sizes"] for p in (earlier, posterior))
     )
     assert torch.equal(before, torch.get_rng_state())
     assert not pyro.get_param_store().keys()

@@ -176,5 +176,5 @@ def test_strays_warnings_zeros_and_correlations_survive_saving():
     model = model_from_state(through_a_file(model_to_state(model)))
     loaded = posterior_from_state(through_a_file(posterior_to_state(posterior)), model, series)
     pd.testing.assert_frame_equal(loaded.smoothed(), posterior.smoothed())
-    assert loaded.fit_record.resume["warned"] == ["wrong model"]
+    assert loaded.record.resume["warned"] == ["wrong model"]
     assert torch.equal(*(model.fit(rows, seed=1, warm_start=p).params for p in (posterior, loaded)))

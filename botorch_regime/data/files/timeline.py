@@ -16,10 +16,9 @@ from botorch_regime.data.dates import (
     refuse_unread_dates,
 )
 from botorch_regime.data.files.cells import Cells, Kind, find_name, fold
-from botorch_regime.data.frames import list_names
+from botorch_regime.data.frames import find_date_column
 from botorch_regime.data.zones import localize, wall_clock
 
-_PLAIN_NAMES = {"date", "datetime", "timestamp", "time", "ds", "day", "datum", "fecha"}
 _DATE_NAME = re.compile(r"date|datum|fecha|stamp|epoch|^(time|day|ds|ts|week|month)$")
 _PART_NAMES = {
     "year": "year yr jahr jaar ann\xe9e annee a\xf1o ano anno",
@@ -35,7 +34,10 @@ def find_timeline(
     cells: Cells, date: str | None, dayfirst: bool | None
 ) -> tuple[pd.Index | None, list[str]]:
     """Each row's date or period number, if the table has them, and the columns that gave them."""
-    name = _date_column(cells) if date is None else find_name(date, cells.columns)
+    if date is None:
+        name = find_date_column([each for each in cells.columns if cells.kind(each) is Kind.DATE])
+    else:
+        name = find_name(date, cells.columns)
     if name is not None:
         dates = _from_numbers(cells, name, is_chosen=True)
         if dates is None:
@@ -53,23 +55,6 @@ def is_row_number(cells: Cells, name: str) -> bool:
     """Whether a column is the one that pandas and R write first, with no name, to number rows."""
     is_first = name == next(iter(cells.columns)) and len(cells.unnamed) < len(cells.columns)
     return is_first and name in cells.unnamed and _counter(cells, name) is not None
-
-
-def _date_column(cells: Cells) -> str | None:
-    """The only column of dates, or the only one with a plain name, or the start of a span."""
-    names = [name for name in cells.columns if cells.kind(name) is Kind.DATE]
-    if len(names) < 2:
-        return names[0] if names else None
-    plain = [name for name in names if fold(name) in _PLAIN_NAMES]
-    if len(plain) == 1:
-        return plain[0]
-    both = fold(" ".join(names))
-    if len(names) == 2 and re.search(r"\b(start|begin|from)\b.*\b(end|to|until)\b", both):
-        return names[0]
-    raise ValueError(
-        f"The columns {list_names(names)} all hold dates. Say which one dates the rows, as in "
-        f'date="{names[0]}".'
-    )
 
 
 def _from_text(cells: Cells, name: str, dayfirst: bool | None) -> pd.DatetimeIndex:

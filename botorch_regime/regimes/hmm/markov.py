@@ -27,8 +27,9 @@ from botorch_regime.regimes.hmm.correlated import gibbs_for
 from botorch_regime.regimes.hmm.gibbs import ChainDraws, Chains, Gibbs, label_free_traces
 from botorch_regime.regimes.hmm.labels import permute, permute_transitions
 from botorch_regime.regimes.hmm.strays import describe, find_strays
-from botorch_regime.regimes.model import RegimeModel, check_series, draws_to_state
+from botorch_regime.regimes.model import RegimeModel, check_series
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
+from botorch_regime.regimes.sampled import SampledPosterior, draws_to_state
 
 MAX_REGIMES = 30
 
@@ -174,12 +175,11 @@ class MarkovModel(RegimeModel):
         if state.searched == series.num_stages:
             state = self._warn_if_unsuited(gibbs, state)
         allowed = labels.symmetries(self.transition_prior)
-        return RegimePosterior(
+        return SampledPosterior(
             *_number_regimes(gibbs, draws, num_samples, warm_start, allowed),
             emission=self.emission,
             series=series,
             record=FitRecord(traces, state.to_state(), strays, first),
-            device=series.device,
         ).with_horizon(horizon)
 
     def _sample(
@@ -236,7 +236,7 @@ class MarkovModel(RegimeModel):
                 "posterior of the same model, or none."
             )
         earlier = warm_start.series
-        record = warm_start.fit_record
+        record = warm_start.record if isinstance(warm_start, SampledPosterior) else None
         if record is None:
             _, params, transitions = warm_start.to_numpy()
             resume = SamplerState(Chains(params[-4:], transitions[-4:]))

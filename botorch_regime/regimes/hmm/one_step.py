@@ -20,6 +20,7 @@ from botorch_regime.regimes.hmm import starts, strays
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.recursions import forward_in_logs, log_of
+from botorch_regime.regimes.sampled import SampledPosterior
 
 _LONGEST_STRETCH = 20_000
 _DRAWS_A_MEMBER = 400
@@ -62,9 +63,8 @@ def stretches(
         yield Stretch(posterior, stretch.weights[:length], stretch.log_scores[:length])
         early += length < stop - seen
         seen = min(stop, seen + length)
-    record = None if posterior is None else posterior.fit_record
-    if record is not None and len(record.strays):
-        diagnostics.warn(strays.describe(series, record.strays))
+    if isinstance(posterior, SampledPosterior) and len(posterior.record.strays):
+        diagnostics.warn(strays.describe(series, posterior.record.strays))
 
 
 def _filter(posterior: RegimePosterior, series: Series, seen: int) -> tuple[Stretch, np.ndarray]:

@@ -1,0 +1,92 @@
+"""The draws of the package's own samplers, and any model's draws as plain data."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from botorch_regime.data.series import Series
+from botorch_regime.forecast.forecast import Forecast
+from botorch_regime.regimes.diagnostics import FitRecord, effective_size, r_hat, without_strays
+from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.families.likelihood import Likelihood, likelihood_of
+from botorch_regime.regimes.families.saving import family_from_state, family_to_state
+from botorch_regime.regimes.posterior import RegimePosterior
+
+
+class SampledPosterior(RegimePosterior):
+    """What `RegimeHMM.fit` and `HDPHMM.fit` return.
+
+    Attributes:
+        record: The sampler's traces and state, and the strays that it left out.
+    """
+
+    _series: Series
+
+    def __init__(self, *draws: Any, emission: Emission, series: Series, record: FitRecord) -> None:
+        self.record = record
+        super().__init__(*draws, emission=emission, series=series, device=series.device)
+
+    def _likelihood(self, emission: Emission, series: Series) -> Likelihood:
+        series = without_strays(series, self.record.strays)
+        return likelihood_of(emission, series, self.record.first)
+
+    @property
+    def strays(self) -> pd.DataFrame:
+        series = self._series
+        rows, columns = self.record.strays.T
+        names = np.array(series.columns or range(series.num_columns))
+        table = {"column": names[columns], "value": series.values[rows, columns]}
+        return pd.DataFrame(table, index=series.index[series.stages[rows]])
+
+    def scenarios(self) -> Forecast:
+        """Its box follows the data alone, since an empty regime draws from the prior."""
+        forecast = super().scenarios()
+        box = self._box_of_data(without_strays(self._series, self.record.strays))
+        box = forecast.box if box is None else box
+        effective = min(self.num_samples, effective_size(self.record.traces[1:]).min())
+        return replace(forecast, box=box, effective_draws=float(effective))
+
+    def diagnostics(self) -> pd.DataFrame:
+        traces = self.record.traces
+        ess = np.minimum(effective_size(traces), self.num_samples)
+        names = ["log_likelihood", *(f"next_{name}" for name in self.param_names)]
+        return pd.DataFrame({"r_hat": r_hat(traces), "ess": ess}, index=names)
+
+
+def draws_to_state(posterior: RegimePosterior, with_series: bool = True) -> dict[str, Any] | None:
+    """A `RegimePosterior` as plain data; None for another subclass, which may hold more.
+
+    Its series is needed unless it is known to be all the data: a model may fit a recent window.
+    """
+    is_plain = type(posterior) in (RegimePosterior, SampledPosterior)
+    if not is_plain or not isinstance(posterior.emission, Emission):
+        return None
+    series = posterior.series
+    return {
+        **({"series": None if series is None else series.to_state()} if with_series else {}),
+        **posterior.to_numpy()._asdict(),
+        "param_names": list(posterior.param_names),
+        "emission": family_to_state(posterior.emission),
+        **(posterior.record.to_state() if isinstance(posterior, SampledPosterior) else {}),
+    }
+
+
+def draws_from_state(
+    state: dict[str, Any], emission: object, series: Series
+) -> RegimePosterior | None:
+    """Undo `draws_to_state`; None if the family is neither ``emission`` nor a built-in one."""
+    saved = state.get("emission")  # format 1 held only the posteriors of the model's own family
+    if saved is not None and saved["arguments"] is not None:
+        emission = family_from_state(saved)
+    if not isinstance(emission, Emission) or (saved and saved["family"] != type(emission).__name__):
+        return None
+    fitted: Series | None = series
+    if "series" in state:
+        fitted = None if state["series"] is None else Series.from_state(state["series"])
+    draws = [state[name] for name in ("weights", "params", "transitions", "param_names")]
+    record = FitRecord.from_state(state)
+    if record is None or fitted is None:
+        return RegimePosterior(*draws, emission=emission, series=fitted, device=series.device)
+    return SampledPosterior(*draws, emission=emission, series=fitted, record=record)
