@@ -25,25 +25,16 @@ class LocalAverage:
 
     Attributes:
         scale: The length that counts as one unit of distance, for each column.
-        is_flat: Whether all neighbours count alike, and with them all that lie no further off.
     """
 
     points: Tensor
     values: Tensor
     scale: Tensor
     neighbours: int = _NEIGHBOURS
-    is_flat: bool = False
 
     def __call__(self, points: Tensor) -> Tensor:
         flat = map_rows(self._average, points.flatten(end_dim=-2), len(self.points))
         return flat.reshape(points.shape[:-1])
-
-    def without(self, points: Tensor, values: Tensor) -> Tensor:
-        """The average at `n x D` points, leaving out each one's own value if that is known."""
-        rows = torch.cat([points, values[:, None]], -1)
-        return map_rows(
-            lambda chunk: self._average(chunk[:, :-1], own=chunk[:, -1:]), rows, len(self.points)
-        )
 
     def held_out(self) -> Tensor:
         """The average at each known point without that point's own value."""
@@ -57,25 +48,18 @@ class LocalAverage:
         known = torch.addcdiv(shift, self.points, self.scale)
         return shift, known, known.square().sum(-1)
 
-    def _average(self, points: Tensor, skip: int = 0, own: Tensor | None = None) -> Tensor:
+    def _average(self, points: Tensor, skip: int = 0) -> Tensor:
         shift, known, norms = self._known
         asked = torch.addcdiv(shift, points, self.scale)
         count = min(self.neighbours + 1 + skip, len(self.points))
         # Only the neighbours' distances have a gradient, which spares the backward pass.
         ranks = torch.addmm(norms, asked.detach(), known.mT, alpha=-2)
-        if self.is_flat:
-            is_near = (ranks <= ranks.kthvalue(count, keepdim=True).values + 1e-9).to(ranks)
-            return is_near @ self.values / is_near.sum(-1)
         index = ranks.topk(count, largest=False).indices[:, skip:]
         gaps = asked.unsqueeze(-2) - known[index]
         nearest = torch.linalg.vecdot(gaps, gaps)
         # The weight falls to nothing at the last neighbour, so a change of neighbours is no jump.
-        weights = (1 - nearest / nearest[:, -1:].clamp_min(1e-12)).square()
-        values = self.values[index]
-        if own is not None:
-            weights = weights * ~(nearest + (values - own).square() < 1e-20)
-        weights = weights + 1e-12
-        return torch.linalg.vecdot(weights, values) / weights.sum(-1)
+        weights = (1 - nearest / nearest[:, -1:].clamp_min(1e-12)).square() + 1e-12
+        return torch.linalg.vecdot(weights, self.values[index]) / weights.sum(-1)
 
 
 def local_noise(points: Tensor, noise: Tensor) -> Callable[[Tensor], Tensor]:

@@ -380,7 +380,8 @@ class Engine:
         settings.adjust(changes)
         check_parts(settings, statement.objective, self.data.is_panel)
         self.settings.adjust(changes)
-        self.statement = self.bank.statement = statement
+        self.statement = statement
+        self.bank.restate(statement)
         self._resituate()
 
     def _resituate(self) -> None:

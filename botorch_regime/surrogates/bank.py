@@ -170,6 +170,12 @@ class Bank:
         moved = {q: gp.moved(region, self._settings(q)) for q, gp in self.committed.items()}
         self.committed = {quantity: gp for quantity, gp in moved.items() if gp is not None}
 
+    def restate(self, statement: Statement) -> None:
+        """Take up another objective, under whose limits the results are measured again."""
+        self.statement = statement
+        self._measured.clear()
+        self._scaled.clear()
+
     def forget(self) -> None:
         """Start from nothing, after the results have been rewritten."""
         self.scaling.forget()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from botorch_regime.models.fast.fitting import fit_hyperparameters
 from botorch_regime.models.fast.form import LEAST_OF_PRIOR, Evidence, Fit
 from botorch_regime.models.fast.hyperparameters import Hyperparameters
 from botorch_regime.models.fast.priors import Shape
-from botorch_regime.models.fast.replication_noise import ReplicationNoise
+from botorch_regime.models.fast.replication_noise import ReplicationNoise, variances_of_means
 from botorch_regime.models.fast.tempering import BestResults, Excess, Thresholds, temper
 from botorch_regime.models.kernels import diagonal
 from botorch_regime.models.linalg import tensor_fields
@@ -37,14 +36,15 @@ class Expectations(NamedTuple):
 
     Attributes:
         replication: The variance of one replication.
-        rare: The least that rare events allow that to be.
+        typical: See `ReplicationNoise`, and so for `dominance`.
         threshold: See `Thresholds`, and so for `usual`.
         floor: The noise that replications will not reveal.
         single_floor: All the noise, if the result is one number.
     """
 
     replication: Tensor
-    rare: Tensor
+    typical: Tensor
+    dominance: Tensor
     threshold: Tensor
     usual: Tensor
     floor: Tensor
@@ -83,16 +83,17 @@ class Calibration:
         d, sample = space.dim, Batch.of(_thin(usable, _NOISE_POINTS), device)
         size = _FIT_POINTS_IF_LONG if len(usable) > _LONG_RUN else fit_size(usable[0])
         batch = Batch.of(_thin(usable, size), device)
-        best_results = BestResults.of(sample.points[:, d:], -sign * sample.means)
-
-        def noise_under(embed: Callable[[Tensor], Tensor]) -> ReplicationNoise:
-            return ReplicationNoise.fit(embed(sample.points), sample.variances, sample.kurtoses, d)
-
+        # A decision that breaks a limit may be as cheap as it likes, and is no yardstick.
+        allowed = Batch.of(
+            _thin([s for s in usable if s.meets_limits] or usable, _NOISE_POINTS), device
+        )
+        best_results = BestResults.of(allowed.points[:, d:], -sign * allowed.means)
         # Neighbours are best found on the learned scale, which the first fit has to do without.
         embed = torch.clone if previous is None else previous.hyperparameters.embed
-        noise = noise_under(embed)
-        known = noise_of_means(noise, embed(batch.points), batch)
-        excess = _excess(best_results.thresholds(batch.points[:, d:]), batch, known, sign)
+        noise = ReplicationNoise.fit(embed(sample.points), *sample[2:], d)
+        expected = noise(embed(batch.points))
+        known = variances_of_means(expected, *batch[2:])
+        excess = _excess(best_results.thresholds(batch.points[:, d:]), batch, expected, sign)
         box, margins = as_tensor(space.bounds, device), as_tensor(likely_margins(space), device)
         evidence = Evidence(
             batch.points,
@@ -107,7 +108,8 @@ class Calibration:
         )
         fit = fit_hyperparameters(evidence, previous, restart)
         prior = fit.hyperparameters.prior()
-        return cls(sign, fit, prior, noise_under(prior.embed), best_results)
+        noise = ReplicationNoise.fit(prior.embed(sample.points), *sample[2:], d)
+        return cls(sign, fit, prior, noise, best_results)
 
     @property
     def misfit(self) -> float:
@@ -121,32 +123,30 @@ class Calibration:
         noise = self.replication_noise
         if not len(noise.points):
             return False
-        shown = (noise.log_variances + noise.shift).exp() / num_replications
+        shown = noise(noise.points)[0] / num_replications
         points = self.fit.hyperparameters.unembed(noise.points)
         floor = self.fit.floor(points, torch.zeros_like(shown, dtype=torch.bool))
         return bool((floor / shown).quantile(0.8) > 2)
 
-    def expectations(self, points: Tensor, variances: Tensor | None = None) -> Expectations:
-        """What others say of simulations at `n x D` points, which may have had `variances`."""
+    def expectations(self, points: Tensor) -> Expectations:
+        """What the results say of simulations at `n x D` points."""
         embedded = self.prior.embed(points)
-        replication = self.replication_noise.expected(embedded, variances)
+        replication, *of_samples = self.replication_noise(embedded)
         thresholds = Thresholds(torch.zeros_like(replication), torch.ones_like(replication))
         if self.sign:
             thresholds = self.best_results.thresholds(points[:, self.fit.hyperparameters.x_dim :])
         rounding = LEAST_OF_PRIOR * diagonal(self.prior.kernel, embedded)
         is_single = torch.ones_like(replication, dtype=torch.bool)
         floors = (self.fit.floor(points, flags) + rounding for flags in (~is_single, is_single))
-        return Expectations(
-            replication, self.replication_noise.of_rare_events(embedded), *thresholds, *floors
-        )
+        return Expectations(replication, *of_samples, *thresholds, *floors)
 
     def observations(
         self, batch: Batch, expected: Expectations | None = None
     ) -> tuple[Tensor, Tensor]:
         """Finished means as the GP takes them, and their variances."""
-        expected = expected or self.expectations(batch.points, batch.variances)
-        known = self.replication_noise.of_means(expected.replication, expected.rare, *batch[2:])
-        excess = _excess(Thresholds(expected.threshold, expected.usual), batch, known, self.sign)
+        expected = expected or self.expectations(batch.points)
+        known = variances_of_means(expected[:3], *batch[2:])
+        excess = _excess(Thresholds(expected.threshold, expected.usual), batch, expected, self.sign)
         relief, slope, doubt = temper(excess, *self.fit.tempering)
         floor = expected.single_floor.where(batch.variances.isnan(), expected.floor)
         noise = known.nan_to_num(0.0) * slope.square() + doubt + floor
@@ -154,7 +154,7 @@ class Calibration:
 
     def expected_noise(self, points: Tensor, num_replications: int) -> Tensor:
         """The variances that the means of future simulations would have."""
-        replication = self.replication_noise.expected(self.prior.embed(points))
+        replication = self.replication_noise(self.prior.embed(points))[0]
         is_single = (~replication.any()).expand(len(points))
         return self.fit.floor(points, is_single) + replication / num_replications
 
@@ -163,33 +163,29 @@ class Calibration:
         return {
             "hyperparameters": tensor_fields(self.fit.hyperparameters),
             "floor": tensor_fields(self.fit.floor),
-            "replication_noise": tensor_fields(self.replication_noise),
             "fit": {name: getattr(self.fit, name) for name in ("tempering", "vector", "scale")},
             "form": {"shape": self.fit.scale.new_tensor(self.fit.shape.value)},
             "yardstick": tensor_fields(self.best_results),
         }
 
     @classmethod
-    def from_tensors(cls, groups: dict[str, dict[str, Tensor]], sign: float) -> Calibration:
+    def from_tensors(
+        cls, groups: dict[str, dict[str, Tensor]], sign: float, usable: list[Simulation]
+    ) -> Calibration:
+        """Undo `tensors`, given the results that it was learned from. The noise is fitted again."""
         saved = groups["hyperparameters"]
         hyperparameters = Hyperparameters(**{"private": saved["growth"][:0]} | saved)
         shape = Shape(int(groups["form"]["shape"]))
-        return cls(
-            sign,
-            Fit(hyperparameters, NoiseFloor(**groups["floor"]), shape=shape, **groups["fit"]),
-            hyperparameters.prior(),
-            ReplicationNoise(
-                **dict.fromkeys(("all_x", "rare"), saved["growth"][:0])
-                | groups["replication_noise"]
-            ),
-            BestResults(**groups["yardstick"]),
-        )
+        fit = Fit(hyperparameters, NoiseFloor(**groups["floor"]), shape=shape, **groups["fit"])
+        prior = hyperparameters.prior()
+        sample = Batch.of(_thin(usable, _NOISE_POINTS), fit.scale.device)
+        noise = ReplicationNoise.fit(prior.embed(sample.points), *sample[2:], hyperparameters.x_dim)
+        return cls(sign, fit, prior, noise, BestResults(**groups["yardstick"]))
 
 
 def noise_of_means(noise: ReplicationNoise, embedded: Tensor, batch: Batch) -> Tensor:
     """The variances of a batch's means, as far as replications tell them."""
-    expected = noise.expected(embedded, batch.variances)
-    return noise.of_means(expected, noise.of_rare_events(embedded), *batch[2:])
+    return variances_of_means(noise(embedded), *batch[2:])
 
 
 def fit_size(example: Simulation) -> int:
@@ -206,9 +202,16 @@ def likely_margins(space: Region) -> np.ndarray:
     return np.stack([below, np.where(space.is_log, 3.0, 0.3)])
 
 
-def _excess(thresholds: Thresholds, batch: Batch, known: Tensor, sign: float) -> Excess:
-    """A result is excused by the noise that is `known` of it, or by its own if that is more."""
-    return thresholds.excess(-sign * batch.means, known.maximum(batch.variances / batch.counts))
+def _excess(
+    thresholds: Thresholds, batch: Batch, expected: tuple[Tensor, ...], sign: float
+) -> Excess:
+    """A bad result is excused by the variance that is typical there, or by its own if that is more.
+
+    Rare events that it did not meet are no excuse.
+    """
+    variance, typical = expected[:2]
+    excuse = batch.variances.maximum(variance.minimum(typical))
+    return thresholds.excess(-sign * batch.means, excuse / batch.counts)
 
 
 def _thin(simulations: list[Simulation], count: int) -> list[Simulation]:

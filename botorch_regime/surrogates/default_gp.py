@@ -74,9 +74,7 @@ class DefaultGP(Surrogate):
     ) -> DefaultGP:
         """Fit the hyperparameters, and condition on all of `finished`."""
         ceiling = find_ceiling(finished, settings.sign, region.dim)
-        usable = successes(mask_penalties(finished, ceiling))
-        if settings.memory == "window":
-            usable = usable[-settings.max_points :]
+        usable = _usable(finished, ceiling, settings)
         calibration = Calibration.of(
             usable, region, settings.sign, device, previous, restart, settings.is_summarised
         )
@@ -262,9 +260,11 @@ class DefaultGP(Surrogate):
             name: {key: as_tensor(array, device) for key, array in group.items()}
             for name, group in state["arrays"].items()
         }
-        calibration = Calibration.from_tensors(groups, settings.sign)
+        ceiling = state["ceiling"] or math.inf
+        usable = _usable(finished[: state["num_fitted"]], ceiling, settings)
+        calibration = Calibration.from_tensors(groups, settings.sign, usable)
         start, *stops = state["edges"]
-        learned = calibration, state["ceiling"] or math.inf, state["num_fitted"]
+        learned = calibration, ceiling, state["num_fitted"]
         result = cls(region, settings, *learned, *_unconditioned(calibration), (start,))
         if "summary" in groups:
             inducing = groups["inducing"]
@@ -278,6 +278,12 @@ class DefaultGP(Surrogate):
         for stop in stops:
             result = result._appended(finished, stop)
         return result
+
+
+def _usable(finished: Sequence[Simulation], ceiling: float, settings: Settings) -> list[Simulation]:
+    """The results that a fit may read."""
+    usable = successes(mask_penalties(finished, ceiling))
+    return usable[-settings.max_points :] if settings.memory == "window" else usable
 
 
 def _unconditioned(calibration: Calibration) -> tuple[Process, Tensor]:

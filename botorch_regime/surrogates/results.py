@@ -72,7 +72,7 @@ class Simulation(NamedTuple):
 
     It has no replications if it says nothing finite, and NaN `variance` if it has one. The
     `kurtosis` is NaN too where only a summary was given. If it has been scaled, `mean` times
-    `unit` is the value that the simulator gave.
+    `unit` is the value that the simulator gave. `meets_limits` goes by the trial's own means.
     """
 
     id: int
@@ -83,6 +83,7 @@ class Simulation(NamedTuple):
     num_replications: int
     kurtosis: float = math.nan
     unit: float = 1.0
+    meets_limits: bool = True
 
     @property
     def failed(self) -> bool:
@@ -112,7 +113,7 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, simulations: Sequence[Simulation], device: torch.device) -> Batch:
-        _, _, *columns, _ = zip(*simulations, strict=True)
+        columns = list(zip(*simulations, strict=True))[2:7]
         return cls(*(as_tensor(np.array(column), device) for column in columns))
 
 
@@ -162,7 +163,12 @@ class Quantity(NamedTuple):
         variance = output.variance
         if is_even and len(output.replications) == output.count >= _FEWEST_SLICES:
             variance = min(variance_if_even(output.replications, result.id), variance)
-        return Simulation(*result[:3], output.mean, variance, output.count, _kurtosis(output))
+        found = Simulation(*result[:3], output.mean, variance, output.count, _kurtosis(output))
+        for limit in statement.objective.limits if self.maximize is not None else ():
+            level = Quantity(limit.terms).combined(result, statement)
+            if level is not None and limit.direction * (level.mean - limit.threshold) < 0:
+                return found._replace(meets_limits=False)
+        return found
 
     def losses(self, result: TrialResult) -> np.ndarray:
         """The objective's replications, turned so that less is better."""

@@ -1,123 +1,169 @@
-"""How noisy a simulation is, judged from the sample variances of those around it.
+"""The variance of one replication, as a function of z = (x, λ).
 
-Its own sample variance is a poor weight for it. With skewed output an unlucky mean comes with a
-large variance, so the lucky means would count more, and the fit would promise too much.
+A result's own sample variance s² is a poor weight for it. With skewed output a lucky mean comes
+with a small variance, and a sample that has missed a rare, dear event looks both good and precise.
+Yet beside a wall the variance changes a millionfold, and the neighbours are no guide. So
 
-That goes furthest with rare, dear events. Most samples miss them, and look both good and precise.
-So the variance of the samples that a few replications dominate is shared out among all nearby.
+    log variance = typical(z) + tail(z) + own
+
+| Term | What it is | How it is fitted |
+|---|---|---|
+| typical | The level of most samples | A GP on log s², robust to outliers |
+| own | What one point adds, as beside a wall | Its residual, less what chance explains |
+| tail | What most samples miss | A GP on s² over the other two, by Poisson quasi-likelihood |
+
+The last is unbiased for the mean. It sees only ratios, so a busy regime cannot drown a quiet one.
 """
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from botorch_regime.models.noise import LocalAverage, spread
+from botorch_regime.models.kernels import gaussian
+from botorch_regime.models.linalg import add_diagonal
+from botorch_regime.models.noise import spread
 
-_CHANCE = 2.5  # sds of a log sample variance
-_UNSEEN_TAILS = 2.0  # a sample understates a heavy tail's excess kurtosis
-_ASSUMED_KURTOSIS = 9.0  # an exponential's, for results that came without their replications
-# A sample whose variance rests on k of its n replications has a kurtosis of about n / k.
-_ORDINARY_KURTOSIS, _RARE_KURTOSIS = 10.0, 20.0
-_SHARING = 30  # neighbours
-_CLEARLY = 0.5  # a gain in mean log likelihood
+_INDUCING = 48
+# The length scales of x and of λ that are tried, in sds of the points.
+_LENGTHS = list(itertools.product((0.7, 2.5), (1.0, 5.0)))
+_TYPICAL_PRIOR_VARIANCE = 9.0
+_TAIL_DISPERSION = 5.0  # of the ratios over their mean, where single replications dominate
+_BEYOND_CHANCE = 8.0  # the squared residual, in sampling variances, from which `own` begins
 
 
 @dataclass(frozen=True)
 class ReplicationNoise:
-    """The variance of one replication at any point.
+    """The fitted GPs, through `m` inducing points. There are none if nothing has varied.
 
     Attributes:
-        points: `n x D` simulated points.
-        log_variances: Their log sample variances.
-        scale: The unit of distance for each column.
-        shift: What makes an average of those logs unbiased for the variance.
-        kurtosis: The replications' usual one, which says how far a sample variance may stray.
-        all_x: The `m` simulated decisions, with their λ if rare events clearly depend on that.
-            Those without any variance are among them. There are none if no event is rare.
-        rare: For each of those, the part of its variance that is due to rare events.
+        points: `m x D`.
+        scale: The length scale of each column.
+        means: The prior means of `typical`, of `tail`, and of the samples' `_dominance`.
+        coefficients: `m x 3`. With the kernel to the points, they give the rest of those.
     """
 
     points: Tensor
-    log_variances: Tensor
     scale: Tensor
-    shift: Tensor
-    kurtosis: Tensor
-    all_x: Tensor
-    rare: Tensor
+    means: Tensor
+    coefficients: Tensor
 
     @classmethod
     def fit(
-        cls, points: Tensor, variances: Tensor, kurtoses: Tensor, x_dim: int
+        cls, points: Tensor, variances: Tensor, counts: Tensor, kurtoses: Tensor, x_dim: int
     ) -> ReplicationNoise:
         """Learn from the samples' variances and kurtoses, which are NaN where unknown."""
-        kurtosis = kurtoses.nanmean().nan_to_num(_ASSUMED_KURTOSIS).clamp_min(3)
-        scale = spread(points)
-        shares = (kurtoses - _ORDINARY_KURTOSIS) / (_RARE_KURTOSIS - _ORDINARY_KURTOSIS)
-        rare = (shares.clamp(0, 1) * variances).nan_to_num(0.0)
-        count = len(points) if rare.any() else 0
-        width = _width_of_sharing(points, variances, rare, x_dim) if count else x_dim
-        events = points[:count, :width], rare[:count]
-        noisy = variances > 0
-        points, logs = points[noisy], variances[noisy].log()
-        if len(points) < 2:
-            return cls(points, logs, scale, scale.new_zeros(()), kurtosis, *events)
-        # Noise often depends on λ far more than on x; let held-out error say how much more.
-        scales = [torch.cat([scale[:x_dim], scale[x_dim:] / k]) for k in (1, 5)]
-        errors = [logs - LocalAverage(points, logs, option).held_out() for option in scales]
-        scale, error = min(zip(scales, errors, strict=True), key=lambda pair: pair[1].abs().sum())
-        return cls(points, logs, scale, error.clamp(-2, 2).exp().mean().log(), kurtosis, *events)
+        sds = spread(points)
+        if not (variances > 0).any():
+            return cls(points[:0], sds, sds.new_zeros(3), sds.new_zeros(0, 3))
+        is_known = ~variances.isnan()
+        dominance = _dominance(counts, kurtoses)[is_known]
+        points = points[is_known]
+        variances = variances[is_known]
+        spaced = torch.linspace(0, len(points) - 1, min(len(points), _INDUCING), device=sds.device)
+        inducing = points[spaced.round().long()]
+        of_x, of_params = sds.new_tensor(_LENGTHS).mT[..., None, None]
+        is_x = torch.arange(len(sds), device=sds.device) < x_dim
+        scales = sds * torch.where(is_x, of_x * x_dim**0.5, of_params)
+        gram = _kernel(inducing / scales, inducing / scales)
+        roots = torch.linalg.cholesky(add_diagonal(gram, sds.new_tensor(1e-5)))
+        cross = _kernel(inducing / scales, points / scales)
+        features = torch.linalg.solve_triangular(roots, cross, upper=False).mT
 
-    def expected(self, points: Tensor, own: Tensor | None = None) -> Tensor:
-        """The variance of one replication; at simulated points, apart from their `own` ones."""
+        has_varied = (variances > 0).to(sds)
+        centre = variances[variances > 0].log().median()
+        logs = torch.where(variances > 0, variances.log() - centre, 0.0)
+        of_dominance, smoothed, _ = _regress(features, has_varied, dominance)
+        sampling = _sampling_variance(dominance.maximum(smoothed))
+        of_typical, residuals, losses = _fit_typical(features, logs, has_varied, sampling)
+        best = int(losses.argmin())
+        by_chance = residuals[best] - _own(residuals[best], sampling[best]) * has_varied
+        ratios = variances / (centre + logs - by_chance).exp()
+        dispersions = _TAIL_DISPERSION * smoothed[best].clamp(0.02, 1)
+        of_tail = _fit_tail(features[best], ratios / ratios.mean(), dispersions)
+        weights = torch.stack([of_typical[best], of_tail, of_dominance[best]], dim=-1)
+        coefficients = torch.linalg.solve_triangular(roots[best].mT, weights, upper=True)
+        means = torch.stack([centre, ratios.mean().log(), centre.new_zeros(())])
+        return cls(inducing, scales[best, 0], means, coefficients)
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """At `n x D` points: the variance, the typical one, and the samples' usual dominance."""
         if not len(self.points):
-            return points.new_zeros(len(points))
-        logs = self._smoother(points) if own is None else self._smoother.without(points, own.log())
-        return (logs + self.shift).exp()
-
-    def of_rare_events(self, points: Tensor) -> Tensor:
-        """The least variance of one replication that the rare events nearby allow."""
-        if not len(self.rare):
-            return points.new_zeros(len(points))
-        return self._sharer(points[:, : self.all_x.shape[1]])
-
-    def of_means(
-        self, expected: Tensor, rare: Tensor, variances: Tensor, counts: Tensor, kurtoses: Tensor
-    ) -> Tensor:
-        """Variances of replication means, from their samples and what is `expected` of them.
-
-        The result is NaN where there was one replication.
-        """
-        # The neighbours may overrule a sample variance only by what chance could explain.
-        tails = _UNSEEN_TAILS * (kurtoses.fmax(self.kurtosis) - 3) / counts
-        leeway = (_CHANCE * (2 / (counts - 1).clamp_min(1) + tails).sqrt()).exp()
-        bounded = expected.clamp(variances / leeway, variances * leeway)
-        # Equal replications may only have missed a rare event that the neighbours saw.
-        return torch.where(variances == 0, expected, bounded).maximum(rare) / counts
-
-    @cached_property
-    def _sharer(self) -> LocalAverage:
-        return _sharer(self.all_x, self.rare)
-
-    @cached_property
-    def _smoother(self) -> LocalAverage:
-        return LocalAverage(self.points, self.log_variances, self.scale)
+            return (points.new_zeros(len(points)),) * 3
+        cross = _kernel(points / self.scale, self.points / self.scale)
+        typical, tail, dominance = torch.addmm(self.means, cross, self.coefficients).unbind(-1)
+        return (typical + tail).exp(), typical.exp(), dominance
 
 
-def _sharer(points: Tensor, values: Tensor) -> LocalAverage:
-    return LocalAverage(points, values, spread(points), _SHARING, is_flat=True)
+def variances_of_means(
+    expected: tuple[Tensor, ...], variances: Tensor, counts: Tensor, kurtoses: Tensor
+) -> Tensor:
+    """Those of samples of which `ReplicationNoise` had `expected` so much; NaN for one number."""
+    variance, typical, dominance = expected
+    sampling = _sampling_variance(_dominance(counts, kurtoses).maximum(dominance))
+    revised = variance * _own((variances / typical).log(), sampling).exp()
+    found = torch.where(variances == 0, variance, torch.where(typical > 0, revised, variances))
+    return found / counts
 
 
-def _width_of_sharing(points: Tensor, variances: Tensor, rare: Tensor, x_dim: int) -> int:
-    """Whether neighbours are found by x alone or by λ too: by which foretells variances better."""
-    if len(points) < 3 * _SHARING:
-        return x_dim
-    variances, losses = variances.nan_to_num(0.0), []
-    for near in (points[:, :x_dim], points):
-        others = (_sharer(near, variances)(near) * (_SHARING + 1) - variances) / _SHARING
-        others = others.clamp_min(1e-6 * rare.mean())
-        losses.append((others.log() + variances / others).mean())
-    return points.shape[1] if losses[1] < losses[0] - _CLEARLY else x_dim
+def _kernel(first: Tensor, second: Tensor) -> Tensor:
+    return 1 + gaussian(first, second)
+
+
+def _dominance(counts: Tensor, kurtoses: Tensor) -> Tensor:
+    """Var[s²] / variance², which is about 1 / k if k of a sample's replications make up its s².
+
+    A sample that came without its replications is given an exponential's kurtosis.
+    """
+    return (kurtoses.nan_to_num(9.0) - 1).clamp_min(2) / counts
+
+
+def _sampling_variance(dominance: Tensor) -> Tensor:
+    """That of log s². A sample that rests on a few replications says next to nothing of it."""
+    return dominance / (1 - dominance.clamp_max(0.9)) ** 6
+
+
+def _own(residuals: Tensor, sampling: Tensor) -> Tensor:
+    """Breiman's garrote: nothing of a residual within chance, and nearly all of a large one."""
+    return residuals * (1 - _BEYOND_CHANCE * sampling / residuals.square()).clamp_min(0)
+
+
+def _regress(features: Tensor, weights: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Weighted regression under a standard normal prior: coefficients, fits and their variances."""
+    precision = add_diagonal(features.mT @ (weights[..., None] * features), features.new_ones(()))
+    root = torch.linalg.cholesky(precision)
+    whitened = torch.linalg.solve_triangular(root, features.mT, upper=False)
+    projected = whitened @ (weights * values)[..., None]
+    coefficients = torch.linalg.solve_triangular(root.mT, projected, upper=True)
+    return coefficients[..., 0], (features @ coefficients)[..., 0], whitened.square().sum(-2)
+
+
+def _fit_typical(
+    features: Tensor, logs: Tensor, has_varied: Tensor, sampling: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For each set of features: the coefficients, the residuals, and the held-out loss."""
+    own = torch.ones_like(sampling)
+    for _ in range(2):  # Reweighting gives `own` the heavy tails of a Student's t.
+        weights = _TYPICAL_PRIOR_VARIANCE * has_varied / (sampling + own)
+        coefficients, fitted, variances = _regress(features, weights, logs)
+        own = 0.1 + ((logs - fitted).square() + _TYPICAL_PRIOR_VARIANCE * variances) / 4
+    held_out = (logs - fitted) / (1 - weights * variances)
+    losses = has_varied * (held_out.abs() / (sampling + 0.1).sqrt()).log1p()
+    return coefficients, logs - fitted, losses.sum(-1)
+
+
+def _fit_tail(features: Tensor, ratios: Tensor, dispersions: Tensor) -> Tensor:
+    """The coefficients of the log of the ratios' mean, by Newton's method with bounded steps."""
+    coefficients = features.new_zeros(features.shape[-1])
+    for _ in range(12):
+        logs = features @ coefficients
+        means = logs.exp()
+        step = _regress(features, means / dispersions, logs + ratios / means - 1)[0] - coefficients
+        move = float((features @ step).abs().max())
+        coefficients = coefficients + step / max(move / 2, 1)
+        if move < 0.2:
+            break
+    return coefficients

@@ -245,8 +245,7 @@ class PoolPosterior:
     def _tabulate(self, points: Tensor, outcome: Projection) -> _Table:
         average, surrogate = self._average, self.response.surrogate
         expected = surrogate.calibration.expectations(points)
-        replication = expected.replication.maximum(expected.rare)
-        replicated = expected.floor + replication / surrogate.settings.num_replications
+        replicated = expected.floor + expected.replication / surrogate.settings.num_replications
         moments = _Moments(
             self._values,
             average.objective_variance(self._decisions),
