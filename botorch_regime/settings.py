@@ -53,6 +53,7 @@ class RandomStream(IntEnum):
     PATHS = 7
     FIT = 8
     CHECK = 9
+    RACE = 10
 
 
 @dataclass

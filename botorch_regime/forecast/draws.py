@@ -102,9 +102,9 @@ class EvenDraws:
     draw a replication is treated so, since the draws within one replication must be independent.
     """
 
-    def __init__(self, draws: Draws, num_replications: int, trial_id: int) -> None:
+    def __init__(self, draws: Draws, num_replications: int, stream: int) -> None:
         self._draws, self._count, self._is_first = draws, num_replications, True
-        self._trial_id = trial_id
+        self._stream = stream
 
     def sample(
         self, params: np.ndarray, size: int | tuple[int, ...], rng: np.random.Generator
@@ -118,24 +118,27 @@ class EvenDraws:
         if not is_even:
             return self._draws.paths(count, rng)
         order = self._draws.order
-        places = (_strata(count, self._trial_id) + rng.random(count)) / count * len(order)
+        places = (_strata(count, self._stream) + rng.random(count)) / count * len(order)
         chosen = self._draws.values[order[places.astype(int).clip(max=len(order) - 1)]]
         return chosen if self._draws.has_columns else chosen[..., 0]
 
 
-def _strata(count: int, trial_id: int) -> np.ndarray:
+def _strata(count: int, stream: int) -> np.ndarray:
     """For each replication of a trial, the slice of the ordered draws that it takes one from."""
-    return np.random.default_rng(trial_id).permutation(count)
+    return np.random.default_rng(stream).permutation(count)
 
 
-def variance_if_even(replications: np.ndarray, trial_id: int) -> float:
+def variance_if_even(replications: np.ndarray, stream: int) -> float:
     """What one replication adds to the noise of a trial's mean, if it may have had `EvenDraws`.
 
     Differences between neighbouring slices leave out what the slices explain. If the draws were
     not even, the order is a random one, and this estimates the plain variance.
     """
-    steps = np.diff(replications[_strata(len(replications), trial_id).argsort()])
-    return float(np.mean(steps**2) / 2)
+    return float(np.mean(steps_between_slices(replications, stream) ** 2) / 2)
+
+
+def steps_between_slices(replications: np.ndarray, stream: int) -> np.ndarray:
+    return np.diff(replications[_strata(len(replications), stream).argsort()])
 
 
 def _shape_of(values: np.ndarray) -> dict[str, float]:

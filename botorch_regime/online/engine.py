@@ -27,7 +27,8 @@ from botorch_regime.regimes import RegimePosterior
 from botorch_regime.search.decision import Decision
 from botorch_regime.search.rules.acquisitions import check_parts
 from botorch_regime.search.rules.panel_rule import PanelRule
-from botorch_regime.search.rules.rule import Need, Proposal, Rule, SeriesRule
+from botorch_regime.search.rules.racing import Proposal
+from botorch_regime.search.rules.rule import Need, Rule, SeriesRule
 from botorch_regime.settings import RandomStream, Settings
 from botorch_regime.surrogates.bank import Bank
 
@@ -122,7 +123,7 @@ class Engine:
         self._renew_budget()
 
     def _renew_budget(self) -> None:
-        self.ledger.spent = 0
+        self.ledger.renew_budget()
         self.simulated_for = None
 
     def _drop_stage(self, held: Mapping[int, Draws]) -> None:
@@ -237,7 +238,7 @@ class Engine:
         """Make `count` trials pending: what is left of the initial design, then chosen points."""
         initial = self.design()[:count]
         stage = self.commit_forecast()
-        pending = [request.point for request in self.ledger.pending.values()]
+        pending = {i: request.point for i, request in self.ledger.pending.items()}
         left = self.settings.budget - self.ledger.spent
         need = Need(count, initial, self.ledger.next_id, pending, left)
         proposals = self.rule.propose(stage.situations, need)
@@ -255,13 +256,14 @@ class Engine:
     ) -> list[Trial]:
         """Make these trials pending, with `sizes` replications."""
         pairs = zip(proposals, sizes, strict=True)
-        requests = [
-            Request(s.stage, point.copy(), size, is_for_decide) for (s, point), size in pairs
-        ]
+        requests = [Request(p.situation.stage, p.point.copy(), n, is_for_decide) for p, n in pairs]
         with uninterrupted():
             ids = self.ledger.issue(requests, num_initial)
-            if self.data.is_panel:
-                self.ledger.owners += [situation.series for situation, _ in proposals]
+            for trial_id, proposal in zip(ids, proposals, strict=True):
+                if self.data.is_panel:
+                    self.ledger.owners.append(proposal.situation.series)
+                if proposal.pairing is not None:
+                    self.results.pairings[trial_id] = proposal.pairing
         return [self.trial(trial_id) for trial_id in ids]
 
     def trial(self, trial_id: int) -> Trial:
@@ -281,10 +283,11 @@ class Engine:
         series = self.ledger.owner(trial_id)
         x, context, params = statement.split(request.point)
         family, names = self.family(series) if draws is None else (draws, tuple(draws.summary))
-        rng = self.settings.rng(RandomStream.TRIAL, trial_id)
+        stream = self.results.stream_of(trial_id)
+        rng = self.settings.rng(RandomStream.TRIAL, stream)
         named = statement.context.named(statement.context.decode(context))
         size = request.num_replications
-        inputs = Inputs.under(family, names, params, rng, named, size, trial_id)
+        inputs = Inputs.under(family, names, params, rng, named, size, stream)
         inputs.dates = dates
         decision = statement.present(statement.decisions.decode(x))
         return Trial(trial_id, decision, inputs, size, self.data.names[series])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_regime.problem.trials import Outcome, Trial, TrialResult
-from botorch_regime.surrogates.results import Results
+from botorch_regime.surrogates.results import Pairing, Results
 
 
 class Request(NamedTuple):
@@ -121,10 +121,15 @@ class Ledger:
         """Go on without the results, from a new initial design. Every GP must be built anew."""
         self.results.replace([])
         self.design = None
+        self.renew_budget()
+
+    def renew_budget(self) -> None:
         self.spent = 0
+        self.results.race_from = self.next_id
 
     def to_state(self) -> dict[str, Any]:
         """All but the results, which a checkpoint keeps apart."""
+        pairings = self.results.pairings.items()
         return {
             "pending": _requests_to_state(self.pending),
             "retracted": _requests_to_state(self.retracted),
@@ -132,6 +137,8 @@ class Ledger:
             "next_id": self.next_id,
             "spent": self.spent,
             "owners": np.array(self.owners, dtype=np.int64),
+            "pairings": np.array([(i, *each) for i, each in pairings], dtype=np.int64),
+            "race_from": self.results.race_from,
         }
 
     @classmethod
@@ -140,6 +147,8 @@ class Ledger:
         is_numbered = len({result.id for result in results.finished}) == count
         if not is_numbered or not 0 <= index(results.num_frozen) <= count:
             raise ValueError("its trials are misnumbered")
+        results.pairings = {i: Pairing(*each) for i, *each in state["pairings"].tolist()}
+        results.race_from = index(state["race_from"])
         return cls(
             results,
             _requests(state["pending"]),

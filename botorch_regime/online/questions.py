@@ -12,6 +12,7 @@ from botorch_regime.problem.statement import Situation
 from botorch_regime.search.decision import Figures
 from botorch_regime.search.figures import Sample, measured_figures
 from botorch_regime.search.rules.acquisitions import check_replications
+from botorch_regime.search.rules.racing import Proposal
 from botorch_regime.settings import RandomStream
 
 _MOST_ROWS = 20_000
@@ -41,8 +42,10 @@ def predict(
             "within them, or measure it with `confirm`."
         )
     columns: dict[str, np.ndarray] = {}
-    for name, response in engine.rule.utility(situations).outputs.items():
-        found = response.estimates(x[:, None] if engine.data.is_panel else x).reshape(3, -1)
+    utility = engine.rule.utility(situations)
+    x = x[:, None] if engine.data.is_panel else x
+    for name, response in utility.outputs.items():
+        found = utility.raced(response).estimates(x).reshape(3, -1)
         columns |= dict(zip((f"{name}_mean", f"{name}_lower", f"{name}_upper"), found, strict=True))
     return columns
 
@@ -59,7 +62,7 @@ def confirm(
     proposals = []
     sizes = []
     for (situation, x), sample in zip(chosen.items(), samples, strict=True):
-        proposals += [(situation, np.r_[x, params]) for params in sample.params]
+        proposals += [Proposal(situation, np.r_[x, params]) for params in sample.params]
         edges = np.linspace(0, num_replications, len(sample.params) + 1).round().astype(int)
         sizes += np.diff(edges).clip(min=1 + (statement.objective.cvar is not None)).tolist()
     engine.commit_forecast()

@@ -119,7 +119,6 @@ class Runner:
         engine = self.engine
         ledger = engine.ledger
         budget = engine.settings.budget
-        batch_size = max(engine.settings.batch_size, engine.rule.least_batch)
         engine.renew_budget_if_moved()
         if ledger.spent < budget:
             self._check_simulator()
@@ -133,7 +132,8 @@ class Runner:
             self.run([trial for trial in unfinished if trial not in suspects])
             self.run(engine.ask(num_initial, is_for_decide=True))
             while (left := budget - ledger.spent) > 0:
-                self.run(engine.ask(min(left, batch_size), is_for_decide=True))
+                size = engine.rule.batch_size(engine.prepare().situations, left)
+                self.run(engine.ask(min(left, size), is_for_decide=True))
             if count := ledger.start_over_if_all_failed():
                 last = self.failures[-1] if self.failures else ""
                 raise SimulationError(

@@ -197,6 +197,11 @@ class Region:
             "inequality_constraints": [[columns, r[:-1], float(r[-1])] for r in self.inequalities],
         }
 
+    @property
+    def num_free(self) -> int:
+        """The variables that have a range, apart from choices."""
+        return int((np.ptp(self.bounds, axis=0) > 0)[~self.is_choice].sum())
+
     def to_unit(self, x: np.ndarray) -> np.ndarray:
         return (x - self.bounds[0]) / self.width
 

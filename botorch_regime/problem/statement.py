@@ -307,6 +307,12 @@ class Situation:
         """`2 x D`: where this stage's trials may lie."""
         return np.hstack([self.region.bounds, np.tile(self.context, (2, 1)), self.forecast.box])
 
+    def params_at(self, quantile: float) -> np.ndarray:
+        """The row of `params` at that share of the weight, going through the regimes in turn."""
+        weights = self.weights.T.ravel()
+        row = weights.cumsum()[:-1].searchsorted(quantile * weights.sum())
+        return np.asarray(self.params.swapaxes(0, 1).reshape(len(weights), -1)[row])
+
     def draw_params(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """`count` rows of `params`, each as likely as its weight."""
         weights = self.weights.ravel()

@@ -211,7 +211,7 @@ class Inputs:
         rng: np.random.Generator,
         context: Mapping[str, Any],
         num_replications: int,
-        trial_id: int,
+        stream: int,
     ) -> Inputs:
         """The inputs that one λ of a family gives."""
         if not isinstance(family, Draws):
@@ -219,7 +219,7 @@ class Inputs:
         described = dict(zip(names, params.tolist(), strict=True))
         described |= {name: v for name, v in family.moments.items() if name not in described}
         values = np.array(list(described.values()))
-        even = EvenDraws(family, num_replications, trial_id)
+        even = EvenDraws(family, num_replications, stream)
         return Inputs(even.sample, list(described), values, rng, context, even.paths)
 
     def __repr__(self) -> str:

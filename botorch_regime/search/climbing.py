@@ -8,7 +8,6 @@ from scipy.spatial.distance import cdist
 from botorch_regime.problem.region import independent_rows
 from botorch_regime.search.landscape import Landscape, UnitCube, is_coverable
 from botorch_regime.search.series_response import GPResponse
-from botorch_regime.search.utility import LIMIT_MARGIN
 
 _STEP = 1e-5  # of finite differences, in the unit cube
 _APART = 0.05  # between local optima, likewise
@@ -20,9 +19,6 @@ _TOP = 128  # points of a survey among which local optima are sought
 _ANCHORS = 24  # simulated decisions among which the most assured is sought
 _INSIDE = 1e-6  # SLSQP may end outside a constraint by its tolerance
 _SLIGHT = 0.02  # a share of the objective
-# A checked decision is kept unless another gains this many sds; beside limits, this share more.
-_WITHIN_CHANCE = 0.25
-_CHECK_WORTH = 0.003
 
 
 def survey(landscape: Landscape, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -68,46 +64,22 @@ def optimum(
 
 
 @torch.inference_mode()
-def best_decision(
-    landscape: Landscape, rng: np.random.Generator, checked: np.ndarray | None = None
-) -> np.ndarray:
-    """Climb from three starts. A decision that was just `checked` stays unless clearly beaten."""
-    if checked is not None:
-        landscape = landscape.beside(checked)
+def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
+    """Climb from three starts."""
     if landscape.failures is not None and len(landscape.objective.simulated):
         # Only a trial can tell on which side of the edge a decision lies.
         proven = _best(landscape, landscape.objective.simulated)
         if landscape.is_allowed(landscape(proven[None])[0]):
             return proven
     ranked = survey(landscape, rng, 128 * min(landscape.region.dim, 4))
-    best = optimum(landscape, ranked, rng, num_starts=3)
-    return checked if checked is not None and _is_as_good(landscape, checked, best) else best
+    return optimum(landscape, ranked, rng, num_starts=3)
 
 
-def last_simulated_x(landscape: Landscape) -> np.ndarray | None:
-    """The x of the latest result, which the closing checks make the decision; None if unusable."""
-    latest = landscape.objective.measured[-1]
-    x = latest.point[: landscape.region.dim]
-    is_own = latest.stage == landscape.situation.stage and not latest.failed
-    return x if is_own and landscape.region.contains(x, 1e-9) else None
-
-
-def _is_as_good(landscape: Landscape, checked: np.ndarray, best: np.ndarray) -> bool:
-    """Whether a decision that has just been simulated should be kept in place of the best one."""
-    x = np.array([checked, best])
-    if not landscape.is_safe(x)[0] or (landscape.margins(x[:1], LIMIT_MARGIN / 2) < 0).any():
-        return False
-    is_repeated = np.array_equal(landscape.objective.measured[-2:][0].point[: len(best)], checked)
-    if is_repeated and landscape.is_guess(best):
-        return True  # no trial is left to show that the other meets the limits too
-    covariance = landscape.gp.average.objective_covariance(
-        landscape.gp.average.objective(landscape.tensor(x))
-    )
-    sd = float((covariance.trace() - 2 * covariance[0, 1]).clamp_min(0).sqrt())
-    own, other = landscape.gain(x) - landscape.change_cost(x)
-    return bool(
-        other - own <= _WITHIN_CHANCE * sd + _CHECK_WORTH * abs(own) * bool(landscape.limits)
-    )
+def close_rivals(landscape: Landscape, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """`x`, its neighbours in whole steps, and random decisions near and further off."""
+    steps = np.geomspace(0.003, 0.2, 12 * min(landscape.region.dim + 1, 5))
+    neighbours = _neighbours(landscape, x) if landscape.region.is_integer.any() else x[None]
+    return np.vstack([x, neighbours, landscape.unit_cube.near(x, steps, rng)])
 
 
 def _surest(landscape: Landscape, x: np.ndarray, is_final: bool) -> np.ndarray:

@@ -16,6 +16,7 @@ from botorch_regime.search.advice import advise
 from botorch_regime.search.decision import Decision, Estimate, Figures, Prediction
 from botorch_regime.search.landscape import Landscape
 from botorch_regime.search.utility import Utility
+from botorch_regime.surrogates.feasibility import NEGLIGIBLE
 from botorch_regime.surrogates.results import Quantity, successes
 
 _MOST_OF_FORECAST = 0.8  # the chance of the regimes in which a decision has been simulated
@@ -25,11 +26,12 @@ _MOST_OF_FORECAST = 0.8  # the chance of the regimes in which a decision has bee
 def predicted_figures(utility: Utility[Any], x: np.ndarray) -> list[Figures]:
     """For each of the decisions `x`, in order."""
     responses = dict.fromkeys([utility.objective, *utility.outputs.values()])
-    estimates = {r: r.estimates(x).reshape(3, -1).T.tolist() for r in responses}
+    estimates = {r: utility.raced(r).estimates(x).reshape(3, -1).T.tolist() for r in responses}
     costs = utility.change_cost(x).ravel().tolist()
-    chances = utility.chances(x).reshape(len(costs), -1).tolist()
+    chances = utility.chances(x, is_chosen=True).reshape(len(costs), -1).tolist()
     found = []
-    for i, is_feasible in enumerate(utility.is_feasible(x).ravel().tolist()):
+    for i, is_finite in enumerate((utility.objective.infinite_share(x) <= NEGLIGIBLE).flat):
+        is_feasible = bool(is_finite) and all(chance >= 0.5 for chance in chances[i])
         mean, lower, upper = (v - utility.sign * costs[i] for v in estimates[utility.objective][i])
         rows = {name: estimates[response][i] for name, response in utility.outputs.items()}
         outputs = {name: Estimate(row[0], (row[1], row[2])) for name, row in rows.items()}
@@ -87,29 +89,36 @@ def explain(landscape: Landscape, x: np.ndarray, **known: Any) -> Decision:
 
 
 def _shares_broken(landscape: Landscape, x: np.ndarray) -> dict[str, float]:
-    """By limit, the share of the replications at `x` that broke it. Regimes count by chance."""
-    if not landscape.limits:
-        return {}
-    stage = landscape.situation.stage
-    own = np.r_[landscape.region.snapped(x), landscape.situation.context]
+    """By limit, the share of single replications at `x` that break it. Regimes count by chance.
+
+    Those of this stage's nearest trials stand in, moved by what the GP says of the difference.
+    """
+    situation = landscape.situation
+    d = len(x)
     results = [
         result
         for result in successes(landscape.objective.results)
-        if result.stage == stage and np.allclose(result.point[: len(own)], own, rtol=1e-9, atol=0)
+        if result.stage == situation.stage
+        and np.array_equal(result.point[d : d + len(situation.context)], situation.context)
     ]
-    if not results:
+    raced = [entry.result for entry in landscape.races[0] if entry.result and not entry.result.failed]
+    results = raced + [r for r in results if np.allclose(r.point[:d], x, rtol=1e-9, atol=0)]
+    if not results or not landscape.limits:
         return {}
-    regimes = landscape.regimes_of(np.array([result.point[len(x) :] for result in results]))
+    gaps = np.abs((np.array([r.point[:d] for r in results]) - x) / landscape.region.width).sum(1)
+    results = list({r.id: r for r, gap in zip(results, gaps, strict=True) if gap == gaps.min()}.values())
+    regimes = landscape.regimes_of(np.array([result.point[d:] for result in results]))
     weights = landscape.regime_probs.cpu().numpy()[regimes] / np.bincount(regimes)[regimes]
-    if weights.sum() < _MOST_OF_FORECAST:
+    if not raced and weights.sum() < _MOST_OF_FORECAST:
         return {}
     shares = {}
-    for limit in landscape.statement.objective.limits:
-        outputs = [Quantity(limit.terms).combined(r, landscape.statement) for r in results]
+    for limit, response in zip(landscape.statement.objective.limits, landscape.limits, strict=True):
+        outputs = [response.quantity.combined(r, landscape.statement) for r in results]
         values = [o.replications for o in outputs if o is not None and len(o.replications) > 1]
         if len(values) == len(results):
-            broken = [np.mean(limit.direction * (v - limit.threshold) < 0) for v in values]
-            shares[limit.text] = float(np.average(broken, weights=weights))
+            here, there = response.mean(np.array([x, results[0].point[:d]]))
+            slacks = [limit.direction * (v + here - there - limit.threshold) for v in values]
+            shares[limit.text] = float(np.average([np.mean(s < 0) for s in slacks], weights=weights + 1e-12))
     return shares
 
 

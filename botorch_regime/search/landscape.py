@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 
 import numpy as np
@@ -23,12 +22,11 @@ from botorch_regime.surrogates.feasibility import Frontier
 from botorch_regime.surrogates.results import Quantity
 
 _COLUMNS_A_STEP = 3
-_SLIGHT = 0.01  # an sd, as a share of the spread of the results
 
 
 def is_coverable(region: Region) -> bool:
     """Whether the decisions are few enough to search the whole box, and not only near the best."""
-    return int((np.ptp(region.bounds, axis=0) > 0)[~region.is_choice].sum()) <= FEW_COLUMNS
+    return region.num_free <= FEW_COLUMNS
 
 
 class UnitCube:
@@ -94,6 +92,7 @@ class Landscape(Utility[SeriesResponse]):
     def __init__(self, bank: Bank, situation: Situation, committed: bool = False) -> None:
         self.bank = bank
         self.situation = situation
+        self.situations = [situation]
         self.region = situation.region
         self._is_committed = committed
         super().__init__(bank, [self.response(each) for each in bank.searched], situation.previous)
@@ -142,16 +141,3 @@ class Landscape(Utility[SeriesResponse]):
         # If a whole regime fails, every decision bears that risk alike.
         least = share(self.objective.simulated).min()
         return lambda x: share(x) - least
-
-    def beside(self, simulated: np.ndarray) -> Landscape:
-        """A copy in which decisions far less sure than this one must clear the limits by more."""
-        found = copy.copy(self)
-        found.ordinary_sds = [
-            max(2 * float(limit.moments(simulated[None])[1][0]), _SLIGHT * limit.unit)
-            for limit in self.limits
-        ]
-        return found
-
-    def is_guess(self, x: np.ndarray) -> bool:
-        """Whether a limit is far less sure at one decision than at the one given to `beside`."""
-        return bool(np.greater([sd[0] for _, sd in self.slacks(x[None])], self.ordinary_sds).any())

@@ -15,7 +15,7 @@ from botorch_regime.problem.statement import Situation
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.feasibility import DOUBTFUL, NEGLIGIBLE, STEEPNESS, Frontier
-from botorch_regime.surrogates.results import Quantity, as_tensor, natural_range
+from botorch_regime.surrogates.results import Quantity, as_tensor
 from botorch_regime.surrogates.scaling import PerSize
 from botorch_regime.surrogates.surrogate import Surrogate
 
@@ -33,8 +33,11 @@ class Response(ABC):
         frontier: Where it is infinite, if it has ever been.
     """
 
-    def __init__(self, bank: Bank, quantity: Quantity, surrogate: Surrogate) -> None:
+    def __init__(
+        self, bank: Bank, quantity: Quantity, surrogate: Surrogate, situations: Sequence[Situation]
+    ) -> None:
         self.bank = bank
+        self.situations = situations
         self.quantity = quantity
         self.surrogate = surrogate
         self.results = bank.results.finished[: surrogate.count]
@@ -65,10 +68,13 @@ class Response(ABC):
     def finite_estimates(self, x: np.ndarray) -> np.ndarray:
         """The mean and the ends of its 95% interval, along a first axis."""
 
-    @torch.inference_mode()
-    def estimates(self, x: np.ndarray) -> np.ndarray:
-        """The same, with infinity where that is the answer."""
-        return self.with_infinities(x, self.finite_estimates(x))
+    def shaped(self, x: np.ndarray) -> np.ndarray:
+        """`series x m x d` decisions in the shape that it takes."""
+        return x
+
+    def units(self, x: np.ndarray) -> np.ndarray:
+        """What the GP's values are multiplied by, to give the simulator's."""
+        return np.ones(x.shape[:-1])
 
     @abstractmethod
     def share_beyond(self, frontier: Frontier) -> Share:
@@ -92,8 +98,10 @@ class PanelResponse(Response):
 
     surrogate: DefaultGP
 
-    def __init__(self, bank: Bank, quantity: Quantity, situations: Sequence[Situation]) -> None:
-        super().__init__(bank, quantity, bank.require(quantity))
+    def __init__(
+        self, bank: Bank, quantity: Quantity, surrogate: Surrogate, situations: Sequence[Situation]
+    ) -> None:
+        super().__init__(bank, quantity, surrogate, situations)
         assert isinstance(bank.scaling, PerSize)
         self.scaling = bank.scaling
         self._params = np.array([situation.params[0] for situation in situations])
@@ -103,7 +111,6 @@ class PanelResponse(Response):
         return np.dstack([x, self._params.repeat(x.shape[1], axis=1)])
 
     def units(self, x: np.ndarray) -> np.ndarray:
-        """What the GP's values are multiplied by, to give the simulator's."""
         return self.scaling.units(self.quantity, self.points(x))
 
     def relative(self, x: np.ndarray) -> Tensor:
@@ -145,9 +152,7 @@ class PanelResponse(Response):
 
     def finite_estimates(self, x: np.ndarray) -> np.ndarray:
         mean, sd = self.moments(x)
-        found = mean + np.multiply.outer(ndtri([0.5, 0.025, 0.975]), self.reported_sd(x, sd))
-        low, high = natural_range(self.measured)
-        return np.asarray(found.clip(low, np.where(self.units(x) == 1, high, np.inf)))
+        return mean + np.multiply.outer(ndtri([0.5, 0.025, 0.975]), self.reported_sd(x, sd))
 
     def share_beyond(self, frontier: Frontier) -> Share:
         def share(x: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.botorch_surrogate import BoTorchSurrogate
 from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.feasibility import DOUBTFUL, NEGLIGIBLE, Frontier
-from botorch_regime.surrogates.results import Quantity, Simulation, natural_range, successes
+from botorch_regime.surrogates.results import Quantity, Simulation, successes
 from botorch_regime.surrogates.surrogate import Surrogate
 
 _TAIL = 0.025
@@ -53,7 +53,7 @@ class SeriesResponse(Response):
     def __init__(
         self, bank: Bank, quantity: Quantity, surrogate: Surrogate, situation: Situation
     ) -> None:
-        super().__init__(bank, quantity, surrogate)
+        super().__init__(bank, quantity, surrogate, [situation])
         self.situation = situation
         self.weights = self.tensor(situation.weights)
         self.params = self.tensor(situation.params)
@@ -76,6 +76,9 @@ class SeriesResponse(Response):
     def by_draw(self, x: np.ndarray) -> ByDraw:
         """The quantity at one decision, under each draw of the regime model."""
 
+    def shaped(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(x[0])
+
     def finite_estimates(self, x: np.ndarray) -> np.ndarray:
         return np.array([self._estimate(row) for row in x]).T
 
@@ -87,7 +90,7 @@ class SeriesResponse(Response):
         means = draws.means.cpu().numpy()
         sds = self.surrogate.reported_sd(draws.variances.sqrt().cpu().numpy())
         interval = central_interval(means, sds, self.situation.forecast.effective_draws)
-        return np.clip([means.mean(), *interval], *natural_range(self.measured))
+        return np.array([means.mean(), *interval])
 
     def share_beyond(self, frontier: Frontier) -> Share:
         by_regime = self._shares_by_regime(frontier)

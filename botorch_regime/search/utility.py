@@ -3,20 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 from scipy.special import ndtr
 
 from botorch_regime.problem.statement import Situation
+from botorch_regime.search.race import Raced, entries_for, rows_of
 from botorch_regime.search.response import PanelResponse, Response, Share
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.feasibility import NEGLIGIBLE, Frontier
-from botorch_regime.surrogates.results import Quantity
+from botorch_regime.surrogates.results import Entry, Quantity
 
 # A decision must clear each limit by this many of the GP's sds. With none, the optimum would
 # seek out the GP's errors; with many, it would pay for doubt that a few simulations remove.
 LIMIT_MARGIN = 0.5
+# Along a limit, the optimum does seek them out, by this many sds for a root of the directions.
+_OPTIMISM = 0.5
 # Utilities below the first rank decisions that break a limit, and below the second those that
 # fail or are infinite.
 _INFEASIBLE = -1e200
@@ -36,8 +39,10 @@ class Utility(ABC, Generic[AnyResponse]):
         previous: The decisions in force, with NaN for a series that has none; None if no change
             has a price.
         failures: Where trials fail, if they do so in certain places.
-        ordinary_sds: For each limit, the GP's sd above which a prediction is a guess.
+        optimism: In sds, by how much the GP overrates the slack of a decision that it has chosen.
     """
+
+    situations: Sequence[Situation]
 
     def __init__(
         self, bank: Bank, responses: Sequence[AnyResponse], previous: np.ndarray | None
@@ -47,8 +52,9 @@ class Utility(ABC, Generic[AnyResponse]):
         self.sign = bank.statement.objective.sign
         self.objective, *self.limits = responses
         self.previous = previous if any(bank.statement.objective.change_cost.values()) else None
+        free = self.situations[0].region.num_free
+        self.optimism = _OPTIMISM * max(free - 1, 0) ** 0.5
         self.failures = bank.failure_frontier(self.objective.surrogate.count)
-        self.ordinary_sds = [np.inf] * len(self.limits)
 
     def __call__(self, x: np.ndarray, caution: float = 0.0) -> np.ndarray:
         """Ranks decisions; more is better.
@@ -87,21 +93,29 @@ class Utility(ABC, Generic[AnyResponse]):
             found.append((slack, sd))
         return found
 
-    def margins(self, x: np.ndarray, caution: float = LIMIT_MARGIN) -> np.ndarray:
-        """For each limit, along a last axis: the slack beyond `caution` sds, in its `unit`."""
+    def margins(self, x: np.ndarray, is_cautious: bool = True) -> np.ndarray:
+        """For each limit, along a last axis: the slack beyond the margin, in its `unit`."""
+        caution = (LIMIT_MARGIN + self.optimism) * is_cautious
         margins = np.empty((*x.shape[:-1], len(self.limits)))
         for j, (slack, sd) in enumerate(self.slacks(x)):
-            # A prediction far less sure than a simulated one is a guess, and can be many sds out.
-            guess = sd * np.maximum(sd / self.ordinary_sds[j] - 1, 0)
-            slack = slack - self.objective.surrogate.sd_inflation * (caution * sd + guess)
+            units = self.limits[j].units(x)
+            slack = slack - caution * self.limits[j].surrogate.reported_sd(sd / units) * units
             margins[..., j] = np.clip(slack / self.limits[j].unit, -1e12, 1e12)
         return margins
 
-    def chances(self, x: np.ndarray) -> np.ndarray:
-        """For each limit, along a last axis: the chance that it holds."""
+    def chances(self, x: np.ndarray, is_chosen: bool = False) -> np.ndarray:
+        """For each limit, along a last axis: the chance that it holds.
+
+        If the search has chosen `x`, that allows for its `optimism`, unless `x` has raced since.
+        """
+        rows = x.reshape(len(self.races), -1, x.shape[-1])
+        has_raced = [rows_of(*pair).any(axis=1) for pair in zip(rows, self.races, strict=True)]
+        optimism = is_chosen * self.optimism * ~np.reshape(has_raced, x.shape[:-1])
         chances = np.empty((*x.shape[:-1], len(self.limits)))
-        for j, (slack, sd) in enumerate(self.slacks(x)):
-            chances[..., j] = ndtr(slack / np.maximum(self.limits[j].reported_sd(x, sd), 1e-150))
+        for j, limit in enumerate(self.statement.objective.limits):
+            mean, sd = self.raced(self.limits[j]).moments(x)
+            slack = limit.direction * (self.limits[j].with_infinities(x, mean) - limit.threshold)
+            chances[..., j] = ndtr(slack / np.maximum(sd, 1e-150) - optimism)
         return chances
 
     def changes(self, x: np.ndarray) -> np.ndarray:
@@ -137,10 +151,19 @@ class Utility(ABC, Generic[AnyResponse]):
         """Whether simulations at each decision can be expected to work, and to be finite."""
         return self.risk(x) <= NEGLIGIBLE
 
-    def is_feasible(self, x: np.ndarray) -> np.ndarray:
-        """Whether each decision is predicted to be finite, and to meet every limit."""
-        is_finite = self.objective.infinite_share(x) <= NEGLIGIBLE
-        return np.asarray(is_finite & (self.margins(x, caution=0) >= 0).all(axis=-1))
+    @cached_property
+    def races(self) -> list[list[Entry]]:
+        """For each series, the finished trials of its present race."""
+        found = self.bank.results.races()
+        is_summarised = self.bank.settings.is_summarised
+        return [entries_for(s, found.get(s.series, []), is_summarised) for s in self.situations]
+
+    def raced(self, response: Response) -> Raced:
+        return Raced(response, self.races)
+
+    def among(self, positions: Sequence[int]) -> Self:
+        """The utility of some of its series."""
+        return self
 
     @abstractmethod
     def response(self, quantity: Quantity) -> AnyResponse:
@@ -160,12 +183,20 @@ class Utility(ABC, Generic[AnyResponse]):
 class PanelUtility(Utility[PanelResponse]):
     """The utility of `series x m x d` decisions."""
 
-    def __init__(self, bank: Bank, situations: Sequence[Situation]) -> None:
+    def __init__(
+        self, bank: Bank, situations: Sequence[Situation], committed: bool = False
+    ) -> None:
         self.bank = bank
+        self._is_committed = committed
         self.situations = situations
         unknown = np.full(situations[0].region.dim, np.nan)
         previous = np.array([[unknown if s.previous is None else s.previous] for s in situations])
         super().__init__(bank, [self.response(each) for each in bank.searched], previous)
 
     def response(self, quantity: Quantity) -> PanelResponse:
-        return PanelResponse(self.bank, quantity, self.situations)
+        bank = self.bank
+        surrogate = bank.committed[quantity] if self._is_committed else bank.require(quantity)
+        return PanelResponse(bank, quantity, surrogate, self.situations)
+
+    def among(self, positions: Sequence[int]) -> Self:
+        return type(self)(self.bank, [self.situations[i] for i in positions], self._is_committed)

@@ -19,6 +19,9 @@ from botorch_regime.surrogates.results import Quantity, Results, Simulation, as_
 from botorch_regime.surrogates.scaling import PerSize, ToLevel
 from botorch_regime.surrogates.surrogate import Surrogate
 
+# A panel may race thousands of trials a stage. They would slow its GP, and teach it little.
+_HEATS_IN_A_PANELS_GP = 4
+
 
 class Bank:
     """Keeps the surrogates up with the results.
@@ -91,7 +94,18 @@ class Bank:
     def _measure_plain(self, quantity: Quantity, result: TrialResult) -> Simulation:
         known = self._measured.setdefault(quantity, {})
         if result.id not in known:
-            known[result.id] = quantity.measure(result, self.statement, self.settings.is_summarised)
+            stream = self.results.stream_of(result.id) if self.settings.is_summarised else None
+            found = quantity.measure(result, self.statement, stream)
+            if pairing := self.results.pairings.get(result.id):
+                is_spare = (
+                    isinstance(self.scaling, PerSize) and pairing.place >= _HEATS_IN_A_PANELS_GP
+                )
+                found = found._replace(
+                    sharing=math.inf
+                    if is_spare
+                    else pairing.place + 1
+                )
+            known[result.id] = found
         return known[result.id]
 
     def measure(self, quantity: Quantity, results: Sequence[TrialResult]) -> list[Simulation]:
@@ -162,19 +176,21 @@ class Bank:
     def follow(self, situations: Sequence[Situation]) -> None:
         """Take up the coming stage, and any change of the objective or the settings."""
         known = [*self.searched, *self.outputs.values()] if self.results.output_names else []
+        before = self.scaling.region
         for quantity in self.scaling.follow(situations, [*known, *self.committed]):
-            self.committed.pop(quantity, None)
-            self._scaled.pop(quantity, None)
-        self._latest = {}
+            for cache in (self.committed, self._latest, self._scaled):
+                cache.pop(quantity, None)
         region = self.scaling.region
+        if region is not before:
+            self._latest = {}
         moved = {q: gp.moved(region, self._settings(q)) for q, gp in self.committed.items()}
         self.committed = {quantity: gp for quantity, gp in moved.items() if gp is not None}
 
     def restate(self, statement: Statement) -> None:
         """Take up another objective, under whose limits the results are measured again."""
         self.statement = statement
-        self._measured.clear()
-        self._scaled.clear()
+        for cache in (self._latest, self._measured, self._scaled):
+            cache.clear()
 
     def forget(self) -> None:
         """Start from nothing, after the results have been rewritten."""

@@ -138,7 +138,7 @@ def _training_data(
     simulations: Sequence[Simulation], device: torch.device
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     with torch.inference_mode(False):
-        points, means, variances, counts, _ = Batch.of(simulations, device)
+        points, means, variances, counts, *_ = Batch.of(simulations, device)
         is_known = all(simulation.num_replications > 1 for simulation in simulations)
         return points, means[:, None], (variances / counts)[:, None] if is_known else None
 

@@ -90,9 +90,9 @@ class Calibration:
         best_results = BestResults.of(allowed.points[:, d:], -sign * allowed.means)
         # Neighbours are best found on the learned scale, which the first fit has to do without.
         embed = torch.clone if previous is None else previous.hyperparameters.embed
-        noise = ReplicationNoise.fit(embed(sample.points), *sample[2:], d)
+        noise = ReplicationNoise.fit(embed(sample.points), *sample[2:5], d)
         expected = noise(embed(batch.points))
-        known = variances_of_means(expected, *batch[2:])
+        known = variances_of_means(expected, *batch[2:5]) * batch.sharing
         excess = _excess(best_results.thresholds(batch.points[:, d:]), batch, expected, sign)
         box, margins = as_tensor(space.bounds, device), as_tensor(likely_margins(space), device)
         evidence = Evidence(
@@ -108,13 +108,14 @@ class Calibration:
         )
         fit = fit_hyperparameters(evidence, previous, restart)
         prior = fit.hyperparameters.prior()
-        noise = ReplicationNoise.fit(prior.embed(sample.points), *sample[2:], d)
+        noise = ReplicationNoise.fit(prior.embed(sample.points), *sample[2:5], d)
         return cls(sign, fit, prior, noise, best_results)
 
     @property
     def misfit(self) -> float:
         """The sd by which replicated results stray from the GP beyond their own noise."""
-        return float(self.fit.floor.coefficients[0].exp().sqrt())
+        has_noise = len(self.replication_noise.points) > 0
+        return float(self.fit.floor.coefficients[0].exp().sqrt()) if has_noise else 0.0
 
     def blames_noise(self, num_replications: int) -> bool:
         """Whether the fit claims far more noise than the replications show."""
@@ -131,21 +132,21 @@ class Calibration:
     def expectations(self, points: Tensor) -> Expectations:
         """What the results say of simulations at `n x D` points."""
         embedded = self.prior.embed(points)
-        replication, *of_samples = self.replication_noise(embedded)
+        replication, typical, dominance = self.replication_noise(embedded)
         thresholds = Thresholds(torch.zeros_like(replication), torch.ones_like(replication))
         if self.sign:
             thresholds = self.best_results.thresholds(points[:, self.fit.hyperparameters.x_dim :])
         rounding = LEAST_OF_PRIOR * diagonal(self.prior.kernel, embedded)
         is_single = torch.ones_like(replication, dtype=torch.bool)
         floors = (self.fit.floor(points, flags) + rounding for flags in (~is_single, is_single))
-        return Expectations(replication, *of_samples, *thresholds, *floors)
+        return Expectations(replication, typical, dominance, *thresholds, *floors)
 
     def observations(
         self, batch: Batch, expected: Expectations | None = None
     ) -> tuple[Tensor, Tensor]:
         """Finished means as the GP takes them, and their variances."""
         expected = expected or self.expectations(batch.points)
-        known = variances_of_means(expected[:3], *batch[2:])
+        known = variances_of_means(expected[:3], *batch[2:5]) * batch.sharing
         excess = _excess(Thresholds(expected.threshold, expected.usual), batch, expected, self.sign)
         relief, slope, doubt = temper(excess, *self.fit.tempering)
         floor = expected.single_floor.where(batch.variances.isnan(), expected.floor)
@@ -179,13 +180,15 @@ class Calibration:
         fit = Fit(hyperparameters, NoiseFloor(**groups["floor"]), shape=shape, **groups["fit"])
         prior = hyperparameters.prior()
         sample = Batch.of(_thin(usable, _NOISE_POINTS), fit.scale.device)
-        noise = ReplicationNoise.fit(prior.embed(sample.points), *sample[2:], hyperparameters.x_dim)
+        noise = ReplicationNoise.fit(
+            prior.embed(sample.points), *sample[2:5], hyperparameters.x_dim
+        )
         return cls(sign, fit, prior, noise, BestResults(**groups["yardstick"]))
 
 
 def noise_of_means(noise: ReplicationNoise, embedded: Tensor, batch: Batch) -> Tensor:
     """The variances of a batch's means, as far as replications tell them."""
-    return variances_of_means(noise(embedded), *batch[2:])
+    return variances_of_means(noise(embedded), *batch[2:5])
 
 
 def fit_size(example: Simulation) -> int:

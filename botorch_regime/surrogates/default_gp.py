@@ -25,7 +25,7 @@ from botorch_regime.problem.region import Region
 from botorch_regime.settings import Settings
 from botorch_regime.surrogates.calibration import Calibration, fit_size
 from botorch_regime.surrogates.feasibility import find_ceiling, mask_penalties
-from botorch_regime.surrogates.results import Batch, Simulation, as_tensor, successes
+from botorch_regime.surrogates.results import Batch, Simulation, as_tensor, weighty
 from botorch_regime.surrogates.surrogate import Surrogate
 
 # Refitting as the data grow by a factor keeps its cost a simulation constant.
@@ -112,11 +112,10 @@ class DefaultGP(Surrogate):
 
     def reported_sd(self, sd: np.ndarray) -> np.ndarray:
         """The GP's own sd takes the fit as true, and leaves out its misfit."""
-        misfit = self.calibration.misfit if len(self.calibration.replication_noise.points) else 0
-        return np.asarray(np.hypot(self._reported_inflation * sd, misfit))
+        return np.asarray(np.hypot(self.reported_inflation * sd, self.calibration.misfit))
 
     @cached_property
-    def _reported_inflation(self) -> float:
+    def reported_inflation(self) -> float:
         """It is larger with few results a column, and if the latest ones were surprises."""
         surprise = float(self.process.innovations[-_LATEST:].square().mean().clamp(1, 9).sqrt())
         return surprise * (1 + min(_FEW_A_COLUMN * self.process.points.shape[-1] / self.count, 1))
@@ -131,7 +130,8 @@ class DefaultGP(Surrogate):
     def updated(self, finished: Sequence[Simulation]) -> DefaultGP:
         if len(finished) == self.count:
             return self
-        growth, is_cliff = len(finished) / self.num_fitted, self._meets_penalty(finished)
+        growth = len(weighty(finished)) / len(weighty(finished[: self.num_fitted]))
+        is_cliff = self._meets_penalty(finished)
         is_ample = self.num_fitted >= fit_size(finished[0])
         if growth < (_GROWTH_IF_AMPLE if is_ample else _GROWTH) and not is_cliff:
             appended = self._appended(finished, min(len(finished), self.count + self._block_size))
@@ -162,7 +162,7 @@ class DefaultGP(Surrogate):
         if self.process.summary is not None:
             return self._streaming_model()
         held = self.without_penalties(finished[self.edges[0] : self.count])
-        batch = Batch.of(successes(held), self.device)
+        batch = Batch.of(weighty(held), self.device)
         values = self.calibration.observations(batch)[0]
         return joint_gp(self.hyperparameters, batch.points, values, 1 / self.precisions)
 
@@ -194,7 +194,7 @@ class DefaultGP(Surrogate):
             start, held = len(finished), 0
             while start and held < limit:
                 start -= 1
-                held += not finished[start].failed
+                held += len(weighty([finished[start]]))
             process, precisions = _unconditioned(self.calibration)
             empty = replace(self, process=process, precisions=precisions, edges=(start,))
             return empty._appended(finished, len(finished))
@@ -215,7 +215,7 @@ class DefaultGP(Surrogate):
         if stop == self.count:
             return self
         process, precisions = self.process, self.precisions
-        if block := successes(self.without_penalties(finished[self.count : stop])):
+        if block := weighty(self.without_penalties(finished[self.count : stop])):
             batch = Batch.of(block, self.device)
             values, noise = self.calibration.observations(batch)
             process = process.condition(process.prior.embed(batch.points), values, noise)
@@ -282,7 +282,7 @@ class DefaultGP(Surrogate):
 
 def _usable(finished: Sequence[Simulation], ceiling: float, settings: Settings) -> list[Simulation]:
     """The results that a fit may read."""
-    usable = successes(mask_penalties(finished, ceiling))
+    usable = weighty(mask_penalties(finished, ceiling))
     return usable[-settings.max_points :] if settings.memory == "window" else usable
 
 

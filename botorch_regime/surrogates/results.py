@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,11 +12,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_regime.forecast.draws import variance_if_even
+from botorch_regime.forecast.draws import steps_between_slices, variance_if_even
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Output, TrialResult, group_means
 
 _FEWEST_SLICES = 10
+
+
+class Pairing(NamedTuple):
+    """A trial's part in a race.
+
+    Attributes:
+        series: The position of its series.
+        stream: The id of the trial whose random numbers it runs on.
+        place: How many ran on those before it.
+    """
+
+    series: int
+    stream: int
+    place: int
+
+
+class Entry(NamedTuple):
+    """A trial of a race. It has no `result` while it is pending."""
+
+    pairing: Pairing
+    point: np.ndarray
+    result: TrialResult | None
 
 
 @dataclass
@@ -27,6 +49,8 @@ class Results:
         finished: The first `num_frozen` are held by a GP and keep their places. The rest stand in
             order of id, so that a run does not depend on which worker was quickest.
         stale: Those of an earlier simulator, which are kept only to be shown.
+        pairings: By id, for every trial that has been issued for a race.
+        race_from: The first id of the present budget. Earlier races are over.
         arrivals: The results in the order that they came, each with the position in `everything`
             that it then took. A checkpoint only has to append to this list.
     """
@@ -34,6 +58,8 @@ class Results:
     finished: list[TrialResult] = field(default_factory=list)
     num_frozen: int = 0
     stale: list[TrialResult] = field(default_factory=list)
+    pairings: dict[int, Pairing] = field(default_factory=dict)
+    race_from: int = 0
 
     def __post_init__(self) -> None:
         self.arrivals = list(enumerate(self.everything))
@@ -57,6 +83,24 @@ class Results:
         self.finished.insert(position, result)
         self.arrivals.append((len(self.stale) + position, result))
 
+    def stream_of(self, trial_id: int) -> int:
+        return self.pairings[trial_id].stream if trial_id in self.pairings else trial_id
+
+    def races(self, pending: Mapping[int, np.ndarray] | None = None) -> dict[int, list[Entry]]:
+        """By series, the present races' finished trials and any of the `pending`, in order of id."""
+        trials: dict[int, tuple[np.ndarray, TrialResult | None]] = {
+            result.id: (result.point, result)
+            for result in self.finished
+            if result.id >= self.race_from
+        }
+        trials |= {i: (point, None) for i, point in (pending or {}).items() if i >= self.race_from}
+        found: dict[int, list[Entry]] = {}
+        for i in sorted(filter(self.pairings.__contains__, trials)):
+            found.setdefault(self.pairings[i].series, []).append(
+                Entry(self.pairings[i], *trials[i])
+            )
+        return found
+
     def freeze_order(self) -> None:
         self.num_frozen = len(self.finished)
 
@@ -73,6 +117,7 @@ class Simulation(NamedTuple):
     It has no replications if it says nothing finite, and NaN `variance` if it has one. The
     `kurtosis` is NaN too where only a summary was given. If it has been scaled, `mean` times
     `unit` is the value that the simulator gave. `meets_limits` goes by the trial's own means.
+    It counts as one `sharing`-th of a result, if that many have had its random numbers.
     """
 
     id: int
@@ -82,6 +127,7 @@ class Simulation(NamedTuple):
     variance: float
     num_replications: int
     kurtosis: float = math.nan
+    sharing: float = 1
     unit: float = 1.0
     meets_limits: bool = True
 
@@ -110,10 +156,11 @@ class Batch(NamedTuple):
     variances: Tensor
     counts: Tensor
     kurtoses: Tensor
+    sharing: Tensor
 
     @classmethod
     def of(cls, simulations: Sequence[Simulation], device: torch.device) -> Batch:
-        columns = list(zip(*simulations, strict=True))[2:7]
+        columns = list(zip(*simulations, strict=True))[2:8]
         return cls(*(as_tensor(np.array(column), device) for column in columns))
 
 
@@ -122,11 +169,16 @@ def as_tensor(array: Any, device: torch.device) -> Tensor:
     return torch.tensor(np.asarray(array, order="C"), dtype=torch.float64, device=device)
 
 
-Entry = TypeVar("Entry", TrialResult, Simulation)
+AnyResult = TypeVar("AnyResult", TrialResult, Simulation)
 
 
-def successes(entries: Sequence[Entry]) -> list[Entry]:
-    return [entry for entry in entries if not entry.failed]
+def successes(results: Sequence[AnyResult]) -> list[AnyResult]:
+    return [result for result in results if not result.failed]
+
+
+def weighty(simulations: Sequence[Simulation]) -> list[Simulation]:
+    """Those that the default GP takes in."""
+    return [each for each in simulations if each.num_replications and each.sharing < math.inf]
 
 
 class Quantity(NamedTuple):
@@ -149,11 +201,11 @@ class Quantity(NamedTuple):
         return cls(((name, 1.0),), maximize, cvar)
 
     def measure(
-        self, result: TrialResult, statement: Statement, is_even: bool = False
+        self, result: TrialResult, statement: Statement, even_stream: int | None = None
     ) -> Simulation:
         """What `result` says of this quantity. An infinite mean is kept, with no replications.
 
-        With `is_even`, the variance allows for replications that were spread evenly over draws.
+        With `even_stream`, the variance allows for replications that it spread evenly over draws.
         """
         output = self.combined(result, statement)
         if output is not None and self.cvar is not None and math.isfinite(output.mean):
@@ -161,14 +213,30 @@ class Quantity(NamedTuple):
         if output is None or not math.isfinite(output.mean):
             return Simulation(*result[:3], math.nan if output is None else output.mean, math.nan, 0)
         variance = output.variance
-        if is_even and len(output.replications) == output.count >= _FEWEST_SLICES:
-            variance = min(variance_if_even(output.replications, result.id), variance)
+        if even_stream is not None and len(output.replications) == output.count >= _FEWEST_SLICES:
+            variance = min(variance_if_even(output.replications, even_stream), variance)
         found = Simulation(*result[:3], output.mean, variance, output.count, _kurtosis(output))
         for limit in statement.objective.limits if self.maximize is not None else ():
             level = Quantity(limit.terms).combined(result, statement)
             if level is not None and limit.direction * (level.mean - limit.threshold) < 0:
                 return found._replace(meets_limits=False)
         return found
+
+    def noise(self, result: TrialResult, statement: Statement, stream: int) -> np.ndarray:
+        """A vector whose product with that of a trial on the same stream is their means' covariance.
+
+        It is empty if the replications were not kept in order.
+        """
+        output = self.combined(result, statement)
+        if output is not None and self.cvar is not None:
+            output = self._tail(output)
+        if output is None or not 1 < output.count == len(output.replications):
+            return np.empty(0)
+        if output.count >= _FEWEST_SLICES:
+            steps = steps_between_slices(output.replications, stream)
+            return steps / math.sqrt(2 * len(steps) * output.count)
+        deviations = output.replications - output.replications.mean()
+        return np.asarray(deviations / math.sqrt(output.count * (output.count - 1)))
 
     def losses(self, result: TrialResult) -> np.ndarray:
         """The objective's replications, turned so that less is better."""

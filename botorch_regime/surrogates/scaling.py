@@ -182,8 +182,11 @@ class ToLevel:
                 moved.append(quantity)
         return moved
 
-    def features(self, points: np.ndarray) -> np.ndarray:
+    def relative(self, points: np.ndarray) -> np.ndarray:
+        """The coming stage's own points are never moved."""
         return points
+
+    features = relative
 
     def applied(self, quantity: Quantity, result: Simulation) -> Simulation:
         rescaling = self._rescalings.get(quantity)

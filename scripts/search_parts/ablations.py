@@ -44,7 +44,7 @@ ABLATIONS: dict[str, Callable[[], AbstractContextManager]] = {
     "no-visits": lambda: patch.object(pool_rule, "VISITS", ()),
     "no-wandering": lambda: patch.object(pool_rule, "WANDERS", False),
     "no-close-ups": lambda: patch.object(pool_rule, "CLOSE_UPS", ()),
-    "no-checks": lambda: patch.object(pool_rule, "CLOSING_CHECKS", 0),
+    "no-race": lambda: patch.object(rule.SeriesRule, "_race_length", lambda self: 0),
     "no-inflation": lambda: patch.object(DefaultGP, "sd_inflation", 1.0),
     "no-probes": lambda: patch.object(pool_rule, "FRONTIER_PROBES", ()),
     "common-numbers": lambda: patch.object(Settings, "rng", _common_numbers),

@@ -9,7 +9,8 @@ from botorch_regime.acquisition.lookahead import single_slopes
 from botorch_regime.problem.statement import Situation
 from botorch_regime.search.response import PanelResponse
 from botorch_regime.search.rules.outlook import CRITERIA, Outlook
-from botorch_regime.search.rules.rule import Need, Proposal
+from botorch_regime.search.rules.racing import HEATS_A_STREAM, SHORT_RACE, Proposal, Races, winners
+from botorch_regime.search.rules.rule import Need
 from botorch_regime.search.utility import PanelUtility
 from botorch_regime.settings import RandomStream
 from botorch_regime.surrogates.bank import Bank
@@ -24,23 +25,73 @@ _WIDEST_STEP = 0.08  # in box widths
 _FINEST_STEP = 0.006
 # A decision is worth its prediction less this many of the GP's sds.
 _CAUTION = 0.5
+_ON_A_BOUND = 0.1
+_LEAST_BATCH = 8  # trials, which share the work of comparing series
+# The GP needs so many trials a stage for each series, up to the second count. The rest race.
+_TRIALS_A_SERIES = 5
+_TRIALS_A_STAGE = 40
+_MOST_HEATS = 4 * HEATS_A_STREAM
 
 
 class PanelRule:
     """See `Rule`."""
 
-    least_batch = 8  # trials, which share the work of comparing series
     pool_stage = -1
 
     def __init__(self, bank: Bank) -> None:
         self.bank = bank
         self.settings = bank.settings
+        self._races = Races(bank, self._rivals)
 
     def design(self, situations: Sequence[Situation], first_id: int) -> tuple[np.ndarray, int]:
         """The points are chosen as they are issued, so only their number is fixed."""
         return np.empty((self.settings.num_initial, 0)), 0
 
+    def batch_size(self, situations: Sequence[Situation], budget_left: int) -> int:
+        """Races go in rounds, with a heat for each series."""
+        length, num_racing = self._race_plan(len(situations))
+        size = max(self.settings.batch_size, _LEAST_BATCH)
+        if budget_left > length:
+            return min(size, budget_left - length)
+        return max(self.settings.batch_size, num_racing)
+
+    def _race_plan(self, num_series: int) -> tuple[int, int]:
+        """How many of a stage's trials race, and for how many series."""
+        spare = self.settings.budget - min(_TRIALS_A_SERIES * num_series, _TRIALS_A_STAGE)
+        if (
+            spare < SHORT_RACE
+            or self.settings.acquisition == "random"
+            or not self.bank.can_search()
+        ):
+            return 0, 0
+        return min(spare, _MOST_HEATS * num_series), min(num_series, spare // SHORT_RACE)
+
     def propose(self, situations: Sequence[Situation], need: Need) -> list[Proposal]:
+        length, num_racing = self._race_plan(len(situations))
+        count = need.before_race(length)
+        proposals = self._for_the_gp(situations, need._replace(size=count)) if count else []
+        if count < need.size:
+            # The large series, which make the total, are the likeliest to race.
+            assert isinstance(self.bank.scaling, PerSize)
+            rng = self.settings.rng(RandomStream.RACE, situations[0].stage)
+            keys = rng.exponential(size=len(situations)) / np.sqrt(
+                self.bank.scaling.sizes_of(situations)
+            )
+            racing = [situations[i] for i in keys.argsort()[:num_racing]]
+            first = max(length - need.budget_left, 0)
+            positions = [i % num_racing for i in range(first, first + need.size - count)]
+            proposals += self._races.heats(racing, positions, need.pending, need.first_id + count)
+        return proposals
+
+    def _rivals(self, situations: Sequence[Situation]) -> tuple[PanelUtility, list[np.ndarray]]:
+        rng = self.settings.rng(RandomStream.RACE, situations[0].stage, 1)
+        utility = PanelUtility(self.bank, situations, committed=True)
+        utility.optimism = 0.0  # The race will show it.
+        best = self._best_predicted(utility, rng)
+        steps = np.geomspace(0.003, 0.2, 20 * min(best.shape[1] + 1, 5))
+        return utility, list(np.hstack([best[:, None], _around(situations, best, steps, rng)]))
+
+    def _for_the_gp(self, situations: Sequence[Situation], need: Need) -> list[Proposal]:
         bank = self.bank
         assert isinstance(bank.scaling, PerSize)
         rng = self.settings.rng(RandomStream.PROPOSAL, need.first_id)
@@ -54,13 +105,16 @@ class PanelRule:
         chosen = _spread_out(situations, sizes, blind, rng) if blind else []
         if blind < need.size:
             chosen += self._most_valuable(situations, sizes, need.size - blind, rng)
-        return [(situation, np.r_[x, situation.params[0, 0]]) for situation, x in chosen]
+        return [Proposal(situation, np.r_[x, situation.params[0, 0]]) for situation, x in chosen]
 
     def utility(self, situations: Sequence[Situation]) -> PanelUtility:
         return PanelUtility(self.bank, situations)
 
-    @torch.inference_mode()
     def best(self, utility: PanelUtility, rng: np.random.Generator) -> np.ndarray:
+        return winners(utility, self._best_predicted(utility, rng))
+
+    @torch.inference_mode()
+    def _best_predicted(self, utility: PanelUtility, rng: np.random.Generator) -> np.ndarray:
         """Random steps that grow ever finer."""
         situations = utility.situations
         d = situations[0].region.dim
@@ -68,6 +122,8 @@ class PanelRule:
         for own, each in zip(x, situations if utility.previous is not None else (), strict=False):
             if each.previous is not None and each.region.contains(each.previous):
                 own[0] = each.previous
+        for own, each in zip(x, situations, strict=True):
+            own[-1] = np.vstack([each.region.snap(each.region.bounds[:1]), own])[0]
         best = x[:, 0]
         top = np.full(len(x), -np.inf)
         for step in [None, *np.geomspace(_WIDEST_STEP, _FINEST_STEP, 3 * d + 1)]:
@@ -80,7 +136,7 @@ class PanelRule:
         return best
 
     def reset(self) -> None:
-        """It keeps nothing from one batch to the next."""
+        self._races.reset()
 
     @torch.inference_mode()
     def _most_valuable(
@@ -89,7 +145,7 @@ class PanelRule:
         sizes: np.ndarray,
         count: int,
         rng: np.random.Generator,
-    ) -> list[Proposal]:
+    ) -> list[tuple[Situation, np.ndarray]]:
         """The series and x of the `count` trials that would most improve their own decisions.
 
         A series is drawn for comparison with a chance that grows as the root of its size, and its
@@ -101,7 +157,7 @@ class PanelRule:
         drawn = rng.choice(len(sizes), wanted, replace=wanted > len(sizes), p=chances)
         compared = [situations[i] for i in drawn]
         utility = self.utility(compared)
-        best = self.best(utility, rng)
+        best = self._best_predicted(utility, rng)
         near = _around(compared, best, np.geomspace(0.01, 0.2, _NEAR), rng)
         far = np.array([each.region.sample(_FAR, rng) for each in compared])
         x = np.concatenate([best[:, None], near, far], axis=1)
@@ -140,12 +196,14 @@ def _outlooks(
 
 def _spread_out(
     situations: Sequence[Situation], sizes: np.ndarray, count: int, rng: np.random.Generator
-) -> list[Proposal]:
+) -> list[tuple[Situation, np.ndarray]]:
     """Trials that need no GP: series evenly by size, and decisions evenly over their regions."""
     places = ((np.arange(count) + rng.random(count)) / count * len(sizes)).astype(int)
     chosen = [situations[i] for i in rng.permutation(sizes.argsort(kind="stable")[places])]
     ranks = np.tile(np.arange(count), (chosen[0].region.dim, 1))
     strata = (rng.permuted(ranks, axis=1).T + 0.5) / count
+    # Costs often jump at a bound, as they do with a fee for ordering at all.
+    strata = (strata * (1 + 2 * _ON_A_BOUND) - _ON_A_BOUND).clip(0, 1 - 1e-12)
     found = []
     for situation, cube in zip(chosen, strata, strict=True):
         region = situation.region

@@ -232,7 +232,11 @@ class Pool:
             return None
         x = landscape.region.near(self.best, np.geomspace(0.002, 0.1, 64), rng)
         is_better = landscape.gain(x) > landscape.gain(self.best[None])
-        x = x[is_better & ~landscape.is_safe(x) & (landscape.margins(x, 0) >= 0).all(axis=1)]
+        x = x[
+            is_better
+            & ~landscape.is_safe(x)
+            & (landscape.margins(x, is_cautious=False) >= 0).all(axis=1)
+        ]
         if not len(x):
             return None
         weights = landscape.objective.weights

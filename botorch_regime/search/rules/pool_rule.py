@@ -6,7 +6,6 @@ import numpy as np
 
 from botorch_regime.problem.statement import Situation
 from botorch_regime.problem.trials import TrialResult
-from botorch_regime.search.climbing import best_decision, last_simulated_x
 from botorch_regime.search.landscape import Landscape, is_coverable
 from botorch_regime.search.rules.acquisitions import (
     RESTARTS,
@@ -31,9 +30,6 @@ VISITS: tuple[int, ...] = (2, 6)
 CLOSE_UPS: tuple[int, ...] = (0, 2, 4, 6, 8)
 # A GP learns nothing from an infinite result, so it would never test how far it may go.
 FRONTIER_PROBES = (5, 9)
-# A GP that is sure of a false optimum has no reason to simulate it. So up to this many trials at
-# the end of a stage go to its decision, under the whole forecast.
-CLOSING_CHECKS = 3
 # When the GP sees nothing left to learn, any safe candidate tests it better than its own choice.
 WANDERS = True
 
@@ -70,13 +66,9 @@ class PoolRule:
         situation: Situation,
         pending: list[np.ndarray],
         number: int,
-        left: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """The point of trial `number`, with `left` trials of the budget still to be issued."""
-        checks = min(CLOSING_CHECKS, 1 + self.settings.budget // 10, self.settings.budget // 3)
-        if 0 < left <= checks:
-            return self._check(situation, (left - rng.random()) / checks, left < checks, pending)
+        """The point of trial `number`."""
         count = self._refresh_models_if_due(situation)
         if self._pool is None:
             criterion = CRITERIA[str(self.settings.acquisition)]
@@ -93,43 +85,6 @@ class PoolRule:
                 return self._climbed(pool, pending, rng)
             warnings.warn(f"{TWO_AVERAGES}, so trials come from the pool.", stacklevel=2)
         return self._best_candidate(pool, count, pending, slot in VISITS, rng)
-
-    def _check(
-        self, situation: Situation, quantile: float, is_repeat: bool, pending: list[np.ndarray]
-    ) -> np.ndarray:
-        """The stage's decision, under the λ at a `quantile` of the whole forecast."""
-        self.drop_pool()
-        x = self._unconstrained_repeat(situation) if is_repeat and not pending else None
-        x = self._decision(situation, is_repeat, pending) if x is None else x
-        weights, params = situation.weights.T.ravel(), situation.params.swapaxes(0, 1)
-        row = weights.cumsum()[:-1].searchsorted(quantile * weights.sum())
-        return np.r_[x, params.reshape(len(weights), -1)[row]]
-
-    def _unconstrained_repeat(self, situation: Situation) -> np.ndarray | None:
-        """Without limits, a decision that has given a finite result needs no GP to be kept."""
-        (latest,) = self.bank.measure(self.bank.objective, self.results.finished[-1:])
-        x = latest.point[: situation.region.dim]
-        is_own = latest.stage == situation.stage and situation.region.contains(x, 1e-9)
-        if (
-            not is_own
-            or self.bank.statement.objective.limits
-            or self.bank.objective not in self.bank.committed
-        ):
-            return None
-        return None if self._has_failure(self.bank.objective, self.results.finished[-1:]) else x
-
-    def _decision(
-        self, situation: Situation, is_repeat: bool, pending: list[np.ndarray]
-    ) -> np.ndarray:
-        """The one that is being checked if it is still allowed, and otherwise the best."""
-        self.bank.commit_models(self.bank.searched)
-        landscape = Landscape(self.bank, situation, committed=True)
-        x = pending[-1][: situation.region.dim] if is_repeat and pending else None
-        x = last_simulated_x(landscape) if is_repeat and x is None else x
-        if x is None or not landscape.is_allowed(landscape(x[None])[0]):
-            rng = self.settings.rng(RandomStream.DECISION, situation.stage)
-            x = best_decision(landscape, rng, last_simulated_x(landscape))
-        return x
 
     def _climbed(
         self, pool: Pool, pending: list[np.ndarray], rng: np.random.Generator

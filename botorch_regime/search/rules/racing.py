@@ -3,22 +3,29 @@
 A GP that is sure of a false optimum has no reason to simulate it, and it rounds off a fee or a
 roster's last agent. So its decision is simulated, and then the rivals that are likeliest to beat
 the leader. `search/race.py` weighs their results against the GP.
+
+Where each trial has a single λ, a rival that wins under it may lose under the others. There the
+heats only check the GP's decision, under λ from all over the forecast.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from botorch_regime.problem.statement import Situation
-from botorch_regime.search.race import Heat, Revision
+from botorch_regime.search.race import Belief, Revision, entries_for, rows_of
 from botorch_regime.search.utility import LIMIT_MARGIN, Utility
+from botorch_regime.settings import RandomStream
+from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.results import Entry, Pairing
 
 HEATS_A_STREAM = 12  # after which a race goes on with new random numbers
-# The leader is kept unless a decision that has not raced gains this many sds of the difference.
-_WITHIN_CHANCE = 0.25
+SHORT_RACE = 3  # heats, which leave the GP the last word
+_WITHIN_CHANCE = 0.25  # by how many sds its choice must then beat the leader
+_LEAST_ROOM = 0.4  # by how many sds a leader must clear each limit
 
 
 class Proposal(NamedTuple):
@@ -30,61 +37,75 @@ class Proposal(NamedTuple):
 
 
 class Field:
-    """For each of some series, the `m` decisions that may race, led by the GP's own choice.
+    """For each series of a utility, the decisions that may race. The first is the GP's choice."""
 
-    Args:
-        utility: What the GPs believed before the race.
-        x: `series x m x d` decisions.
-        params: For each series, the context and λ that its race runs under.
-    """
-
-    def __init__(self, utility: Utility[Any], x: np.ndarray, params: np.ndarray) -> None:
+    def __init__(
+        self,
+        utility: Utility[Any],
+        decisions: Sequence[np.ndarray],
+        races: Sequence[Sequence[Entry]],
+    ) -> None:
         self._utility = utility
-        self._x = x
-        self._params = params
-        self._responses = [utility.objective, *utility.limits]
-        self._beliefs = [response.beliefs(x, params) for response in self._responses]
-        shaped = utility.objective.shaped(x)
-        self._costs = utility.change_cost(shaped).reshape(x.shape[:-1])
-        self._is_safe = utility.is_safe(shaped).reshape(x.shape[:-1])
+        distinct = []
+        for x, entries in zip(decisions, races, strict=True):
+            rows = np.vstack([x, *(entry.point[: x.shape[1]] for entry in entries)])
+            distinct.append(rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])])
+        sizes = np.array([len(x) for x in distinct])
+        self._x = np.array([np.resize(x, (sizes.max(), x.shape[1])) for x in distinct])
+        self._raced = [utility.raced(each) for each in (utility.objective, *utility.limits)]
+        shaped = utility.objective.shaped(self._x)
+        self._costs = utility.change_cost(shaped).reshape(len(sizes), -1)
+        is_padding = np.arange(sizes.max()) >= sizes[:, None]
+        self._may_run = utility.is_safe(shaped).reshape(len(sizes), -1) & ~is_padding
+
+    @cached_property
+    def _beliefs(self) -> list[list[Belief]]:
+        return [each.beliefs(self._x) for each in self._raced]
 
     def next_heat(self, position: int, entries: Sequence[Entry], trial_id: int) -> Proposal:
         """The trial that should follow the `entries` of one series."""
         situation = self._utility.situations[position]
+        settings = self._utility.bank.settings
+        x = self._x[position]
+        if not settings.is_summarised:
+            # Steps of the golden ratio spread any number of checks evenly.
+            start = settings.rng(RandomStream.RACE, situation.stage, 1).random()
+            params = situation.params_at((start + 0.618 * len(entries)) % 1)
+            return Proposal(situation, np.r_[x[0], params], Pairing(situation.series, trial_id, 0))
         place = len(entries) % HEATS_A_STREAM
-        stream = entries[-1].pairing.stream if place else trial_id
-        rows = self._rows(position, entries)
         row = 0
-        if 0 in rows:
+        if rows_of(x[:1], entries).any():
             standings = self._standings(position, entries)
             scores = standings.log_promise()
-            scores[rows[len(rows) - place :]] = -np.inf
+            scores[rows_of(x, entries[len(entries) - place :]).any(axis=1)] = -np.inf
+            # A new stream begins with the leader, and so does one that has no rival left.
+            place = place if scores.max() > -np.inf else 0
             row = int(scores.argmax()) if place else standings.leader
-        point = np.r_[self._x[position, row], self._params[position]]
+        stream = entries[-1].pairing.stream if place else trial_id
+        point = np.r_[x[row], situation.params[0, 0]]
         return Proposal(situation, point, Pairing(situation.series, stream, place))
 
-    def winner(self, position: int, entries: Sequence[Entry]) -> np.ndarray:
-        """One series' decision. The first of its field is the GP's latest, which need not have run."""
-        standings = self._standings(position, entries)
-        row = 0 if standings.is_beaten_by(0) else standings.leader
-        return np.asarray(self._x[position, row])
+    def is_leader_unsound(self, position: int, entries: Sequence[Entry]) -> bool:
+        """Whether all heats so far have failed, or seem to break a limit."""
+        return bool(entries) and not self._standings(position, entries).is_leader_sound
 
-    def _rows(self, position: int, entries: Sequence[Entry]) -> list[int]:
-        x = self._x[position]
-        tried = np.array([entry.point[: x.shape[1]] for entry in entries]).reshape(-1, 1, x.shape[1])
-        return list((tried == x).all(axis=-1).argmax(axis=-1))
+    def winner(self, position: int, entries: Sequence[Entry]) -> np.ndarray:
+        """One series' decision: its leader, or the GP's latest choice, which need not have run."""
+        standings = self._standings(position, entries)
+        is_beaten = standings.is_leader_beaten(is_short=len(entries) <= SHORT_RACE)
+        return np.asarray(self._x[position, 0 if is_beaten else standings.leader])
 
     def _standings(self, position: int, entries: Sequence[Entry]) -> "_Standings":
-        rows = self._rows(position, entries)
-        is_safe = self._is_safe[position].copy()
+        rows = rows_of(self._x[position], entries).argmax(axis=0).tolist()
+        may_run = self._may_run[position].copy()
         revisions = []
-        for response, beliefs in zip(self._responses, self._beliefs, strict=True):
-            heats: list[Heat] = response.heats(entries, rows)
-            is_safe[list(set(rows) - {heat.row for heat in heats})] = False
-            share = response.share_of(self._params[position])
-            revisions.append(Revision(beliefs[position], heats, share))
-        has_run = np.isin(np.arange(len(is_safe)), rows)
-        return _Standings(self._utility, revisions, self._costs[position], is_safe, has_run)
+        for raced, beliefs in zip(self._raced, self._beliefs, strict=True):
+            heats = raced.heats(entries, rows)
+            may_run[list(set(rows) - {heat.row for heat in heats})] = False
+            is_whole = self._utility.bank.settings.is_summarised
+            revisions.append(Revision(beliefs[position], heats if is_whole else []))
+        has_run = np.isin(np.arange(len(may_run)), rows)
+        return _Standings(self._utility, revisions, self._costs[position], may_run, has_run)
 
 
 class _Standings:
@@ -92,6 +113,7 @@ class _Standings:
 
     Attributes:
         leader: The best that has run and clears the limits, or else the one that comes nearest.
+        is_leader_sound: Whether it does clear them, and has given a finite result.
     """
 
     def __init__(
@@ -99,22 +121,24 @@ class _Standings:
         utility: Utility[Any],
         revisions: Sequence[Revision],
         costs: np.ndarray,
-        is_safe: np.ndarray,
+        may_run: np.ndarray,
         has_run: np.ndarray,
     ) -> None:
         objective, *of_limits = revisions
-        self._is_safe = is_safe
-        # By how many sds each decision clears its tightest limit.
-        self._room = np.full(len(costs), np.inf)
-        for limit, revision in zip(utility.statement.objective.limits, of_limits, strict=True):
-            slack = limit.direction * (revision.mean - limit.threshold)
-            self._room = np.minimum(self._room, slack / np.maximum(revision.sd, 1e-150))
+        self._may_run = may_run
+        self._slacks = [
+            (limit.direction * (revision.mean - limit.threshold), revision.sd)
+            for limit, revision in zip(utility.statement.objective.limits, of_limits, strict=True)
+        ]
+        self._room = self._tightest(self._slacks)
+        self._room[0] -= utility.optimism * (not has_run[0])
         values = utility.sign * objective.mean - costs
-        keys = (values, self._room.clip(max=LIMIT_MARGIN), has_run & is_safe)
-        self.leader = int(np.lexsort(keys)[-1])
+        has_worked = has_run & may_run
+        self.leader = int(np.lexsort((values, self._room.clip(max=_LEAST_ROOM), has_worked))[-1])
+        self._has_worked = has_worked[self.leader]
+        self.is_leader_sound = self._has_worked and self._room[self.leader] >= _LEAST_ROOM
         self._leads = values - values[self.leader]
         self._sds = objective.sd_of_lead(self.leader)
-        self._is_allowed = self._room[self.leader] >= LIMIT_MARGIN and keys[2][self.leader]
 
     def log_promise(self) -> np.ndarray:
         """The expected gain on the leader, times the chance of clearing the limits.
@@ -122,26 +146,101 @@ class _Standings:
         The error is taken as Student's t with two degrees of freedom, since a GP's misses are not
         normal. The gain is then (lead + sqrt(lead² + 2 sd²)) / 2.
         """
-        scores = log_ndtr((self._room - LIMIT_MARGIN).clip(min=-1e6))
-        if self._is_allowed:
-            gains = self._leads + np.sqrt(self._leads**2 + 2 * self._sds**2)
+        room = self._tightest([(slack, self._capped(sd)) for slack, sd in self._slacks])
+        scores = log_ndtr((np.minimum(room, self._room) - LIMIT_MARGIN).clip(min=-1e6))
+        if self.is_leader_sound:
+            gains = self._leads + np.sqrt(self._leads**2 + 2 * self._capped(self._sds) ** 2)
             scores += np.log(gains.clip(min=1e-300))
         else:
-            # Of those that are likely to be allowed, the best comes first.
+            # Of those that are likelier than not to clear them, the best comes first.
             ranks = self._leads.argsort().argsort() / len(scores)
-            scores = np.minimum(scores, np.log(0.7)) + 1e-3 * ranks
-        return np.where(self._is_safe, scores, -1e300)
+            scores = np.minimum(scores, np.log(0.5)) + 1e-3 * ranks
+        return np.where(self._may_run, scores, -np.inf)
 
-    def is_beaten_by(self, row: int) -> bool:
-        """Whether a decision that has not run should take the leader's place."""
-        if not self._is_allowed:
-            return bool(self._room[row] > self._room[self.leader] or not self._is_safe[self.leader])
-        is_better = self._leads[row] > _WITHIN_CHANCE * self._sds[row]
-        return bool(is_better and self._is_safe[row] and self._room[row] >= 2 * LIMIT_MARGIN)
+    def _capped(self, sds: np.ndarray) -> np.ndarray:
+        """Doubt alone must not send heats to remote decisions. That is the GP's own job."""
+        return np.minimum(sds, np.quantile(sds, 0.75))
+
+    def _tightest(self, slacks: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """By how many sds each decision clears its tightest limit."""
+        rooms = [slack / np.maximum(sd, 1e-150) for slack, sd in slacks]
+        return np.min([np.full(len(self._may_run), np.inf), *rooms], axis=0)
+
+    def is_leader_beaten(self, is_short: bool) -> bool:
+        """Whether the first decision should take its place."""
+        if not self.is_leader_sound:
+            return bool(not self._has_worked or self._room[0] > self._room[self.leader])
+        is_better = self._leads[0] > _WITHIN_CHANCE * self._sds[0]
+        return bool(is_short and is_better and self._may_run[0] and self._room[0] >= _LEAST_ROOM)
 
 
-def with_bounds(situation: Situation, x: np.ndarray) -> np.ndarray:
-    """Add to decisions the one in force, the lowest, and the first with one column on a bound."""
+class Races:
+    """Chooses the heats of a stage. It has no state but a cache, which follows from the bank.
+
+    Args:
+        bank: Its GPs are committed before a race, and take in no heat until that is over.
+        propose: Gives the utility of some series under those GPs, and each one's rivals.
+    """
+
+    def __init__(
+        self,
+        bank: Bank,
+        propose: Callable[[Sequence[Situation]], tuple[Utility[Any], Sequence[np.ndarray]]],
+    ) -> None:
+        self._bank = bank
+        self._propose = propose
+        self._field: Field | None = None
+        self._built_for: tuple[int, ...] = ()
+
+    def heats(
+        self,
+        situations: Sequence[Situation],
+        positions: Sequence[int],
+        pending: Mapping[int, np.ndarray],
+        first_id: int,
+    ) -> list[Proposal]:
+        """A trial for each of some `positions` among the situations that race."""
+        bank = self._bank
+        by_series = bank.results.races(pending)
+        is_summarised = bank.settings.is_summarised
+        races = [entries_for(s, by_series.get(s.series, []), is_summarised) for s in situations]
+        raced = {entry.result.id for race in races for entry in race if entry.result}
+        held = min(bank.committed[q].count if q in bank.committed else 0 for q in bank.searched)
+        if any(result.failed or result.id not in raced for result in bank.results.finished[held:]):
+            bank.commit_models(bank.searched)
+        field = self._field_for(situations, races)
+        if len(situations) == 1 and field.is_leader_unsound(0, races[0]):
+            # The GP was wrong, and should propose again. A panel's could not do so for each series.
+            bank.commit_models(bank.searched)
+            field = self._field_for(situations, races)
+        proposals = []
+        for trial_id, position in enumerate(positions, first_id):
+            _, point, pairing = proposal = field.next_heat(position, races[position], trial_id)
+            assert pairing is not None
+            races[position].append(Entry(pairing, point, None))
+            proposals.append(proposal)
+        return proposals
+
+    def _field_for(
+        self, situations: Sequence[Situation], races: Sequence[Sequence[Entry]]
+    ) -> Field:
+        bank = self._bank
+        key = (bank.results.race_from, *(bank.committed[q].count for q in bank.searched))
+        if self._field is None or key != self._built_for:
+            utility, rivals = self._propose(situations)
+            self._field = Field(utility, list(map(_with_bounds, situations, rivals)), races)
+            self._built_for = key
+        return self._field
+
+    def reset(self) -> None:
+        self._field = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_field": None}  # which a copy rebuilds, as a resumed run does
+
+
+def _with_bounds(situation: Situation, x: np.ndarray) -> np.ndarray:
+    """Add to decisions the lowest, the first with one column on a bound, and the one in force."""
     region = situation.region
     on_bounds = np.where(np.eye(region.dim, dtype=bool), region.bounds[:, None], x[0])
     others = [region.bounds[:1], *on_bounds]
@@ -150,24 +249,11 @@ def with_bounds(situation: Situation, x: np.ndarray) -> np.ndarray:
     return np.vstack([x, region.snap(np.vstack(others))])
 
 
-def as_field(decisions: Sequence[np.ndarray], races: Sequence[Sequence[Entry]]) -> np.ndarray:
-    """Each series' decisions, and those that have raced, once each. The first fills up the rest."""
-    found = []
-    for x, entries in zip(decisions, races, strict=True):
-        rows = np.vstack([x, *(entry.point[: x.shape[1]] for entry in entries)])
-        found.append(rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])])
-    size = max(map(len, found))
-    return np.array([np.vstack([x, x[[0] * (size - len(x))]]) for x in found])
-
-
 def winners(utility: Utility[Any], x: np.ndarray) -> np.ndarray:
     """The row of x of each series, given the GP's own choices and the races."""
     x = x.copy()
-    races = [utility.bank.results.race_of(each.series) for each in utility.situations]
-    raced = [i for i, entries in enumerate(races) if entries]
-    if raced:
-        races = [races[i] for i in raced]
-        params = np.array([entries[-1].point[x.shape[1] :] for entries in races])
-        field = Field(utility.among(raced), as_field(list(x[raced, None]), races), params)
-        x[raced] = [field.winner(*pair) for pair in enumerate(races)]
+    if raced := [i for i, entries in enumerate(utility.races) if entries]:
+        utility = utility.among(raced)
+        field = Field(utility, list(x[raced, None]), utility.races)
+        x[raced] = [field.winner(i, entries) for i, entries in enumerate(utility.races)]
     return x

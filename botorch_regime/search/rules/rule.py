@@ -1,16 +1,17 @@
 """What the engine asks of a rule, and the rule for one series."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from botorch_regime.problem.statement import Situation
-from botorch_regime.search.climbing import best_decision, last_simulated_x
+from botorch_regime.search.climbing import best_decision, close_rivals
 from botorch_regime.search.landscape import Landscape
 from botorch_regime.search.rules import algorithm_1
 from botorch_regime.search.rules.design import initial_points, num_blind
 from botorch_regime.search.rules.pool_rule import PoolRule
+from botorch_regime.search.rules.racing import HEATS_A_STREAM, SHORT_RACE, Proposal, Races, winners
 from botorch_regime.settings import RandomStream
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.feasibility import outage_probe
@@ -18,9 +19,8 @@ from botorch_regime.surrogates.results import successes
 
 # Allowing for pending trials costs their number cubed, and a pool has no more candidates.
 _MOST_PENDING = 256
-
-Proposal = tuple[Situation, np.ndarray]
-"""A series, and the point of x, context and λ at which to simulate it."""
+# Where trials run under the whole forecast, one in so many races. Elsewhere a few suffice.
+TRIALS_A_HEAT = 4
 
 
 class Need(NamedTuple):
@@ -30,30 +30,37 @@ class Need(NamedTuple):
         size: How many.
         initial: The rows of the design that the first of them come from.
         first_id: The id that the first will have.
-        pending: The points of the trials that are out.
+        pending: The points of the trials that are out, by id.
         budget_left: How much of the stage's budget has not been issued.
     """
 
     size: int
     initial: np.ndarray
     first_id: int
-    pending: list[np.ndarray]
+    pending: Mapping[int, np.ndarray]
     budget_left: int
+
+    def before_race(self, length: int) -> int:
+        """How many of them come before a race that ends the budget; all, if they go beyond it."""
+        if self.size - len(self.initial) > self.budget_left:
+            return self.size
+        return min(len(self.initial) + max(self.budget_left - length, 0), self.size)
 
 
 class Rule(Protocol):
     """Chooses trials and decisions. `SeriesRule` climbs, which 20,000 series could not each do.
 
     Attributes:
-        least_batch: The fewest trials that it should be asked for at once.
         pool_stage: See `PoolRule.built_in_stage`. It is all that a checkpoint holds of a rule.
     """
 
-    least_batch: int
     pool_stage: int
 
     def design(self, situations: Sequence[Situation], first_id: int) -> tuple[np.ndarray, int]:
         """A row for each initial trial, and how many more the first stage's budget is given."""
+
+    def batch_size(self, situations: Sequence[Situation], budget_left: int) -> int:
+        """How many trials it should next be asked for."""
 
     def propose(self, situations: Sequence[Situation], need: Need) -> list[Proposal]: ...
 
@@ -70,12 +77,11 @@ class Rule(Protocol):
 class SeriesRule:
     """The default is `PoolRule`. A BoTorch surrogate or acquisition goes through `algorithm_1`."""
 
-    least_batch = 1
-
     def __init__(self, bank: Bank) -> None:
         self.bank = bank
         self.settings = bank.settings
         self._pool_rule = PoolRule(bank)
+        self._races = Races(bank, self._rivals)
 
     @property
     def pool_stage(self) -> int:
@@ -104,6 +110,9 @@ class SeriesRule:
         count = num_blind(total, situation.region)
         return initial_points(self.bank.statement, situation, count, rng), total - count
 
+    def batch_size(self, situations: Sequence[Situation], budget_left: int) -> int:
+        return self.settings.batch_size
+
     def propose(self, situations: Sequence[Situation], need: Need) -> list[Proposal]:
         (situation,) = situations
         points = list(need.initial)
@@ -111,9 +120,31 @@ class SeriesRule:
             # A design that outlives its stage runs under the draws of the present one.
             summary = situation.forecast.params[0, 0]
             points = [np.r_[point[: -len(summary)], summary] for point in points]
-        while len(points) < need.size:
+        num_heats = need.size - need.before_race(self._race_length())
+        while len(points) < need.size - num_heats:
             points.append(self._next_point(situation, need, points))
-        return [(situation, point) for point in points]
+        proposals = [Proposal(situation, point) for point in points]
+        if num_heats:
+            self._pool_rule.drop_pool()
+            first_id = need.first_id + len(points)
+            proposals += self._races.heats(situations, [0] * num_heats, need.pending, first_id)
+        return proposals
+
+    def _race_length(self) -> int:
+        settings = self.settings
+        if not self._uses_pool or settings.acquisition == "random" or not self.bank.can_search():
+            return 0
+        length = min(1 + settings.budget // 10, SHORT_RACE)
+        if settings.is_summarised:
+            length = settings.budget // TRIALS_A_HEAT
+        return min(max(length, 1), settings.budget // 3, 4 * HEATS_A_STREAM)
+
+    def _rivals(self, situations: Sequence[Situation]) -> tuple[Landscape, list[np.ndarray]]:
+        (situation,) = situations
+        landscape = Landscape(self.bank, situation, committed=True)
+        landscape.optimism = 0.0  # The race will show it.
+        rng = self.settings.rng(RandomStream.RACE, situation.stage)
+        return landscape, [close_rivals(landscape, best_decision(landscape, rng), rng)]
 
     def _next_point(self, situation: Situation, need: Need, chosen: list[np.ndarray]) -> np.ndarray:
         """One more point for a batch that already holds `chosen`."""
@@ -125,11 +156,10 @@ class SeriesRule:
             if (probe := outage_probe(bank.results.finished, number)) is not None:
                 return probe
             if self.settings.acquisition != "random":
-                pending = (need.pending + chosen)[-_MOST_PENDING:]
+                pending = [*need.pending.values(), *chosen][-_MOST_PENDING:]
                 if not self._uses_pool:
                     return algorithm_1.propose(bank, situation, pending, rng)
-                left = need.budget_left - len(chosen) + len(need.initial)
-                return self._pool_rule.propose(situation, pending, number, left, rng)
+                return self._pool_rule.propose(situation, pending, number, rng)
             # Otherwise every look at the GPs would fit them from nothing.
             bank.commit_models(bank.searched)
         return np.r_[situation.region.sample(1, rng)[0], situation.draw_params(1, rng)[0]]
@@ -138,8 +168,9 @@ class SeriesRule:
         return Landscape(self.bank, situations[0])
 
     def best(self, utility: Landscape, rng: np.random.Generator) -> np.ndarray:
-        checked = last_simulated_x(utility) if self._uses_pool else None
-        return best_decision(utility, rng, checked)[None]
+        x = best_decision(utility, rng)[None]
+        return winners(utility, x) if self._uses_pool else x
 
     def reset(self) -> None:
         self._pool_rule.drop_pool()
+        self._races.reset()
