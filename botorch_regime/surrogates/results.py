@@ -87,7 +87,7 @@ class Results:
         return self.pairings[trial_id].stream if trial_id in self.pairings else trial_id
 
     def races(self, pending: Mapping[int, np.ndarray] | None = None) -> dict[int, list[Entry]]:
-        """By series, the present races' finished trials and any of the `pending`, in order of id."""
+        """By series, the present races' trials in order of id: the finished, and any `pending`."""
         trials: dict[int, tuple[np.ndarray, TrialResult | None]] = {
             result.id: (result.point, result)
             for result in self.finished
@@ -223,7 +223,7 @@ class Quantity(NamedTuple):
         return found
 
     def noise(self, result: TrialResult, statement: Statement, stream: int) -> np.ndarray:
-        """A vector whose product with that of a trial on the same stream is their means' covariance.
+        """A vector whose product with that of a paired trial is the covariance of their means.
 
         It is empty if the replications were not kept in order.
         """

@@ -23,7 +23,7 @@ def with_and_without(variant, measure):
         ("no-wandering", "wide-1", 1, range(8)),
         ("no-visits", "multimodal", 1, range(4, 10)),
         ("no-close-ups", "wide-3", 4, range(5)),
-        ("no-checks", "wide-3", 4, range(8)),
+        ("no-race", "wide-3", 4, range(8)),
     ],
 )
 def test_leaving_a_part_out_raises_the_excess(variant, name, stages, seeds):

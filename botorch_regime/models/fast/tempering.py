@@ -23,6 +23,7 @@ from botorch_regime.models.noise import spread
 
 # Like λ are those within a radius, in sds, or else the nearest few.
 _RADIUS, _NEIGHBOURS = 0.6, 12
+_FEWEST = 3  # results of a new regime, which show that its best is another
 _GOOD_SHARE = 0.8
 _CHANCE = 2.5  # sds of a result
 _UNLIKELY = 0.03  # the chance of a regime
@@ -99,16 +100,16 @@ class BestResults:
     @cached_property
     def _drift(self) -> Tensor:
         """How much the best result varies with λ."""
-        levels = self._near(self.params[:: 1 + len(self.costs) // 64])[:, 0]
+        levels = self._near(self.params[:: 1 + len(self.costs) // 64], _FEWEST)[:, 0]
         return torch.minimum(levels.std(correction=0), levels.abs().median())
 
-    def _near(self, params: Tensor) -> Tensor:
+    def _near(self, params: Tensor, neighbours: int = _NEIGHBOURS) -> Tensor:
         """Among the results under like λ: the best, the usual amount, and how unlike they are."""
         zero, size, unit = self._frame
         squares = squared_distance(
             *(((p - zero) / size).asinh() / unit for p in (params, self.params))
         )
-        reach = squares.kthvalue(min(_NEIGHBOURS, len(self.costs)), keepdim=True).values
+        reach = squares.kthvalue(min(neighbours, len(self.costs)), keepdim=True).values
         ranks = (squares <= reach.clamp_min(_RADIUS**2) + 1e-9).cumsum(-1)
         good = (_GOOD_SHARE * ranks[:, -1:].sqrt()).clamp_min(3).minimum(ranks[:, -1:])
         first = (ranks < 1).sum(-1, keepdim=True)

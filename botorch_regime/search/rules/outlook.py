@@ -28,6 +28,7 @@ from botorch_regime.surrogates.calibration import Expectations
 from botorch_regime.surrogates.results import Batch, Simulation, successes
 
 _NODES = 13
+_NEAREST = 8  # the first decisions of a pool, which lie beside the best
 # A decision may lead with the first chance of meeting the limits, and is sure to with the second.
 _PLAUSIBLE = 0.2
 _CERTAIN = 0.975
@@ -195,6 +196,10 @@ class PoolPosterior:
         latest = next(s for s in reversed(response.measured) if not s.failed)
         self._is_replicated = latest.num_replications > 1
         self._outcome = self._average.outcome(response.tensor(points))
+        # A precise result elsewhere bears on the decision only through the GP's shape. Valued at its
+        # own noise, it would keep trials away from where the costs are decided.
+        nearest = self._outcome.location[own < _NEAREST]
+        self._least_noise = response.surrogate.calibration.replication_noise(nearest)[0].mean()
         self.candidates = self._table = self._tabulate(response.tensor(points), self._outcome)
         self._outside: dict[bytes, int] = {}
         self._told: tuple[list[int], _Moments, Tensor] | None = None
@@ -245,7 +250,8 @@ class PoolPosterior:
     def _tabulate(self, points: Tensor, outcome: Projection) -> _Table:
         average, surrogate = self._average, self.response.surrogate
         expected = surrogate.calibration.expectations(points)
-        replicated = expected.floor + expected.replication / surrogate.settings.num_replications
+        replication = expected.replication.maximum(self._least_noise)
+        replicated = expected.floor + replication / surrogate.settings.num_replications
         moments = _Moments(
             self._values,
             average.objective_variance(self._decisions),
