@@ -148,8 +148,19 @@ def report(rows: pd.DataFrame) -> str:
     missed = (sure["true"] < sure["threshold"] - 0.01).sum()
     return (
         f"{table.astype(float).round(1).to_string()}\n\n{len(decided)} decisions. Of {len(sure)} "
-        f"limits given a chance over 90%, {missed} were missed by more than a point."
+        f"limits given a chance over 90%, {missed} were missed by more than a point.\n\n"
+        f"{bands(rows).round().to_string()}"
     )
+
+
+def bands(rows: pd.DataFrame) -> pd.DataFrame:
+    """For each band of stated chances: how many, their mean, and the share that came true."""
+    limits = rows.dropna(subset="chance")
+    table = 100 * pd.DataFrame(
+        {"stated": limits["chance"], "held": limits["true"] >= limits["threshold"]}, dtype=float
+    )
+    groups = table.groupby(pd.cut(table["stated"], [0, 50, 70, 80, 90, 100]), observed=True)
+    return groups.mean().assign(count=groups.size()).rename_axis("band")
 
 
 def plot(rows: pd.DataFrame, path: Path) -> None:
@@ -164,11 +175,9 @@ def plot(rows: pd.DataFrame, path: Path) -> None:
     left.axvline(95, color="grey", linewidth=1)
     left.set(xlabel="95% intervals that hold (%)", xlim=(50, 102))
     left.legend()
-    limits = rows.dropna(subset="chance")
-    bins = pd.cut(limits["chance"], [0, 0.5, 0.7, 0.8, 0.9, 1], include_lowest=True)
-    met = limits.assign(met=limits["true"] >= limits["threshold"]).groupby(bins, observed=True)
+    found = bands(rows)
     right.plot([0, 100], [0, 100], color="grey", linewidth=1)
-    right.scatter(100 * met["chance"].mean(), 100 * met["met"].mean(), s=met.size())
+    right.scatter(found["stated"], found["held"], s=found["count"])
     right.set(xlabel="Stated chance that a limit holds (%)", ylabel="Limits that held (%)")
     figure.savefig(path, dpi=90)
 

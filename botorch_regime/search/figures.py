@@ -101,12 +101,16 @@ def _shares_broken(landscape: Landscape, x: np.ndarray) -> dict[str, float]:
         if result.stage == situation.stage
         and np.array_equal(result.point[d : d + len(situation.context)], situation.context)
     ]
-    raced = [entry.result for entry in landscape.races[0] if entry.result and not entry.result.failed]
+    raced = [
+        entry.result for entry in landscape.races[0] if entry.result and not entry.result.failed
+    ]
     results = raced + [r for r in results if np.allclose(r.point[:d], x, rtol=1e-9, atol=0)]
     if not results or not landscape.limits:
         return {}
     gaps = np.abs((np.array([r.point[:d] for r in results]) - x) / landscape.region.width).sum(1)
-    results = list({r.id: r for r, gap in zip(results, gaps, strict=True) if gap == gaps.min()}.values())
+    results = list(
+        {r.id: r for r, gap in zip(results, gaps, strict=True) if gap == gaps.min()}.values()
+    )
     regimes = landscape.regimes_of(np.array([result.point[d:] for result in results]))
     weights = landscape.regime_probs.cpu().numpy()[regimes] / np.bincount(regimes)[regimes]
     if not raced and weights.sum() < _MOST_OF_FORECAST:
@@ -118,7 +122,9 @@ def _shares_broken(landscape: Landscape, x: np.ndarray) -> dict[str, float]:
         if len(values) == len(results):
             here, there = response.mean(np.array([x, results[0].point[:d]]))
             slacks = [limit.direction * (v + here - there - limit.threshold) for v in values]
-            shares[limit.text] = float(np.average([np.mean(s < 0) for s in slacks], weights=weights + 1e-12))
+            shares[limit.text] = float(
+                np.average([np.mean(s < 0) for s in slacks], weights=weights + 1e-12)
+            )
     return shares
 
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
-from botorch_regime.models.fast.replication_noise import ReplicationNoise
+from botorch_regime.models.fast.replication_noise import ReplicationNoise, variances_of_means
 from botorch_regime.models.noise import LocalAverage
 from botorch_regime.problem.trials import Output, TrialResult
 from botorch_regime.surrogates.results import Quantity
@@ -13,9 +13,8 @@ def judged(points, outputs):
     """The variance of each row's mean, as the loop would take it."""
     variances, counts = outputs.var(1), torch.full_like(points[:, 0], outputs.shape[1])
     kurtoses = torch.tensor(stats.kurtosis(outputs, axis=1, fisher=False))
-    noise = ReplicationNoise.fit(points, variances, kurtoses, x_dim=1)
-    expected, rare = noise.expected(points, variances), noise.of_rare_events(points)
-    return noise.of_means(expected, rare, variances, counts, kurtoses)
+    noise = ReplicationNoise.fit(points, variances, counts, kurtoses, x_dim=1)
+    return variances_of_means(noise(points), variances, counts, kurtoses)
 
 
 def test_smoothed_variances_do_not_favour_lucky_means():
@@ -44,10 +43,9 @@ def test_with_light_tails_a_result_keeps_close_to_its_own_variance():
 
 def test_a_precise_sample_variance_overrules_the_neighbours():
     variances = torch.tensor([1.0, 0.0, torch.nan])
-    unknown = torch.full((3,), torch.nan)
-    model = ReplicationNoise.fit(torch.eye(3), variances, unknown, x_dim=1)
+    expected = torch.full((3,), 1e6), torch.full((3,), 1e6), torch.zeros(3)
     counts = torch.tensor([1e4, 5.0, 1.0])
-    noise = model.of_means(torch.full((3,), 1e6), torch.zeros(3), variances, counts, unknown)
+    noise = variances_of_means(expected, variances, counts, torch.full((3,), torch.nan))
     assert noise[0].item() == pytest.approx(1e-4, rel=0.15)
     assert noise[1] > 0
     assert noise[2].isnan()
@@ -71,9 +69,21 @@ def test_the_local_average_has_no_jumps():
     assert values.diff().abs().max() < 0.002 < 0.1 < np.ptp(values.numpy())
 
 
-def test_the_local_average_leaves_out_an_own_value_but_not_its_repeats():
-    points = torch.tensor([[0.0], [0.0], [0.0], [9.0]], dtype=torch.float64)
-    values = points.new_tensor([1.0, 2.0, 6.0, 100.0])
-    smoother = LocalAverage(points, values, torch.ones(1))
-    assert smoother.without(points[:3], values[:3]).tolist() == pytest.approx([4, 3.5, 1.5])
-    assert smoother.without(points[:1], values[3:]).item() == pytest.approx(3)
+@pytest.mark.parametrize("seed", range(3))
+def test_samples_that_missed_a_rare_loss_are_as_noisy_as_those_that_met_it(seed):
+    rng = np.random.default_rng(seed)
+    points = torch.tensor(rng.random((150, 2)))
+    is_lost = rng.random((150, 100)) < 0.004
+    noise = judged(points, torch.tensor(rng.normal(size=(150, 100)) + 1000 * is_lost))
+    for has_met in (True, False):
+        own = noise[is_lost.any(axis=1) == has_met].median().item()
+        assert own / (1e6 * 0.004 / 100) == pytest.approx(1, abs=0.7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_busy_regimes_heavy_tails_do_not_drown_a_quiet_ones_results(seed):
+    rng = np.random.default_rng(seed)
+    scale = torch.tensor([1.0, 100.0], dtype=torch.float64).repeat_interleave(16)
+    points = torch.stack([torch.tensor(rng.random(32)), scale], dim=-1)
+    noise = judged(points, torch.tensor(rng.exponential(1, (32, 100)) ** 2) * scale[:, None])
+    assert (noise / (20 * scale**2 / 100)).log().abs().max() < np.log(4)

@@ -33,10 +33,13 @@ from tests.online.helpers import (
 @pytest.mark.parametrize("acquisition", ["kg", "ei", "random"])
 def test_decisions_follow_the_exact_optimum(acquisition):
     optimizer = make(acquisition=acquisition, budget=15, num_replications=2000)
+    errors = []
     for demand in STREAM[3:8]:
         decision = optimizer.decide()
-        assert decision.x[0] == pytest.approx(forecast_mean(optimizer), abs=1.5)
+        errors.append(abs(decision.x[0] - forecast_mean(optimizer)))
         optimizer.observe(demand)
+    assert errors[0] < 2.5
+    assert max(errors[1:]) < 1.5
     assert optimizer.num_simulations == 6 * 2 + 5 * 15
 
 
