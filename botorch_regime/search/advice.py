@@ -1,7 +1,5 @@
 """Tell the user when the search has not settled, and what would help."""
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 
@@ -54,7 +52,7 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
         )
     gain = _likely_gain(landscape, x)
     size = _size(landscape, x)
-    if (missed := vicinity(landscape, x).missed) > _MISFIT * size > 0:
+    if (missed := _missed_nearby(landscape, x)) > _MISFIT * size > 0:
         advice.append(
             f"The search has not settled: results near this decision beat their predictions by "
             f"up to {missed:.2g}, so a better one may lie close by. Narrow the ranges around it, "
@@ -185,27 +183,15 @@ def _remedy(landscape: Landscape, x: np.ndarray, gain: float) -> str:
     return ", or ".join(remedies) + "."
 
 
-class Vicinity(NamedTuple):
-    """What the nearest results say.
-
-    Attributes:
-        radius: How far they reach in a typical column, on the unit cube.
-        missed: The most by which one beats its prediction, beyond chance; zero if that is slight.
-    """
-
-    radius: float
-    missed: float
-
-
-def vicinity(landscape: Landscape, x: np.ndarray) -> Vicinity:
-    """Compare the GP with the results nearest to a decision.
+def _missed_nearby(landscape: Landscape, x: np.ndarray) -> float:
+    """The most by which one of the results nearest to `x` beats its prediction, beyond chance.
 
     The tip of a V amid wide bounds is so small that the GP rounds it off, and takes the few
     results there for noise. It is then sure of a poor decision, and sees no reason to look.
     """
     results = successes(landscape.objective.measured[-_LATEST:])[::-1]
     if not results:
-        return Vicinity(0.0, 0.0)
+        return 0.0
     tried = landscape.unit_cube.to_cube(np.array([result.point[: len(x)] for result in results]))
     distances = np.sqrt(np.square(tried - landscape.unit_cube.to_cube(x)).mean(axis=1))
     # One result counts for each decision, or repeats at a bound would hide all that lie beside it.
@@ -218,5 +204,4 @@ def vicinity(landscape: Landscape, x: np.ndarray) -> Vicinity:
     predicted = process.prior.mean_at(embedded) + process.cross(embedded) @ process.coefficients
     # Without replications the noise is NaN, and nothing tells a misfit from chance.
     beyond = landscape.sign * (batch.means - predicted) - _CHANCE * noise.sqrt()
-    missed = beyond.where(beyond > _SETTLED * batch.means.abs(), 0)
-    return Vicinity(float(distances[nearest[-1]]), float(missed.max()))
+    return float(beyond.where(beyond > _SETTLED * batch.means.abs(), 0).max())

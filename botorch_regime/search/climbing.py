@@ -11,14 +11,12 @@ from botorch_regime.search.series_response import GPResponse
 
 _STEP = 1e-5  # of finite differences, in the unit cube
 _APART = 0.05  # between local optima, likewise
-_RADIUS = 0.25  # of one climb, likewise, where trials cannot cover the box
 _KEPT = 1e-4  # a change below this, in box widths, is none
 _UNIT_STEPS = 40
 _BEST_MOVES = 8
 _TOP = 128  # points of a survey among which local optima are sought
 _ANCHORS = 24  # simulated decisions among which the most assured is sought
 _INSIDE = 1e-6  # SLSQP may end outside a constraint by its tolerance
-_SLIGHT = 0.02  # a share of the objective
 
 
 def survey(landscape: Landscape, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -43,24 +41,18 @@ def optimum(
     """
     unit_cube = landscape.unit_cube
     leaders = ranked[:_ANCHORS]
-    is_final = num_starts > 1
-    if is_final and len(simulated := landscape.objective.simulated[-4 * _TOP :]):
+    if num_starts > 1 and len(simulated := landscape.objective.simulated[-4 * _TOP :]):
         if is_coverable(landscape.region):
             simulated = simulated[np.argsort(-landscape(simulated), kind="stable")[:_ANCHORS]]
         leaders = np.vstack([leaders, simulated])
-    best = _surest(landscape, leaders, is_final)
-    for _ in range(num_starts):
-        start = unit_cube.to_cube(best)
-        best = _climb(landscape, best, rng)
-        if np.abs(unit_cube.to_cube(best) - start).max() < 0.9 * _radius(landscape):
-            break
+    best = _climb(landscape, _surest(landscape, leaders), rng)
     top = unit_cube.to_cube(np.vstack([best, ranked[:_TOP]]))
     has_better_neighbour = np.tril(cdist(top, top, "chebyshev") < _APART, -1).any(axis=1)
     starts = ranked[np.flatnonzero(~has_better_neighbour[1:])[: num_starts - 1]]
     if not len(starts):
         return best
     found = np.array([best, *(_climb(landscape, start, rng) for start in starts)])
-    return _surest(landscape, found, is_final)
+    return _surest(landscape, found)
 
 
 @torch.inference_mode()
@@ -82,23 +74,14 @@ def close_rivals(landscape: Landscape, x: np.ndarray, rng: np.random.Generator) 
     return np.vstack([x, neighbours, landscape.unit_cube.near(x, steps, rng)])
 
 
-def _surest(landscape: Landscape, x: np.ndarray, is_final: bool) -> np.ndarray:
+def _surest(landscape: Landscape, x: np.ndarray) -> np.ndarray:
     """The decision whose utility is greatest, less its sd. A BoTorch model is taken at its word."""
     if not isinstance(landscape.objective, GPResponse):
         return _best(landscape, x)
     mean, sd = landscape.objective.moments(x)
     is_mean = landscape.is_plain and not landscape.frontiers
     assured = landscape.sign * mean if is_mean else landscape(x)
-    assured -= landscape.objective.surrogate.sd_inflation * sd
-    if is_final:
-        # A prediction far less sure than others is a guess, and its tails are not normal.
-        scale = 3 * max(landscape.usual_difference, sd.min(), _SLIGHT * abs(mean[sd.argmin()]))
-        assured -= (sd - sd.min()) ** 2 / scale
-    return np.asarray(x[assured.argmax()])
-
-
-def _radius(landscape: Landscape) -> float:
-    return 2.0 if is_coverable(landscape.region) else _RADIUS
+    return np.asarray(x[(assured - landscape.objective.surrogate.sd_inflation * sd).argmax()])
 
 
 def _best(landscape: Landscape, x: np.ndarray) -> np.ndarray:
@@ -231,13 +214,12 @@ class _Programme:
         constraints = self._linear_constraints() if landscape.region.is_constrained else []
         if extra or landscape.limits:
             constraints.append(NonlinearConstraint(self._slacks, 0, np.inf, self._slack_slopes))
-        reach = _radius(landscape) * np.array([-1, 1])
         result = minimize(
             self._loss,
             np.r_[self._start, self._costs],
             jac=True,
             method="SLSQP" if constraints else "L-BFGS-B",
-            bounds=[*(self._start[:, None] + reach).clip(0, 1), *[(0, None)] * extra],
+            bounds=[*[(0, 1)] * size, *[(0, None)] * extra],
             constraints=constraints,
             options={"maxiter": min(20 + 4 * size, 60), "ftol": 1e-7}
             if constraints

@@ -191,7 +191,7 @@ class Raced:
         plain = [each.region.to_unit(own) for each, own in zip(response.situations, x, strict=True)]
         columns = (
             mean,
-            gp.reported_inflation * sd,
+            gp.sd_inflation * sd,
             gp.calibration.misfit * units,
             np.dstack([learned, 2 * np.array(plain)]) / np.sqrt(2),
             noise.cpu().numpy().reshape(units.shape) * units**2,

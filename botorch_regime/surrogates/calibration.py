@@ -27,8 +27,6 @@ _NOISE_POINTS = 512
 _FIT_POINTS, _FIT_POINTS_A_COLUMN, _MOST_FIT_POINTS = 96, 16, 256
 # A fit past the first of these counts serves for thousands of results, and so gets the second.
 _LONG_RUN, _FIT_POINTS_IF_LONG = 1000, 384
-# A fit that trusts bad results less than this has failed to explain them.
-_HIGH_DISTRUST = 0.2
 
 
 class Expectations(NamedTuple):
@@ -116,18 +114,6 @@ class Calibration:
         """The sd by which replicated results stray from the GP beyond their own noise."""
         has_noise = len(self.replication_noise.points) > 0
         return float(self.fit.floor.coefficients[0].exp().sqrt()) if has_noise else 0.0
-
-    def blames_noise(self, num_replications: int) -> bool:
-        """Whether the fit claims far more noise than the replications show."""
-        if self.fit.tempering[1] > _HIGH_DISTRUST:
-            return True
-        noise = self.replication_noise
-        if not len(noise.points):
-            return False
-        shown = noise(noise.points)[0] / num_replications
-        points = self.fit.hyperparameters.unembed(noise.points)
-        floor = self.fit.floor(points, torch.zeros_like(shown, dtype=torch.bool))
-        return bool((floor / shown).quantile(0.8) > 2)
 
     def expectations(self, points: Tensor) -> Expectations:
         """What the results say of simulations at `n x D` points."""

@@ -32,7 +32,6 @@ from botorch_regime.surrogates.surrogate import Surrogate
 _GROWTH, _GROWTH_IF_SURPRISED, _GROWTH_IF_AMPLE = 1.15, 1.06, 2.5
 # The mean squared innovation, 1 under a right model, above which new results are a surprise.
 _SURPRISE = 4.0
-_POOR_FIT = 1.3  # likewise, of all results
 # With fewer results a column than this, the GP's own settings are much in doubt.
 _FEW_A_COLUMN = 6
 _LATEST = 20  # results
@@ -105,17 +104,12 @@ class DefaultGP(Surrogate):
         learned = self.hyperparameters
         return Warp(learned.margins.cpu()), Zoom(*learned.focus.cpu())
 
-    @property
-    def sd_inflation(self) -> float:
-        """From few results a GP is far too sure."""
-        return 1 + min(_FEW_A_COLUMN * self.process.points.shape[-1] / self.count, 2) ** 2
-
     def reported_sd(self, sd: np.ndarray) -> np.ndarray:
         """The GP's own sd takes the fit as true, and leaves out its misfit."""
-        return np.asarray(np.hypot(self.reported_inflation * sd, self.calibration.misfit))
+        return np.asarray(np.hypot(self.sd_inflation * sd, self.calibration.misfit))
 
     @cached_property
-    def reported_inflation(self) -> float:
+    def sd_inflation(self) -> float:
         """It is larger with few results a column, and if the latest ones were surprises."""
         surprise = float(self.process.innovations[-_LATEST:].square().mean().clamp(1, 9).sqrt())
         return surprise * (1 + min(_FEW_A_COLUMN * self.process.points.shape[-1] / self.count, 1))
@@ -139,7 +133,7 @@ class DefaultGP(Surrogate):
             surprised = bool(innovations.square().mean() > _SURPRISE)
             if not surprised or growth < _GROWTH_IF_SURPRISED:
                 return appended._absorbed(finished)
-        restart = self.num_fitted < _FEW_POINTS or is_cliff or self._fits_poorly()
+        restart = self.num_fitted < _FEW_POINTS or is_cliff
         previous = self.calibration.fit
         return self.fitted(finished, self.region, self.settings, self.device, previous, restart)
 
@@ -151,11 +145,6 @@ class DefaultGP(Surrogate):
         return math.isinf(self.ceiling) and math.isfinite(
             find_ceiling(finished, self.settings.sign, self.region.dim)
         )
-
-    def _fits_poorly(self) -> bool:
-        """Whether it misses results, or claims far more noise than the replications show."""
-        is_missing = bool(self.process.innovations.square().mean() > _POOR_FIT)
-        return is_missing or self.calibration.blames_noise(self.settings.num_replications)
 
     def model(self, finished: Sequence[Simulation]) -> Model:
         """The posterior as a BoTorch model: a `JointGP` unless data have been summarised."""

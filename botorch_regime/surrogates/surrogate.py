@@ -57,7 +57,7 @@ class Surrogate(Protocol):
 
     @property
     def sd_inflation(self) -> float:
-        """What the search multiplies its sds by."""
+        """What its sds are multiplied by, since they take its fit as true."""
         return 1.0
 
     def reported_sd(self, sd: np.ndarray) -> np.ndarray:

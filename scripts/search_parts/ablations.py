@@ -11,7 +11,6 @@ from botorch_regime.models.fast import priors
 from botorch_regime.models.fast.priors import Block
 from botorch_regime.search.rules import design, pool_rule, rule
 from botorch_regime.settings import RandomStream, Settings
-from botorch_regime.surrogates.default_gp import DefaultGP
 
 _PRIOR_BLOCKS, _RNG = priors.prior_blocks, Settings.rng
 
@@ -36,6 +35,7 @@ def _common_numbers(settings: Settings, stream: RandomStream, *counters: int) ->
 ABLATIONS: dict[str, Callable[[], AbstractContextManager]] = {
     "whole": nullcontext,
     "no-scales": lambda: _held(margins=20, margins_each=0, focus=6, focus_each=0),
+    "no-zoom": lambda: _held(focus=6, focus_each=0),
     "no-curves": lambda: _held(curves=-12),
     "no-ridge": lambda: _held(ridge=-12),
     "no-tempering": lambda: _held(cap=30, distrust=-30),
@@ -43,9 +43,7 @@ ABLATIONS: dict[str, Callable[[], AbstractContextManager]] = {
     "no-diagonal": lambda: patch.object(design, "DIAGONAL", 10**6),
     "no-visits": lambda: patch.object(pool_rule, "VISITS", ()),
     "no-wandering": lambda: patch.object(pool_rule, "WANDERS", False),
-    "no-close-ups": lambda: patch.object(pool_rule, "CLOSE_UPS", ()),
     "no-race": lambda: patch.object(rule.SeriesRule, "_race_length", lambda self: 0),
-    "no-inflation": lambda: patch.object(DefaultGP, "sd_inflation", 1.0),
     "no-probes": lambda: patch.object(pool_rule, "FRONTIER_PROBES", ()),
     "common-numbers": lambda: patch.object(Settings, "rng", _common_numbers),
 }

@@ -22,7 +22,6 @@ def with_and_without(variant, measure):
         ("blind-design", "capacities-6", 1, range(4)),
         ("no-wandering", "wide-1", 1, range(8)),
         ("no-visits", "multimodal", 1, range(4, 10)),
-        ("no-close-ups", "wide-3", 4, range(5)),
         ("no-race", "wide-3", 4, range(8)),
     ],
 )

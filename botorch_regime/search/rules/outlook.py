@@ -34,8 +34,6 @@ _PLAUSIBLE = 0.2
 _CERTAIN = 0.975
 # How many sds worse than predicted a candidate is feared to be.
 _PESSIMISM = 2.0
-# A result with this many times the variance that was expected of it has taught next to nothing.
-_HOPELESS = 30.0
 
 
 @dataclass(frozen=True)
@@ -224,18 +222,15 @@ class PoolPosterior:
     def _after(self, results: Sequence[Simulation], rows: Tensor) -> tuple[_Moments, Tensor]:
         """The moments given some results, and the `P x 1` noise that a further one would have."""
         table, surrogate, count = self._table, self.response.surrogate, len(self._own)
-        moments, least = table.moments, table.noise.new_zeros(())
+        moments = table.moments
         if results:
             expected = Expectations(*table.expected[rows].unbind(-1))
             batch = Batch.of(results, surrogate.device)
             observed, noise = surrogate.calibration.observations(batch, expected)
             residuals = self._sign * (observed - table.mean[rows])
             moments = moments.given(rows, noise, self._average.prior.magnitude, residuals)
-            # A hopeless result teaches little, and would teach no more a second time.
-            wasted = noise * (noise > _HOPELESS * table.noise[rows]) * (rows < count)
-            least = (self._own[:, None] == self._own[rows % count]).to(noise) @ wasted
         distrust = self._distrust(moments.values, moments.covariance.diagonal()[:count])
-        return moments, torch.maximum(self.candidates.noise + distrust, least)[:, None]
+        return moments, (self.candidates.noise + distrust)[:, None]
 
     def _distrust(self, values: Tensor, variance: Tensor) -> Tensor | float:
         """The noise that a candidate's result will be given if it turns out hopeless."""

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from botorch_regime.models.average import Projection
 from botorch_regime.search import climbing
-from botorch_regime.search.advice import vicinity
 from botorch_regime.search.landscape import Landscape, UnitCube, is_coverable
 from botorch_regime.search.rules.outlook import Criterion, PoolPosterior
 from botorch_regime.search.series_response import GPResponse
@@ -25,14 +24,12 @@ _LEAST_STEP = 0.002
 _LEAST_STEP_OF_EI = 0.02
 _REACH = 0.15
 _REACH_IF_COVERABLE = 0.3
-# A rival is judged by its mean plus these sds: if the GP is right, and if it is far too sure.
-_OPTIMISM = np.array([[2.5], [10.0]])
+_OPTIMISM = 2.5  # A rival is judged by its mean plus so many sds.
 _PARAMS_PER_DECISION = 3
 _LOCAL_OPTIMA = 3
 _NEIGHBOURS_A_COLUMN = 4
 _APART = 0.15  # in box widths
 _CLIMBING_STEPS = np.geomspace(0.01, 0.08, 10)  # likewise
-_CLOSER = 0.5  # a close-up's step, as a share of the distance to the nearest results
 _NOTHING = 1e-7  # a gain, as a share of the usual difference between good results
 
 
@@ -106,8 +103,9 @@ class Candidates:
         for slack, sd in landscape.slacks(x):
             upper_bounds[slack + _OPTIMISM * sd < 0] = -np.finfo(float).max
         is_safe, fixed = landscape.is_safe(x), len(chosen)
-        orders = np.argsort(-np.where(is_safe, upper_bounds, -np.inf)[:, fixed:], kind="stable")
-        rivals = list(dict.fromkeys(fixed + orders.T.ravel()))
+        rivals = fixed + np.argsort(
+            -np.where(is_safe, upper_bounds, -np.inf)[fixed:], kind="stable"
+        )
         keep = np.r_[:fixed, rivals[:count]]
         keep = keep[is_safe[keep] | ~is_safe[keep].any()]
         keep = keep[np.sort(np.unique(x[keep], axis=0, return_index=True)[1])]
@@ -172,7 +170,6 @@ class Pool:
         with_optimum = criterion.uses_reference or not landscape.is_plain
         self._drawn = drawn = Candidates(landscape, with_optimum, rng)
         self.best, self.x, self.points = drawn.best, drawn.x, drawn.points
-        self._vicinity = vicinity(landscape, self.best)
         self.posteriors = [
             PoolPosterior(
                 landscape.gp, drawn.predicted, drawn.values, landscape.sign, self.points, drawn.own
@@ -215,15 +212,6 @@ class Pool:
         """One at random, among those that are likeliest to work."""
         penalty = torch.as_tensor(self._penalty).expand(len(self.points)).cpu().numpy()
         return np.asarray(rng.choice(self.points[penalty == penalty.max()]))
-
-    def close_up(self, rng: np.random.Generator) -> np.ndarray | None:
-        """A point beside the best decision, if the GP cannot follow the results there."""
-        if not self._vicinity.missed:
-            return None
-        steps = np.array([_CLOSER * self._vicinity.radius])
-        x = self.landscape.unit_cube.near(self.best, steps, rng)
-        x = x[self.landscape.is_safe(x)] if len(x) else x
-        return np.r_[x[0], rng.choice(self.points)[len(self.best) :]] if len(x) else None
 
     def frontier_probe(self, rng: np.random.Generator) -> np.ndarray | None:
         """A point that tells whether a decision better than the best works, if any would."""

@@ -26,8 +26,6 @@ CYCLE = 10
 # A GP that has seen the rim of a well takes it for a shallow one. So these trials go to the other
 # local optima of the prediction, under each likely regime, if any are untried.
 VISITS: tuple[int, ...] = (2, 6)
-# While the best results beat their predictions, these trials go closer to them.
-CLOSE_UPS: tuple[int, ...] = (0, 2, 4, 6, 8)
 # A GP learns nothing from an infinite result, so it would never test how far it may go.
 FRONTIER_PROBES = (5, 9)
 # When the GP sees nothing left to learn, any safe candidate tests it better than its own choice.
@@ -78,8 +76,6 @@ class PoolRule:
         slot = number % CYCLE
         if slot in FRONTIER_PROBES and (probe := pool.frontier_probe(rng)) is not None:
             return probe
-        if slot in CLOSE_UPS and (close_up := pool.close_up(rng)) is not None:
-            return close_up
         if self.settings.search == "optimize_acqf":
             if not (pool.landscape.limits and pool.landscape.objective.quantity.cvar):
                 return self._climbed(pool, pending, rng)
