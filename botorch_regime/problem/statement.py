@@ -81,8 +81,10 @@ class Statement:
 
     def split(self, points: np.ndarray) -> list[np.ndarray]:
         """The x, the context and the λ of points, as copies."""
-        edges = np.cumsum([self.decisions.width, self.context.width])
-        return np.split(points.copy(), edges, axis=-1)
+        first = self.decisions.width
+        second = first + self.context.width
+        points = points.copy()
+        return [points[..., :first], points[..., first:second], points[..., second:]]
 
     def present(self, numbers: np.ndarray) -> Any:
         """A decision as the user sees it, from its numbers (see `Encoding`)."""

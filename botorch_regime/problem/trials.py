@@ -158,7 +158,7 @@ class Inputs:
         params: Its parameters by name, such as `params["mean"]`. With several data columns,
             `params["mean[0]"]` is one column's and `params["mean"]` an array of them all.
         context: The values of the space's context, by name.
-        rng: A generator of this simulation's own, for the simulator's other randomness.
+        rng: A generator for the simulator's other randomness. Trials that race share its numbers.
         dates: The labels of the stages that are played out. For dated data, those are dates.
     """
 

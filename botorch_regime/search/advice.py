@@ -148,7 +148,10 @@ def _beyond_results(landscape: Landscape, x: np.ndarray) -> float:
     regimes = landscape.regimes_of(np.array([result.point[len(x) :] for result in results]))
     best = np.full(len(landscape.regime_probs), -np.inf)
     np.maximum.at(best, regimes, [landscape.sign * result.mean for result in results])
-    leads = landscape.sign * landscape.objective.means_by_regime(x[None])[0] - best
+    by_regime = (landscape.objective.regime_shares * landscape.objective.by_draw(x).by_regime).sum(
+        0
+    )
+    leads = landscape.sign * by_regime.cpu().numpy() - best
     leads = np.where(np.isfinite(leads), leads, 0).clip(0)
     return float(leads @ landscape.regime_probs.cpu().numpy())
 

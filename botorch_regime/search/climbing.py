@@ -11,6 +11,7 @@ from botorch_regime.search.series_response import GPResponse
 
 _STEP = 1e-5  # of finite differences, in the unit cube
 _APART = 0.05  # between local optima, likewise
+_RADIUS = 0.25  # of one climb, likewise, where trials cannot cover the box
 _KEPT = 1e-4  # a change below this, in box widths, is none
 _UNIT_STEPS = 40
 _BEST_MOVES = 8
@@ -43,9 +44,15 @@ def optimum(
     leaders = ranked[:_ANCHORS]
     if num_starts > 1 and len(simulated := landscape.objective.simulated[-4 * _TOP :]):
         if is_coverable(landscape.region):
+            simulated = np.unique(simulated, axis=0)
             simulated = simulated[np.argsort(-landscape(simulated), kind="stable")[:_ANCHORS]]
         leaders = np.vstack([leaders, simulated])
-    best = _climb(landscape, _surest(landscape, leaders), rng)
+    best = _surest(landscape, leaders)
+    for _ in range(num_starts):
+        start = unit_cube.to_cube(best)
+        best = _climb(landscape, best, rng)
+        if np.abs(unit_cube.to_cube(best) - start).max() < 0.9 * _radius(landscape):
+            break
     top = unit_cube.to_cube(np.vstack([best, ranked[:_TOP]]))
     has_better_neighbour = np.tril(cdist(top, top, "chebyshev") < _APART, -1).any(axis=1)
     starts = ranked[np.flatnonzero(~has_better_neighbour[1:])[: num_starts - 1]]
@@ -82,6 +89,10 @@ def _surest(landscape: Landscape, x: np.ndarray) -> np.ndarray:
     is_mean = landscape.is_plain and not landscape.frontiers
     assured = landscape.sign * mean if is_mean else landscape(x)
     return np.asarray(x[(assured - landscape.objective.surrogate.sd_inflation * sd).argmax()])
+
+
+def _radius(landscape: Landscape) -> float:
+    return 2.0 if is_coverable(landscape.region) else _RADIUS
 
 
 def _best(landscape: Landscape, x: np.ndarray) -> np.ndarray:
@@ -214,12 +225,13 @@ class _Programme:
         constraints = self._linear_constraints() if landscape.region.is_constrained else []
         if extra or landscape.limits:
             constraints.append(NonlinearConstraint(self._slacks, 0, np.inf, self._slack_slopes))
+        reach = _radius(landscape) * np.array([-1, 1])
         result = minimize(
             self._loss,
             np.r_[self._start, self._costs],
             jac=True,
             method="SLSQP" if constraints else "L-BFGS-B",
-            bounds=[*[(0, 1)] * size, *[(0, None)] * extra],
+            bounds=[*(self._start[:, None] + reach).clip(0, 1), *[(0, None)] * extra],
             constraints=constraints,
             options={"maxiter": min(20 + 4 * size, 60), "ftol": 1e-7}
             if constraints

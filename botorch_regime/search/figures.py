@@ -93,6 +93,8 @@ def _shares_broken(landscape: Landscape, x: np.ndarray) -> dict[str, float]:
 
     Those of this stage's nearest trials stand in, moved by what the GP says of the difference.
     """
+    if not landscape.limits:
+        return {}
     situation = landscape.situation
     d = len(x)
     results = [
@@ -105,7 +107,7 @@ def _shares_broken(landscape: Landscape, x: np.ndarray) -> dict[str, float]:
         entry.result for entry in landscape.races[0] if entry.result and not entry.result.failed
     ]
     results = raced + [r for r in results if np.allclose(r.point[:d], x, rtol=1e-9, atol=0)]
-    if not results or not landscape.limits:
+    if not results:
         return {}
     gaps = np.abs((np.array([r.point[:d] for r in results]) - x) / landscape.region.width).sum(1)
     results = list(

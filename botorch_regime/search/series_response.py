@@ -55,6 +55,7 @@ class SeriesResponse(Response):
     ) -> None:
         super().__init__(bank, quantity, surrogate, [situation])
         self.situation = situation
+        self._last_by_draw: tuple[np.ndarray, ByDraw] | None = None
         self.weights = self.tensor(situation.weights)
         self.params = self.tensor(situation.params)
         self.regime_shares = (self.weights + 1e-300) / (self.weights + 1e-300).sum(0)
@@ -72,9 +73,15 @@ class SeriesResponse(Response):
     def means_by_regime(self, x: np.ndarray) -> np.ndarray:
         """`n x R` predictions, given the next regime."""
 
-    @abstractmethod
     def by_draw(self, x: np.ndarray) -> ByDraw:
         """The quantity at one decision, under each draw of the regime model."""
+        if self._last_by_draw is None or not np.array_equal(self._last_by_draw[0], x):
+            self._last_by_draw = x.copy(), self.under_draws(x)
+        return self._last_by_draw[1]
+
+    @abstractmethod
+    def under_draws(self, x: np.ndarray) -> ByDraw:
+        """The work of `by_draw`, which a decision's report asks for twice."""
 
     def shaped(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(x[0])
@@ -146,7 +153,7 @@ class GPResponse(SeriesResponse):
         )
         return torch.stack([a.mean(self.tensor(x)) for a in averages], dim=-1).cpu().numpy()
 
-    def by_draw(self, x: np.ndarray) -> ByDraw:
+    def under_draws(self, x: np.ndarray) -> ByDraw:
         return self._by_draw(x, self.weights)
 
     def _by_draw(self, x: np.ndarray, weights: Tensor) -> ByDraw:
@@ -194,7 +201,7 @@ class ModelResponse(SeriesResponse):
         means = [(self.regime_shares * self._by_regime(row)).sum(0) for row in x]
         return torch.stack(means).cpu().numpy()
 
-    def by_draw(self, x: np.ndarray) -> ByDraw:
+    def under_draws(self, x: np.ndarray) -> ByDraw:
         by_regime = self._by_regime(x)
         means = (self.weights * by_regime).sum(-1)
         return ByDraw(by_regime, means, torch.full_like(means, self.moments(x[None])[1][0] ** 2))

@@ -119,7 +119,7 @@ class TailResponse(GPResponse):
         weights = len(self.weights) * self.regime_shares * by_regime
         return RegimeAverage.of(self.surrogate.process, weights, self.params)
 
-    def by_draw(self, x: np.ndarray) -> ByDraw:
+    def under_draws(self, x: np.ndarray) -> ByDraw:
         losses = self._losses_under(self.params.flatten(end_dim=1))(self.tensor(x[None]))[0]
         losses = losses.unflatten(0, self.weights.shape)
         masses = (self.weights[..., None] * self._group_masses).flatten(1)

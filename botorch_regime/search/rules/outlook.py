@@ -34,6 +34,8 @@ _PLAUSIBLE = 0.2
 _CERTAIN = 0.975
 # How many sds worse than predicted a candidate is feared to be.
 _PESSIMISM = 2.0
+# A result with this many times the variance that was expected of it has taught next to nothing.
+_HOPELESS = 30.0
 
 
 @dataclass(frozen=True)
@@ -194,8 +196,8 @@ class PoolPosterior:
         latest = next(s for s in reversed(response.measured) if not s.failed)
         self._is_replicated = latest.num_replications > 1
         self._outcome = self._average.outcome(response.tensor(points))
-        # A precise result elsewhere bears on the decision only through the GP's shape. Valued at its
-        # own noise, it would keep trials away from where the costs are decided.
+        # A precise result elsewhere bears on the decision only through the GP's shape. Valued at
+        # its own noise, it would keep trials away from where the costs are decided.
         nearest = self._outcome.location[own < _NEAREST]
         self._least_noise = response.surrogate.calibration.replication_noise(nearest)[0].mean()
         self.candidates = self._table = self._tabulate(response.tensor(points), self._outcome)
@@ -223,14 +225,18 @@ class PoolPosterior:
         """The moments given some results, and the `P x 1` noise that a further one would have."""
         table, surrogate, count = self._table, self.response.surrogate, len(self._own)
         moments = table.moments
+        least = table.noise.new_zeros(())
         if results:
             expected = Expectations(*table.expected[rows].unbind(-1))
             batch = Batch.of(results, surrogate.device)
             observed, noise = surrogate.calibration.observations(batch, expected)
             residuals = self._sign * (observed - table.mean[rows])
             moments = moments.given(rows, noise, self._average.prior.magnitude, residuals)
+            # A hopeless result teaches little, and would teach no more a second time.
+            wasted = noise * (noise > _HOPELESS * table.noise[rows]) * (rows < count)
+            least = (self._own[:, None] == self._own[rows % count]).to(noise) @ wasted
         distrust = self._distrust(moments.values, moments.covariance.diagonal()[:count])
-        return moments, (self.candidates.noise + distrust)[:, None]
+        return moments, torch.maximum(self.candidates.noise + distrust, least)[:, None]
 
     def _distrust(self, values: Tensor, variance: Tensor) -> Tensor | float:
         """The noise that a candidate's result will be given if it turns out hopeless."""

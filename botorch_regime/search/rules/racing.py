@@ -87,6 +87,8 @@ class Field:
 
     def is_leader_unsound(self, position: int, entries: Sequence[Entry]) -> bool:
         """Whether all heats so far have failed, or seem to break a limit."""
+        if not self._utility.limits:
+            return bool(entries) and not self._raced[0].heats(entries, range(len(entries)))
         return bool(entries) and not self._standings(position, entries).is_leader_sound
 
     def winner(self, position: int, entries: Sequence[Entry]) -> np.ndarray:

@@ -144,7 +144,9 @@ class SeriesRule:
         landscape = Landscape(self.bank, situation, committed=True)
         landscape.optimism = 0.0  # The race will show it.
         rng = self.settings.rng(RandomStream.RACE, situation.stage)
-        return landscape, [close_rivals(landscape, best_decision(landscape, rng), rng)]
+        best = best_decision(landscape, rng)
+        is_whole = self.settings.is_summarised
+        return landscape, [close_rivals(landscape, best, rng) if is_whole else best[None]]
 
     def _next_point(self, situation: Situation, need: Need, chosen: list[np.ndarray]) -> np.ndarray:
         """One more point for a batch that already holds `chosen`."""
