@@ -254,9 +254,9 @@ class Raced:
             reach = found - found[0]
             # An output that is known exactly has no reach, and stays as it is.
             shift = (revised - mean) * reach.any(axis=0)
-            found = (
-                found[0] + shift + np.sign(reach) * np.sqrt(reach**2 + ndtri(0.975) ** 2 * added)
-            )
+            reach = np.sign(reach) * np.sqrt(reach**2 + ndtri(0.975) ** 2 * added)
+            # The GP has taken in the heats too, so the interval must hold with and without them.
+            found = found[0] + reach + np.where(reach * shift >= 0, shift, 0)
         low, high = natural_range(response.measured)
         found = found.clip(low, np.where(response.units(x) == 1, high, np.inf))
         return response.with_infinities(x, found)

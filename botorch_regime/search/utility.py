@@ -43,6 +43,7 @@ class Utility(ABC, Generic[AnyResponse]):
     """
 
     situations: Sequence[Situation]
+    _is_committed: bool
 
     def __init__(
         self, bank: Bank, responses: Sequence[AnyResponse], previous: np.ndarray | None
@@ -53,7 +54,8 @@ class Utility(ABC, Generic[AnyResponse]):
         self.objective, *self.limits = responses
         self.previous = previous if any(bank.statement.objective.change_cost.values()) else None
         free = self.situations[0].region.num_free
-        self.optimism = _OPTIMISM * max(free - 1, 0) ** 0.5
+        # The committed GPs only choose trials, which will show how hopeful they were.
+        self.optimism = 0.0 if self._is_committed else _OPTIMISM * max(free - 1, 0) ** 0.5
         self.failures = bank.failure_frontier(self.objective.surrogate.count)
 
     def __call__(self, x: np.ndarray, caution: float = 0.0) -> np.ndarray:

@@ -100,7 +100,7 @@ class Bank:
                 is_spare = (
                     isinstance(self.scaling, PerSize) and pairing.place >= _HEATS_IN_A_PANELS_GP
                 )
-                found = found._replace(sharing=math.inf if is_spare else (pairing.place + 1) ** 2)
+                found = found._replace(sharing=math.inf if is_spare else pairing.place + 1)
             known[result.id] = found
         return known[result.id]
 

@@ -21,6 +21,7 @@ from botorch_regime.acquisition.lookahead import (
     single_slopes,
 )
 from botorch_regime.models.average import Projection
+from botorch_regime.models.fast.priors import Shape
 from botorch_regime.models.fast.tempering import compression_limit, doubt
 from botorch_regime.models.linalg import add_diagonal, cholesky, solve_rows
 from botorch_regime.search.series_response import GPResponse
@@ -196,10 +197,12 @@ class PoolPosterior:
         latest = next(s for s in reversed(response.measured) if not s.failed)
         self._is_replicated = latest.num_replications > 1
         self._outcome = self._average.outcome(response.tensor(points))
-        # A precise result elsewhere bears on the decision only through the GP's shape. Valued at
-        # its own noise, it would keep trials away from where the costs are decided.
-        nearest = self._outcome.location[own < _NEAREST]
-        self._least_noise = response.surrogate.calibration.replication_noise(nearest)[0].mean()
+        # A precise result under a quiet λ bears on the decision only through the GP's shape. Unless
+        # that is plain, its low noise would keep trials from the λ that make the costs.
+        calibration = response.surrogate.calibration
+        nearest = calibration.replication_noise(self._outcome.location[own < _NEAREST])[0]
+        is_plain = calibration.fit.shape == Shape.PARABOLIC or response.bank.settings.is_summarised
+        self._least_noise = nearest.mean() * (not is_plain)
         self.candidates = self._table = self._tabulate(response.tensor(points), self._outcome)
         self._outside: dict[bytes, int] = {}
         self._told: tuple[list[int], _Moments, Tensor] | None = None

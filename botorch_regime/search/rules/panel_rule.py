@@ -86,7 +86,6 @@ class PanelRule:
     def _rivals(self, situations: Sequence[Situation]) -> tuple[PanelUtility, list[np.ndarray]]:
         rng = self.settings.rng(RandomStream.RACE, situations[0].stage, 1)
         utility = PanelUtility(self.bank, situations, committed=True)
-        utility.optimism = 0.0  # The race will show it.
         best = self._best_predicted(utility, rng)
         steps = np.geomspace(0.003, 0.2, 20 * min(best.shape[1] + 1, 5))
         return utility, list(np.hstack([best[:, None], _around(situations, best, steps, rng)]))

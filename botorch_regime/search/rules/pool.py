@@ -24,7 +24,8 @@ _LEAST_STEP = 0.002
 _LEAST_STEP_OF_EI = 0.02
 _REACH = 0.15
 _REACH_IF_COVERABLE = 0.3
-_OPTIMISM = 2.5  # A rival is judged by its mean plus so many sds.
+# A rival is judged by its mean plus these sds: if the GP is right, and if it is far too sure.
+_OPTIMISM = np.array([[2.5], [10.0]])
 _PARAMS_PER_DECISION = 3
 _LOCAL_OPTIMA = 3
 _NEIGHBOURS_A_COLUMN = 4
@@ -103,9 +104,8 @@ class Candidates:
         for slack, sd in landscape.slacks(x):
             upper_bounds[slack + _OPTIMISM * sd < 0] = -np.finfo(float).max
         is_safe, fixed = landscape.is_safe(x), len(chosen)
-        rivals = fixed + np.argsort(
-            -np.where(is_safe, upper_bounds, -np.inf)[fixed:], kind="stable"
-        )
+        orders = np.argsort(-np.where(is_safe, upper_bounds, -np.inf)[:, fixed:], kind="stable")
+        rivals = list(dict.fromkeys(fixed + orders.T.ravel()))
         keep = np.r_[:fixed, rivals[:count]]
         keep = keep[is_safe[keep] | ~is_safe[keep].any()]
         keep = keep[np.sort(np.unique(x[keep], axis=0, return_index=True)[1])]

@@ -20,7 +20,7 @@ from botorch_regime.surrogates.results import successes
 # Allowing for pending trials costs their number cubed, and a pool has no more candidates.
 _MOST_PENDING = 256
 # Where trials run under the whole forecast, one in so many races. Elsewhere a few suffice.
-TRIALS_A_HEAT = 4
+TRIALS_A_HEAT = 5
 
 
 class Need(NamedTuple):
@@ -142,7 +142,6 @@ class SeriesRule:
     def _rivals(self, situations: Sequence[Situation]) -> tuple[Landscape, list[np.ndarray]]:
         (situation,) = situations
         landscape = Landscape(self.bank, situation, committed=True)
-        landscape.optimism = 0.0  # The race will show it.
         rng = self.settings.rng(RandomStream.RACE, situation.stage)
         best = best_decision(landscape, rng)
         is_whole = self.settings.is_summarised
