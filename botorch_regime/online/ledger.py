@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_regime.problem.trials import Outcome, Trial, TrialResult
-from botorch_regime.surrogates.results import Pairing, Results
+from botorch_regime.surrogates.results import Results
 
 
 class Request(NamedTuple):
@@ -129,7 +129,6 @@ class Ledger:
 
     def to_state(self) -> dict[str, Any]:
         """All but the results, which a checkpoint keeps apart."""
-        pairings = self.results.pairings.items()
         return {
             "pending": _requests_to_state(self.pending),
             "retracted": _requests_to_state(self.retracted),
@@ -137,7 +136,6 @@ class Ledger:
             "next_id": self.next_id,
             "spent": self.spent,
             "owners": np.array(self.owners, dtype=np.int64),
-            "pairings": np.array([(i, *each) for i, each in pairings], dtype=np.int64),
             "race_from": self.results.race_from,
         }
 
@@ -147,7 +145,6 @@ class Ledger:
         is_numbered = len({result.id for result in results.finished}) == count
         if not is_numbered or not 0 <= index(results.num_frozen) <= count:
             raise ValueError("its trials are misnumbered")
-        results.pairings = {i: Pairing(*each) for i, *each in state["pairings"].tolist()}
         results.race_from = index(state["race_from"])
         return cls(
             results,

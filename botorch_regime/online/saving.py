@@ -41,7 +41,7 @@ from botorch_regime.storage.contents import (
     unpack_results,
     unpack_state,
 )
-from botorch_regime.surrogates.results import Results
+from botorch_regime.surrogates.results import Pairing, Results
 
 
 class OwnParts(NamedTuple):
@@ -74,6 +74,7 @@ def snapshot(engine: Engine) -> RunState:
     inputs = [engine.conditions, engine.given_after, engine.held, engine.simulated_for]
     witness = engine.witness
     beliefs = list(engine.bank.committed.values())
+    pairings = engine.results.pairings
     parts = {
         "problem": Part([engine.statement], lambda: {"problem": engine.statement.to_state()}),
         "series": Part([data.sent], lambda: {"series": data.sent and data.sent.to_state()}),
@@ -82,9 +83,15 @@ def snapshot(engine: Engine) -> RunState:
         "inputs": Part(inputs, lambda: {"inputs": _inputs_to_state(engine)}),
         "witness": Part([witness], lambda: {"witness": witness and witness.to_state()}),
         "beliefs": Part(beliefs, lambda: {"beliefs": engine.bank.to_state()}),
+        # They are only ever added to, so the last one tells whether they have changed.
+        "pairings": Part([next(reversed(pairings.values()), None)], lambda: _pairings(pairings)),
         "small": Part(None, small),
     }
     return RunState(parts, engine.results.arrivals, engine.decisions.entries)
+
+
+def _pairings(pairings: dict[int, Pairing]) -> dict[str, Any]:
+    return {"pairings": np.array([(i, *each) for i, each in pairings.items()], dtype=np.int64)}
 
 
 def load(
@@ -125,6 +132,7 @@ def _restore(
     everything = unpack_results(blobs[RESULTS])
     num_stale = search["num_stale"]
     results = Results(everything[num_stale:], search["num_frozen"], everything[:num_stale])
+    results.pairings = {i: Pairing(*each) for i, *each in unpack_state("pairings", blobs).tolist()}
     witness = unpack_state("witness", blobs)
     contexts = dict(zip(inputs["with_context"].tolist(), inputs["contexts"], strict=True))
     held = [(ids, Draws(**draws)) for ids, draws in inputs["held"]]

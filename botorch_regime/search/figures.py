@@ -91,43 +91,42 @@ def explain(landscape: Landscape, x: np.ndarray, **known: Any) -> Decision:
 def _shares_broken(landscape: Landscape, x: np.ndarray) -> dict[str, float]:
     """By limit, the share of single replications at `x` that break it. Regimes count by chance.
 
-    Those of this stage's nearest trials stand in, moved by what the GP says of the difference.
+    If `x` has not run, the nearest heats stand in, moved by what the GP says of the difference.
     """
-    if not landscape.limits:
-        return {}
-    situation = landscape.situation
-    d = len(x)
-    results = [
-        result
-        for result in successes(landscape.objective.results)
-        if result.stage == situation.stage
-        and np.array_equal(result.point[d : d + len(situation.context)], situation.context)
-    ]
-    raced = [
-        entry.result for entry in landscape.races[0] if entry.result and not entry.result.failed
-    ]
-    results = raced + [r for r in results if np.allclose(r.point[:d], x, rtol=1e-9, atol=0)]
+    results = _nearest_results(landscape, x) if landscape.limits else []
     if not results:
         return {}
-    gaps = np.abs((np.array([r.point[:d] for r in results]) - x) / landscape.region.width).sum(1)
-    results = list(
-        {r.id: r for r, gap in zip(results, gaps, strict=True) if gap == gaps.min()}.values()
-    )
-    regimes = landscape.regimes_of(np.array([result.point[d:] for result in results]))
-    weights = landscape.regime_probs.cpu().numpy()[regimes] / np.bincount(regimes)[regimes]
-    if not raced and weights.sum() < _MOST_OF_FORECAST:
+    points = np.array([result.point for result in results])
+    regimes = landscape.regimes_of(points[:, len(x) :])
+    weights = landscape.regime_probs.cpu().numpy()[regimes] / np.bincount(regimes)[regimes] + 1e-12
+    if not landscape.races[0] and weights.sum() < _MOST_OF_FORECAST:
         return {}
     shares = {}
     for limit, response in zip(landscape.statement.objective.limits, landscape.limits, strict=True):
         outputs = [response.quantity.combined(r, landscape.statement) for r in results]
         values = [o.replications for o in outputs if o is not None and len(o.replications) > 1]
         if len(values) == len(results):
-            here, there = response.mean(np.array([x, results[0].point[:d]]))
-            slacks = [limit.direction * (v + here - there - limit.threshold) for v in values]
-            shares[limit.text] = float(
-                np.average([np.mean(s < 0) for s in slacks], weights=weights + 1e-12)
-            )
+            here, there = response.mean(np.array([x, points[0, : len(x)]]))
+            threshold = limit.threshold + there - here
+            broken = [np.mean(limit.direction * (v - threshold) < 0) for v in values]
+            shares[limit.text] = float(np.average(broken, weights=weights))
     return shares
+
+
+def _nearest_results(landscape: Landscape, x: np.ndarray) -> list[TrialResult]:
+    """This stage's at `x` under its context, or else those at the nearest decision that raced."""
+    raced = [entry.point[: len(x)] for entry in landscape.races[0]] or [x]
+    nearest = min(raced, key=lambda other: np.abs((other - x) / landscape.region.width).sum())
+    results = [
+        r for r in successes(landscape.objective.results) if r.stage == landscape.situation.stage
+    ]
+    for decision in (landscape.region.snapped(x), nearest):
+        own = np.r_[decision, landscape.situation.context]
+        if found := [
+            r for r in results if np.allclose(r.point[: len(own)], own, rtol=1e-9, atol=0)
+        ]:
+            return found
+    return []
 
 
 def predict(landscape: Landscape, x: np.ndarray) -> Prediction:

@@ -163,7 +163,8 @@ def from_format_3(blobs: Blobs) -> dict[str, bytes]:
         decisions = [{"stage": d.pop("stage"), "x": [d.pop("x")], "report": d} for d in decisions]
     parts["search"]["num_frozen"] = old["search"]["num_settled"]
     parts["search"]["num_stale"] = 0
-    parts["trials"] |= {"pairings": np.empty(0, dtype=np.int64), "race_from": 0}
+    parts["trials"]["race_from"] = 0
+    parts["pairings"] = np.empty(0, dtype=np.int64)
     parts["witness"] = None
     settings = parts["settings"]["settings"]
     settings["is_summarised"] = settings.pop("is_drawn", False)

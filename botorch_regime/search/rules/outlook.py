@@ -21,7 +21,6 @@ from botorch_regime.acquisition.lookahead import (
     single_slopes,
 )
 from botorch_regime.models.average import Projection
-from botorch_regime.models.fast.priors import Shape
 from botorch_regime.models.fast.tempering import compression_limit, doubt
 from botorch_regime.models.linalg import add_diagonal, cholesky, solve_rows
 from botorch_regime.search.series_response import GPResponse
@@ -29,7 +28,6 @@ from botorch_regime.surrogates.calibration import Expectations
 from botorch_regime.surrogates.results import Batch, Simulation, successes
 
 _NODES = 13
-_NEAREST = 8  # the first decisions of a pool, which lie beside the best
 # A decision may lead with the first chance of meeting the limits, and is sure to with the second.
 _PLAUSIBLE = 0.2
 _CERTAIN = 0.975
@@ -197,12 +195,6 @@ class PoolPosterior:
         latest = next(s for s in reversed(response.measured) if not s.failed)
         self._is_replicated = latest.num_replications > 1
         self._outcome = self._average.outcome(response.tensor(points))
-        # A precise result under a quiet λ bears on the decision only through the GP's shape. Unless
-        # that is plain, its low noise would keep trials from the λ that make the costs.
-        calibration = response.surrogate.calibration
-        nearest = calibration.replication_noise(self._outcome.location[own < _NEAREST])[0]
-        is_plain = calibration.fit.shape == Shape.PARABOLIC or response.bank.settings.is_summarised
-        self._least_noise = nearest.mean() * (not is_plain)
         self.candidates = self._table = self._tabulate(response.tensor(points), self._outcome)
         self._outside: dict[bytes, int] = {}
         self._told: tuple[list[int], _Moments, Tensor] | None = None
@@ -254,8 +246,7 @@ class PoolPosterior:
     def _tabulate(self, points: Tensor, outcome: Projection) -> _Table:
         average, surrogate = self._average, self.response.surrogate
         expected = surrogate.calibration.expectations(points)
-        replication = expected.replication.maximum(self._least_noise)
-        replicated = expected.floor + replication / surrogate.settings.num_replications
+        replicated = expected.floor + expected.replication / surrogate.settings.num_replications
         moments = _Moments(
             self._values,
             average.objective_variance(self._decisions),

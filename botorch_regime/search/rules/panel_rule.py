@@ -25,7 +25,7 @@ _WIDEST_STEP = 0.08  # in box widths
 _FINEST_STEP = 0.006
 # A decision is worth its prediction less this many of the GP's sds.
 _CAUTION = 0.5
-_ON_A_BOUND = 0.1
+_ON_A_BOUND = 0.1  # of the blind trials, about so many lie on each bound of a column
 _LEAST_BATCH = 8  # trials, which share the work of comparing series
 # The GP needs so many trials a stage for each series, up to the second count. The rest race.
 _TRIALS_A_SERIES = 5
@@ -58,11 +58,8 @@ class PanelRule:
     def _race_plan(self, num_series: int) -> tuple[int, int]:
         """How many of a stage's trials race, and for how many series."""
         spare = self.settings.budget - min(_TRIALS_A_SERIES * num_series, _TRIALS_A_STAGE)
-        if (
-            spare < SHORT_RACE
-            or self.settings.acquisition == "random"
-            or not self.bank.can_search()
-        ):
+        is_blind = self.settings.acquisition == "random" or not self.bank.can_search()
+        if spare < SHORT_RACE or is_blind:
             return 0, 0
         return min(spare, _MOST_HEATS * num_series), min(num_series, spare // SHORT_RACE)
 
@@ -74,9 +71,8 @@ class PanelRule:
             # The large series, which make the total, are the likeliest to race.
             assert isinstance(self.bank.scaling, PerSize)
             rng = self.settings.rng(RandomStream.RACE, situations[0].stage)
-            keys = rng.exponential(size=len(situations)) / np.sqrt(
-                self.bank.scaling.sizes_of(situations)
-            )
+            sizes = self.bank.scaling.sizes_of(situations)
+            keys = rng.exponential(size=len(sizes)) / np.sqrt(sizes)
             racing = [situations[i] for i in keys.argsort()[:num_racing]]
             first = max(length - need.budget_left, 0)
             positions = [i % num_racing for i in range(first, first + need.size - count)]
@@ -122,7 +118,9 @@ class PanelRule:
             if each.previous is not None and each.region.contains(each.previous):
                 own[0] = each.previous
         for own, each in zip(x, situations, strict=True):
-            own[-1] = np.vstack([each.region.snap(each.region.bounds[:1]), own])[0]
+            # Doing nothing is always weighed, since random steps would hardly find it.
+            lowest = each.region.snap(each.region.bounds[:1])
+            own[len(own) - len(lowest) :] = lowest
         best = x[:, 0]
         top = np.full(len(x), -np.inf)
         for step in [None, *np.geomspace(_WIDEST_STEP, _FINEST_STEP, 3 * d + 1)]:

@@ -210,7 +210,7 @@ class Pool:
 
     def any_candidate(self, rng: np.random.Generator) -> np.ndarray:
         """One at random, among those that are likeliest to work."""
-        penalty = torch.as_tensor(self._penalty).expand(len(self.points)).cpu().numpy()
+        penalty = torch.zeros_like(self._drawn.own).add(self._penalty).cpu().numpy()
         return np.asarray(rng.choice(self.points[penalty == penalty.max()]))
 
     def frontier_probe(self, rng: np.random.Generator) -> np.ndarray | None:

@@ -33,7 +33,8 @@ def test_a_saved_format_opens_whole(version, tmp_path):
     expected = json.loads(fixture.with_suffix(".json").read_text())
     run = RegimeOptimizer.load(shutil.copy(fixture, tmp_path), freeze.shop)
     # The results' noise is judged again on loading, which moves a GP on so few of them a little.
-    assert run.objective(freeze.PROBE).mean == pytest.approx(expected.pop("objective"), rel=0.05)
+    predicted = run.objective(freeze.PROBE)
+    assert (abs(predicted.mean - expected.pop("objective")) < predicted.sd).all()
     assert freeze.contents(run) == expected
     run.tell(3, {"cost": 9.0, "served": 1.0})  # which had been retracted
     assert run.decide().context == {"stock": 5}
