@@ -89,6 +89,11 @@ class ReplicationNoise:
         means = torch.stack([centre, ratios.mean().log(), centre.new_zeros(())])
         return cls(inducing, scales[best, 0], means, coefficients)
 
+    @property
+    def has_rare_events(self) -> bool:
+        """Whether the samples' mean variance is half as large again as their typical one."""
+        return bool(self.means[1].exp() > 1.5)
+
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """At `n x D` points: the variance, the typical one, and the samples' usual dominance."""
         if not len(self.points):

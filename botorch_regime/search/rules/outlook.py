@@ -21,6 +21,7 @@ from botorch_regime.acquisition.lookahead import (
     single_slopes,
 )
 from botorch_regime.models.average import Projection
+from botorch_regime.models.fast.priors import Shape
 from botorch_regime.models.fast.tempering import compression_limit, doubt
 from botorch_regime.models.linalg import add_diagonal, cholesky, solve_rows
 from botorch_regime.search.series_response import GPResponse
@@ -28,6 +29,7 @@ from botorch_regime.surrogates.calibration import Expectations
 from botorch_regime.surrogates.results import Batch, Simulation, successes
 
 _NODES = 13
+_NEAREST = 8  # the first decisions of a pool, which lie beside the best
 # A decision may lead with the first chance of meeting the limits, and is sure to with the second.
 _PLAUSIBLE = 0.2
 _CERTAIN = 0.975
@@ -195,6 +197,12 @@ class PoolPosterior:
         latest = next(s for s in reversed(response.measured) if not s.failed)
         self._is_replicated = latest.num_replications > 1
         self._outcome = self._average.outcome(response.tensor(points))
+        # Where rare events make the costs, a precise result elsewhere says nothing of them, unless
+        # Z is a plain parabola. Valued at its own noise, it would keep trials from the decision.
+        calibration = response.surrogate.calibration
+        noise = calibration.replication_noise
+        is_wary = noise.has_rare_events and calibration.fit.shape != Shape.PARABOLIC
+        self._least_noise = noise(self._outcome.location[own < _NEAREST])[0].mean() * is_wary
         self.candidates = self._table = self._tabulate(response.tensor(points), self._outcome)
         self._outside: dict[bytes, int] = {}
         self._told: tuple[list[int], _Moments, Tensor] | None = None
@@ -246,7 +254,8 @@ class PoolPosterior:
     def _tabulate(self, points: Tensor, outcome: Projection) -> _Table:
         average, surrogate = self._average, self.response.surrogate
         expected = surrogate.calibration.expectations(points)
-        replicated = expected.floor + expected.replication / surrogate.settings.num_replications
+        replication = expected.replication.maximum(self._least_noise)
+        replicated = expected.floor + replication / surrogate.settings.num_replications
         moments = _Moments(
             self._values,
             average.objective_variance(self._decisions),
