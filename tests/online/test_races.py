@@ -144,3 +144,18 @@ def test_cheap_decisions_that_break_a_limit_do_not_make_the_allowed_ones_look_ho
     decision = one.decide()
     left = decision.x["order"] - one.posterior.paths(20_000, seed=0).sum(axis=1)
     assert decision.mean == pytest.approx(2 * np.maximum(left, 0).mean(), rel=0.15)
+
+
+def test_a_race_holds_for_its_own_objective_only():
+    def simulator(x, inputs, n):
+        return {"cost": x["order"], "short": np.maximum(inputs.sample(n) - x["order"], 0)}
+
+    tight = Minimize("cost", subject_to="short <= 0.5")
+    options = QUIET | {"objective": tight, "simulator": simulator, "horizon": 1}
+    one = RegimeOptimizer(RecentWindow(50), {"order": Integer(0, 150)}, **options)
+    one.observe(SALES["item7"])
+    first = one.decide()
+    one.configure(objective=Minimize("cost", subject_to="short <= 0.5"))
+    assert one.recommend().constraints == first.constraints
+    one.configure(objective=Minimize("cost", subject_to="short <= 25"))
+    assert one.recommend().x["order"] == pytest.approx(SALES["item7"][-50:].mean() - 25, abs=4)

@@ -94,7 +94,9 @@ class Field:
     def winner(self, position: int, entries: Sequence[Entry]) -> np.ndarray:
         """One series' decision: its leader, or the GP's latest choice, which need not have run."""
         standings = self._standings(position, entries)
-        is_beaten = standings.is_leader_beaten(is_short=len(entries) <= SHORT_RACE)
+        results = self._utility.bank.results
+        has_learned_since = results.finished[-1].id not in results.pairings
+        is_beaten = standings.is_leader_beaten(has_learned_since or len(entries) <= SHORT_RACE)
         return np.asarray(self._x[position, 0 if is_beaten else standings.leader])
 
     def _standings(self, position: int, entries: Sequence[Entry]) -> "_Standings":
@@ -168,12 +170,12 @@ class _Standings:
         rooms = [slack / np.maximum(sd, 1e-150) for slack, sd in slacks]
         return np.min([np.full(len(self._may_run), np.inf), *rooms], axis=0)
 
-    def is_leader_beaten(self, is_short: bool) -> bool:
-        """Whether the first decision should take its place."""
+    def is_leader_beaten(self, is_open: bool) -> bool:
+        """Whether the first decision takes its place. A sound one yields only if `is_open`."""
         if not self.is_leader_sound:
             return bool(not self._has_worked or self._room[0] > self._room[self.leader])
         is_better = self._leads[0] > _WITHIN_CHANCE * self._sds[0]
-        return bool(is_short and is_better and self._may_run[0] and self._room[0] >= _LEAST_ROOM)
+        return bool(is_open and is_better and self._may_run[0] and self._room[0] >= _LEAST_ROOM)
 
 
 class Races:
