@@ -383,7 +383,7 @@ class Engine:
         settings.adjust(changes)
         check_parts(settings, statement.objective, self.data.is_panel)
         self.settings.adjust(changes)
-        if statement.objective.to_state() != self.statement.objective.to_state():
+        if statement.objective != self.statement.objective:
             self.results.race_from = self.ledger.next_id  # Its rivals were those of another goal.
         self.statement = statement
         self.bank.restate(statement)
