@@ -2,12 +2,20 @@
 
 import contextlib
 import sys
+import threading
 from collections.abc import Iterable
 from typing import Any
 
 from tqdm.auto import tqdm
 
 _DELAY = 2.0  # seconds before a bar appears
+
+
+class _Bar(tqdm):
+    """It has a lock of its own. Forks share tqdm's, and one that is killed may never release it."""
+
+
+_Bar.set_lock(threading.RLock())
 
 
 class _Stderr:
@@ -33,7 +41,7 @@ def progress_bar(
     label: str, items: Iterable[Any] | None = None, *, total: int | None = None, show: bool = True
 ) -> tqdm:
     """A bar over `items`, or up to `total`, that appears if the work takes over two seconds."""
-    return tqdm(
+    return _Bar(
         items,
         desc=label,
         total=total,
