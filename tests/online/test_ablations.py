@@ -21,7 +21,7 @@ def with_and_without(variant, measure):
         ("no-diagonal", "series-6", 1, range(4)),
         ("blind-design", "capacities-6", 1, range(4)),
         ("no-wandering", "wide-1", 1, range(8)),
-        ("no-visits", "multimodal", 1, range(4, 10)),
+        ("no-visits", "multimodal", 1, range(18)),
         ("no-race", "wide-3", 4, range(8)),
     ],
 )
