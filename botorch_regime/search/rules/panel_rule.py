@@ -9,7 +9,7 @@ from botorch_regime.acquisition.lookahead import single_slopes
 from botorch_regime.problem.statement import Situation
 from botorch_regime.search.response import PanelResponse
 from botorch_regime.search.rules.outlook import CRITERIA, Outlook
-from botorch_regime.search.rules.racing import HEATS_A_STREAM, SHORT_RACE, Proposal, Races, winners
+from botorch_regime.search.rules.racing import MOST_HEATS, SHORT_RACE, Proposal, Races, winners
 from botorch_regime.search.rules.rule import Need
 from botorch_regime.search.utility import PanelUtility
 from botorch_regime.settings import RandomStream
@@ -30,7 +30,6 @@ _LEAST_BATCH = 8  # trials, which share the work of comparing series
 # The GP needs so many trials a stage for each series, up to the second count. The rest race.
 _TRIALS_A_SERIES = 5
 _TRIALS_A_STAGE = 40
-_MOST_HEATS = 4 * HEATS_A_STREAM
 
 
 class PanelRule:
@@ -61,7 +60,7 @@ class PanelRule:
         is_blind = self.settings.acquisition == "random" or not self.bank.can_search()
         if spare < SHORT_RACE or is_blind:
             return 0, 0
-        return min(spare, _MOST_HEATS * num_series), min(num_series, spare // SHORT_RACE)
+        return min(spare, MOST_HEATS * num_series), min(num_series, spare // SHORT_RACE)
 
     def propose(self, situations: Sequence[Situation], need: Need) -> list[Proposal]:
         length, num_racing = self._race_plan(len(situations))

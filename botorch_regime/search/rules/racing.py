@@ -23,6 +23,7 @@ from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.results import Entry, Pairing
 
 HEATS_A_STREAM = 12  # after which a race goes on with new random numbers
+MOST_HEATS = 4 * HEATS_A_STREAM  # of one series in one stage
 SHORT_RACE = 3  # heats, which leave the GP the last word
 _WITHIN_CHANCE = 0.25  # by how many sds its choice must then beat the leader
 _LEAST_ROOM = 0.4  # by how many sds a leader must clear each limit

@@ -11,7 +11,7 @@ from botorch_regime.search.landscape import Landscape
 from botorch_regime.search.rules import algorithm_1
 from botorch_regime.search.rules.design import initial_points, num_blind
 from botorch_regime.search.rules.pool_rule import PoolRule
-from botorch_regime.search.rules.racing import HEATS_A_STREAM, SHORT_RACE, Proposal, Races, winners
+from botorch_regime.search.rules.racing import MOST_HEATS, SHORT_RACE, Proposal, Races, winners
 from botorch_regime.settings import RandomStream
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.feasibility import outage_probe
@@ -137,7 +137,7 @@ class SeriesRule:
         length = min(1 + settings.budget // 10, SHORT_RACE)
         if settings.is_summarised:
             length = settings.budget // TRIALS_A_HEAT
-        return min(max(length, 1), settings.budget // 3, 4 * HEATS_A_STREAM)
+        return min(max(length, 1), settings.budget // 3, MOST_HEATS)
 
     def _rivals(self, situations: Sequence[Situation]) -> tuple[Landscape, list[np.ndarray]]:
         (situation,) = situations
