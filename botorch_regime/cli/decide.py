@@ -174,7 +174,7 @@ def _in_words(decision: Decision, problem: ProblemFile, when: str) -> str:
         for text, chance in decision.constraints.items()
     ]
     lines += [
-        f"{share:.0%} of its single replications broke {text}."
+        f"{share:.0%} of its single replications break {text}."
         for text, share in decision.broken.items()
     ]
     if not decision.feasible:

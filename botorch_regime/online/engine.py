@@ -349,8 +349,7 @@ class Engine:
         stage = self.commit_forecast()
         utility = self.rule.utility(stage.situations)
         x = self.rule.best(utility, self.settings.rng(RandomStream.DECISION, stage.number))
-        searched = self.bank.searched
-        self.bank.commit_models(q for q in self.bank.outputs.values() if q not in searched)
+        self.bank.commit_models(self.bank.reported)
         return utility, x
 
     def enter_decision(self, x: np.ndarray, report: Decision | None = None) -> None:

@@ -66,7 +66,7 @@ class RegimeOptimizer(SeriesView):
             function `(model, weights, params)` that returns a BoTorch acquisition over the
             columns of `model`, which `optimize_acqf` maximises for each trial.
         search: "pool" scores a pool of candidates; "optimize_acqf" then climbs from the best
-            of them, at many times the cost. Close-ups, probes and checks stay, and visits go.
+            of them, at many times the cost. The race stays, and visits go.
         surrogate: "fast" is the default GP, and "joint" the paper's `JointGP`. Or a function
             `(X, Y, Yvar)` that returns a fitted BoTorch model, from raw tensors in the columns of
             `model`; `Yvar` is None where unknown. `surrogate="joint", acquisition="ei",

@@ -91,6 +91,7 @@ def _columns(
         if name != UNNAMED:
             columns |= {f"{name}_mean": mean, f"{name}_lower": lower, f"{name}_upper": upper}
     columns |= {f"chance({text})": chance for text, chance in figures.constraints.items()}
+    columns |= {f"broken({text})": share for text, share in figures.broken.items()}
     if figures.constraints or says_feasible:
         columns["feasible"] = figures.feasible
     return columns

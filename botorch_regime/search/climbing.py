@@ -71,7 +71,23 @@ def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
         if landscape.is_allowed(landscape(proven[None])[0]):
             return proven
     ranked = survey(landscape, rng, 128 * min(landscape.region.dim, 4))
-    return optimum(landscape, ranked, rng, num_starts=3)
+    return _clear_of_walls(landscape, optimum(landscape, ranked, rng, num_starts=3))
+
+
+def _clear_of_walls(landscape: Landscape, x: np.ndarray) -> np.ndarray:
+    """`x`, unless its nearest result belies the GP. Then the best that has been seen to work."""
+    objective = landscape.objective
+    overruled = objective.surrogate.overruled(objective.measured)
+    if not overruled:
+        return x
+    to_cube = landscape.unit_cube.to_cube
+    walls = to_cube(np.array([each.point[: len(x)] for each in overruled]))
+    tried = to_cube(objective.simulated)
+    is_sound = cdist(tried, walls).min(axis=1) > _KEPT
+    here = to_cube(x[None])
+    if not is_sound.any() or cdist(here, tried[is_sound]).min() < cdist(here, walls).min():
+        return x
+    return _surest(landscape, objective.simulated[is_sound])
 
 
 def close_rivals(landscape: Landscape, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -24,6 +24,7 @@ class Figures(NamedTuple):
     feasible: bool
     change_cost: float
     advice: tuple[str, ...]
+    broken: dict[str, float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,8 +65,8 @@ class Decision:
         context: The context that it was made for.
         advice: What is amiss and what would help, in sentences; empty if nothing is.
         dates: For dated data, the first and the last stage that it is for.
-        broken: For each constraint, the share of this stage's single replications of `x` that
-            broke it. It is absent if `x` was not simulated, or only their mean was returned.
+        broken: For each constraint, the share of single replications of `x` that break it. It is
+            absent if the simulator returns only their mean.
     """
 
     x: Any
@@ -122,7 +123,7 @@ class Decision:
         for text, chance in self.constraints.items():
             rows.append(("constraint", f"{text} holds on average, with chance {chance:.0%}"))
             if text in self.broken:
-                rows.append(("", f"{self.broken[text]:.0%} of its single replications broke that"))
+                rows.append(("", f"{self.broken[text]:.0%} of its single replications break that"))
         sds = {"parameters": self.parameter_sd, "simulation": self.simulation_sd}
         if len(self.regime_probs) > 1:
             sds = {"regime": self.regime_sd} | sds

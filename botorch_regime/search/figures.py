@@ -17,9 +17,7 @@ from botorch_regime.search.decision import Decision, Estimate, Figures, Predicti
 from botorch_regime.search.landscape import Landscape
 from botorch_regime.search.utility import Utility
 from botorch_regime.surrogates.feasibility import NEGLIGIBLE
-from botorch_regime.surrogates.results import Quantity, successes
-
-_MOST_OF_FORECAST = 0.8  # the chance of the regimes in which a decision has been simulated
+from botorch_regime.surrogates.results import Quantity
 
 
 @torch.inference_mode()
@@ -29,6 +27,11 @@ def predicted_figures(utility: Utility[Any], x: np.ndarray) -> list[Figures]:
     estimates = {r: utility.raced(r).estimates(x).reshape(3, -1).T.tolist() for r in responses}
     costs = utility.change_cost(x).ravel().tolist()
     chances = utility.chances(x, is_chosen=True).reshape(len(costs), -1).tolist()
+    breaches = {
+        text: utility.raced(utility.response(quantity)).moments(x)[0].clip(0, 1).ravel().tolist()
+        for text, quantity in utility.bank.breaches.items()
+        if utility.bank.latest(quantity)
+    }
     found = []
     for i, is_finite in enumerate((utility.objective.infinite_share(x) <= NEGLIGIBLE).flat):
         is_feasible = bool(is_finite) and all(chance >= 0.5 for chance in chances[i])
@@ -37,7 +40,10 @@ def predicted_figures(utility: Utility[Any], x: np.ndarray) -> list[Figures]:
         outputs = {name: Estimate(row[0], (row[1], row[2])) for name, row in rows.items()}
         held = dict(zip(utility.statement.objective.subject_to, chances[i], strict=True))
         advice = () if is_feasible else (_why_infeasible(mean, held),)
-        found.append(Figures(mean, (lower, upper), outputs, held, is_feasible, costs[i], advice))
+        broken = {text: shares[i] for text, shares in breaches.items()}
+        found.append(
+            Figures(mean, (lower, upper), outputs, held, is_feasible, costs[i], advice, broken)
+        )
     return found
 
 
@@ -83,50 +89,8 @@ def explain(landscape: Landscape, x: np.ndarray, **known: Any) -> Decision:
         simulation_sd=float(variances.mean().sqrt()),
         stage=situation.stage,
         context=statement.context.named(statement.context.decode(situation.context)),
-        broken=_shares_broken(landscape, x),
         **known,
     )
-
-
-def _shares_broken(landscape: Landscape, x: np.ndarray) -> dict[str, float]:
-    """By limit, the share of single replications at `x` that break it. Regimes count by chance.
-
-    If `x` has not run, the nearest heats stand in, moved by what the GP says of the difference.
-    """
-    results = _nearest_results(landscape, x) if landscape.limits else []
-    if not results:
-        return {}
-    points = np.array([result.point for result in results])
-    regimes = landscape.regimes_of(points[:, len(x) :])
-    weights = landscape.regime_probs.cpu().numpy()[regimes] / np.bincount(regimes)[regimes] + 1e-12
-    if not landscape.races[0] and weights.sum() < _MOST_OF_FORECAST:
-        return {}
-    shares = {}
-    for limit, response in zip(landscape.statement.objective.limits, landscape.limits, strict=True):
-        outputs = [response.quantity.combined(r, landscape.statement) for r in results]
-        values = [o.replications for o in outputs if o is not None and len(o.replications) > 1]
-        if len(values) == len(results):
-            here, there = response.mean(np.array([x, points[0, : len(x)]]))
-            threshold = limit.threshold + there - here
-            broken = [np.mean(limit.direction * (v - threshold) < 0) for v in values]
-            shares[limit.text] = float(np.average(broken, weights=weights))
-    return shares
-
-
-def _nearest_results(landscape: Landscape, x: np.ndarray) -> list[TrialResult]:
-    """This stage's at `x` under its context, or else those at the nearest decision that raced."""
-    raced = [entry.point[: len(x)] for entry in landscape.races[0]] or [x]
-    nearest = min(raced, key=lambda other: np.abs((other - x) / landscape.region.width).sum())
-    results = [
-        r for r in successes(landscape.objective.results) if r.stage == landscape.situation.stage
-    ]
-    for decision in (landscape.region.snapped(x), nearest):
-        own = np.r_[decision, landscape.situation.context]
-        if found := [
-            r for r in results if np.allclose(r.point[: len(own)], own, rtol=1e-9, atol=0)
-        ]:
-            return found
-    return []
 
 
 def predict(landscape: Landscape, x: np.ndarray) -> Prediction:
@@ -257,10 +221,13 @@ def measured_figures(
         return measure(quantity, results, shares, statement)
 
     chances = {}
+    breaches = {}
     for limit in statement.objective.limits:
         level = of(Quantity(limit.terms))
         turned = level._replace(mean=limit.direction * level.mean)
         chances[limit.text] = turned.chance_above(limit.direction * limit.threshold)
+        if not math.isnan(share := of(Quantity.of_breach(limit)).mean):
+            breaches[limit.text] = share
     broken = [text for text, chance in chances.items() if chance < 0.5]
     found = of(objective)
     mean, (lower, upper) = found.estimate()
@@ -273,5 +240,6 @@ def measured_figures(
         feasible=math.isfinite(mean) and not broken,
         change_cost=change_cost,
         advice=tuple(f"When simulated, this decision breaks {text!r}." for text in broken),
+        broken=breaches,
     )
     return figures, found.error

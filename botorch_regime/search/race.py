@@ -14,6 +14,7 @@ The size of the rough part is the GP's usual misfit, unless the race shows that 
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -171,6 +172,14 @@ class Raced:
         self._races = races if response.bank.settings.is_summarised else []
         self._heats: dict[int, Heat | None] = {}
 
+    @cached_property
+    def _overruled(self) -> set[int]:
+        """Results that belie the GP count as failures where no `Revision` can weigh them."""
+        response = self.response
+        if response.bank.settings.is_summarised:
+            return set()
+        return {each.id for each in response.surrogate.overruled(response.measured)}
+
     @torch.inference_mode()
     def beliefs(self, x: np.ndarray) -> list[Belief]:
         """For each series, of its row of `series x m x d` decisions."""
@@ -213,7 +222,8 @@ class Raced:
                 (found,) = response.surrogate.without_penalties(measured)
                 noise = response.quantity.noise(result, bank.statement, pairing.stream)
                 heat = Heat(row, pairing.stream, found.mean * found.unit, noise)
-                self._heats[result.id] = None if found.failed else heat
+                is_void = found.failed or result.id in self._overruled
+                self._heats[result.id] = None if is_void else heat
             if (known := self._heats[result.id]) is not None:
                 finished.append(known._replace(row=row))
         return finished + pending

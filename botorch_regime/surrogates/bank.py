@@ -82,6 +82,17 @@ class Bank:
             for name, quantity in plain.items()
         }
 
+    @property
+    def breaches(self) -> dict[str, Quantity]:
+        """By each limit's text, the share of single replications that break it."""
+        return {limit.text: Quantity.of_breach(limit) for limit in self.statement.objective.limits}
+
+    @property
+    def reported(self) -> list[Quantity]:
+        """What a decision states, but the search does not need."""
+        stated = [*self.outputs.values(), *self.breaches.values()]
+        return [quantity for quantity in stated if quantity not in self.searched]
+
     def can_search(self) -> bool:
         """Whether every searched quantity has had a finite result."""
         return bool(self.results.output_names) and all(
@@ -171,7 +182,7 @@ class Bank:
 
     def follow(self, situations: Sequence[Situation]) -> None:
         """Take up the coming stage, and any change of the objective or the settings."""
-        known = [*self.searched, *self.outputs.values()] if self.results.output_names else []
+        known = [*self.searched, *self.reported] if self.results.output_names else []
         before = self.scaling.region
         for quantity in self.scaling.follow(situations, [*known, *self.committed]):
             for cache in (self.committed, self._latest, self._scaled):

@@ -139,6 +139,10 @@ class Calibration:
         noise = known.nan_to_num(0.0) * slope.square() + doubt + floor
         return batch.means + self.sign * relief, noise
 
+    def excess(self, batch: Batch) -> Excess:
+        expected = self.expectations(batch.points)
+        return _excess(Thresholds(expected.threshold, expected.usual), batch, expected, self.sign)
+
     def expected_noise(self, points: Tensor, num_replications: int) -> Tensor:
         """The variances that the means of future simulations would have."""
         replication = self.replication_noise(self.prior.embed(points))[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,11 +30,12 @@ from botorch_regime.surrogates.results import Batch, Simulation, as_tensor, weig
 from botorch_regime.surrogates.surrogate import Surrogate
 
 # Refitting as the data grow by a factor keeps its cost a simulation constant.
-_GROWTH, _GROWTH_IF_SURPRISED, _GROWTH_IF_AMPLE = 1.15, 1.06, 2.5
-# The mean squared innovation, 1 under a right model, above which new results are a surprise.
-_SURPRISE = 4.0
+_GROWTH = 1.15
+_GROWTH_IF_AMPLE = 2.5
 # With fewer results a column than this, the GP's own settings are much in doubt.
 _FEW_A_COLUMN = 6
+# A result that is worse than predicted by so many usual differences lies on a wall.
+_WALL = 20
 _LATEST = 20  # results
 _FEW_POINTS = 48  # a fit on fewer is no guide to the next
 
@@ -128,17 +130,27 @@ class DefaultGP(Surrogate):
         is_cliff = self._meets_penalty(finished)
         is_ample = self.num_fitted >= fit_size(finished[0])
         if growth < (_GROWTH_IF_AMPLE if is_ample else _GROWTH) and not is_cliff:
-            appended = self._appended(finished, min(len(finished), self.count + self._block_size))
-            innovations = appended.process.innovations[len(self.precisions) :]
-            surprised = bool(innovations.square().mean() > _SURPRISE)
-            if not surprised or growth < _GROWTH_IF_SURPRISED:
-                return appended._absorbed(finished)
+            return self._absorbed(finished)
         restart = self.num_fitted < _FEW_POINTS or is_cliff
         previous = self.calibration.fit
         return self.fitted(finished, self.region, self.settings, self.device, previous, restart)
 
     def without_penalties(self, simulations: Sequence[Simulation]) -> Sequence[Simulation]:
         return mask_penalties(simulations, self.ceiling)
+
+    def overruled(self, finished: Sequence[Simulation]) -> list[Simulation]:
+        """Tempering lets it ignore a hopeless result that it cannot follow, as on a sheer wall."""
+        held = weighty(self.without_penalties(finished[self.edges[0] : self.count]))
+        start = len(self.precisions) - len(held)
+        precisions = self.precisions[start:]
+        misses = -self.settings.sign * self.process.coefficients[start:] / precisions
+        (suspects,) = (misses * precisions.sqrt() > 2).nonzero(as_tuple=True)
+        if not len(suspects):
+            return []
+        suspected = [held[i] for i in suspects.tolist()]
+        excess = self.calibration.excess(Batch.of(suspected, self.device))
+        is_wall = torch.minimum(misses[suspects], excess.amount) > _WALL * excess.usual
+        return list(itertools.compress(suspected, is_wall.tolist()))
 
     def _meets_penalty(self, finished: Sequence[Simulation]) -> bool:
         """Whether it has just become plain that the simulator has a penalty."""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_regime.forecast.draws import steps_between_slices, variance_if_even
+from botorch_regime.problem.objective import Limit
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Output, TrialResult, group_means
 
@@ -188,11 +189,18 @@ class Quantity(NamedTuple):
         terms: Names with their weights.
         maximize: Its direction if it is the objective, and otherwise None.
         cvar: The share of the replications, the best, that its mean leaves out.
+        breach: A limit's direction and threshold. With them, it is the share of the replications
+            that break the limit.
     """
 
     terms: tuple[tuple[str, float], ...]
     maximize: bool | None = None
     cvar: float | None = None
+    breach: tuple[float, float] | None = None
+
+    @classmethod
+    def of_breach(cls, limit: Limit) -> Quantity:
+        return cls(limit.terms, breach=(limit.direction, limit.threshold))
 
     @classmethod
     def of_output(
@@ -244,7 +252,16 @@ class Quantity(NamedTuple):
         return -replications if self.maximize else replications
 
     def combined(self, result: TrialResult, statement: Statement) -> Output | None:
-        """The weighted sum, replication by replication; None if the result lacks a part of it."""
+        """Its value, replication by replication; None if the result lacks a part of it."""
+        total = self._sum(result, statement)
+        if total is None or self.breach is None:
+            return total
+        if len(total.replications) < 2:
+            return None
+        direction, threshold = self.breach
+        return Output.of((direction * (total.replications - threshold) < 0).astype(float))
+
+    def _sum(self, result: TrialResult, statement: Statement) -> Output | None:
         outputs = result.outputs
         if len(self.terms) == 1:
             return outputs.get(self.terms[0][0])
@@ -278,11 +295,14 @@ class Quantity(NamedTuple):
         return Output(sign * worst, float(terms.var(ddof=1)), output.count, terms)
 
     def to_state(self) -> dict[str, Any]:
-        return self._asdict() | {"terms": [list(term) for term in self.terms]}
+        terms = [list(term) for term in self.terms]
+        return self._asdict() | {"terms": terms, "breach": self.breach and list(self.breach)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Quantity:
-        return cls(**state)._replace(terms=tuple(map(tuple, state["terms"])))
+        saved = cls(**state)
+        terms = tuple(map(tuple, state["terms"]))
+        return saved._replace(terms=terms, breach=saved.breach and tuple(state["breach"]))
 
 
 def natural_range(simulations: Sequence[Simulation]) -> tuple[float, float]:

@@ -64,6 +64,10 @@ class Surrogate(Protocol):
         """The sd to state, where its own is `sd`."""
         return sd
 
+    def overruled(self, finished: Sequence[Simulation]) -> list[Simulation]:
+        """The results that are far worse than it predicts them to be."""
+        return []
+
     def without_penalties(self, simulations: Sequence[Simulation]) -> Sequence[Simulation]:
         """The same, with the penalties that it has recognised turned into infinite results."""
         return simulations

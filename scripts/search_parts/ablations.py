@@ -44,6 +44,5 @@ ABLATIONS: dict[str, Callable[[], AbstractContextManager]] = {
     "no-visits": lambda: patch.object(pool_rule, "VISITS", ()),
     "no-wandering": lambda: patch.object(pool_rule, "WANDERS", False),
     "no-race": lambda: patch.object(rule.SeriesRule, "_race_length", lambda self: 0),
-    "no-probes": lambda: patch.object(pool_rule, "FRONTIER_PROBES", ()),
     "common-numbers": lambda: patch.object(Settings, "rng", _common_numbers),
 }

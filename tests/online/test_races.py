@@ -1,10 +1,12 @@
 """Trials on common paths: their algebra, and what they do for a decision."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from botorch_regime import Integer, Minimize, PanelOptimizer, RegimeOptimizer
+from botorch_regime import Integer, Minimize, PanelOptimizer, Poisson, RegimeHMM, RegimeOptimizer
 from botorch_regime.regimes import RecentWindow
 from botorch_regime.search.race import Belief, Heat, Revision
 
@@ -159,3 +161,19 @@ def test_a_race_holds_for_its_own_objective_only():
     assert one.recommend().constraints == first.constraints
     one.configure(objective=Minimize("cost", subject_to="short <= 25"))
     assert one.recommend().x["order"] == pytest.approx(SALES["item7"][-50:].mean() - 25, abs=4)
+
+
+def test_a_decision_is_not_one_whose_own_results_the_gp_ignores():
+    def cost(x, inputs, n):
+        gap = np.linalg.norm(x - 5)
+        return 100 + gap**2 + 1e4 * (gap < 0.3) + inputs.rng.normal(0, 1, n)
+
+    optimizer = RegimeOptimizer(
+        RegimeHMM(Poisson(), 1), [[0] * 4, [10] * 4], maximize=False, simulator=cost, **QUIET
+    )
+    optimizer.observe([5] * 30)
+    rng = np.random.default_rng(0)
+    x = np.vstack([rng.uniform(2, 8, (150, 4)), np.full((1, 4), 5.0)])
+    values = [cost(row, SimpleNamespace(rng=rng), 100) for row in x]
+    optimizer.add_simulations(x, np.full((151, 1), 5.0), values)
+    assert 0.3 < np.linalg.norm(optimizer.recommend().x - 5) < 2

@@ -173,12 +173,16 @@ def test_another_context_gets_a_budget_and_the_same_one_none(run):
     assert row["order"] == pytest.approx(np.quantile(both.demand(), 1 / 6), abs=3)
 
 
-def test_the_share_of_replications_that_break_a_limit_is_the_true_one():
+@pytest.mark.parametrize("run", [One, Many])
+def test_the_share_of_replications_that_break_a_limit_is_the_true_one(run):
     def short(x, inputs, n):
         return {"cost": x["order"], "short": np.maximum(inputs.sample(n) - x["order"], 0)}
 
-    both = One(objective=Minimize("cost", subject_to="short <= 2"), simulator=short)
-    decision = both.observe(SALES).optimizer.decide()
-    true = np.mean(both.demand() - decision.x["order"] > 2)
-    assert decision.broken == {"short <= 2": pytest.approx(true, abs=0.07)}
-    assert "of its single replications broke that" in str(decision)
+    both = run(objective=Minimize("cost", subject_to="short <= 2"), simulator=short)
+    row = both.observe(SALES).decide()
+    true = np.mean(both.demand() - row["order"] > 2)
+    assert row["broken(short <= 2)"] == pytest.approx(true, abs=0.07)
+    if run is One:
+        assert "of its single replications break that" in str(both.optimizer.decisions[-1])
+        measured = both.optimizer.confirm(5000).broken
+        assert measured == {"short <= 2": pytest.approx(true, abs=0.03)}

@@ -268,7 +268,7 @@ class PoolPosterior:
     def _rows(self, points: list[np.ndarray]) -> Tensor:
         """Where points are in the table, which is extended by those that are no candidates."""
         keys = [point.tobytes() for point in points]
-        # Close-ups, probes, and points that were chosen from an earlier pool or by the user.
+        # These were chosen from an earlier pool, or by the user.
         outside = {k: p for k, p in zip(keys, points, strict=True) if k not in self._positions}
         if list(outside) != list(self._outside):
             self._outside = {key: len(self._own) + i for i, key in enumerate(outside)}

@@ -13,7 +13,6 @@ from botorch_regime.search import climbing
 from botorch_regime.search.landscape import Landscape, UnitCube, is_coverable
 from botorch_regime.search.rules.outlook import Criterion, PoolPosterior
 from botorch_regime.search.series_response import GPResponse
-from botorch_regime.surrogates.feasibility import DOUBTFUL
 from botorch_regime.surrogates.results import Simulation
 
 _SURVEYED = 128
@@ -212,31 +211,6 @@ class Pool:
         """One at random, among those that are likeliest to work."""
         penalty = torch.zeros_like(self._drawn.own).add(self._penalty).cpu().numpy()
         return np.asarray(rng.choice(self.points[penalty == penalty.max()]))
-
-    def frontier_probe(self, rng: np.random.Generator) -> np.ndarray | None:
-        """A point that tells whether a decision better than the best works, if any would."""
-        landscape = self.landscape
-        if not landscape.frontiers:
-            return None
-        x = landscape.region.near(self.best, np.geomspace(0.002, 0.1, 64), rng)
-        is_better = landscape.gain(x) > landscape.gain(self.best[None])
-        x = x[
-            is_better
-            & ~landscape.is_safe(x)
-            & (landscape.margins(x, is_cautious=False) >= 0).all(axis=1)
-        ]
-        if not len(x):
-            return None
-        weights = landscape.objective.weights
-        params = landscape.objective.params
-        odds = [each.log_odds_under(params)(landscape.tensor(x)) for each in landscape.frontiers]
-        # The hardest draw is the one that rules a decision out.
-        is_likely = weights >= 0.01 * weights.max()
-        hardest, draws = torch.stack(odds).amax(0).where(is_likely, -torch.inf).flatten(1).max(1)
-        closest = int(hardest.abs().argmin())
-        if hardest[closest] > -2 * DOUBTFUL:
-            return None
-        return np.r_[x[closest], params.flatten(end_dim=1)[draws[closest]].cpu().numpy()]
 
     def _failure_penalty(self, points: Tensor) -> Tensor | float:
         """What to add to the log value of points that tend to fail or be infinite."""

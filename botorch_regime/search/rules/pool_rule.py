@@ -20,14 +20,9 @@ from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.botorch_surrogate import seeded
 from botorch_regime.surrogates.results import Quantity
 
-# Trials that do not trust the GP have fixed places in every cycle of ten.
-# `scripts/search_quality.py` measures what leaving each kind out costs.
-CYCLE = 10
-# A GP that has seen the rim of a well takes it for a shallow one. So these trials go to the other
-# local optima of the prediction, under each likely regime, if any are untried.
+# A GP that has seen the rim of a well takes it for a shallow one. So these trials of every ten go
+# to the other local optima of the prediction, under each likely regime, if any are untried.
 VISITS: tuple[int, ...] = (2, 6)
-# A GP learns nothing from an infinite result, so it would never test how far it may go.
-FRONTIER_PROBES = (5, 9)
 # When the GP sees nothing left to learn, any safe candidate tests it better than its own choice.
 WANDERS = True
 
@@ -37,8 +32,6 @@ _FIRST_RESULTS = 45
 _LIFE_SHARE = 0.25
 _SHORTEST_LIFE = 7
 _LONGEST_LIFE = 30
-_RESULTS_PER_DEFERRED_UPDATE = 100
-_MOST_DEFERRED = 5
 
 
 class PoolRule:
@@ -73,14 +66,11 @@ class PoolRule:
             pool_rng = self.settings.rng(RandomStream.POOL, situation.stage, count)
             self._pool = Pool(Landscape(self.bank, situation, committed=True), criterion, pool_rng)
         pool = self._pool
-        slot = number % CYCLE
-        if slot in FRONTIER_PROBES and (probe := pool.frontier_probe(rng)) is not None:
-            return probe
         if self.settings.search == "optimize_acqf":
             if not (pool.landscape.limits and pool.landscape.objective.quantity.cvar):
                 return self._climbed(pool, pending, rng)
             warnings.warn(f"{TWO_AVERAGES}, so trials come from the pool.", stacklevel=2)
-        return self._best_candidate(pool, count, pending, slot in VISITS, rng)
+        return self._best_candidate(pool, count, pending, number % 10 in VISITS, rng)
 
     def _climbed(
         self, pool: Pool, pending: list[np.ndarray], rng: np.random.Generator
@@ -104,11 +94,7 @@ class PoolRule:
     ) -> np.ndarray:
         """The pool's choice, given the results past the `count` that it was built on."""
         recent = self.results.finished[count:]
-        # Beside hundreds of results a few more can wait, and are cheaper to take in together.
-        group = min(1 + count // _RESULTS_PER_DEFERRED_UPDATE, _MOST_DEFERRED)
-        told = len(recent) - len(recent) % group
-        pending = [result.point for result in recent[told:]] + pending
-        results = [self.bank.measure(each, recent[:told]) for each in self.bank.searched]
+        results = [self.bank.measure(each, recent) for each in self.bank.searched]
         top, best = pool.scores(results, pending, visit).max(0)
         if WANDERS and top < pool.log_nothing:
             return pool.any_candidate(rng)
