@@ -32,6 +32,10 @@ from botorch_regime.surrogates.surrogate import Surrogate
 # Refitting as the data grow by a factor keeps its cost a simulation constant.
 _GROWTH = 1.15
 _GROWTH_IF_AMPLE = 2.5
+# New results whose mean squared innovation exceeds this, as a new regime's do, bring a refit
+# forward. Under a right model it is 1.
+_SURPRISE = 4.0
+_GROWTH_IF_SURPRISED = 1.06
 # With fewer results a column than this, the GP's own settings are much in doubt.
 _FEW_A_COLUMN = 6
 # A result that is worse than predicted by so many usual differences lies on a wall.
@@ -130,7 +134,11 @@ class DefaultGP(Surrogate):
         is_cliff = self._meets_penalty(finished)
         is_ample = self.num_fitted >= fit_size(finished[0])
         if growth < (_GROWTH_IF_AMPLE if is_ample else _GROWTH) and not is_cliff:
-            return self._absorbed(finished)
+            appended = self._appended(finished, min(len(finished), self.count + self._block_size))
+            innovations = appended.process.innovations[len(self.precisions) :]
+            surprised = bool(innovations.square().mean() > _SURPRISE)
+            if not surprised or growth < _GROWTH_IF_SURPRISED:
+                return appended._absorbed(finished)
         restart = self.num_fitted < _FEW_POINTS or is_cliff
         previous = self.calibration.fit
         return self.fitted(finished, self.region, self.settings, self.device, previous, restart)
