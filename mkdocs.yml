@@ -13,6 +13,7 @@ nav:
       - checkpoints.md
       - clusters.md
       - botorch.md
+      - own-model.md
       - pitfalls.md
   - How it works:
       - method.md

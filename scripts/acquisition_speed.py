@@ -102,6 +102,24 @@ def many_candidates(bench: Bench) -> None:
         report(f"{name}: peak GB so far, 100,000 candidates", peak)
 
 
+def sizes(bench: Bench) -> None:
+    model, draws = bench.model(800), bench.draws(100)
+    rivals = [kind(model, *draws) for kind in ACQUISITIONS.values()]
+    rivals.append(LogExpectedImprovement(model, BEST_F))
+    for count in (32, 1_000, 10_000, 100_000):
+        X = bench.candidates(count)
+        # The stock acquisition has no chunks of its own, and would run out of memory.
+        parts = [X] if bench.device.type != "cpu" else X.split(2_048)
+        calls = [lambda f=f, X=X: f(X) for f in rivals[:-1]]
+        calls.append(lambda parts=parts: [rivals[-1](part) for part in parts])
+        with torch.no_grad():
+            is_quick = count <= 1_000 or bench.device.type != "cpu"
+            *ours, stock = bench.medians(calls, 5) if is_quick else map(bench.seconds, calls)
+        for name, seconds in zip(ACQUISITIONS, ours, strict=True):
+            report(f"{name}, {count:,} candidates: ours / LogExpectedImprovement", seconds / stock)
+        report(f"EI, {count:,} candidates: microseconds each", 1e6 * ours[0] / count)
+
+
 def gradient(bench: Bench) -> None:
     model, draws, X = bench.model(800), bench.draws(100), bench.candidates(32)
     ei = RegimeAwareEI(model, *draws, best_f=BEST_F, noise_variance=NOISE)
@@ -130,7 +148,12 @@ def many_draws(bench: Bench) -> None:
 
 def main() -> None:
     # Memory comes first, because the dense posterior would set the process's peak.
-    parts = {"candidates": many_candidates, "draws": many_draws, "gradient": gradient}
+    parts = {
+        "candidates": many_candidates,
+        "sizes": sizes,
+        "draws": many_draws,
+        "gradient": gradient,
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--clock", choices=["wall", "cpu"], default="wall")
@@ -144,8 +167,9 @@ def main() -> None:
         options.device, time.process_time if options.clock == "cpu" else time.perf_counter
     )
     print(f"{options.device}, {torch.get_num_threads()} threads, {options.clock} time, float64")
-    print("Many candidates: 2,000 points, no gradient. The rest: 800 points, 32 candidates,")
-    print("value and gradient. Draws have 4 regimes, and are 100 unless stated.\n")
+    print("Many candidates: 2,000 points, no gradient. Sizes: 800 points, no gradient.")
+    print("The rest: 800 points, 32 candidates, value and gradient.")
+    print("Draws have 4 regimes, and are 100 unless stated.\n")
     for name, part in parts.items():
         if name in options.only:
             part(bench)

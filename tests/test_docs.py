@@ -45,7 +45,22 @@ def test_the_readmes_links_lead_somewhere():
     assert [target for target in targets if not (ROOT / target).exists()] == []
 
 
-@pytest.mark.parametrize("name", [name for name in list(CODE)[1:] if CODE[name]])
+def test_the_guides_autoregression_keeps_its_memory(tmp_path, monkeypatch):
+    page = run_page("own-model.md", tmp_path, monkeypatch)
+    rng = np.random.default_rng(0)
+    days = [np.full(5000, page["demand"][-1])]
+    for promo in page["promos"]["promo"][100:107]:
+        days.append(24 + 0.75 * days[-1] + 12 * promo + rng.normal(0, 4, 5000))
+    true = np.sum(days[1:], axis=0)
+    # The model must also allow for a switch, and for its own parameters.
+    assert true.std() < page["totals"].std() < 2.5 * true.std()
+    assert page["totals"].mean() == pytest.approx(true.mean(), abs=1.5 * true.std())
+
+
+UNCHECKED = [name for name in CODE if CODE[name] and name not in ("README.md", "own-model.md")]
+
+
+@pytest.mark.parametrize("name", UNCHECKED)
 @pytest.mark.filterwarnings("ignore:Skipping failed trials")
 def test_a_page_runs_and_prints(name, tmp_path, monkeypatch, capsys):
     run_page(name, tmp_path, monkeypatch)

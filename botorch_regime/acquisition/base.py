@@ -1,6 +1,5 @@
 """What the regime-aware acquisitions share: arguments, pending points, chunks and caches."""
 
-import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +10,6 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
-from botorch.optim import initializers
 from botorch.utils.safe_math import logmeanexp
 from botorch.utils.sampling import draw_sobol_normal_samples
 from botorch.utils.transforms import is_ensemble
@@ -29,11 +27,11 @@ from botorch_regime.acquisition.goal import (
 from botorch_regime.acquisition.lookahead import experiment_slopes
 from botorch_regime.models.averaged_model import RegimeAveragedModel
 from botorch_regime.models.linalg import (
-    CHUNK_ELEMENTS,
     block_diagonal,
     caching,
     concatenate,
     map_rows,
+    rows_per_chunk,
 )
 from botorch_regime.models.posterior import POINT_COLUMNS, as_rows, check_width, checked_points
 from botorch_regime.models.reading.groups import Reference
@@ -62,6 +60,10 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
 
     A subclass computes its `_baseline` once for a model, and the `_value` of a chunk of
     candidates from their `LookAhead`.
+
+    Attributes:
+        maximize_objective: The argument `maximize`. BoTorch's initialisers would take an attribute
+            of that name to say which *acquisition* values are better, and start from the worst.
     """
 
     X_pending: Tensor | None  # type: ignore[assignment]
@@ -89,7 +91,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
         averaged_model = RegimeAveragedModel(model, weights, params, X_baseline=X_baseline)
         super().__init__(model)
         self.averaged_model = averaged_model
-        self._maximize = maximize
+        self.maximize_objective = maximize
         self.given_objective = objective
         self.objective_index = objective_index
         self.posterior_transform = posterior_transform
@@ -110,15 +112,6 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
             self._goal(outputs)  # Refuses a bad objective or constraint now, not in the search.
 
     @property
-    def maximize(self) -> bool:
-        """Whether a larger objective is better."""
-        # BoTorch's initialisers take this name to say which *acquisition* values are better, and
-        # would start from the worst. Those are always the larger, so only they are told True.
-        frame = inspect.currentframe()
-        caller = frame.f_back.f_globals.get("__name__") if frame and frame.f_back else None
-        return self._maximize or caller == initializers.__name__
-
-    @property
     def X_baseline(self) -> Tensor:
         """The simulated points, where BoTorch's `sample_around_best` looks for them."""
         return self._outputs().train_X
@@ -135,7 +128,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
             values = samples[..., 0]
         if self.given_objective is not None:
             values = self.given_objective(samples, X=X)
-        return values if self._maximize else -values
+        return values if self.maximize_objective else -values
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Set the `p x (d + k)` points whose outcomes are awaited."""
@@ -196,7 +189,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
     def _chunk(self, prepared: Prepared[Baseline], X: Tensor) -> Tensor:
         look = self._look_ahead(prepared, X)
         elements = look.mean.shape[1:-1].numel() * self._elements_per_decision(prepared.goal, look)
-        if len(X) * elements <= CHUNK_ELEMENTS:
+        if len(X) <= rows_per_chunk(len(X), elements, X.device):
             return self._value(prepared, look)
         # Looking ahead is cheapest for many candidates at once, but sampling needs more room.
         numbers = torch.arange(len(X), device=X.device)
@@ -288,7 +281,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
             )
         if self.given_objective is not None:
             return None
-        return weights if self._maximize else -weights
+        return weights if self.maximize_objective else -weights
 
     @caching()
     def _double_base_samples(self) -> None:
@@ -326,7 +319,7 @@ class LookAheadAcquisition(AcquisitionFunction, Generic[Baseline]):
     def __setattr__(self, name: str, value: object) -> None:
         # Every argument can be reassigned under its own name.
         if name == "maximize":
-            name = "_maximize"
+            name = "maximize_objective"
         elif name == "objective":
             name = "given_objective"
         elif name == "constraints":

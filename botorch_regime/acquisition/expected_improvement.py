@@ -129,7 +129,8 @@ class RegimeAwareEI(LookAheadAcquisition[Tensor]):
     def _value(self, prepared: Prepared[Tensor], look: LookAhead) -> Tensor:
         goal, best = prepared.goal, prepared.baseline
         if self.best_f is not None:
-            best = (self.best_f if self.maximize else -self.best_f).to(look.mean).unsqueeze(-1)
+            best = self.best_f if self.maximize_objective else -self.best_f
+            best = best.to(look.mean).unsqueeze(-1)
         if _has_closed_form(goal, look):
             return self._closed_form(goal, look, best).squeeze(-1)
         samples = self._samples(look)

@@ -11,7 +11,7 @@ from torch.quasirandom import SobolEngine
 
 from botorch_regime.acquisition.base import LookAheadAcquisition, Objective, Prepared
 from botorch_regime.acquisition.goal import Constraint, Goal, Limits, LookAhead
-from botorch_regime.acquisition.lookahead import knowledge_gradient
+from botorch_regime.acquisition.lookahead import ENVELOPE_NODES, knowledge_gradient
 from botorch_regime.models.linalg import caching
 from botorch_regime.models.posterior import check_width
 from botorch_regime.models.reading.groups import Reference
@@ -19,7 +19,6 @@ from botorch_regime.models.reading.outputs import AveragedOutputs
 
 _GLOBAL, _SIMULATED, _LOCAL = 128, 32, 32
 _ZOOMS = (0.3, 0.08, 0.02, 0.005)
-_ENVELOPE_TEMPORARIES = 16
 
 
 @dataclass(frozen=True)
@@ -185,7 +184,7 @@ class RegimeAwareKG(LookAheadAcquisition[_Rivals]):
 
     def _elements_per_decision(self, goal: Goal, look: LookAhead) -> int:
         if _has_closed_form(goal, look):
-            return _ENVELOPE_TEMPORARIES
+            return ENVELOPE_NODES
         return len(self.base_samples) * look.mean.shape[-1]
 
     def _value(self, prepared: Prepared[_Rivals], look: LookAhead) -> Tensor:

@@ -14,8 +14,7 @@ from torch import Tensor
 from botorch_regime.models.linalg import add_diagonal, caching, make_definite
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
-# Each round cuts the height of the lines still missing from an envelope about fourfold.
-_HULL_ROUNDS = 14
+ENVELOPE_NODES = 17  # values of ε, whose leading lines an envelope starts from
 _FAR = 30.0  # in sds; much further out, a gain underflows
 
 
@@ -81,13 +80,21 @@ def log_knowledge_gradient(mean: Tensor, slopes: Tensor, magnitude: Tensor, node
     slope. The expectation of their maximum has a closed form (Frazier, Powell and Dayanik,
     2009). It omits only lines that lead for less than the gap between two nodes.
     """
+    leaders = _leaders(mean, slopes, nodes)
+    drops = mean.expand_as(slopes).gather(-1, leaders).diff()
+    return _gains(drops, slopes.gather(-1, leaders).diff(), magnitude).sum(-1).log()
+
+
+def _leaders(mean: Tensor, slopes: Tensor, nodes: int) -> Tensor:
     grid = _grid(nodes | 1, slopes.dtype, slopes.device)
-    leaders = torch.addcmul(mean.unsqueeze(-2), grid, slopes.unsqueeze(-2)).max(-1).indices
-    drops = mean.expand_as(slopes).gather(-1, leaders).diff().abs()
-    turns = (
-        slopes.gather(-1, leaders).diff() + torch.finfo(slopes.dtype).eps ** 2 * magnitude.sqrt()
-    )
-    return torch.linalg.vecdot(turns.abs(), excess(-(drops / turns).abs().clamp_max(_FAR))).log()
+    return torch.addcmul(mean.unsqueeze(-2), grid, slopes.unsqueeze(-2)).max(-1).indices
+
+
+def _gains(drops: Tensor, turns: Tensor, magnitude: Tensor) -> Tensor:
+    """What each corner of an envelope adds, from the differences of the two lines that form it."""
+    unit = magnitude.sqrt()
+    turns = (turns / unit).abs() + torch.finfo(turns.dtype).eps ** 2
+    return unit * turns * excess(-(drops.abs() / unit / turns).clamp_max(_FAR))
 
 
 @cache
@@ -107,28 +114,26 @@ def knowledge_gradient(mean: Tensor, slopes: Tensor, magnitude: Tensor) -> Tenso
     slopes, order = slopes.sort(-1)
     mean = mean.gather(-1, order)
     on_envelope = _upper_hull(slopes.detach(), mean.detach())
-    previous = _neighbours(on_envelope)[0][..., :-1]
-    drops = (mean[..., 1:] - mean.gather(-1, previous)).abs()
+    positions = torch.arange(slopes.shape[-1] - 1, device=slopes.device)
+    previous = (on_envelope[..., :-1] * positions).cummax(-1).values
+    drops = mean[..., 1:] - mean.gather(-1, previous)
     turns = slopes[..., 1:] - slopes.gather(-1, previous)
-    return (log_expected_improvement(-drops, turns, magnitude).exp() * on_envelope[..., 1:]).sum(-1)
+    return (_gains(drops, turns, magnitude) * on_envelope[..., 1:]).sum(-1)
 
 
 def _upper_hull(x: Tensor, y: Tensor) -> Tensor:
     """Mark the upper convex hull of points sorted by `x`: Quickhull, on all edges at once."""
-    marked = torch.zeros_like(x, dtype=torch.bool)
+    marked = torch.zeros_like(x, dtype=torch.bool).scatter_(-1, _leaders(y, x, ENVELOPE_NODES), 1)
     marked[..., :1] = marked[..., -1:] = True
-    for _ in range(_HULL_ROUNDS):
-        left, right = _neighbours(marked)
-        x0, y0 = x.gather(-1, left), y.gather(-1, left)
-        area = (y - y0) * (x.gather(-1, right) - x0) - (y.gather(-1, right) - y0) * (x - x0)
-        largest = torch.zeros_like(area).scatter_reduce_(-1, left, area, "amax").gather(-1, left)
-        marked |= (area > 0) & (area == largest)
+    # As complex numbers, both coordinates are handled in one operation.
+    points = torch.complex(x, y)
+    no_corners = points.new_zeros(*x.shape[:-1], x.shape[-1] + 2)
+    no_areas = torch.full_like(no_corners.real, torch.finfo(x.dtype).tiny)
+    # A round about halves the points between two corners, and the nodes have done two rounds' work.
+    for _ in range(max(x.shape[-1].bit_length() - 2, 4)):
+        edge = marked.cumsum(-1)
+        corners = no_corners.scatter_add(-1, edge, points * marked)
+        start = corners.gather(-1, edge)
+        area = ((points - start) * (corners.gather(-1, edge + 1) - start).conj()).imag
+        marked |= area == no_areas.scatter_reduce(-1, edge, area, "amax").gather(-1, edge)
     return marked
-
-
-def _neighbours(marked: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest marks at or before, and at or after, each position; both ends are marked."""
-    last = marked.shape[-1] - 1
-    positions = torch.arange(last + 1, device=marked.device)
-    left, mirrored = ((flags * positions).cummax(-1).values for flags in (marked, marked.flip(-1)))
-    return left, last - mirrored.flip(-1)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_regime.models.kernels import FactorisedKernel, weigh
-from botorch_regime.models.linalg import CHUNK_ELEMENTS, caching, inner, map_rows
+from botorch_regime.models.linalg import caching, inner, map_rows, rows_per_chunk
 from botorch_regime.models.process import Process
 
 
@@ -143,7 +143,8 @@ class RegimeAverage(ABC):
 
     def _sum(self, function: Callable[[Tensor], Tensor], x: Tensor, width: int) -> Tensor:
         """Σ_s w_s function(x, λ_s), for a function from embedded rows to rows of `width`."""
-        step = max(1, CHUNK_ELEMENTS // (x.shape[:-1].numel() * max(width, x.shape[-1])))
+        elements = x.shape[:-1].numel() * max(width, x.shape[-1])
+        step = rows_per_chunk(len(self.weights), elements, x.device)
         result = x.new_zeros(())
         for weights, params in zip(self.weights.split(step), self.params.split(step), strict=True):
             points = self.prior.embed(join(x.unsqueeze(-2), params).flatten(-3, -2))

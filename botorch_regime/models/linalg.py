@@ -1,15 +1,17 @@
 """Small numerical helpers shared by the models and the acquisitions."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from typing import Any
 
 import torch
 from torch import Tensor
 
-# Elements in the largest temporary of one chunk: 8 MB in float64.
+# Elements in the largest temporary of one chunk: 8 MB in float64, which a CPU keeps in its cache.
 CHUNK_ELEMENTS = 2**20
+# On a GPU it may fill this share of the free memory. A chunk has a few dozen such temporaries.
+_SHARE_OF_FREE = 1 / 64
 
 
 @contextmanager
@@ -24,9 +26,22 @@ def tensor_fields(held: Any) -> dict[str, Tensor]:
     return {field.name: getattr(held, field.name) for field in fields(held)}
 
 
+def rows_per_chunk(count: int, elements_per_row: int, device: torch.device) -> int:
+    """How many of `count` rows to work on at once."""
+    elements = CHUNK_ELEMENTS
+    if device.type == "cuda" and count * elements_per_row > elements:
+        # Some drivers do not tell their free memory.
+        with suppress(AssertionError, RuntimeError):
+            cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+            room = int((torch.cuda.mem_get_info(device)[0] + cached) * _SHARE_OF_FREE) // 8
+            # A power of two seldom changes between calls, and so neither does the rounding.
+            elements = max(elements, 2 ** room.bit_length() // 2)
+    return max(1, elements // max(1, elements_per_row))
+
+
 def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor, elements_per_row: int) -> Tensor:
     """Apply `function` along the first axis of `rows`, in chunks of bounded memory."""
-    size = max(1, CHUNK_ELEMENTS // max(1, elements_per_row))
+    size = rows_per_chunk(len(rows), elements_per_row, rows.device)
     first = function(rows[:size])
     if len(rows) <= size:
         return first

@@ -21,6 +21,7 @@ from botorch_regime.regimes import (
     Gamma,
     NegativeBinomial,
     Normal,
+    PathPosterior,
     Poisson,
     RegimePosterior,
     RegimeRegression,
@@ -164,6 +165,8 @@ class Forecaster:
             posterior, series, _ = answer.warm_start
             assert posterior is not None
             assert series is not None
+            # Paths belong to no family, so no trial could run under one λ of theirs.
+            self.settings.is_summarised |= isinstance(posterior, PathPosterior)
             if not self.settings.is_summarised:
                 forecast, clipped = _boxed(posterior, scale, self.param_bounds)
                 return answer._replace(forecast=forecast, clipped=clipped)

@@ -64,7 +64,7 @@ class RegimeOptimizer(SeriesView):
         seed: Fixes the whole run, including `inputs.sample` and `inputs.rng`.
         acquisition: "kg" (knowledge gradient), "ei" (expected improvement) or "random". Or a
             function `(model, weights, params)` that returns a BoTorch acquisition over the
-            columns of `model`, which `optimize_acqf` maximises for each trial.
+            columns of `model`, or over x alone, which `optimize_acqf` maximises for each trial.
         search: "pool" scores a pool of candidates; "optimize_acqf" then climbs from the best
             of them, at many times the cost. The race stays, and visits go.
         surrogate: "fast" is the default GP, and "joint" the paper's `JointGP`. Or a function
@@ -84,7 +84,7 @@ class RegimeOptimizer(SeriesView):
         batch_size: Simulations chosen together; set it to the number of workers.
         max_points: The most simulations that the GP holds singly.
         memory: Past `max_points`, "sparse" summarises all earlier simulations and "window"
-            uses the latest only.
+            uses the latest only. A BoTorch surrogate's summary is a subset of them.
         on_failure: "raise" stops at a simulation that raises or gives NaN. "skip" counts it
             against the budget, and keeps trials and decisions away from where failures cluster.
         timeout: The seconds that one simulation may run. An overdue one is skipped as a failure,

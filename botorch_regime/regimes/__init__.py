@@ -18,6 +18,7 @@ from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.hmm.hdp import HDPHMM
 from botorch_regime.regimes.hmm.regime_hmm import RegimeHMM
 from botorch_regime.regimes.model import RegimeModel
+from botorch_regime.regimes.paths import PathPosterior
 from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.regression import RegimeRegression
 
@@ -28,6 +29,7 @@ __all__ = [
     "Gamma",
     "NegativeBinomial",
     "Normal",
+    "PathPosterior",
     "Poisson",
     "RecentWindow",
     "RegimeHMM",

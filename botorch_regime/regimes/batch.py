@@ -117,10 +117,10 @@ def _fit(task: _Task) -> SeriesForecast | ValueError:
         if task.is_panel and earlier is not None and _set_up_at(posterior) == total:
             # A new set-up must owe nothing to the last, of which a checkpoint holds no more.
             posterior = model.fit(*arguments, warm_start=None, **keywords)
+        if posterior.horizon != (task.horizon or 1):
+            posterior = posterior.with_horizon(task.horizon)
     except ValueError as error:
         return error
-    if posterior.horizon != (task.horizon or 1):
-        posterior = posterior.with_horizon(task.horizon)
     if not task.is_panel:
         return SeriesForecast(None, WarmStart(posterior, series))
     paths = posterior.draw_paths(_PANEL_PATHS, np.random.default_rng(task.seed))

@@ -12,6 +12,7 @@ from botorch_regime.regimes.diagnostics import FitRecord, effective_size, r_hat,
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.likelihood import Likelihood, likelihood_of
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
+from botorch_regime.regimes.paths import PathPosterior
 from botorch_regime.regimes.posterior import RegimePosterior
 
 
@@ -60,6 +61,8 @@ def draws_to_state(posterior: RegimePosterior, with_series: bool = True) -> dict
 
     Its series is needed unless it is known to be all the data: a model may fit a recent window.
     """
+    if type(posterior) is PathPosterior:
+        return {"paths": posterior.draws.values}
     is_plain = type(posterior) in (RegimePosterior, SampledPosterior)
     if not is_plain or not isinstance(posterior.emission, Emission):
         return None
@@ -77,6 +80,8 @@ def draws_from_state(
     state: dict[str, Any], emission: object, series: Series
 ) -> RegimePosterior | None:
     """Undo `draws_to_state`; None if the family is neither ``emission`` nor a built-in one."""
+    if "paths" in state:
+        return PathPosterior(state["paths"])
     saved = state.get("emission")  # format 1 held only the posteriors of the model's own family
     if saved is not None and saved["arguments"] is not None:
         emission = family_from_state(saved)

@@ -5,8 +5,6 @@ import torch
 
 from botorch_regime.acquisition.lookahead import log_expected_improvement
 from botorch_regime.search.landscape import Landscape
-from botorch_regime.search.series_response import GPResponse
-from botorch_regime.surrogates.calibration import noise_of_means
 from botorch_regime.surrogates.results import Batch, successes
 
 # The share of the objective that the search may still be losing, and count as settled.
@@ -41,8 +39,6 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             "Limit that chance with a boolean output in `subject_to` if it matters."
         )
     advice += _too_few_replications(landscape, x)
-    if not isinstance(landscape.objective, GPResponse):
-        return advice
     advice += _unreplicated(landscape, x)
     inflation = landscape.objective.surrogate.sd_inflation
     if inflation > _INFLATED and _is_remote(landscape, x):
@@ -68,7 +64,7 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
             f"The search has not settled: this decision is predicted to beat every result so far "
             f"by about {promised:.2g}, which no simulation has confirmed. Raise `budget`."
         )
-    elif (misfit := landscape.gp.surrogate.calibration.misfit) > _ROUGH * size > 0:
+    elif (misfit := landscape.objective.surrogate.misfit) > _ROUGH * size > 0:
         advice.append(
             f"The search has not settled: results stray from their predictions by about "
             f"{misfit:.2g} more than their replications explain, so a better decision may lie "
@@ -110,11 +106,11 @@ def _unreplicated(landscape: Landscape, x: np.ndarray) -> list[str]:
     likeliest = landscape.regime_params[landscape.regime_probs.argmax()]
     point = torch.cat([landscape.tensor(x), likeliest])
     for response in (landscape.objective, *landscape.limits):
-        if not isinstance(response, GPResponse) or response.quantity.cvar is not None:
+        if response.quantity.cvar is not None:
             continue
         if any(s.num_replications > 1 for s in successes(response.measured)[-20:]):
             continue
-        noise = float(response.surrogate.calibration.expectations(point[None]).single_floor.sqrt())
+        noise = float(response.surrogate.unreplicated_noise(point[None]).sqrt())
         if noise > _NOISY * abs(response.mean(x[None])[0]):
             return [
                 f"Each result is one number, with noise of about {noise:.2g}, so this decision may "
@@ -126,17 +122,18 @@ def _unreplicated(landscape: Landscape, x: np.ndarray) -> list[str]:
 
 def _likely_gain(landscape: Landscape, x: np.ndarray) -> float:
     """What knowing G along each column through `x` is expected to gain, summed over the columns."""
-    unit_cube, region, average = landscape.unit_cube, landscape.region, landscape.gp.average
+    unit_cube = landscape.unit_cube
+    region = landscape.region
     steps = (np.eye(region.dim)[:, None] * _STEPS[:, None]).reshape(-1, region.dim)
     steps *= np.where(region.is_choice, 8, 1)
     rows = np.vstack([x, region.snap(unit_cube.from_cube(unit_cube.to_cube(x) + steps))])
-    covariance = average.objective_covariance(average.objective(landscape.tensor(rows)))
+    covariance = landscape.objective.covariance(rows)
     sds = (covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]).clamp_min(0).sqrt()
     utility = landscape(rows).clip(min=-1e100)
     # A checked decision may be kept with less room than `utility` asks for.
     utility[0] = (landscape.gain(x[None]) - landscape.change_cost(x[None]))[0]
     gaps = landscape.tensor((utility - utility[0]).clip(min=-1e30 * float(sds.max() + 1e-100)))
-    gains = log_expected_improvement(gaps, sds, average.prior.magnitude).exp().cpu().numpy()
+    gains = log_expected_improvement(gaps, sds, sds.max().square() + 1e-200).exp().cpu().numpy()
     by_column = np.zeros(region.dim)
     np.maximum.at(by_column, np.abs(region.to_unit(rows) - region.to_unit(x)).argmax(axis=1), gains)
     return float(by_column.sum())
@@ -199,12 +196,10 @@ def _missed_nearby(landscape: Landscape, x: np.ndarray) -> float:
     distances = np.sqrt(np.square(tried - landscape.unit_cube.to_cube(x)).mean(axis=1))
     # One result counts for each decision, or repeats at a bound would hide all that lie beside it.
     nearest = np.unique(distances, return_index=True)[1][:_VICINITY]
-    surrogate = landscape.gp.surrogate
-    process = surrogate.process
+    surrogate = landscape.objective.surrogate
     batch = Batch.of([results[i] for i in nearest], surrogate.device)
-    embedded = process.prior.embed(batch.points)
-    noise = noise_of_means(surrogate.calibration.replication_noise, embedded, batch)
-    predicted = process.prior.mean_at(embedded) + process.cross(embedded) @ process.coefficients
+    noise = surrogate.noise_of_means(batch)
+    predicted = surrogate.predicted(batch.points)
     # Without replications the noise is NaN, and nothing tells a misfit from chance.
     beyond = landscape.sign * (batch.means - predicted) - _CHANCE * noise.sqrt()
     return float(beyond.where(beyond > _SETTLED * batch.means.abs(), 0).max())

@@ -94,7 +94,7 @@ class Landscape(Utility[SeriesResponse]):
         self.situation = situation
         self.situations = [situation]
         self.region = situation.region
-        self._is_committed = committed
+        self.is_committed = committed
         super().__init__(bank, [self.response(each) for each in bank.searched], situation.previous)
         objective = self.objective
         self.tensor = objective.tensor
@@ -105,15 +105,14 @@ class Landscape(Utility[SeriesResponse]):
 
     def response(self, quantity: Quantity) -> SeriesResponse:
         bank = self.bank
-        surrogate = bank.committed[quantity] if self._is_committed else bank.require(quantity)
-        if not isinstance(surrogate, DefaultGP):
-            return ModelResponse(bank, quantity, surrogate, self.situation)
-        kind = GPResponse if quantity.cvar is None else TailResponse
+        surrogate = bank.committed[quantity] if self.is_committed else bank.require(quantity)
+        plain = GPResponse if isinstance(surrogate, DefaultGP) else ModelResponse
+        kind = plain if quantity.cvar is None else TailResponse
         return kind(bank, quantity, surrogate, self.situation)
 
     @property
     def gp(self) -> GPResponse:
-        """The objective, for the steps that only the default GP takes."""
+        """The objective, for the steps that need its `Process`."""
         assert isinstance(self.objective, GPResponse)
         return self.objective
 
@@ -125,7 +124,7 @@ class Landscape(Utility[SeriesResponse]):
     @cached_property
     def usual_difference(self) -> float:
         """By how much good results differ under inputs like the forecast's."""
-        thresholds = self.gp.surrogate.calibration.best_results.thresholds(self.regime_params)
+        thresholds = self.gp.calibration.best_results.thresholds(self.regime_params)
         return float(thresholds.usual @ self.regime_probs)
 
     def regimes_of(self, params: np.ndarray) -> np.ndarray:

@@ -1,26 +1,25 @@
 """G of one series, whose forecast is a mixture over draws and regimes."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.models.model import Model
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from botorch_regime.models.average import RegimeAverage, join
 from botorch_regime.models.averaged_model import RegimeAveragedModel
-from botorch_regime.models.kernels import weigh
+from botorch_regime.models.kernels import FactorisedKernel, weigh
 from botorch_regime.models.linalg import caching, map_rows
 from botorch_regime.problem.statement import Situation
 from botorch_regime.search.response import Response, Share
 from botorch_regime.surrogates.bank import Bank
-from botorch_regime.surrogates.botorch_surrogate import BoTorchSurrogate
+from botorch_regime.surrogates.botorch_surrogate import BoTorchSurrogate, marginals
+from botorch_regime.surrogates.calibration import Calibration
 from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.feasibility import DOUBTFUL, NEGLIGIBLE, Frontier
 from botorch_regime.surrogates.results import Quantity, Simulation, successes
@@ -73,6 +72,10 @@ class SeriesResponse(Response):
     def means_by_regime(self, x: np.ndarray) -> np.ndarray:
         """`n x R` predictions, given the next regime."""
 
+    @abstractmethod
+    def covariance(self, x: np.ndarray) -> Tensor:
+        """The surrogate's `n x n` covariance of the quantity at `n` decisions."""
+
     def by_draw(self, x: np.ndarray) -> ByDraw:
         """The quantity at one decision, under each draw of the regime model."""
         if self._last_by_draw is None or not np.array_equal(self._last_by_draw[0], x):
@@ -123,9 +126,13 @@ class SeriesResponse(Response):
 
 
 class GPResponse(SeriesResponse):
-    """G of the default GP, in the algebra that the pool shares."""
+    """G of a surrogate's `Process`, in the algebra that the pool shares."""
 
-    surrogate: DefaultGP
+    @property
+    def calibration(self) -> Calibration:
+        """The default GP's, which alone has a pool."""
+        assert isinstance(self.surrogate, DefaultGP)
+        return self.surrogate.calibration
 
     @cached_property
     def average(self) -> RegimeAverage:
@@ -145,6 +152,9 @@ class GPResponse(SeriesResponse):
         mean, sd = map_rows(both, self.tensor(x), average.elements_per_site).cpu().numpy().T
         return mean, sd
 
+    def covariance(self, x: np.ndarray) -> Tensor:
+        return self.average.objective_covariance(self.average.objective(self.tensor(x)))
+
     def means_by_regime(self, x: np.ndarray) -> np.ndarray:
         process, size = self.surrogate.process, len(self.weights)
         averages = (
@@ -157,7 +167,8 @@ class GPResponse(SeriesResponse):
         return self._by_draw(x, self.weights)
 
     def _by_draw(self, x: np.ndarray, weights: Tensor) -> ByDraw:
-        process, kernel = self.surrogate.process, self.surrogate.hyperparameters.kernel()
+        process, kernel = self.surrogate.process, self.surrogate.process.prior.kernel
+        assert isinstance(kernel, FactorisedKernel)
         d, decision = kernel.x_dim, self.tensor(x)
         located = process.prior.embed(join(decision, self.params[0, :1]))[:, :d]
         on_x = kernel.on_x_against(process.points[:, :d])(located)
@@ -189,13 +200,18 @@ class ModelResponse(SeriesResponse):
         return RegimeAveragedModel(model, self.weights, self.params, X_baseline=points)
 
     def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = _marginals(self._averaged, self.tensor(x))
+        mean, variance = marginals(self._averaged, self.tensor(x))
         return mean.cpu().numpy(), variance.clamp_min(0).sqrt().cpu().numpy()
+
+    @caching()
+    def covariance(self, x: np.ndarray) -> Tensor:
+        posterior: Any = self._averaged.posterior(self.tensor(x))
+        return posterior.distribution.covariance_matrix.reshape(-1, len(x), len(x)).mean(0)
 
     def _by_regime(self, x: np.ndarray) -> Tensor:
         """`N x R` predictions at one decision."""
         points = join(self.tensor(x), self.params).flatten(end_dim=1)
-        return _marginals(self.surrogate.fitted_model, points)[0].reshape(self.weights.shape)
+        return marginals(self.surrogate.fitted_model, points)[0].reshape(self.weights.shape)
 
     def means_by_regime(self, x: np.ndarray) -> np.ndarray:
         means = [(self.regime_shares * self._by_regime(row)).sum(0) for row in x]
@@ -205,18 +221,6 @@ class ModelResponse(SeriesResponse):
         by_regime = self._by_regime(x)
         means = (self.weights * by_regime).sum(-1)
         return ByDraw(by_regime, means, torch.full_like(means, self.moments(x[None])[1][0] ** 2))
-
-
-@caching()
-def _marginals(model: Model, points: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and variance at each of `n x D` points, over all members of an ensemble."""
-    posterior = model.posterior(points.clone().unsqueeze(-2))
-    with warnings.catch_warnings():
-        # At a precise result, rounding can take the variance just below zero.
-        warnings.filterwarnings("ignore", "Negative variance")
-        moments = posterior.mean, posterior.variance  # type: ignore[attr-defined]
-    means, variances = (moment.reshape(len(points), -1) for moment in moments)
-    return means.mean(-1).detach(), (variances.mean(-1) + means.var(-1, correction=0)).detach()
 
 
 def _known_exactly(simulations: Sequence[Simulation], x: np.ndarray) -> float | None:

@@ -21,8 +21,8 @@ from botorch_regime.problem.statement import Situation
 from botorch_regime.problem.trials import group_means
 from botorch_regime.search.series_response import ByDraw, GPResponse
 from botorch_regime.surrogates.bank import Bank
-from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.results import Batch, Quantity
+from botorch_regime.surrogates.surrogate import Surrogate
 
 _FIRST_RESULTS, _LATEST_RESULTS = 100, 400
 # One ordering spreads the draws evenly over one parameter; the others need more of them.
@@ -43,7 +43,7 @@ class TailResponse(GPResponse):
     """The CVaR of the objective's output. Its surrogate models the CVaR under each single λ."""
 
     def __init__(
-        self, bank: Bank, quantity: Quantity, surrogate: DefaultGP, situation: Situation
+        self, bank: Bank, quantity: Quantity, surrogate: Surrogate, situation: Situation
     ) -> None:
         super().__init__(bank, quantity, surrogate, situation)
         assert quantity.cvar is not None
@@ -61,7 +61,7 @@ class TailResponse(GPResponse):
         groups = self.tensor(np.array([group_means(quantity.losses(r), edges) for _, r in usable]))
         shapes = groups - self._to_loss * batch.means[:, None]
         prior = surrogate.process.prior
-        noise = surrogate.calibration.observations(batch)[1]
+        noise = surrogate.observation_noise(batch)
         subset = Process.unconditioned(prior, batch.points.shape[-1])
         subset = subset.condition(prior.embed(batch.points), batch.means, noise)
         self._usual_shape, self._shape_points = shapes.median(0).values, subset.points

@@ -43,7 +43,7 @@ class Utility(ABC, Generic[AnyResponse]):
     """
 
     situations: Sequence[Situation]
-    _is_committed: bool
+    is_committed: bool
 
     def __init__(
         self, bank: Bank, responses: Sequence[AnyResponse], previous: np.ndarray | None
@@ -55,7 +55,7 @@ class Utility(ABC, Generic[AnyResponse]):
         self.previous = previous if any(bank.statement.objective.change_cost.values()) else None
         free = self.situations[0].region.num_free
         # The committed GPs only choose trials, which will show how hopeful they were.
-        self.optimism = 0.0 if self._is_committed else _OPTIMISM * max(free - 1, 0) ** 0.5
+        self.optimism = 0.0 if self.is_committed else _OPTIMISM * max(free - 1, 0) ** 0.5
         self.failures = bank.failure_frontier(self.objective.surrogate.count)
 
     def __call__(self, x: np.ndarray, caution: float = 0.0) -> np.ndarray:
@@ -189,7 +189,7 @@ class PanelUtility(Utility[PanelResponse]):
         self, bank: Bank, situations: Sequence[Situation], committed: bool = False
     ) -> None:
         self.bank = bank
-        self._is_committed = committed
+        self.is_committed = committed
         self.situations = situations
         unknown = np.full(situations[0].region.dim, np.nan)
         previous = np.array([[unknown if s.previous is None else s.previous] for s in situations])
@@ -197,8 +197,8 @@ class PanelUtility(Utility[PanelResponse]):
 
     def response(self, quantity: Quantity) -> PanelResponse:
         bank = self.bank
-        surrogate = bank.committed[quantity] if self._is_committed else bank.require(quantity)
+        surrogate = bank.committed[quantity] if self.is_committed else bank.require(quantity)
         return PanelResponse(bank, quantity, surrogate, self.situations)
 
     def among(self, positions: Sequence[int]) -> Self:
-        return type(self)(self.bank, [self.situations[i] for i in positions], self._is_committed)
+        return type(self)(self.bank, [self.situations[i] for i in positions], self.is_committed)

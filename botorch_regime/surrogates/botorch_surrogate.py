@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,14 @@ from botorch.models.model import Model
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from botorch_regime.models.joint_gp import JointGP
+from botorch_regime.models.adapter import read_model
+from botorch_regime.models.fast.replication_noise import ReplicationNoise, variances_of_means
+from botorch_regime.models.joint_gp import MIN_NOISE, JointGP
+from botorch_regime.models.linalg import caching
+from botorch_regime.models.process import Process
 from botorch_regime.problem.region import Region
 from botorch_regime.settings import RandomStream, Settings
-from botorch_regime.surrogates.results import Batch, Simulation, as_tensor, successes
+from botorch_regime.surrogates.results import Batch, Simulation, as_tensor, successes, thinned
 from botorch_regime.surrogates.surrogate import Surrogate
 
 _GROWTH = 1.25  # of the results, after which a `JointGP` is refitted within a stage
@@ -40,6 +46,7 @@ class BoTorchSurrogate(Surrogate):
     """A model of the first `count` results.
 
     Attributes:
+        replication_noise: The noise of the results at the last fit, over raw points.
         edges: The number of results at the last fit, and after each update since. A checkpoint
             holds only these, and repeats the same steps.
     """
@@ -48,6 +55,7 @@ class BoTorchSurrogate(Surrogate):
     settings: Settings
     fitted_model: Model
     known_points: Tensor
+    replication_noise: ReplicationNoise
     edges: tuple[int, ...]
 
     @classmethod
@@ -59,9 +67,14 @@ class BoTorchSurrogate(Surrogate):
         device: torch.device,
     ) -> BoTorchSurrogate:
         usable = successes(finished)
-        if settings.memory == "window":
-            usable = usable[-settings.max_points :]
-        X, Y, Yvar = _training_data(usable, device)
+        if len(usable) > settings.max_points:
+            # The room that is left lets results be added without a refit.
+            size = settings.max_points - settings.max_points // 8
+            usable = usable[-size:] if settings.memory == "window" else thinned(usable, size)
+        with torch.inference_mode(False):
+            batch = Batch.of(usable, device)
+            noise = ReplicationNoise.fit(batch.points, *batch.spreads, region.dim)
+        X, Y, Yvar = _training_data(usable, noise, device)
         with seeded(settings.rng(RandomStream.FIT, len(finished)), device):
             if callable(settings.surrogate):
                 model = _checked(settings.surrogate(X.clone(), Y, Yvar))
@@ -70,7 +83,7 @@ class BoTorchSurrogate(Surrogate):
                 bounds[:, : region.dim] = as_tensor(region.bounds, device)
                 model = JointGP(X, Y, Yvar, param_dim=X.shape[-1] - region.dim, bounds=bounds)
                 fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        return cls(region, settings, model.eval(), X, (len(finished),))
+        return cls(region, settings, model.eval(), X, noise, (len(finished),))
 
     @property
     def count(self) -> int:
@@ -84,6 +97,23 @@ class BoTorchSurrogate(Surrogate):
     def device(self) -> torch.device:
         return self.points.device
 
+    @cached_property
+    def process(self) -> Process:  # type: ignore[override]
+        return read_model(self.fitted_model, self.points.shape[-1] - self.region.dim).process
+
+    def predicted(self, points: Tensor) -> Tensor:
+        return marginals(self.fitted_model, points)[0]
+
+    def noise_of_means(self, batch: Batch) -> Tensor:
+        return variances_of_means(self.replication_noise(batch.points), *batch.spreads)
+
+    def observation_noise(self, batch: Batch) -> Tensor:
+        return self.noise_of_means(batch) + MIN_NOISE * self.process.prior.magnitude
+
+    def unreplicated_noise(self, points: Tensor) -> Tensor:
+        clean = marginals(self.fitted_model, points)[1]
+        return (marginals(self.fitted_model, points, with_noise=True)[1] - clean).clamp_min(0)
+
     def updated(self, finished: Sequence[Simulation]) -> BoTorchSurrogate:
         """Condition a `JointGP` on the new results, or refit it for a new stage or many."""
         if len(finished) == self.count:
@@ -91,7 +121,8 @@ class BoTorchSurrogate(Surrogate):
         new, old = successes(finished[self.count :]), successes(finished[: self.count])
         is_alike = all((s.num_replications > 1) == (old[-1].num_replications > 1) for s in new)
         is_due = (
-            len(finished) >= _GROWTH * self.edges[0]
+            len(self.points) + len(new) > self.settings.max_points
+            or len(finished) >= _GROWTH * self.edges[0]
             or finished[-1].stage != finished[self.edges[0] - 1].stage
         )
         if callable(self.settings.surrogate) or is_due or not is_alike:
@@ -101,7 +132,7 @@ class BoTorchSurrogate(Surrogate):
     def _conditioned(self, finished: Sequence[Simulation]) -> BoTorchSurrogate:
         model, points = self.fitted_model, self.points
         if new := successes(finished[self.count :]):
-            X, Y, Yvar = _training_data(new, self.device)
+            X, Y, Yvar = _training_data(new, self.replication_noise, self.device)
             with torch.inference_mode(False), torch.no_grad():
                 model = model.condition_on_observations(X, Y, noise=Yvar)
             points = torch.cat([points, X])
@@ -134,13 +165,26 @@ class BoTorchSurrogate(Surrogate):
         return surrogate
 
 
+@torch.inference_mode(False)
 def _training_data(
-    simulations: Sequence[Simulation], device: torch.device
+    simulations: Sequence[Simulation], noise: ReplicationNoise, device: torch.device
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    with torch.inference_mode(False):
-        points, means, variances, counts, *_ = Batch.of(simulations, device)
-        is_known = all(simulation.num_replications > 1 for simulation in simulations)
-        return points, means[:, None], (variances / counts)[:, None] if is_known else None
+    batch = Batch.of(simulations, device)
+    variances = variances_of_means(noise(batch.points), *batch.spreads) * batch.sharing
+    is_known = all(simulation.num_replications > 1 for simulation in simulations)
+    return batch.points, batch.means[:, None], variances[:, None] if is_known else None
+
+
+@caching()
+def marginals(model: Model, points: Tensor, with_noise: bool = False) -> tuple[Tensor, Tensor]:
+    """The mean and variance at each of `n x D` points, over all members of an ensemble."""
+    posterior = model.posterior(points.clone().unsqueeze(-2), observation_noise=with_noise)
+    with warnings.catch_warnings():
+        # At a precise result, rounding can take the variance just below zero.
+        warnings.filterwarnings("ignore", "Negative variance")
+        moments = posterior.mean, posterior.variance  # type: ignore[attr-defined]
+    means, variances = (moment.reshape(len(points), -1) for moment in moments)
+    return means.mean(-1).detach(), (variances.mean(-1) + means.var(-1, correction=0)).detach()
 
 
 def _checked(model: object) -> Model:

@@ -20,7 +20,7 @@ from botorch_regime.models.linalg import tensor_fields
 from botorch_regime.models.noise import NoiseFloor
 from botorch_regime.models.process import Prior
 from botorch_regime.problem.region import Region
-from botorch_regime.surrogates.results import Batch, Simulation, as_tensor
+from botorch_regime.surrogates.results import Batch, Simulation, as_tensor, thinned
 
 _NOISE_POINTS = 512
 # The hyperparameters are fitted on so many points, more for each column, up to the last count.
@@ -78,19 +78,19 @@ class Calibration:
         is_summary: bool = False,
     ) -> Calibration:
         """Learn from finite results; see `fit_hyperparameters` for `previous` and `restart`."""
-        d, sample = space.dim, Batch.of(_thin(usable, _NOISE_POINTS), device)
+        d, sample = space.dim, Batch.of(thinned(usable, _NOISE_POINTS), device)
         size = _FIT_POINTS_IF_LONG if len(usable) > _LONG_RUN else fit_size(usable[0])
-        batch = Batch.of(_thin(usable, size), device)
+        batch = Batch.of(thinned(usable, size), device)
         # A decision that breaks a limit may be as cheap as it likes, and is no yardstick.
         allowed = Batch.of(
-            _thin([s for s in usable if s.meets_limits] or usable, _NOISE_POINTS), device
+            thinned([s for s in usable if s.meets_limits] or usable, _NOISE_POINTS), device
         )
         best_results = BestResults.of(allowed.points[:, d:], -sign * allowed.means)
         # Neighbours are best found on the learned scale, which the first fit has to do without.
         embed = torch.clone if previous is None else previous.hyperparameters.embed
-        noise = ReplicationNoise.fit(embed(sample.points), *sample[2:5], d)
+        noise = ReplicationNoise.fit(embed(sample.points), *sample.spreads, d)
         expected = noise(embed(batch.points))
-        known = variances_of_means(expected, *batch[2:5]) * batch.sharing
+        known = variances_of_means(expected, *batch.spreads) * batch.sharing
         excess = _excess(best_results.thresholds(batch.points[:, d:]), batch, expected, sign)
         box, margins = as_tensor(space.bounds, device), as_tensor(likely_margins(space), device)
         evidence = Evidence(
@@ -106,7 +106,7 @@ class Calibration:
         )
         fit = fit_hyperparameters(evidence, previous, restart)
         prior = fit.hyperparameters.prior()
-        noise = ReplicationNoise.fit(prior.embed(sample.points), *sample[2:5], d)
+        noise = ReplicationNoise.fit(prior.embed(sample.points), *sample.spreads, d)
         return cls(sign, fit, prior, noise, best_results)
 
     @property
@@ -132,7 +132,7 @@ class Calibration:
     ) -> tuple[Tensor, Tensor]:
         """Finished means as the GP takes them, and their variances."""
         expected = expected or self.expectations(batch.points)
-        known = variances_of_means(expected[:3], *batch[2:5]) * batch.sharing
+        known = variances_of_means(expected[:3], *batch.spreads) * batch.sharing
         excess = _excess(Thresholds(expected.threshold, expected.usual), batch, expected, self.sign)
         relief, slope, doubt = temper(excess, *self.fit.tempering)
         floor = expected.single_floor.where(batch.variances.isnan(), expected.floor)
@@ -169,16 +169,11 @@ class Calibration:
         shape = Shape(int(groups["form"]["shape"]))
         fit = Fit(hyperparameters, NoiseFloor(**groups["floor"]), shape=shape, **groups["fit"])
         prior = hyperparameters.prior()
-        sample = Batch.of(_thin(usable, _NOISE_POINTS), fit.scale.device)
+        sample = Batch.of(thinned(usable, _NOISE_POINTS), fit.scale.device)
         noise = ReplicationNoise.fit(
-            prior.embed(sample.points), *sample[2:5], hyperparameters.x_dim
+            prior.embed(sample.points), *sample.spreads, hyperparameters.x_dim
         )
         return cls(sign, fit, prior, noise, BestResults(**groups["yardstick"]))
-
-
-def noise_of_means(noise: ReplicationNoise, embedded: Tensor, batch: Batch) -> Tensor:
-    """The variances of a batch's means, as far as replications tell them."""
-    return variances_of_means(noise(embedded), *batch[2:5])
 
 
 def fit_size(example: Simulation) -> int:
@@ -205,12 +200,3 @@ def _excess(
     variance, typical = expected[:2]
     excuse = batch.variances.maximum(variance.minimum(typical))
     return thresholds.excess(-sign * batch.means, excuse / batch.counts)
-
-
-def _thin(simulations: list[Simulation], count: int) -> list[Simulation]:
-    """At most `count`: the latest quarter of that, and the others evenly through the run."""
-    if len(simulations) <= count:
-        return simulations
-    latest = count // 4
-    spaced = np.linspace(0, len(simulations) - latest - 1, count - latest).round().astype(int)
-    return [simulations[i] for i in spaced] + simulations[-latest:]

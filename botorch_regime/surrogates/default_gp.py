@@ -17,6 +17,7 @@ from torch import Tensor
 from botorch_regime.models.fast.export import joint_gp
 from botorch_regime.models.fast.form import Fit
 from botorch_regime.models.fast.hyperparameters import Hyperparameters
+from botorch_regime.models.fast.replication_noise import variances_of_means
 from botorch_regime.models.fast.warping import Warp, Zoom
 from botorch_regime.models.linalg import tensor_fields
 from botorch_regime.models.process import Process, Summary
@@ -36,8 +37,6 @@ _GROWTH_IF_AMPLE = 2.5
 # forward. Under a right model it is 1.
 _SURPRISE = 4.0
 _GROWTH_IF_SURPRISED = 1.06
-# With fewer results a column than this, the GP's own settings are much in doubt.
-_FEW_A_COLUMN = 6
 # A result that is worse than predicted by so many usual differences lies on a wall.
 _WALL = 20
 _LATEST = 20  # results
@@ -110,15 +109,30 @@ class DefaultGP(Surrogate):
         learned = self.hyperparameters
         return Warp(learned.margins.cpu()), Zoom(*learned.focus.cpu())
 
-    def reported_sd(self, sd: np.ndarray) -> np.ndarray:
-        """The GP's own sd takes the fit as true, and leaves out its misfit."""
-        return np.asarray(np.hypot(self.sd_inflation * sd, self.calibration.misfit))
-
     @cached_property
     def sd_inflation(self) -> float:
         """It is larger with few results a column, and if the latest ones were surprises."""
         surprise = float(self.process.innovations[-_LATEST:].square().mean().clamp(1, 9).sqrt())
-        return surprise * (1 + min(_FEW_A_COLUMN * self.process.points.shape[-1] / self.count, 1))
+        return surprise * self.scarcity
+
+    @property
+    def misfit(self) -> float:
+        return self.calibration.misfit
+
+    def predicted(self, points: Tensor) -> Tensor:
+        process = self.process
+        embedded = process.prior.embed(points)
+        return process.prior.mean_at(embedded) + process.cross(embedded) @ process.coefficients
+
+    def noise_of_means(self, batch: Batch) -> Tensor:
+        expected = self.calibration.replication_noise(self.process.prior.embed(batch.points))
+        return variances_of_means(expected, *batch.spreads)
+
+    def observation_noise(self, batch: Batch) -> Tensor:
+        return self.calibration.observations(batch)[1]
+
+    def unreplicated_noise(self, points: Tensor) -> Tensor:
+        return self.calibration.expectations(points).single_floor
 
     def moved(self, region: Region, settings: Settings) -> DefaultGP | None:
         """None if the learned scales of x end short of the new bounds."""

@@ -159,6 +159,11 @@ class Batch(NamedTuple):
     kurtoses: Tensor
     sharing: Tensor
 
+    @property
+    def spreads(self) -> tuple[Tensor, Tensor, Tensor]:
+        """What the model of the noise reads of each."""
+        return self.variances, self.counts, self.kurtoses
+
     @classmethod
     def of(cls, simulations: Sequence[Simulation], device: torch.device) -> Batch:
         columns = list(zip(*simulations, strict=True))[2:8]
@@ -175,6 +180,15 @@ AnyResult = TypeVar("AnyResult", TrialResult, Simulation)
 
 def successes(results: Sequence[AnyResult]) -> list[AnyResult]:
     return [result for result in results if not result.failed]
+
+
+def thinned(simulations: list[Simulation], count: int) -> list[Simulation]:
+    """At most `count`: the latest quarter of that, and the others evenly through the run."""
+    if len(simulations) <= count:
+        return simulations
+    latest = count // 4
+    spaced = np.linspace(0, len(simulations) - latest - 1, count - latest).round().astype(int)
+    return [simulations[i] for i in spaced] + simulations[-latest:]
 
 
 def weighty(simulations: Sequence[Simulation]) -> list[Simulation]:
@@ -207,6 +221,10 @@ class Quantity(NamedTuple):
         cls, name: str, maximize: bool | None = None, cvar: float | None = None
     ) -> Quantity:
         return cls(((name, 1.0),), maximize, cvar)
+
+    def negated(self) -> Quantity:
+        """Minus an objective, which is then wanted the other way."""
+        return Quantity(tuple((name, -weight) for name, weight in self.terms), not self.maximize)
 
     def measure(
         self, result: TrialResult, statement: Statement, even_stream: int | None = None
@@ -263,7 +281,7 @@ class Quantity(NamedTuple):
 
     def _sum(self, result: TrialResult, statement: Statement) -> Output | None:
         outputs = result.outputs
-        if len(self.terms) == 1:
+        if len(self.terms) == 1 and self.terms[0][1] == 1:
             return outputs.get(self.terms[0][0])
         x, context, _ = statement.split(result.point)
         known = statement.decisions.named(statement.decisions.decode(x))

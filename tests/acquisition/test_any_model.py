@@ -134,8 +134,9 @@ def test_tiles_and_chunks_change_nothing(name, monkeypatch):
     options = {"objective_index": 0, "constraints": {0: (None, 4.0)}, "num_base_samples": 16}
     kg = RegimeAwareKG(model, *draws(2), reference_points=points(3, seed=8)[:, :D], **options)
     whole = value_and_gradient(kg, X)
-    for constant, value in {"_TILE": 3, "_BLOCK": 1, "CHUNK_ELEMENTS": 1}.items():
+    for constant, value in {"_TILE": 3, "_BLOCK": 1}.items():
         monkeypatch.setattr(through_posterior, constant, value)
+    monkeypatch.setattr("botorch_regime.models.linalg.CHUNK_ELEMENTS", 1)
     assert_close(value_and_gradient(copy.copy(kg), X), whole)
 
 
@@ -258,7 +259,7 @@ def test_every_tensor_may_carry_a_gradient(kind):
 def test_a_search_for_a_minimum_starts_from_good_points(kind):
     torch.manual_seed(0)
     acquisition = kind(build(), *draws(), maximize=False)
-    assert acquisition.maximize is False
+    assert acquisition.maximize_objective is False
     starts = gen_batch_initial_conditions(acquisition, BOUNDS, 1, 4, 64, options={"topn": True})
     assert acquisition(starts).min() > acquisition(points(64, 1)).median()
     near = sample_points_around_best(acquisition, 1, 1e-6, BOUNDS)

@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 from botorch_regime.acquisition import LogRegimeAwareEI, RegimeAwareEI, RegimeAwareKG
 from botorch_regime.models import JointGP, RegimeAveragedModel
+from botorch_regime.models.linalg import rows_per_chunk
 from tests.models.helpers import DEVICES, D, K, build, data, draws, points, value_and_gradient
 
 KINDS = [RegimeAwareEI, LogRegimeAwareEI, RegimeAwareKG]
@@ -88,3 +89,22 @@ def test_log_ei_keeps_a_slope_far_into_the_tail(device, dtype, q):
         assert gradient.isfinite().all()
         assert (gradient.abs().amax((1, 2)) > 0).all()
         previous = value
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_a_hyperparameter_that_is_assigned_by_hand_is_noticed(device):
+    model, X = build("joint").to(device), points(4, 1).to(device)
+    acquisition = LogRegimeAwareEI(model, *draws())
+    before = acquisition(X)
+    model.covar_module.base_kernel.lengthscale = 0.2
+    assert not torch.allclose(acquisition(X), before)
+    assert_close(acquisition(X), LogRegimeAwareEI(model, *draws())(X))
+
+
+@pytest.mark.parametrize(("free", "rows"), [(2**26, 2**10), (3 * 2**34, 2**16)])
+def test_a_gpus_chunks_follow_its_free_memory(free, rows, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (free, 2**40))
+    for name in ("memory_reserved", "memory_allocated"):
+        monkeypatch.setattr(torch.cuda, name, lambda device: 0)
+    assert rows_per_chunk(10**6, 1024, torch.device("cuda")) == rows
+    assert rows_per_chunk(10**6, 1024, torch.device("cpu")) == 2**10

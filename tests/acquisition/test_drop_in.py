@@ -14,7 +14,7 @@ from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
 from torch.testing import assert_close
 
 from botorch_regime.acquisition import LogRegimeAwareEI, RegimeAwareEI, RegimeAwareKG
-from botorch_regime.models import average, linalg
+from botorch_regime.models import linalg
 from tests.models.helpers import BOUNDS, MODELS, D, build, draws, points, value_and_gradient
 
 pytestmark = pytest.mark.parametrize("kind", [RegimeAwareEI, LogRegimeAwareEI, RegimeAwareKG])
@@ -109,8 +109,7 @@ def test_rows_of_any_batch_shape_are_independent(kind, name, q):
 def test_chunks_change_nothing(kind, name, monkeypatch):
     acquisition, X = kind(build(name), *draws()), points(5, 1)
     whole = value_and_gradient(acquisition, X)
-    for module in (linalg, average):
-        monkeypatch.setattr(module, "CHUNK_ELEMENTS", 40)
+    monkeypatch.setattr(linalg, "CHUNK_ELEMENTS", 40)
     assert_close(value_and_gradient(acquisition, X), whole)
 
 

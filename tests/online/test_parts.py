@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import UpperConfidenceBound
+from botorch.acquisition import ScalarizedPosteriorTransform, UpperConfidenceBound, qSimpleRegret
 from botorch.optim import optimize_acqf
 
 from botorch_regime import (
@@ -12,7 +12,9 @@ from botorch_regime import (
     Integer,
     JointGP,
     LogRegimeAwareEI,
+    Maximize,
     Minimize,
+    Poisson,
     Real,
     RegimeAveragedModel,
     RegimeHMM,
@@ -89,7 +91,8 @@ def test_an_acquisition_of_ones_own_chooses_whole_numbers_and_options_in_batches
     space = {"order": Integer(0, 50), "van": Choice(["small", "large"]), "spare": Real(0, 1)}
 
     def greediest(model, weights, params):
-        return UpperConfidenceBound(model, 0.0, maximize=True)
+        dearest = ScalarizedPosteriorTransform(weights.new_ones(1))
+        return UpperConfidenceBound(model, 0.0, posterior_transform=dearest)
 
     options = {"maximize": None, "objective": Minimize("cost"), "simulator": named}
     optimizer = make(bounds=space, acquisition=greediest, budget=0, num_initial=12, **options)
@@ -102,7 +105,8 @@ def test_an_acquisition_of_ones_own_chooses_whole_numbers_and_options_in_batches
 @pytest.mark.parametrize(
     ("parts", "objective", "message"),
     [
-        ({"surrogate": "joint"}, Minimize(cvar=0.8), "`cvar` needs the default"),
+        ({"surrogate": unfitted}, Minimize(cvar=0.8), "`cvar` needs the default"),
+        ({"surrogate": "joint"}, Minimize("a", subject_to="b <= 1", cvar=0.8), "needs two"),
         ({"acquisition": lambda m, w, p: None}, Minimize("a", subject_to="b <= 1"), "`subject_to`"),
         ({"surrogate": lambda X: None}, Minimize(), r"function of \(X, Y, Yvar\)"),
     ],
@@ -126,3 +130,72 @@ def test_the_loops_parts_work_with_stock_botorch(extra):
         point, value = optimize_acqf(optimizer.acquisition_function(), bounds, 1, 2, 16)
     assert np.isfinite(value.item())
     assert ((bounds[0] <= point) & (point <= bounds[1])).all()
+
+
+def newsvendor(objective, **options):
+    def outcome(x, inputs, n):
+        return -objective.sign * (x["q"] + 4 * np.maximum(inputs.sample(n) - x["q"], 0))
+
+    options = {"simulator": outcome, "seed": 0, "progress": False, "budget": 3} | options
+    optimizer = RegimeOptimizer(
+        RegimeHMM(Poisson(), 1), {"q": Real(0, 80)}, objective=objective, **options
+    )
+    optimizer.observe(np.random.default_rng(0).poisson(40, 60))
+    return optimizer
+
+
+@pytest.mark.parametrize("objective", [Minimize(), Maximize()])
+@pytest.mark.parametrize(
+    "acquisition",
+    [
+        LogRegimeAwareEI,
+        lambda m, w, p: UpperConfidenceBound(m, 0.1),
+        lambda m, w, p: UpperConfidenceBound(RegimeAveragedModel(m, w, p), 0.1, maximize=False),
+        lambda m, w, p: qSimpleRegret(RegimeAveragedModel(m, w, p)),
+    ],
+)
+def test_an_acquisition_of_ones_own_seeks_what_the_objective_does(objective, acquisition):
+    optimizer = newsvendor(objective, acquisition=acquisition, batch_size=2)
+    optimizer.decide()
+    assert 30 < optimizer.simulations_table()["q"][-3:].median() < 56
+
+
+def test_the_papers_gp_finds_the_best_cvar():
+    optimizer = newsvendor(Minimize(cvar=0.9), num_replications=500, **PAPER | {"budget": 8})
+    decision = optimizer.decide()
+    demand = optimizer.posterior.sample(50_000, seed=0)
+
+    def cvar(q):
+        return np.sort(q + 4 * np.maximum(demand - q, 0))[-5_000:].mean()
+
+    assert cvar(decision.x["q"]) < 1.04 * min(map(cvar, range(40, 70)))
+    assert decision.mean == pytest.approx(cvar(decision.x["q"]), rel=0.06)
+
+
+@pytest.mark.parametrize("memory", ["sparse", "window"])
+def test_a_botorch_surrogate_stays_within_max_points(memory):
+    optimizer = newsvendor(Minimize(), surrogate="joint", max_points=16, memory=memory, budget=0)
+    for _ in range(4):
+        (trial,) = optimizer.decide() and optimizer.ask()
+        optimizer.tell(trial, optimizer.simulator(trial.x, trial.inputs, 100))
+        assert 14 <= len(optimizer.model.train_targets) <= 16
+
+
+def test_a_botorch_surrogate_gets_modelled_noise():
+    def rare(x, inputs, n):
+        return (x["q"] - 40) ** 2 + 3000 * (inputs.rng.random(n) < 0.01)
+
+    seen = []
+    optimizer = newsvendor(
+        Minimize(), simulator=rare, surrogate=lambda *data: seen.append(data) or unfitted(*data)
+    )
+    optimizer.decide()
+    assert (optimizer.simulations_table()["output_variance"] == 0).any()
+    assert seen[-1][2].min() > 0.2 * 3000**2 * 0.01 / 100
+
+
+@pytest.mark.filterwarnings("ignore:.*far outside the model")
+@pytest.mark.parametrize("surrogate", ["joint", unfitted])
+def test_a_botorch_surrogate_says_when_the_search_has_not_settled(surrogate):
+    optimizer = newsvendor(Minimize(), surrogate=surrogate, num_initial=4, budget=0)
+    assert "Raise `budget`" in " ".join(optimizer.decide().advice)

@@ -47,6 +47,7 @@ def test_the_pyro_model_broadcasts_over_particles(model, data):
         assert np.isfinite(elbo.loss(model.pyro_model, AutoNormal(model.pyro_model), data))
 
 
+@pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_nuts_runs_in_inference_mode_on_a_prior_made_there(monkeypatch):
     monkeypatch.setattr(nuts, "_COLD_WARMUP", 3)
 

@@ -85,17 +85,19 @@ class _QuadraticForms(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, g: Tensor, z: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
-        solved = z @ P
+        # The gradient needs P g too, and one product costs less than two, since it reads P once.
+        solved = (torch.stack([z, g]) if any(ctx.needs_input_grad) else z[None]) @ P
         ctx.save_for_backward(g, z, P, solved)
-        return torch.linalg.vecdot(g, solved), torch.linalg.vecdot(z, solved)
+        return torch.linalg.vecdot(g, solved[0]), torch.linalg.vecdot(z, solved[0])
 
     @staticmethod
     def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor, Tensor, None]:
         g, z, P, solved = ctx.saved_tensors
         if torch.is_grad_enabled():  # A second derivative is wanted.
-            solved = z @ P
+            solved = torch.stack([z, g]) @ P
+        of_z, of_g = solved
         shared, own = (slope.unsqueeze(-1) for slope in slopes)
-        return shared * solved, (shared * g).addcmul_(own, z, value=2) @ P, None
+        return shared * of_z, (shared * of_g).addcmul_(own, of_z, value=2), None
 
 
 def _precision(root: Tensor, scale: Tensor) -> Tensor | None:

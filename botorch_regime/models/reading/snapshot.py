@@ -35,15 +35,16 @@ class Snapshot:
         self._stamps = [_stamp(tensor) for tensor in tensors]
         # Holding the storages stops their addresses from being reused.
         self._aliases = [tensor.detach() for tensor in tensors]
-        # GPyTorch's setters write through `.data`, which leaves no stamp. On the host,
-        # comparing values catches that at no cost; on a GPU it would stall every call.
-        self._copies = [
-            (alias, alias.clone())
-            for alias in self._aliases
-            if alias.is_cpu and alias.numel() <= _COMPARED_ELEMENTS
-        ]
+        # GPyTorch's setters write through `.data`, which leaves no stamp. So values are compared
+        # too, all at once, which makes a GPU wait only once.
+        self._small: dict[torch.device, list[Tensor]] = {}
+        for alias in self._aliases:
+            if not alias.is_meta and alias.is_contiguous() and alias.numel() <= _COMPARED_ELEMENTS:
+                self._small.setdefault(alias.device, []).append(alias.view(-1))
+        self._copies = [torch.cat(views) for views in self._small.values()]
 
     def matches(self, module: Module) -> bool:
+        pairs = zip(self._small.values(), self._copies, strict=True)
         return [_stamp(tensor) for tensor in _tensors(module)] == self._stamps and all(
-            torch.equal(alias, copy) for alias, copy in self._copies
+            torch.equal(torch.cat(views), copy) for views, copy in pairs
         )

@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from botorch_regime.models.average import join
-from botorch_regime.models.linalg import CHUNK_ELEMENTS, add_diagonal
+from botorch_regime.models.linalg import add_diagonal, rows_per_chunk
 from botorch_regime.models.reading.groups import Experiment, OutputGroup, Reference
 
 # Rows in one posterior. Their covariances with each other are wasted, so they are few.
@@ -107,7 +107,7 @@ class ThroughPosterior(OutputGroup):
         members = torch.broadcast_shapes(batch, self.magnitude.shape[:-1]).numel()
         elements = members * self._outputs**2 * width * (width + self._size)
         rows = torch.arange(count + -count % tile, device=x.device).reshape(-1, tile)
-        chunks = rows.split(max(1, CHUNK_ELEMENTS // elements))
+        chunks = rows.split(rows_per_chunk(len(rows), elements, x.device))
         total = x.new_zeros(())
         for chunk in chunks:
             total = total + _frugally(self._tile_sums, len(chunks), x, points, chunk)[0]

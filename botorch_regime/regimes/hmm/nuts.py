@@ -1,7 +1,8 @@
-"""NUTS on the Pyro model."""
+"""NUTS on a Pyro program: `PyroModel`, or a subclass's own `pyro_model`."""
 
 import math
 import threading
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import pyro
 import torch
 from pyro import poutine
-from pyro.infer import NUTS
-from torch.distributions import biject_to, constraints
+from pyro.infer import NUTS, TraceEnum_ELBO
+from pyro.infer.autoguide import init_to_median
+from pyro.infer.mcmc.util import initialize_model
 
 from botorch_regime.regimes.families.priors import as_double
 from botorch_regime.regimes.hmm import starts
@@ -19,6 +21,8 @@ from botorch_regime.regimes.hmm.pyro_model import PyroModel
 from botorch_regime.regimes.hmm.starts import MIN_DRAWS
 from botorch_regime.regimes.recursions import count_transitions
 
+Program = Callable[[], object]
+
 _NUM_CHAINS = 2
 _COLD_WARMUP = 100
 _WARM_WARMUP = 3
@@ -26,62 +30,78 @@ _LOCK = threading.Lock()  # Pyro's handlers and torch's generator belong to the 
 
 
 class _Target:
-    """The model's negative log posterior over one unconstrained vector."""
+    """A program's negative log posterior, over one vector of all its free values.
 
-    def __init__(self, gibbs: Gibbs, concentration: np.ndarray) -> None:
-        self.model = model = PyroModel(gibbs.emission, gibbs.series, concentration)
-        self.size = size = len(concentration)
-        self.maps = {name: biject_to(prior.support) for name, prior in model.priors.items()}
-        self.maps.update(dict.fromkeys(model.moves, biject_to(constraints.simplex)))
-        # The free values form a table with a row a regime: its λ, then its moves but the last.
-        self.places: dict[str, tuple[int | slice, slice]] = {}
-        end = 0
-        for name, prior in model.priors.items():
-            self.places[name] = slice(None), slice(end, end := end + prior.batch_shape[0])
-        for name, (rows, targets) in model.moves.items():
-            self.places[name] = rows, slice(end, end + len(targets) - 1)
-        self.used = np.zeros((size, end + size - 1), dtype=bool)  # forbidden moves leave holes
-        for place in self.places.values():
-            self.used[place] = True
+    Attributes:
+        typical: That vector at the priors' medians.
+    """
 
-    def to_free(self, chains: Chains) -> np.ndarray:
-        """Map ``... x R x k`` params and their transitions to ``... x R x width``."""
-        free = np.zeros((*chains.params.shape[:-2], *self.used.shape))
-        for name, place in self.places.items():
-            if name in self.model.moves:
-                rows, targets = self.model.moves[name]
-                value = np.maximum(chains.transitions[..., rows, :][..., targets], 1e-12)
-            else:
-                value = chains.params[..., *place]
-            free[..., *place] = self.maps[name].inv(as_double(value)).numpy()
-        return free
+    def __init__(self, standard: PyroModel, program: Program) -> None:
+        self._standard = standard
+        self._program = program
+        self._typical, self._potential, self._to_free, self._trace = initialize_model(
+            program, init_strategy=init_to_median
+        )
+        self.typical = self._flattened(self._typical)
+        for name in (*standard.priors, *standard.moves):
+            if name not in self._trace.nodes:
+                raise ValueError(
+                    f"`pyro_model` has no site {name!r}, from which the forecast is read. Sample "
+                    "it, or name its value with `pyro.deterministic`."
+                )
 
-    def from_free(self, free: np.ndarray) -> Chains:
-        """Undo `to_free`."""
-        sites = {
-            name: self.maps[name](as_double(free[..., *place])).numpy()
-            for name, place in self.places.items()
-        }
-        transitions = self.model.allowed * np.ones((*free.shape[:-1], 1))
-        for name, (rows, targets) in self.model.moves.items():
-            transitions[..., rows, :][..., targets] = sites[name]
-        params = np.concatenate([sites[name] for name in self.model.priors], axis=-1)
-        return Chains(self.model.numerics.canonical(params), transitions)
+    def _flattened(self, free: dict[str, torch.Tensor]) -> np.ndarray:
+        return np.concatenate([free[name].detach().numpy().ravel() for name in self._typical])
 
-    def potential(self, free: torch.Tensor) -> torch.Tensor:
-        sites, log_jacobian = {}, free.new_zeros(())
-        for name, to_site in self.maps.items():
-            part = free[self.places[name]]
-            sites[name] = to_site(part)
-            log_jacobian = log_jacobian + to_site.log_abs_det_jacobian(part, sites[name]).sum()
-        trace = poutine.trace(poutine.condition(self.model, sites)).get_trace()
-        return -trace.log_prob_sum() - log_jacobian
+    def _by_site(self, vector: torch.Tensor) -> dict[str, torch.Tensor]:
+        parts = vector.split([like.numel() for like in self._typical.values()])
+        pairs = zip(self._typical.items(), parts, strict=True)
+        return {name: part.reshape(like.shape).to(like) for (name, like), part in pairs}
+
+    def potential(self, vector: torch.Tensor) -> torch.Tensor:
+        return self._potential(self._by_site(vector))
+
+    def vector_of(
+        self, params: np.ndarray, transitions: np.ndarray, rest: np.ndarray
+    ) -> np.ndarray:
+        """One chain's state. `rest` has the sites that it lacks, or that do not admit its value."""
+        free = self._by_site(as_double(rest))
+        for name, value in self._standard.sites_of(params, transitions).items():
+            if name in free and value.shape == self._trace.nodes[name]["value"].shape:
+                found = self._to_free[name](value)
+                free[name] = found if found.isfinite().all() else free[name]
+        return self._flattened(free)
+
+    def _at(self, vector: np.ndarray) -> Program:
+        free = self._by_site(as_double(vector))
+        values = {name: self._to_free[name].inv(value) for name, value in free.items()}
+        return poutine.condition(self._program, values)
+
+    def chains_at(self, vectors: np.ndarray) -> Chains:
+        """The parameters and transitions of each chain."""
+        traces = [poutine.trace(self._at(vector)).get_trace() for vector in vectors]
+        draws = [self._standard.read(trace.nodes) for trace in traces]
+        return Chains(*map(np.stack, zip(*draws, strict=True)))
+
+    def last_regime(self, vector: np.ndarray) -> np.ndarray | None:
+        """The chances of the last stage's regimes; None if the program has no site for it."""
+        site = f"regime_{self._standard.num_stages - 1}"
+        if site not in self._trace.nodes:
+            return None
+        regimes = torch.arange(len(self._standard.allowed))
+        given = (poutine.condition(self._at(vector), {site: regime}) for regime in regimes)
+        nodes = self._trace.nodes.values()
+        dims = [plate.dim or 0 for node in nodes for plate in node.get("cond_indep_stack", ())]
+        elbo = TraceEnum_ELBO(max_plate_nesting=-min(dims, default=0))
+        losses = as_double([elbo.loss(each, lambda: None) for each in given])
+        return (-losses).softmax(0).numpy()
 
 
 @torch.inference_mode(False)
 def sample(
     gibbs: Gibbs,
     concentration: np.ndarray,
+    own: Program | None,
     num_samples: int,
     chains: Chains | None,
     tuning: dict[str, Any] | None,
@@ -89,18 +109,8 @@ def sample(
     """Run NUTS from ``chains`` with their ``tuning``, or find both if either is missing.
 
     Returns:
-        The draws, and each chain's step size and scales for the next stage.
+        The draws, and each chain's step size, scales and position for the next stage.
     """
-    target = _Target(gibbs, concentration)
-    cold = chains is None or tuning is None
-    if chains is None or tuning is None:
-        # NUTS cannot cross between modes, so Gibbs sweeps find the main one and its scales.
-        chains = starts.search(gibbs, concentration, _NUM_CHAINS, chains)
-        pilot = gibbs.run(chains, concentration, 60, 1)
-        chains, scales = pilot.last, target.to_free(Chains(*pilot[:2])).std(axis=0)
-        tuning = {"scales": scales, "step_sizes": np.full(_NUM_CHAINS, 0.3)}
-    num_draws = max(MIN_DRAWS, math.ceil(num_samples / _NUM_CHAINS))
-    origins = zip(target.to_free(chains), tuning["scales"], tuning["step_sizes"], strict=True)
     with (
         _LOCK,
         torch.random.fork_rng(devices=[]),
@@ -109,15 +119,38 @@ def sample(
         nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"),
     ):
         torch.default_generator.manual_seed(int(gibbs.rng.integers(2**63)))
-        runs = [_run_chain(target, *origin, cold, num_draws) for origin in origins]
-    free, step_sizes = zip(*runs, strict=True)
-    kept = []
-    for position in np.stack(free, axis=1):
-        chains = target.from_free(position)
-        paths, weights, log_likelihood = gibbs.draw_paths(chains)
-        shares = shares_of(count_transitions(paths, target.size), weights)
-        kept.append((*chains, weights, shares, log_likelihood))
-    return ChainDraws.stack(kept), {**tuning, "step_sizes": np.array(step_sizes)}
+        standard = PyroModel(gibbs.emission, gibbs.series, concentration)
+        target = _Target(standard, own or standard)
+        fits = np.shape((tuning or {}).get("positions", ())) == (_NUM_CHAINS, len(target.typical))
+        is_cold = chains is None or not fits
+        if chains is None or tuning is None or is_cold:
+            chains, tuning = _pilot(target, gibbs, concentration, chains)
+        num_draws = max(MIN_DRAWS, math.ceil(num_samples / _NUM_CHAINS))
+        runs = []
+        for i in range(_NUM_CHAINS):
+            origin = target.vector_of(
+                chains.params[i], chains.transitions[i], tuning["positions"][i]
+            )
+            pace = tuning["scales"][i], tuning["step_sizes"][i]
+            runs.append(_run_chain(target, origin, *pace, is_cold, own is not None, num_draws))
+        visited, scales, step_sizes = map(np.array, zip(*runs, strict=True))
+        draws = ChainDraws.stack([_draw(target, gibbs, each) for each in visited.swapaxes(0, 1)])
+    return draws, {"scales": scales, "step_sizes": step_sizes, "positions": visited[:, -1]}
+
+
+def _pilot(
+    target: _Target, gibbs: Gibbs, concentration: np.ndarray, chains: Chains | None
+) -> tuple[Chains, dict[str, Any]]:
+    """NUTS cannot cross between modes, so Gibbs sweeps find the main one and its scales."""
+    chains = starts.search(gibbs, concentration, _NUM_CHAINS, chains)
+    pilot = gibbs.run(chains, concentration, 60, 1)
+    scales = []
+    for params, transitions in zip(*(part.swapaxes(0, 1) for part in pilot[:2]), strict=True):
+        sweeps = zip(params, transitions, strict=True)
+        vectors = np.array([target.vector_of(*sweep, target.typical) for sweep in sweeps])
+        scales.append(np.where(np.ptp(vectors, axis=0) > 0, vectors.std(axis=0), 1.0))
+    positions = np.tile(target.typical, (_NUM_CHAINS, 1))
+    return pilot.last, {"scales": scales, "step_sizes": [0.3] * _NUM_CHAINS, "positions": positions}
 
 
 def _run_chain(
@@ -125,28 +158,39 @@ def _run_chain(
     origin: np.ndarray,
     scales: np.ndarray,
     step_size: float,
-    adapt: bool,
+    is_cold: bool,
+    is_own: bool,
     num_draws: int,
-) -> tuple[np.ndarray, float]:
-    # Sampling in units of the posterior's scales stands in for a mass matrix, and keeps the
-    # units and offset of the data out of the step size.
-    shift, stretch, used = as_double(origin), as_double(scales), torch.from_numpy(target.used)
-
-    def position(z: torch.Tensor) -> torch.Tensor:
-        return shift + stretch * torch.zeros_like(shift).masked_scatter(used, z)
-
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The draws, and the scales and step size to go on with."""
+    # Sampling in units of the posterior's scales stands in for a mass matrix, and keeps the units
+    # of the data out of the step size. The pilot's scales may not be those of a user's own model.
+    shift = as_double(origin)
+    stretch = as_double(scales)
     kernel = NUTS(
-        potential_fn=lambda state: target.potential(position(state["z"])),
+        potential_fn=lambda state: target.potential(shift + stretch * state["z"]),
         step_size=float(step_size),
-        adapt_step_size=adapt,
-        adapt_mass_matrix=False,
+        adapt_step_size=is_cold,
+        adapt_mass_matrix=is_cold and is_own,
         max_tree_depth=7,
     )
-    warmup = _COLD_WARMUP if adapt else _WARM_WARMUP
-    state = kernel.initial_params = {"z": torch.zeros_like(shift[used])}
+    warmup = _COLD_WARMUP * (1 + is_own) if is_cold else _WARM_WARMUP
+    state = kernel.initial_params = {"z": torch.zeros_like(shift)}
     kernel.setup(warmup)
     visited = []
     for _ in range(warmup + num_draws):
         state = kernel.sample(state)
-        visited.append(position(state["z"].detach()).numpy())
-    return np.array(visited[warmup:]), float(kernel.step_size)
+        visited.append(origin + scales * state["z"].detach().numpy())
+    learned = kernel.inverse_mass_matrix["z",].sqrt().numpy()
+    return np.array(visited[warmup:]), scales * learned, float(kernel.step_size)
+
+
+def _draw(target: _Target, gibbs: Gibbs, vectors: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The fields of `ChainDraws`, at one step of all the chains."""
+    chains = target.chains_at(vectors)
+    paths, weights, log_likelihood = gibbs.draw_paths(chains)
+    for i, vector in enumerate(vectors):
+        if (last := target.last_regime(vector)) is not None:
+            weights[i] = last @ chains.transitions[i]
+    shares = shares_of(count_transitions(paths, weights.shape[-1]), weights)
+    return *chains, weights, shares, log_likelihood

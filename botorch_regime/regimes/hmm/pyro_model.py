@@ -1,10 +1,15 @@
 """The hidden Markov model as a Pyro program. It defines the posterior of both samplers."""
 
+import math
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from pyro.distributions.util import broadcast_shape
+from pyro.ops.indexing import Vindex
 
 from botorch_regime.data.series import Series
 from botorch_regime.regimes.families.emission import Emission
@@ -28,7 +33,9 @@ class PyroModel:
         self.num_stages = series.num_stages
         self.concentration = as_double(concentration)
         self.allowed = concentration > 0
-        self.first = first_regimes(concentration)
+        first = first_regimes(concentration)
+        chances = as_double(np.ones(len(concentration)) if first is None else first)
+        self._log_first = (chances / chances.sum()).log().clamp(min=_FORBIDDEN)
         bound = zip(emission.parameters, self.numerics.bind_priors(series), strict=True)
         self.priors = {name: prior.to_torch() for name, prior in bound if prior.lower.size}
         self.moves = _transition_sites(self.allowed)
@@ -38,8 +45,21 @@ class PyroModel:
         # Gaps are masked, but must hold valid values or their gradients would be NaN.
         self.values = as_double(np.where(missing, np.nanmax(series.values, axis=0), series.values))
 
-    def __call__(self) -> None:
-        size = len(self.concentration)
+    def __call__(self, regime_sites: bool = False) -> None:
+        table = self._log_densities()
+        log_moves = self._log_moves(table)
+        if regime_sites:
+            self._visit_regimes(table, log_moves)
+        elif len(self.allowed) == 1:
+            pyro.factor("data", table.sum((-2, -1)))
+        elif self.allowed.all():
+            pyro.factor("data", _log_likelihood(table, log_moves))
+        else:
+            pyro.factor("data", self._restricted_log_likelihood(table, log_moves))
+
+    def _log_densities(self) -> torch.Tensor:
+        """Sample λ, and give the ``... x stages x regimes`` log densities of the data."""
+        size = len(self.allowed)
         sites = [
             pyro.sample(name, prior.expand_by([size]).to_event(2))
             for name, prior in self.priors.items()
@@ -50,30 +70,59 @@ class PyroModel:
             self.values[:, None], self.observed[:, None], params
         )
         table = density.new_zeros(*density.shape[:-2], self.num_stages, size)
-        table = table.index_add(-2, self.stages, density)
-        if size == 1:
-            pyro.factor("data", table.sum((-2, -1)))
-        elif self.allowed.all():
-            transitions = pyro.sample("transitions", dist.Dirichlet(self.concentration).to_event(1))
-            pyro.factor("data", _log_likelihood(table, transitions.log()))
-        else:
-            pyro.factor("data", self._restricted_log_likelihood(table))
+        return table.index_add(-2, self.stages, density)
 
-    def _restricted_log_likelihood(self, table: torch.Tensor) -> torch.Tensor:
+    def _log_moves(self, like: torch.Tensor) -> torch.Tensor:
+        """Sample the ``... x regimes x regimes`` transitions, and give their logarithms."""
+        if "transitions" in self.moves:
+            return pyro.sample("transitions", dist.Dirichlet(self.concentration).to_event(1)).log()
         rows = []
         for regime, allowed in enumerate(torch.from_numpy(self.allowed)):
-            logs = table.new_zeros(1)
+            logs = like.new_zeros(1)
             if (name := f"transitions[{regime}]") in self.moves:
                 logs = pyro.sample(name, dist.Dirichlet(self.concentration[regime, allowed])).log()
             rows.append(
                 torch.where(allowed, logs[..., (allowed.cumsum(0) - 1).clamp(min=0)], _FORBIDDEN)
             )
-        log_moves = torch.stack(torch.broadcast_tensors(*rows), dim=-2)
-        first = as_double(np.ones(len(rows)) if self.first is None else self.first)
-        log_first = (first / first.sum()).log().clamp(min=_FORBIDDEN)
+        return torch.stack(torch.broadcast_tensors(*rows), dim=-2)
+
+    def _visit_regimes(self, table: torch.Tensor, log_moves: torch.Tensor) -> None:
+        logits = self._log_first
+        for t in pyro.markov(range(self.num_stages)):
+            chain = dist.Categorical(logits=logits)
+            regime = pyro.sample(f"regime_{t}", chain, infer={"enumerate": "parallel"})
+            pyro.factor(f"data_{t}", Vindex(table[..., t, :])[..., regime])
+            logits = Vindex(log_moves)[..., regime, :]
+
+    def sites_of(self, params: np.ndarray, transitions: np.ndarray) -> dict[str, torch.Tensor]:
+        """The values of the latent sites, for ``R x k`` params and their transitions."""
+        widths = [prior.batch_shape[0] for prior in self.priors.values()]
+        sites = dict(zip(self.priors, as_double(params).split(widths, dim=-1), strict=True))
+        for name, (rows, targets) in self.moves.items():
+            sites[name] = as_double(transitions[rows][..., targets]).clamp_min(1e-12)
+        return sites
+
+    def read(self, nodes: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Undo `sites_of`, given the nodes of a trace. One value may stand for all regimes."""
+        size = len(self.allowed)
+        params = []
+        for name, prior in self.priors.items():
+            value = as_double(nodes[name]["value"]).numpy()
+            shape = (size, *prior.batch_shape)
+            is_whole = value.size == math.prod(shape)
+            params.append(value.reshape(shape) if is_whole else np.broadcast_to(value, shape))
+        transitions = self.allowed.astype(float)
+        for name, (rows, targets) in self.moves.items():
+            transitions[rows][..., targets] = as_double(nodes[name]["value"]).numpy()
+        transitions /= transitions.sum(axis=-1, keepdims=True)
+        return self.numerics.canonical(np.hstack(params)), transitions
+
+    def _restricted_log_likelihood(
+        self, table: torch.Tensor, log_moves: torch.Tensor
+    ) -> torch.Tensor:
         # DiscreteHMM multiplies probabilities, in which the only allowed path can underflow.
         steps = log_moves.unsqueeze(-3) + table.unsqueeze(-2)
-        start = (log_first + table[..., :1, :]).unsqueeze(-2).expand_as(steps[..., :1, :, :])
+        start = (self._log_first + table[..., :1, :]).unsqueeze(-2).expand_as(steps[..., :1, :, :])
         steps = torch.cat([start, steps[..., 1:, :, :]], dim=-3)
         while (length := steps.shape[-3]) > 1:
             left, right = steps[..., 0 : length - 1 : 2, :, :], steps[..., 1:length:2, :, :]

@@ -1,5 +1,6 @@
 """The paper's input model: a hidden Markov model with a known number of regimes."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class RegimeHMM(MarkovModel):
         emission: The family of the inputs within a regime.
         num_regimes: From 1, which ignores regimes, to 30.
         sampler: ``"gibbs"`` or ``"nuts"``, which give the same posterior. ``"auto"`` is Gibbs,
-            which is far faster and serves every family.
+            which is far faster, unless a subclass has a `pyro_model` of its own.
         transition_prior: The Dirichlet concentrations of the rows: one number, or an ``R x R``
             matrix, such as ``1 + 9 * np.eye(R)`` for regimes that persist. A zero forbids that
             move. The regimes then keep the matrix's order, and the series begins in one that no
@@ -63,6 +64,19 @@ class RegimeHMM(MarkovModel):
         check_choice(sampler, "sampler", ("auto", "gibbs", "nuts"))
         self.sampler = sampler
         self.transition_prior = _concentration(transition_prior, self.num_regimes)
+        self._uses_nuts()
+
+    @property
+    def _has_own_program(self) -> bool:
+        return getattr(self.pyro_model, "__func__", None) is not RegimeHMM.pyro_model
+
+    def _uses_nuts(self) -> bool:
+        if self._has_own_program and self.sampler == "gibbs":
+            raise ValueError(
+                f"{type(self).__name__} has a `pyro_model` of its own, which sampler='gibbs' "
+                "cannot sample. Pass sampler='nuts', or leave `sampler` out."
+            )
+        return self._has_own_program or self.sampler == "nuts"
 
     def __repr__(self) -> str:
         return f"RegimeHMM({self.emission!r}, num_regimes={self.num_regimes})"
@@ -70,14 +84,14 @@ class RegimeHMM(MarkovModel):
     def validate(self, series: Any) -> None:
         series = read_series(series)
         super().validate(series)
-        if self.sampler == "nuts" and series.num_stages > MAX_NUTS_STAGES:
+        if self._uses_nuts() and series.num_stages > MAX_NUTS_STAGES:
             raise ValueError(
                 f"The limit for NUTS is {MAX_NUTS_STAGES:,} stages, and this is "
                 f"{series.num_stages:,}. Use sampler='gibbs', which has the same posterior."
             )
 
-    def pyro_model(self, data: Any) -> None:
-        """The Pyro model, with the regimes summed out, for use with any Pyro inference.
+    def pyro_model(self, data: Any, regime_sites: bool = False) -> None:
+        """The Pyro model, for use with any Pyro inference. NUTS samples a subclass's version.
 
         Its latent sites are ``"transitions"`` (``R x R``; absent for one regime) and one for
         each parameter of the family, such as ``"mean"`` (``R x columns``), all float64 on
@@ -87,10 +101,13 @@ class RegimeHMM(MarkovModel):
 
         Args:
             data: As for `fit`.
+            regime_sites: Whether each stage ``t`` has a site ``"regime_{t}"``, marked for parallel
+                enumeration, as `TraceEnum_ELBO` and `infer_discrete` need. Otherwise the regimes
+                are summed out, which is far quicker.
         """
         series = read_series(data)
         super().validate(series)
-        PyroModel(self.emission, series, self.transition_prior)()
+        PyroModel(self.emission, series, self.transition_prior)(regime_sites)
 
     def can_have(self, num_regimes: int) -> bool:
         return num_regimes == self.num_regimes
@@ -99,10 +116,11 @@ class RegimeHMM(MarkovModel):
         self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None, stale: bool
     ) -> tuple[ChainDraws, dict[str, Any]]:
         chains = None if resume is None else resume.chains_for(gibbs)
-        if self.sampler != "nuts":
+        if not self._uses_nuts():
             return sample_gibbs(gibbs, self.transition_prior, num_samples, chains, stale), {}
         tuning = None if resume is None or stale else resume.extras.get("nuts")
-        draws, tuning = nuts.sample(gibbs, self.transition_prior, num_samples, chains, tuning)
+        own = partial(self.pyro_model, gibbs.series) if self._has_own_program else None
+        draws, tuning = nuts.sample(gibbs, self.transition_prior, own, num_samples, chains, tuning)
         return draws, {"nuts": tuning}
 
 

@@ -17,6 +17,7 @@ from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.region import independent_rows
 from botorch_regime.problem.variables import Choice
 from botorch_regime.search.landscape import Landscape
+from botorch_regime.search.rules.own_acquisition import own_acquisition
 from botorch_regime.settings import Settings
 
 TWO_AVERAGES = (
@@ -44,11 +45,13 @@ def check_parts(settings: Settings, objective: Objective, is_panel: bool) -> Non
             "A panel compares many series at once, which only the default `surrogate` and "
             "`search`, and a built-in `acquisition`, can do. Use RegimeOptimizer for others."
         )
-    if objective.cvar is not None and settings.surrogate != "fast":
+    if objective.cvar is not None and callable(settings.surrogate):
         raise ValueError(
-            "`cvar` needs the default `surrogate`, which models the whole spread of the "
-            "replications. Leave `surrogate` out, or have the simulator return the tail's mean."
+            "`cvar` needs the default `surrogate` or 'joint', whose kernel also models the spread "
+            "of the replications. Use one of those, or have the simulator return the tail's mean."
         )
+    if objective.cvar is not None and objective.limits and settings.surrogate != "fast":
+        raise ValueError(f"{TWO_AVERAGES}. Leave `surrogate` out.")
     unheard = [name for name in ("subject_to", "cvar", "change_cost") if getattr(objective, name)]
     if callable(settings.acquisition) and unheard:
         raise ValueError(
@@ -61,18 +64,12 @@ def build_acquisition(
     landscape: Landscape, settings: Settings, decisions: np.ndarray, pending: list[np.ndarray]
 ) -> AcquisitionFunction:
     """The one that `settings` ask for. The knowledge gradient compares the given `decisions`."""
+    if callable(settings.acquisition):
+        return own_acquisition(landscape, settings.acquisition)
     objective = landscape.statement.objective
     weights = landscape.objective.weights
     params = landscape.objective.params
     models = [r.surrogate.model(r.measured) for r in (landscape.objective, *landscape.limits)]
-    if callable(settings.acquisition):
-        acquisition = settings.acquisition(models[0], weights.clone(), params.clone())
-        if not isinstance(acquisition, AcquisitionFunction):
-            raise TypeError(
-                "`acquisition(model, weights, params)` must return a BoTorch AcquisitionFunction; "
-                f"got {type(acquisition).__name__}. The simulations so far are kept."
-            )
-        return acquisition
     if objective.cvar is not None:
         if objective.limits:
             raise ValueError(f"{TWO_AVERAGES}. Use `models`, and build the one that you need.")

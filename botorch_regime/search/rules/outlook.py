@@ -199,7 +199,7 @@ class PoolPosterior:
         self._outcome = self._average.outcome(response.tensor(points))
         # Where rare events make the costs, a precise result elsewhere says nothing of them, unless
         # Z is a plain parabola. Valued at its own noise, it would keep trials from the decision.
-        calibration = response.surrogate.calibration
+        calibration = response.calibration
         noise = calibration.replication_noise
         is_wary = noise.has_rare_events and calibration.fit.shape != Shape.PARABOLIC
         self._least_noise = noise(self._outcome.location[own < _NEAREST])[0].mean() * is_wary
@@ -232,7 +232,7 @@ class PoolPosterior:
         if results:
             expected = Expectations(*table.expected[rows].unbind(-1))
             batch = Batch.of(results, surrogate.device)
-            observed, noise = surrogate.calibration.observations(batch, expected)
+            observed, noise = self.response.calibration.observations(batch, expected)
             residuals = self._sign * (observed - table.mean[rows])
             moments = moments.given(rows, noise, self._average.prior.magnitude, residuals)
             # A hopeless result teaches little, and would teach no more a second time.
@@ -243,7 +243,7 @@ class PoolPosterior:
 
     def _distrust(self, values: Tensor, variance: Tensor) -> Tensor | float:
         """The noise that a candidate's result will be given if it turns out hopeless."""
-        calibration = self.response.surrogate.calibration
+        calibration = self.response.calibration
         if not calibration.sign:
             return 0.0
         excess = (values.max() - values)[self._own] + _PESSIMISM * variance.clamp_min(0).sqrt()
@@ -252,10 +252,10 @@ class PoolPosterior:
         return doubt(excess, compression_limit(usual, cap, uncompressed), distrust, beyond)
 
     def _tabulate(self, points: Tensor, outcome: Projection) -> _Table:
-        average, surrogate = self._average, self.response.surrogate
-        expected = surrogate.calibration.expectations(points)
+        average = self._average
+        expected = self.response.calibration.expectations(points)
         replication = expected.replication.maximum(self._least_noise)
-        replicated = expected.floor + replication / surrogate.settings.num_replications
+        replicated = expected.floor + replication / self.response.bank.settings.num_replications
         moments = _Moments(
             self._values,
             average.objective_variance(self._decisions),
