@@ -54,6 +54,7 @@ class RandomStream(IntEnum):
     FIT = 8
     CHECK = 9
     RACE = 10
+    SHARED = 11
 
 
 @dataclass

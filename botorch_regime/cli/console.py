@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING, Any, TextIO
 if TYPE_CHECKING:
     import pandas as pd
 
-    from botorch_regime.data.store import Store
 
 _SHOWN = 20  # rows of a panel
 # The library's messages name its arguments, for which a command has options.
@@ -85,10 +84,13 @@ class Console:
         """Print for a person: on standard output, unless JSON is to go there."""
         _write(sys.stderr if self.as_json else sys.stdout, text)
 
-    def name_coming(self, data: Store) -> str:
+    def name_coming(self, labels: pd.Index) -> str:
         """The coming stages in words. Their dates are added to the answer."""
-        self.answer(at=data.coming[0].isoformat() if data.span else None, dates=data.span)
-        return " to ".join(dict.fromkeys(data.span)) or "the next stage"
+        from botorch_regime.data.store import span_of
+
+        span = span_of(labels)
+        self.answer(at=labels[0].isoformat() if span else None, dates=span)
+        return " to ".join(dict.fromkeys(span)) or "the next stage"
 
     def show_rows(self, table: pd.DataFrame) -> list[dict[Hashable, Any]]:
         """Print the start of a panel's table, whose last column has notes, and return its rows."""

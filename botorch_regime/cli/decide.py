@@ -8,11 +8,12 @@ import pandas as pd
 
 from botorch_regime.cli import files, job
 from botorch_regime.cli.console import Console, as_options
+from botorch_regime.cli.given import read_forecast, read_panel_forecast
 from botorch_regime.cli.inputs import FileData
 from botorch_regime.cli.problem_file import ProblemFile
-from botorch_regime.cli.questions import other_decisions, read_forecast
+from botorch_regime.cli.questions import other_decisions
 from botorch_regime.cli.reading import read_inputs
-from botorch_regime.online import Decision, RegimeOptimizer
+from botorch_regime.online import Decision
 from botorch_regime.phrases import name_objective, show_number, show_values
 from botorch_regime.problem.variables import Integer, Real
 from botorch_regime.surrogates.results import successes
@@ -60,7 +61,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     console.say(
         f"Ran {simulated or 'no'} simulation(s){f', and reused {reused:,}' * bool(reused)}.\n"
     )
-    when = console.name_coming(optimizer.engine.data)
+    when = console.name_coming(optimizer.engine.coming)
     when += "" if arguments.scale is None else f", if inputs are {arguments.scale:g} times as large"
     console.answer(new_rows=added, new_simulations=simulated)
     if arguments.by:
@@ -85,14 +86,20 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         console.say(f"Wrote {path}")
 
 
-def _set_forecast(optimizer: RegimeOptimizer, arguments: argparse.Namespace) -> None:
+def _set_forecast(optimizer: Any, arguments: argparse.Namespace) -> None:
     """The same file again, with no new data, begins no new stage."""
-
-    forecast = read_forecast(arguments, optimizer.settings.get("horizon"))
-    mark = f"{forecast.params.tolist()} at stage "
+    if arguments.by:
+        table, by = read_panel_forecast(arguments)
+        given: tuple[Any, ...] = table, by
+        contents = table.to_csv()
+    else:
+        forecast = read_forecast(arguments, optimizer.settings.get("horizon"))
+        given = (forecast,)
+        contents = f"{forecast.params.tolist()} {forecast.dates}"
+    mark = f"{hashlib.sha256(contents.encode()).hexdigest()} at stage "
     if optimizer.notes.get(_FORECAST_NOTE) != f"{mark}{optimizer.num_stages}":
         optimizer.notes[_FORECAST_NOTE] = f"{mark}{optimizer.num_stages + 1}"
-        optimizer.set_forecast(forecast)
+        optimizer.set_forecast(*given)
 
 
 def _predict(

@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     data = optimizer.engine.data.with_coming(None, inputs.coming_dates(horizon))
     posteriors = optimizer.engine.forecaster.posteriors(data, range(len(data.names)))
     console.say(
-        f"Forecast for {console.name_coming(data)}, with the chance of staying at or below:"
+        f"Forecast for {console.name_coming(data.coming)}, with the chance of staying at or below:"
     )
     if inputs.by:
         table = _panel_table(posteriors, data, seed, console.is_terminal)

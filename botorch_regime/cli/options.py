@@ -95,7 +95,7 @@ def _new_command(
 
 def check_by(arguments: argparse.Namespace) -> None:
     """Refuse the options that a panel cannot take."""
-    names = ["spread", "coming", "forecast", *["plot"] * (arguments.command != "backtest")]
+    names = ["spread", "coming", *["plot"] * (arguments.command != "backtest")]
     given = [name for name in names if getattr(arguments, name, None)]
     if given and getattr(arguments, "by", None):
         raise ValueError(

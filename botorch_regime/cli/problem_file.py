@@ -117,7 +117,7 @@ class ProblemFile:
         for given, text in (pair(text) for text in texts if "=" in text):
             name = find_name(given, wanted, "context")
             values[name] = read_value(wanted[name], text, name, "--context")
-        by = data.by if data else None
+        by = data.by if data else arguments.by
         tables = [rows] if rows is not None and rows.shape[1] > bool(by) else []
         for path in (Path(text) for text in texts if "=" not in text and is_file_name(text)):
             tables.append(read_beside(path, arguments, by))

@@ -55,7 +55,7 @@ class LongTable:
             _check_stages(stages, labels, by)
         else:
             stages = pd.Series(series).groupby(series).cumcount().to_numpy()
-        return cls(frame, stages, series, labels, _names(names))
+        return cls(frame, stages, series, labels, plain_names(names))
 
     def spread(self, column: Any, fill: Any = np.nan) -> np.ndarray:
         """`stages x series`, from a value for each row. Rows that share a cell must agree."""
@@ -77,6 +77,15 @@ class LongTable:
                 f"{again.sum()} row(s) repeat an earlier row's series, date and value, first "
                 f"{self._describe(int(again.argmax()))}. Each counts once.",
                 stacklevel=5,
+            )
+
+    def refuse_repeats(self) -> None:
+        """For a table in which no cell may be given twice."""
+        again = pd.Index(self.stages * len(self.names) + self.series).duplicated()
+        if again.any():
+            raise ValueError(
+                f"There are several rows of {self._describe(int(again.argmax()))}. Keep those of "
+                "one model and one target."
             )
 
     def _describe(self, row: int) -> str:
@@ -186,7 +195,7 @@ def _wide_frame(table: Any, near: pd.Index | None) -> pd.DataFrame:
             "The table repeats a date or a series. If it is a long table, name its columns, as "
             "in `observe(table, by='item', column='sold')`."
         )
-    return frame.set_axis(pd.Index(_names(frame.columns), dtype=object), axis=1).sort_index()
+    return frame.set_axis(pd.Index(plain_names(frame.columns), dtype=object), axis=1).sort_index()
 
 
 def _wide_flags(censored: Any, table: Table) -> np.ndarray:
@@ -203,7 +212,7 @@ def _wide_flags(censored: Any, table: Table) -> np.ndarray:
     return as_flags(pd.Series(cells.ravel())).to_numpy().reshape(cells.shape) > 0
 
 
-def _names(names: pd.Index) -> tuple[Hashable, ...]:
+def plain_names(names: pd.Index) -> tuple[Hashable, ...]:
     """As a checkpoint can hold them."""
     return tuple(name if type(name) in (str, int) else str(name) for name in names.tolist())
 

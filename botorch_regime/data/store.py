@@ -13,6 +13,11 @@ import pandas as pd
 import torch
 
 from botorch_regime.checks import check_choice
+from botorch_regime.data.attributes import (
+    attributes_from_state,
+    attributes_to_state,
+    read_attributes,
+)
 from botorch_regime.data.calendar import is_dated, next_dates
 from botorch_regime.data.censoring import aligned_flags, split_flags
 from botorch_regime.data.covariate_store import Covariate, Covariates
@@ -44,6 +49,8 @@ class Store:
         empty: What a date that a long table lacks means; None until one has come.
         faults: By name, a sentence for each series with a cell that is no finite number.
         at: The labels of the coming stages, if they are not the calendar's next.
+        attributes: What does not change of a panel's series, indexed by their names as text.
+        listed: Series that are known only by the user's own forecasts.
     """
 
     horizon: int
@@ -55,6 +62,8 @@ class Store:
     covariates: Covariates = Covariates()
     at: pd.Index | None = None
     device: torch.device = torch.device("cpu")
+    attributes: pd.DataFrame | None = None
+    listed: tuple[Hashable, ...] = ()
 
     @cached_property
     def table(self) -> Table:
@@ -77,7 +86,7 @@ class Store:
         """Those of a panel's series. One series alone has None."""
         if not self.is_panel:
             return (None,)
-        return () if self.sent is None else self.sent.columns or ()
+        return self.listed if self.sent is None else self.sent.columns or ()
 
     @cached_property
     def coming(self) -> pd.Index:
@@ -87,8 +96,13 @@ class Store:
     @property
     def span(self) -> tuple[str, ...]:
         """The first and the last of the coming dates, as text; none if they are unknown."""
-        is_known = is_dated(self.coming) and not self.coming.hasnans
-        return tuple(map(show_label, self.coming[[0, -1]])) if is_known else ()
+        return span_of(self.coming)
+
+    @cached_property
+    def attribute_table(self) -> pd.DataFrame:
+        """A row for each series, with NaN where its attributes are unknown."""
+        table = pd.DataFrame() if self.attributes is None else self.attributes
+        return table.reindex(list(map(str, self.names)))
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -105,7 +119,11 @@ class Store:
         """For each series of a panel that cannot be forecast, the reason."""
         if not self.is_panel:
             return {}
-        found = dict.fromkeys(np.flatnonzero(self.silences < 0).tolist(), "It has no value yet.")
+        is_described = (
+            self.attribute_table.notna().any(axis=1).to_numpy() & (self.silences >= 0).any()
+        )
+        unknown = np.flatnonzero((self.silences < 0) & ~is_described)
+        found = dict.fromkeys(unknown.tolist(), "It has no value yet.")
         for i in np.flatnonzero(self.silences >= _SILENT).tolist():
             found[i] = f"{self.describe_silence(i)}, and is taken to have stopped."
         return found | {i: self.faults[n] for i, n in enumerate(self.names) if n in self.faults}
@@ -115,6 +133,12 @@ class Store:
         """For each series of a panel, the stages since its last value; -1 if it has none."""
         is_seen = ~np.isnan(self.table.values)
         return np.where(is_seen.any(axis=0), is_seen[::-1].argmax(axis=0), -1)
+
+    def notes_on(self, series: int) -> tuple[str, ...]:
+        """What a panel's table should say of a series that is forecast."""
+        if self.silences[series] < 0:
+            return ("It is new, and is forecast from its attributes.",)
+        return (f"{self.describe_silence(series)}.",) if self.silences[series] else ()
 
     def describe_silence(self, series: int) -> str:
         return f"It has had no value since {show_label(self.index[-1 - self.silences[series]])}"
@@ -170,6 +194,15 @@ class Store:
         sent = None if self.sent is None else self.sent.with_columns(names)
         store = replace(self, sent=sent, by=by or self.by, empty=empty, faults=faults)
         return self._joined(store, table.with_columns(names), parts, revise)
+
+    def with_attributes(self, given: Any) -> Store:
+        """Rows that are sent again replace the earlier ones."""
+        if given is None:
+            return self
+        table = read_attributes(given, self.names, self.by)
+        if self.attributes is not None and self.attributes.columns.equals(table.columns):
+            table = pd.concat([self.attributes.drop(table.index, errors="ignore"), table])
+        return replace(self, attributes=table)
 
     def _covariate_parts(self, given: Any, by: str | None) -> tuple[list[str], list[Any]]:
         """The names of a long table's columns among a panel's covariates, and the tables."""
@@ -261,6 +294,7 @@ class Store:
         if self is other or self.sent is None:
             return self is other
         is_alike = (self.names, self.faults) == (other.names, other.faults)
+        is_alike = is_alike and self.attribute_table.equals(other.attribute_table)
         if not (is_alike and self.labels.equals(other.labels) and self.unchanged_in(other).all()):
             return False
         ahead = (
@@ -279,6 +313,8 @@ class Store:
                 [name, each.to_state()] for name, each in self.covariates.columns.items()
             ],
             "at": None if self.at is None else index_to_state(self.at),
+            "attributes": None if self.attributes is None else attributes_to_state(self.attributes),
+            "listed": self.listed,
         }
 
     @classmethod
@@ -292,4 +328,15 @@ class Store:
             dict(state["faults"]),
             Covariates({name: Covariate.from_state(each) for name, each in state["covariates"]}),
             None if state["at"] is None else index_from_state(state["at"]),
+            attributes=attributes_from_state(state["attributes"])
+            if state.get("attributes")
+            else None,
+            listed=tuple(state.get("listed", ())),
         )
+
+
+def span_of(labels: pd.Index) -> tuple[str, ...]:
+    """The first and the last of some dates, as text; none if they are unknown."""
+    if not is_dated(labels) or labels.hasnans:
+        return ()
+    return tuple(map(show_label, labels[[0, -1]]))

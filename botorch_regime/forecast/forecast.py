@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from botorch_regime.checks import MAX_HORIZON, read_count, read_horizon, read_numbers
+from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.frames import dates_to_index, named_columns
+from botorch_regime.data.labels import read_labels
 from botorch_regime.forecast.draws import MOST_CELLS, Draws
+from botorch_regime.forecast.quantiles import (
+    checked_quantiles,
+    levels_of,
+    linked_scores,
+    paths_through,
+)
 
 _LEVEL_DRAWS = 20_000
 _CELLS, _FEWEST_DRAWS, _MOST_DRAWS = 300_000, 2_000, 20_000
@@ -52,6 +59,7 @@ class Forecast:
         effective_draws: How many independent draws the ``N`` are worth.
         typical: ``m x k`` values of λ that coming stages are likely to meet, such as a whole
             season's; None if ``params`` already show them.
+        dates: Those of its stages, if it came from a dated table.
     """
 
     weights: np.ndarray
@@ -61,6 +69,7 @@ class Forecast:
     box: np.ndarray
     effective_draws: float
     typical: np.ndarray | None = None
+    dates: pd.Index | None = None
 
     @staticmethod
     def from_samples(draws: Any, horizon: int | None = None) -> Forecast:
@@ -80,12 +89,15 @@ class Forecast:
         It is never negative if no quantile is, and takes whole numbers if all of them are whole.
 
         Args:
-            table: A column for each level, such as 0.9, and a row for each coming stage. For
+            table: A column for each level, such as 0.9 or "p90", and a row for each coming stage;
+                or one series' table from Chronos-2, statsforecast, mlforecast or Prophet. For
                 several inputs, the columns are pairs of (input, level).
             correlation: That of each stage with the next. Quantiles do not tell it, and it sets
                 the spread of a total. Several inputs are taken to be independent.
         """
-        return Forecast.of_draws(read_quantiles(table, correlation))
+        frame = _as_table(table)
+        dates = frame.index if is_dated(frame.index) else None
+        return replace(Forecast.of_draws(_read_quantiles(frame, correlation)), dates=dates)
 
     @staticmethod
     def of_draws(draws: Draws) -> Forecast:
@@ -166,30 +178,16 @@ def read_samples(draws: Any, horizon: int | None) -> Draws:
     return Draws.of(paths)
 
 
-def read_quantiles(table: Any, correlation: float) -> Draws:
+def _read_quantiles(frame: pd.DataFrame, correlation: float) -> Draws:
     """See `Forecast.from_quantiles`."""
-    if not isinstance(correlation, int | float) or not -1 < correlation <= 1:
-        raise ValueError(f"`correlation` must be above -1 and at most 1; got {correlation!r}.")
-    frame = _as_table(table)
     parts = [frame]
     if isinstance(frame.columns, pd.MultiIndex):
         parts = [frame[name] for name in frame.columns.unique(0)]
-    count, rng = usual_count(len(frame) * len(parts)), np.random.default_rng(0)
-    scores = rng.standard_normal((count, len(frame), len(parts)))
-    for stage in range(1, len(frame)):
-        scores[:, stage] *= np.sqrt(1 - correlation**2)
-        scores[:, stage] += correlation * scores[:, stage - 1]
-    # Evenly spread scores reproduce each quantile, where random ones would only come near it.
-    scores = special.ndtri((np.arange(count) + 0.5) / count)[scores.argsort(0).argsort(0)]
+    shape = usual_count(len(frame) * len(parts)), len(frame), len(parts)
+    paths = linked_scores(shape, correlation)
     for c, part in enumerate(parts):
-        levels, quantiles = _checked(part)
-        for stage, row in enumerate(quantiles):
-            scores[:, stage, c] = _interpolated(scores[:, stage, c], special.ndtri(levels), row)
-        if (quantiles >= 0).all():
-            scores[..., c] = scores[..., c].clip(min=0)
-        if (quantiles % 1 == 0).all():
-            scores[..., c] = scores[..., c].round()
-    return Draws.of(scores)
+        paths[..., c] = paths_through(paths[..., c], *checked_quantiles(part))
+    return Draws.of(paths)
 
 
 def _as_table(table: Any) -> pd.DataFrame:
@@ -202,46 +200,19 @@ def _as_table(table: Any) -> pd.DataFrame:
             f"a row for each coming stage; got {type(table).__name__}."
         )
     frame = frame if isinstance(frame.columns, pd.MultiIndex) else dates_to_index(frame)
+    labels, order = read_labels(frame.index)
+    if is_dated(labels):
+        frame = (frame if order is None else frame.iloc[order]).set_axis(labels)
+    varying = [name for name, c in frame.items() if c.dtype.kind == "O" and c.nunique() > 1]
+    names = [name for name in varying if name not in (*levels_of(frame.columns), "stage")]
+    if names or (is_dated(labels) and not labels.is_unique):
+        raise ValueError(
+            f"The table has several series' forecasts{f', by {names[0]!r}' if names else ''}. Keep "
+            "the rows of one, or pass it to a panel's `set_forecast`."
+        )
     if not 1 <= len(frame) <= MAX_HORIZON:
         raise ValueError(
             f"`table` must have a row for each coming stage, up to {MAX_HORIZON:,}; it has "
             f"{len(frame)}."
         )
-    return frame.sort_index() if isinstance(frame.index, pd.DatetimeIndex) else frame
-
-
-def level_of(label: object) -> float:
-    """The probability that a column's label names, as 0.9, "0.9" or "90%"; NaN if none."""
-    text = str(label).strip().replace(",", ".")
-    try:
-        level = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-    except ValueError:
-        return np.nan
-    return level if 0 < level < 1 else np.nan
-
-
-def _checked(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """The levels in rising order, and their ``stages x levels`` quantiles."""
-    levels = np.array([level_of(label) for label in frame.columns])
-    if np.isnan(levels).any() or len(set(levels)) < max(len(levels), 2):
-        raise ValueError(
-            "The columns of `table` must be two or more different levels between 0 and 1, such "
-            f"as 0.1, 0.5 and 0.9; got {list(frame.columns)!r:.120}. Drop or rename the others."
-        )
-    order = levels.argsort()
-    levels, quantiles = levels[order], read_numbers(frame, "The quantiles")[:, order]
-    for faults, fault in (
-        (~np.isfinite(quantiles), "is NaN or infinite. Give every quantile"),
-        (np.diff(quantiles, prepend=-np.inf) < 0, "crosses the one below it. Sort that row"),
-    ):
-        if faults.any():
-            row, column = np.argwhere(faults)[0]
-            raise ValueError(f"The {levels[column]:g} quantile in row {frame.index[row]} {fault}.")
-    return levels, quantiles
-
-
-def _interpolated(scores: np.ndarray, known: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
-    """Straight lines in the normal score, which carry on past the outer quantiles."""
-    slopes = np.diff(quantiles) / np.diff(known)
-    below, above = np.minimum(scores - known[0], 0), np.maximum(scores - known[-1], 0)
-    return np.asarray(np.interp(scores, known, quantiles) + slopes[0] * below + slopes[-1] * above)
+    return frame

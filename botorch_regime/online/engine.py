@@ -23,7 +23,7 @@ from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Inputs, Outcome, Trial
 from botorch_regime.problem.witness import Witness
-from botorch_regime.regimes import RegimePosterior
+from botorch_regime.regimes import PathPosterior, RegimePosterior
 from botorch_regime.search.decision import Decision
 from botorch_regime.search.rules.acquisitions import check_parts
 from botorch_regime.search.rules.panel_rule import PanelRule
@@ -70,6 +70,7 @@ class Engine:
     def __post_init__(self) -> None:
         is_panel = self.data.is_panel
         check_parts(self.settings, self.statement.objective, is_panel)
+        self.forecaster.device = self.device
         self.results = self.ledger.results
         self.bank = Bank(self.statement, self.settings, self.results, self.device, is_panel)
         self.rule: Rule = PanelRule(self.bank) if is_panel else SeriesRule(self.bank)
@@ -80,6 +81,14 @@ class Engine:
     def num_stages(self) -> int:
         return len(self.data.index) + len(self.given_after)
 
+    @property
+    def coming(self) -> pd.Index:
+        """The labels of the stages that are decided for, as far as they are known."""
+        if self.conditions.given_dates is not None:
+            return self.conditions.given_dates
+        is_next = self.given_after.count(len(self.data.index)) <= 1
+        return self.data.coming if is_next else pd.RangeIndex(self.data.horizon)
+
     def observed_by(self, stage: int) -> int:
         """How many of the first `stage` stages were observed, and not given."""
         return stage - sum(seen + i < stage for i, seen in enumerate(self.given_after))
@@ -88,6 +97,7 @@ class Engine:
         """Go on with newer data. A new stage has a new budget, and needs its own context."""
         self.forecaster.check(data)
         old = self.data
+        data = self.forecaster.usable_part(data, old)
         is_news = not old.forecasts_alike(data)
         held = self._pending_draws() if is_news else self.held
         with uninterrupted():
@@ -105,11 +115,15 @@ class Engine:
             self.changed()
 
     @uninterrupted()
-    def set_forecast(self, draws: Draws) -> None:
-        """Begin a stage under the user's own draws."""
+    def set_forecast(
+        self,
+        draws: Mapping[int, Draws],
+        dates: pd.Index | None,
+    ) -> None:
+        """Begin a stage under the user's own draws of some series."""
         self._drop_stage(self._pending_draws())
         self.given_after += (len(self.data.index),)
-        self._begin_stage(Conditions(given=draws))
+        self._begin_stage(Conditions(given=draws, given_dates=dates))
         self.changed()
 
     def suppose(self, scale: float) -> None:
@@ -199,8 +213,8 @@ class Engine:
                 f"This stage's context is missing. Pass {names} by name, as in "
                 f"`decide(context={{{names[0]!r}: ...}})`; it holds until the next `observe`."
             )
-        covered = contexts.keys() | self.data.unusable.keys()
-        if missing := [name for i, name in enumerate(self.data.names) if i not in covered]:
+        wanted = self.conditions.given or set(range(len(self.data.names))) - set(self.data.unusable)
+        if missing := [self.data.names[i] for i in sorted(wanted) if i not in contexts]:
             raise ValueError(
                 f"`context` is missing for {len(missing):,} series: {missing!r:.200}. Pass a table "
                 f"with the columns {names} and a row for each series."
@@ -272,6 +286,8 @@ class Engine:
         return self.trial_as(trial_id, request, self.held.get(trial_id), self._dates(request.stage))
 
     def _dates(self, stage: int) -> pd.Index:
+        if stage == self.num_stages and self.conditions.given_dates is not None:
+            return self.conditions.given_dates
         first = self.observed_by(stage)
         return self.data.labels[first : first + self.data.horizon]
 
@@ -303,6 +319,8 @@ class Engine:
 
     def posterior(self, series: int) -> RegimePosterior:
         """A series' own for the coming stage. It is fitted here if the stage has not kept it."""
+        if self.data.is_panel and series in (given := self.conditions.given or {}):
+            return PathPosterior(given[series].values)
         if not self.data.is_panel and self.conditions.given is None:
             self.prepare(needs_context=False)
         if self.stage is not None and self.conditions.given is None:

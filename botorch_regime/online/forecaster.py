@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import torch
 
 from botorch_regime.data.store import Store
 from botorch_regime.forecast.draws import Draws
@@ -27,7 +29,7 @@ from botorch_regime.regimes import (
     RegimeRegression,
     RegimeWarning,
 )
-from botorch_regime.regimes.batch import ForecastRequest, SeriesForecast, WarmStart, fit_each
+from botorch_regime.regimes.batch import ForecastRequest, SeriesForecast, WarmStart, forecasts_of
 from botorch_regime.regimes.regression.family import MeanSdFamily
 from botorch_regime.settings import RandomStream, Settings
 
@@ -35,6 +37,7 @@ from botorch_regime.settings import RandomStream, Settings
 _MOST_KEPT = 3_500
 _MOST_COLUMNS = 6
 _MUCH_CLIPPED = 0.25
+_NOT_GIVEN = "No forecast was given for it."
 
 
 @dataclass
@@ -53,6 +56,7 @@ class Forecaster:
     param_bounds: np.ndarray | None = None
     warm_starts: dict[int, WarmStart] = field(default_factory=dict)
     is_current: bool = False
+    device: torch.device = torch.device("cpu")
 
     def check(self, data: Store) -> None:
         """Refuse data that the model cannot take. A panel's series are refused one by one."""
@@ -74,6 +78,18 @@ class Forecaster:
         is_boxed = self.param_bounds is not None and hasattr(family, "param_box")
         if is_boxed and not takes_covariates and (box := family.param_box(data.series)) is not None:
             _within_bounds(box, family, self.param_bounds)
+
+    def usable_part(self, data: Store, old: Store) -> Store:
+        """Without attributes that the model cannot use. An empty table shows that it said so."""
+        if data.attributes is None or getattr(self.model, "takes_attributes", False):
+            return data
+        if old.attributes is None:
+            warnings.warn(
+                f"{type(self.model).__name__} cannot use attributes, and goes on without them. "
+                "Pooled can.",
+                stacklevel=4,
+            )
+        return replace(data, attributes=pd.DataFrame())
 
     def is_too_wide(self, data: Store) -> bool:
         """Whether λ would have too many entries for a GP, which must then be shown a summary."""
@@ -108,8 +124,11 @@ class Forecaster:
         rng = self.settings.rng(RandomStream.PATHS, stage)
         warm_start = self.warm_start(0)
         if conditions.given is not None:
-            given = SeriesForecast(Forecast.of_draws(conditions.given), warm_start)
-            return [self._for_trials(given, conditions.scale, rng)]
+            answers = [SeriesForecast(None, notes=(_NOT_GIVEN,))] * len(data.names)
+            for i, draws in conditions.given.items():
+                given = SeriesForecast(Forecast.of_draws(draws), self.warm_start(i))
+                answers[i] = self._for_trials(given, conditions.scale, rng)
+            return answers
         if not data.is_panel:
             answer: SeriesForecast | ValueError = SeriesForecast(None, warm_start)
             if not is_current or warm_start.posterior is None:
@@ -121,16 +140,16 @@ class Forecaster:
         wanted = [i for i in range(len(data.names)) if i not in found]
         # The old posteriors are handed over, so that each makes room for its successor.
         warm_starts = self.warm_starts
-        self.warm_starts = {i: each._replace(posterior=None) for i, each in warm_starts.items()}
+        self.warm_starts = {i: each.light() for i, each in warm_starts.items()}
         with mapping_on(executor) as workers, _without_regime_warnings():
-            answers = self._ask_model(data, warm_starts, wanted, workers)
-            bar = progress_bar("forecasts", answers, total=len(wanted), show=self.settings.progress)
+            asked = self._ask_model(data, warm_starts, wanted, workers)
+            bar = progress_bar("forecasts", asked, total=len(wanted), show=self.settings.progress)
             for i, answer in zip(wanted, bar, strict=True):
                 if isinstance(answer, ValueError):
                     found[i] = SeriesForecast(None, notes=(str(answer),))
                     continue
                 if i >= _MOST_KEPT:
-                    answer = answer._replace(warm_start=answer.warm_start._replace(posterior=None))
+                    answer = answer._replace(warm_start=answer.warm_start.light())
                 found[i] = self._for_trials(answer, conditions.scale, rng)
         return [found[i] for i in range(len(data.names))]
 
@@ -148,12 +167,12 @@ class Forecaster:
             # A series' draws do not depend on which others there are.
             key = [zlib.crc32(str(data.names[i]).encode())] if data.is_panel else []
             seeds[i] = settings.rng(RandomStream.POSTERIOR, len(data.table), *key)
+        shared_seed = int(settings.rng(RandomStream.SHARED, len(data.table)).integers(2**31))
+        sizes = settings.num_samples, settings.horizon
         request = ForecastRequest(
-            data, seeds, warm_starts, settings.num_samples, settings.horizon, workers
+            data, seeds, warm_starts, *sizes, shared_seed, self.device, workers
         )
-        if hasattr(self.model, "forecast_all"):
-            return self.model.forecast_all(request)
-        return fit_each(self.model, request)
+        return forecasts_of(self.model, request)
 
     def _for_trials(
         self, answer: SeriesForecast, scale: float, rng: np.random.Generator
@@ -162,7 +181,7 @@ class Forecaster:
         if answer.forecast is not None:
             draws = answer.forecast.draws
         else:
-            posterior, series, _ = answer.warm_start
+            posterior, series, *_ = answer.warm_start
             assert posterior is not None
             assert series is not None
             # Paths belong to no family, so no trial could run under one λ of theirs.

@@ -1,7 +1,6 @@
-"""Take in what was made elsewhere: simulations, and forecasts."""
+"""Take in simulations that were made elsewhere, or under another kind of forecast."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from botorch_regime.checks import read_numbers, read_rows
 from botorch_regime.data.frames import named_columns
 from botorch_regime.forecast.draws import Draws
-from botorch_regime.forecast.forecast import Family, Forecast
+from botorch_regime.forecast.forecast import Family
 from botorch_regime.interrupts import uninterrupted
 from botorch_regime.online.engine import Engine
 from botorch_regime.problem.trials import (
@@ -25,34 +24,10 @@ from botorch_regime.problem.trials import (
 _SUMMARY_DRAWS = 2_000
 
 
-def set_forecast(engine: Engine, forecast: object) -> None:
-    """See `RegimeOptimizer.set_forecast`."""
-    if not isinstance(forecast, Forecast):
-        raise TypeError(
-            "Pass a Forecast, such as Forecast.from_samples(draws) or "
-            f"Forecast.from_quantiles(table); got {type(forecast).__name__}."
-        )
-    draws = forecast.draws
-    _, stages, columns = draws.values.shape
-    wanted = engine.settings.horizon or (1 if engine.num_stages else stages)
-    if stages != wanted:
-        raise ValueError(
-            f"The forecast covers {stages} stage(s), but this run's horizon is {wanted}. Give "
-            "the optimizer and every forecast the same `horizon`."
-        )
-    check_columns(engine, columns, "For paths, pass `horizon` to `from_samples`.")
-    with uninterrupted():
-        switch_to_draws(engine)
-        if stages > 1:
-            engine.settings.horizon = stages
-            engine.data = replace(engine.data, horizon=stages)
-        engine.set_forecast(draws)
-
-
 def check_columns(engine: Engine, count: int, hint: str = "") -> None:
     """Refuse inputs of another number of columns than the run has had."""
     given = engine.conditions.given
-    known = engine.data.sent if given is None else given
+    known = engine.data.sent if given is None else given[0]
     if known is not None and count != known.values.shape[-1]:
         raise ValueError(
             f"These inputs have {count} column(s), but this run's have {known.values.shape[-1]}. "

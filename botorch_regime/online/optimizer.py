@@ -11,8 +11,9 @@ import numpy as np
 import torch
 
 from botorch_regime.checks import read_bounds
+from botorch_regime.data.store import span_of
 from botorch_regime.forecast.forecast import Forecast
-from botorch_regime.online import imports, questions
+from botorch_regime.online import given, imports, questions
 from botorch_regime.online.engine import logger
 from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.view import SeriesView
@@ -204,7 +205,7 @@ class RegimeOptimizer(SeriesView):
         It is used as given, and all earlier simulations still count. From here on, each trial runs
         under its stage's whole forecast, and λ is a short summary of that.
         """
-        imports.set_forecast(self.engine, forecast)
+        given.set_forecast(self.engine, forecast)
 
     def decide(self, *, covariates: Any = None, at: Any = None, context: Any = None) -> Decision:
         """Spend what is left of this stage's budget, then recommend.
@@ -249,7 +250,7 @@ class RegimeOptimizer(SeriesView):
             x,
             num_simulations=len(successes(engine.results.finished)),
             clipped=engine.prepare().forecasts[0].clipped,
-            dates=engine.data.span if engine.conditions.given is None else (),
+            dates=span_of(engine.coming),
         )
 
     def confirm(self, num_replications: int, x: Any = None) -> Decision:

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from botorch_regime.data.panel import by_series
-from botorch_regime.online import questions, tables
+from botorch_regime.online import given, questions, tables
 from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.shell import Optimizer
 from botorch_regime.problem.objective import Objective, read_objective
@@ -39,7 +39,8 @@ class PanelOptimizer(Optimizer):
         ['order', 'mean', 'lower', 'upper', 'note']
 
     Args:
-        model: The regime model, which is fitted to each series.
+        model: `Pooled`, which learns across the series, or a model that is fitted to each. With
+            None, give each stage's forecasts to `set_forecast`.
         space: A `Space`, or a dict of variables by name.
         budget: Simulations a stage, for the whole panel.
         num_initial: Those that come on top of the first stage's; 120, and 40 more a variable.
@@ -53,7 +54,7 @@ class PanelOptimizer(Optimizer):
 
     def __init__(
         self,
-        model: RegimeModel,
+        model: RegimeModel | None,
         space: Any,
         *,
         objective: Objective | None = None,
@@ -78,7 +79,7 @@ class PanelOptimizer(Optimizer):
         progress: bool = True,
         device: torch.device | str | None = None,
     ) -> None:
-        if not is_regime_model(model):
+        if model is not None and not is_regime_model(model):
             raise TypeError(
                 f"`model` must be a regime model, such as RegimeRegression(); got {model!r}."
             )
@@ -130,6 +131,7 @@ class PanelOptimizer(Optimizer):
         censored: Any = None,
         revise: bool = False,
         empty: str | None = None,
+        attributes: Any = None,
     ) -> None:
         """Add real inputs, which begins a new stage. Rows that were seen before are skipped.
 
@@ -148,9 +150,23 @@ class PanelOptimizer(Optimizer):
             empty: What a date means for a series that has no row for it in a long table: "zero",
                 "missing", "closed", or "auto" for the rule of `read_table`. It holds for the whole
                 history, and until another is given. At first it is "auto".
+            attributes: What does not change, such as an item's group: a table with a row for each
+                series, named by its index or the column `by`. `Pooled` learns from it, and by it
+                forecasts a series that has only NaN so far.
         """
         data = self.engine.data.with_panel(table, by, column, covariates, censored, revise, empty)
-        self.engine.observe(data)
+        self.engine.observe(data.with_attributes(attributes))
+
+    def set_forecast(self, table: Any, by: str | None = None, *, correlation: float = 0.5) -> None:
+        """Begin a new stage, with a new budget, under another tool's forecasts.
+
+        Args:
+            table: A row of quantiles for each series and coming date, in any form that
+                `Forecast.from_quantiles` takes. Or a dict of `Forecast`s by series.
+            by: The column that names the series.
+            correlation: That of each stage with the next, which a table does not tell.
+        """
+        given.set_panel_forecast(self.engine, table, by, correlation)
 
     def decide(
         self, *, context: Any = None, covariates: Any = None, at: Any = None
@@ -231,14 +247,14 @@ class PanelOptimizer(Optimizer):
         """The series that a table names, and the row of x of each that can be decided for."""
         situations = {s.series: s for s in self.engine.prepare(executor=self.executor).situations}
         data = self.engine.data
-        given = by_series(
+        asked = by_series(
             table, list(self.problem.decisions.variables), data.names, data.by, argument
         )
-        decided = [i for i in given if i in situations]
+        decided = [i for i in asked if i in situations]
         if not decided:
             raise ValueError(f"`{argument}` names no series that can be decided for.")
-        rows = self.problem.read_decisions([given[i] for i in decided], argument)
-        return list(given), {situations[i]: row for i, row in zip(decided, rows, strict=True)}
+        rows = self.problem.read_decisions([asked[i] for i in decided], argument)
+        return list(asked), {situations[i]: row for i, row in zip(decided, rows, strict=True)}
 
     def _by_name(self, table: pd.DataFrame, series: Sequence[int]) -> pd.DataFrame:
         """The rows of these series. One that the table lacks is blank, and any note says why."""

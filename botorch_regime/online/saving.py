@@ -9,10 +9,9 @@ import os
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 
-from botorch_regime.data.series import Series
+from botorch_regime.data.labels import index_from_state, index_to_state
 from botorch_regime.data.store import Store
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.online.decisions import DecisionLog
@@ -23,13 +22,8 @@ from botorch_regime.online.stage import Conditions
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.witness import Witness
 from botorch_regime.regimes import Emission
-from botorch_regime.regimes.batch import WarmStart
-from botorch_regime.regimes.state import (
-    model_from_state,
-    model_to_state,
-    posterior_from_state,
-    posterior_to_state,
-)
+from botorch_regime.regimes.state import model_from_state, model_to_state
+from botorch_regime.regimes.warm_starts import warm_starts_from_state, warm_starts_to_state
 from botorch_regime.settings import Settings, with_own_parts
 from botorch_regime.storage.checkpoint import MISREAD, Checkpoint, blaming, read
 from botorch_regime.storage.contents import (
@@ -126,9 +120,7 @@ def _restore(
     search = unpack_state("search", blobs)
     data = Store.from_state(states["data"], unpack_state("series", blobs), settings.horizon or 1)
     forecast = states["forecast"]
-    warm_starts = (
-        _panel_warm_starts(forecast, data) if data.is_panel else _warm_starts(forecast, data, model)
-    )
+    warm_starts = warm_starts_from_state(forecast, data, model)
     everything = unpack_results(blobs[RESULTS])
     num_stale = search["num_stale"]
     results = Results(everything[num_stale:], search["num_frozen"], everything[:num_stale])
@@ -136,6 +128,8 @@ def _restore(
     witness = unpack_state("witness", blobs)
     contexts = dict(zip(inputs["with_context"].tolist(), inputs["contexts"], strict=True))
     held = [(ids, Draws(**draws)) for ids, draws in inputs["held"]]
+    given = {i: Draws(**draws) for i, draws in inputs["given"]}
+    dates = inputs.get("given_dates")
     engine = Engine(
         Statement.from_state(unpack_state("problem", blobs)),
         settings,
@@ -144,7 +138,7 @@ def _restore(
         device,
         Ledger.from_state(unpack_state("trials", blobs), results),
         DecisionLog(read_decisions(blobs)),
-        Conditions(contexts, inputs["scale"], inputs["given"] and Draws(**inputs["given"])),
+        Conditions(contexts, inputs["scale"], given or None, dates and index_from_state(dates)),
         tuple(inputs["given_after"]),
         {trial_id: draws for ids, draws in held for trial_id in ids},
         inputs["simulated_for"],
@@ -159,11 +153,13 @@ def _restore(
 
 def _inputs_to_state(engine: Engine) -> dict[str, Any]:
     conditions = engine.conditions
+    dates = conditions.given_dates
     held: dict[Draws, list[int]] = {}
     for trial_id, draws in engine.held.items():
         held.setdefault(draws, []).append(trial_id)
     return {
-        "given": conditions.given and conditions.given.to_state(),
+        "given": [[i, draws.to_state()] for i, draws in (conditions.given or {}).items()],
+        "given_dates": None if dates is None else index_to_state(dates),
         "given_after": engine.given_after,
         "scale": conditions.scale,
         "with_context": np.array(list(conditions.contexts), dtype=np.int64),
@@ -174,65 +170,10 @@ def _inputs_to_state(engine: Engine) -> dict[str, Any]:
 
 
 def _forecaster_to_state(forecaster: Forecaster, data: Store) -> dict[str, Any]:
-    """One series' posterior is saved. A panel's would be too many, and can be rebuilt."""
     model = forecaster.model
     state = {
         "regime_model": None if model is None else model_to_state(model),
         "param_bounds": forecaster.param_bounds,
         "is_current": forecaster.is_current,
     }
-    if data.is_panel:
-        warm_starts = [forecaster.warm_start(i) for i in range(len(data.names))]
-        set_up_at = np.array([warm_start.set_up_at for warm_start in warm_starts], dtype=np.int64)
-        return state | {"set_up_at": set_up_at, "stand_ins": _stand_ins(warm_starts)}
-    posterior, series, _ = forecaster.warm_start(0)
-    if posterior is None or series is None:
-        return state | {"posterior": None}
-    is_head = series.bounds is None and data.series.starts_with(series)
-    return state | {
-        "posterior": posterior_to_state(posterior, model),
-        "num_fitted": series.num_stages,
-        "fitted_series": None if is_head else series.to_state(),
-    }
-
-
-def _warm_starts(state: dict[str, Any], data: Store, model: Any) -> dict[int, WarmStart]:
-    if state["posterior"] is None:
-        return {}
-    saved = state["fitted_series"]
-    series = Series.from_state(saved) if saved else data.series.head(state["num_fitted"])
-    posterior = posterior_from_state(state["posterior"], model, series)
-    if posterior is not None and posterior.horizon != data.horizon:
-        posterior = posterior.with_horizon(data.horizon)
-    return {0: WarmStart(posterior, series)}
-
-
-def _stand_ins(warm_starts: list[WarmStart]) -> np.ndarray:
-    """A row for each censored value: its series' position, its place in that series, its draw."""
-    rows = [
-        (i, place, series.values[place, 0])
-        for i, series in enumerate(warm_start.series for warm_start in warm_starts)
-        if series is not None and series.bounds is not None
-        for place in np.flatnonzero(~np.isnan(series.bounds[:, 0]))
-    ]
-    return np.array(rows).reshape(-1, 3)
-
-
-def _panel_warm_starts(state: dict[str, Any], data: Store) -> dict[int, WarmStart]:
-    warm_starts = {
-        i: WarmStart(set_up_at=count) for i, count in enumerate(state["set_up_at"].tolist())
-    }
-    for i, rows in pd.DataFrame(state["stand_ins"]).groupby(0):
-        # Only the values and the bounds of this series are read again.
-        seen = data.table.values[:, int(i)]
-        places = rows[1].to_numpy(int)
-        values = seen[~np.isnan(seen)][: places.max() + 1, None]
-        if len(values) > places.max():
-            bounds = np.full_like(values, np.nan)
-            bounds[places] = values[places]
-            values[places, 0] = rows[2]
-            series = Series(
-                values, np.arange(len(values) + 1), pd.RangeIndex(len(values)), bounds=bounds
-            )
-            warm_starts[int(i)] = warm_starts[int(i)]._replace(series=series)
-    return warm_starts
+    return state | warm_starts_to_state(forecaster.warm_starts, data, model)

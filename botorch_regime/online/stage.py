@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.problem.statement import Situation, Statement
@@ -20,12 +21,14 @@ class Conditions:
     Attributes:
         contexts: The row of context of each series that has been given one, by its position.
         scale: What the inputs are multiplied by.
-        given: The user's own forecast, which takes the place of the model's.
+        given: The user's own forecasts, by position, which take the place of the model's.
+        given_dates: The dates that those are for, if they say.
     """
 
     contexts: Mapping[int, np.ndarray] = field(default_factory=dict)
     scale: float = 1.0
-    given: Draws | None = None
+    given: Mapping[int, Draws] | None = None
+    given_dates: pd.Index | None = None
 
     def has_contexts(self, contexts: Mapping[int, np.ndarray]) -> bool:
         if contexts is self.contexts:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botorch_regime.data.store import span_of
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.online.engine import Engine
 from botorch_regime.problem.statement import Situation, beside
@@ -74,7 +75,7 @@ def panel_table(
     stage = engine.prepare()
     says_feasible = not all(each.feasible for each in figures)
     ours = pd.DataFrame([_columns(each, {}, says_feasible) for each in figures]).to_dict("list")
-    if dates := engine.data.span:
+    if dates := span_of(engine.coming):
         ours["for"] = " to ".join(dict.fromkeys(dates))
     pairs = zip(situations, figures, strict=True)
     ours["note"] = [" ".join([stage.note(s.series), *each.advice]).strip() for s, each in pairs]

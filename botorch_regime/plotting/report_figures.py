@@ -21,7 +21,7 @@ from botorch_regime.plotting.forecast import plot_forecast, plot_paths
 from botorch_regime.plotting.objective import plot_objective
 from botorch_regime.plotting.posterior import plot_regimes
 from botorch_regime.problem.objective import Limit
-from botorch_regime.regimes import RegimePosterior
+from botorch_regime.regimes import PathPosterior, RegimePosterior
 from botorch_regime.regimes.regression.posterior import RegressionPosterior
 
 Panel = Callable[[Axes], object]
@@ -48,7 +48,7 @@ def forecast_panels(posterior: RegimePosterior) -> list[Panel]:
     plot: Callable[..., object] = (
         plot_forecast if isinstance(posterior, RegressionPosterior) else plot_regimes
     )
-    plot = plot_paths if posterior.horizon > 1 else plot
+    plot = plot_paths if posterior.horizon > 1 or isinstance(posterior, PathPosterior) else plot
     return column_panels(
         partial(plot, posterior), posterior.series.num_columns if posterior.series else 1
     )

@@ -7,6 +7,7 @@ Every model is a `model.RegimeModel`, whose fit gives a `posterior.RegimePosteri
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes.baselines import RecentWindow, SameSlot
 from botorch_regime.regimes.diagnostics import RegimeWarning
+from botorch_regime.regimes.ensemble import Ensemble
 from botorch_regime.regimes.families.builtin import (
     Exponential,
     Gamma,
@@ -19,18 +20,23 @@ from botorch_regime.regimes.hmm.hdp import HDPHMM
 from botorch_regime.regimes.hmm.regime_hmm import RegimeHMM
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.paths import PathPosterior
+from botorch_regime.regimes.pooled import Pooled
 from botorch_regime.regimes.posterior import RegimePosterior
+from botorch_regime.regimes.pretrained import Pretrained
 from botorch_regime.regimes.regression import RegimeRegression
 
 __all__ = [
     "HDPHMM",
     "Emission",
+    "Ensemble",
     "Exponential",
     "Gamma",
     "NegativeBinomial",
     "Normal",
     "PathPosterior",
     "Poisson",
+    "Pooled",
+    "Pretrained",
     "RecentWindow",
     "RegimeHMM",
     "RegimeModel",

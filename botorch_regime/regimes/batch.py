@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
 from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.covariates import check_known
@@ -17,7 +18,7 @@ from botorch_regime.forecast.forecast import Forecast
 from botorch_regime.regimes.censoring import completed
 from botorch_regime.regimes.posterior import RegimePosterior
 
-_PANEL_PATHS = 1_000
+PANEL_PATHS = 1_000
 _YOUNG = 42  # stages; a series of a panel with fewer borrows an older one's history
 _BORROWED = 140  # stages
 
@@ -31,11 +32,19 @@ class WarmStart(NamedTuple):
             there are such values.
         set_up_at: In a panel, the series' length when its regression was last set up, or zero.
             A lost posterior is rebuilt from this.
+        learned: What a model has learned of all series together, as plain data. All share it.
+        members: Those of an ensemble's models.
     """
 
     posterior: RegimePosterior | None = None
     series: Series | None = None
     set_up_at: int = 0
+    learned: dict[str, Any] | None = None
+    members: tuple[Any, ...] = ()
+
+    def light(self) -> "WarmStart":
+        """Without the posteriors, which are large."""
+        return self._replace(posterior=None, members=tuple(each.light() for each in self.members))
 
 
 class SeriesForecast(NamedTuple):
@@ -63,6 +72,8 @@ class ForecastRequest:
         seeds: A generator for each series that is wanted, by its position.
         warm_starts: Likewise. Each is removed as it is used, so that it makes room for the next.
         horizon: As the user gave it.
+        shared_seed: For what all series have in common, whichever of them are wanted.
+        device: Where a model in torch should compute.
         workers: A function like `map` that runs in other workers, if there are any.
     """
 
@@ -71,6 +82,8 @@ class ForecastRequest:
     warm_starts: dict[int, WarmStart]
     num_samples: int
     horizon: int | None
+    shared_seed: int
+    device: torch.device
     workers: Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]] | None = None
 
 
@@ -90,12 +103,19 @@ class _Task(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+def forecasts_of(model: Any, request: ForecastRequest) -> Iterator[SeriesForecast | ValueError]:
+    """The answers of any model, also of one that has only `fit`."""
+    return (
+        model.forecast_all(request) if hasattr(model, "forecast_all") else fit_each(model, request)
+    )
+
+
 def fit_each(model: Any, request: ForecastRequest) -> Iterator[SeriesForecast | ValueError]:
     """For each series that is wanted, in order: its fit, or what is wrong with its data."""
     tasks = _panel_tasks(model, request) if request.data.is_panel else [_task(model, request)]
     if request.workers is None:
         return map(_fit, tasks)
-    light = (task._replace(warm_start=task.warm_start._replace(posterior=None)) for task in tasks)
+    light = (task._replace(warm_start=task.warm_start.light()) for task in tasks)
     return request.workers(_fit_in_worker, light)
 
 
@@ -123,7 +143,7 @@ def _fit(task: _Task) -> SeriesForecast | ValueError:
         return error
     if not task.is_panel:
         return SeriesForecast(None, WarmStart(posterior, series))
-    paths = posterior.draw_paths(_PANEL_PATHS, np.random.default_rng(task.seed))
+    paths = posterior.draw_paths(PANEL_PATHS, np.random.default_rng(task.seed))
     stand_ins = None if series.bounds is None else series
     warm_start = WarmStart(posterior, stand_ins, _set_up_at(posterior))
     return SeriesForecast(Forecast.of_draws(Draws.of(paths)), warm_start, task.notes)
@@ -134,7 +154,7 @@ def _fit_in_worker(task: _Task) -> SeriesForecast | ValueError:
     fitted = _fit(task)
     if isinstance(fitted, ValueError):
         return ValueError(str(fitted))
-    return fitted._replace(warm_start=fitted.warm_start._replace(posterior=None))
+    return fitted._replace(warm_start=fitted.warm_start.light())
 
 
 def _set_up_at(posterior: RegimePosterior) -> int:
@@ -143,7 +163,7 @@ def _set_up_at(posterior: RegimePosterior) -> int:
 
 def _rebuilt(task: _Task, series: Series) -> RegimePosterior | None:
     """A panel's warm start, which must give the same whether or not the posterior was kept."""
-    earlier, _, set_up_at = task.warm_start
+    earlier, _, set_up_at, *_ = task.warm_start
     if not 0 < set_up_at < series.num_stages:
         return None
     if earlier is not None:
@@ -199,13 +219,14 @@ def _panel_tasks(model: Any, request: ForecastRequest) -> Iterator[_Task]:
     flags = data.table.censored
     total = len(values)
     firsts = (~np.isnan(values)).argmax(axis=0)
-    older = np.setdiff1d(np.flatnonzero(total - firsts >= 2 * _YOUNG), list(data.unusable))
+    is_old = (total - firsts >= 2 * _YOUNG) & (data.silences >= 0)
+    older = np.setdiff1d(np.flatnonzero(is_old), list(data.unusable))
     for i, rng in request.seeds.items():
         first = firsts[i]
         own = values[:, i]
         known = {name: cells[:, i] for name, cells in data.known.items()}
         warm_start = request.warm_starts.pop(i, WarmStart())
-        notes = [f"{data.describe_silence(i)}."] if data.silences[i] else []
+        notes = list(data.notes_on(i))
         donor, ratio = _donor(values[first:], i, older) if total - first < _YOUNG else (None, 1.0)
         if donor is not None:
             is_borrowed = np.arange(len(data.labels)) < first

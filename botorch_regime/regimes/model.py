@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -42,9 +42,11 @@ class RegimeModel(ABC):
 
     Attributes:
         takes_covariates: Whether the forecast can depend on other known quantities.
+        takes_attributes: Whether a panel's can depend on what kind of series each is.
     """
 
-    takes_covariates: ClassVar[bool] = False
+    takes_covariates: bool = False
+    takes_attributes: bool = False
 
     def validate(self, series: Any) -> None:
         """Raise a ValueError if the model cannot be fitted to these data. Does not fit it."""

@@ -3,6 +3,7 @@
 from typing import Any, Self, cast
 
 import numpy as np
+import pandas as pd
 
 from botorch_regime.checks import read_horizon, read_numbers
 from botorch_regime.forecast.forecast import Forecast, read_samples
@@ -23,19 +24,23 @@ class PathPosterior(RegimePosterior):
 
     Args:
         paths: ``n x horizon`` inputs, or ``n x horizon x columns``. A few thousand are enough.
+        series: The data that they follow on from, for the plots.
 
     Attributes:
         draws: Those paths.
+        warm_start: What the model that drew them goes on from, if anything.
     """
 
-    def __init__(self, paths: Any) -> None:
+    warm_start: Any = None
+
+    def __init__(self, paths: Any, series: Any = None) -> None:
         values = read_numbers(paths, "`paths`")
         self.draws = read_samples(values, values.shape[1] if values.ndim > 1 else None)
         self._horizon = self.draws.values.shape[1]
         summary = self.draws.summary
         params = [[list(summary.values())]]
         family = cast(Emission, self.draws)
-        super().__init__([[1.0]], params, [[[1.0]]], list(summary), emission=family)
+        super().__init__([[1.0]], params, [[[1.0]]], list(summary), emission=family, series=series)
 
     def with_horizon(self, horizon: int | None) -> Self:
         stages = read_horizon(horizon) or 1
@@ -44,7 +49,7 @@ class PathPosterior(RegimePosterior):
                 f"The model drew paths of {self.horizon} stage(s), and {stages} are needed. Give "
                 "its `fit` the argument `horizon`, and draw that many."
             )
-        return type(self)(self.draws.values[:, :stages])
+        return type(self)(self.draws.values[:, :stages], self.series)
 
     def draw_paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Each path is used about equally often, so that no more noise is added."""
@@ -53,6 +58,9 @@ class PathPosterior(RegimePosterior):
 
     def scenarios(self) -> Forecast:
         return Forecast.of_draws(self.draws)
+
+    def smoothed(self) -> pd.DataFrame:
+        return self._by_regime(1.0, pd.RangeIndex(0) if self.series is None else self.series.index)
 
     def __repr__(self) -> str:
         return f"PathPosterior({self.draws.num_paths} paths of {self.horizon} stages)"

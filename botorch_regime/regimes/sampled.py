@@ -81,7 +81,7 @@ def draws_from_state(
 ) -> RegimePosterior | None:
     """Undo `draws_to_state`; None if the family is neither ``emission`` nor a built-in one."""
     if "paths" in state:
-        return PathPosterior(state["paths"])
+        return PathPosterior(state["paths"], series)
     saved = state.get("emission")  # format 1 held only the posteriors of the model's own family
     if saved is not None and saved["arguments"] is not None:
         emission = family_from_state(saved)

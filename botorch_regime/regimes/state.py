@@ -14,23 +14,29 @@ import numpy as np
 
 from botorch_regime.data.series import Series
 from botorch_regime.regimes.baselines import RecentWindow, SameSlot
+from botorch_regime.regimes.ensemble import Ensemble
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.saving import family_from_state, look_up
 from botorch_regime.regimes.hmm.hdp import HDPHMM
 from botorch_regime.regimes.hmm.regime_hmm import RegimeHMM
 from botorch_regime.regimes.model import RegimeModel
+from botorch_regime.regimes.pooled import Pooled
 from botorch_regime.regimes.posterior import RegimePosterior
+from botorch_regime.regimes.pretrained import Pretrained
 from botorch_regime.regimes.regression import RegimeRegression
 from botorch_regime.regimes.sampled import draws_from_state, draws_to_state
 
 _MODELS: dict[str, type[RegimeModel]] = {
-    kind.__name__: kind for kind in (RegimeHMM, HDPHMM, RegimeRegression, RecentWindow, SameSlot)
+    kind.__name__: kind
+    for kind in (RegimeHMM, HDPHMM, RegimeRegression, RecentWindow, SameSlot, Pooled, Pretrained)
 }
 
 
 def model_to_state(model: object) -> dict[str, Any]:
     """The settings of any regime model. Of what cannot be rebuilt, only the names are kept."""
     own = type(model)
+    if isinstance(model, Ensemble) and own is Ensemble:
+        return {"kind": "Ensemble", "models": list(map(model_to_state, model.models))}
     kind = next((parent.__name__ for parent in own.__mro__ if parent in _MODELS.values()), None)
     state = {**(model.to_state() if isinstance(model, RegimeModel) else {}), "kind": kind}
     if own not in _MODELS.values():
@@ -58,6 +64,8 @@ def model_from_state(
     if model is not None:
         _check_same(state, model)
         return model
+    if state["kind"] == "Ensemble":
+        return Ensemble(*(model_from_state(each, emission) for each in state["models"]))
     if "own_class" in state:
         return _rebuild_own(state, emission)
     return look_up(_MODELS, state["kind"]).from_state(state, emission)
@@ -92,6 +100,10 @@ def _check_same(state: dict[str, Any], model: Any) -> None:
             f"The run was saved with a {saved_name}, but model is a {given_name}. Pass the same "
             "model."
         )
+    if len(state.get("models", ())) != len(given.get("models", ())):
+        raise ValueError("The run was saved with an ensemble of other models. Pass the same model.")
+    for j, member in enumerate(state.get("models", ())):
+        _check_same(member, model.models[j])
     if "settings" in state and "family" in state:
         family_from_state(state, model.emission)
         for name, value in state["settings"].items():

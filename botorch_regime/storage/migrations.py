@@ -210,6 +210,7 @@ def _series_parts(old: dict[str, Any]) -> dict[str, Any]:
         "forecast": {n: v for n, v in forecast.items() if n not in ("drivers", "at", "censored")},
         "inputs": inputs
         | {"held": held, "with_context": np.arange(len(contexts)), "contexts": np.array(contexts)}
+        | {"given": [] if inputs["given"] is None else [[0, inputs["given"]]]}
         | {"simulated_for": None if centre is None else centre[None]},
         "trials": old["trials"] | {"owners": np.empty(0, dtype=np.int64)},
         "search": {"pool_stage": search["surrogate_stage"], "scaling": {"rescalings": rescalings}},
@@ -245,7 +246,7 @@ def _panel_parts(old: dict[str, Any]) -> dict[str, Any]:
         | {"param_bounds": None, "is_current": False},
         "inputs": {name: panel[name] for name in ("scale", "with_context", "contexts")}
         | {"held": [[[trial_id], draws] for trial_id, draws in panel["held"]]}
-        | {"given": None, "given_after": [], "simulated_for": None},
+        | {"given": [], "given_after": [], "simulated_for": None},
         "trials": old["trials"],
         "search": {"pool_stage": -1, "scaling": old["search"]["scales"]},
     }

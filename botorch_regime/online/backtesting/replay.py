@@ -57,6 +57,7 @@ def backtest(
     by: str | None = None,
     column: str | None = None,
     empty: str | None = None,
+    attributes: Any = None,
     **options: Any,
 ) -> Backtest:
     """Decide each stage from the stages before it, with this model and with simpler ones.
@@ -95,19 +96,22 @@ def backtest(
         censored: As for `RegimeOptimizer.observe`. Decisions are scored on the values that were
             seen, as though no more had been wanted, which favours low stock.
         by: For a panel, the column of a long table that names the series. `column`, `empty`,
-            `covariates` and `censored` are then as for `PanelOptimizer.observe`, and a stage's
-            objective is the total over the series. `score`, `carry` and a rival's function are
-            called for each series. A table of `context` or of a rival's decisions has the column
-            `by`, and dates unless it holds for every stage.
+            `attributes`, `covariates` and `censored` are then as for `PanelOptimizer.observe`, and
+            a stage's objective is the total over the series. `score`, `carry` and a rival's
+            function are called for each series. A table of `context` or of a rival's decisions has
+            the column `by`, and dates unless it holds for every stage.
     """
     horizon = read_horizon(horizon)
     store = Store(horizon or 1, is_panel=by is not None)
     if by is None:
-        if column is not None or empty is not None:
-            raise ValueError("`column` and `empty` are for a long table. Pass `by` too.")
+        if column is not None or empty is not None or attributes is not None:
+            raise ValueError(
+                "`column`, `empty` and `attributes` are for a long table. Pass `by` too."
+            )
         store = store.with_series(data, False, covariates, censored, revise=False)
     else:
         store = store.with_panel(data, by, column, covariates, censored, False, empty)
+        store = store.with_attributes(attributes)
     last = len(store.index) - store.horizon
     if last < 1:
         raise ValueError(f"The data have {len(store.index)} stage(s), too few to test a decision.")

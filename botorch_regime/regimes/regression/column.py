@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
@@ -20,6 +21,7 @@ from botorch_regime.regimes.regression.filter import SwitchingFilter
 from botorch_regime.regimes.regression.outliers import Break, StrayGuard
 from botorch_regime.regimes.regression.rows import Rows
 from botorch_regime.regimes.regression.seasons import choose_seasons, usual_step
+from botorch_regime.regimes.regression.spells import FEWEST_YEARS, odd_spells
 from botorch_regime.regimes.regression.supports import Support, find_support, pooled
 from botorch_regime.regimes.regression.terms import Terms, cycles_at
 from botorch_regime.regimes.regression.transforms import Averages, CovariateEncoder, Scale
@@ -71,6 +73,7 @@ class ColumnForecaster:
         seasons: The seasons in use.
         last_break: A launch or a jump, if the set-up found one.
         events: The holidays and yearly events.
+        spells: The positions of the stages in odd spells, which are left out.
         encodings: The encoding of each covariate.
         scales: The scales that the regressions run on.
         strays: The positions of the stages with a value that was taken as mistyped.
@@ -82,11 +85,13 @@ class ColumnForecaster:
         self._emission = settings.emission
         self._step = usual_step(rows.clock)
         self._last_time = 0.0
-        rows = self.timed(rows)
+        rows = replace(rows, clock=rows.clock.filled(self._step))
         self.last_break = Break.find(rows)
         rows = self.last_break.applied(rows)
         self.events = Events(settings.holidays, rows, self._step)
-        rows = rows.without(self.events.flags(rows.clock))
+        rows = self.timed(rows).without(self.events.flags(rows.clock))
+        self.spells = odd_spells(rows, self._step)
+        rows = self._without_spells(rows)
         self._guard = StrayGuard(rows)
         rows = replace(rows, values=self._guard.copy().winsorize(rows))
         self._own_support = find_support(rows.values)
@@ -154,7 +159,7 @@ class ColumnForecaster:
 
     def advance(self, rows: Rows) -> Forecasts:
         """Forecast the next ``rows``. The last may be the coming stage."""
-        whole = self.last_break.applied(self.timed(rows))
+        whole = self._without_spells(self.last_break.applied(self.timed(rows)))
         is_event = self.events.flags(whole.clock)
         rows = whole.without(is_event)
         values = self._guard.winsorize(rows)
@@ -234,14 +239,29 @@ class ColumnForecaster:
         return _PRICE_OF_A_REGIME * np.array(extra)
 
     def timed(self, rows: Rows) -> Rows:
-        """The rows, with each unknown date taken as one usual step after the last."""
-        return replace(rows, clock=rows.clock.filled(self._step, self._last_time))
+        """The rows, with each unknown date taken as one usual step after the last.
+
+        Holidays that count as covariates are added to those.
+        """
+        clock = rows.clock.filled(self._step, self._last_time)
+        covariates = self.events.as_covariates(clock) | rows.covariates
+        return replace(rows, clock=clock, covariates=covariates)
 
     def prepared(self, rows: Rows) -> Rows:
         """Any of the series' rows as the regressions read them."""
-        rows = self.last_break.applied(self.timed(rows))
+        rows = self._without_spells(self.last_break.applied(self.timed(rows)))
         rows = rows.without(self.events.flags(rows.clock))
         return replace(rows, values=StrayGuard(rows).winsorize(rows)) if len(rows.values) else rows
+
+    def _without_spells(self, rows: Rows) -> Rows:
+        return (
+            rows.without(np.isin(rows.clock.positions, self.spells)) if len(self.spells) else rows
+        )
+
+    def next_search(self, set_up_at: int) -> float:
+        """The stage by which it must look for odd spells again, so that none returns unseen."""
+        year = next((season.period for season in self.seasons if season.name == "year"), math.inf)
+        return max(set_up_at + year / 2, FEWEST_YEARS * year + 1)
 
     def _peaks(self, rows: Rows) -> np.ndarray:
         """The largest value before each row."""

@@ -9,12 +9,12 @@ from __future__ import annotations
 import copy
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from botorch_regime.data.holidays import Holidays, days_of
+from botorch_regime.data.holidays import Holidays, holidays_within
 from botorch_regime.regimes.regression.rows import Clock, Rows
 from botorch_regime.regimes.regression.transforms import row_medians
 
@@ -22,6 +22,7 @@ _DAY = 86_400.0
 _OFFSETS = (0, -1, 1, -2, 2)  # days from a holiday; the first that fits a date is the one
 _EVIDENT = 3.0  # standard errors
 _LARGE = 1.5  # sds
+_ONCE = 5.0  # likewise, for an event that has been seen once
 _FLAGGED = 0.7  # a covariate that marks this share of the holidays already speaks for them
 _MOST_ANNUAL = 12
 _GREATEST_EFFECT = 30.0
@@ -54,9 +55,13 @@ class Events:
         self._span = max(1, round(step / _DAY)) if step < 15 * _DAY else 0
         self._is_signed = bool((rows.values < 0).any())
         self._offsets = set[int]()
-        self._singles = set[tuple[str, int]]()
+        self._singles = dict[tuple[str, int], float]()
+        self._movable = list[str]()
+        self._step = step
         self._sums: defaultdict[tuple[object, ...], np.ndarray] = defaultdict(_no_sums)
         self._last = (-2, 0.0)
+        if holidays is not None and step >= 15 * _DAY:
+            self._choose_movable(rows.clock)
         if self._span and (scores := _surprises(rows, step, self._is_signed)) is not None:
             self._choose_holidays(rows, scores)
             scores[self.flags(rows.clock)] = np.nan
@@ -87,8 +92,10 @@ class Events:
             [[e.name for e in named], [e.offset for e in named], days[[e.row for e in named]]]
         )
         for key, own in by_event.mean().groupby(level=[0, 1]):
-            if _consistency(own.to_numpy()) > 1:
-                self._singles.add(key)
+            # A holiday has been named in advance, so even one occasion can show its effect.
+            strength = _consistency(own.to_numpy()) if len(own) > 1 else abs(own.iloc[0]) / _ONCE
+            if strength > 1:
+                self._singles[key] = strength
 
     def _choose_annual(self, clock: Clock, scores: np.ndarray) -> None:
         codes = _dates_within(clock.days(), self._span)
@@ -106,16 +113,38 @@ class Events:
     def _named(self, clock: Clock) -> Iterator[Occasion]:
         if self._holidays is None or not len(clock.positions):
             return
-        days = clock.days()
-        first, last = days[[0, -1]].astype("datetime64[Y]").astype(int) + 1970
-        names = days_of(self._holidays, int(first) - 1, int(last) + 1)
-        dates, is_free = np.array(sorted(names), "datetime64[D]"), np.ones(len(days), dtype=bool)
+        starts, stops = clock.spans(self._step)
+        is_free = np.ones(len(starts), dtype=bool)
         for offset in _OFFSETS[: 3 if self._span > 1 else None]:
-            starts = days - offset * self._span
-            places = dates.searchsorted(starts)
-            for row in np.flatnonzero(is_free & (dates.searchsorted(starts + self._span) > places)):
+            shift = offset * self._span
+            names = holidays_within(self._holidays, starts - shift, stops - shift)
+            for row in np.flatnonzero(is_free & np.array(list(map(bool, names)))):
                 is_free[row] = False
-                yield self._occasion(clock, int(row), names[dates[places[row]]], offset)
+                yield from (self._occasion(clock, int(row), name, offset) for name in names[row])
+
+    def as_covariates(self, clock: Clock) -> dict[str, Any]:
+        """In monthly data, a flag for each holiday that moves from month to month.
+
+        Any other holiday is a part of the year's pattern there, and no month is without one.
+        """
+        if not self._movable or self._holidays is None:
+            return {}
+        names = holidays_within(self._holidays, *clock.spans(self._step))
+        return {
+            each: pd.array([1.0 * (each in own) for own in names], float) for each in self._movable
+        }
+
+    def _choose_movable(self, clock: Clock) -> None:
+        assert self._holidays is not None
+        starts, stops = clock.spans(self._step)
+        names = holidays_within(self._holidays, starts, stops)
+        months = starts.astype("datetime64[M]").astype(int) % 12
+        patterns: dict[bytes, str] = {}
+        for name in sorted(set().union(*names)):
+            flags = np.array([name in own for own in names])
+            if (np.isin(months, months[flags]) & ~flags).any():
+                patterns.setdefault(flags.tobytes(), name)
+        self._movable = list(patterns.values())[:_MOST_ANNUAL]
 
     def _occasion(self, clock: Clock, row: int, name: str, offset: int) -> Occasion:
         assert clock.seconds is not None
@@ -129,7 +158,9 @@ class Events:
             codes = _dates_within(clock.days(), self._span)
             for row, column in np.argwhere(np.isin(codes, list(self._annual))):
                 found[row] = Occasion(row, self._annual[codes[row, column]], 0, False, -1)
-        for each in self._named(clock) if self._offsets or self._singles else ():
+        named = self._named(clock) if self._offsets or self._singles else ()
+        # Where holidays coincide, the one that has mattered most comes last, and so is kept.
+        for each in sorted(named, key=lambda each: self._singles.get((each.name, each.offset), 0)):
             if each.offset in self._offsets or each[1:3] in self._singles:
                 found[each.row] = each
         return sorted(found.values())

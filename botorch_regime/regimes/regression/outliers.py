@@ -42,7 +42,7 @@ class StrayGuard:
             least = max(least, 3.0)
         self._state = np.array([low, high, least, np.nan, np.inf, 0])
         self._usual = rows.usual_covariates()
-        self._earlier = np.full((_KEPT, 1 + len(self._usual) + 3), np.nan)
+        self._earlier = np.full((_KEPT, 1 + len(self._usual) + 4), np.nan)
 
     def copy(self) -> StrayGuard:
         """A guard that can go on without changing this one."""

@@ -240,6 +240,12 @@ def _findings(column: ColumnForecaster, rows: Rows, timeline: Timeline) -> Itera
         label = show_label(timeline.labels[column.last_break.position])
         read = "left out" if np.isnan(column.last_break.factor) else "moved to the new level"
         yield f"Break: the series began anew at {label}, so earlier values are {read}."
+    if len(column.spells):
+        first, last = (show_label(timeline.labels[stage]) for stage in column.spells[[0, -1]])
+        yield (
+            f"Odd spells: {len(column.spells)} stage(s) between {first} and {last} were unlike "
+            "every other year, and are left out."
+        )
     if column.strays:
         labels = ", ".join(show_label(timeline.labels[stage]) for stage in column.strays[-5:])
         yield (

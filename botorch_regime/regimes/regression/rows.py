@@ -51,14 +51,27 @@ class Clock:
         assert self.seconds is not None
         return _MONDAY + (self.seconds // 86_400).astype("timedelta64[D]")
 
+    def spans(self, step: float) -> tuple[np.ndarray, np.ndarray]:
+        """The first day of each stage, and the day after its last, if a usual one takes `step`."""
+        days = self.days()
+        length = max(round(step / 86_400), 1)
+        if length < 28 or 31 < length < 89:
+            return days, days + length
+        months = days.astype("datetime64[M]")
+        count = round(length / 30.4)
+        # A month or a quarter may be named by its last day.
+        first = months - (count - 1) * (days + 1 == (months + 1).astype("datetime64[D]"))
+        return first.astype("datetime64[D]"), (first + count).astype("datetime64[D]")
+
     def rare_slots(self) -> np.ndarray:
-        """``stages x 3``: the day from each end of the month, and the hour of the week; or NaN."""
-        slots = np.full((len(self.positions), 3), np.nan)
+        """Each stage's place from either end of the month, and its hour of the week; or NaN."""
+        slots = np.full((len(self.positions), 4), np.nan)
         if self.seconds is not None and not np.isnan(self.seconds).any():
             days, hours = self.days(), self.seconds % 604_800
             months = days.astype("datetime64[M]")
             slots[:, 0], slots[:, 1] = (days - months).astype(int), (months + 1 - days).astype(int)
             slots[:, 2] = np.where(hours % 86_400, hours, np.nan)
+            slots[:, 3] = np.busday_count(days, (months + 1).astype("datetime64[D]"))
         return slots
 
 

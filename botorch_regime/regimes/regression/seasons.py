@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -33,11 +33,13 @@ class Season:
         name: One of ``CALENDAR_NAMES``, or "cycle" for a cycle of stages.
         period: The number of stages in one cycle, leaving out those when the series is closed.
         size: The number of slots, closed ones included.
+        is_working: Whether a month's slots count its working days, as paydays do.
     """
 
     name: Literal["day", "week", "month", "year", "cycle"]
     period: float
     size: int
+    is_working: bool = False
 
     def phase(self, clock: Clock) -> np.ndarray:
         """How far through the cycle each stage is, from 0 to 1."""
@@ -51,6 +53,10 @@ class Season:
         if self.size <= 12:
             return days.astype("datetime64[M]").astype(np.int64) % 12 / 12
         months = days.astype("datetime64[M]")
+        if self.is_working:
+            passed = np.busday_count(months.astype(days.dtype), days)
+            left = np.busday_count(days, (months + 1).astype(days.dtype))
+            return np.where(np.is_busday(days), np.where(left <= 3, 31 - left, passed), 25) / 31
         if self.name == "month":  # its last days count back from its end
             passed, left = (days - months).astype(np.int64), (months + 1 - days).astype(np.int64)
             return np.where(left <= 3, 31 - left, passed) / 31
@@ -127,8 +133,11 @@ def choose_seasons(
         if len(values) < season.period * (0.5 if season.name == "year" else 1.0) + 2:
             continue
         # Few series have pay days or month ends, so that season must show itself.
-        if season.name == "month" and _chance_of_slots(rest, season.slots(clock)) > _FALSE_ALARM:
-            continue
+        if season.name == "month":
+            kinds = season, replace(season, is_working=True)
+            season = min(kinds, key=lambda kind: np.nansum(_without(rest, kind.slots(clock)) ** 2))
+            if _chance_of_slots(rest, season.slots(clock)) > _FALSE_ALARM / 2:
+                continue
         seasons.append(season)
         rest = _without(rest, season.slots(clock)) if len(values) > 3 * season.period else rest
     for _ in range(1 if calendar else 2):

@@ -78,6 +78,7 @@ class Tracker:
         """
         began = max(column.last_break.position for column in self.columns)
         due = began + math.ceil((self.set_up_at - began) * _GROWTH)
+        due = math.ceil(min(due, *(column.next_search(self.set_up_at) for column in self.columns)))
         stop = min(due, timeline.series.num_stages)
         for position, column in enumerate(self.columns if first < stop else []):
             news = np.flatnonzero(column.outdates_set_up(timeline.rows(position, first, stop)))
