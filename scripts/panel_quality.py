@@ -11,6 +11,7 @@ import time
 
 import numpy as np
 import pandas as pd
+from score_paths import MODELS
 
 from botorch_regime import (
     Integer,
@@ -48,13 +49,14 @@ def main() -> None:
     parser.add_argument("--days", type=int, default=4)
     parser.add_argument("--horizon", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--model", choices=MODELS, default="regression")
     arguments = parser.parse_args()
     rng, horizon = np.random.default_rng(arguments.seed), arguments.horizon
     levels = np.exp(rng.uniform(*np.log(arguments.levels), arguments.series))
     data, prices = sales(rng, levels, HISTORY + arguments.days), rng.uniform(1.5, 5, len(levels))
     options = {"objective": Maximize(), "simulator": simulate, "horizon": horizon}
     options |= {"seed": arguments.seed, "progress": False}
-    panel = PanelOptimizer(RegimeRegression(), SPACE, **options)
+    panel = PanelOptimizer(MODELS[arguments.model](), SPACE, **options)
     singles = [RegimeOptimizer(RegimeRegression(), SPACE, **options) for _ in range(4)]
     rows = []
     for day in range(arguments.days):

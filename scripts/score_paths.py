@@ -1,6 +1,6 @@
 """Score forecasts of several stages on a folder of series, for each step and for the total.
 
-    python scripts/score_paths.py FOLDER
+    python scripts/score_paths.py FOLDER [--model pretrained]
 
 The series are as for `score_forecasts.py`. The folder's horizon_costs.csv has a row a series, with
 its `horizon`, the `step` between its 25 forecasts, and the costs of other methods in the columns
@@ -17,18 +17,32 @@ import numpy as np
 import pandas as pd
 from score_forecasts import LEVELS, cost, read_series_file
 
-from botorch_regime import RegimeRegression, RegimeWarning
+from botorch_regime import (
+    Ensemble,
+    Pooled,
+    Pretrained,
+    RegimeModel,
+    RegimeRegression,
+    RegimeWarning,
+)
 
 FORECASTS, PATHS = 25, 2000
+MODELS = {
+    "regression": RegimeRegression,
+    "pooled": Pooled,
+    "pretrained": Pretrained,
+    "regression+pooled": lambda: Ensemble(RegimeRegression(), Pooled()),
+    "regression+pretrained": lambda: Ensemble(RegimeRegression(), Pretrained()),
+}
 
 
-def score(table: pd.DataFrame, horizon: int, step: int) -> dict[str, float]:
+def score(model: RegimeModel, table: pd.DataFrame, horizon: int, step: int) -> dict[str, float]:
     """The mean costs, and how often the total fell within its 90% interval."""
     rows, posterior = [], None
     for seen in len(table) - horizon - step * np.arange(FORECASTS)[::-1]:
         window = table.iloc[: seen + horizon]
         values, known = window["value"], window.drop(columns="value")
-        posterior = RegimeRegression().fit(
+        posterior = model.fit(
             values.iloc[:seen],
             seed=0,
             warm_start=posterior,
@@ -47,11 +61,13 @@ def score(table: pd.DataFrame, horizon: int, step: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    folder, rows = parser.parse_args().folder, {}
+    parser.add_argument("--model", choices=MODELS, default="regression")
+    options = parser.parse_args()
+    folder, model, rows = options.folder, MODELS[options.model](), {}
     warnings.simplefilter("ignore", RegimeWarning)
     for name, given in pd.read_csv(folder / "horizon_costs.csv", index_col=0).iterrows():
         table = read_series_file(folder / f"{name}.csv")
-        rows[name] = row = score(table, int(given["horizon"]), int(given["step"]))
+        rows[name] = row = score(model, table, int(given["horizon"]), int(given["step"]))
         for kind in ("steps", "total"):
             best = min(given[f"{rival}_{kind}"] for rival in ("window", "same_slot", "ets"))
             row[kind] /= best

@@ -115,7 +115,10 @@ class _Tasks:
                 }
             inputs.append(task)
         with torch.random.fork_rng([]):  # Its data loader draws a seed.
-            found = self._pipeline.predict(inputs, data.horizon, batch_size=_ROWS_A_BATCH)
+            pipeline = self._pipeline
+            found = pipeline.predict(
+                inputs, data.horizon, _ROWS_A_BATCH, unrolled_quantiles=pipeline.quantiles
+            )
         # It does not sort its quantiles, and they can cross.
         return np.sort(torch.cat(found).double().mT.cpu().numpy())
 

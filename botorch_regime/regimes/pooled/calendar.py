@@ -40,7 +40,8 @@ class Slots:
         """For each target, the last row of its slot before its origin; -1 if there is none."""
         places = self._codes.searchsorted(self.keys[targets] * len(self.keys) + origins) - 1
         rows = self._order[places]
-        return np.where((places >= 0) & (self.keys[rows] == self.keys[targets]), rows, -1)
+        is_alike = (self.keys[rows] == self.keys[targets]) & (self.keys[rows] >= 0)
+        return np.where((places >= 0) & is_alike, rows, -1)
 
 
 class Calendar:

@@ -34,11 +34,13 @@ class Described(NamedTuple):
         features: `cases x features`.
         centre: The square root of what level and season suggest, in a series' `History.size`.
         unit: The sd of the series' errors on that scale.
+        persistence: The correlation of each of those errors with the few before it.
     """
 
     features: np.ndarray
     centre: np.ndarray
     unit: np.ndarray
+    persistence: np.ndarray
 
 
 def describe(history: History, covariates: Sequence[np.ndarray], cases: Cases) -> Described:
@@ -49,7 +51,8 @@ def describe(history: History, covariates: Sequence[np.ndarray], cases: Cases) -
     features = np.empty((len(cases.columns), len(parts)), np.float32)
     for column, part in zip(features.T, parts, strict=True):
         column[:] = part
-    return Described(np.nan_to_num(features, copy=False).clip(-8, 8), view.centre, view.unit)
+    features = np.nan_to_num(features, copy=False).clip(-8, 8)
+    return Described(features, view.centre, view.unit, view.persistence)
 
 
 def signed_root(values: np.ndarray) -> np.ndarray:
@@ -72,7 +75,8 @@ class _View:
         self._got = history.got[:, self._columns]
         self._seen = history.seen[:, self._columns]
         self._usual = history.usual[:, self._columns]
-        self._exposure = self._seen * history.factor[:, self._columns]
+        is_open = history.open[:, self._columns]
+        self._exposure = is_open * history.factor[:, self._columns]
         self._grain = history.grain[cases.columns]
         levels = history.level(self._got, self._exposure, LEVEL_LIFE, self._columns)
         self._level = self._now(levels) + 0.03 * self._grain
@@ -83,7 +87,7 @@ class _View:
         self._errors = signed_root(values) - np.sqrt(self._usual)
         self._errors *= self._seen.cumsum(axis=0) > 1
         self._count = self._sum(self._seen, _NOISE_LIFE * calendar.pace)
-        squares = self._sum(self._errors**2, _NOISE_LIFE * calendar.pace)
+        squares = self._sum(is_open * self._errors**2, _NOISE_LIFE * calendar.pace)
         # The first errors are as large as a level that is only guessed allows.
         chance = (
             0.25
@@ -94,6 +98,14 @@ class _View:
             self._count + 1
         )
         self.unit = np.sqrt(variance + 0.05 * chance + 1e-5 * self._level)
+        self.persistence = self._persistence(is_open * self._errors)
+
+    def _persistence(self, errors: np.ndarray) -> np.ndarray:
+        recent = sums_before(errors, 1.5)[:-1]
+        pairs = (errors, recent), (errors, errors), (recent, recent)
+        life = 2 * _NOISE_LIFE * self._calendar.pace
+        shared, first, second = (self._sum(a * b, life) for a, b in pairs)
+        return np.asarray(shared / (np.sqrt(first * second) + 5 * self.unit**2))
 
     def _now(self, table: np.ndarray) -> np.ndarray:
         return np.asarray(table[self._cases.origins, self._places])
@@ -122,6 +134,7 @@ class _View:
         yield history.is_signed[columns]
         yield np.log(self.unit / self.centre) / 2
         yield np.log(self._factor)
+        yield 3 * self.persistence
         yield 1 / (1 + self._count)
         yield np.log1p(self._count / pace) / 2
         yield np.log(history.guess[columns] / self._level) / (2 + self._count)
@@ -158,6 +171,8 @@ class _View:
             for life in (0.5, 3):
                 yield from self._in_slot(season, life)
             latest = season.latest(self._targets, self._cases.origins), self._places
+            shared = self._history.shared_season_at(latest[0])
+            yield squashed((np.sqrt(self._level * shared) - self.centre) / self.unit)
             count = season.sums(self._seen, 12)[latest] + 1
             squares = season.sums(self._errors**2, 12)[latest] / self.unit**2
             yield np.log((squares + 1) / count) / 2
@@ -204,6 +219,10 @@ class _View:
         yield coming / 2
         yield squashed(departure / spread)
         yield squashed((table[self._targets - 1, self._places] - self._now(usual)) / spread)
+        # The eve of a holiday is busy, but the last coming stage cannot see the next.
+        following = np.minimum(self._targets + 1, len(table) - 1), self._places
+        has_next = self._cases.steps < len(table) - past - 1
+        yield has_next * squashed((table[following] - self._now(usual)) / spread)
         yield squashed(self._mean(departures, 2) / spread)
         slope = self._sum(departures * self._errors, 20 * life) / (squares + 3 * spread**2)
         yield squashed(slope * departure / self.unit)

@@ -16,6 +16,8 @@ from botorch_regime.regimes.pooled.calendar import Calendar, fading_sums
 LEVEL_LIFE = 12  # the half-life of a level, in a calendar's `pace`
 SEASON_LIFE = 12  # and that of a season, in cycles
 _OUTAGE = 0.7  # a censored value below this share of the usual says nothing of the level
+_PLAINLY_MORE = 8  # grains, of which chance would not make a zero
+_RARE = 0.12
 
 
 def sums_before(table: np.ndarray, half_life: float) -> np.ndarray:
@@ -55,6 +57,7 @@ class History:
         grain: For each column, a difference that is too small to tell apart from chance.
         guess: For each column, the level that its attributes suggest.
         seen: One where a value tells of the level, and else zero. `got` has those values.
+        open: The same, but zero on the rare stages when a busy series had nothing at all.
         factor: What the season has so far multiplied such a stage by.
         usual: What the level and the season led one to expect, where a value was seen.
         kin: The whole panel, and then its groups by each attribute.
@@ -79,16 +82,30 @@ class History:
         is_outage = self.censored & (positive < _OUTAGE * rough)
         self.seen = (is_known & ~is_outage).astype(np.float32)
         self.got = positive * self.seen
-        self.unseasoned = rough * self.seen
-        self._weights = (self.grain + rough[:, :count].mean(axis=0)[self.source]) ** -0.5
+        self._weights = (self.grain + rough.mean(axis=0)) ** -0.5
         self._weights *= np.where(self.is_whole, np.sqrt(self.size), 3).clip(max=10)
-        self._whole = self._kin(np.zeros(count, dtype=int), self.unseasoned)
-        rows = np.arange(len(real))
-        latest = calendar.season.latest(rows, rows)[:, None]
-        self.factor = self.season_at(latest, np.arange(len(self.source)), rough)
-        self.usual = self.level(self.got, self.seen * self.factor, LEVEL_LIFE)[:-1] * self.factor
-        self.usual *= self.seen
+        self.open = self.seen
+        self._fit_season()
+        # A shop that is shut for a holiday has not lost its level, nor changed its weekday.
+        is_odd_zero = (self.got == 0) & (self.usual > _PLAINLY_MORE * self.grain)
+        half_life = 4 * LEVEL_LIFE * calendar.pace
+        shares = fading_sums(is_odd_zero * self.seen, half_life) / (
+            fading_sums(self.seen, half_life) + 1
+        )
+        if (is_closed := is_odd_zero & (shares < _RARE)).any():
+            self.open = self.seen * ~is_closed
+            self._fit_season()
         self.kin = [self._kin(each, self.usual) for each in attributes.kin(groups, count)]
+
+    def _fit_season(self) -> None:
+        rough = self.level(self.got, self.open, LEVEL_LIFE)[:-1]
+        self._unseasoned = rough * self.open
+        self._whole = self._kin(np.zeros(self.num_real, dtype=int), self._unseasoned)
+        rows = np.arange(len(rough))
+        latest = self.calendar.season.latest(rows, rows)[:, None]
+        self.factor = self.season_at(latest, np.arange(len(self.source)), rough)
+        level = self.level(self.got, self.open * self.factor, LEVEL_LIFE)[:-1]
+        self.usual = level * self.factor * self.seen
 
     def _describe(self, real: np.ndarray, groups: list[np.ndarray]) -> None:
         counts = (~np.isnan(real)).sum(axis=0)
@@ -118,15 +135,19 @@ class History:
         mean = sums_before(got, half_life) / np.maximum(total, 1e-30)
         return np.where(total > 1e-30, mean, self.guess[columns])
 
+    def shared_season_at(self, latest: np.ndarray) -> np.ndarray:
+        season = self.calendar.season
+        got, usual = (season.sums(each, SEASON_LIFE)[latest, 0] for each in self._whole[1:])
+        return np.asarray((got + 1) / (usual + 1))
+
     def season_at(self, latest: np.ndarray, columns: np.ndarray, level: np.ndarray) -> np.ndarray:
         """The factor as of the `latest` rows of slots: a series' own, shrunk to the panel's."""
         season = self.calendar.season
         if not season.keys.any():
             return np.ones_like(level)
-        got, usual = (season.sums(each, SEASON_LIFE)[latest, 0] for each in self._whole[1:])
-        shared = (got + 1) / (usual + 1)
+        shared = self.shared_season_at(latest)
         unique, places = np.unique(columns, return_inverse=True)
-        tables = (each[:, unique] for each in (self.got, self.unseasoned))
+        tables = (each[:, unique] for each in (self.got, self._unseasoned))
         got, usual = (season.sums(each, SEASON_LIFE)[latest, places] for each in tables)
         strength = 3 * self.grain[columns] + 0.1 * level
         return np.asarray((got + strength * shared) / (usual + strength)).clip(0.01, 30)

@@ -29,10 +29,14 @@ _MOST_CELLS = 4_000_000
 _FEWEST_STAGES = 1_200
 _MOST_CATEGORIES = 12  # of one covariate
 _GROWTH = 1.5  # of the data, after which it is trained afresh
+_TRAINING = 200_000, 1_500, 0.01  # examples, updates and their rate
+_UPDATE = 40_000, 100, 0.002  # the same, at each later stage
+# No data can refute a long tail above a bound. So a censored value lies within so many units of it.
+_REACH = 4.0
 _LAUNCHES = 300
 _LAUNCH_SHARE = 0.04  # of the examples
 _LINKED_CASES = 60_000
-_SIZE_CLASSES = 3  # of series, each with its own correlation of steps
+_CLASSES = 5  # of series by their persistence, each with its own correlation of steps
 _CASES_A_CALL = 400_000
 _DRAWS_A_CHUNK = 1_000_000
 
@@ -176,8 +180,9 @@ class _Panel:
         lower = np.where(
             (values < half / 2 + 1e-12) & ~history.is_signed[columns], -FAR, lower - 0.005
         )
-        upper = np.where(history.censored[at], FAR, upper + 0.005)
-        is_known = (upper - lower < 2 * FAR) & ~np.isnan(values)
+        is_censored = history.censored[at]
+        upper = np.where(is_censored, np.maximum(lower, 0) + _REACH, upper + 0.005)
+        is_known = ~np.isnan(values) & ~(is_censored & (lower == -FAR))
         return np.where(is_known, lower, np.nan), upper
 
     @torch.inference_mode(False)
@@ -185,9 +190,9 @@ class _Panel:
         """Train afresh, or go on a little; then see how the steps' errors move together."""
         history = self._history
         available = int(history.seen[:, : history.num_real].sum()) * min(self._horizon, 3) + 8
-        count, updates, rate = 200_000, int(np.clip(available // 60, 400, 1500)), 0.01
-        if self.is_trained:
-            count, updates, rate = 30_000, 50, 0.001
+        count, updates, rate = _UPDATE if self.is_trained else _TRAINING
+        # Few examples are soon learned, and more passes would only learn them by heart.
+        updates = min(updates, max(available // 60, updates // 5))
         columns, origins = self._past_origins(min(count, 3 * available), rng)
         young = rng.integers(len(self._launches) or 1, size=int(_LAUNCH_SHARE * len(columns)))
         if len(self._launches):
@@ -200,7 +205,8 @@ class _Panel:
         found = self._describe(cases)
         lower, upper = self._intervals(cases, found)
         # Series share the accidents of their stages, so it is stages that are held out.
-        fold = (cases.origins + cases.steps) // max(round(history.calendar.pace), 1) % NUM_NETWORKS
+        block = max(min(round(history.calendar.pace), self._past // (4 * NUM_NETWORKS)), 1)
+        fold = (cases.origins + cases.steps) // block % NUM_NETWORKS
         is_known = ~np.isnan(lower)
         features, low, high = (self._tensor(a[is_known]) for a in (found.features, lower, upper))
         self._networks.train(Examples(features, low, high, fold[is_known]), updates, rate, rng)
@@ -210,11 +216,6 @@ class _Panel:
     def _whole_paths(self, columns: np.ndarray, origins: np.ndarray) -> Cases:
         steps = np.tile(np.arange(self._horizon), len(columns))
         return Cases(columns.repeat(self._horizon), origins.repeat(self._horizon), steps)
-
-    def _noisiness(self, found: Described) -> np.ndarray:
-        """For each path. Where chance makes most of the error, the steps have little in common."""
-        units, centres = (each.reshape(-1, self._horizon) for each in (found.unit, found.centre))
-        return np.asarray(units[:, 0] / centres.mean(axis=1))
 
     def _linkage(self, rng: np.random.Generator) -> Learned:
         count = np.clip(_LINKED_CASES // self._horizon, 1, self._history.seen.sum() + 1)
@@ -226,10 +227,10 @@ class _Panel:
         ]
         lower, upper = special.ndtri(np.clip(ends, 1e-4, 1 - 1e-4, dtype=float))
         scores, hidden = _within(lower, upper).reshape(2, -1, self._horizon)
-        noisiness = self._noisiness(found)
-        edges = np.quantile(noisiness, np.arange(1, _SIZE_CLASSES) / _SIZE_CLASSES)
+        persistence = found.persistence[:: self._horizon]
+        edges = np.quantile(persistence, np.arange(1, _CLASSES) / _CLASSES)
         correlations = []
-        for own in edges.searchsorted(noisiness) == np.arange(_SIZE_CLASSES)[:, None]:
+        for own in edges.searchsorted(persistence) == np.arange(_CLASSES)[:, None]:
             shown = np.nansum(scores[own] ** 2) + 1
             correlations.append(
                 lag_correlations(scores[own], shown / (shown + np.nansum(hidden[own])))
@@ -245,7 +246,7 @@ class _Panel:
         count = len(ranks[0])
         for some in np.array_split(columns, 1 + len(columns) * horizon // _CASES_A_CALL):
             found = self._describe(self._whole_paths(some, np.full(len(some), self._past)))
-            classes = edges.searchsorted(self._noisiness(found))
+            classes = edges.searchsorted(found.persistence[::horizon])
             size = max(_DRAWS_A_CHUNK // (count * horizon), 1)
             for start in range(0, len(some), size):
                 rows = slice(start * horizon, (start + size) * horizon)

@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, silu
 
-NUM_NETWORKS = 4
+NUM_NETWORKS = 8
 FAR = 1e4  # stands for infinity, in units of a series' noise
 _WIDTH = 64
 _COMPONENTS = 3
 _BATCH = 256
 _WEIGHT_DECAY = 0.1
-_CHECKED_ROWS = 4_000
+_CHECKED_ROWS = 3_000
 _UPDATES_A_CHECK = 50
 
 
