@@ -55,6 +55,7 @@ class RandomStream(IntEnum):
     CHECK = 9
     RACE = 10
     SHARED = 11
+    PRICES = 12
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
     python scripts/score_panel.py FILE --by series --column sold --covariates promotion holiday
 
-A cost is as in `score_forecasts.py`, summed over the series. The last forecast ends at the last row.
+A cost is as in `score_forecasts.py`, summed over the series. The last one ends at the last row.
 """
 
 import argparse

@@ -280,6 +280,14 @@ class Engine:
                     self.results.pairings[trial_id] = proposal.pairing
         return [self.trial(trial_id) for trial_id in ids]
 
+    @uninterrupted()
+    def issue_beside_budget(
+        self, proposals: Sequence[Proposal], sizes: Sequence[int]
+    ) -> list[Trial]:
+        """The same, for trials that cost no budget."""
+        self.ledger.spent -= len(proposals)
+        return self.issue(proposals, sizes, 0, is_for_decide=True)
+
     def trial(self, trial_id: int) -> Trial:
         """A pending trial, with its random stream at the start."""
         request = self.ledger.pending[trial_id]

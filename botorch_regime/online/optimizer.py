@@ -269,7 +269,7 @@ class RegimeOptimizer(SeriesView):
         rows = self.problem.read_decisions(chosen, "x")
         if len(rows) != 1:
             raise ValueError(f"`x` must be one decision; got {len(rows)}. Confirm each in turn.")
-        ((figures, error),) = questions.confirm(runner, total, {situation: rows[0]})
+        ((figures, error),), _ = questions.confirm(runner, total, {situation: rows[0]})
         predicted = self._explain(self.landscape(), rows[0])
         decision = replace(predicted, **figures._asdict(), parameter_sd=0.0, simulation_sd=error)
         if x is None:

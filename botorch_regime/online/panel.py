@@ -1,6 +1,7 @@
 """The optimizer of many series, which share one surrogate."""
 
 import os
+import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -19,6 +20,7 @@ from botorch_regime.problem.statement import Situation, Statement
 from botorch_regime.regimes import RegimeModel, RegimePosterior
 from botorch_regime.regimes.batch import is_regime_model
 from botorch_regime.search.figures import predicted_figures
+from botorch_regime.search.totals import why_broken
 from botorch_regime.settings import Settings
 
 
@@ -181,7 +183,8 @@ class PanelOptimizer(Optimizer):
         Returns:
             A row for each series: each variable; the objective's `mean`, with a 95% interval from
             `lower` to `upper`; the same for each output; each limit's chance; the dates that it is
-            `for`; and a `note`. A series that cannot be decided for has only its note.
+            `for`; and a `note`. A series that cannot be decided for has only its note. A limit on
+            a total has its `total(...)`, `chance(...)` and `price(...)`, alike in every row.
         """
         runner = self.runner("decide")
         self.engine.prepare(covariates, at, self.read_context(context), self.executor)
@@ -196,7 +199,9 @@ class PanelOptimizer(Optimizer):
         utility, x = self.engine.recommend()
         figures = predicted_figures(utility, x[:, None])
         self.engine.enter_decision(x)
-        table = tables.panel_table(self.engine, stage.situations, x, figures)
+        if note := why_broken(utility.total_figures):
+            warnings.warn(note, stacklevel=3)
+        table = tables.panel_table(self.engine, stage.situations, x, figures, utility.total_figures)
         return self._by_name(table, range(len(stage.forecasts)))
 
     def predict(self, table: Any) -> pd.DataFrame:
@@ -221,7 +226,7 @@ class PanelOptimizer(Optimizer):
             x: A table of decisions for some of the series; by default this stage's, for all.
 
         Returns:
-            Rows as from `decide`, with figures that rest on no GP.
+            Rows as from `decide`, with figures that rest on no GP. Totals need all series.
         """
         runner = self.runner("confirm")
         total = questions.read_replications(self.engine, num_replications)
@@ -236,9 +241,11 @@ class PanelOptimizer(Optimizer):
             }
         else:
             chosen = self._read_decisions(x, "x")[1]
-        figures = [found for found, _ in questions.confirm(runner, total, chosen)]
+        measured, totals = questions.confirm(runner, total, chosen)
+        figures = [found for found, _ in measured]
+        totals = totals if len(chosen) == len(stage.situations) else []
         rows = np.array(list(chosen.values()))
-        table = tables.panel_table(self.engine, list(chosen), rows, figures)
+        table = tables.panel_table(self.engine, list(chosen), rows, figures, totals)
         return self._by_name(table, table.index)
 
     def _read_decisions(

@@ -10,10 +10,12 @@ from botorch_regime.online.engine import Engine
 from botorch_regime.online.runner import Runner
 from botorch_regime.problem.statement import Situation
 from botorch_regime.search.decision import Figures
-from botorch_regime.search.figures import Sample, measured_figures
+from botorch_regime.search.figures import Sample, measure, measured_figures
 from botorch_regime.search.rules.acquisitions import check_replications
 from botorch_regime.search.rules.racing import Proposal
+from botorch_regime.search.totals import TotalFigures
 from botorch_regime.settings import RandomStream
+from botorch_regime.surrogates.results import Quantity
 
 _MOST_ROWS = 20_000
 _MOST_REPLICATIONS = 100_000_000
@@ -52,8 +54,8 @@ def predict(
 
 def confirm(
     runner: Runner, num_replications: int, chosen: Mapping[Situation, np.ndarray]
-) -> list[tuple[Figures, float]]:
-    """Simulate each series' row of x under its whole forecast; see `measured_figures`."""
+) -> tuple[list[tuple[Figures, float]], list[TotalFigures]]:
+    """Simulate each series' row of x under its whole forecast: see `measured_figures`."""
     engine = runner.engine
     statement = engine.statement
     rng = engine.settings.rng(RandomStream.CHECK, engine.ledger.next_id)
@@ -66,14 +68,18 @@ def confirm(
         edges = np.linspace(0, num_replications, len(sample.params) + 1).round().astype(int)
         sizes += np.diff(edges).clip(min=1 + (statement.objective.cvar is not None)).tolist()
     engine.commit_forecast()
-    engine.ledger.spent -= len(proposals)  # so that they cost no budget
-    results = iter(runner.results_of(engine.issue(proposals, sizes, 0, is_for_decide=True)))
+    results = iter(runner.results_of(engine.issue_beside_budget(proposals, sizes)))
     found = []
+    totals = np.zeros((len(statement.objective.totals), 2))
     for (situation, x), sample in zip(chosen.items(), samples, strict=True):
         own = [next(results) for _ in sample.params]
         cost = statement.change_cost(x, situation.previous)
         found.append(measured_figures(engine.bank.objective, own, sample.shares, statement, cost))
-    return found
+        for total, limit in zip(totals, statement.objective.totals, strict=True):
+            part = measure(Quantity(limit.terms), own, sample.shares, statement)
+            total += part.mean, part.error**2
+    pairs = zip(statement.objective.totals, totals.tolist(), strict=True)
+    return found, [TotalFigures.of(limit, mean, variance**0.5) for limit, (mean, variance) in pairs]
 
 
 def read_replications(engine: Engine, num_replications: int) -> int:

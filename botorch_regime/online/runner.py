@@ -16,6 +16,7 @@ from botorch_regime.problem.simulator import Simulator, takes_count
 from botorch_regime.problem.trials import Outcome, SimulationError, Trial, TrialResult
 from botorch_regime.problem.witness import Witness, find_change, first_inputs
 from botorch_regime.progress import progress_bar
+from botorch_regime.search.rules.audits import AUDIT_REPLICATIONS, next_audits
 
 
 def check_runners(simulator: Simulator | None, executor: Executor | None) -> None:
@@ -141,6 +142,9 @@ class Runner:
                     f"initial design. Mend the simulator first. {last}"
                 )
         self._choose_witness(first_id)
+        while audits := next_audits(engine.bank, engine.prepare().situations, ledger.next_id):
+            with self.showing(len(audits)):
+                self.run(engine.issue_beside_budget(audits, [AUDIT_REPLICATIONS] * len(audits)))
 
     def _choose_witness(self, first_id: int) -> None:
         """Take the new trial with most noisy outputs. A cost that was always zero shows nothing."""

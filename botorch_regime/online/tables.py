@@ -14,6 +14,7 @@ from botorch_regime.problem.statement import Situation, beside
 from botorch_regime.problem.trials import UNNAMED, Output
 from botorch_regime.problem.variables import Encoding
 from botorch_regime.search.decision import Decision, Figures
+from botorch_regime.search.totals import TotalFigures, why_broken
 
 _SCALARS = ("regime_sd", "parameter_sd", "simulation_sd", "num_simulations", "clipped")
 _ABSENT = Output(math.nan, math.nan, 0)
@@ -69,12 +70,21 @@ def decisions_table(decisions: Sequence[Decision], index: pd.Index) -> pd.DataFr
 
 
 def panel_table(
-    engine: Engine, situations: Sequence[Situation], x: np.ndarray, figures: Sequence[Figures]
+    engine: Engine,
+    situations: Sequence[Situation],
+    x: np.ndarray,
+    figures: Sequence[Figures],
+    totals: Sequence[TotalFigures],
 ) -> pd.DataFrame:
     """A row for each of some series of a panel, indexed by its position."""
     stage = engine.prepare()
-    says_feasible = not all(each.feasible for each in figures)
+    if note := why_broken(totals):
+        figures = [each._replace(feasible=False, advice=(*each.advice, note)) for each in figures]
+    says_feasible = bool(totals) or not all(each.feasible for each in figures)
     ours = pd.DataFrame([_columns(each, {}, says_feasible) for each in figures]).to_dict("list")
+    for limit, *values in totals:
+        named = zip(("total", "chance", "price"), values, strict=True)
+        ours |= {f"{name}({limit.text})": value for name, value in named if value is not None}
     if dates := span_of(engine.coming):
         ours["for"] = " to ".join(dict.fromkeys(dates))
     pairs = zip(situations, figures, strict=True)

@@ -22,6 +22,7 @@ _COMPARISONS = ("<=", ">=", "==", "<", ">")
 
 # Coefficients by name. The constant stands under None.
 _Form = dict[str | None, float]
+_SUMMED = "\0"  # marks the names of a form that stand within sum(...)
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Comparison:
         text: What it was read from; a chain such as `1 <= a <= b` gives one for each sign.
         terms: The coefficients by name, none of them zero.
         is_strict: Whether it was written with `<` or `>`.
+        is_total: Whether its names stand within `sum(...)`, for their totals over a panel.
     """
 
     text: str
@@ -39,6 +41,7 @@ class Comparison:
     level: float
     is_equality: bool
     is_strict: bool
+    is_total: bool
 
 
 def read_comparisons(texts: str | Iterable[str], argument: str) -> list[Comparison]:
@@ -98,7 +101,12 @@ class _Parser:
         terms = {name: value for name, value in excess.items() if name is not None and value}
         if not terms:
             self._refuse("no name is left in it to constrain")
-        return Comparison(text, terms, 0.0 - excess.get(None, 0.0), sign == "==", len(sign) == 1)
+        is_total, *others = {name.startswith(_SUMMED) for name in terms}
+        if others:
+            self._refuse("it mixes totals with one series' own names. Put each within sum(...)")
+        terms = {name.removeprefix(_SUMMED): value for name, value in terms.items()}
+        level = 0.0 - excess.get(None, 0.0)
+        return Comparison(text, terms, level, sign == "==", len(sign) == 1, is_total)
 
     def _sum(self, depth: int) -> _Form:
         total = self._product(depth)
@@ -114,6 +122,8 @@ class _Parser:
                 self._nonlinear("takes a power")
             if operator == "*" and left.keys() == {None}:
                 left, right = right, left
+            if operator == "/" and any(name and name.startswith(_SUMMED) for name in right):
+                self._refuse("write a ratio of totals as in 'sum(sold) >= 0.95 * sum(demand)'")
             if right.keys() != {None}:
                 self._nonlinear("multiplies names" if operator == "*" else "divides by a name")
             if operator == "/" and not right[None]:
@@ -137,9 +147,15 @@ class _Parser:
         if kind == "number":
             digits = word.rstrip("%")
             return {None: float(digits) / (1 if digits == word else 100)}
-        if self._take("("):
+        if not self._take("("):
+            return {word: 1.0}
+        if word.lower() != "sum":
             self._nonlinear(f"calls {word}()")
-        return {word: 1.0}
+        inner = self._sum(depth + 1)
+        if any(name is None or name.startswith(_SUMMED) for name in inner):
+            self._refuse("sum(...) holds names and their multiples, but no number or other sum")
+        summed: _Form = {f"{_SUMMED}{name}": value for name, value in inner.items()}
+        return summed if self._take(")") else self._unexpected()
 
     def _take(self, *symbols: str) -> str | None:
         kind, word, _, _ = self.tokens[self.position]

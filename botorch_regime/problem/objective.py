@@ -21,12 +21,19 @@ class Limit:
         text: As the user wrote it.
         terms: Names with their coefficients; a single name has the coefficient one.
         direction: 1 for a floor, -1 for a ceiling.
+        is_total: Whether it holds for the sum over a panel's series, and not for each.
     """
 
     text: str
     terms: tuple[tuple[str, float], ...]
     direction: float
     threshold: float
+    is_total: bool = False
+
+    def is_met(self, level: float) -> bool:
+        """By this value of its terms. A total may miss by the rounding of its sum."""
+        rounding = 1e-12 * abs(self.threshold) * self.is_total
+        return not self.direction * (level - self.threshold) < -rounding
 
     @classmethod
     def of(cls, comparison: Comparison) -> Limit:
@@ -37,7 +44,11 @@ class Limit:
             )
         first = next(iter(comparison.terms.values()))
         terms = tuple((name, value / first) for name, value in comparison.terms.items())
-        return cls(comparison.text, terms, math.copysign(1, first), comparison.level / first + 0.0)
+        level = comparison.level
+        if comparison.is_total and comparison.is_strict:
+            level += 1e-9 * max(abs(level), 1)
+        direction = math.copysign(1, first)
+        return cls(comparison.text, terms, direction, level / first + 0.0, comparison.is_total)
 
 
 class Objective:
@@ -47,7 +58,8 @@ class Objective:
         output: The name of the output. It may be left out if the simulator has only one.
         subject_to: Linear comparisons as text, such as `"served >= 0.85"`. Each holds for the
             mean over the whole forecast, not within each regime. A boolean output makes it a
-            chance constraint. They may name variables and context too.
+            chance constraint. They may name variables and context too. In a panel,
+            `"sum(spend) <= 30000"` limits the total over all series.
         cvar: A level such as 0.8, to optimise the mean of the worst 20% of single replications
             over the forecast in place of the mean of all.
         change_cost: By variable, the price of each unit of change from the last stage's
@@ -78,8 +90,10 @@ class Objective:
                 f"{change_cost!r}."
             )
         self.output = output
-        self.limits = tuple(map(Limit.of, read_comparisons(subject_to, "subject_to")))
-        self.subject_to = tuple(limit.text for limit in self.limits)
+        stated = list(map(Limit.of, read_comparisons(subject_to, "subject_to")))
+        self.limits = tuple(limit for limit in stated if not limit.is_total)
+        self.totals = tuple(limit for limit in stated if limit.is_total)
+        self.subject_to = tuple(limit.text for limit in stated)
         self.cvar = None if cvar is None else float(cvar)
         self.change_cost = {name: float(price) for name, price in (change_cost or {}).items()}
 

@@ -106,6 +106,8 @@ class Space:
 
     def _check_comparison(self, comparison: Comparison) -> None:
         known, place = self.variables | self.context, f"The constraint {comparison.text!r}"
+        if comparison.is_total:
+            raise ValueError(f"{place} is on a total over series. Give it to `subject_to`.")
         for name in comparison.terms:
             check_name(name, known, "variable (limit an output in `subject_to`)", place)
             if isinstance(variable := known[name], Choice) and not variable.is_numeric:

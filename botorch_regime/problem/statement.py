@@ -222,13 +222,13 @@ class Statement:
             )
         objective.output_among(outputs)
         variables = self.decisions.variables | self.context.variables
-        for limit in objective.limits:
+        for limit in (*objective.limits, *objective.totals):
             place = f"The constraint {limit.text!r}"
             for name, _ in limit.terms:
                 check_name(name, [*outputs, *variables], "output of the simulator", place)
                 if name not in outputs and isinstance(variables[name], Choice):
                     raise ValueError(f"{place} counts with the Choice {name!r}. Use an output.")
-            if not any(name in outputs for name, _ in limit.terms):
+            if not limit.is_total and not any(name in outputs for name, _ in limit.terms):
                 raise ValueError(f"{place} names no output. Give it to `Space` as a constraint.")
 
     def check_outcome(self, outcome: Outcome, earlier: Collection[str], source: str) -> None:

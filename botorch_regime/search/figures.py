@@ -32,13 +32,14 @@ def predicted_figures(utility: Utility[Any], x: np.ndarray) -> list[Figures]:
         for text, quantity in utility.bank.breaches.items()
         if utility.bank.latest(quantity)
     }
+    texts = [limit.text for limit in utility.statement.objective.limits]
     found = []
     for i, is_finite in enumerate((utility.objective.infinite_share(x) <= NEGLIGIBLE).flat):
         is_feasible = bool(is_finite) and all(chance >= 0.5 for chance in chances[i])
         mean, lower, upper = (v - utility.sign * costs[i] for v in estimates[utility.objective][i])
         rows = {name: estimates[response][i] for name, response in utility.outputs.items()}
         outputs = {name: Estimate(row[0], (row[1], row[2])) for name, row in rows.items()}
-        held = dict(zip(utility.statement.objective.subject_to, chances[i], strict=True))
+        held = dict(zip(texts, chances[i], strict=True))
         advice = () if is_feasible else (_why_infeasible(mean, held),)
         broken = {text: shares[i] for text, shares in breaches.items()}
         found.append(

@@ -74,6 +74,7 @@ class Revision:
 
     Attributes:
         mean: `m` revised predictions, and `sd` their sds.
+        shift: How far the heats have moved them.
     """
 
     def __init__(self, belief: Belief, heats: Sequence[Heat]) -> None:
@@ -90,7 +91,8 @@ class Revision:
         root = _cholesky(known + self._roughness * rough[rows])
         self._explained = np.linalg.solve(root, (smooth + self._roughness * rough).T)
         innovations = np.linalg.solve(root[done, done], surprises)
-        self.mean = belief.mean + innovations @ self._explained[done]
+        self.shift = innovations @ self._explained[done]
+        self.mean = belief.mean + self.shift
         variance = belief.sd**2 + self._roughness - np.square(self._explained).sum(axis=0)
         self.sd = np.sqrt(variance.clip(min=0))
 
@@ -228,6 +230,23 @@ class Raced:
                 finished.append(known._replace(row=row))
         return finished + pending
 
+    def _tried(self, filler: np.ndarray) -> np.ndarray:
+        """The decisions of each race in order, filled up with the first of its `filler`."""
+        tried = filler[:, :1].repeat(max(map(len, self._races)), axis=1)
+        for own, entries in zip(tried, self._races, strict=True):
+            for row, entry in zip(own, entries, strict=False):
+                row[:] = entry.point[: len(row)]
+        return tried
+
+    def revised(self, x: np.ndarray) -> np.ndarray:
+        """The mean and the sd at any `series x m x d` decisions, along a first axis."""
+        beliefs = self.beliefs(np.hstack([self._tried(x), x]))
+        revisions = [
+            Revision(belief, self.heats(entries, range(len(entries))))
+            for belief, entries in zip(beliefs, self._races, strict=True)
+        ]
+        return np.stack([[each.mean, each.sd] for each in revisions], axis=1)[..., -x.shape[1] :]
+
     @torch.inference_mode()
     def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the sd to state. They are the GP's own but at decisions that have raced."""
@@ -238,11 +257,8 @@ class Raced:
         asked = x.reshape(len(self._races), -1, x.shape[-1])
         means = mean.reshape(asked.shape[:-1]).copy()
         sds = sd.reshape(asked.shape[:-1]).copy()
-        tried = asked[:, :1].repeat(max(map(len, self._races)), axis=1)
-        for own, entries in zip(tried, self._races, strict=True):
-            for row, entry in zip(own, entries, strict=False):
-                row[:] = entry.point[: len(row)]
-        for i, (belief, entries) in enumerate(zip(self.beliefs(tried), self._races, strict=True)):
+        beliefs = self.beliefs(self._tried(asked))
+        for i, (belief, entries) in enumerate(zip(beliefs, self._races, strict=True)):
             places, rows = rows_of(asked[i], entries).nonzero()
             if len(places):
                 revision = Revision(belief, self.heats(entries, range(len(entries))))

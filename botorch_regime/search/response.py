@@ -14,12 +14,14 @@ from botorch_regime.models.linalg import map_rows
 from botorch_regime.problem.statement import Situation
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.default_gp import DefaultGP
+from botorch_regime.surrogates.exactness import Formula
 from botorch_regime.surrogates.feasibility import DOUBTFUL, NEGLIGIBLE, STEEPNESS, Frontier
 from botorch_regime.surrogates.results import Quantity, as_tensor
 from botorch_regime.surrogates.scaling import PerSize
 from botorch_regime.surrogates.surrogate import Surrogate
 
 Share = Callable[[np.ndarray], np.ndarray]
+_MOST_SUMMED = 1_500
 
 
 class Response(ABC):
@@ -46,6 +48,10 @@ class Response(ABC):
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return as_tensor(array, self.bank.device)
+
+    @cached_property
+    def formula(self) -> Formula | None:
+        return self.bank.formula(self.quantity, self.surrogate.count)
 
     @cached_property
     def unit(self) -> float:
@@ -143,12 +149,27 @@ class PanelResponse(Response):
     @cached_property
     def _gain_of_even_draws(self) -> float:
         """How many times larger the latest results' variances are than the GP takes them."""
-        statement = self.bank.statement
+        pairs = zip(self.results, self.measured, strict=True)
+        latest = [pair for pair in pairs if pair[1].sharing < np.inf][-100:]
         plain = np.array(
-            [self.quantity.measure(r, statement).variance for r in self.results[-100:]]
+            [self.quantity.measure(r, self.bank.statement).variance for r, _ in latest]
         )
-        even = np.array([s.variance * s.unit**2 for s in self.measured[-100:]])
+        even = np.array([s.variance * s.unit**2 for _, s in latest])
         return float(np.median(plain[even > 0] / even[even > 0])) if (even > 0).any() else 1.0
+
+    def sd_of_sum(self, x: np.ndarray) -> float:
+        """The sd to state of the sum over the series, at `series x 1 x d` decisions."""
+        process = self.surrogate.process
+        sd = self.moments(x)[1]
+        inflation = self.surrogate.sd_inflation
+        apart = (self.reported_sd(x, sd) ** 2 - (inflation * sd) ** 2).clip(min=0).sum()
+        # Series share the GP's errors. Past some thousands, the larger ones stand for the rest.
+        units = (self.units(x) * (sd > 0))[:, 0]
+        rows, weights = weighted_sample(units, _MOST_SUMMED)
+        embedded = process.prior.embed(self.relative(x)[rows, 0])
+        shares = self.tensor(weights * units[rows])
+        shared = float(shares @ process.moments(embedded)[1] @ shares)
+        return float(np.sqrt(inflation**2 * max(shared, 0) + apart))
 
     def finite_estimates(self, x: np.ndarray) -> np.ndarray:
         mean, sd = self.moments(x)
@@ -162,3 +183,14 @@ class PanelResponse(Response):
             return shares.cpu().numpy().reshape(x.shape[:-1])
 
         return share
+
+
+def weighted_sample(sizes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `count` positions, spread evenly over the total size, and how many each stands for."""
+    if len(sizes) <= count or not sizes.any():
+        return np.arange(len(sizes))[:count], np.ones(len(sizes))[:count]
+    order = sizes.argsort(kind="stable")
+    step = sizes.sum() / count
+    hits = order[sizes[order].cumsum().searchsorted((np.arange(count) + 0.5) * step)]
+    positions, times = np.unique(hits, return_counts=True)
+    return positions, times * step / sizes[positions]

@@ -1,7 +1,6 @@
 """G of one series, whose forecast is a mixture over draws and regimes."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,7 +21,7 @@ from botorch_regime.surrogates.botorch_surrogate import BoTorchSurrogate, margin
 from botorch_regime.surrogates.calibration import Calibration
 from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.feasibility import DOUBTFUL, NEGLIGIBLE, Frontier
-from botorch_regime.surrogates.results import Quantity, Simulation, successes
+from botorch_regime.surrogates.results import Quantity
 from botorch_regime.surrogates.surrogate import Surrogate
 
 _TAIL = 0.025
@@ -94,7 +93,8 @@ class SeriesResponse(Response):
 
     def _estimate(self, x: np.ndarray) -> np.ndarray:
         """The mean at one decision, and an interval for the errors of the GP and the forecast."""
-        if (known := _known_exactly(successes(self.measured), x)) is not None:
+        point = np.r_[x, self.situation.context]
+        if self.formula is not None and not np.isnan(known := self.formula(point)):
             return np.full(3, known)
         draws = self.by_draw(x)
         means = draws.means.cpu().numpy()
@@ -221,21 +221,6 @@ class ModelResponse(SeriesResponse):
         by_regime = self._by_regime(x)
         means = (self.weights * by_regime).sum(-1)
         return ByDraw(by_regime, means, torch.full_like(means, self.moments(x[None])[1][0] ** 2))
-
-
-def _known_exactly(simulations: Sequence[Simulation], x: np.ndarray) -> float | None:
-    """The value at `x` of an output such as wages, which has always been linear in the decision."""
-    if not simulations or any(s.variance > 1e-24 * s.mean**2 for s in simulations):
-        return None
-    rows = np.array([np.r_[1, s.point[: len(x)] - x] for s in simulations])
-    values = np.array([s.mean for s in simulations])
-    # The intercept is the value at x. The rows determine it only if it adds to their rank.
-    fitted, _, rank, _ = np.linalg.lstsq(rows, values, rcond=None)
-    is_determined = np.linalg.matrix_rank(rows[:, 1:]) < rank <= len(np.unique(rows, axis=0)) / 3
-    dust = 1e-11 * np.abs(values).max()
-    if not is_determined or np.abs(rows @ fitted - values).max() > dust:
-        return None
-    return float(f"{fitted[0]:.11g}") if abs(fitted[0]) > dust else 0.0
 
 
 def central_interval(means: np.ndarray, sds: np.ndarray, effective: float) -> tuple[float, float]:

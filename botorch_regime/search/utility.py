@@ -8,9 +8,12 @@ from typing import Generic, Self, TypeVar
 import numpy as np
 from scipy.special import ndtr
 
+from botorch_regime.problem.objective import Limit
 from botorch_regime.problem.statement import Situation
+from botorch_regime.search.exact_response import ExactResponse
 from botorch_regime.search.race import Raced, entries_for, rows_of
 from botorch_regime.search.response import PanelResponse, Response, Share
+from botorch_regime.search.totals import Total, TotalFigures
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.feasibility import NEGLIGIBLE, Frontier
 from botorch_regime.surrogates.results import Entry, Quantity
@@ -61,16 +64,16 @@ class Utility(ABC, Generic[AnyResponse]):
     def __call__(self, x: np.ndarray, caution: float = 0.0) -> np.ndarray:
         """Ranks decisions; more is better.
 
-        For those that meet the limits it is `gain`, less `change_cost` and `caution` sds. Below
+        For those that meet the limits it is `gain`, less `charges` and `caution` sds. Below
         them come the others, by how far they fall short, and last those that fail or are infinite.
         """
         if caution:
             mean, sd = self.objective.moments(x)
-            utility = self.sign * mean - caution * sd - self.change_cost(x)
+            utility = self.sign * mean - caution * sd - self.charges(x)
         else:
-            utility = self.gain(x) - self.change_cost(x)
+            utility = self.gain(x) - self.charges(x)
         if self.limits:
-            shortfall = np.maximum(-self.margins(x), 0).sum(axis=-1)
+            shortfall = self.shortfall(x)
             utility = np.where(shortfall > 0, _INFEASIBLE * (1 + shortfall), utility)
         if self.frontiers:
             risk = self.risk(x)
@@ -105,6 +108,10 @@ class Utility(ABC, Generic[AnyResponse]):
             margins[..., j] = np.clip(slack / self.limits[j].unit, -1e12, 1e12)
         return margins
 
+    def shortfall(self, x: np.ndarray) -> np.ndarray:
+        """By how much the margins fall short, over all limits."""
+        return np.asarray(np.maximum(-self.margins(x), 0).sum(axis=-1))
+
     def chances(self, x: np.ndarray, is_chosen: bool = False) -> np.ndarray:
         """For each limit, along a last axis: the chance that it holds.
 
@@ -129,14 +136,28 @@ class Utility(ABC, Generic[AnyResponse]):
     def change_cost(self, x: np.ndarray) -> np.ndarray:
         return np.abs(self.changes(x)).sum(axis=-1)
 
+    def charges(self, x: np.ndarray) -> np.ndarray:
+        """All that counts against a decision beside the objective's output."""
+        return self.change_cost(x)
+
+    @property
+    def priced(self) -> list[tuple[float, AnyResponse]]:
+        """The noisy responses among the charges, each with what a unit adds to the utility."""
+        return []
+
     @cached_property
     def frontiers(self) -> list[Frontier]:
         """Those beyond which a decision fails, is infinitely bad, or breaks a limit."""
-        limits = zip(self.statement.objective.limits, self.limits, strict=True)
         breaking = [
-            r.frontier for lim, r in limits if r.frontier and lim.direction * r.frontier.value < 0
+            response.frontier
+            for limit, response in self._limited()
+            if response.frontier
+            and (limit.is_total or limit.direction * response.frontier.value < 0)
         ]
         return [*filter(None, [self.failures, self.objective.frontier]), *breaking]
+
+    def _limited(self) -> list[tuple[Limit, AnyResponse]]:
+        return list(zip(self.statement.objective.limits, self.limits, strict=True))
 
     @cached_property
     def _shares(self) -> list[Share]:
@@ -183,22 +204,65 @@ class Utility(ABC, Generic[AnyResponse]):
 
 
 class PanelUtility(Utility[PanelResponse]):
-    """The utility of `series x m x d` decisions."""
+    """The utility of `series x m x d` decisions.
+
+    Attributes:
+        totals: One for each limit that the series share.
+        prices: What a series is charged for each unit of its usage of those.
+        total_figures: What they come to, once the best decisions have been found.
+    """
 
     def __init__(
-        self, bank: Bank, situations: Sequence[Situation], committed: bool = False
+        self,
+        bank: Bank,
+        situations: Sequence[Situation],
+        committed: bool = False,
+        prices: np.ndarray | None = None,
     ) -> None:
         self.bank = bank
         self.is_committed = committed
         self.situations = situations
+        self._responses: dict[Quantity, PanelResponse] = {}
+        objective = bank.statement.objective
         unknown = np.full(situations[0].region.dim, np.nan)
         previous = np.array([[unknown if s.previous is None else s.previous] for s in situations])
-        super().__init__(bank, [self.response(each) for each in bank.searched], previous)
+        own = bank.searched[: 1 + len(objective.limits)]
+        super().__init__(bank, [self.response(each) for each in own], previous)
+        self.totals = [
+            Total(limit, self.response(each) if each.terms else None, bank.statement, situations)
+            for limit, each in zip(objective.totals, bank.totals, strict=True)
+        ]
+        self.prices = np.zeros(len(self.totals)) if prices is None else prices
+        self.total_figures: list[TotalFigures] = []
 
     def response(self, quantity: Quantity) -> PanelResponse:
-        bank = self.bank
-        surrogate = bank.committed[quantity] if self.is_committed else bank.require(quantity)
-        return PanelResponse(bank, quantity, surrogate, self.situations)
+        if quantity not in self._responses:
+            bank = self.bank
+            surrogate = bank.committed[quantity] if self.is_committed else bank.require(quantity)
+            is_summed = quantity._replace(maximize=None) in bank.totals
+            is_exact = bank.formula(quantity, surrogate.count) is not None or (
+                is_summed and bank.is_noiseless(quantity, surrogate.count)
+            )
+            kind = ExactResponse if is_exact else PanelResponse
+            self._responses[quantity] = kind(bank, quantity, surrogate, self.situations)
+        return self._responses[quantity]
+
+    def _limited(self) -> list[tuple[Limit, PanelResponse]]:
+        shared = [(total.limit, total.response) for total in self.totals if total.response]
+        return super()._limited() + shared
+
+    def charges(self, x: np.ndarray) -> np.ndarray:
+        pairs = zip(self.prices, self.totals, strict=True)
+        return self.change_cost(x) + sum(price * total.usage(x) for price, total in pairs if price)
+
+    @property
+    def priced(self) -> list[tuple[float, PanelResponse]]:
+        return [
+            (-price * total.sign, total.response)
+            for price, total in zip(self.prices, self.totals, strict=True)
+            if price and total.response and not total.is_exact
+        ]
 
     def among(self, positions: Sequence[int]) -> Self:
-        return type(self)(self.bank, [self.situations[i] for i in positions], self.is_committed)
+        situations = [self.situations[i] for i in positions]
+        return type(self)(self.bank, situations, self.is_committed, self.prices)

@@ -14,6 +14,7 @@ from botorch_regime.problem.trials import TrialResult
 from botorch_regime.settings import Settings
 from botorch_regime.surrogates.botorch_surrogate import BoTorchSurrogate
 from botorch_regime.surrogates.default_gp import DefaultGP
+from botorch_regime.surrogates.exactness import Formula, is_noiseless
 from botorch_regime.surrogates.feasibility import Frontier, clustered_failures
 from botorch_regime.surrogates.results import Quantity, Results, Simulation, as_tensor, successes
 from botorch_regime.surrogates.scaling import PerSize, ToLevel
@@ -21,6 +22,7 @@ from botorch_regime.surrogates.surrogate import Surrogate
 
 # A panel may race thousands of trials a stage. They would slow its GP, and teach it little.
 _HEATS_IN_A_PANELS_GP = 4
+_RESULTS_FOR_EXACTNESS = 25_000  # the latest
 
 
 class Bank:
@@ -55,6 +57,7 @@ class Bank:
         self._latest: dict[Quantity, Surrogate] = {}
         self._measured: dict[Quantity, dict[int, Simulation]] = {}
         self._scaled: dict[Quantity, dict[int, Simulation]] = {}
+        self._formulas: dict[Quantity, tuple[int, Formula | None]] = {}
 
     @property
     def objective(self) -> Quantity:
@@ -69,9 +72,15 @@ class Bank:
 
     @property
     def searched(self) -> list[Quantity]:
-        """The objective, then its limits."""
-        limits = self.statement.objective.limits
-        return [self.objective, *(Quantity(limit.terms) for limit in limits)]
+        """The objective, then its limits, then what is simulated of its totals."""
+        limits = (Quantity(limit.terms) for limit in self.statement.objective.limits)
+        return [self.objective, *limits, *(each for each in self.totals if each.terms)]
+
+    @property
+    def totals(self) -> list[Quantity]:
+        """One for each limit on a total."""
+        names = self.results.latest_output_names
+        return [Quantity.of_total(limit, names) for limit in self.statement.objective.totals]
 
     @property
     def outputs(self) -> dict[str, Quantity]:
@@ -108,12 +117,27 @@ class Bank:
             stream = self.results.stream_of(result.id) if self.settings.is_summarised else None
             found = quantity.measure(result, self.statement, stream)
             if pairing := self.results.pairings.get(result.id):
-                is_spare = (
-                    isinstance(self.scaling, PerSize) and pairing.place >= _HEATS_IN_A_PANELS_GP
-                )
+                is_early = 0 <= pairing.place < _HEATS_IN_A_PANELS_GP
+                is_spare = isinstance(self.scaling, PerSize) and not is_early
                 found = found._replace(sharing=math.inf if is_spare else pairing.place + 1)
             known[result.id] = found
         return known[result.id]
+
+    def formula(self, quantity: Quantity, count: int) -> Formula | None:
+        """What the first `count` results of a quantity follow exactly, if they do."""
+        if (known := self._formulas.get(quantity)) is None or known[0] != count:
+            known = count, Formula.find(self._latest_finite(quantity, count), self.statement)
+            self._formulas[quantity] = known
+        return known[1]
+
+    def is_noiseless(self, quantity: Quantity, count: int) -> bool | None:
+        """Whether they are exact; None if they do not show it."""
+        results = self._latest_finite(quantity, count)
+        return is_noiseless(results, [self.results.stream_of(each.id) for each in results])
+
+    def _latest_finite(self, quantity: Quantity, count: int) -> list[Simulation]:
+        latest = self.results.finished[max(count - _RESULTS_FOR_EXACTNESS, 0) : count]
+        return successes([self._measure_plain(quantity, result) for result in latest])
 
     def measure(self, quantity: Quantity, results: Sequence[TrialResult]) -> list[Simulation]:
         """What each result says of a quantity, on the GP's scale."""
@@ -202,7 +226,7 @@ class Bank:
     def forget(self) -> None:
         """Start from nothing, after the results have been rewritten."""
         self.scaling.forget()
-        for cache in (self.committed, self._latest, self._measured, self._scaled):
+        for cache in (self.committed, self._latest, self._measured, self._scaled, self._formulas):
             cache.clear()
 
     def _settings(self, quantity: Quantity) -> Settings:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -26,7 +26,8 @@ class Pairing(NamedTuple):
     Attributes:
         series: The position of its series.
         stream: The id of the trial whose random numbers it runs on.
-        place: How many ran on those before it.
+        place: How many ran on those before it. It is -k for an audit of the k-th round, which only
+            finds the exact outputs of a decision (see `search/sharing.py`).
     """
 
     series: int
@@ -97,9 +98,8 @@ class Results:
         trials |= {i: (point, None) for i, point in (pending or {}).items() if i >= self.race_from}
         found: dict[int, list[Entry]] = {}
         for i in sorted(filter(self.pairings.__contains__, trials)):
-            found.setdefault(self.pairings[i].series, []).append(
-                Entry(self.pairings[i], *trials[i])
-            )
+            if (pairing := self.pairings[i]).place >= 0:
+                found.setdefault(pairing.series, []).append(Entry(pairing, *trials[i]))
         return found
 
     def freeze_order(self) -> None:
@@ -222,6 +222,11 @@ class Quantity(NamedTuple):
     ) -> Quantity:
         return cls(((name, 1.0),), maximize, cvar)
 
+    @classmethod
+    def of_total(cls, limit: Limit, outputs: Collection[str]) -> Quantity:
+        """The part of a total's terms that is simulated. It has none if they are all variables."""
+        return cls(tuple((name, weight) for name, weight in limit.terms if name in outputs))
+
     def negated(self) -> Quantity:
         """Minus an objective, which is then wanted the other way."""
         return Quantity(tuple((name, -weight) for name, weight in self.terms), not self.maximize)
@@ -281,8 +286,8 @@ class Quantity(NamedTuple):
 
     def _sum(self, result: TrialResult, statement: Statement) -> Output | None:
         outputs = result.outputs
-        if len(self.terms) == 1 and self.terms[0][1] == 1:
-            return outputs.get(self.terms[0][0])
+        if len(self.terms) == 1 and self.terms[0][1] == 1 and self.terms[0][0] in outputs:
+            return outputs[self.terms[0][0]]
         x, context, _ = statement.split(result.point)
         known = statement.decisions.named(statement.decisions.decode(x))
         known |= statement.context.named(statement.context.decode(context))
@@ -292,10 +297,10 @@ class Quantity(NamedTuple):
             return None
         parts = [(weight, outputs[name]) for name, weight in self.terms if name in outputs]
         shift = sum(weight * known[name] for name, weight in self.terms if name not in outputs)
-        count = max(output.count for _, output in parts)
+        count = max((output.count for _, output in parts), default=1)
         if all(len(output.replications) == output.count in (1, count) for _, output in parts):
             total = sum(weight * output.replications for weight, output in parts) + shift
-            return Output.of(np.asarray(total))
+            return Output.of(np.atleast_1d(total).astype(float))
         # Without the pairs of replications, the outputs count as independent.
         variances = [w**2 * o.variance * count / o.count for w, o in parts if o.count > 1]
         mean = shift + sum(weight * output.mean for weight, output in parts)

@@ -39,6 +39,12 @@ def check_replications(objective: Objective, num_replications: int) -> None:
 def check_parts(settings: Settings, objective: Objective, is_panel: bool) -> None:
     """Refuse settings, a surrogate or an acquisition that cannot serve this problem."""
     check_replications(objective, settings.num_replications)
+    if objective.totals and not is_panel:
+        raise ValueError(
+            f"{objective.totals[0].text!r} limits a total over the series of a PanelOptimizer, and "
+            "this is one series. Leave sum() out. For a total over the horizon, or over columns, "
+            "have the simulator return it as an output."
+        )
     is_default = settings.surrogate == "fast" and settings.search == "pool"
     if is_panel and (not is_default or callable(settings.acquisition)):
         raise ValueError(

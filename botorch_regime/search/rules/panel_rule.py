@@ -7,10 +7,13 @@ import torch
 
 from botorch_regime.acquisition.lookahead import single_slopes
 from botorch_regime.problem.statement import Situation
-from botorch_regime.search.response import PanelResponse
+from botorch_regime.search.candidates import around, best_predicted
+from botorch_regime.search.exact_response import ExactResponse
+from botorch_regime.search.response import PanelResponse, weighted_sample
 from botorch_regime.search.rules.outlook import CRITERIA, Outlook
 from botorch_regime.search.rules.racing import MOST_HEATS, SHORT_RACE, Proposal, Races, winners
 from botorch_regime.search.rules.rule import Need
+from botorch_regime.search.sharing import Sharing
 from botorch_regime.search.utility import PanelUtility
 from botorch_regime.settings import RandomStream
 from botorch_regime.surrogates.bank import Bank
@@ -19,12 +22,7 @@ from botorch_regime.surrogates.scaling import PerSize
 _SERIES_A_TRIAL = 3  # that are compared
 _NEAR = 12  # candidates around a series' best decision
 _FAR = 4  # and anywhere
-_FIRST_TRIES = 12  # decisions a series, for each column up to three
-_TRIES = 6  # likewise, in each later round
-_WIDEST_STEP = 0.08  # in box widths
-_FINEST_STEP = 0.006
-# A decision is worth its prediction less this many of the GP's sds.
-_CAUTION = 0.5
+_PRICED_SERIES = 100  # that stand for all, where prices are only to guide the trials
 _ON_A_BOUND = 0.1  # of the blind trials, about so many lie on each bound of a column
 _LEAST_BATCH = 8  # trials, which share the work of comparing series
 # The GP needs so many trials a stage for each series, up to the second count. The rest race.
@@ -41,6 +39,7 @@ class PanelRule:
         self.bank = bank
         self.settings = bank.settings
         self._races = Races(bank, self._rivals)
+        self._everyone: Sequence[Situation] = ()
 
     def design(self, situations: Sequence[Situation], first_id: int) -> tuple[np.ndarray, int]:
         """The points are chosen as they are issued, so only their number is fixed."""
@@ -64,6 +63,7 @@ class PanelRule:
 
     def propose(self, situations: Sequence[Situation], need: Need) -> list[Proposal]:
         length, num_racing = self._race_plan(len(situations))
+        self._everyone = situations
         count = need.before_race(length)
         proposals = self._for_the_gp(situations, need._replace(size=count)) if count else []
         if count < need.size:
@@ -80,10 +80,10 @@ class PanelRule:
 
     def _rivals(self, situations: Sequence[Situation]) -> tuple[PanelUtility, list[np.ndarray]]:
         rng = self.settings.rng(RandomStream.RACE, situations[0].stage, 1)
-        utility = PanelUtility(self.bank, situations, committed=True)
-        best = self._best_predicted(utility, rng)
+        utility = PanelUtility(self.bank, situations, True, self._prices(self._everyone))
+        best = best_predicted(utility, rng)
         steps = np.geomspace(0.003, 0.2, 20 * min(best.shape[1] + 1, 5))
-        return utility, list(np.hstack([best[:, None], _around(situations, best, steps, rng)]))
+        return utility, list(np.hstack([best[:, None], around(situations, best, steps, rng)]))
 
     def _for_the_gp(self, situations: Sequence[Situation], need: Need) -> list[Proposal]:
         bank = self.bank
@@ -105,31 +105,21 @@ class PanelRule:
         return PanelUtility(self.bank, situations)
 
     def best(self, utility: PanelUtility, rng: np.random.Generator) -> np.ndarray:
-        return winners(utility, self._best_predicted(utility, rng))
+        if not utility.totals:
+            return winners(utility, best_predicted(utility, rng))
+        x, utility.total_figures = Sharing(utility, rng).best()
+        return x
 
-    @torch.inference_mode()
-    def _best_predicted(self, utility: PanelUtility, rng: np.random.Generator) -> np.ndarray:
-        """Random steps that grow ever finer."""
-        situations = utility.situations
-        d = situations[0].region.dim
-        x = np.array([each.region.design(_FIRST_TRIES * min(d, 3), rng) for each in situations])
-        for own, each in zip(x, situations if utility.previous is not None else (), strict=False):
-            if each.previous is not None and each.region.contains(each.previous):
-                own[0] = each.previous
-        for own, each in zip(x, situations, strict=True):
-            # Doing nothing is always weighed, since random steps would hardly find it.
-            lowest = each.region.snap(each.region.bounds[:1])
-            own[len(own) - len(lowest) :] = lowest
-        best = x[:, 0]
-        top = np.full(len(x), -np.inf)
-        for step in [None, *np.geomspace(_WIDEST_STEP, _FINEST_STEP, 3 * d + 1)]:
-            if step is not None:
-                x = _around(situations, best, np.full(_TRIES * min(d, 3), step), rng)
-            values = utility(x, _CAUTION)
-            leaders = x[np.arange(len(x)), values.argmax(axis=1)]
-            best = np.where((values.max(axis=1) > top)[:, None], leaders, best)
-            top = np.maximum(top, values.max(axis=1))
-        return best
+    def _prices(self, situations: Sequence[Situation]) -> np.ndarray | None:
+        """Those of the shared limits, near enough to show where trials belong."""
+        bank = self.bank
+        if not bank.statement.objective.totals:
+            return None
+        assert isinstance(bank.scaling, PerSize)
+        sample, weights = weighted_sample(bank.scaling.sizes_of(situations), _PRICED_SERIES)
+        utility = PanelUtility(bank, [situations[i] for i in sample], committed=True)
+        Sharing(utility, self.settings.rng(RandomStream.PRICES, situations[0].stage), weights)
+        return utility.prices
 
     def reset(self) -> None:
         self._races.reset()
@@ -152,36 +142,44 @@ class PanelRule:
         wanted = _SERIES_A_TRIAL * count
         drawn = rng.choice(len(sizes), wanted, replace=wanted > len(sizes), p=chances)
         compared = [situations[i] for i in drawn]
-        utility = self.utility(compared)
-        best = self._best_predicted(utility, rng)
-        near = _around(compared, best, np.geomspace(0.01, 0.2, _NEAR), rng)
+        utility = PanelUtility(self.bank, compared, False, self._prices(situations))
+        best = best_predicted(utility, rng)
+        near = around(compared, best, np.geomspace(0.01, 0.2, _NEAR), rng)
         far = np.array([each.region.sample(_FAR, rng) for each in compared])
         x = np.concatenate([best[:, None], near, far], axis=1)
-        outlooks = [_outlooks(utility.objective, x, utility.sign, -utility.change_cost(x))]
-        for limit, response in zip(utility.statement.objective.limits, utility.limits, strict=True):
-            shifts = np.full(x.shape[:-1], -limit.direction * limit.threshold)
-            outlooks.append(_outlooks(response, x, limit.direction, shifts))
+        gains = utility.gain(x) - utility.charges(x)
+        of_limits = [
+            list(_outlooks(each, x, limit.direction * (each.mean(x) - limit.threshold), 1))
+            for limit, each in zip(utility.statement.objective.limits, utility.limits, strict=True)
+        ]
         criterion = CRITERIA[str(self.settings.acquisition)]
-        values = [criterion.log_values(own, limits) for own, *limits in zip(*outlooks, strict=True)]
-        scores = torch.stack(values).cpu().numpy() - np.log(utility.objective.units(x)) / 2
+        scores = np.full(gains.shape, -np.inf)
+        is_known = isinstance(utility.objective, ExactResponse) and utility.priced
+        for weight, response in [(utility.sign, utility.objective)] * (
+            not is_known
+        ) + utility.priced:
+            outlooks = zip(_outlooks(response, x, gains, weight), *of_limits, strict=True)
+            values = [criterion.log_values(own, limits) for own, *limits in outlooks]
+            scores = np.logaddexp(scores, torch.stack(values).cpu().numpy())
+        scores -= np.log(utility.objective.units(x)) / 2
         scores = np.where(utility.is_safe(x), scores, -np.inf)
         order = np.argsort(-scores.max(axis=1), kind="stable")[:count]
         return [(compared[i], x[i, scores[i].argmax()]) for i in order]
 
 
 def _outlooks(
-    response: PanelResponse, x: np.ndarray, sign: float, shifts: np.ndarray
+    response: PanelResponse, x: np.ndarray, means: np.ndarray, weight: float
 ) -> Iterator[Outlook]:
-    """For each series, what simulating each of its decisions would teach, in plain units."""
+    """For each series, how simulating each decision would move `means` that hold the response."""
     surrogate = response.surrogate
     prior = surrogate.process.prior
-    units = response.units(x)[:, 0].tolist()
-    for rows, unit, shift in zip(response.relative(x), units, response.tensor(shifts), strict=True):
-        mean, covariance = surrogate.process.moments(prior.embed(rows))
+    units = (abs(weight) * response.units(x)[:, 0]).tolist()
+    for rows, unit, mean in zip(response.relative(x), units, response.tensor(means), strict=True):
+        covariance = surrogate.process.moments(prior.embed(rows))[1]
         noise = surrogate.calibration.expected_noise(rows, surrogate.settings.num_replications)
         variance = covariance.diagonal().clamp_min(1e-14 * prior.magnitude)
         yield Outlook(
-            sign * unit * mean + shift,
+            mean,
             unit * single_slopes(covariance, variance[:, None], noise[:, None], prior.magnitude),
             torch.arange(len(rows), device=rows.device),
             unit**2 * prior.magnitude,
@@ -206,17 +204,3 @@ def _spread_out(
         x = region.sample(1, rng) if region.is_constrained else region.fill_box(cube[None])
         found.append((situation, x[0]))
     return found
-
-
-def _around(
-    situations: Sequence[Situation],
-    centres: np.ndarray,
-    steps: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """For each series, a feasible decision about each of `steps` box widths from its centre."""
-    x = centres[:, None].repeat(len(steps), axis=1)
-    for own, situation in zip(x, situations, strict=True):
-        near = situation.region.near(own[0], steps, rng)
-        own[: len(near)] = near
-    return x

@@ -53,9 +53,10 @@ class Field:
             distinct.append(rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])])
         sizes = np.array([len(x) for x in distinct])
         self._x = np.array([np.resize(x, (sizes.max(), x.shape[1])) for x in distinct])
-        self._raced = [utility.raced(each) for each in (utility.objective, *utility.limits)]
+        responses = [utility.objective, *utility.limits, *(each for _, each in utility.priced)]
+        self._raced = [utility.raced(each) for each in responses]
         shaped = utility.objective.shaped(self._x)
-        self._costs = utility.change_cost(shaped).reshape(len(sizes), -1)
+        self._costs = utility.charges(shaped).reshape(len(sizes), -1)
         is_padding = np.arange(sizes.max()) >= sizes[:, None]
         self._may_run = utility.is_safe(shaped).reshape(len(sizes), -1) & ~is_padding
 
@@ -129,7 +130,8 @@ class _Standings:
         may_run: np.ndarray,
         has_run: np.ndarray,
     ) -> None:
-        objective, *of_limits = revisions
+        objective, *of_limits = revisions[: 1 + len(utility.limits)]
+        priced = list(zip(utility.priced, revisions[1 + len(of_limits) :], strict=True))
         self._may_run = may_run
         self._slacks = [
             (limit.direction * (revision.mean - limit.threshold), revision.sd)
@@ -138,12 +140,15 @@ class _Standings:
         self._room = self._tightest(self._slacks)
         self._room[0] -= utility.optimism * (not has_run[0])
         values = utility.sign * objective.mean - costs
+        values += sum(weight * revision.shift for (weight, _), revision in priced)
         has_worked = has_run & may_run
         self.leader = int(np.lexsort((values, self._room.clip(max=_LEAST_ROOM), has_worked))[-1])
         self._has_worked = has_worked[self.leader]
         self.is_leader_sound = self._has_worked and self._room[self.leader] >= _LEAST_ROOM
         self._leads = values - values[self.leader]
         self._sds = objective.sd_of_lead(self.leader)
+        for (weight, _), revision in priced:
+            self._sds = np.hypot(self._sds, weight * revision.sd_of_lead(self.leader))
 
     def log_promise(self) -> np.ndarray:
         """The expected gain on the leader, times the chance of clearing the limits.

@@ -1,0 +1,73 @@
+"""A panel's quantity that has no noise, so that a formula or a trial gives its very value."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from botorch_regime.problem.statement import Situation
+from botorch_regime.problem.trials import TrialResult
+from botorch_regime.search.response import PanelResponse
+
+_MOST_TRIED = 8  # decisions of one series, the latest
+_REACH = 0.3  # in box widths, over which the GP's error at one decision holds for another
+
+
+class ExactResponse(PanelResponse):
+    """Its sd is zero where it is known. Elsewhere the GP is corrected by the nearest trial."""
+
+    def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        known = np.full(x.shape[:-1], np.nan)
+        if self.formula is not None:
+            known = self.formula(self.points(x))
+        if not np.isnan(known).any():
+            return known, np.zeros_like(known)
+        mean, sd = super().moments(x)
+        tried, values, errors = self._trials
+        widths = np.array([each.region.width for each in self.situations])[:, None, None]
+        distances = np.abs((x[:, :, None] - tried[:, None]) / widths).sum(axis=-1)
+        distances = np.where(np.isnan(values)[:, None], np.inf, distances)
+        nearest = np.arange(len(x))[:, None], distances.argmin(axis=-1)
+        closeness = np.exp(-distances.min(axis=-1) / _REACH)
+        known = np.where(np.isnan(known) & (distances == 0).any(axis=-1), values[nearest], known)
+        guess = mean + closeness * np.nan_to_num(errors[nearest])
+        is_open = np.isnan(known)
+        return np.where(is_open, guess, known), is_open * sd.clip(min=1e-150)
+
+    def reported_sd(self, x: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return np.where(sd > 0, super().reported_sd(x, sd), 0) if sd.any() else sd
+
+    @cached_property
+    def _trials(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each series: some decisions, their values or NaN, and the GP's errors at them."""
+        tried, results = tried_decisions(self.results, self.situations)
+        values = np.full(tried.shape[:-1], np.nan)
+        for own, trials in zip(values, results, strict=True):
+            found = self.surrogate.without_penalties(self.bank.measure(self.quantity, trials))
+            own[: len(found)] = [np.nan if s.failed else s.mean * s.unit for s in found]
+        return tried, values, values - super().moments(tried)[0]
+
+
+def tried_decisions(
+    results: Sequence[TrialResult], situations: Sequence[Situation]
+) -> tuple[np.ndarray, list[list[TrialResult]]]:
+    """The latest feasible decisions that have run under each series' present forecast and context.
+
+    They come as `series x m x d`, filled up with the lowest bounds, and with their results.
+    """
+    dim = situations[0].region.dim
+    by_params: dict[bytes, dict[bytes, TrialResult]] = {}
+    for result in reversed(results):
+        if result.stage == situations[0].stage and not result.failed:
+            own = by_params.setdefault(result.point[dim:].tobytes(), {})
+            own.setdefault(result.point[:dim].tobytes(), result)
+    found = []
+    for each in situations:
+        trials = by_params.get(each.params[0, 0].tobytes(), {}).values()
+        found.append([r for r in trials if each.region.contains(r.point[:dim], 1e-8)][:_MOST_TRIED])
+    x = np.array([each.region.bounds[:1] for each in situations])
+    x = x.repeat(max(1, *map(len, found)), axis=1)
+    for rows, kept in zip(x, found, strict=True):
+        for row, result in zip(rows, kept, strict=False):
+            row[:] = result.point[:dim]
+    return x, found
