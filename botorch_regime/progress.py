@@ -9,6 +9,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 _DELAY = 2.0  # seconds before a bar appears
+_LOG_INTERVAL = 60.0  # seconds between updates in a log, which keeps every one
 
 
 class _Bar(tqdm):
@@ -29,6 +30,11 @@ class _Stderr:
             self._stream.write(text)
             self._stream.flush()
 
+    def is_terminal(self) -> bool:
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            return self._stream.isatty()
+        return False
+
     def flush(self) -> None:
         pass
 
@@ -41,13 +47,17 @@ def progress_bar(
     label: str, items: Iterable[Any] | None = None, *, total: int | None = None, show: bool = True
 ) -> tqdm:
     """A bar over `items`, or up to `total`, that appears if the work takes over two seconds."""
+    stream = _Stderr()
+    is_live = "ipykernel" in sys.modules or stream.is_terminal()
+    pace = {} if is_live else {"mininterval": _LOG_INTERVAL, "maxinterval": 10 * _LOG_INTERVAL}
     return _Bar(
         items,
         desc=label,
         total=total,
-        file=_Stderr(),
+        file=stream,
         dynamic_ncols=True,
         delay=_DELAY,
         leave=False,
         disable=not show,
+        **pace,
     )

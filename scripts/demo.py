@@ -21,6 +21,7 @@ from botorch_regime import RegimeOptimizer, RegimeRegression, plotting
 
 roster = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "examples/roster.py")))
 HISTORY, WEEK = 1400, 70  # open hours
+DAYS = 2000  # that are simulated to measure a roster
 
 
 def hourly_calls():
@@ -29,12 +30,22 @@ def hourly_calls():
     return log["Calls"].groupby(hours).sum().between_time("07:00", "20:00").rename("calls")
 
 
-def same_weekday(calls):
+def same_weekday(calls, margin):
     """The cheapest shifts that cover last week's same day, with a square-root margin."""
     load = calls.to_numpy()[-WEEK:][: roster.horizon] * roster.MINUTES_A_CALL / 60
-    enough = LinearConstraint(roster.COVER.T, load + np.sqrt(load) / 2)
+    enough = LinearConstraint(roster.COVER.T, load + margin * np.sqrt(load))
     counts = milp(roster.COVER.sum(axis=1), constraints=enough, integrality=1).x
     return dict(zip(roster.SHIFTS, map(round, counts), strict=True))
+
+
+def rule_at_level(optimizer, calls, level):
+    """The rule's cheapest roster that answers this share at once, by bisection on its margin."""
+    low, high = -1.0, 4.0
+    for _ in range(9):
+        margin = (low + high) / 2
+        reached = optimizer.confirm(DAYS, same_weekday(calls, margin)).outputs["at_once"].mean
+        low, high = (low, margin) if reached >= level else (margin, high)
+    return same_weekday(calls, high)
 
 
 def main():
@@ -52,10 +63,12 @@ def main():
     )
     optimizer.observe(calls)
     print(optimizer.decide(), end="\n\n")
-    rosters = {"this roster": optimizer.decisions[-1].x, "same-weekday rule": same_weekday(calls)}
-    print("Each roster, measured on 2,000 days drawn from the forecast:")
+    ours = optimizer.decisions[-1].x
+    level = optimizer.confirm(DAYS, ours).outputs["at_once"].mean
+    rosters = {"this roster": ours, "same-weekday rule": rule_at_level(optimizer, calls, level)}
+    print(f"At the same service level, measured on {DAYS:,} days drawn from the forecast:")
     for name, x in rosters.items():
-        measured = optimizer.confirm(2000, x)
+        measured = optimizer.confirm(DAYS, x)
         share = measured.outputs["at_once"].mean
         print(f"  {name:18} wages {measured.mean:,.0f}; {share:.1%} answered at once (goal: 90%)")
     figure = Figure(figsize=(11, 3.4), layout="constrained")

@@ -30,6 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with console:
             options.check_by(arguments)
+            is_saved = any(getattr(arguments, name, None) for name in ("out", "report", "plot"))
+            if is_saved and arguments.command != "run":
+                console.hold_until_end()
             importlib.import_module(f"{__name__}.{arguments.command}").run(arguments, console)
     except BrokenPipeError:
         # The reader has gone, as after `| head`. Python would complain again when it exits.

@@ -1,58 +1,91 @@
 """`botorch-regime backtest`: how the decisions would have done on the file's last stages."""
 
 import argparse
+from functools import partial
+
+import numpy as np
+import pandas as pd
 
 from botorch_regime.cli import files, options
 from botorch_regime.cli.console import Console
 from botorch_regime.cli.inputs import FileData
 from botorch_regime.cli.problem_file import ProblemFile, model_for
-from botorch_regime.cli.reading import read_beside, read_inputs
+from botorch_regime.cli.reading import files_read, read_beside, read_inputs
 from botorch_regime.online import Backtest, backtest
-from botorch_regime.phrases import show_number
+from botorch_regime.online.backtesting.comparison import AWARE
+from botorch_regime.online.backtesting.history import roster_day
 from botorch_regime.plotting import plot_backtest, report
+from botorch_regime.plotting.page import LEVELS, backtest_page
+from botorch_regime.plotting.report_figures import Panel, draw_roster
 from botorch_regime.regimes import RecentWindow, SameSlot
 
 
 def run(arguments: argparse.Namespace, console: Console) -> None:
     outputs = {"--report": arguments.report, "--out": arguments.out, "--plot": arguments.plot}
-    files.check_outputs(outputs, [arguments.file, arguments.problem, *(arguments.rival or ())])
+    files.check_outputs(outputs, files_read(arguments))
     inputs = read_inputs(arguments)
     inputs.announce(console)
+    problem = ProblemFile.load(arguments.problem)
     total = len(inputs.index)
-    count = arguments.stages or max(1, min(options.USUAL_STAGES, total // 3))
+    horizon = arguments.horizon or problem.horizon
+    day = roster_day(inputs.index, horizon)
+    count = arguments.stages or max(1, min(options.USUAL_STAGES * (day or 1), total // 3))
     if count >= total:
         raise ValueError(f"Replaying {count} stage(s) leaves none of the {total} to learn from.")
 
-    problem = ProblemFile.load(arguments.problem)
     result = _replay(arguments, inputs, problem, total - count, console)
     console.say(f"{report.describe_replay(result)}\n")
     console.say(report.scoreboard(result).to_string(index=False) + "\n")
+    console.say(report.output_totals(result).to_string(index=False) + "\n")
     console.say("\n".join(report.verdicts(result)))
     methods = result.summary.to_dict("index")
     console.answer(stages=len(result.table), methods=methods, best_rival=result.best_rival)
     if inputs.by:
         caption, worst = report.worst_series(result)
-        console.say(f"\n{caption}\n{worst.map(show_number).to_string(header=False)}")
-        console.answer(worst=worst.to_dict())
-    if arguments.out:
-        files.write_csv(result.by_series if inputs.by else result.table, arguments.out)
+        console.say(f"\n{caption}\n{worst.to_string(index=False)}")
+        gains = result.gains_by_series(result.best_rival).head(len(worst))
+        console.answer(worst=gains.to_dict())
+    if arguments.out and inputs.by:
+        files.write_csv(result.by_series, arguments.out)
+    elif arguments.out:
+        files.write_csv(result.table.join(report.real_inputs(result)), arguments.out)
+    roster = (
+        _roster(result, inputs, problem, horizon) if day and horizon and not inputs.by else None
+    )
     if arguments.plot:
-        files.write_picture([lambda ax: plot_backtest(result, ax=ax)], arguments.plot)
+        panels = [lambda ax: plot_backtest(result, ax=ax), *filter(None, [roster])]
+        files.write_picture(panels, arguments.plot)
     if arguments.report:
         forecasts = None
         if not inputs.by:
             forecasts = model_for(problem, arguments).quantile_forecasts(
                 inputs.values,
-                report.LEVELS,
+                LEVELS,
                 start=total - count,
                 seed=arguments.seed or 0,
                 covariates=inputs.covariates_for(0),
             )
         sources = [*inputs.describe(), f"The problem is that of {problem.path.name}."]
-        page = report.backtest_page(result, inputs.values, forecasts, inputs.path.name, sources)
-        files.with_folder(arguments.report).write_text(page, encoding="utf-8")
+        page = backtest_page(result, inputs.values, forecasts, inputs.path.name, sources, roster)
+        files.write_file(page.encode(), arguments.report)
     for path in filter(None, outputs.values()):
         console.say(f"Wrote {path}")
+
+
+def _roster(result: Backtest, inputs: FileData, problem: ProblemFile, horizon: int) -> Panel | None:
+    """Draws the mean arrivals and staff of each hour, if the problem says who is on duty."""
+    names = list(problem.space.variables)
+    staff = {}
+    for method in (AWARE, result.best_rival):
+        decisions = result.table[[f"{method}_{name}" for name in names]].set_axis(names, axis=1)
+        days = [problem.on_duty(x, horizon) for x in decisions.to_dict("records")]
+        if days[0] is None:
+            return None
+        staff[method] = np.array(days).mean(axis=0)
+    column = inputs.values.iloc[:, 0].groupby(level=0).sum(min_count=1)
+    spans = [column[first:].iloc[:horizon] for first in result.table.index]
+    arrivals = pd.DataFrame([span.to_numpy() for span in spans]).mean().rename(column.name)
+    return partial(draw_roster, arrivals.set_axis(spans[0].index.strftime("%H:%M")), staff)
 
 
 def _replay(

@@ -48,6 +48,7 @@ class Console:
         self._answer: dict[str, object] = {}
         self._stack = contextlib.ExitStack()
         self._caught: list[warnings.WarningMessage] = []
+        self._held: list[str] | None = None
 
     def __enter__(self) -> Console:
         self._caught = self._stack.enter_context(warnings.catch_warnings(record=True))
@@ -57,6 +58,9 @@ class Console:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self._stack.close()
+        held, self._held = self._held or [], None
+        for text in held:
+            self.say(text)
         if kind is not None:
             return
         # A warning can recur at every stage with other numbers; the last of each kind says enough.
@@ -82,7 +86,14 @@ class Console:
 
     def say(self, text: str = "") -> None:
         """Print for a person: on standard output, unless JSON is to go there."""
-        _write(sys.stderr if self.as_json else sys.stdout, text)
+        if self._held is None:
+            _write(sys.stderr if self.as_json else sys.stdout, text)
+        else:
+            self._held.append(text)
+
+    def hold_until_end(self) -> None:
+        """Print nothing before the files are written, so that a closed pipe cannot cost them."""
+        self._held = []
 
     def name_coming(self, labels: pd.Index) -> str:
         """The coming stages in words. Their dates are added to the answer."""
@@ -92,8 +103,8 @@ class Console:
         self.answer(at=labels[0].isoformat() if span else None, dates=span)
         return " to ".join(dict.fromkeys(span)) or "the next stage"
 
-    def show_rows(self, table: pd.DataFrame) -> list[dict[Hashable, Any]]:
-        """Print the start of a panel's table, whose last column has notes, and return its rows."""
+    def show_rows(self, table: pd.DataFrame) -> None:
+        """Print the start of a panel's table, whose last column has notes."""
         from botorch_regime.phrases import show_number
 
         self.say(table.iloc[:_SHOWN, :-1].to_string(float_format=show_number))
@@ -102,15 +113,19 @@ class Console:
         notes = table.iloc[:, -1]
         for name, note in notes[notes != ""].drop_duplicates().head(_SHOWN).items():
             self.say(f"{name}: {as_options(note)}")
-        return table.astype(object).where(table.notna(), None).reset_index().to_dict("records")
 
     def complain(self, text: str) -> None:
-        """Print on standard error."""
-        _write(sys.stderr, text)
+        """Print on standard error, if that can be done."""
+        with contextlib.suppress(OSError):
+            _write(sys.stderr, text)
 
     def answer(self, **fields: object) -> None:
         """Add to the object that --json prints at the end."""
         self._answer |= fields
+
+
+def as_records(table: pd.DataFrame) -> list[dict[Hashable, Any]]:
+    return table.astype(object).where(table.notna(), None).reset_index().to_dict("records")
 
 
 def _write(stream: TextIO | None, text: str) -> None:

@@ -7,13 +7,14 @@ from typing import Any
 import pandas as pd
 
 from botorch_regime.cli import files, job
-from botorch_regime.cli.console import Console, as_options
+from botorch_regime.cli.console import Console, as_options, as_records
 from botorch_regime.cli.given import read_forecast, read_panel_forecast
 from botorch_regime.cli.inputs import FileData
 from botorch_regime.cli.problem_file import ProblemFile
 from botorch_regime.cli.questions import other_decisions
-from botorch_regime.cli.reading import read_inputs
+from botorch_regime.cli.reading import files_read, read_inputs
 from botorch_regime.online import Decision
+from botorch_regime.online.backtesting.history import roster_day
 from botorch_regime.phrases import name_objective, show_number, show_values
 from botorch_regime.problem.variables import Integer, Real
 from botorch_regime.surrogates.results import successes
@@ -28,7 +29,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         "--plot": arguments.plot,
         "--out": arguments.out,
     }
-    files.check_outputs(outputs, [arguments.file, arguments.problem, arguments.forecast])
+    files.check_outputs(outputs, files_read(arguments))
     with job.alone_on(arguments.checkpoint):
         data = arguments.file and read_inputs(arguments)
         if data:
@@ -67,7 +68,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     if arguments.by:
         table = decision
         console.say(f"Decisions for {when}:")
-        console.answer(decisions=console.show_rows(table))
+        _show_panel(table, problem, console)
     else:
         table = optimizer.decisions_table().tail(1).set_axis([when]).rename_axis("for")
         console.say(_in_words(decision, problem, when))
@@ -81,7 +82,10 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     if arguments.plot:
         from botorch_regime.plotting.report_figures import decision_panels
 
-        files.write_picture(decision_panels(optimizer), arguments.plot)
+        coming = optimizer.engine.data
+        is_roster = roster_day(coming.index, coming.horizon) or hasattr(problem.module, "on_duty")
+        staff = problem.on_duty(decision.x, coming.horizon) if is_roster else None
+        files.write_picture(decision_panels(optimizer, staff), arguments.plot)
     for path in filter(None, (arguments.out, arguments.plot)):
         console.say(f"Wrote {path}")
 
@@ -124,7 +128,7 @@ def _coming_context(data: FileData) -> pd.DataFrame:
     """The file's rows of context for the coming stage."""
     rows = data.context.iloc[len(data.values) :]
     rows = rows[rows.index.isin(rows.index[:1])].reset_index(drop=True)
-    for name in rows.columns.drop(data.by or []):
+    for name in rows.columns.drop(data.by):
         if not rows[name].notna().any():
             raise ValueError(
                 f"The file has no {name!r} for the coming stage. Add that row, or pass "
@@ -155,6 +159,23 @@ def _observe(optimizer: Any, data: FileData, arguments: argparse.Namespace) -> N
         given["censored"] = None if data.censored is None else data.censored[is_kept]
     optimizer.notes[_DATA_NOTE] = digest
     optimizer.observe(values, revise=arguments.revise, **given)
+
+
+def _show_panel(table: pd.DataFrame, problem: ProblemFile, console: Console) -> None:
+    """The figures of a shared limit are alike in every row, so they are said once."""
+    texts = [limit.text for limit in problem.objective.totals]
+    shared = {text: [f"{name}({text})" for name in ("total", "chance", "price")] for text in texts}
+    console.show_rows(table.drop(columns=[name for names in shared.values() for name in names]))
+    totals = {}
+    for text, names in shared.items():
+        total, chance, price = table[names].max()
+        totals[text] = {"total": total, "chance": chance, "price": price}
+        line = f"{text}: the total is {show_number(total)}"
+        line += f", and it holds with a chance of {chance:.0%}." if 0 < chance < 1 else "."
+        if price > 0:
+            line += f" Each unit by which it were loosened would gain about {show_number(price)}."
+        console.say(line + " It costs nothing." * (price == 0))
+    console.answer(decisions=as_records(table), **({"totals": totals} if totals else {}))
 
 
 def _in_words(decision: Decision, problem: ProblemFile, when: str) -> str:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.cli import files
-from botorch_regime.cli.console import Console
+from botorch_regime.cli.console import Console, as_records
 from botorch_regime.cli.inputs import FileData
 from botorch_regime.cli.problem_file import ProblemFile, model_for
-from botorch_regime.cli.reading import read_inputs
+from botorch_regime.cli.reading import files_read, read_inputs
 from botorch_regime.data.labels import show_label
 from botorch_regime.data.store import Store
 from botorch_regime.online import PanelOptimizer, RegimeOptimizer
@@ -28,7 +28,7 @@ _CHECKED = 200  # past stages whose forecasts are checked
 
 def run(arguments: argparse.Namespace, console: Console) -> None:
     outputs = {"--plot": arguments.plot, "--out": arguments.out}
-    files.check_outputs(outputs, [arguments.file, arguments.problem])
+    files.check_outputs(outputs, files_read(arguments))
     inputs = read_inputs(arguments)
     inputs.announce(console)
 
@@ -47,7 +47,8 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     )
     if inputs.by:
         table = _panel_table(posteriors, data, seed, console.is_terminal)
-        console.answer(forecast=console.show_rows(table))
+        console.show_rows(table)
+        console.answer(forecast=as_records(table))
     else:
         (posterior,) = posteriors
         if isinstance(posterior, str):
@@ -73,7 +74,7 @@ def _panel_table(
         else _quantiles(found, data, _PANEL_DRAWS, seed).droplevel("column").assign(note="")
         for found in progress_bar("forecasts", posteriors, total=len(data.names), show=show)
     ]
-    table = pd.concat(tables, keys=data.names, names=[data.by])
+    table = pd.concat(tables, keys=data.names, names=data.by)
     return table[[*table.columns.drop("note"), "note"]]
 
 

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botorch_regime.cli.options import keys_of
 from botorch_regime.data import read_table
 from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.files.cells import UnknownNameError, find_name
 from botorch_regime.data.files.reshape import quantities
+from botorch_regime.data.frames import list_names
 from botorch_regime.forecast import Forecast
 from botorch_regime.forecast.quantiles import levels_of
 
 _MOST_STAGES = 1_000
-_TOOLS_IDS = ("unique_id", "item_id")
+_TOOLS_IDS = (["unique_id"], ["item_id"])
 
 
 def read_forecast(arguments: argparse.Namespace, horizon: int | None) -> Forecast:
@@ -39,16 +41,17 @@ def read_forecast(arguments: argparse.Namespace, horizon: int | None) -> Forecas
         raise ValueError(f"{arguments.forecast}: {error}") from error
 
 
-def read_panel_forecast(arguments: argparse.Namespace) -> tuple[pd.DataFrame, str]:
-    """The table, and its column of series: that of --by, or the one that its tool writes."""
-    for by in (arguments.by, *_TOOLS_IDS):
+def read_panel_forecast(arguments: argparse.Namespace) -> tuple[pd.DataFrame, list[str]]:
+    """The table, and its columns of series: those of --by, or the one that its tool writes."""
+    for by in (keys_of(arguments), *_TOOLS_IDS):
         with contextlib.suppress(UnknownNameError):
             table = _read(arguments, by)
-            return _stage_rows(table), find_name(by, table.columns)
-    raise ValueError(f"{arguments.forecast} has no column {arguments.by!r} that names the series.")
+            return _stage_rows(table), [find_name(key, table.columns) for key in by]
+    keys = list_names(keys_of(arguments))
+    raise ValueError(f"{arguments.forecast} has no column {keys} that names the series.")
 
 
-def _read(arguments: argparse.Namespace, by: str | None) -> pd.DataFrame:
+def _read(arguments: argparse.Namespace, by: list[str] | None) -> pd.DataFrame:
     path = arguments.forecast
     options: dict[str, Any] = {"dayfirst": arguments.dayfirst, "decimal": arguments.decimal}
     table = read_table(path, by=by, **options)

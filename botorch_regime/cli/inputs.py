@@ -17,7 +17,7 @@ _STEPS = (("week", 604800), ("day", 86400), ("hour", 3600), ("minute", 60), ("se
 
 @dataclass(frozen=True)
 class FileData:
-    """What the files hold. With `by`, each table also has that column, and is a long one.
+    """What the files hold. With `by`, each table also has those columns, and is a long one.
 
     Attributes:
         values: The input columns, up to the last stage that has a value.
@@ -30,7 +30,7 @@ class FileData:
     """
 
     path: Path
-    by: str | None
+    by: list[str]
     values: pd.DataFrame
     censored: pd.Series | None
     covariates: list[pd.DataFrame]
@@ -42,15 +42,19 @@ class FileData:
     @property
     def index(self) -> pd.Index:
         """The labels of the stages."""
-        return self.values.index if self.by is None else self.values.index.unique()
+        return self.values.index.unique() if self.by else self.values.index
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in self.values if name != self.by]
+        return [name for name in self.values if name not in self.by]
+
+    @property
+    def num_series(self) -> int:
+        return len(self.values[self.by].drop_duplicates()) if self.by else 1
 
     def covariates_for(self, horizon: int) -> Any:
         """By date, or else with a row for each stage and for `horizon` coming ones."""
-        if self.by is not None or not self.covariates:
+        if self.by or not self.covariates:
             return self.covariates or None
         table = pd.concat(self.covariates, axis=1, sort=True)
         if is_dated(self.index):
@@ -60,7 +64,7 @@ class FileData:
     def arguments(self, horizon: int) -> dict[str, Any]:
         """What `observe` and `backtest` take beside the values."""
         found = {"covariates": self.covariates_for(horizon), "censored": self.censored}
-        return found if self.by is None else found | {"by": self.by, "empty": self.empty}
+        return found | {"by": self.by, "empty": self.empty} if self.by else found
 
     def coming_dates(self, horizon: int | None) -> object:
         """Those of the file's rows that are yet to come, if it has enough; otherwise `at`."""
@@ -74,7 +78,7 @@ class FileData:
         period = self._period()
         span = f"{show_label(index[0])} to {show_label(index[-1])}"
         when = f"{span}, {f'every {period}' if period else 'at uneven times'}"
-        size = f"{self.values[self.by].nunique():,} series" if self.by else f"{len(index):,} rows"
+        size = f"{self.num_series:,} series" if self.by else f"{len(index):,} rows"
         lines = [
             f"Read {size} of {list_names(self.columns)} from {self.path.name}: "
             f"{when if is_dated(index) else 'no dates, taken as oldest first'}."
@@ -92,7 +96,7 @@ class FileData:
         read = {
             "file": str(self.path),
             "rows": len(index),
-            "series": self.values[self.by].nunique() if self.by else 1,
+            "series": self.num_series,
             "first": index[0].isoformat() if is_dated(index) else None,
             "last": index[-1].isoformat() if is_dated(index) else None,
             "period": self._period(),
@@ -104,7 +108,7 @@ class FileData:
         console.watch_for_compiling()
 
     def _covariate_names(self) -> list[str]:
-        return [name for table in self.covariates for name in table if name != self.by]
+        return [name for table in self.covariates for name in table if name not in self.by]
 
     def _period(self) -> str | None:
         index = self.index

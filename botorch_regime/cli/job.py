@@ -24,7 +24,10 @@ def alone_on(checkpoint: Path | None) -> Iterator[None]:
         yield
         return
 
-    lock = filelock.FileLock(f"{files.with_folder(checkpoint).resolve()}.job")
+    # A soft lock, which is only a file, would outlive a job that is killed.
+    lock = filelock.FileLock(
+        f"{files.with_folder(checkpoint).resolve()}.job", fallback_to_soft=False
+    )
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:

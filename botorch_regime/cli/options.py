@@ -59,7 +59,12 @@ def _new_command(
     add("--every", metavar="PERIOD", help="count or sum the rows by period: 15min, 1h, 1D, 1W, 1M")
     add("--where", action="append", type=pair, metavar="NAME=VALUE", help="keep only these rows")
     add("--spread", metavar="NAME", help="make a column of each value of this one")
-    add("--by", metavar="NAME", help="treat each value of this column as a series of its own")
+    add(
+        "--by",
+        action="append",
+        metavar="NAMES",
+        help="the columns that name a panel's series, as store,item",
+    )
     add("--how", default="sum", metavar="RULE", help="for --every: sum, mean, max, last or count")
     add(
         "--empty",
@@ -91,6 +96,11 @@ def _new_command(
     add("--encoding", metavar="NAME", help="of the text, such as cp1250")
     add("--sheet", metavar="NAME", help="of a workbook")
     return parser
+
+
+def keys_of(arguments: argparse.Namespace) -> list[str]:
+    """The names that --by lists."""
+    return [name.strip() for text in arguments.by or () for name in text.split(",")]
 
 
 def check_by(arguments: argparse.Namespace) -> None:
@@ -141,7 +151,6 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
 
 
 def add_forecast(commands: Commands) -> None:
-    """Describe the command and its"""
     parser = _new_command(commands, "forecast", "forecast the next stage of a file", "FILE")
     add = parser.add_argument
     add("--problem", type=Path, metavar="P.py", help="a problem file whose model is to forecast")
@@ -150,7 +159,6 @@ def add_forecast(commands: Commands) -> None:
 
 
 def add_decide(commands: Commands) -> None:
-    """Describe the command and its"""
     summary = "decide for the next stage of a file"
     parser = _new_command(commands, "decide", summary, "FILE --problem P.py", needs_file=False)
     _add_problem(parser)
@@ -191,7 +199,6 @@ def add_decide(commands: Commands) -> None:
 
 
 def add_backtest(commands: Commands) -> None:
-    """Describe the command and its"""
     summary = "replay the last stages of a file, against simple forecasts"
     parser = _new_command(commands, "backtest", summary, "FILE --problem P.py")
     _add_problem(parser)
@@ -200,14 +207,13 @@ def add_backtest(commands: Commands) -> None:
         "--stages",
         type=at_least(1),
         metavar="N",
-        help=f"how many to replay (default: {USUAL_STAGES}, or a third of a short file)",
+        help=f"how many to replay (default: {USUAL_STAGES}, or a roster's {USUAL_STAGES} days)",
     )
     add(
         "--decide-every",
         type=at_least(1),
-        default=1,
         metavar="K",
-        help="stages from one decision to the next",
+        help="stages from one decision to the next (default: 1, or a day for a day's roster)",
     )
     add(
         "--rival",

@@ -5,25 +5,25 @@ from __future__ import annotations
 import argparse
 import ast
 import contextlib
-import functools
 import hashlib
 import multiprocessing
 import os
 import sys
 import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from botorch_regime.cli.console import Console
 from botorch_regime.cli.inputs import FileData
-from botorch_regime.cli.options import pair
+from botorch_regime.cli.options import keys_of, pair
 from botorch_regime.cli.reading import is_file_name, read_beside, read_number
 from botorch_regime.data.files.cells import find_name
 from botorch_regime.online import SimulationError
@@ -105,6 +105,15 @@ class ProblemFile:
         uses_paths = any(".paths" in source or ".path(" in source for source in sources)
         return horizon if uses_paths or not hasattr(self.module, "simulate") else None
 
+    def on_duty(self, x: Mapping[str, Any], horizon: int) -> np.ndarray | None:
+        """A roster's staff in each stage: by the file's `on_duty`, or a variable for each stage."""
+        if callable(own := getattr(self.module, "on_duty", None)):
+            staff = np.asarray(own(dict(x)))
+        else:
+            staff = np.array(list(x.values()))
+        is_roster = horizon > 1 and staff.shape == (horizon,) and staff.dtype.kind in "iuf"
+        return staff if is_roster else None
+
     def context(
         self, arguments: argparse.Namespace, data: FileData | None, rows: pd.DataFrame | None
     ) -> Any:
@@ -117,21 +126,25 @@ class ProblemFile:
         for given, text in (pair(text) for text in texts if "=" in text):
             name = find_name(given, wanted, "context")
             values[name] = read_value(wanted[name], text, name, "--context")
-        by = data.by if data else arguments.by
-        tables = [rows] if rows is not None and rows.shape[1] > bool(by) else []
+        by = data.by if data else keys_of(arguments)
+        tables = [rows] if rows is not None and rows.shape[1] > len(by) else []
         for path in (Path(text) for text in texts if "=" not in text and is_file_name(text)):
             tables.append(read_beside(path, arguments, by))
-            find_name(str(by), tables[-1].columns, f"column in {path} named")
+            if tables[-1].columns.intersection(by).empty:
+                find_name(by[0], tables[-1].columns, f"column in {path} named")
         if not tables:
             return values or None
-        table = functools.reduce(
-            lambda first, other: first.join(other.set_index(by), on=by), tables
-        )
+        table, *others = sorted(tables, key=lambda each: -len(each.columns.intersection(by)))
+        for other in others:
+            shared = [key for key in by if key in table and key in other]
+            table = table.join(other.set_index(shared), on=shared)
         names = {
             find_name(n, table.columns, "column of context named"): n
             for n in wanted.keys() - values
         }
-        return table[[*[by] * bool(by), *names]].rename(columns=names).assign(**values)
+        return (
+            table[[*table.columns.intersection(by), *names]].rename(columns=names).assign(**values)
+        )
 
     @contextlib.contextmanager
     def simulating(

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -23,9 +24,8 @@ def read_inputs(arguments: argparse.Namespace) -> FileData:
     try:
         return _read(arguments, split=False)
     except UnknownNameError:
-        if not any(
-            "," in name for name in [*(arguments.column or ()), *(arguments.covariates or ())]
-        ):
+        lists = arguments.column, arguments.covariates, arguments.by
+        if not any("," in name for names in lists for name in names or ()):
             raise
     return _read(arguments, split=True)  # the commas are not part of a name, so they list several
 
@@ -41,9 +41,10 @@ def _read(arguments: argparse.Namespace, split: bool) -> FileData:
         raise ValueError("A file of context has a row for each series, and so goes with --by.")
     context = [text for text in context if not is_file_name(text)]
     flagged = [arguments.censored] if arguments.censored else []
-    table = _read_file(arguments, listed(arguments.column), [*known, *context, *flagged])
+    keys = listed(arguments.by)
+    table = _read_file(arguments, keys, listed(arguments.column), [*known, *context, *flagged])
     notes = list(table.attrs["notes"])
-    by = arguments.by and find_name(arguments.by, table.columns)
+    by = [find_name(key, table.columns) for key in keys]
     if not by and isinstance(table.index, pd.DatetimeIndex) and not table.index.is_unique:
         table = _without_repeats(table, notes)
     if not arguments.keep_partial:
@@ -51,8 +52,7 @@ def _read(arguments: argparse.Namespace, split: bool) -> FileData:
     if not is_dated(table.index) and table.index.name is None:
         table.index = pd.RangeIndex(1, len(table) + 1)
     beside = {name: find_name(name, table.columns) for name in [*known, *context, *flagged]}
-    key = [by] if by else []
-    inputs = _input_columns(table.drop(columns=[*key, *beside.values()]), arguments, notes)
+    inputs = _input_columns(table.drop(columns=[*by, *beside.values()]), arguments, notes)
     observed = np.flatnonzero(table[inputs].notna().any(axis=1))
     if not len(observed):
         raise ValueError(f"{list_names(inputs)} has no values. Pick another with --column.")
@@ -61,7 +61,7 @@ def _read(arguments: argparse.Namespace, split: bool) -> FileData:
         end = table.index.searchsorted(table.index[end - 1], side="right")
     if end < len(table):
         notes.append(f"The last {len(table) - end:,} row(s) have no value, and are yet to come.")
-    covariates = [table[[*key, *(beside[name] for name in known)]]] if known else []
+    covariates = [table[[*by, *(beside[name] for name in known)]]] if known else []
     for path in files:
         covariates.append(read_beside(path, arguments, by))
         if not is_dated(table.index) or not is_dated(covariates[-1].index):
@@ -69,10 +69,10 @@ def _read(arguments: argparse.Namespace, split: bool) -> FileData:
     data = FileData(
         arguments.file,
         by,
-        table[[*key, *inputs]][:end],
+        table[[*by, *inputs]][:end],
         table[beside[flagged[0]]][:end] if flagged else None,
         covariates,
-        table[[*key, *(beside[name] for name in context)]],
+        table[[*by, *(beside[name] for name in context)]],
         _coming_date(getattr(arguments, "at", None), table.index, end),
         arguments.empty,
         notes,
@@ -85,7 +85,7 @@ def is_file_name(text: str) -> bool:
 
 
 def _read_file(
-    arguments: argparse.Namespace, columns: list[str], beside: list[str]
+    arguments: argparse.Namespace, keys: list[str], columns: list[str], beside: list[str]
 ) -> pd.DataFrame:
     where: dict[str, list[str]] = {}
     for name, value in arguments.where or ():
@@ -99,12 +99,13 @@ def _read_file(
         how = dict.fromkeys(columns, how) | {
             n: "max" if n == arguments.censored else "mean" for n in beside
         }
-    forms = ("date", "dayfirst", "decimal", "sep", "encoding", "sheet", "spread", "by")
+    forms = ("date", "dayfirst", "decimal", "sep", "encoding", "sheet", "spread")
     return read_table(
         arguments.file,
         arguments.every,
         column=[*columns, *beside] if columns else None,
         where=where,
+        by=keys or None,
         how=how,
         empty="auto" if arguments.by else arguments.empty or "auto",
         missing=arguments.missing or (),
@@ -214,16 +215,27 @@ def _coming_date(text: str | None, index: pd.Index, end: int) -> pd.Timestamp | 
     return like_dates(dates, index)[0]
 
 
-def read_beside(path: Path, arguments: argparse.Namespace, by: str | None = None) -> pd.DataFrame:
-    """Another table than the data's. If it has the column `by`, that is read as theirs is."""
+def read_beside(path: Path, arguments: argparse.Namespace, by: Sequence[str]) -> pd.DataFrame:
+    """Another table than the data's. Those of the keys `by` that it has are read as theirs are."""
     forms = {"dayfirst": arguments.dayfirst, "decimal": arguments.decimal}
+    choices = (keys for n in range(len(by), 0, -1) for keys in itertools.combinations(by, n))
     try:
-        with contextlib.suppress(UnknownNameError):
-            table = read_table(path, by=by, **forms)
-            return table.rename(columns={find_name(by, table.columns): by}) if by else table
+        for keys in choices:
+            with contextlib.suppress(UnknownNameError):
+                table = read_table(path, by=keys, **forms)
+                return table.rename(columns={find_name(key, table.columns): key for key in keys})
         return read_table(path, **forms)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+
+
+def files_read(arguments: argparse.Namespace) -> list[Path]:
+    """All that a command's options name as its inputs."""
+    given = vars(arguments)
+    beside = [text for name in ("covariates", "context") for text in given.get(name) or ()]
+    paths = [given.get(name) for name in ("file", "problem", "forecast")]
+    paths += [*(given.get("rival") or ()), *map(Path, filter(is_file_name, beside))]
+    return list(filter(None, paths))
 
 
 def _with_coming(inputs: FileData, pairs: Sequence[tuple[str, str]]) -> FileData:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import io
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from botorch_regime.cli.console import Console
-from botorch_regime.cli.files import write_csv
+from botorch_regime.cli.files import write_csv, write_file
 from botorch_regime.cli.options import Commands, at_least
 
 if TYPE_CHECKING:
@@ -131,8 +132,9 @@ def _format_table(result: Result) -> str:
 def _write(result: Result, folder: Path, name: str) -> list[Path]:
     from botorch_regime.plotting.benchmark import draw_run
 
-    folder.mkdir(parents=True, exist_ok=True)
     table, figure = folder / f"{name}.csv", folder / f"{name}.png"
     write_csv(result.table, table)
-    draw_run(result).savefig(figure, dpi=110)
+    picture = io.BytesIO()
+    draw_run(result).savefig(picture, dpi=110)
+    write_file(picture.getvalue(), figure)
     return [table, figure]

@@ -7,27 +7,29 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.data.frames import to_pandas
+from botorch_regime.data.keys import Keys, keys_in, spelling, with_keys
+from botorch_regime.data.panel import check_once, row_names
 
 _MOST_ATTRIBUTES = 20
 
 
-def read_attributes(given: Any, names: Sequence[Hashable], by: str | None) -> pd.DataFrame:
-    """Floats or text, indexed by names as text. It may list series that are yet to come."""
+def read_attributes(given: Any, names: Sequence[Hashable], by: Keys) -> pd.DataFrame:
+    """Floats or text, indexed by the names' `spelling`. It may list series yet to come."""
     table = pd.DataFrame(dict(given)) if isinstance(given, Mapping) else to_pandas(given)
     if table is None:
         raise TypeError(
             f"`attributes` must be a table with a row for each series; got {given!r:.80}."
         )
-    table = pd.DataFrame(table)
-    table = table.set_index(by) if by in table else table
-    table = table.set_axis(pd.Index(list(map(str, table.index)), dtype=object))
-    if not table.index.isin(list(map(str, names))).any():
+    table = with_keys(pd.DataFrame(table), by, names)
+    own = row_names(table, by, names)
+    table = table.drop(columns=keys_in(table, by))
+    table = table.set_axis(pd.Index(list(map(spelling, own)), dtype=object))
+    if set(own).isdisjoint(names):
         raise ValueError(
             f"`attributes` names none of the series, which are {list(names)!r:.80}. Index it by "
-            "their names, or give it the column `by`."
+            "their names, or give it the columns `by`."
         )
-    for name in table.index[table.index.duplicated()][:1]:
-        raise ValueError(f"`attributes` has several rows for {name!r}. Keep one.")
+    check_once(own, "attributes")
     if not 1 <= table.shape[1] <= _MOST_ATTRIBUTES:
         raise ValueError(
             f"`attributes` must have 1 to {_MOST_ATTRIBUTES} columns; got {table.shape[1]}."

@@ -16,6 +16,7 @@ from botorch_regime.data.covariates import (
     rows_by_date,
     typed_frame,
 )
+from botorch_regime.data.keys import spelling
 from botorch_regime.data.labels import in_shared_zone, index_from_state, index_to_state, like_dates
 from botorch_regime.data.panel import LongTable
 from botorch_regime.data.table import Table
@@ -84,9 +85,10 @@ class Covariates:
     def through(self, labels: pd.Index, series: Sequence[Hashable]) -> dict[str, np.ndarray]:
         """Each as `labels x series`."""
         found = {}
+        spellings = list(map(spelling, series))
         for name, covariate in self.columns.items():
             rows = covariate.through(labels)
-            cells = rows if SHARED in rows else rows.reindex(columns=list(series))
+            cells = rows if SHARED in rows else rows.reindex(columns=spellings)
             found[name] = np.broadcast_to(cells.to_numpy(), (len(labels), len(series)))
         return found
 
@@ -192,7 +194,7 @@ def _as_cells(column: pd.Series) -> np.ndarray:
 
 
 def _table_of(cells: np.ndarray, index: Any, names: Any) -> pd.DataFrame:
-    return pd.DataFrame(cells, index, pd.Index(names, dtype=object), dtype=cells.dtype)
+    return pd.DataFrame(cells, index, pd.Index(map(spelling, names), dtype=object), cells.dtype)
 
 
 def _overlaid(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,16 @@ import pandas as pd
 from botorch_regime.data.calendar import are_events, is_dated
 from botorch_regime.data.censoring import as_flags
 from botorch_regime.data.frames import dates_to_index, named_columns, to_pandas
+from botorch_regime.data.keys import (
+    Keys,
+    as_known,
+    as_long,
+    dates_across,
+    factorize,
+    keys_in,
+    numbers_stages,
+    with_keys,
+)
 from botorch_regime.data.labels import read_labels, show_label
 from botorch_regime.data.table import Table
 
@@ -28,6 +39,7 @@ class LongTable:
         stages: For each row, the position of its label among the `labels`.
         series: Likewise, of its series among the `names`.
         labels: None if the rows have none, and are each series' stages in order.
+        melted: If the dates ran across the columns, the column that now holds their cells.
     """
 
     frame: pd.DataFrame
@@ -35,19 +47,40 @@ class LongTable:
     series: np.ndarray
     labels: pd.Index | None
     names: tuple[Hashable, ...]
+    melted: str | None
 
     @classmethod
-    def read(cls, table: Any, by: str, near: pd.Index | None) -> LongTable:
-        """`near` are the earlier stages, which settle whether the day or the month comes first."""
-        frame = _as_frame(table)
-        if by in frame.index.names and by not in frame:
-            frame = frame.reset_index(by)
-        _check_columns(frame, [by])
-        series, names = pd.factorize(frame[by])
+    def read(
+        cls,
+        table: Any,
+        by: Keys,
+        near: pd.Index | None,
+        known: Sequence[Hashable],
+        wanted: Sequence[str | None] = (),
+    ) -> LongTable:
+        """One with dates across its columns is read too.
+
+        Args:
+            table: With the keys `by` as columns, or in its index.
+            by: The columns that name the series.
+            near: The earlier stages, which settle whether the day or the month comes first.
+            known: The names of the earlier series.
+            wanted: The columns that the user has named, that of the values first.
+        """
+        frame = with_keys(_as_frame(table), by)
+        _check_columns(frame, by)
+        melted = None
+        if dates := dates_across(frame.columns, by):
+            melted = next(iter(wanted), None) or "value"
+            frame = as_long(frame, dates, melted)
+        series, names = factorize(frame, by, known)
         check_count(len(names))
-        if (series < 0).any():
-            raise ValueError(f"Row {series.argmin()} has no {by!r}. Name its series, or drop it.")
-        frame = _with_dates(frame.drop(columns=by), near)
+        frame = _with_dates(frame.drop(columns=list(by)), near)
+        if not is_dated(frame.index) and frame.index.name is None:
+            numbers = frame.select_dtypes("number").drop(columns=wanted, errors="ignore")
+            counts = [n for n, c in numbers.items() if numbers_stages(n, c.to_numpy(), series)]
+            if len(counts) == 1 < frame.shape[1]:
+                frame = frame.astype({counts[0]: np.int64}).set_index(counts)
         labels = None
         if is_dated(frame.index) or frame.index.name is not None:
             stages, labels = pd.factorize(frame.index, sort=True)
@@ -55,7 +88,7 @@ class LongTable:
             _check_stages(stages, labels, by)
         else:
             stages = pd.Series(series).groupby(series).cumcount().to_numpy()
-        return cls(frame, stages, series, labels, plain_names(names))
+        return cls(frame, stages, series, labels, names, melted)
 
     def spread(self, column: Any, fill: Any = np.nan) -> np.ndarray:
         """`stages x series`, from a value for each row. Rows that share a cell must agree."""
@@ -99,15 +132,16 @@ class LongTable:
 
 
 def read_long(
-    rows: LongTable, column: str | None, covariates: Sequence[str], censored: Any
+    rows: LongTable, by: Keys, column: str | None, covariates: Sequence[str], censored: Any
 ) -> tuple[Table, dict[Hashable, str]]:
     """The input, up to its last value if `covariates` may run ahead, and each series' fault."""
+    column = column or rows.melted
     beside = [*covariates, censored] if isinstance(censored, str) else covariates
     _check_columns(rows.frame, [*beside, *[column] * (column is not None)])
     others = [name for name in rows.frame if name not in beside]
     if column is None and len(others) != 1:
         raise ValueError(f"Say which of the columns {others} holds the input, as `column=`.")
-    cells = rows.frame[others[0] if column is None else column]
+    cells = rows.frame[column or others[0]]
     numbers, is_bad = _as_numbers(cells)
     values = rows.spread(numbers)
     rows.check_repeats(numbers)
@@ -126,7 +160,7 @@ def read_long(
         )
         table = replace(table, censored=rows.spread(as_flags(flags).to_numpy() > 0, False))
     elif censored is not None:
-        table = replace(table, censored=_wide_flags(censored, table))
+        table = replace(table, censored=_flags(censored, table, by))
     if covariates:
         count = len(values) - (~np.isnan(values)).any(axis=1)[::-1].argmax()
         table = table.take(np.arange(count), None if rows.labels is None else rows.labels[:count])
@@ -134,10 +168,10 @@ def read_long(
 
 
 def read_wide(
-    given: Any, censored: Any, near: pd.Index | None
+    given: Any, censored: Any, near: pd.Index | None, known: Sequence[Hashable]
 ) -> tuple[Table, dict[Hashable, str]]:
     """A table with a column for each series, and each series' fault."""
-    frame = _wide_frame(given, near)
+    frame = _wide_frame(given, near, known)
     numbers, is_bad = _as_numbers(pd.Series(frame.to_numpy().ravel()))
     faults = {
         frame.columns[column]: _fault(frame.iat[row, column], frame.index[row])
@@ -145,15 +179,14 @@ def read_wide(
     }
     sizes = np.ones(len(frame), dtype=np.int64)
     table = Table(numbers.reshape(frame.shape), sizes, frame.index, tuple(frame.columns))
-    return table if censored is None else replace(
-        table, censored=_wide_flags(censored, table)
-    ), faults
+    flags = None if censored is None else _flags(censored, table, ())
+    return replace(table, censored=flags), faults
 
 
-def has_column(table: Any, name: str) -> bool:
-    """Whether this is a table with a column of that name, or a level of its index."""
+def by_all_keys(table: Any, by: Keys, names: Sequence[Hashable]) -> pd.DataFrame | None:
+    """A table that has some of the keys, with all as columns; None for anything else."""
     frame = named_columns(table)
-    return frame is not None and name in [*frame, *frame.index.names]
+    return with_keys(frame, by, names) if frame is not None and keys_in(frame, by) else None
 
 
 def check_count(count: int) -> None:
@@ -176,18 +209,24 @@ def _check_columns(frame: pd.DataFrame, names: Sequence[Any]) -> None:
         raise ValueError(f"The table has no column {missing[0]!r}; it has {list(frame)!r:.200}.")
 
 
-def _check_stages(stages: np.ndarray, labels: pd.Index, by: str) -> None:
+def _check_stages(stages: np.ndarray, labels: pd.Index, by: Keys) -> None:
     if (stages < 0).any():
         raise ValueError(f"Row {stages.argmin()} has no date. Give every row one, or drop it.")
     if isinstance(labels, pd.DatetimeIndex) and not labels.is_normalized and are_events(labels):
         raise ValueError(
             "The rows are single events, not periods. Count or sum them with "
-            f'read_table(data, every="1D", by={by!r}).'
+            f'read_table(data, every="1D", by={by[0] if len(by) == 1 else list(by)!r}).'
         )
 
 
-def _wide_frame(table: Any, near: pd.Index | None) -> pd.DataFrame:
+def _wide_frame(table: Any, near: pd.Index | None, known: Sequence[Hashable]) -> pd.DataFrame:
     frame = _as_frame(table)
+    if dates := dates_across(frame.columns, ()):
+        if others := [name for name in frame if name not in dates]:
+            raise ValueError(
+                f"The dates run across the columns. Name the series, as in by={others}."
+            )
+        frame = frame.T
     check_count(frame.shape[1] - 1)  # one may hold the dates
     frame = _with_dates(frame, near)
     if not (frame.index.is_unique and frame.columns.is_unique):
@@ -195,26 +234,34 @@ def _wide_frame(table: Any, near: pd.Index | None) -> pd.DataFrame:
             "The table repeats a date or a series. If it is a long table, name its columns, as "
             "in `observe(table, by='item', column='sold')`."
         )
-    return frame.set_axis(pd.Index(plain_names(frame.columns), dtype=object), axis=1).sort_index()
+    names = pd.Index(as_known(frame.columns, known), dtype=object, tupleize_cols=False)
+    if not names.is_unique:
+        raise ValueError(f"Two columns name the series {names[names.duplicated()][0]!r}. Keep one.")
+    return frame.set_axis(names, axis=1).sort_index()
 
 
-def _wide_flags(censored: Any, table: Table) -> np.ndarray:
+def _flags(censored: Any, table: Table, by: Keys) -> np.ndarray:
+    """From a table of their own, which is long or wide."""
     if isinstance(censored, str):
         raise ValueError("Columns can be named in a long table only. Pass `by` too.")
-    flags = _wide_frame(censored, table.index)
+    names = table.columns or ()
+    if (frame := by_all_keys(censored, by, names)) is not None:
+        rows = LongTable.read(frame, by, table.index, names)
+        if not rows.melted and rows.frame.shape[1] != 1:
+            raise ValueError(f"`censored` must have one column of flags; got {list(rows.frame)}.")
+        cells = as_flags(rows.frame[rows.melted or rows.frame.columns[0]])
+        own = pd.Index(rows.names, dtype=object, tupleize_cols=False)
+        flags = pd.DataFrame(rows.spread(cells, 0), rows.labels, own)
+    else:
+        flags = _wide_frame(censored, table.index, names)
     if flags.shape == table.values.shape and not is_dated(flags.index):
         flags = flags.set_axis(table.labels)
         if isinstance(censored, np.ndarray | list):
-            flags = flags.set_axis(table.columns, axis=1)
-    if not (table.labels.isin(flags.index).all() and set(flags) == set(table.columns or ())):
+            flags = flags.set_axis(pd.Index(names, dtype=object, tupleize_cols=False), axis=1)
+    if not (table.labels.isin(flags.index).all() and set(flags) >= set(names)):
         raise ValueError("`censored` must name a column, or have the data's own dates and series.")
-    cells = flags.reindex(table.labels, columns=table.columns).to_numpy()
+    cells = flags.reindex(table.labels, columns=list(names)).to_numpy()
     return as_flags(pd.Series(cells.ravel())).to_numpy().reshape(cells.shape) > 0
-
-
-def plain_names(names: pd.Index) -> tuple[Hashable, ...]:
-    """As a checkpoint can hold them."""
-    return tuple(name if type(name) in (str, int) else str(name) for name in names.tolist())
 
 
 def _with_dates(frame: pd.DataFrame, near: pd.Index | None) -> pd.DataFrame:
@@ -241,7 +288,7 @@ def _fault(cell: object, label: object) -> str:
 
 
 def by_series(
-    given: Any, columns: list[str], names: Sequence[Hashable], by: str | None, argument: str
+    given: Any, columns: list[str], names: Sequence[Hashable], by: Keys, argument: str
 ) -> dict[int, dict[str, Any]]:
     """The values of `columns` by the position of their series, from a table, a Series or a dict."""
     if isinstance(given, Mapping):
@@ -249,7 +296,7 @@ def by_series(
             np.ndim(v) or isinstance(v, Mapping) for v in given.values()
         ):
             given = pd.DataFrame(dict(given), index=list(names))
-        elif set(given) <= {*columns, by}:
+        elif set(given) <= {*columns, *by}:
             given = pd.DataFrame(dict(given))
         else:
             given = pd.DataFrame.from_dict(dict(given), orient="index").rename(
@@ -264,23 +311,32 @@ def by_series(
         )
     if missing := [name for name in columns if name not in table]:
         raise ValueError(f"`{argument}` lacks the columns {missing}; it has {list(table)!r:.200}.")
-    # A file does not keep the difference between the name 17 and the name "17".
-    known = {str(name): position for position, name in enumerate(names)}
-    others = [
-        name
-        for name in table
-        if name not in columns and table[name].map(str).isin(list(known)).any()
-    ]
-    if by in table or (others and isinstance(table.index, pd.RangeIndex)):
-        table = table.set_index(by if by in table else others[0])
-    labels = pd.Index(table.index.map(str))
+    if not keys_in(table, by) and isinstance(table.index, pd.RangeIndex):
+        others = table.drop(columns=columns).items()
+        naming = [n for n, c in others if not set(as_known(c, names)).isdisjoint(names)]
+        table = table.set_index(naming[:1]) if naming else table
+    table = with_keys(table, by, names)
+    labels = row_names(table, by, names)
+    known = {name: position for position, name in enumerate(names)}
     if unknown := [label for label in labels if label not in known]:
         raise ValueError(
             f"`{argument}` names {len(unknown):,} series that the panel does not have: "
             f"{unknown!r:.200}. Correct the names, or `observe` those series first."
         )
-    if not labels.is_unique:
-        raise ValueError(f"`{argument}` has several rows for {labels[labels.duplicated()][0]!r}.")
-    return dict(
-        zip((known[label] for label in labels), table[columns].to_dict("records"), strict=True)
-    )
+    check_once(labels, argument)
+    rows = table[columns].to_dict("records")
+    return {known[label]: row for label, row in zip(labels, rows, strict=True)}
+
+
+def row_names(table: pd.DataFrame, by: Keys, known: Sequence[Hashable]) -> list[Hashable]:
+    """The series of each row: by the columns `by`, or else by the index."""
+    if not keys_in(table, by):
+        return as_known(table.index, known)
+    codes, names = factorize(table, by, known)
+    return [names[code] for code in codes]
+
+
+def check_once(names: Sequence[Hashable], argument: str) -> None:
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            raise ValueError(f"`{argument}` has several rows for {name!r}. Keep one.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -21,6 +21,7 @@ from botorch_regime.data.attributes import (
 from botorch_regime.data.calendar import is_dated, next_dates
 from botorch_regime.data.censoring import aligned_flags, split_flags
 from botorch_regime.data.covariate_store import Covariate, Covariates
+from botorch_regime.data.keys import By, Keys, name_index, plain_name, read_keys, spelling
 from botorch_regime.data.labels import (
     coming_labels,
     index_from_state,
@@ -28,7 +29,7 @@ from botorch_regime.data.labels import (
     like_dates,
     show_label,
 )
-from botorch_regime.data.panel import LongTable, check_count, has_column, read_long, read_wide
+from botorch_regime.data.panel import LongTable, by_all_keys, check_count, read_long, read_wide
 from botorch_regime.data.periods import EMPTY, on_calendar, with_zeros
 from botorch_regime.data.resend import join
 from botorch_regime.data.series import Series, read_series
@@ -45,7 +46,7 @@ class Store:
         horizon: The number of coming stages.
         is_panel: Whether each column is a series. If not, all are the inputs of one series.
         sent: The values as they came; None before the first.
-        by: The column that names the series in long tables.
+        by: The columns that name the series in long tables.
         empty: What a date that a long table lacks means; None until one has come.
         faults: By name, a sentence for each series with a cell that is no finite number.
         at: The labels of the coming stages, if they are not the calendar's next.
@@ -56,7 +57,7 @@ class Store:
     horizon: int
     is_panel: bool
     sent: Table | None = None
-    by: str | None = None
+    by: Keys = ()
     empty: str | None = None
     faults: Mapping[Hashable, str] = field(default_factory=dict)
     covariates: Covariates = Covariates()
@@ -88,6 +89,10 @@ class Store:
             return (None,)
         return self.listed if self.sent is None else self.sent.columns or ()
 
+    def labels_of(self, series: Iterable[int]) -> pd.Index:
+        """The names of some series, with a level for each key."""
+        return name_index((self.names[i] for i in series), self.by or ("series",))
+
     @cached_property
     def coming(self) -> pd.Index:
         """The labels of the stages that are forecast."""
@@ -102,7 +107,7 @@ class Store:
     def attribute_table(self) -> pd.DataFrame:
         """A row for each series, with NaN where its attributes are unknown."""
         table = pd.DataFrame() if self.attributes is None else self.attributes
-        return table.reindex(list(map(str, self.names)))
+        return table.reindex(list(map(spelling, self.names)))
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -164,7 +169,7 @@ class Store:
     def with_panel(
         self,
         data: Any,
-        by: str | None,
+        by: By,
         column: str | None,
         covariates: Any,
         censored: Any,
@@ -172,27 +177,34 @@ class Store:
         empty: str | None,
     ) -> Store:
         """See `PanelOptimizer.observe`."""
-        own, parts = self._covariate_parts(covariates, by or self.by)
+        keys = read_keys(by)
+        own, tables = _covariate_parts(covariates)
         if empty is not None:
             check_choice(empty, "empty", EMPTY)
-        if by is not None:
-            rows = LongTable.read(data, by, self.index)
-            table, faults = read_long(rows, column, own, censored)
-            parts = [replace(rows, frame=rows.frame[own]), *parts] if own else parts
+        parts = []
+        if keys:
+            rows = LongTable.read(data, keys, self.index, self.names, [column, *own])
+            table, faults = read_long(rows, keys, column, own, censored)
+            parts = [replace(rows, frame=rows.frame[own])] if own else []
             empty = empty or self.empty or "auto"
         elif column is not None or own or empty not in (None, "auto"):
             raise ValueError("Columns and `empty` can be named for a long table only. Pass `by`.")
         else:
-            table, faults = read_wide(data, censored, self.index)
+            table, faults = read_wide(data, censored, self.index, self.names)
             empty = self.empty
         if is_dated(self.index) and not is_dated(table.index):
             raise ValueError("The earlier data had dates, and these have none. Give their dates.")
         names = tuple(dict.fromkeys([*self.names, *(table.columns or ())]))
         check_count(len(names))
+        if len({len(name) if isinstance(name, tuple) else 1 for name in names}) > 1:
+            raise ValueError(
+                f"Series are named as {names[0]!r} and as {names[-1]!r}. Name all by the same keys."
+            )
         mended = set(table.columns or ()) if revise else set()
         faults = {name: text for name, text in self.faults.items() if name not in mended} | faults
         sent = None if self.sent is None else self.sent.with_columns(names)
-        store = replace(self, sent=sent, by=by or self.by, empty=empty, faults=faults)
+        store = replace(self, sent=sent, by=keys or self.by, empty=empty, faults=faults)
+        parts += store._by_series(tables, names)
         return self._joined(store, table.with_columns(names), parts, revise)
 
     def with_attributes(self, given: Any) -> Store:
@@ -204,17 +216,13 @@ class Store:
             table = pd.concat([self.attributes.drop(table.index, errors="ignore"), table])
         return replace(self, attributes=table)
 
-    def _covariate_parts(self, given: Any, by: str | None) -> tuple[list[str], list[Any]]:
-        """The names of a long table's columns among a panel's covariates, and the tables."""
-        is_list = isinstance(given, list | tuple) and any(
-            isinstance(n, str) or hasattr(n, "columns") for n in given
-        )
-        parts = list(given) if is_list else [] if given is None else [given]
-        tables = [part for part in parts if not isinstance(part, str)]
-        tables = [
-            LongTable.read(t, by, self.index) if by and has_column(t, by) else t for t in tables
+    def _by_series(self, tables: list[Any], names: Sequence[Hashable]) -> list[Any]:
+        """The tables of covariates, of which those with keys are read as long ones."""
+        keyed = (by_all_keys(table, self.by, names) if self.by else None for table in tables)
+        return [
+            table if frame is None else LongTable.read(frame, self.by, self.index, names)
+            for table, frame in zip(tables, keyed, strict=True)
         ]
-        return [part for part in parts if isinstance(part, str)], tables
 
     def _joined(self, store: Store, table: Table, parts: list[Any], revise: bool) -> Store:
         """`store`, which is this one with other settings, plus values and their covariates."""
@@ -256,7 +264,9 @@ class Store:
             is_usual = labels.equals(next_dates(self.index, self.horizon))
             store = replace(store, at=None if is_usual else labels)
         if covariates is not None:
-            parts = self._covariate_parts(covariates, self.by)[1] if self.is_panel else [covariates]
+            parts = [covariates]
+            if self.is_panel:
+                parts = self._by_series(_covariate_parts(covariates)[1], self.names)
             known = self.covariates.with_coming(parts, self.table.labels, self.horizon)
             store = replace(store, covariates=known)
         return store
@@ -323,16 +333,25 @@ class Store:
             horizon,
             state["is_panel"],
             None if sent is None else Table.from_state(sent),
-            state["by"],
+            read_keys(state["by"]),
             state["empty"],
-            dict(state["faults"]),
+            {plain_name(name): fault for name, fault in state["faults"]},
             Covariates({name: Covariate.from_state(each) for name, each in state["covariates"]}),
             None if state["at"] is None else index_from_state(state["at"]),
             attributes=attributes_from_state(state["attributes"])
             if state.get("attributes")
             else None,
-            listed=tuple(state.get("listed", ())),
+            listed=tuple(map(plain_name, state.get("listed", ()))),
         )
+
+
+def _covariate_parts(given: Any) -> tuple[list[str], list[Any]]:
+    """Among a panel's covariates, the names of the long table's own columns, and the tables."""
+    is_list = isinstance(given, list | tuple) and any(
+        isinstance(part, str) or hasattr(part, "columns") for part in given
+    )
+    parts = list(given) if is_list else [] if given is None else [given]
+    return [p for p in parts if isinstance(p, str)], [p for p in parts if not isinstance(p, str)]
 
 
 def span_of(labels: pd.Index) -> tuple[str, ...]:

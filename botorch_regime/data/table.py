@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botorch_regime.data.keys import plain_name
 from botorch_regime.data.labels import index_from_state, index_to_state
 
 _ARRAYS = ("values", "sizes", "absent", "censored")
@@ -82,7 +83,8 @@ class Table:
         """With these columns, in this order. Those that it lacks are absent."""
         if names == self.columns:
             return self
-        places = pd.Index(self.columns, dtype=object).get_indexer(pd.Index(names, dtype=object))
+        positions = {name: i for i, name in enumerate(self.columns or ())}
+        places = [positions.get(name, -1) for name in names]
         return replace(
             self,
             values=_padded(self.values.T, np.nan)[places].T,
@@ -99,7 +101,7 @@ class Table:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Table:
-        columns = None if state["columns"] is None else tuple(state["columns"])
+        columns = None if state["columns"] is None else tuple(map(plain_name, state["columns"]))
         arrays = {name: state[name] for name in _ARRAYS if name in state}
         return cls(index=index_from_state(state["index"]), columns=columns, **arrays)
 

@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -213,7 +213,13 @@ class Engine:
                 f"This stage's context is missing. Pass {names} by name, as in "
                 f"`decide(context={{{names[0]!r}: ...}})`; it holds until the next `observe`."
             )
-        wanted = self.conditions.given or set(range(len(self.data.names))) - set(self.data.unusable)
+        wanted: Iterable[int] | None = self.conditions.given
+        if wanted is None:
+            # An item that has left both the latest rows and the context has been delisted.
+            is_listed = self.data.table.is_sent[-1] & (self.data.silences == 0)
+            wanted = {*np.flatnonzero(is_listed | (not contexts)).tolist()} - set(
+                self.data.unusable
+            )
         if missing := [self.data.names[i] for i in sorted(wanted) if i not in contexts]:
             raise ValueError(
                 f"`context` is missing for {len(missing):,} series: {missing!r:.200}. Pass a table "

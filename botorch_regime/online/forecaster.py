@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from botorch_regime.data.keys import spelling
 from botorch_regime.data.store import Store
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.forecast.forecast import Family, Forecast, usual_count
@@ -165,7 +166,7 @@ class Forecaster:
         seeds = {}
         for i in wanted:
             # A series' draws do not depend on which others there are.
-            key = [zlib.crc32(str(data.names[i]).encode())] if data.is_panel else []
+            key = [zlib.crc32(spelling(data.names[i]).encode())] if data.is_panel else []
             seeds[i] = settings.rng(RandomStream.POSTERIOR, len(data.table), *key)
         shared_seed = int(settings.rng(RandomStream.SHARED, len(data.table)).integers(2**31))
         sizes = settings.num_samples, settings.horizon

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.data.calendar import is_dated
+from botorch_regime.data.keys import By, as_known, read_keys
 from botorch_regime.data.labels import like_dates, show_label
-from botorch_regime.data.panel import LongTable, check_count, plain_names
+from botorch_regime.data.panel import LongTable, check_count
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.forecast.forecast import Forecast
 from botorch_regime.forecast.quantiles import checked_quantiles, linked_scores, paths_through
@@ -34,28 +35,29 @@ def set_forecast(engine: Engine, forecast: object) -> None:
         engine.set_forecast({0: draws}, dates)
 
 
-def set_panel_forecast(engine: Engine, table: Any, by: str | None, correlation: float) -> None:
+def set_panel_forecast(engine: Engine, table: Any, by: By, correlation: float) -> None:
     """See `PanelOptimizer.set_forecast`."""
     data = engine.data
+    keys = read_keys(by) or data.by
     if isinstance(table, Mapping) and any(isinstance(each, Forecast) for each in table.values()):
         by_name, dates = _read_forecasts(engine, table)
     else:
-        by = by or data.by
-        if by is None:
+        if not keys:
             raise ValueError("Name the column that holds the series, as in by='unique_id'.")
-        by_name, dates = _read_table(engine, LongTable.read(table, by, data.index), correlation)
-    positions = {str(name): i for i, name in enumerate(data.names)}
-    new = [name for name in by_name if str(name) not in positions]
+        rows = LongTable.read(table, keys, data.index, data.names)
+        by_name, dates = _read_table(engine, rows, correlation)
+    positions = {name: i for i, name in enumerate(data.names)}
+    new = [name for name in by_name if name not in positions]
     if new and data.sent is not None:
         raise ValueError(
             f"The forecast names {len(new):,} series that the panel does not have: {new!r:.200}. "
             "Correct the names, or `observe` those series first."
         )
     check_count(len(positions) + len(new))
-    positions |= {str(name): i for i, name in enumerate(new, len(data.names))}
+    positions |= {name: i for i, name in enumerate(new, len(data.names))}
     with uninterrupted():
-        engine.data = replace(data, listed=(*data.listed, *new), by=data.by or by)
-        engine.set_forecast({positions[str(n)]: each for n, each in by_name.items()}, dates)
+        engine.data = replace(data, listed=(*data.listed, *new), by=data.by or keys)
+        engine.set_forecast({positions[n]: each for n, each in by_name.items()}, dates)
 
 
 def _as_forecast(forecast: object) -> Forecast:
@@ -106,7 +108,7 @@ def _read_forecasts(
 ) -> tuple[dict[Hashable, Draws], pd.Index | None]:
     found = {}
     spans: dict[tuple[Any, ...], tuple[Hashable, pd.Index]] = {}
-    names = plain_names(pd.Index(list(forecasts), dtype=object, tupleize_cols=False))
+    names = as_known(forecasts, engine.data.names)
     for name, forecast in zip(names, forecasts.values(), strict=True):
         try:
             draws, dates = _for_coming(engine, _as_forecast(forecast), engine.data.horizon)

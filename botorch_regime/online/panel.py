@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from botorch_regime.data.keys import By, as_known
 from botorch_regime.data.panel import by_series
 from botorch_regime.online import given, questions, tables
 from botorch_regime.online.forecaster import Forecaster
@@ -126,7 +127,7 @@ class PanelOptimizer(Optimizer):
     def observe(
         self,
         table: Any,
-        by: str | None = None,
+        by: By = None,
         column: str | None = None,
         *,
         covariates: Any = None,
@@ -138,9 +139,11 @@ class PanelOptimizer(Optimizer):
         """Add real inputs, which begins a new stage. Rows that were seen before are skipped.
 
         Args:
-            table: A column for each series, or a long table. NaN before a series' first value
-                means that it did not exist.
-            by: In a long table, the column that names the series.
+            table: A column for each series; a long table; or a row for each series, with dates
+                across the columns. NaN before a series' first value means that it did not exist.
+            by: The column that names the series of each row, or a list such as
+                `["store", "item"]`. Series are then named by tuples. A table of context,
+                covariates or attributes may have only some of those columns.
             column: In a long table, the column of the input.
             covariates: The names of columns of a long table, whose rows may run ahead without a
                 value. Or a dated table: for all series, or with the column `by`. Or a list
@@ -159,13 +162,13 @@ class PanelOptimizer(Optimizer):
         data = self.engine.data.with_panel(table, by, column, covariates, censored, revise, empty)
         self.engine.observe(data.with_attributes(attributes))
 
-    def set_forecast(self, table: Any, by: str | None = None, *, correlation: float = 0.5) -> None:
+    def set_forecast(self, table: Any, by: By = None, *, correlation: float = 0.5) -> None:
         """Begin a new stage, with a new budget, under another tool's forecasts.
 
         Args:
             table: A row of quantiles for each series and coming date, in any form that
                 `Forecast.from_quantiles` takes. Or a dict of `Forecast`s by series.
-            by: The column that names the series.
+            by: The column or columns that name the series.
             correlation: That of each stage with the next, which a table does not tell.
         """
         given.set_panel_forecast(self.engine, table, by, correlation)
@@ -176,7 +179,8 @@ class PanelOptimizer(Optimizer):
         """Spend what is left of this stage's budget, then recommend.
 
         Args:
-            context: A table with a row for each series, named by its index or by a column.
+            context: A table with a row for each series, named by its index or by columns. One
+                that it lacks, and that has no value in the latest stage, is left out with a note.
             covariates: Those of the coming stages, as for `observe`.
             at: The coming stage's date, where that is not the calendar's next.
 
@@ -272,11 +276,11 @@ class PanelOptimizer(Optimizer):
                 table.loc[lacking, table.columns[-1]] = list(
                     map(self.engine.prepare().note, lacking)
                 )
-        data = self.engine.data
-        return table.set_axis(pd.Index([data.names[i] for i in series], name=data.by or "series"))
+        return table.set_axis(self.engine.data.labels_of(series))
 
     def posterior(self, name: Hashable) -> RegimePosterior:
         """One series' forecast of the coming stage."""
+        (name,) = as_known([name], self.series)
         if name not in self.engine.data.names:
             raise ValueError(f"The panel has no series {name!r}. It has {self.series!r:.200}.")
         return self.engine.posterior(self.engine.data.names.index(name))

@@ -66,6 +66,9 @@ class Stage:
         for i, (forecast, *_) in enumerate(self.forecasts):
             if forecast is None:
                 continue
+            if statement.context.width and i not in contexts:
+                obstacles[i] = "It is in neither the latest rows nor the context, and is left out."
+                continue
             context = contexts.get(i, np.empty(0))
             level = (forecast.level or 1e-9) if statement.is_relative else None
             try:

@@ -1,85 +1,60 @@
-"""A backtest in words, and as one HTML page for whoever must approve the decisions."""
+"""A backtest in sentences and tables of text, for the console and for the page."""
 
-import base64
 import math
-from collections.abc import Iterator, Sequence
-from functools import partial
-from html import escape
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from botorch_regime import phrases
 from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.labels import show_label
 from botorch_regime.online import Backtest
-from botorch_regime.online.backtesting.comparison import AWARE, BLIND
+from botorch_regime.online.backtesting.comparison import AWARE
 from botorch_regime.phrases import RULES, show_number
-from botorch_regime.plotting import report_figures as figures
-from botorch_regime.plotting.forecast import plot_forecast
-from botorch_regime.plotting.posterior import plot_regimes
-from botorch_regime.plotting.report_figures import MOST_PANELS, Panel
+from botorch_regime.problem.objective import Limit
+from botorch_regime.problem.statement import beside
+from botorch_regime.problem.trials import UNNAMED
 
-LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
-_WORST = 5  # series
-_MEANINGS = {
-    BLIND: "forecasts from all the history alike, with no regimes",
-    "window": "forecasts from the last 28 stages",
-    "same_slot": "forecasts from the last 8 stages of the same weekday or hour",
-}
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff; margin: 0 auto;
-  max-width: 56rem; padding: 1.5rem 1rem 3rem; overflow-wrap: anywhere; }
-h1 { font-size: 1.7rem; line-height: 1.2; margin-bottom: 0.3rem; }
-h2 { font-size: 1.2rem; margin-top: 2.2rem; padding-top: 0.8rem; border-top: 1px solid #d5dbe1; }
-.verdict { background: #eef5fa; border-left: 4px solid #0072b2; padding: 0.2rem 1rem; }
-.verdict p:first-child { font-weight: 600; }
-.note { color: #55616e; font-size: 0.92rem; }
-.scroll { overflow-x: auto; }
-table { border-collapse: collapse; min-width: 100%; font-variant-numeric: tabular-nums; }
-th, td { padding: 0.35rem 0.7rem; text-align: right; border-bottom: 1px solid #e3e7eb;
-  overflow-wrap: normal; }
-td { white-space: nowrap; }
-th { vertical-align: bottom; }
-th:first-child, td:first-child { text-align: left; padding-left: 0; }
-img { width: 100%; margin-top: 0.8rem; break-inside: avoid; }
-summary { cursor: pointer; color: #0072b2; }
-"""
+_WORST = 10  # series
 
 
-def _optimizer(result: Backtest) -> Any:
+def optimizer_of(result: Backtest) -> Any:
     assert result.optimizer is not None
     return result.optimizer
 
 
 def _objective_name(result: Backtest) -> str:
-    optimizer = _optimizer(result)
+    optimizer = optimizer_of(result)
     return phrases.name_objective(
         optimizer.problem.objective, optimizer.engine.results.output_names
     )
 
 
+def _unit(result: Backtest) -> str:
+    return "decision" if optimizer_of(result).engine.data.horizon > 1 else "stage"
+
+
 def describe_replay(result: Backtest) -> str:
     """What was replayed, in a sentence."""
     index = result.table.index
-    totals = " The figures are totals over the series." * (result.by_series is not None)
     span = f" ({show_label(index[0])} to {show_label(index[-1])})" * is_dated(index)
-    return (
-        f"Each of the last {len(index):,} stages{span} was decided from the stages before it, and "
-        f"then scored on what really happened.{totals}"
-    )
+    text = f"Each of the last {len(index):,} stages{span} was decided from those before it,"
+    if (horizon := optimizer_of(result).engine.data.horizon) > 1:
+        text = f"Each of {len(index):,} decisions{span} was made for the next {horizon} stages,"
+    text += " and then scored on what really happened."
+    if result.by_series is not None:
+        text += f" The figures are totals over the {len(optimizer_of(result).series):,} series."
+    return text
 
 
 def scoreboard(result: Backtest) -> pd.DataFrame:
     """A row of text for each method: its objective, the gain over it, and each constraint."""
-    limits = _optimizer(result).problem.objective.limits
+    limits = result.limits
     rows = []
     for name, row in result.summary.iterrows():
         gain = ["", ""] if name == AWARE else [show_number(row["gain"]), _interval(row)]
         levels = [
-            show_number(row[limit.text])
-            + " (missed)" * bool(limit.direction * (row[limit.text] - limit.threshold) < 0)
+            show_number(row[limit.text]) + " (missed)" * (not limit.is_met(row[limit.text]))
             for limit in limits
         ]
         rows.append([RULES.get(name, name), show_number(row["objective"]), *gain, *levels])
@@ -99,7 +74,7 @@ def verdicts(result: Backtest) -> list[str]:
     rule = f"the best simple rule ({rival or result.best_rival})"
     outcome = "better" if row["gain"] > 0 else "worse"
     size = (
-        f"{_objective_name(result)} was {outcome} by {show_number(abs(row['gain']))} a stage"
+        f"{_objective_name(result)} was {outcome} by {show_number(abs(row['gain']))} a {_unit(result)}"
         if row["gain"]
         else f"{_objective_name(result)} was the same"
     )
@@ -115,13 +90,7 @@ def verdicts(result: Backtest) -> list[str]:
             "Replaying more stages would narrow the interval.",
         ]
     ours = result.summary.loc[AWARE]
-    for limit in _optimizer(result).problem.objective.limits:
-        held = (
-            "held" if limit.direction * (ours[limit.text] - limit.threshold) >= 0 else "was missed"
-        )
-        lines.append(
-            f"The limit {limit.text} {held}, at {show_number(ours[limit.text])} on average."
-        )
+    lines += [_on_limit(result, limit) for limit in result.limits]
     if not ours["feasible"] and not missed:
         lines.insert(0, "This model's decisions missed a limit, so weigh its gain with care.")
     if not row["feasible"]:
@@ -129,149 +98,53 @@ def verdicts(result: Backtest) -> list[str]:
     return lines + [result.caveat] * bool(result.caveat)
 
 
-def worst_series(result: Backtest) -> tuple[str, pd.Series]:
-    """A caption, and the series of a panel that did worst against the best rival."""
-    rival = RULES.get(result.best_rival, result.best_rival)
-    caption = f"The series that did worst against {rival}, by their gain a stage:"
-    return caption, result.gains_by_series(result.best_rival).head(_WORST)
+def _on_limit(result: Backtest, limit: Limit) -> str:
+    level = result.summary.loc[AWARE, limit.text]
+    held = "held" if limit.is_met(level) else "was missed"
+    when = f"in the worst {_unit(result)}" if limit.text in result.strict else "on average"
+    return f"The limit {limit.text} {held}, at {show_number(level)} {when}."
 
 
-def backtest_page(
-    result: Backtest,
-    data: pd.DataFrame,
-    forecasts: pd.DataFrame | None,
-    title: str,
-    sources: Sequence[str],
-) -> str:
-    """A page that needs no other file and runs no script.
+def output_columns(result: Backtest) -> dict[str, str]:
+    """By each output's name, what follows a method's name in its column of the tables."""
+    optimizer = optimizer_of(result)
+    names = [name for name in optimizer.engine.results.output_names if name != UNNAMED]
+    users = optimizer.problem.decisions.variables | optimizer.problem.context.variables
+    own = dict(zip(names, beside(users, dict.fromkeys(names)), strict=True))
+    found = {name: f"_{end}" for name, end in own.items() if f"{AWARE}_{end}" in result.table}
+    return found or {_objective_name(result): ""}
 
-    Args:
-        result: A backtest of a problem with named variables.
-        data: The series that was replayed.
-        forecasts: The model's `quantile_forecasts` of the replayed stages, at `LEVELS`; None
-            for a panel.
-        title: What the data are called.
-        sources: Sentences on where the data and the problem came from.
-    """
-    heading = escape(f"Backtest of decisions on {title}")
-    settings = _optimizer(result).settings
-    effort = (
-        f"Each method had {settings['budget']} simulations a stage, of "
-        f"{settings['num_replications']} replications each, after its first. The seed was "
-        f"{settings['seed']}. Results are those of the simulator on the real inputs, so they are "
-        "as true as the simulator is."
+
+def output_totals(result: Backtest) -> pd.DataFrame:
+    """A row of text for each output, with what it came to under each method."""
+    table = result.table if result.by_series is None else result.by_series
+    rows = []
+    for name, end in output_columns(result).items():
+        cells = table[[method + end for method in result.methods]]
+        # A sum of shares, such as fill rates, would mean nothing.
+        is_share = not (cells.lt(0) | cells.gt(1)).any(axis=None) and (cells % 1).any(axis=None)
+        figures = cells.mean() if is_share else cells.sum()
+        rows.append([f"{name}, {'mean' if is_share else 'total'}", *map(show_number, figures)])
+    return pd.DataFrame(rows, columns=["Output", *(RULES.get(m, m) for m in result.methods)])
+
+
+def real_inputs(result: Backtest) -> pd.DataFrame:
+    """Named so that they can stand beside the table of decisions."""
+    horizon = optimizer_of(result).engine.data.horizon
+    return result.inputs.add_prefix("real ").add_suffix(f" over {horizon} stages" * (horizon > 1))
+
+
+def worst_series(result: Backtest) -> tuple[str, pd.DataFrame]:
+    """A caption, and rows of text for the series that did worst against the best rival."""
+    assert result.by_series is not None
+    methods = [AWARE, result.best_rival]
+    names = [RULES.get(method, method) for method in methods]
+    gains = result.gains_by_series(result.best_rival)
+    caption = (
+        f"Against {names[1]}, {(gains > 0).sum():,} of {len(gains):,} series did better and "
+        f"{(gains < 0).sum():,} worse. These did worst, by their mean {_objective_name(result)}:"
     )
-    parts = [
-        f"<h1>{heading}</h1>",
-        _paragraph(describe_replay(result), "note"),
-        f'<div class="verdict">{"".join(map(_paragraph, verdicts(result)))}</div>',
-        *_comparison(result),
-        *_constraints(result),
-        *(
-            _series(result)
-            if forecasts is None
-            else [*_decisions(result, data), *_forecast(data, forecasts), *_regimes(result)]
-        ),
-        "<h2>Data and method</h2>",
-        _paragraph(" ".join(sources), "note"),
-        _paragraph(effort, "note"),
-    ]
-    return (
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{heading}</title><style>{_STYLE}</style></head><body>\n"
-        + "\n".join(parts)
-        + "\n</body></html>\n"
-    )
-
-
-def _comparison(result: Backtest) -> Iterator[str]:
-    yield "<h2>Against simple rules</h2>"
-    yield _table(scoreboard(result))
-    rules = [f'"{RULES[name]}" {_MEANINGS[name]}' for name in result.methods if name in _MEANINGS]
-    yield _paragraph(
-        f"The rules use the same simulator and the same search, and differ in their forecast: "
-        f"{'; '.join(rules)}. A positive gain favours this model, and an interval that includes "
-        "zero leaves the question open.",
-        "note",
-    )
-    yield _picture([partial(figures.draw_gains, result)], "The gain over each rule", 1.9)
-
-
-def _constraints(result: Backtest) -> Iterator[str]:
-    limits = _optimizer(result).problem.objective.limits
-    if limits:
-        yield "<h2>The limits</h2>"
-        yield _paragraph(
-            "A limit applies to the average, so single stages may fall on either side."
-        )
-    for limit in limits:
-        yield _picture([partial(figures.draw_limit, result, limit)], f"{limit.text}, by stage")
-
-
-def _series(result: Backtest) -> Iterator[str]:
-    caption, gains = worst_series(result)
-    yield "<h2>The series</h2>"
-    yield _paragraph(caption)
-    yield _table(pd.DataFrame({"Series": gains.index.map(str), "Gain": gains.map(show_number)}))
-
-
-def _decisions(result: Backtest, data: pd.DataFrame) -> Iterator[str]:
-    decision = _optimizer(result).decisions[-1]
-    names = list(decision.x)
-    yield "<h2>The decisions</h2>"
-    if len(names) > MOST_PANELS:
-        yield _paragraph(f"The first {MOST_PANELS} of {len(names)} are drawn; the table has all.")
-    panels = [partial(figures.draw_decision, result, name) for name in names[:MOST_PANELS]]
-    yield _picture(panels, "The decisions, by stage", 2.6 if len(names) < 3 else 1.9)
-    prefix = f"{AWARE}_"
-    own = result.table[[name for name in result.table if name.startswith(prefix)]]
-    own = own.rename(columns=lambda name: name.removeprefix(prefix))
-    real = data.iloc[-len(own) :].add_prefix("real ")
-    table = pd.concat([own, real.set_axis(own.index)], axis=1)
-    cells = table.map(lambda cell: phrases.show_value(cell) if pd.notna(cell) else "")
-    cells.insert(0, "Stage", [show_label(label) for label in table.index], allow_duplicates=True)
-    yield f"<details><summary>Every stage, as a table</summary>{_table(cells)}</details>"
-
-
-def _forecast(data: pd.DataFrame, forecasts: pd.DataFrame) -> Iterator[str]:
-    values = data.iloc[-len(forecasts) :].to_numpy(dtype=float).ravel()
-    quantiles = forecasts.to_numpy().reshape(-1, len(LEVELS))
-    inside = ((quantiles[:, 0] <= values) & (values <= quantiles[:, -1])).sum()
-    yield "<h2>The forecast</h2>"
-    yield _paragraph(
-        "Each stage was forecast before it was seen. The wide band should hold about 90% of the "
-        f"real values, and held {inside} of {np.isfinite(values).sum()}."
-    )
-    draw = partial(plot_forecast, forecasts, data, last=200)
-    yield _picture(figures.column_panels(draw, data.shape[1]), "Forecasts and real values", 2.8)
-
-
-def _regimes(result: Backtest) -> Iterator[str]:
-    posterior = _optimizer(result).posterior
-    assert posterior is not None
-    yield "<h2>The regimes</h2>"
-    yield _paragraph(
-        "A regime is a spell in which the inputs behave alike, such as a calm or a turbulent one."
-        + " The shading shows which one the model takes each stage to have been in."
-        * (posterior.num_regimes > 1)
-    )
-    if findings := phrases.findings(posterior):
-        yield _paragraph(findings, "note")
-    yield _picture([lambda ax: plot_regimes(posterior, ax=ax)], "The history and its regimes", 2.8)
-
-
-def _paragraph(text: str, kind: str = "") -> str:
-    return f'<p class="{kind}">{escape(text)}</p>' if kind else f"<p>{escape(text)}</p>"
-
-
-def _table(cells: pd.DataFrame) -> str:
-    head = "".join(f'<th scope="col">{escape(str(name))}</th>' for name in cells.columns)
-    rows = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in cells.to_numpy())
-    body = "".join(f"<tr>{row}</tr>" for row in rows)
-    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead>{body}</table></div>'
-
-
-def _picture(panels: Sequence[Panel], description: str, height: float = 2.6) -> str:
-    image = base64.b64encode(figures.render(panels, "svg", height)).decode()
-    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{image}">'
+    worst = gains.head(_WORST)
+    means = result.by_series[methods].groupby(level=gains.index.names).mean().loc[worst.index]
+    cells = pd.concat([means.set_axis(names, axis=1), worst.rename("Gain")], axis=1)
+    return caption, cells.map(show_number).reset_index(allow_duplicates=True).map(str)

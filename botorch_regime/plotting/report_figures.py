@@ -1,6 +1,7 @@
 """The pictures that the commands and the report share."""
 
 import io
+import math
 import textwrap
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -59,11 +60,13 @@ def column_panels(plot: Callable[..., object], num_columns: int) -> list[Panel]:
     return [partial(_draw, partial(plot, column=i)) for i in range(min(num_columns, MOST_PANELS))]
 
 
-def decision_panels(optimizer: RegimeOptimizer) -> list[Panel]:
-    """The forecast, and the objective around the decision."""
-    posterior, objective = optimizer.posterior, partial(_draw_objective, optimizer)
-    if posterior is None:
-        return [partial(_draw, partial(plot_paths, optimizer)), objective]
+def decision_panels(optimizer: RegimeOptimizer, staff: np.ndarray | None) -> list[Panel]:
+    """The forecast, with any staff on duty in each coming stage, and the objective."""
+    posterior = optimizer.posterior
+    objective = partial(_draw_objective, optimizer)
+    if posterior is None or staff is not None:
+        beside = None if staff is None else {"staff on duty": staff}
+        return [partial(_draw, partial(plot_paths, optimizer, beside)), objective]
     return [*forecast_panels(posterior)[:2], objective]
 
 
@@ -91,11 +94,39 @@ def draw_gains(result: Backtest, ax: Axes) -> None:
     ax.set(ylim=(-0.6, len(rows) - 0.4), xlabel="this model's gain a stage, with its 95% interval")
 
 
-def draw_decision(result: Backtest, name: str, ax: Axes) -> None:
-    """One variable by stage, as this model and the best simple rule set it."""
+def draw_column(result: Backtest, name: str, end: str, ax: Axes) -> None:
+    """A variable or an output by stage, under this model and the best simple rule."""
     methods = (AWARE, result.best_rival)
-    _draw_methods({method: result.table[f"{method}_{name}"] for method in methods}, ax)
+    _draw_methods({method: result.table[method + end] for method in methods}, ax)
     ax.set_ylabel(style.as_text(name))
+    style.legend_above(ax)
+
+
+def draw_series_gains(result: Backtest, ax: Axes) -> None:
+    """Each series' mean gain over the best simple rule, from the worst to the best."""
+    gains = result.gains_by_series(result.best_rival).replace([np.inf, -np.inf], np.nan)
+    edges = np.arange(len(gains) + 1)
+    ax.stairs(gains.clip(lower=0), edges, fill=True, color=style.colour(0))
+    ax.stairs(gains.clip(upper=0), edges, fill=True, color=style.HIGHLIGHT)
+    ax.axhline(0, color="0.3", linewidth=1)
+    rival = style.as_text(RULES.get(result.best_rival, result.best_rival))
+    ax.set(xlabel="series, from the worst to the best", ylabel=f"gain over {rival}")
+    style.whole_ticks(ax, np.array([True, False]))
+
+
+def draw_roster(arrivals: pd.Series, staff: Mapping[str, np.ndarray], ax: Axes) -> None:
+    """Arrivals by the hour, which labels them, and on an axis of their own each method's staff."""
+    edges = np.arange(len(arrivals) + 1)
+    name = style.as_text(arrivals.name)
+    ax.stairs(arrivals, edges, fill=True, color="0.82", label=f"{name}, mean")
+    right = ax.twinx()
+    for i, (method, on_duty) in enumerate(staff.items()):
+        right.stairs(on_duty, edges, baseline=None, linewidth=1.8, **style.line(i))
+        ax.plot([], [], label=style.as_text(f"staff: {RULES.get(method, method)}"), **style.line(i))
+    right.set(ylabel="on duty, mean", ylim=(0, None))
+    ticks = edges[: -1 : math.ceil(len(arrivals) / 14)]
+    ax.set_xticks(ticks, arrivals.index[ticks])
+    ax.set(ylabel=name, xlim=(0, len(arrivals)))
     style.legend_above(ax)
 
 
@@ -106,7 +137,8 @@ def draw_limit(result: Backtest, limit: Limit, ax: Axes) -> None:
         table = result.table if result.by_series is None else result.by_series
         terms = (weight * table[f"{method}_{name}"].astype(float) for name, weight in limit.terms)
         levels: pd.Series = sum(terms)
-        return levels if result.by_series is None else levels.groupby(level=0).mean()
+        by_stage = levels.groupby(level=0, sort=False)
+        return by_stage.sum(min_count=1) if limit.is_total else by_stage.mean()
 
     _draw_methods({method: level(method) for method in (AWARE, result.best_rival)}, ax)
     ax.axhline(

@@ -145,7 +145,7 @@ class Allocation:
                 np.r_[[1] * len(core), [np.inf] * count, 1],
             ),
             constraints=[(1e3 * limits, -np.inf, 1e3 * room), (once, -np.inf, 1)],
-            options={"mip_rel_gap": 30 * _TOLERANCE, "node_limit": _MOST_NODES},
+            options={"mip_rel_gap": 30 * _TOLERANCE, "node_limit": _MOST_NODES, "presolve": False},
         )
         plan = plan.copy()
         if found.x is not None:

@@ -239,11 +239,7 @@ class PanelUtility(Utility[PanelResponse]):
         if quantity not in self._responses:
             bank = self.bank
             surrogate = bank.committed[quantity] if self.is_committed else bank.require(quantity)
-            is_summed = quantity._replace(maximize=None) in bank.totals
-            is_exact = bank.formula(quantity, surrogate.count) is not None or (
-                is_summed and bank.is_noiseless(quantity, surrogate.count)
-            )
-            kind = ExactResponse if is_exact else PanelResponse
+            kind = ExactResponse if bank.is_exact(quantity, surrogate.count) else PanelResponse
             self._responses[quantity] = kind(bank, quantity, surrogate, self.situations)
         return self._responses[quantity]
 

@@ -16,6 +16,7 @@ from numpy.lib import format as npy
 from botorch_regime.data.calendar import is_dated, next_dates
 from botorch_regime.data.covariate_store import Covariate, cells_from_state, shared_table
 from botorch_regime.data.covariates import frame_from_state
+from botorch_regime.data.keys import read_keys
 from botorch_regime.data.series import Series
 from botorch_regime.data.store import Store
 from botorch_regime.data.table import Table
@@ -239,7 +240,7 @@ def _panel_parts(old: dict[str, Any]) -> dict[str, Any]:
         covariates.append([name, covariate.to_state()])
     return {
         "series": sent.to_state() if len(sent) else None,
-        "data": Store(1, True, by=panel["by"], faults=dict(data["faults"])).to_state()
+        "data": Store(1, True, by=read_keys(panel["by"]), faults=dict(data["faults"])).to_state()
         | {"covariates": covariates, "at": panel["at"]},
         "forecast": old["forecast"]
         | {name: panel[name] for name in ("set_up_at", "stand_ins")}

@@ -130,6 +130,14 @@ class Bank:
             self._formulas[quantity] = known
         return known[1]
 
+    def is_exact(self, quantity: Quantity, count: int | None = None) -> bool:
+        """By the first `count` results: whether a formula gives it or, for a total, a trial can."""
+        count = len(self.results.finished) if count is None else count
+        if self.formula(quantity, count) is not None:
+            return True
+        is_summed = quantity._replace(maximize=None) in self.totals
+        return is_summed and bool(self.is_noiseless(quantity, count))
+
     def is_noiseless(self, quantity: Quantity, count: int) -> bool | None:
         """Whether they are exact; None if they do not show it."""
         results = self._latest_finite(quantity, count)

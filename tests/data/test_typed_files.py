@@ -2,11 +2,14 @@
 
 import datetime as dt
 import io
+from decimal import Decimal
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 from botorch_regime import read_table
 from botorch_regime.regimes import read_series
@@ -121,3 +124,12 @@ def test_rows_keep_their_masks():
     np.testing.assert_array_equal(
         read_series(list(table)).values, [[1, np.nan], [3, 4], [np.nan, 6]]
     )
+
+
+def test_typed_numbers_are_not_read_again_as_text(tmp_path):
+    kilos = pa.array([Decimal("1.500"), Decimal("2.250")], pa.decimal128(10, 3))
+    table = pa.table({"kg": kilos, "depth": pa.array([-999.9, 3.5], pa.float32())})
+    parquet.write_table(table, tmp_path / "typed.parquet")
+    found = read_table(tmp_path / "typed.parquet", decimal=",", missing="-999.9")
+    assert found["kg"].tolist() == [1.5, 2.25]
+    assert found["depth"].isna().tolist() == [True, False]

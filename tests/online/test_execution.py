@@ -1,4 +1,5 @@
 import io
+import itertools
 import logging
 import os
 import sys
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 from botorch_regime import RegimeOptimizer, SimulationError
+from botorch_regime.progress import progress_bar
 from tests.online.helpers import STREAM, assert_same_run, forecast_mean, make, play, quadratic
 
 
@@ -168,3 +170,12 @@ def test_progress_logs_and_errors_print_in_any_encoding(encoding, monkeypatch, c
         print(caught.value, optimizer.decide(), optimizer, caplog.text, file=stream)
     shown = stream.buffer.getvalue().decode(encoding)
     assert all(part in shown for part in ("simulations:   0%", "holds NaN", "Stage 55: x="))
+
+
+def test_progress_does_not_flood_a_log(monkeypatch):
+    clock = itertools.count(0, 0.5)
+    log = io.StringIO()
+    monkeypatch.setattr("tqdm.std.time", lambda: next(clock))
+    monkeypatch.setattr(sys, "stderr", log)
+    list(progress_bar("work", range(1200)))
+    assert 1 <= log.getvalue().count("work") <= next(clock) / 60

@@ -109,6 +109,7 @@ class Cells:
         notes: Where to record what was assumed.
         decimal: The decimal mark, if the user gave it.
         missing: The user's own marks of a missing value.
+        keys: The columns that name the series, which hold labels whatever they look like.
     """
 
     columns: dict[str, pa.Array | pd.Series]
@@ -120,6 +121,7 @@ class Cells:
     notes: list[str] = field(default_factory=list)
     decimal: str | None = None
     missing: Sequence[str] = ()
+    keys: Sequence[str] = ()
     _kinds: dict[str, Kind] = field(default_factory=dict)
     _numbers: dict[str, NumberColumn] = field(default_factory=dict)
 
@@ -130,6 +132,8 @@ class Cells:
 
     def kind(self, name: str) -> Kind:
         """What most of a column holds."""
+        if name in self.keys:
+            return Kind.TEXT
         if name not in self._kinds:
             cells = self.columns[name]
             if isinstance(cells, pa.Array):
@@ -146,12 +150,14 @@ class Cells:
         """A column as numbers if it holds numbers. Codes, such as 007, stay text unless asked."""
         cells = self.columns[name]
         if isinstance(cells, pd.Series):
-            if cells.dtype.kind not in "iuf":
+            if cells.dtype.kind not in "iuf" or name in self.keys:
                 return cells
             values = cells.to_numpy(dtype=float, na_value=np.nan)
             if cells.dtype.kind in "iu" and (np.abs(values) >= 2**53).any():
                 return cells  # A float would merge neighbouring ids.
             marks = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce")
+            if cells.dtype.kind == "f":  # The mark was rounded when it was stored.
+                marks = marks.astype(f"f{cells.dtype.itemsize}")
             return _narrowed(np.where(np.isin(values, marks), np.nan, values))
         kind = self.kind(name)
         if kind is Kind.EMPTY:
@@ -174,10 +180,13 @@ class Cells:
         words = coded.dictionary
         if not pc.all(pc.string_is_ascii(words)).as_py():
             words = pa.array([tidy(word) for word in words.to_pylist()], words.type)
+        if name in self.keys and pc.all(pc.match_substring_regex(words, r"^(\d+\.0)?$")).as_py():
+            # pandas writes whole numbers so if one cell is blank.
+            words = pc.replace_substring(words, ".0", "")
         if len(words) <= _MOST_LABELS:
             words = self._one_spelling(name, words, coded.indices.to_numpy())
         words = pc.if_else(pc.is_in(words, pa.array(["", *self.missing])), None, words)
-        if len(words) <= 8:
+        if len(words) <= 8 and name not in self.keys:
             lowered = [(word or "na").lower() for word in words.to_pylist()]
             if set(lowered) <= {"na", *_TRUTH} and set(lowered) != {"na"}:
                 truth = np.array([_TRUTH.get(word, np.nan) for word in lowered])
@@ -185,9 +194,9 @@ class Cells:
         return words.take(coded.indices).to_pandas()
 
     def _one_spelling(self, name: str, words: pa.Array, codes: np.ndarray) -> pa.Array:
-        """Give "North", "NORTH" and "North." the commonest spelling. "a" and "A" stay apart."""
+        """Give "North", "NORTH" and "North." the commonest spelling. Codes such as "aB1" stay."""
         given = words.to_pylist()
-        keys = [fold(word) if len(word) > 1 else word for word in given]
+        keys = [word if re.fullmatch(r".|\S*\d\S*", word) else fold(word) for word in given]
         commonest: dict[str, str] = {}
         for code in np.argsort(-np.bincount(codes, minlength=len(given)), kind="stable"):
             commonest.setdefault(keys[code], given[code])

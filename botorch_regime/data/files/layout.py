@@ -32,7 +32,9 @@ TOTAL_LABEL = re.compile(
 )
 
 
-def find_table(grid: Grid, header: int | bool | None, notes: list[str]) -> tuple[list[str], Grid]:
+def find_table(
+    grid: Grid, header: int | bool | None, notes: list[str], may_turn: bool
+) -> tuple[list[str], Grid]:
     """The column names, with "" for a column that has none, and the rows of data."""
     grid = grid.keep(np.any([_is_filled(column) for column in grid.columns], axis=0))
     if not len(grid):
@@ -41,9 +43,11 @@ def find_table(grid: Grid, header: int | bool | None, notes: list[str]) -> tuple
     if len(top) == 1 and len(top[0]) >= 10 and all(map(is_number_text, top[0])):
         notes.append("The file is one line of numbers, which were taken as a column.")
         return [""], grid_from_rows([[cell] for cell in top[0]], grid.separator)
-    if (dates_row := _row_of_dates(top)) is not None:
+    dates_row = _row_of_dates(top)
+    if dates_row is not None and may_turn:
         notes.append("The dates ran across the columns, so the table was turned.")
-        return find_table(_transposed(grid, dates_row), None, notes)
+        return find_table(_transposed(grid, dates_row), None, notes, False)
+    header = header if dates_row is None else int(grid.lines[dates_row])
     first = _typical_start(top)
     kinds = [column_kind(column[first:]) for column in grid.columns]
     header_row, start = _header_and_start(grid, top, kinds, header)

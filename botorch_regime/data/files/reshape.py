@@ -12,6 +12,7 @@ from botorch_regime.data.files.cells import find_name, is_code_name
 from botorch_regime.data.files.layout import TOTAL_LABEL
 from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
 from botorch_regime.data.frames import list_names
+from botorch_regime.data.keys import Keys, plain_name
 from botorch_regime.data.labels import show_label
 from botorch_regime.data.periods import Periods, aggregate, closed_periods, leaves_zeros_out
 
@@ -25,7 +26,7 @@ def matching_rows(frame: pd.DataFrame, where: Mapping[str, object]) -> np.ndarra
     for name, wanted in where.items():
         codes, labels = _labels(frame[name])
         values = wanted if isinstance(wanted, list | tuple | set) else [wanted]
-        spelled = [_spell(int(value) if isinstance(value, bool) else value) for value in values]
+        spelled = [str(plain_name(int(v) if isinstance(v, bool) else v)) for v in values]
         found = [find_name(text, labels, f"{name!r} value") for text in spelled]
         keep &= np.isin(codes, [labels.index(label) for label in found])
     if not keep.any():
@@ -33,14 +34,12 @@ def matching_rows(frame: pd.DataFrame, where: Mapping[str, object]) -> np.ndarra
     return keep
 
 
-def _spell(value: object) -> str:
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
-
-
 def _labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Each row's code (-1 if missing) and the labels, as text."""
-    codes, values = pd.factorize(column, sort=True)
-    return codes, [_spell(value) for value in values]
+    """Each row's code (-1 if missing) and the labels, as text. The id 9 comes before 10."""
+    codes, values = pd.factorize(column)
+    labels = [str(plain_name(value)) for value in values]
+    order = np.argsort([label.zfill(30) if label.isdecimal() else label for label in labels])
+    return np.append(order.argsort(), -1)[codes], [labels[i] for i in order]
 
 
 def quantities(frame: pd.DataFrame) -> list[str]:
@@ -189,22 +188,26 @@ def by_period(
     return table.astype(dict.fromkeys(whole, np.int64))
 
 
-def labelled(frame: pd.DataFrame, key: str) -> pd.DataFrame:
+def labelled(frame: pd.DataFrame, keys: Keys) -> pd.DataFrame:
     """A long table whose series are named by text, in order of date and then of name."""
-    codes, labels = _keys(frame, key)
-    order = np.lexsort([codes, pd.factorize(frame.index)[0]])
-    return frame.assign(**{key: np.array(labels, dtype=object)[codes]}).iloc[order]
+    coded = {key: _keys(frame, key) for key in keys}
+    texts = {key: np.array(labels, dtype=object)[codes] for key, (codes, labels) in coded.items()}
+    ranks = [codes for codes, _ in coded.values()]
+    dates = pd.factorize(frame.index)[0]
+    return frame.assign(**texts).iloc[np.lexsort([*ranks[::-1], dates])]
 
 
 def long_by_period(
-    frame: pd.DataFrame, starts: pd.DatetimeIndex, rules: dict[str, str], key: str
+    frame: pd.DataFrame, starts: pd.DatetimeIndex, rules: dict[str, str], keys: Keys
 ) -> pd.DataFrame:
     """A row for each series and period that has any, given the `starts` of the rows' periods."""
-    frame = labelled(frame.set_axis(starts), key).assign(**({} if rules else {"count": 1}))
-    is_first = ~pd.MultiIndex.from_arrays([frame.index, frame[key]]).duplicated()
+    frame = labelled(frame.set_axis(starts), keys).assign(**({} if rules else {"count": 1}))
+    is_first = ~frame.set_index(list(keys), append=True).index.duplicated()
     table = aggregate(frame, is_first.cumsum() - 1, is_first.sum(), rules or {"count": "sum"})
-    table.insert(0, key, frame[key].to_numpy()[is_first])
-    return table.apply(_in_numbers).set_axis(frame.index[is_first])
+    table = table.apply(_in_numbers).set_axis(frame.index[is_first])
+    for key in reversed(keys):
+        table.insert(0, key, frame[key].to_numpy()[is_first])
+    return table
 
 
 def read_rules(

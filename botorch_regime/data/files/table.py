@@ -2,7 +2,9 @@
 
 import itertools
 import os
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import pandas as pd
 import pyarrow as pa
@@ -15,6 +17,7 @@ from botorch_regime.data.files.layout import find_table
 from botorch_regime.data.files.source import MAX_CELLS, check_size, is_workbook, load, to_utf8
 from botorch_regime.data.files.timeline import find_timeline, is_row_number
 from botorch_regime.data.frames import list_names, to_pandas
+from botorch_regime.data.keys import By, as_long, dates_across, read_keys
 from botorch_regime.data.periods import EMPTY, Periods
 
 
@@ -25,7 +28,7 @@ def read_table(
     column: str | Sequence[str] | None = None,
     where: Mapping[str, object] | None = None,
     spread: str | None = None,
-    by: str | None = None,
+    by: By = None,
     how: str | Mapping[str, str] = "sum",
     empty: str = "auto",
     date: str | None = None,
@@ -51,8 +54,9 @@ def read_table(
             the columns are named "column_1", "column_2" and so on.
         where: The rows to keep, as in `{"item": "Bread"}` or `{"shop": ["A", "B"]}`.
         spread: In a long table, the column that names the series. Each gets a column.
-        by: In place of `spread`, to keep the table long, as a panel takes it. With `every`, a
-            series gets a row for each period in which it has any.
+        by: In place of `spread`, the column or columns that name the series, to have the table
+            long, as a panel takes it. With `every`, a series gets a row for each period in which
+            it has any. Dates that run across the columns become rows.
         how: How `every` sums up a period: "sum", "mean", "min", "max", "first", "last", or
             "count" for its rows; or one of those for each column, in a dict.
         empty: What a period with no rows is: "zero", "missing", or "closed" and so left out. By
@@ -85,26 +89,34 @@ def read_table(
     if every is None and (how != "sum" or empty != "auto"):
         raise ValueError('`how` and `empty` apply to periods. Give one, as in every="1D".')
     notes: list[str] = []
-    cells = _read_cells(path, header, sep, encoding, sheet, notes)
-    cells.notes = notes
-    cells.decimal = decimal
-    cells.missing = [str(mark) for mark in _listed(missing)]
+    given_keys = read_keys(spread or by)
+    cells = _read_cells(path, header, sep, encoding, sheet, notes, not (given_keys or where))
+    series_keys = tuple(find_name(name, cells.columns) for name in given_keys)
+    marks = [str(mark) for mark in _listed(missing)]
+    cells = replace(cells, notes=notes, decimal=decimal, missing=marks, keys=series_keys)
+    if (given_keys or where) and (dates := dates_across(list(cells.columns), series_keys)):
+        notes.append("The dates ran across the columns, so each was given rows of its own.")
+        wide = pd.DataFrame({name: cells.values(name, name in dates) for name in cells.columns})
+        long = as_long(wide, dates, "value" if column is None else str(_listed(column)[0]))
+        cells = replace(_from_frame(long), notes=notes, keys=series_keys)
     index, used = find_timeline(cells, date, dayfirst)
     names = [name for name in cells.columns if name not in used and not is_row_number(cells, name)]
     chosen = None if column is None else _chosen(_listed(column), names, every is not None)
     filters = {find_name(name, names): wanted for name, wanted in (where or {}).items()}
-    key = None if (spread or by) is None else find_name(spread or by, names)
-    keys = [*filters, *([] if key is None else [key])]
+    key = series_keys[0] if spread else None
+    keys = [*filters, *series_keys]
     wanted = names if chosen is None else dict.fromkeys([*chosen, *keys])
     columns = {name: cells.values(name, name in (chosen or ())) for name in wanted}
     frame = _oldest_first(pd.DataFrame(columns, copy=False), index, notes)
     if chosen is None and not keys:
         frame = reshape.unrolled(frame, notes)
-    keep = reshape.matching_rows(frame, filters)
+    keep = reshape.matching_rows(_filtered_columns(cells, filters, frame, index), filters)
+    if by is not None:
+        keep = reshape.without_totals(frame, keep, notes)
     if filters:
         notes.append(f"Kept {keep.sum():,} of {len(keep):,} rows.")
     if every is not None:
-        if key is None:
+        if not series_keys:
             texts = {
                 n: cells.values(n) for n in names if n not in wanted and cells.kind(n) is Kind.TEXT
             }
@@ -117,7 +129,7 @@ def read_table(
         )
         if by is not None:
             frame = reshape.long_by_period(
-                frame[keep], periods.starts[periods.of_row[keep]], rules, str(key)
+                frame[keep], periods.starts[periods.of_row[keep]], rules, series_keys
             )
         else:
             if key is not None and rules:
@@ -128,7 +140,7 @@ def read_table(
         notes += [f"The rows cover only part of the {end} period." for end in ends]
     elif by is not None:
         frame = reshape.labelled(
-            frame.loc[keep, list(dict.fromkeys([key, *(chosen or names)]))], str(key)
+            frame.loc[keep, list(dict.fromkeys([*series_keys, *(chosen or names)]))], series_keys
         )
     elif key is not None:
         frame = frame[keep]
@@ -141,6 +153,21 @@ def read_table(
         frame = frame.reset_index(drop=True) if index is None else frame
     frame.attrs["notes"] = notes
     return frame
+
+
+def _filtered_columns(
+    cells: Cells, filters: Mapping[str, object], frame: pd.DataFrame, index: pd.Index | None
+) -> pd.DataFrame:
+    """A column is compared as text if it spells a wanted id such as "1.10", which is not "1.1"."""
+    labels = {}
+    for name, wanted in filters.items():
+        texts = [t for t in _listed(wanted) if isinstance(t, str) and re.search(r"\d[.eE]\d", t)]
+        if texts and isinstance(cells.columns[name], pa.Array):
+            labels[name] = cells.text(name)
+            if not set(texts) <= set(labels[name]):
+                del labels[name]
+    spelled = _oldest_first(pd.DataFrame(labels), index, []) if labels else {}
+    return frame.assign(**{name: spelled[name].to_numpy() for name in labels})
 
 
 def _listed(value: object) -> list[object]:
@@ -190,6 +217,7 @@ def _read_cells(
     encoding: str | None,
     sheet: str | int | None,
     notes: list[str],
+    may_turn: bool,
 ) -> Cells:
     if (table := to_pandas(source)) is not None:
         return _from_frame(pd.DataFrame(table))
@@ -203,7 +231,7 @@ def _read_cells(
         grid, typed = read_workbook(content, sheet, notes)
     else:
         grid = read_delimited(to_utf8(content, encoding, notes), "\t" if sep == "\\t" else sep)
-    given, body = find_table(grid, header, notes)
+    given, body = find_table(grid, header, notes, may_turn)
     names, unnamed = _unique_names(given)
     if not any(given):
         notes.append(f"There is no header, so the columns are named {names[0]} and so on.")
@@ -246,6 +274,10 @@ def _from_frame(frame: pd.DataFrame) -> Cells:
     for name, (_, column) in zip(names, frame.reset_index(drop=True).items(), strict=True):
         if isinstance(column.dtype, pd.ArrowDtype):
             column = pa.array(column).to_pandas(date_as_object=False, integer_object_nulls=True)
+        if pd.api.types.infer_dtype(column) == "decimal":
+            numbers = column.astype(float)
+            # An id of many digits would be rounded.
+            column = column if (numbers.abs() >= 2**53).any() else numbers
         if column.dtype.kind in "biufmM" or isinstance(column.dtype, pd.PeriodDtype):
             columns[name] = column
         else:

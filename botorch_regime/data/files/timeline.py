@@ -17,6 +17,7 @@ from botorch_regime.data.dates import (
 )
 from botorch_regime.data.files.cells import Cells, Kind, find_name, fold
 from botorch_regime.data.frames import find_date_column
+from botorch_regime.data.keys import numbers_stages
 from botorch_regime.data.zones import localize, wall_clock
 
 _DATE_NAME = re.compile(r"date|datum|fecha|stamp|epoch|^(time|day|ds|ts|week|month)$")
@@ -44,7 +45,7 @@ def find_timeline(
             dates = _from_text(cells, name, dayfirst)
         return _with_time_of_day(cells, dates, name)
     for position, name in enumerate(cells.columns):
-        if position == 0 or is_time_name(name):
+        if name not in cells.keys and (position == 0 or is_time_name(name)):
             dates = _from_numbers(cells, name, is_chosen=False)
             if dates is not None:
                 return _with_time_of_day(cells, dates, name)
@@ -277,7 +278,7 @@ def _without_dates(cells: Cells) -> tuple[pd.Index | None, list[str]]:
     """Period numbers from a column with a name such as "week", if there is one."""
     for name, column in cells.columns.items():
         sample = column[:50].to_pylist() if isinstance(column, pa.Array) else []
-        refuse_unread_dates(name, sample)
+        refuse_unread_dates(name, [] if name in cells.keys else sample)
     for name in cells.columns:
         if (is_time_name(name) or name == "t") and (labels := _counter(cells, name)) is not None:
             return labels, [name]
@@ -294,4 +295,8 @@ def _counter(cells: Cells, name: str) -> pd.Index | None:
         return None
     steps = np.diff(values)
     is_counting = np.median(np.abs(steps)) == 1 and ((steps > 0).all() or (steps < 0).all())
+    if cells.keys and not is_counting:
+        labels = pd.DataFrame({key: cells.values(key) for key in cells.keys})
+        series = labels.groupby(list(cells.keys), dropna=False).ngroup().to_numpy()
+        is_counting = numbers_stages(name, values, series)
     return pd.Index(values.astype(np.int64), name=name) if is_counting else None

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from botorch_regime.data.store import Store
+from botorch_regime.data.store import span_of
+from botorch_regime.online.backtesting.history import History
 from botorch_regime.online.optimizer import RegimeOptimizer
 from botorch_regime.online.panel import PanelOptimizer
+from botorch_regime.problem.objective import Limit
 from botorch_regime.problem.statement import Statement, beside
 from botorch_regime.problem.trials import UNNAMED, TrialResult
 from botorch_regime.search.figures import tail_terms
+from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.results import Quantity
 
 AWARE, BLIND = "aware", "blind"
@@ -57,6 +60,9 @@ class Backtest:
         num_censored: How many of the scored stages showed only a lower bound of the input.
         by_series: For a panel, the columns of one series' `table`, with a row for each stage and
             series. Only those count that every method decided for.
+        inputs: For each row of `table`, the total of the real inputs that it was scored on.
+        strict: The limits on totals without noise. They must hold in every stage, so `summary`
+            has their worst level, and for all others the mean.
     """
 
     table: pd.DataFrame
@@ -66,11 +72,19 @@ class Backtest:
     optimizer: RegimeOptimizer | PanelOptimizer | None = None
     num_censored: int = 0
     by_series: pd.DataFrame | None = None
+    inputs: pd.DataFrame = field(default_factory=pd.DataFrame)
+    strict: tuple[str, ...] = ()
 
     @property
     def methods(self) -> tuple[str, ...]:
         """The names of the methods, `aware` first."""
         return tuple(self.summary.index) or (AWARE, BLIND)
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        """Those of `subject_to`."""
+        objective = self.optimizer and self.optimizer.problem.objective
+        return (*objective.limits, *objective.totals) if objective else ()
 
     @property
     def best_rival(self) -> str:
@@ -100,7 +114,8 @@ class Backtest:
         gains = self.optimizer.problem.objective.sign * (
             self.by_series[AWARE] - self.by_series[rival]
         )
-        return gains.groupby(level=1, sort=False).mean().dropna().sort_values()
+        keys = list(range(1, gains.index.nlevels))
+        return gains.groupby(level=keys, sort=False).mean().dropna().sort_values()
 
     @property
     def caveat(self) -> str:
@@ -112,6 +127,8 @@ class Backtest:
 
     def __repr__(self) -> str:
         title = f"Backtest over {self.table[AWARE].count()} stages"
+        if span := span_of(self.table.index):
+            title += f", {' to '.join(span)}"
         if self.summary.empty:
             return f"{title}: a gain of {self.gain:.4g} a stage"
         texts = list(self.summary.columns[5:])
@@ -142,18 +159,18 @@ class Backtest:
 
 
 def _limits_met(result: Backtest, row: pd.Series) -> set[str]:
-    limits = () if result.optimizer is None else result.optimizer.problem.objective.limits
-    return {each.text for each in limits if each.direction * (row[each.text] - each.threshold) >= 0}
+    return {limit.text for limit in result.limits if limit.is_met(row[limit.text])}
 
 
 def compare(
     steps: Mapping[str, Mapping[tuple[int, int], Step]],
-    data: Store,
-    stages: range,
+    history: History,
     optimizer: RegimeOptimizer | PanelOptimizer,
 ) -> Backtest:
     """Tabulate each method's steps, which are by stage and the position of the series."""
     statement = optimizer.problem
+    data = history.data
+    stages = history.stages
     keys = [key for key in steps[AWARE] if all(key in own for own in steps.values())]
     shared = {name: [own[key] for key in keys] for name, own in steps.items()}
     parts = [pd.DataFrame([_row(name, s, statement) for s in own]) for name, own in shared.items()]
@@ -161,9 +178,9 @@ def compare(
     places, series = np.array(keys).T
     by_series = None
     if data.is_panel:
-        levels = [data.index[places], [data.names[i] for i in series]]
-        names = [data.index.name or "stage", data.by]
-        by_series = table.set_axis(pd.MultiIndex.from_arrays(levels, names=names))
+        names = data.labels_of(series).to_frame(index=False)
+        names.insert(0, data.index.name or "stage", data.index[places])
+        by_series = table.set_axis(pd.MultiIndex.from_frame(names))
         decided = {f"{name}_{key}" for name, own in shared.items() for key in own[0].values}
         table = table.drop(columns=list(decided)).groupby(places).sum(min_count=1).reindex(stages)
     table = table.set_axis(data.index[stages])
@@ -176,24 +193,41 @@ def compare(
             for n, s in scores.items()
         }
     table["gain"] = gains[BLIND]
-    rows = [_summary(own, scores[name], gains[name], statement) for name, own in shared.items()]
+    strict = _strict_limits(optimizer.engine.bank)
+    rows = [_summary(own, scores[n], gains[n], statement, strict) for n, own in shared.items()]
     summary = pd.DataFrame(rows, index=pd.Index(list(steps), name="method"))
     gain, lower, upper = map(float, summary.loc[BLIND, ["gain", "lower", "upper"]])
     flags = data.table.censored
-    num_censored = 0 if flags is None else int(flags[stages.start :].any(axis=1).sum())
-    return Backtest(table, gain, (lower, upper), summary, optimizer, num_censored, by_series)
+    num_censored = 0 if flags is None else int(flags[stages[0] :].any(axis=1).sum())
+    inputs = history.real_inputs()
+    return Backtest(
+        table, gain, (lower, upper), summary, optimizer, num_censored, by_series, inputs, strict
+    )
+
+
+def _strict_limits(bank: Bank) -> tuple[str, ...]:
+    pairs = zip(bank.statement.objective.totals, bank.totals, strict=True)
+    return tuple(limit.text for limit, each in pairs if not each.terms or bank.is_exact(each))
 
 
 def _summary(
-    steps: Sequence[Step], scores: np.ndarray, gains: np.ndarray, statement: Statement
+    steps: Sequence[Step],
+    scores: np.ndarray,
+    gains: np.ndarray,
+    statement: Statement,
+    strict: Sequence[str],
 ) -> dict[str, Any]:
     gain, (lower, upper) = mean_and_interval(gains[~np.isnan(gains)])
     row = {"objective": pd.Series(scores).mean(), "gain": gain, "lower": lower, "upper": upper}
     row["feasible"] = True
-    for limit in statement.objective.limits:
-        levels = [Quantity(limit.terms).measure(step.result, statement).mean for step in steps]
-        row[limit.text] = pd.Series(levels).mean()
-        row["feasible"] &= not limit.direction * (row[limit.text] - limit.threshold) < 0
+    for limit in (*statement.objective.limits, *statement.objective.totals):
+        quantity = Quantity(limit.terms)
+        levels = pd.Series([quantity.measure(step.result, statement).mean for step in steps])
+        if limit.is_total:
+            levels = levels.groupby([step.result.stage for step in steps]).sum(min_count=1)
+        worst = levels.min() if limit.direction > 0 else levels.max()
+        row[limit.text] = worst if limit.text in strict else levels.mean()
+        row["feasible"] &= limit.is_met(row[limit.text])
     return row
 
 
@@ -217,7 +251,7 @@ def _realised(step: Step, statement: Statement) -> np.ndarray:
     return values - objective.sign * step.change_cost
 
 
-def _scores(steps: Sequence[Step], stages: range, statement: Statement) -> np.ndarray:
+def _scores(steps: Sequence[Step], stages: list[int], statement: Statement) -> np.ndarray:
     """A number a stage, whose mean is the objective of the series' total over all stages."""
     objective = statement.objective
     totals: dict[int, np.ndarray] = {}

@@ -150,7 +150,8 @@ class Ruled(Contender):
     def decide(self, stage: int, contexts: Contexts) -> dict[int, np.ndarray]:
         data = self.history.data.head(stage)
         found = {}
-        for i in (i for i in range(len(data.names)) if i not in data.unusable):
+        listed = contexts if self.statement.context.width else range(len(data.names))
+        for i in (i for i in listed if i not in data.unusable):
             if callable(self._rule):
                 seen = self.history.before(i, stage)
                 x = self._rule(

@@ -10,6 +10,7 @@ import pandas as pd
 from botorch_regime.checks import read_count, read_horizon
 from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.covariates import check_known
+from botorch_regime.data.keys import By
 from botorch_regime.data.store import Store
 from botorch_regime.online.backtesting.comparison import AWARE, BLIND, Backtest, compare
 from botorch_regime.online.backtesting.contenders import Carry, Contender, Optimised, Ruled
@@ -52,9 +53,9 @@ def backtest(
     seed: int | None = None,
     progress: bool = True,
     horizon: int | None = None,
-    decide_every: int = 1,
+    decide_every: int | None = None,
     censored: Any = None,
-    by: str | None = None,
+    by: By = None,
     column: str | None = None,
     empty: str | None = None,
     attributes: Any = None,
@@ -92,10 +93,12 @@ def backtest(
             is then the harder test.
         horizon: The number of stages that each decision is for. The last is made that many
             stages before the end.
-        decide_every: The number of stages from one decision to the next.
+        decide_every: The number of stages from one decision to the next. By default it is 1, but
+            if the data have several stages a day and the horizon is of whole days, there is one
+            decision as each day begins.
         censored: As for `RegimeOptimizer.observe`. Decisions are scored on the values that were
             seen, as though no more had been wanted, which favours low stock.
-        by: For a panel, the column of a long table that names the series. `column`, `empty`,
+        by: For a panel, the column or columns that name the series. `column`, `empty`,
             `attributes`, `covariates` and `censored` are then as for `PanelOptimizer.observe`, and
             a stage's objective is the total over the series. `score`, `carry` and a rival's
             function are called for each series. A table of `context` or of a rival's decisions has
@@ -116,7 +119,8 @@ def backtest(
     if last < 1:
         raise ValueError(f"The data have {len(store.index)} stage(s), too few to test a decision.")
     first = read_count(start, "start", 1, last)
-    stages = range(first, last + 1, read_count(decide_every, "decide_every", 1))
+    every = None if decide_every is None else read_count(decide_every, "decide_every", 1)
+    history = History.from_start(store, horizon, first, every)
     if "checkpoint" in options:
         raise ValueError("A backtest makes several runs, so it cannot take `checkpoint`.")
     seeds = np.random.SeedSequence(None if seed is None else read_count(seed, "seed", 0))
@@ -130,7 +134,6 @@ def backtest(
     if by is None:
         blind.validate(store.series)
         _check_covariates(store, first)
-    history = History(store, horizon, stages)
     contexts = _read_contexts(context, history, tested.problem)
     runs: dict[str, Contender] = {AWARE: Optimised(history, tested, is_tested=True)}
     as_table = is_dated(store.index) or isinstance(data, pd.Series | pd.DataFrame)
@@ -144,7 +147,7 @@ def backtest(
             runs[name] = Ruled(history, tested.problem, name, rival, as_table)
     judge = Judge(history, simulator, score, num_replications, seeds)
 
-    for stage in progress_bar("backtest", stages, show=progress):
+    for stage in progress_bar("backtest", history.stages, show=progress):
         for name, method in list(runs.items()):
             try:
                 method.play(stage, contexts, judge, carry)
@@ -154,7 +157,7 @@ def backtest(
                 # As when the simulator reads a parameter that only the user's family has.
                 warnings.warn(f"The rival {name!r} is left out. {failure}", stacklevel=2)
                 del runs[name]
-    return compare({name: method.steps for name, method in runs.items()}, store, stages, tested)
+    return compare({name: method.steps for name, method in runs.items()}, history, tested)
 
 
 def _check_covariates(store: Store, first: int) -> None:

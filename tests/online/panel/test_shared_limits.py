@@ -1,0 +1,159 @@
+"""Limits on totals over a panel, against brute force and greedy allocation."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from botorch_regime import Integer, Maximize, PanelOptimizer, RegimeOptimizer, Space, backtest
+from botorch_regime.regimes import RecentWindow
+from botorch_regime.search.allocation import Allocation, Menu
+
+DAYS = pd.date_range("2025-01-06", periods=40, name="date")
+LEVELS = np.geomspace(8, 120, 8)
+SALES = pd.DataFrame(np.random.default_rng(0).poisson(LEVELS, (40, 8)), DAYS).add_prefix("item")
+PRICES = pd.DataFrame({"cost": [1, 2, 0.7, 1.5] * 2, "price": [3, 2.6, 2.5, 6] * 2}, SALES.columns)
+SPACE = Space({"order": Integer(0, 3, relative=True)}, context=["cost", "price"])
+OPTIONS = {"budget": 16, "num_initial": 80, "seed": 0, "progress": False}
+
+
+def simulate(x, inputs, n):
+    sold = np.minimum(x["order"], inputs.sample(n))
+    spend = inputs.context["cost"] * x["order"]
+    return {
+        "profit": inputs.context["price"] * sold - spend,
+        "spend": spend,
+        "crates": np.ceil(x["order"] / 12),
+        "waste": x["order"] - sold,
+    }
+
+
+def make(*limits, **options):
+    objective = Maximize("profit", subject_to=limits)
+    options = OPTIONS | {"objective": objective, "simulator": simulate} | options
+    panel = PanelOptimizer(RecentWindow(), SPACE, **options)
+    panel.observe(SALES[:-1])
+    return panel
+
+
+def spend(table):
+    return (table["order"] * PRICES["cost"]).sum()
+
+
+@pytest.fixture(scope="module")
+def shop():
+    panel = make("sum(spend) <= 300")
+    return panel, panel.decide(context=PRICES)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_allocation_is_that_of_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    menu = Menu(rng.random((5, 4)), rng.random((5, 4, 2)), np.full(2, 2.3), np.full(2, 1e6))
+    plans = map(np.array, itertools.product(range(4), repeat=5))
+    best = max(menu.totals(plan)[0] for plan in plans if not menu.excess(plan).any())
+    plan = Allocation(menu).whole_plan()
+    assert not menu.excess(plan).any()
+    assert menu.totals(plan)[0] == pytest.approx(best)
+
+
+def test_a_budget_is_spent_as_greedy_allocation_would(shop):
+    panel, table = shop
+    draws = np.array([panel.posterior(name).sample(4000, seed=1) for name in SALES])
+    chances = (draws[..., None] > np.arange(200)).mean(axis=1)
+    costs = PRICES[["cost"]].to_numpy().repeat(200, axis=1)
+    gains = PRICES[["price"]].to_numpy() * chances - costs
+    ranked = np.argsort(-(gains / costs).ravel())
+    bought = ranked[costs.ravel()[ranked].cumsum() <= 300]
+    ours = sum(own[:order].sum() for own, order in zip(gains, table["order"], strict=True))
+    assert 298 <= spend(table) <= 300
+    assert ours > 0.99 * gains.ravel()[bought].sum()
+    assert table["total(sum(spend) <= 300)"].iloc[0] == pytest.approx(spend(table))
+    margin = (gains / costs).ravel()[bought[-1]]
+    assert table["price(sum(spend) <= 300)"].iloc[0] == pytest.approx(margin, abs=0.15)
+
+
+def test_what_if_and_confirm_keep_to_it(shop):
+    panel, table = shop
+    assert spend(panel.what_if(2).decide()) <= 300
+    measured = panel.what_if(1).confirm(200, table)
+    assert measured["total(sum(spend) <= 300)"].iloc[0] == pytest.approx(spend(table))
+    assert not panel.what_if(1).confirm(20, table[["order"]] + 1)["feasible"].any()
+
+
+def test_limits_can_be_changed_without_simulating(shop):
+    panel = shop[0].what_if(1)
+    limits = ["sum(spend) <= 9000", "sum(order) <= 150", "sum(order) >= 150"]
+    panel.configure(objective=Maximize("profit", subject_to=limits))
+    table = panel.recommend()
+    assert table["order"].sum() == 150
+    assert table["price(sum(spend) <= 9000)"].iloc[0] == 0
+
+
+def test_it_says_which_limit_cannot_be_met(shop):
+    panel = shop[0].what_if(1)
+    limits = ["sum(spend) <= 9000", "sum(order) >= 5000"]
+    panel.configure(objective=Maximize("profit", subject_to=limits))
+    with pytest.warns(UserWarning, match=r"break 'sum\(order\) >= 5000'.*keep 'sum\(spend\)"):
+        assert not panel.recommend()["feasible"].any()
+
+
+def test_an_exact_total_without_a_formula_is_never_passed_and_resumes(tmp_path):
+    panel = make("sum(crates) <= 20", checkpoint=tmp_path / "shop.ckpt")
+    assert 19 <= np.ceil(panel.decide(context=PRICES)["order"] / 12).sum() <= 20
+    loaded = PanelOptimizer.load(tmp_path / "shop.ckpt", simulator=simulate, autosave=False)
+    tables = []
+    for each in (panel, loaded):
+        each.observe(SALES)
+        tables.append(each.decide(context=PRICES))
+    assert np.ceil(tables[0]["order"] / 12).sum() <= 20
+    pd.testing.assert_frame_equal(*tables)
+
+
+def test_a_noisy_total_gets_its_chance():
+    panel = make("sum(waste) <= 8")
+    table = panel.decide(context=PRICES)
+    orders = table["order"].items()
+    waste = sum((q - panel.posterior(n).sample(9000, seed=1)).clip(0).mean() for n, q in orders)
+    assert 0.5 < table["chance(sum(waste) <= 8)"].iloc[0] < 1
+    assert 5 < waste < 9.5
+
+
+def test_a_backtest_gives_an_exact_total_at_its_worst():
+    result = backtest(
+        RecentWindow(),
+        SALES.melt(var_name="item", ignore_index=False),
+        SPACE,
+        by="item",
+        objective=Maximize("profit", subject_to=["sum(spend) <= 300", "sum(waste) <= 500"]),
+        simulator=simulate,
+        context=PRICES,
+        rivals={"yesterday": lambda history, context: {"order": history.iloc[-1]}},
+        start=38,
+        **OPTIONS,
+    )
+    habit = SALES.shift()[-2:]
+    row = result.summary.loc["yesterday"]
+    assert row["sum(spend) <= 300"] == pytest.approx((habit @ PRICES["cost"]).max())
+    assert row["sum(waste) <= 500"] == (habit - SALES[-2:]).clip(lower=0).sum(axis=1).mean()
+    assert result.summary["feasible"].tolist() == [True, True, False]
+
+
+def test_one_series_has_no_totals():
+    objective = Maximize("profit", subject_to=["sum(spend) <= 300"])
+    with pytest.raises(ValueError, match="PanelOptimizer"):
+        RegimeOptimizer(RecentWindow(), SPACE, objective=objective)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("sum(sold) / sum(demand) >= 0.9", "ratio of totals"),
+        ("sum(sold) >= demand", "mixes totals"),
+        ("sum(sold + 1) >= 3", "no number"),
+    ],
+)
+def test_what_is_no_total_is_refused(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        Maximize("profit", subject_to=[text])
