@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from botorch_regime.online.backtesting.comparison import AWARE, BLIND
-from botorch_regime.problem.objective import Objective
+from botorch_regime.problem.objective import Limit, Objective
 from botorch_regime.regimes import RegimePosterior
 from botorch_regime.regimes.regression.posterior import RegressionPosterior
 
@@ -40,6 +40,14 @@ def show_value(value: object) -> str:
 def show_values(values: Mapping[str, object]) -> str:
     """Named values, as in "order = 31, price = 2.5"."""
     return ", ".join(f"{name} = {show_value(value)}" for name, value in values.items())
+
+
+def show_level(limit: Limit, level: float) -> str:
+    """As in "at 813". A sum of several terms means little, so it is "with 20 to spare" then."""
+    if len(limit.terms) == 1:
+        return f"at {show_number(level)}"
+    gap = show_number(abs(level - limit.threshold))
+    return f"with {gap} to spare" if limit.is_met(level) else f"by {gap}"
 
 
 def name_objective(objective: Objective, outputs: Sequence[str]) -> str:

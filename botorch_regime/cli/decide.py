@@ -15,7 +15,7 @@ from botorch_regime.cli.questions import other_decisions
 from botorch_regime.cli.reading import files_read, read_inputs
 from botorch_regime.online import Decision
 from botorch_regime.online.backtesting.history import roster_day
-from botorch_regime.phrases import name_objective, show_number, show_values
+from botorch_regime.phrases import name_objective, show_level, show_number, show_values
 from botorch_regime.problem.variables import Integer, Real
 from botorch_regime.surrogates.results import successes
 
@@ -163,15 +163,16 @@ def _observe(optimizer: Any, data: FileData, arguments: argparse.Namespace) -> N
 
 def _show_panel(table: pd.DataFrame, problem: ProblemFile, console: Console) -> None:
     """The figures of a shared limit are alike in every row, so they are said once."""
-    texts = [limit.text for limit in problem.objective.totals]
-    shared = {text: [f"{name}({text})" for name in ("total", "chance", "price")] for text in texts}
+    limits = problem.objective.totals
+    shared = {each: [f"{n}({each.text})" for n in ("total", "chance", "price")] for each in limits}
     console.show_rows(table.drop(columns=[name for names in shared.values() for name in names]))
     totals = {}
-    for text, names in shared.items():
+    for limit, names in shared.items():
         total, chance, price = table[names].max()
-        totals[text] = {"total": total, "chance": chance, "price": price}
-        line = f"{text}: the total is {show_number(total)}"
-        line += f", and it holds with a chance of {chance:.0%}." if 0 < chance < 1 else "."
+        totals[limit.text] = {"total": total, "chance": chance, "price": price}
+        state = "holds" if limit.is_met(total) else "is broken"
+        line = f"The limit {limit.text} {state}, {show_level(limit, total)}."
+        line += f" The chance that it truly holds is {chance:.0%}." * (0.005 < chance < 0.995)
         if price > 0:
             line += f" Each unit by which it were loosened would gain about {show_number(price)}."
         console.say(line + " It costs nothing." * (price == 0))

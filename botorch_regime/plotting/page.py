@@ -15,7 +15,6 @@ from botorch_regime.online.backtesting.comparison import AWARE, BLIND
 from botorch_regime.phrases import RULES
 from botorch_regime.plotting import report
 from botorch_regime.plotting import report_figures as figures
-from botorch_regime.plotting.comparison import plot_backtest
 from botorch_regime.plotting.forecast import plot_forecast
 from botorch_regime.plotting.posterior import plot_regimes
 from botorch_regime.plotting.report_figures import MOST_PANELS, Panel
@@ -112,7 +111,7 @@ def _comparison(result: Backtest) -> Iterator[str]:
 
 
 def _outputs(result: Backtest) -> Iterator[str]:
-    yield _picture([lambda ax: plot_backtest(result, ax=ax)], "The running total of the gains")
+    yield _picture([partial(figures.draw_running_gains, result)], "The running total of the gains")
     yield "<h2>The outputs</h2>"
     yield _paragraph(f"What each came to over all {len(result.table):,} decisions:")
     yield _table(report.output_totals(result))

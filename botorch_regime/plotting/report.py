@@ -73,11 +73,8 @@ def verdicts(result: Backtest) -> list[str]:
     row, rival = result.summary.loc[result.best_rival], RULES.get(result.best_rival)
     rule = f"the best simple rule ({rival or result.best_rival})"
     outcome = "better" if row["gain"] > 0 else "worse"
-    size = (
-        f"{_objective_name(result)} was {outcome} by {show_number(abs(row['gain']))} a {_unit(result)}"
-        if row["gain"]
-        else f"{_objective_name(result)} was the same"
-    )
+    change = f"{outcome} by {show_number(abs(row['gain']))} a {_unit(result)}"
+    size = f"{_objective_name(result)} was {change if row['gain'] else 'the same'}"
     if missed := result.missed_beside(result.best_rival):
         lines = [f"This is no win: {rule} met {' and '.join(missed)}, and this model did not."]
     elif not result.winner_against(result.best_rival) and row["upper"] < 0:
@@ -102,7 +99,7 @@ def _on_limit(result: Backtest, limit: Limit) -> str:
     level = result.summary.loc[AWARE, limit.text]
     held = "held" if limit.is_met(level) else "was missed"
     when = f"in the worst {_unit(result)}" if limit.text in result.strict else "on average"
-    return f"The limit {limit.text} {held}, at {show_number(level)} {when}."
+    return f"The limit {limit.text} {held}, {phrases.show_level(limit, level)} {when}."
 
 
 def output_columns(result: Backtest) -> dict[str, str]:
@@ -139,7 +136,7 @@ def worst_series(result: Backtest) -> tuple[str, pd.DataFrame]:
     assert result.by_series is not None
     methods = [AWARE, result.best_rival]
     names = [RULES.get(method, method) for method in methods]
-    gains = result.gains_by_series(result.best_rival)
+    gains = result.gains_by_series(result.best_rival).round(9)
     caption = (
         f"Against {names[1]}, {(gains > 0).sum():,} of {len(gains):,} series did better and "
         f"{(gains < 0).sum():,} worse. These did worst, by their mean {_objective_name(result)}:"

@@ -94,6 +94,16 @@ def draw_gains(result: Backtest, ax: Axes) -> None:
     ax.set(ylim=(-0.6, len(rows) - 0.4), xlabel="this model's gain a stage, with its 95% interval")
 
 
+def draw_running_gains(result: Backtest, ax: Axes) -> None:
+    """The total gain so far over each simple rule."""
+    assert result.optimizer is not None
+    table = result.optimizer.problem.objective.sign * result.table[list(result.methods)]
+    _draw_methods({m: (table[AWARE] - table[m]).fillna(0).cumsum() for m in result.methods[1:]}, ax)
+    ax.axhline(0, color="0.3", linewidth=1)
+    ax.set_ylabel("gain so far over each")
+    style.legend_above(ax)
+
+
 def draw_column(result: Backtest, name: str, end: str, ax: Axes) -> None:
     """A variable or an output by stage, under this model and the best simple rule."""
     methods = (AWARE, result.best_rival)

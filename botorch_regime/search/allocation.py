@@ -2,19 +2,19 @@
 
 This is a multiple-choice knapsack. Each limit gets a price, at which every series takes its own
 best option. Dantzig and Wolfe's decomposition finds the prices at which a blend of such plans just
-fits. An integer program over the closest calls then spends what whole options leave over.
+fits. A search among the closest calls then spends what whole options leave over.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog, milp
+from scipy.optimize import linprog
 
 _MOST_PLANS = 200
 _TOLERANCE = 1e-6  # as a share of the span of the total value, or of a total usage
 _CORE_SIZES = (400, 1_600, 6_400)  # options, of which a larger count is tried if a limit is passed
-_MOST_NODES = 100
+_PASSES = 2
+_BEAM_STATES = 100_000  # over all moves
 
 
 class Menu(NamedTuple):
@@ -105,18 +105,15 @@ class Allocation:
     def whole_plan(self) -> np.ndarray:
         """The best plan that is found to keep every limit that can be kept."""
         plan = self.plan
-        margins = np.zeros(len(self._spans))
         for size in _CORE_SIZES:
-            plan = self._improved(plan, size, margins)
-            is_passed = (self.menu.excess(plan) > 0) & ~self.is_broken
-            if not is_passed.any():
+            for _ in range(_PASSES):
+                plan = self._best_moves(plan, *self._core(plan, size))
+            if not self.menu.excess(plan)[~self.is_broken].any():
                 break
-            # The solver allows itself a hair beyond a limit.
-            margins += is_passed * 1e-8 * size / _CORE_SIZES[0]
         return plan
 
-    def _improved(self, plan: np.ndarray, size: int, margins: np.ndarray) -> np.ndarray:
-        """Make the best moves from a plan, among the `size` that lose least at the prices."""
+    def _core(self, plan: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """The series and options of the `size` moves from a plan that lose least at the prices."""
         menu = self._scaled
         rows = np.arange(len(plan))
         gains = menu.values - menu.values[rows, plan, None]
@@ -127,28 +124,48 @@ class Allocation:
         losses = (moves[:, 2:] @ self._prices - moves[:, 1]).clip(min=0)
         rates = losses / (np.abs(moves[:, 2:]).sum(axis=1) + 1e-300)
         core = np.union1d(*(each.argsort(kind="stable")[: size // 2] for each in (losses, rates)))
-        series = series[distinct[core]]
-        options = options[distinct[core]]
-        count = len(margins)
-        # The last variable is fixed at one. Its cost makes the gap a share of the whole span.
-        costs = np.r_[-moves[core, 1], menu.penalties, 1]
-        limits = np.hstack([moves[core, 2:].T, -np.eye(count), np.zeros((count, 1))])
-        room = menu.capacities - menu.totals(plan)[1] - margins
-        once = sparse.coo_array(
-            (np.ones(len(core)), (series, np.arange(len(core)))), (len(plan), len(costs))
-        )
-        found = milp(
-            1e3 * costs,
-            integrality=np.arange(len(costs)) < len(core),
-            bounds=(
-                np.arange(len(costs)) == len(costs) - 1,
-                np.r_[[1] * len(core), [np.inf] * count, 1],
-            ),
-            constraints=[(1e3 * limits, -np.inf, 1e3 * room), (once, -np.inf, 1)],
-            options={"mip_rel_gap": 30 * _TOLERANCE, "node_limit": _MOST_NODES, "presolve": False},
-        )
+        return series[distinct[core]], options[distinct[core]]
+
+    def _best_moves(self, plan: np.ndarray, series: np.ndarray, options: np.ndarray) -> np.ndarray:
+        """A beam search. It takes the series in turn, those with the coarsest moves first."""
+        menu = self.menu
+        gains = self._scaled.values[series, options] - self._scaled.values[series, plan[series]]
+        changes = menu.usage[series, options] - menu.usage[series, plan[series]]
+        sizes = np.bincount(series, np.abs(changes) @ (1 / self._spans), len(plan))
+        counts = np.bincount(series, minlength=len(plan))
+        turns = [i for i in np.argsort(-sizes / counts.clip(min=1), kind="stable") if counts[i]]
+        width = _BEAM_STATES // max(len(series), 50)
+        # A state has its gain, and by how much it is over each limit.
+        gain = np.zeros(1)
+        over = (menu.totals(plan)[1] - menu.capacities - 5e-13 * abs(menu.capacities))[None]
+        trail = []
+        for i in turns:
+            own = np.flatnonzero(series == i)
+            gain = np.add.outer(gain, np.r_[0, gains[own]]).ravel()
+            over = np.vstack([0 * over[0], changes[own]]) + over[:, None]
+            over = over.reshape(len(gain), -1)
+            kept = self._promising(gain, over, width)
+            parents, taken = np.divmod(kept, 1 + len(own))
+            trail.append((i, parents, np.r_[plan[i], options[own]][taken]))
+            gain = gain[kept]
+            over = over[kept]
         plan = plan.copy()
-        if found.x is not None:
-            is_made = found.x[: len(core)] > 0.5
-            plan[series[is_made]] = options[is_made]
+        state = 0
+        for i, parents, taken in reversed(trail):
+            plan[i] = taken[state]
+            state = parents[state]
         return plan
+
+    def _promising(self, gain: np.ndarray, over: np.ndarray, width: int) -> np.ndarray:
+        """The best state as it stands, and then those that later moves may well make better."""
+        excess = over.clip(min=0) / self._spans
+        merit = gain - excess @ self.menu.penalties
+        fits = ~excess[:, ~self.is_broken].any(axis=1)
+        best = np.where(fits, merit, -np.inf).argmax() if fits.any() else merit.argmax()
+        promise = gain - excess @ (2 * self._prices + _TOLERANCE)
+        order = np.argsort(-promise)[: 2 * width]
+        # Of the states that use the same, only the best is worth a place.
+        firsts = np.unique(over[order] @ np.sqrt(2 + np.arange(over.shape[1])), return_index=True)[
+            1
+        ]
+        return np.r_[best, order[np.sort(firsts)[:width]]]
