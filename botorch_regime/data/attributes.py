@@ -1,5 +1,6 @@
 """What does not change of a panel's series, such as an item's group."""
 
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -30,6 +31,13 @@ def read_attributes(given: Any, names: Sequence[Hashable], by: Keys) -> pd.DataF
             "their names, or give it the columns `by`."
         )
     check_once(own, "attributes")
+    lacking = set(names) - set(own)
+    if lacking and (unknown := set(own) - set(names)):
+        warnings.warn(
+            f"`attributes` lacks {len(lacking):,} series, such as {min(lacking, key=str)!r}, and "
+            f"has others, such as {min(unknown, key=str)!r}. Check that the names are alike.",
+            stacklevel=4,
+        )
     if not 1 <= table.shape[1] <= _MOST_ATTRIBUTES:
         raise ValueError(
             f"`attributes` must have 1 to {_MOST_ATTRIBUTES} columns; got {table.shape[1]}."

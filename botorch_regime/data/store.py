@@ -212,7 +212,7 @@ class Store:
         if given is None:
             return self
         table = read_attributes(given, self.names, self.by)
-        if self.attributes is not None and self.attributes.columns.equals(table.columns):
+        if self.attributes is not None and set(self.attributes) == set(table):
             table = pd.concat([self.attributes.drop(table.index, errors="ignore"), table])
         return replace(self, attributes=table)
 

@@ -59,7 +59,7 @@ def test_a_backtest_and_its_report(sales, command):
     assert name in page.text
     assert f"{result.answer['methods']['aware']['objective']:.4g}" in page.text
     assert re.search("The limit sold >= 30 (held|was missed)", page.text)
-    assert len(page.links) == 5
+    assert len(page.links) == 6
     drawn = ""
     for link in page.links:
         svg = base64.b64decode(link.removeprefix("data:image/svg+xml;base64,"))

@@ -180,9 +180,8 @@ class Cells:
         words = coded.dictionary
         if not pc.all(pc.string_is_ascii(words)).as_py():
             words = pa.array([tidy(word) for word in words.to_pylist()], words.type)
-        if name in self.keys and pc.all(pc.match_substring_regex(words, r"^(\d+\.0)?$")).as_py():
-            # pandas writes whole numbers so if one cell is blank.
-            words = pc.replace_substring(words, ".0", "")
+        if name in self.keys:
+            words = _as_plain_ids(words)
         if len(words) <= _MOST_LABELS:
             words = self._one_spelling(name, words, coded.indices.to_numpy())
         words = pc.if_else(pc.is_in(words, pa.array(["", *self.missing])), None, words)
@@ -281,6 +280,18 @@ class Cells:
         """Most who write 31.12.2024 also write a decimal comma."""
         firsts = (c[0].as_py() for c in self.columns.values() if isinstance(c, pa.Array))
         return any(re.match(r"\d\d?\.\d\d?\.\d\d(\d\d)?\b", text) for text in firsts)
+
+
+def _as_plain_ids(words: pa.Array) -> pa.Array:
+    """Whole numbers as they were before pandas gave all a ".0", or a spreadsheet a comma."""
+    words = pa.array(
+        [unicodedata.normalize("NFKC", w) if w.isdecimal() else w for w in words.to_pylist()],
+        words.type,
+    )
+    for form in (r"^(\d+\.0)?$", r"^(\d{1,3}([, \x{a0}\x{202f}]\d{3})*)?$"):
+        if pc.all(pc.match_substring_regex(words, form)).as_py():
+            return pc.replace_substring_regex(words, r"\.0$|\D", "")
+    return words
 
 
 def _holds_codes(cells: pa.Array) -> bool:

@@ -113,6 +113,8 @@ def read_table(
     keep = reshape.matching_rows(_filtered_columns(cells, filters, frame, index), filters)
     if by is not None:
         keep = reshape.without_totals(frame, keep, notes)
+        if blanks := frame.loc[keep, list(series_keys)].isna().any(axis=1).sum():
+            notes.append(f"{blanks:,} row(s) do not name their series, and go to '(blank)'.")
     if filters:
         notes.append(f"Kept {keep.sum():,} of {len(keep):,} rows.")
     if every is not None:

@@ -172,3 +172,10 @@ def test_a_backtest_takes_both_keys():
     assert result.table["habit"].tolist() == expected.tolist()
     assert result.gains_by_series("habit").index[-1] == ("south", 7)
     assert result.inputs["input"].tolist() == WIDE[-2:].sum(axis=1).tolist()
+
+
+def test_a_spreadsheets_thousands_marks_are_no_part_of_an_id():
+    file = io.StringIO('item,stock\n"2,050",1\n33,2\n,7\n')
+    table = read_table(file, by="item")
+    assert table["item"].tolist() == ["2050", "33", "(blank)"]
+    assert "1 row(s) do not name their series" in table.attrs["notes"][-1]

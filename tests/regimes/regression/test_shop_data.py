@@ -22,10 +22,10 @@ def forecast_of(sales, model=None, **options):
 @pytest.mark.parametrize("model", [RegimeRegression(), RegimeHMM(Poisson(), 1)], ids=repr)
 @pytest.mark.filterwarnings("ignore::botorch_regime.RegimeWarning")
 def test_censored_sales_give_the_demands_mean(model):
-    demand = sales_of(np.full(300, 50))
-    sold, sold_out = demand.clip(upper=50), demand >= 50
-    assert forecast_of(sold, model) < 48
-    assert forecast_of(sold, model, censored=sold_out) == pytest.approx(50, abs=1.5)
+    demands = [sales_of(np.full(300, 50), seed=seed) for seed in range(5)]
+    assert forecast_of(demands[0].clip(upper=50), model) < 48
+    means = [forecast_of(each.clip(upper=50), model, censored=each >= 50) for each in demands]
+    assert np.mean(means) == pytest.approx(50, abs=1)
 
 
 def test_flags_may_be_a_column_and_are_counted_in_words():
