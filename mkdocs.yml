@@ -10,8 +10,7 @@ nav:
       - panels.md
       - backtest.md
       - commands.md
-      - checkpoints.md
-      - clusters.md
+      - running.md
       - botorch.md
       - own-model.md
       - pitfalls.md
@@ -22,7 +21,6 @@ nav:
       - results-forecast.md
       - results-decisions.md
       - results.md
-      - speed.md
   - Reference:
       - api.md
       - benchmarks.md

@@ -26,6 +26,7 @@ class FileData:
         context: The columns that give the context, likewise.
         at: The coming stage's date, if the user or the file gave it.
         empty: With `by`, what a date that a series lacks means.
+        attributes: With `by`, a row for each series.
         notes: What was skipped or assumed.
     """
 
@@ -37,6 +38,7 @@ class FileData:
     context: pd.DataFrame
     at: pd.Timestamp | None
     empty: str | None
+    attributes: pd.DataFrame | None
     notes: list[str]
 
     @property
@@ -64,7 +66,8 @@ class FileData:
     def arguments(self, horizon: int) -> dict[str, Any]:
         """What `observe` and `backtest` take beside the values."""
         found = {"covariates": self.covariates_for(horizon), "censored": self.censored}
-        return found | {"by": self.by, "empty": self.empty} if self.by else found
+        of_panel = {"by": self.by, "empty": self.empty, "attributes": self.attributes}
+        return found | of_panel if self.by else found
 
     def coming_dates(self, horizon: int | None) -> object:
         """Those of the file's rows that are yet to come, if it has enough; otherwise `at`."""

@@ -79,6 +79,7 @@ def _new_command(
         help="columns that are known ahead, such as price,holiday; or a dated file of them",
     )
 
+    add("--attributes", type=Path, metavar="FILE", help="with --by: what each series is like")
     add("--censored", metavar="NAME", help="a column that is true where the row sold out")
     add("--holidays", metavar="CODE", help="learn this country's holidays, such as US or DE-BY")
     add("--horizon", type=at_least(1), metavar="H", help="the number of coming stages")
@@ -105,6 +106,8 @@ def keys_of(arguments: argparse.Namespace) -> list[str]:
 
 def check_by(arguments: argparse.Namespace) -> None:
     """Refuse the options that a panel cannot take."""
+    if getattr(arguments, "attributes", None) and not arguments.by:
+        raise ValueError("--attributes has a row for each series, and so goes with --by.")
     names = ["spread", "coming", *["plot"] * (arguments.command != "backtest")]
     given = [name for name in names if getattr(arguments, name, None)]
     if given and getattr(arguments, "by", None):

@@ -75,6 +75,7 @@ def _read(arguments: argparse.Namespace, split: bool) -> FileData:
         table[[*by, *(beside[name] for name in context)]],
         _coming_date(getattr(arguments, "at", None), table.index, end),
         arguments.empty,
+        arguments.attributes and read_beside(arguments.attributes, arguments, by),
         notes,
     )
     return _with_coming(data, getattr(arguments, "coming", None) or ())
@@ -233,7 +234,7 @@ def files_read(arguments: argparse.Namespace) -> list[Path]:
     """All that a command's options name as its inputs."""
     given = vars(arguments)
     beside = [text for name in ("covariates", "context") for text in given.get(name) or ()]
-    paths = [given.get(name) for name in ("file", "problem", "forecast")]
+    paths = [given.get(name) for name in ("file", "problem", "forecast", "attributes")]
     paths += [*(given.get("rival") or ()), *map(Path, filter(is_file_name, beside))]
     return list(filter(None, paths))
 

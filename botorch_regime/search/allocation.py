@@ -88,7 +88,7 @@ class Allocation:
                 [np.r_[np.ones(len(plans)), np.zeros(count)]],
                 [1],
             )
-            prices = -found.ineqlin.marginals.clip(max=0)
+            prices = np.abs(found.ineqlin.marginals.clip(max=0))
             plan = self._worth(prices).argmax(axis=1)
             value, used = menu.totals(plan)
             gain = value - used @ prices - (values - usage @ prices).max()

@@ -165,22 +165,22 @@ def _findings(runs: Runs) -> Iterator[tuple[str, str, Finding | None]]:
     yield from _theory(runs)
 
 
+def findings(runs: Runs) -> pd.DataFrame:
+    """A row for each claim and problem, with its verdict and the figure that it rests on."""
+    rows = [(c, p, found.verdict, found.figure) for c, p, found in _findings(runs) if found]
+    frame = pd.DataFrame(rows, columns=["claim", "problem", "verdict", "figure"])
+    return frame.sort_values("claim", key=lambda c: c.str.split(":").str[0], kind="stable")
+
+
 def table(runs: Runs) -> str:
-    by_claim: dict[str, list[dict[str, object]]] = {}
-    for claim, problem, finding in _findings(runs):
-        if finding:
-            rows = by_claim.setdefault(claim, [])
-            rows.append(
-                {
-                    "Section of the paper, and claim": "" if rows else claim,
-                    "Problem": problem,
-                    "Verdict": finding.verdict,
-                    "Figure": finding.figure,
-                }
-            )
-    claims = sorted(by_claim, key=lambda claim: claim.partition(":")[0])
+    rows: list[dict[str, object]] = []
+    for claim, own in findings(runs).groupby("claim", sort=False):
+        problems = own.groupby("verdict")["problem"].agg(", ".join)
+        verdict = "; ".join(f"**{name}** on {names}" for name, names in problems.items())
+        verdict = f"**{problems.index[0]}**" if len(problems) == 1 else verdict
+        rows.append({"Section of the paper, and claim": claim, "Verdict": verdict})
     return (
-        f"{markdown([row for claim in claims for row in by_claim[claim]])}\n\n"
+        f"{markdown(rows)}\n\n[A file](figures/study-claims.csv) has the figure behind each. "
         "A claim held if the 95% interval lies wholly in the claimed range, did not hold if it "
         "lies wholly outside, and is otherwise undecided. Against several methods, the figure is "
         f"the least favourable comparison. Alike means within {number(100 * _ALIKE)}%, 1/√t a "

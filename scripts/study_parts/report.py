@@ -28,6 +28,7 @@ def write(folder: Path, out: Path) -> Path:
     is_quick = runs.settings["size"]["name"] == "quick"
     caution = "From quick runs, whose figures mean nothing.\n\n" if is_quick else ""
     (out / "figures").mkdir(parents=True, exist_ok=True)
+    claims.findings(runs).to_csv(out / "figures" / "study-claims.csv", index=False)
     page = out / "results.md"
     text = page.read_text(encoding="utf-8") if page.exists() else "# Results\n"
     for name, heading, tabulate, draw in _SECTIONS:

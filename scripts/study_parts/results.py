@@ -105,6 +105,11 @@ def markdown(rows: list[dict[str, object]]) -> str:
     if not rows:
         return "No runs have finished yet."
     columns = list(dict.fromkeys(key for row in rows for key in row))
+    seeds = {row.get("Seeds") for row in rows}
+    caption = ""
+    if "Seeds" in columns and len(seeds) == 1:
+        columns.remove("Seeds")
+        caption = f"Seeds: {seeds.pop()}.\n\n"
     lines = [columns, ["---"] * len(columns)]
     lines += [[str(row.get(column, "")) for column in columns] for row in rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return caption + "\n".join(f"| {' | '.join(line)} |" for line in lines)

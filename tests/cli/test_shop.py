@@ -129,3 +129,15 @@ def test_a_roster_is_replayed_as_each_day_begins(sales, command):
     assert "Staff against arrivals" in Path("r.html").read_text()
     command(f"decide {line} --plot day.svg")
     assert "staff on duty" in Path("day.svg").read_text()
+
+
+def test_a_new_item_is_forecast_from_a_file_of_attributes(sales, command):
+    kinds = pd.Series(["slow", "fast"] * 8, pd.RangeIndex(16, name="item"), name="kind")
+    levels = kinds.map({"slow": 3, "fast": 60}).to_numpy()[:, None]
+    cells = np.random.default_rng(0).poisson(levels, (16, 40)).astype(float)
+    cells[-1] = np.nan
+    pd.DataFrame(cells, kinds.index, sales.index[:40]).to_csv("shop.csv")
+    kinds.to_csv("kinds.csv")
+    Path("m.py").write_text("from botorch_regime import Pooled\nmodel = Pooled()")
+    done = command("forecast shop.csv --by item --problem m.py --attributes kinds.csv --json")
+    assert done.answer["forecast"][-1]["mean"] == pytest.approx(60, rel=0.4)

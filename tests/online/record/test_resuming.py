@@ -26,7 +26,7 @@ from tests.online.helpers import HISTORY, STREAM, answer, assert_same_run, make,
 QUICK = {"budget": 2, "num_initial": 3, "num_samples": 10}
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_saved_format_opens_whole(version, tmp_path):
     """The fixture stands for every file that users have saved; see `checkpoints/freeze.py`."""
     fixture = Path(__file__).with_name(f"format_{version}.ckpt")
@@ -40,7 +40,7 @@ def test_a_saved_format_opens_whole(version, tmp_path):
     assert run.decide().context == {"stock": 5}
 
 
-@pytest.mark.parametrize("version", [3])
+@pytest.mark.parametrize("version", [3, 4])
 @pytest.mark.parametrize(
     ("name", "kind"), [("panel", PanelOptimizer), ("horizon", RegimeOptimizer)]
 )
