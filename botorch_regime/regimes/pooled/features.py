@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_regime.regimes.pooled.calendar import Slots
-from botorch_regime.regimes.pooled.history import LEVEL_LIFE, History, sums_before
+from botorch_regime.regimes.pooled.history import LEVEL_LIFE, PanelHistory, sums_before
 
 _SHORT_LIVES = (0.3, 1, 3)  # in stages
 _LONG_LIVES = (2, 5, 30, 100)  # in a calendar's `pace`
@@ -32,7 +32,7 @@ class Described(NamedTuple):
 
     Attributes:
         features: `cases x features`.
-        centre: The square root of what level and season suggest, in a series' `History.size`.
+        centre: The square root of what level and season suggest, in a series' `PanelHistory.size`.
         unit: The sd of the series' errors on that scale.
         persistence: The correlation of each of those errors with the few before it.
     """
@@ -43,7 +43,7 @@ class Described(NamedTuple):
     persistence: np.ndarray
 
 
-def describe(history: History, covariates: Sequence[np.ndarray], cases: Cases) -> Described:
+def describe(history: PanelHistory, covariates: Sequence[np.ndarray], cases: Cases) -> Described:
     """`covariates` are standardised tables of all stages, with a column for each series or one."""
     view = _View(history, cases)
     parts = [*view.state(), *view.recent(), *view.slots(), *view.years()]
@@ -66,7 +66,7 @@ def squashed(values: np.ndarray) -> np.ndarray:
 class _View:
     """The columns of a history that some cases need."""
 
-    def __init__(self, history: History, cases: Cases) -> None:
+    def __init__(self, history: PanelHistory, cases: Cases) -> None:
         self._history = history
         self._calendar = calendar = history.calendar
         self._cases = cases

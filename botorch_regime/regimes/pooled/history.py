@@ -38,7 +38,7 @@ class Kin(NamedTuple):
     usual: np.ndarray
 
 
-class History:
+class PanelHistory:
     """Tables of `stages x columns`. Nothing in a row depends on later values of its own series.
 
     Few series are launched in a given history. So copies of some, with their early past cut off,

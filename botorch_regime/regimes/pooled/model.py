@@ -19,7 +19,7 @@ from botorch_regime.regimes.linking import lag_correlations, linked_ranks
 from botorch_regime.regimes.path_model import ColumnModel, Learned, num_paths
 from botorch_regime.regimes.pooled.calendar import Calendar
 from botorch_regime.regimes.pooled.features import Cases, Described, describe, signed_root
-from botorch_regime.regimes.pooled.history import History
+from botorch_regime.regimes.pooled.history import PanelHistory
 from botorch_regime.regimes.pooled.network import FAR, NUM_NETWORKS, Examples, Networks
 from botorch_regime.regimes.regression.rows import Clock
 from botorch_regime.regimes.regression.seasons import choose_seasons
@@ -134,7 +134,7 @@ class _Panel:
         count = _LAUNCHES * (width >= 8)
         starts = rng.integers(self._past // 2, self._past, count)
         self._launches = np.column_stack([rng.integers(width, size=count), starts])
-        self._history = History(data, first, calendar, self._launches)
+        self._history = PanelHistory(data, first, calendar, self._launches)
         self._covariates = [
             _encoded(data.known[name][first:], how) for name, how in learned["encodings"]
         ]

@@ -160,11 +160,13 @@ class DirectRegression:
             while (is_late := earlier[first] > origins).any():
                 first[is_late] = earlier[first[is_late]]
         # An average of the rows before the first one after the origin is known at the origin.
-        places = [np.r_[targets - lead + 1, n], *(np.r_[f[targets], row] for f in self._firsts)]
+        places = [np.append(targets - lead + 1, n)]
+        places += [np.append(first[targets], row) for first in self._firsts]
         spans = zip(places, self._edges[:-1], self._edges[1:], strict=True)
         table = np.hstack([self._known[place, begin:end] for place, begin, end in spans])
         level = self._level[places[0]]
-        table += self._at_target[np.r_[targets, row]] - np.outer(level / self._unit, self._is_level)
+        table += self._at_target[np.append(targets, row)]
+        table -= np.outer(level / self._unit, self._is_level)
         table[np.isnan(table)] = 0.0
         others, is_centred = [], False
         if self._median is not None:

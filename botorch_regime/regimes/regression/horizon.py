@@ -13,9 +13,7 @@ from botorch_regime.regimes.regression.column import ColumnForecaster
 from botorch_regime.regimes.regression.direct import DirectRegression
 from botorch_regime.regimes.regression.rows import Timeline
 from botorch_regime.regimes.regression.supports import Support, pooled
-from botorch_regime.regimes.regression.terms import (
-    cycles_at,
-)
+from botorch_regime.regimes.regression.terms import cycles_at
 from botorch_regime.regimes.regression.tracker import Tracker
 
 _HISTORY = 3_000  # rows that the regressions read
@@ -78,10 +76,11 @@ def marginals(
             for step in fit.steps(n + h, lead)[: 2 if fit is fits[0] else 1]
         ]
         found = []
+        lead_slots = np.append(slots[:n], slots[n + h])
         for scale, fit, (centre, fitted) in members:
-            spreads, scores = _spreads(fit.values - fitted, np.r_[slots[:n], slots[n + h]])
+            spreads, scores = _spreads(fit.values - fitted, lead_slots)
             recent = slice(-_ORIGINS - 1, None)
-            moments = scale.moments(np.r_[fitted, centre][recent], spreads[recent], peak)
+            moments = scale.moments(np.append(fitted, centre)[recent], spreads[recent], peak)
             found.append(_recalibrated(*moments, values[-_ORIGINS:], column.support))
             errors[: len(errors) - lead, h] += scores[n - len(errors) + lead :] / len(members)
         centres, spreads, losses = np.array(found).T
@@ -96,7 +95,8 @@ def marginals(
 
 def _spreads(errors: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sd of each past error and of the coming one, by their `slots`; and the errors in sds."""
-    seen, errors = ~np.isnan(errors), np.nan_to_num(errors)
+    seen = ~np.isnan(errors)
+    errors = np.where(seen, errors, 0.0)
     if not errors.any():
         return np.zeros(len(slots)), errors
     sizes, past = np.abs(errors), slots[:-1]
@@ -128,7 +128,8 @@ def _recalibrated(
     scores = np.abs(errors / sd[seen]).clip(max=_WILD)
     weights = (1 - _ERROR_RATE) ** (seen[-1] - seen)
     # Heavy tails make the root mean square too wide for the body, and the mean size too narrow.
-    by_squares, by_sizes = (np.average(scores**p, weights=weights) ** (1 / p) for p in (2, 1))
+    by_squares = np.sqrt(weights @ scores**2 / weights.sum())
+    by_sizes = weights @ scores / weights.sum()
     factor = np.sqrt(by_squares * _SDS_A_SIZE * by_sizes)
     return mean[-1], sd[-1] * factor, np.average(np.abs(errors), weights=weights**0.3) + 1e-300
 

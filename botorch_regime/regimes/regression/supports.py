@@ -9,6 +9,7 @@ from scipy import special
 _TINY = 1e-300
 _MANY_ZEROS = 0.02
 _WIDE = 100  # an sd of counts at which one more or less is of no account
+_MILD_SKEW = 0.2  # up to here, a cubic gives the quantiles of a gamma to within 0.01 sds
 _LARGEST_COUNT = 1e15  # beyond this every float is whole
 
 
@@ -183,11 +184,14 @@ class Counts(Support):
     def from_normal(self, scores: np.ndarray, mean: float, sd: float) -> np.ndarray:
         scores, skew = scores.clip(-7, 7), (2 * sd**2 / mean - 1) / sd
         # A shifted gamma with the same three moments is within a count or so of the quantile.
-        if skew > 0.02 and sd**2 > 0.9 * mean:
+        if skew > _MILD_SKEW and sd**2 > 0.9 * mean:
             shape = 4 / skew**2
             standard = (special.gammainccinv(shape, special.ndtr(-scores)) - shape) * skew / 2
         else:
-            standard = scores + np.clip(skew, -0.4, 0.4) * (scores**2 - 1) / 6
+            # This is Wilson and Hilferty's cube for that gamma, written to allow a skew of zero.
+            skew = np.clip(skew, -_MILD_SKEW, _MILD_SKEW)
+            root = scores / 6 - skew / 36
+            standard = root * (6 + skew * root * (6 + 2 * skew * root))
         near = np.maximum(np.round(mean + sd * standard), 0)
         if sd > _WIDE or not near.size or np.ptp(near) > 100 * _WIDE:
             return near
