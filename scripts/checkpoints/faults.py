@@ -79,6 +79,26 @@ def check_same(run: Any, unbroken: Any) -> None:
     assert getattr(run, table)().equals(getattr(unbroken, table)())
 
 
+def check_kept(run: Any, means: list[float]) -> None:
+    """Look results up by value, since the check for a changed simulator runs old trials again."""
+    kept = run.simulations_table()["output_mean"].to_numpy(float)
+    for mean in means:
+        # The mean of a trial that failed is NaN.
+        matches = np.isclose(kept, mean, rtol=1e-12, atol=0, equal_nan=True)
+        assert matches.any(), "a simulation was lost"
+
+
+def reporting(report: Callable[[np.float64], object]) -> Callable[..., np.ndarray]:
+    """The simulator, which also reports the mean of each result."""
+
+    def simulate(x: np.ndarray, inputs: Any, n: int) -> np.ndarray:
+        costs = cost(x, inputs, n)
+        report(costs.mean())
+        return costs
+
+    return simulate
+
+
 def files_in(folder: Path) -> set[Path]:
     """All but the lock files, which stay after a save."""
     return set(folder.iterdir()) - set(folder.glob(".*.lock"))
@@ -107,19 +127,14 @@ def die_in(seconds: float) -> None:
 
 def run_doomed(
     job: RegimeOptimizer, rng: np.random.Generator, is_upgrade: bool
-) -> tuple[bool, int]:
-    """Whether a fork of the job was killed, and how many simulations it had begun."""
+) -> tuple[bool, list[float]]:
+    """Whether a fork of the job was killed, and the means of the simulations that it ran."""
     by_clock, share = rng.random() < 0.4, rng.random()
     reading, writing = os.pipe()
-
-    def counted(x: np.ndarray, inputs: Any, n: int) -> np.ndarray:
-        os.write(writing, b".")
-        return cost(x, inputs, n)
-
     if not (child := os.fork()):
         try:
             torch.set_num_threads(1)
-            job.simulator = counted
+            job.simulator = reporting(lambda mean: os.write(writing, mean.tobytes()))
             if by_clock:
                 die_in(share * (0.15 if is_upgrade else 1.0))
             else:  # an upgrade writes from about line 620 to 700, and a later save takes 110
@@ -132,10 +147,10 @@ def run_doomed(
             os._exit(1)
     os.close(writing)
     with open(reading, "rb") as pipe:
-        begun = len(pipe.read())
+        means = np.frombuffer(pipe.read()).tolist()
     code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     assert code <= 0, "the job failed"
-    return code < 0, begun
+    return code < 0, means
 
 
 def kills(folder: Path, count: int, kind: str, seed: int = 0) -> Counter[str]:
@@ -153,12 +168,14 @@ def kills(folder: Path, count: int, kind: str, seed: int = 0) -> Counter[str]:
     start_over()
     job = first = open_job(path)  # only its forks ever run
     while seen["kills"] < count:
-        was_killed, begun = run_doomed(job, rng, is_upgrade)
+        was_killed, means = run_doomed(job, rng, is_upgrade)
         seen["kills"] += was_killed
         seen["drafts left until the next load"] += any(folder.glob(".*.tmp"))
         seen["left in format 1"] += path.exists() and path.read_bytes()[:2] == b"PK"
-        finished, job = job.num_simulations + begun - was_killed, open_job(path)
-        assert job.num_simulations >= finished, "a simulation was lost"
+        earlier = job.simulations_table()["output_mean"].tolist()
+        job = open_job(path)
+        # The last simulation of a killed job may not have returned.
+        check_kept(job, earlier + means[: len(means) - was_killed])
         assert files_in(folder) <= {path}
         if is_upgrade or not was_killed or seen["kills"] == count:
             finish(job)
@@ -174,19 +191,13 @@ def full_disk(folder: Path, count: int) -> Counter[str]:
     if shutil.disk_usage(folder).total > 64 * 2**20 or files_in(folder):
         raise SystemExit(f"{folder} must be empty, on a file system of at most 64 MiB.")
     ballast, rng, seen = folder / "ballast", np.random.default_rng(0), Counter()
-    begun = []
-
-    def counted(x: np.ndarray, inputs: Any, n: int) -> np.ndarray:
-        begun.append(x)
-        return cost(x, inputs, n)
-
+    means: list[float] = []
     for path in (folder / kind for kind in KINDS):
         for attempt in range(-1, count // len(KINDS)):
             if path.name == "upgrade":
                 shutil.copyfile(FORMAT_1, path)
-            job = open_job(path, counted)
-            before = job.num_simulations
-            begun.clear()
+            job = open_job(path, reporting(means.append))
+            means[:] = job.simulations_table()["output_mean"]
             if attempt < 0:
                 unbroken, size = finish(job), path.stat().st_size
                 path.unlink()
@@ -203,7 +214,7 @@ def full_disk(folder: Path, count: int) -> Counter[str]:
                     raise
                 seen["stopped with 'No space left on device'"] += 1
             assert files_in(folder) <= {path, ballast}
-            assert job.num_simulations == before + len(begun), "a simulation was lost"
+            check_kept(job, means)
             assert open_job(path).num_simulations >= job.num_simulations - 1
             ballast.unlink()
             finish(job if attempt % 2 else open_job(path))
