@@ -139,3 +139,14 @@ def test_awkward_series_get_a_finite_forecast_near_their_values(values):
     paths = Pooled().fit(values, horizon=2, seed=0).paths(500, seed=0)
     assert np.nanmin(values) - 1.5 <= np.median(paths) <= np.nanmax(values) + 1.5
     assert np.isfinite(paths).all()
+
+
+def test_series_that_are_often_negative_keep_their_mean_and_spread():
+    means = np.array([-50.0, -5, 0, 1, 10, -5])
+    flows = pd.DataFrame(np.random.default_rng(0).normal(means, 1, (len(DAYS), 6)), DAYS)
+    flows.iloc[:-15, -1] = np.nan
+    shop = PanelOptimizer(Pooled(), {"order": Integer(0, 3)}, maximize=True, horizon=2, seed=0)
+    shop.observe(flows)
+    paths = paths_of(shop)
+    assert paths.mean(axis=(1, 2)) == pytest.approx(means, abs=0.7)
+    assert paths.std(axis=(1, 2)) == pytest.approx(1, abs=0.5)

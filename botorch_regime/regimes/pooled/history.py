@@ -25,6 +25,19 @@ def sums_before(table: np.ndarray, half_life: float) -> np.ndarray:
     return np.pad(fading_sums(table, half_life), [(1, 0), (0, 0)])
 
 
+def _floors(table: np.ndarray) -> np.ndarray:
+    """Zero for each column, unless it is often negative; then a value well below its usual ones.
+
+    Levels and seasons are ratios, which mean nothing around zero. A rare refund does no harm.
+    """
+    floors = np.zeros(table.shape[1])
+    for column in np.flatnonzero((table < 0).any(axis=0)):
+        low, high = np.nanquantile(table[:, column], [_RARE, 1 - _RARE])
+        if low < 0:
+            floors[column] = low - 2 * (high - low)
+    return floors
+
+
 class Kin(NamedTuple):
     """Groups of series.
 
@@ -52,7 +65,8 @@ class PanelHistory:
 
     Attributes:
         source: For each column, the column of the data that it came from.
-        values: As observed, in units of each series' `size`. `censored` flags the lower bounds.
+        floor: For each column of the data, what its values are counted from.
+        values: From there, in units of each series' `size`. `censored` flags the lower bounds.
         is_whole: For each column, whether it holds counts, and `is_signed` whether any is negative.
         grain: For each column, a difference that is too small to tell apart from chance.
         guess: For each column, the level that its attributes suggest.
@@ -71,7 +85,7 @@ class PanelHistory:
         real = table.values[first:]
         groups = attributes.groups_of(data.attribute_table if data.is_panel else pd.DataFrame())
         self._describe(real, groups)
-        self.values = (real / self.size[:count]).astype(np.float32)[:, self.source]
+        self.values = ((real - self.floor) / self.size[:count]).astype(np.float32)[:, self.source]
         self.values[:, count:][np.arange(len(real))[:, None] < launches[:, 1]] = np.nan
         flags = np.zeros(real.shape, bool) if table.censored is None else table.censored[first:]
         self.censored = flags[:, self.source]
@@ -112,7 +126,8 @@ class PanelHistory:
         is_new = counts == 0
         is_whole = are_whole(real)
         is_whole[is_new] = is_whole[~is_new].mean() >= 0.5
-        sizes = np.nansum(np.abs(real), axis=0) / np.where(is_new, np.nan, counts)
+        self.floor = _floors(real)
+        sizes = np.nansum(np.abs(real - self.floor), axis=0) / np.where(is_new, np.nan, counts)
         sizes = np.where(is_whole, sizes + 0.05, np.where(sizes == 0, 1.0, sizes))
         guess = attributes.expected_levels(sizes, groups)
         sizes[is_new] = guess[is_new]

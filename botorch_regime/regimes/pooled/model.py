@@ -256,7 +256,7 @@ class _Panel:
                 for i, own in enumerate(roots.reshape(-1, horizon, count), start):
                     column = some[i]
                     own = own if history.is_signed[column] else own.clip(min=0)
-                    values = own * np.abs(own) * history.size[column]
+                    values = own * np.abs(own) * history.size[column] + history.floor[column]
                     values = values.round() if history.is_whole[column] else values
                     yield np.take_along_axis(values.T, ranks[classes[i]], axis=0)
 
