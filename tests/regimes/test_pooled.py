@@ -8,7 +8,7 @@ from scipy import stats
 
 from botorch_regime import Integer, PanelOptimizer, Pooled, RegimeRegression
 from botorch_regime.regimes.pooled.calendar import Slots
-from botorch_regime.regimes.pooled.network import FAR, Mixture
+from botorch_regime.regimes.pooled.network import Mixture
 
 DAYS = pd.date_range("2025-01-06", periods=140, name="date")
 WEEK = np.array([0.6, 0.8, 0.8, 1.0, 1.2, 2.0, 0.6])
@@ -33,7 +33,7 @@ def coverage(came, paths, rng):
 def test_the_likelihood_is_that_of_scipys_logistic():
     weights, locations, scales = np.array([[0.3, 0.7], [-1.0, 2.0], [0.5, 1.5]])
     mixture = Mixture(*(torch.tensor(a[None]) for a in (np.log(weights), locations, scales)))
-    for lower, upper in [(-0.2, 0.1), (-FAR, 0.0), (40.0, FAR)]:
+    for lower, upper in [(-0.2, 0.1), (-1e4, 0.0), (40.0, 1e4)]:
         chances = stats.logistic.sf([[lower], [upper]], locations, scales) @ weights
         found = mixture.log_chance(*torch.tensor([[lower], [upper]], dtype=torch.float64))
         assert found.item() == pytest.approx(np.log(chances[0] - chances[1]))
@@ -150,3 +150,15 @@ def test_series_that_are_often_negative_keep_their_mean_and_spread():
     paths = paths_of(shop)
     assert paths.mean(axis=(1, 2)) == pytest.approx(means, abs=0.7)
     assert paths.std(axis=(1, 2)) == pytest.approx(1, abs=0.5)
+
+
+def test_one_odd_series_is_not_forecast_wildly_and_spoils_no_other():
+    sales = pd.DataFrame(np.random.default_rng(1).poisson(30, (len(DAYS), 12)), DAYS)
+    sales.iloc[-1, 0] = 9999
+    sales.iloc[-30:, 1] = 0
+    shop = panel(2)
+    shop.observe(sales)
+    mistyped, stopped, *others = paths_of(shop).mean(axis=(1, 2))
+    assert mistyped < 200
+    assert stopped < 10
+    assert others == pytest.approx([30] * 10, rel=0.3)

@@ -18,6 +18,9 @@ SEASON_LIFE = 12  # and that of a season, in cycles
 _OUTAGE = 0.7  # a censored value below this share of the usual says nothing of the level
 _PLAINLY_MORE = 8  # grains, of which chance would not make a zero
 _RARE = 0.12
+_ORDINARY = 4.0  # mean errors, by which any series may surprise
+_PAST_THE_RECORD = 10  # times the largest earlier value
+_SALES_OF_A_RECORD = 20  # with fewer, a series may not have shown its range
 
 
 def sums_before(table: np.ndarray, half_life: float) -> np.ndarray:
@@ -36,6 +39,14 @@ def _floors(table: np.ndarray) -> np.ndarray:
         if low < 0:
             floors[column] = low - 2 * (high - low)
     return floors
+
+
+def _believed(values: np.ndarray) -> np.ndarray:
+    """Cut a value far above all earlier ones down to size. A second such value stands."""
+    earlier = np.pad(np.nan_to_num(values[:-1]), [(1, 0), (0, 0)])
+    is_known = (earlier > 0).cumsum(axis=0, dtype=np.int32) >= _SALES_OF_A_RECORD
+    limits = _PAST_THE_RECORD * np.maximum.accumulate(earlier)
+    return np.where(is_known, np.minimum(values, limits), values)
 
 
 class Kin(NamedTuple):
@@ -90,6 +101,7 @@ class PanelHistory:
         flags = np.zeros(real.shape, bool) if table.censored is None else table.censored[first:]
         self.censored = flags[:, self.source]
 
+        self.values = _believed(self.values)
         positive = np.nan_to_num(self.values).clip(min=0)
         is_known = ~np.isnan(self.values)
         rough = self.level(positive, is_known & ~(self.censored & (positive == 0)), LEVEL_LIFE)[:-1]
@@ -149,6 +161,12 @@ class PanelHistory:
         total = sums_before(weights.astype(np.float32), half_life)
         mean = sums_before(got, half_life) / np.maximum(total, 1e-30)
         return np.where(total > 1e-30, mean, self.guess[columns])
+
+    def largest_surprise(self) -> float:
+        """The most that any root has passed its usual one by, in its series' mean errors."""
+        errors = (np.sqrt(self.got) - np.sqrt(self.usual)) * (self.seen.cumsum(axis=0) > 1)
+        typical = np.abs(errors).sum(axis=0) / (self.seen.sum(axis=0) + 1)
+        return float((errors.max(axis=0) / (typical + 1e-6)).max(initial=_ORDINARY))
 
     def shared_season_at(self, latest: np.ndarray) -> np.ndarray:
         season = self.calendar.season

@@ -20,7 +20,7 @@ from botorch_regime.regimes.path_model import ColumnModel, Learned, num_paths
 from botorch_regime.regimes.pooled.calendar import Calendar
 from botorch_regime.regimes.pooled.features import Cases, Described, describe, signed_root
 from botorch_regime.regimes.pooled.history import PanelHistory
-from botorch_regime.regimes.pooled.network import FAR, NUM_NETWORKS, Examples, Networks
+from botorch_regime.regimes.pooled.network import NUM_NETWORKS, Examples, Networks
 from botorch_regime.regimes.regression.rows import Clock
 from botorch_regime.regimes.regression.seasons import choose_seasons
 
@@ -31,7 +31,8 @@ _MOST_CATEGORIES = 12  # of one covariate
 _GROWTH = 1.5  # of the data, after which it is trained afresh
 _TRAINING = 200_000, 1_500, 0.01  # examples, updates and their rate
 _UPDATE = 40_000, 100, 0.002  # the same, at each later stage
-# No data can refute a long tail above a bound. So a censored value lies within so many units of it.
+# No data can refute a long tail above a bound, or below zero. So a censored value, or a zero, lies
+# within so many units. Otherwise the other tail would be as long, and forecast a dead item wildly.
 _REACH = 4.0
 _LAUNCHES = 300
 _LAUNCH_SHARE = 0.04  # of the examples
@@ -177,12 +178,11 @@ class _Panel:
         lower, upper = (
             (signed_root(values + h) - found.centre) / found.unit for h in (-half, half)
         )
-        lower = np.where(
-            (values < half / 2 + 1e-12) & ~history.is_signed[columns], -FAR, lower - 0.005
-        )
+        is_zero = (values < half / 2 + 1e-12) & ~history.is_signed[columns]
         is_censored = history.censored[at]
+        lower = np.where(is_zero, np.minimum(upper, 0) - _REACH, lower - 0.005)
         upper = np.where(is_censored, np.maximum(lower, 0) + _REACH, upper + 0.005)
-        is_known = ~np.isnan(values) & ~(is_censored & (lower == -FAR))
+        is_known = ~np.isnan(values) & ~(is_censored & is_zero)
         return np.where(is_known, lower, np.nan), upper
 
     @torch.inference_mode(False)
@@ -244,6 +244,8 @@ class _Panel:
         history = self._history
         horizon = self._horizon
         count = len(ranks[0])
+        # After something unheard of, a network can answer anything.
+        furthest = history.largest_surprise()
         for some in np.array_split(columns, 1 + len(columns) * horizon // _CASES_A_CALL):
             found = self._describe(self._whole_paths(some, np.full(len(some), self._past)))
             classes = edges.searchsorted(found.persistence[::horizon])
@@ -251,7 +253,7 @@ class _Panel:
             for start in range(0, len(some), size):
                 rows = slice(start * horizon, (start + size) * horizon)
                 mixture = self._networks.together(self._tensor(found.features[rows]))
-                draws = mixture.sorted_draws(count).double().cpu().numpy()
+                draws = mixture.within(furthest).sorted_draws(count).double().cpu().numpy()
                 roots = found.centre[rows, None] + found.unit[rows, None] * draws
                 for i, own in enumerate(roots.reshape(-1, horizon, count), start):
                     column = some[i]

@@ -16,7 +16,6 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, silu
 
 NUM_NETWORKS = 8
-FAR = 1e4  # stands for infinity, in units of a series' noise
 _WIDTH = 64
 _COMPONENTS = 3
 _BATCH = 256
@@ -56,6 +55,11 @@ class Mixture(NamedTuple):
     def below(self, value: Tensor) -> Tensor:
         chances = ((value[..., None] - self.locations) / self.scales).sigmoid()
         return (self.log_weights.exp() * chances).sum(-1)
+
+    def within(self, furthest: float) -> Mixture:
+        """With no component centred past `furthest`, nor with much of a tail that is longer."""
+        scales = self.scales.clamp(max=furthest / 4)
+        return Mixture(self.log_weights, self.locations.clamp(max=furthest), scales)
 
     def sorted_draws(self, count: int) -> Tensor:
         """`cases x count` draws that are spread evenly over each component."""
