@@ -62,10 +62,7 @@ PARTS = {
     "budgets": _grid(ABLATION_PROBLEMS, ["rsobso"], ACQUISITIONS, BUDGETS),
     "reuse": _grid(ABLATION_PROBLEMS, ("rsobso", "fresh")),
     "plain": _grid(["exponential"], ("rsobso", "plain"), ["ei"], [PLAIN_BUDGET]),
-    "algorithm": [
-        *_grid(SOLVER_PROBLEMS, ["paper"], ["ei"], [PLAIN_BUDGET]),
-        *_grid(SOLVER_PROBLEMS, ["default"], ["kg"], [PLAIN_BUDGET]),
-    ],
+    "algorithm": _grid(SOLVER_PROBLEMS, ("paper", "default"), ["ei"], [PLAIN_BUDGET]),
     "theory": _grid(SYNTHETIC, ["theory"]),
 }
 
@@ -76,7 +73,6 @@ def jobs(parts: Iterable[str], seeds: int, quick: bool) -> list[Job]:
         seeds = min(seeds, QUICK_SEEDS)
     counts = {
         "plain": min(seeds, PLAIN_SEEDS),
-        "algorithm": min(seeds, PLAIN_SEEDS),
         "theory": seeds * THEORY_SERIES_PER_SEED,
     }
     unique = dict.fromkeys(

@@ -105,11 +105,12 @@ def markdown(rows: list[dict[str, object]]) -> str:
     if not rows:
         return "No runs have finished yet."
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    seeds = {row.get("Seeds") for row in rows}
     caption = ""
-    if "Seeds" in columns and len(seeds) == 1:
-        columns.remove("Seeds")
-        caption = f"Seeds: {seeds.pop()}.\n\n"
+    for size in ("Seeds", "Series", "Lengths"):
+        values = {row.get(size) for row in rows}
+        if size in columns and len(values) == 1:
+            columns.remove(size)
+            caption += f"{size}: {values.pop()}.\n\n"
     lines = [columns, ["---"] * len(columns)]
     lines += [[str(row.get(column, "")) for column in columns] for row in rows]
     return caption + "\n".join(f"| {' | '.join(line)} |" for line in lines)

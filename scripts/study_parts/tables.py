@@ -24,7 +24,7 @@ NAMES = {
     "oracle": "true parameters",
     "equal": "equal weights",
     "paper": "Algorithm 1",
-    "default": "the default loop",
+    "default": "the default GP",
     "fresh": "a new GP each stage",
     "plain": "plain BoTorch",
     "random": "random",
@@ -107,14 +107,9 @@ def regret_by_budget(runs: Runs, problem: str) -> pd.DataFrame:
 
 
 def budgets(runs: Runs) -> str:
-    rows = []
-    for problem, acquisition in product(plan.ABLATION_PROBLEMS, plan.ACQUISITIONS):
-        regrets = regret_by_budget(runs, problem)[acquisition]
-        if len(regrets):
-            means = {f"{budget} points": number(mean) for budget, mean in regrets.mean().items()}
-            head = {"Problem": problem, "Acquisition": label(acquisition), "Seeds": len(regrets)}
-            rows.append(head | means)
-    return f"{markdown(rows)}\n\nMean solver regret in %, by points a stage."
+    """Only a caption, since the table of solver regret has the same runs."""
+    seeds = min(len(regret_by_budget(runs, problem)) for problem in plan.ABLATION_PROBLEMS)
+    return f"Solver regret by points a stage, over {seeds} seeds:"
 
 
 def loops(runs: Runs) -> str:
@@ -142,7 +137,7 @@ def loops(runs: Runs) -> str:
 
 
 def algorithm(runs: Runs) -> str:
-    """The paper's own parts beside the default loop's."""
+    """The paper's own parts beside the default GP under the same acquisition."""
     rows = [
         {
             "Problem": config.problem,
