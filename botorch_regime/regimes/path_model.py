@@ -24,6 +24,9 @@ from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.paths import PathPosterior
 from botorch_regime.regimes.posterior import RegimePosterior
 
+_PAST_THE_RECORD = 10  # times the largest earlier value
+_SALES_OF_A_RECORD = 20  # with fewer, a series may not have shown its range
+
 Learned = dict[str, Any]
 """What a model has learned of all series together, as plain data for a checkpoint."""
 
@@ -159,6 +162,14 @@ def _unknown_covariates(data: Store, series: int) -> ValueError | None:
         except ValueError as error:
             return error
     return None
+
+
+def believed(values: np.ndarray) -> np.ndarray:
+    """Cut a value far above all earlier ones in its column down to size. A second one stands."""
+    earlier = np.pad(np.nan_to_num(values[:-1]), [(1, 0), (0, 0)])
+    is_known = (earlier > 0).cumsum(axis=0, dtype=np.int32) >= _SALES_OF_A_RECORD
+    limits = _PAST_THE_RECORD * np.maximum.accumulate(earlier)
+    return np.where(is_known, np.minimum(values, limits), values)
 
 
 def are_whole(values: np.ndarray) -> np.ndarray:

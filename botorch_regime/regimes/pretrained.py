@@ -16,7 +16,7 @@ from botorch_regime.regimes.batch import ForecastRequest
 from botorch_regime.regimes.censoring import roughly_completed
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.linking import lag_correlations, linked_ranks
-from botorch_regime.regimes.path_model import ColumnModel, Learned, are_whole, num_paths
+from botorch_regime.regimes.path_model import ColumnModel, Learned, are_whole, believed, num_paths
 
 _CONTEXT = 2_048  # stages that it reads
 _SERIES_A_CALL = 256
@@ -95,7 +95,8 @@ class _Tasks:
     def __init__(self, pipeline: Any, data: Store) -> None:
         self._pipeline = pipeline
         self._data = data
-        self._values = roughly_completed(data.table.values, data.table.censored, data.index)
+        values = roughly_completed(data.table.values, data.table.censored, data.index)
+        self._values = believed(values)
         self._firsts = (~np.isnan(self._values)).argmax(axis=0)
         self._scores = special.ndtri(np.array(pipeline.quantiles, dtype=float))
 

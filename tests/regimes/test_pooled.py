@@ -161,4 +161,4 @@ def test_one_odd_series_is_not_forecast_wildly_and_spoils_no_other():
     mistyped, stopped, *others = paths_of(shop).mean(axis=(1, 2))
     assert mistyped < 200
     assert stopped < 10
-    assert others == pytest.approx([30] * 10, rel=0.3)
+    assert others == pytest.approx([30] * 10, rel=0.2)

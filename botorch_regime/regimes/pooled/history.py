@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from botorch_regime.data.store import Store
-from botorch_regime.regimes.path_model import are_whole
+from botorch_regime.regimes.path_model import are_whole, believed
 from botorch_regime.regimes.pooled import attributes
 from botorch_regime.regimes.pooled.calendar import Calendar, fading_sums
 
@@ -18,9 +18,8 @@ SEASON_LIFE = 12  # and that of a season, in cycles
 _OUTAGE = 0.7  # a censored value below this share of the usual says nothing of the level
 _PLAINLY_MORE = 8  # grains, of which chance would not make a zero
 _RARE = 0.12
+_SHARED_RUSH = 3  # times the usual
 _ORDINARY = 4.0  # mean errors, by which any series may surprise
-_PAST_THE_RECORD = 10  # times the largest earlier value
-_SALES_OF_A_RECORD = 20  # with fewer, a series may not have shown its range
 
 
 def sums_before(table: np.ndarray, half_life: float) -> np.ndarray:
@@ -39,14 +38,6 @@ def _floors(table: np.ndarray) -> np.ndarray:
         if low < 0:
             floors[column] = low - 2 * (high - low)
     return floors
-
-
-def _believed(values: np.ndarray) -> np.ndarray:
-    """Cut a value far above all earlier ones down to size. A second such value stands."""
-    earlier = np.pad(np.nan_to_num(values[:-1]), [(1, 0), (0, 0)])
-    is_known = (earlier > 0).cumsum(axis=0, dtype=np.int32) >= _SALES_OF_A_RECORD
-    limits = _PAST_THE_RECORD * np.maximum.accumulate(earlier)
-    return np.where(is_known, np.minimum(values, limits), values)
 
 
 class Kin(NamedTuple):
@@ -101,7 +92,7 @@ class PanelHistory:
         flags = np.zeros(real.shape, bool) if table.censored is None else table.censored[first:]
         self.censored = flags[:, self.source]
 
-        self.values = _believed(self.values)
+        self.values = believed(self.values)
         positive = np.nan_to_num(self.values).clip(min=0)
         is_known = ~np.isnan(self.values)
         rough = self.level(positive, is_known & ~(self.censored & (positive == 0)), LEVEL_LIFE)[:-1]
@@ -121,12 +112,14 @@ class PanelHistory:
         if (is_closed := is_odd_zero & (shares < _RARE)).any():
             self.open = self.seen * ~is_closed
             self._fit_season()
-        self.kin = [self._kin(each, self.usual) for each in attributes.kin(groups, count)]
+        # One series' rush says little of the others.
+        shared = np.minimum(self.got, _SHARED_RUSH * (self.usual + self.grain))
+        self.kin = [self._kin(each, shared, self.usual) for each in attributes.kin(groups, count)]
 
     def _fit_season(self) -> None:
         rough = self.level(self.got, self.open, LEVEL_LIFE)[:-1]
         self._unseasoned = rough * self.open
-        self._whole = self._kin(np.zeros(self.num_real, dtype=int), self._unseasoned)
+        self._whole = self._kin(np.zeros(self.num_real, dtype=int), self.got, self._unseasoned)
         rows = np.arange(len(rough))
         latest = self.calendar.season.latest(rows, rows)[:, None]
         self.factor = self.season_at(latest, np.arange(len(self.source)), rough)
@@ -185,10 +178,10 @@ class PanelHistory:
         strength = 3 * self.grain[columns] + 0.1 * level
         return np.asarray((got + strength * shared) / (usual + strength)).clip(0.01, 30)
 
-    def _kin(self, group: np.ndarray, usual: np.ndarray) -> Kin:
+    def _kin(self, group: np.ndarray, got: np.ndarray, usual: np.ndarray) -> Kin:
         count = self.num_real
         members = csr_array((self._weights[:count], (np.arange(count), group)), dtype=np.float32)
         # In a series' first stage, what was expected is only a guess.
         has_begun = self.seen[:, :count].cumsum(axis=0) > 1
-        sums = ((each[:, :count] * has_begun) @ members for each in (self.got, usual))
+        sums = ((each[:, :count] * has_begun) @ members for each in (got, usual))
         return Kin(group[self.source], *sums)
