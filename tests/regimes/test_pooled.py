@@ -159,6 +159,6 @@ def test_one_odd_series_is_not_forecast_wildly_and_spoils_no_other():
     shop = panel(2)
     shop.observe(sales)
     mistyped, stopped, *others = paths_of(shop).mean(axis=(1, 2))
-    assert mistyped < 200
+    assert mistyped < 10 * sales.iloc[:-1, 0].max()
     assert stopped < 10
-    assert others == pytest.approx([30] * 10, rel=0.2)
+    assert others == pytest.approx([30] * 10, rel=0.1)
