@@ -34,6 +34,7 @@ class Comparison:
         terms: The coefficients by name, none of them zero.
         is_strict: Whether it was written with `<` or `>`.
         is_total: Whether its names stand within `sum(...)`, for their totals over a panel.
+        is_floor: Whether the first side that has names is the greater one.
     """
 
     text: str
@@ -42,6 +43,7 @@ class Comparison:
     is_equality: bool
     is_strict: bool
     is_total: bool
+    is_floor: bool
 
 
 def read_comparisons(texts: str | Iterable[str], argument: str) -> list[Comparison]:
@@ -87,7 +89,8 @@ class _Parser:
             middle, right = self.tokens[self.position][2], self._sum(0)
             text = self.text[start : self.tokens[self.position][2]].strip()
             excess = _add(left, right, -1) if ">" in sign else _add(right, left, -1)
-            found.append(self._comparison(text, excess, sign))
+            is_floor = (">" in sign) == (left.keys() != {None})
+            found.append(self._comparison(text, excess, sign, is_floor))
             start, left = middle, right
         if self.tokens[self.position][0] != "end":
             self._unexpected()
@@ -95,7 +98,7 @@ class _Parser:
             self._refuse("it compares nothing. Use <=, >= or ==")
         return found
 
-    def _comparison(self, text: str, excess: _Form, sign: str) -> Comparison:
+    def _comparison(self, text: str, excess: _Form, sign: str, is_floor: bool) -> Comparison:
         if not all(map(math.isfinite, excess.values())):
             self._refuse("a number in it is too large")
         terms = {name: value for name, value in excess.items() if name is not None and value}
@@ -106,7 +109,7 @@ class _Parser:
             self._refuse("it mixes totals with one series' own names. Put each within sum(...)")
         terms = {name.removeprefix(_SUMMED): value for name, value in terms.items()}
         level = 0.0 - excess.get(None, 0.0)
-        return Comparison(text, terms, level, sign == "==", len(sign) == 1, is_total)
+        return Comparison(text, terms, level, sign == "==", len(sign) == 1, is_total, is_floor)
 
     def _sum(self, depth: int) -> _Form:
         total = self._product(depth)

@@ -19,7 +19,7 @@ class Limit:
 
     Attributes:
         text: As the user wrote it.
-        terms: Names with their coefficients; a single name has the coefficient one.
+        terms: Names with their coefficients; the first is one, unless they make a total.
         direction: 1 for a floor, -1 for a ceiling.
         is_total: Whether it holds for the sum over a panel's series, and not for each.
     """
@@ -43,6 +43,9 @@ class Limit:
                 "boolean output takes the chance with which it must be true, as in 'ok >= 0.9'."
             )
         first = next(iter(comparison.terms.values()))
+        if comparison.is_total:
+            # A total and its price are reported, and so must stay in the units that were written.
+            first = 1.0 if comparison.is_floor else -1.0
         terms = tuple((name, value / first) for name, value in comparison.terms.items())
         level = comparison.level
         if comparison.is_total and comparison.is_strict:

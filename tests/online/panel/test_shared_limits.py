@@ -157,3 +157,19 @@ def test_one_series_has_no_totals():
 def test_what_is_no_total_is_refused(text, cause):
     with pytest.raises(ValueError, match=cause):
         Maximize("profit", subject_to=[text])
+
+
+@pytest.mark.parametrize(
+    ("limit", "weights", "factor"),
+    [
+        ("sum(2 * spend) <= 600", (2, 0), 2),
+        ("150 >= 0.5 * sum(spend)", (0.5, 0), 0.5),
+        ("sum(4 * spend) <= 1200 + 0.001 * sum(order)", (4, -0.001), 4),
+    ],
+)
+def test_a_total_and_its_price_are_in_the_units_that_were_written(shop, limit, weights, factor):
+    table = make(limit).decide(context=PRICES)
+    total = np.dot(weights, [spend(table), table["order"].sum()])
+    assert table[f"total({limit})"].iloc[0] == pytest.approx(total)
+    price = shop[1]["price(sum(spend) <= 300)"].iloc[0]
+    assert factor * table[f"price({limit})"].iloc[0] == pytest.approx(price, abs=0.15)
