@@ -12,6 +12,7 @@ from botorch_regime.models.fast.priors import FEW_COLUMNS
 from botorch_regime.models.fast.warping import Warp, Zoom
 from botorch_regime.problem.region import Region
 from botorch_regime.problem.statement import Situation
+from botorch_regime.search.race import entries_for
 from botorch_regime.search.response import Share
 from botorch_regime.search.series_response import GPResponse, ModelResponse, SeriesResponse
 from botorch_regime.search.tail import TailResponse
@@ -19,7 +20,7 @@ from botorch_regime.search.utility import Utility
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.feasibility import Frontier
-from botorch_regime.surrogates.results import Quantity
+from botorch_regime.surrogates.results import Entry, Pairing, Quantity
 
 _COLUMNS_A_STEP = 3
 
@@ -109,6 +110,23 @@ class Landscape(Utility[SeriesResponse]):
         plain = GPResponse if isinstance(surrogate, DefaultGP) else ModelResponse
         kind = plain if quantity.cvar is None else TailResponse
         return kind(bank, quantity, surrogate, self.situation)
+
+    @cached_property
+    def races(self) -> list[list[Entry]]:
+        """Under a limit, the stage's earlier trials join its race, each on paths of its own.
+
+        The GP smooths over a limit's edge. They show which decisions have been seen to clear it.
+        """
+        (race,) = super().races
+        if not (race and self.limits and self.bank.settings.is_summarised) or self.is_committed:
+            return [race]
+        results = self.bank.results
+        earlier = [
+            Entry(Pairing(0, result.id, 0), result.point, result)
+            for result in results.finished
+            if result.id >= results.race_from and result.id not in results.pairings
+        ]
+        return [[*entries_for(self.situation, earlier, is_summarised=True), *race]]
 
     @property
     def gp(self) -> GPResponse:

@@ -177,3 +177,20 @@ def test_a_decision_is_not_one_whose_own_results_the_gp_ignores():
     values = [cost(row, SimpleNamespace(rng=rng), 100) for row in x]
     optimizer.add_simulations(x, np.full((151, 1), 5.0), values)
     assert 0.3 < np.linalg.norm(optimizer.recommend().x - 5) < 2
+
+
+@pytest.mark.parametrize("limits", [[], ["short <= 2"]])
+def test_only_under_a_limit_do_the_stages_other_trials_join_its_race(limits):
+    def simulator(x, inputs, n):
+        short = np.maximum(inputs.paths(n).sum(axis=1) - x["order"], 0)
+        return {"cost": x["order"] + 2 * short, "short": short}
+
+    options = QUIET | {"objective": Minimize("cost", subject_to=limits), "simulator": simulator}
+    one = RegimeOptimizer(RecentWindow(50), {"order": Integer(0, 300)}, horizon=2, **options)
+    for days in (-1, None):
+        one.observe(SALES["item7"][:days])
+        one.decide()
+    engine = one.engine
+    (race,) = engine.rule.utility(engine.prepare().situations).races
+    budget = one.settings["budget"]
+    assert len(race) == (budget if limits else budget // 5)

@@ -38,24 +38,18 @@ class Proposal(NamedTuple):
 
 
 class Field:
-    """For each series of a utility, the decisions that may race. The first is the GP's choice.
-
-    With one series, some `earlier` trials may be weighed beside those of its race.
-    """
+    """For each series of a utility, the decisions that may race. The first is the GP's choice."""
 
     def __init__(
         self,
         utility: Utility[Any],
         decisions: Sequence[np.ndarray],
         races: Sequence[Sequence[Entry]],
-        earlier: Sequence[Entry] = (),
     ) -> None:
         self._utility = utility
-        self._earlier = earlier
         distinct = []
         for x, entries in zip(decisions, races, strict=True):
-            tried = (entry.point[: x.shape[1]] for entry in (*self._earlier, *entries))
-            rows = np.vstack([x, *tried])
+            rows = np.vstack([x, *(entry.point[: x.shape[1]] for entry in entries)])
             distinct.append(rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])])
         sizes = np.array([len(x) for x in distinct])
         self._x = np.array([np.resize(x, (sizes.max(), x.shape[1])) for x in distinct])
@@ -104,11 +98,11 @@ class Field:
         standings = self._standings(position, entries)
         results = self._utility.bank.results
         has_learned_since = results.finished[-1].id not in results.pairings
-        is_beaten = standings.is_leader_beaten(has_learned_since or len(entries) <= SHORT_RACE)
+        num_heats = sum(entry.pairing.stream in results.pairings for entry in entries)
+        is_beaten = standings.is_leader_beaten(has_learned_since or num_heats <= SHORT_RACE)
         return np.asarray(self._x[position, 0 if is_beaten else standings.leader])
 
     def _standings(self, position: int, entries: Sequence[Entry]) -> "_Standings":
-        entries = [*self._earlier, *entries]
         rows = rows_of(self._x[position], entries).argmax(axis=0).tolist()
         may_run = self._may_run[position].copy()
         revisions = []
@@ -266,28 +260,11 @@ def _with_bounds(situation: Situation, x: np.ndarray) -> np.ndarray:
     return np.vstack([x, region.snap(np.vstack(others))])
 
 
-def earlier_trials(utility: Utility[Any]) -> list[Entry]:
-    """One series' trials of this budget from before its race, each as a heat on its own paths.
-
-    The GP smooths over a limit's edge. These show which decisions have been seen to clear it.
-    """
-    bank = utility.bank
-    if not (utility.limits and bank.settings.is_summarised):
-        return []
-    results = bank.results
-    entries = [
-        Entry(Pairing(0, result.id, 0), result.point, result)
-        for result in results.finished
-        if result.id >= results.race_from and result.id not in results.pairings
-    ]
-    return entries_for(utility.situations[0], entries, is_summarised=True)
-
-
-def winners(utility: Utility[Any], x: np.ndarray, earlier: Sequence[Entry] = ()) -> np.ndarray:
+def winners(utility: Utility[Any], x: np.ndarray) -> np.ndarray:
     """The row of x of each series, given the GP's own choices and the races."""
     x = x.copy()
     if raced := [i for i, entries in enumerate(utility.races) if entries]:
         utility = utility.among(raced)
-        field = Field(utility, list(x[raced, None]), utility.races, earlier)
+        field = Field(utility, list(x[raced, None]), utility.races)
         x[raced] = [field.winner(i, entries) for i, entries in enumerate(utility.races)]
     return x

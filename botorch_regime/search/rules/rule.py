@@ -11,14 +11,7 @@ from botorch_regime.search.landscape import Landscape
 from botorch_regime.search.rules import algorithm_1
 from botorch_regime.search.rules.design import initial_points, num_blind
 from botorch_regime.search.rules.pool_rule import PoolRule
-from botorch_regime.search.rules.racing import (
-    MOST_HEATS,
-    SHORT_RACE,
-    Proposal,
-    Races,
-    earlier_trials,
-    winners,
-)
+from botorch_regime.search.rules.racing import MOST_HEATS, SHORT_RACE, Proposal, Races, winners
 from botorch_regime.settings import RandomStream
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.feasibility import outage_probe
@@ -177,7 +170,7 @@ class SeriesRule:
 
     def best(self, utility: Landscape, rng: np.random.Generator) -> np.ndarray:
         x = best_decision(utility, rng)[None]
-        return winners(utility, x, earlier_trials(utility)) if self._uses_pool else x
+        return winners(utility, x) if self._uses_pool else x
 
     def reset(self) -> None:
         self._pool_rule.drop_pool()
