@@ -40,15 +40,20 @@ def spelling(name: Hashable) -> str:
 def as_known(given: Iterable[Any], known: Sequence[Hashable]) -> list[Hashable]:
     """The names as plain ones, or as the `known` ones that they stand for."""
     names = list(map(plain_name, given))
-    exact = {spelling(name): name for name in [*names, *known]}
-    unmet = set(map(spelling, known)) - set(map(spelling, names))
-    # Files spell a whole number as 101.0 on one day, and as 101 on the next.
-    others = {re.sub(r"\.0\b", "", text): exact[text] for text in sorted(unmet)}
-    met = set(map(spelling, known))
+    spellings = list(map(spelling, names))
+    of_known = {spelling(name): name for name in known}
+    exact = dict(zip(spellings, names, strict=True)) | of_known
+    unmet = sorted(of_known.keys() - set(spellings))
+    others = {_without_point(text): exact[text] for text in unmet}
     return [
-        exact[text] if text in met else others.get(re.sub(r"\.0\b", "", text), exact[text])
-        for text in map(spelling, names)
+        exact[text] if text in of_known else others.get(_without_point(text), exact[text])
+        for text in spellings
     ]
+
+
+def _without_point(text: str) -> str:
+    """Files spell a whole number as 101.0 on one day, and as 101 on the next."""
+    return re.sub(r"\.0\b", "", text)
 
 
 def name_index(names: Iterable[Hashable], keys: Keys) -> pd.Index:

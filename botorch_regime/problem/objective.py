@@ -30,10 +30,14 @@ class Limit:
     threshold: float
     is_total: bool = False
 
+    def slack(self, level: Any) -> Any:
+        """By how much a value of its terms clears it; a number, an array or a tensor."""
+        return self.direction * (level - self.threshold)
+
     def is_met(self, level: float) -> bool:
         """By this value of its terms. A total may miss by the rounding of its sum."""
         rounding = 1e-12 * abs(self.threshold) * self.is_total
-        return not self.direction * (level - self.threshold) < -rounding
+        return not self.slack(level) < -rounding
 
     @classmethod
     def of(cls, comparison: Comparison) -> Limit:

@@ -165,7 +165,6 @@ class Allocation:
         promise = gain - excess @ (2 * self._prices + _TOLERANCE)
         order = np.argsort(-promise)[: 2 * width]
         # Of the states that use the same, only the best is worth a place.
-        firsts = np.unique(over[order] @ np.sqrt(2 + np.arange(over.shape[1])), return_index=True)[
-            1
-        ]
+        keys = over[order] @ np.sqrt(2 + np.arange(over.shape[1]))
+        firsts = np.unique(keys, return_index=True)[1]
         return np.r_[best, order[np.sort(firsts)[:width]]]

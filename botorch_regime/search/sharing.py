@@ -22,9 +22,8 @@ _NOISY_PENALTY = 1e3
 _EXACT_PENALTY = 1e6
 _UNAUDITED_MARGIN = 3.0  # the sds by which an exact total must clear its limit, while it is a guess
 _WORTH_AN_AUDIT = 1e-3  # the gain, as a share of the objective, for which more are run
-_FINAL_CANDIDATES = (
-    4_000  # for all series together, so that a small panel's fit their limits closely
-)
+# These are for all series together, so that a small panel fits its limits closely.
+_FINAL_CANDIDATES = 4_000
 _FINAL_STEPS = 0.001, 0.1  # in box widths
 
 
@@ -165,13 +164,10 @@ class Sharing:
                 np.array([t.capacity for t in totals]) - allocation.menu.capacities
             )
         is_priced = not (self._gives_up_limits or allocation.is_broken.any())
+        prices = np.where(is_priced, allocation.prices, np.nan)
         figures = [
-            TotalFigures.of(total.limit, total.sign * float(usage), total.sd(x))._replace(
-                price=price
-            )
-            for total, usage, price in zip(
-                totals, used, np.where(is_priced, allocation.prices, np.nan), strict=True
-            )
+            TotalFigures.of(total.limit, total.sign * float(usage), total.sd(x), price)
+            for total, usage, price in zip(totals, used, prices, strict=True)
         ]
         return x, figures
 

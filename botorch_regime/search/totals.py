@@ -28,9 +28,11 @@ class TotalFigures(NamedTuple):
     price: float | None = None
 
     @classmethod
-    def of(cls, limit: Limit, total: float, sd: float) -> "TotalFigures":
-        slack = limit.direction * (total - limit.threshold)
-        return cls(limit, total, float(ndtr(slack / sd) if sd > 0 else limit.is_met(total)))
+    def of(
+        cls, limit: Limit, total: float, sd: float, price: float | None = None
+    ) -> "TotalFigures":
+        chance = ndtr(limit.slack(total) / sd) if sd > 0 else limit.is_met(total)
+        return cls(limit, total, float(chance), price)
 
 
 def why_broken(figures: Sequence[TotalFigures]) -> str:

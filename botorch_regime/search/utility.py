@@ -94,7 +94,7 @@ class Utility(ABC, Generic[AnyResponse]):
         found = []
         for limit, response in zip(self.statement.objective.limits, self.limits, strict=True):
             mean, sd = response.moments(x)
-            slack = limit.direction * (response.with_infinities(x, mean) - limit.threshold)
+            slack = limit.slack(response.with_infinities(x, mean))
             found.append((slack, sd))
         return found
 
@@ -123,7 +123,7 @@ class Utility(ABC, Generic[AnyResponse]):
         chances = np.empty((*x.shape[:-1], len(self.limits)))
         for j, limit in enumerate(self.statement.objective.limits):
             mean, sd = self.raced(self.limits[j]).moments(x)
-            slack = limit.direction * (self.limits[j].with_infinities(x, mean) - limit.threshold)
+            slack = limit.slack(self.limits[j].with_infinities(x, mean))
             chances[..., j] = ndtr(slack / np.maximum(sd, 1e-150) - optimism)
         return chances
 

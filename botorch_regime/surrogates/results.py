@@ -249,7 +249,7 @@ class Quantity(NamedTuple):
         found = Simulation(*result[:3], output.mean, variance, output.count, _kurtosis(output))
         for limit in statement.objective.limits if self.maximize is not None else ():
             level = Quantity(limit.terms).combined(result, statement)
-            if level is not None and limit.direction * (level.mean - limit.threshold) < 0:
+            if level is not None and limit.slack(level.mean) < 0:
                 return found._replace(meets_limits=False)
         return found
 

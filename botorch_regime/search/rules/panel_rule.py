@@ -149,15 +149,15 @@ class PanelRule:
         x = np.concatenate([best[:, None], near, far], axis=1)
         gains = utility.gain(x) - utility.charges(x)
         of_limits = [
-            list(_outlooks(each, x, limit.direction * (each.mean(x) - limit.threshold), 1))
+            list(_outlooks(each, x, limit.slack(each.mean(x)), 1))
             for limit, each in zip(utility.statement.objective.limits, utility.limits, strict=True)
         ]
         criterion = CRITERIA[str(self.settings.acquisition)]
         scores = np.full(gains.shape, -np.inf)
-        is_known = isinstance(utility.objective, ExactResponse) and utility.priced
-        for weight, response in [(utility.sign, utility.objective)] * (
-            not is_known
-        ) + utility.priced:
+        uncertain = utility.priced
+        if not (uncertain and isinstance(utility.objective, ExactResponse)):
+            uncertain = [(utility.sign, utility.objective), *uncertain]
+        for weight, response in uncertain:
             outlooks = zip(_outlooks(response, x, gains, weight), *of_limits, strict=True)
             values = [criterion.log_values(own, limits) for own, *limits in outlooks]
             scores = np.logaddexp(scores, torch.stack(values).cpu().numpy())

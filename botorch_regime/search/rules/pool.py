@@ -179,7 +179,7 @@ class Pool:
         ):
             assert isinstance(response, GPResponse)
             predicted = response.average.objective(landscape.tensor(self.x))
-            slack = limit.direction * (predicted.mean - limit.threshold)
+            slack = limit.slack(predicted.mean)
             self.posteriors.append(
                 PoolPosterior(response, predicted, slack, limit.direction, self.points, drawn.own)
             )

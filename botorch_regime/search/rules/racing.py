@@ -135,7 +135,7 @@ class _Standings:
         priced = list(zip(utility.priced, revisions[1 + len(of_limits) :], strict=True))
         self._may_run = may_run
         self._slacks = [
-            (limit.direction * (revision.mean - limit.threshold), revision.sd)
+            (limit.slack(revision.mean), revision.sd)
             for limit, revision in zip(utility.statement.objective.limits, of_limits, strict=True)
         ]
         self._room = self._tightest(self._slacks)
