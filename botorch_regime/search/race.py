@@ -194,7 +194,7 @@ class Raced:
         units = response.units(x)
         mean, sd = (each.reshape(units.shape) for each in response.moments(response.shaped(x)))
         embedded = gp.process.prior.embed(rows)
-        noise = gp.calibration.replication_noise(embedded)[0] / gp.settings.num_replications
+        noise = gp.calibration.noise_at(rows)[0] / gp.settings.num_replications
         if successes(response.measured)[-1].num_replications == 1:
             noise = gp.calibration.expectations(rows).single_floor
         # The GP's scale shows a sliver of wide bounds, and the plain one all that it squeezes.

@@ -18,7 +18,6 @@ from torch import Tensor
 
 from botorch_regime.models.adapter import read_model
 from botorch_regime.models.fast.replication_noise import ReplicationNoise, variances_of_means
-from botorch_regime.models.fast.tempering import param_frame
 from botorch_regime.models.joint_gp import MIN_NOISE, JointGP
 from botorch_regime.models.linalg import caching
 from botorch_regime.models.process import Process
@@ -42,22 +41,6 @@ def seeded(rng: np.random.Generator, device: torch.device) -> Iterator[None]:
         yield
 
 
-class _Noise:
-    """The model of the noise, over x and λ. It sees λ on a scale that turns logarithmic."""
-
-    def __init__(self, batch: Batch, x_dim: int) -> None:
-        self._x_dim = x_dim
-        self._zero, self._size = param_frame(batch.points[:, x_dim:])
-        self._model = ReplicationNoise.fit(self._embed(batch.points), *batch.spreads, x_dim)
-
-    def _embed(self, points: Tensor) -> Tensor:
-        x, params = points.tensor_split([self._x_dim], dim=-1)
-        return torch.cat([x, ((params - self._zero) / self._size).asinh()], dim=-1)
-
-    def of_means(self, batch: Batch) -> Tensor:
-        return variances_of_means(self._model(self._embed(batch.points)), *batch.spreads)
-
-
 @dataclass(frozen=True)
 class BoTorchSurrogate(Surrogate):
     """A model of the first `count` results.
@@ -72,7 +55,7 @@ class BoTorchSurrogate(Surrogate):
     settings: Settings
     fitted_model: Model
     known_points: Tensor
-    replication_noise: _Noise
+    replication_noise: ReplicationNoise
     edges: tuple[int, ...]
 
     @classmethod
@@ -89,7 +72,8 @@ class BoTorchSurrogate(Surrogate):
             size = settings.max_points - settings.max_points // 8
             usable = usable[-size:] if settings.memory == "window" else thinned(usable, size)
         with torch.inference_mode(False):
-            noise = _Noise(Batch.of(usable, device), region.dim)
+            batch = Batch.of(usable, device)
+            noise = ReplicationNoise.fit(batch.points, *batch.spreads, region.dim)
         X, Y, Yvar = _training_data(usable, noise, device)
         with seeded(settings.rng(RandomStream.FIT, len(finished)), device):
             if callable(settings.surrogate):
@@ -121,7 +105,7 @@ class BoTorchSurrogate(Surrogate):
         return marginals(self.fitted_model, points)[0]
 
     def noise_of_means(self, batch: Batch) -> Tensor:
-        return self.replication_noise.of_means(batch)
+        return variances_of_means(self.replication_noise(batch.points), *batch.spreads)
 
     def observation_noise(self, batch: Batch) -> Tensor:
         return self.noise_of_means(batch) + MIN_NOISE * self.process.prior.magnitude
@@ -183,10 +167,10 @@ class BoTorchSurrogate(Surrogate):
 
 @torch.inference_mode(False)
 def _training_data(
-    simulations: Sequence[Simulation], noise: _Noise, device: torch.device
+    simulations: Sequence[Simulation], noise: ReplicationNoise, device: torch.device
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     batch = Batch.of(simulations, device)
-    variances = noise.of_means(batch) * batch.sharing
+    variances = variances_of_means(noise(batch.points), *batch.spreads) * batch.sharing
     is_known = all(simulation.num_replications > 1 for simulation in simulations)
     return batch.points, batch.means[:, None], variances[:, None] if is_known else None
 

@@ -56,7 +56,7 @@ class Calibration:
     Attributes:
         sign: 1 if larger results are better, -1 if smaller ones are, and 0 if neither.
         fit: Kernel and noise floor, and `prior` the process that they define.
-        replication_noise: The noise that replications reveal, at embedded points.
+        replication_noise: The noise that replications reveal. It sees x on the learned scales.
         best_results: The results against which new ones are found hopeless.
     """
 
@@ -87,7 +87,7 @@ class Calibration:
         )
         best_results = BestResults.of(allowed.points[:, d:], -sign * allowed.means)
         # Neighbours are best found on the learned scale, which the first fit has to do without.
-        embed = torch.clone if previous is None else previous.hyperparameters.embed
+        embed = torch.clone if previous is None else previous.hyperparameters.embed_x
         noise = ReplicationNoise.fit(embed(sample.points), *sample.spreads, d)
         expected = noise(embed(batch.points))
         known = variances_of_means(expected, *batch.spreads) * batch.sharing
@@ -106,7 +106,7 @@ class Calibration:
         )
         fit = fit_hyperparameters(evidence, previous, restart)
         prior = fit.hyperparameters.prior()
-        noise = ReplicationNoise.fit(prior.embed(sample.points), *sample.spreads, d)
+        noise = ReplicationNoise.fit(fit.hyperparameters.embed_x(sample.points), *sample.spreads, d)
         return cls(sign, fit, prior, noise, best_results)
 
     @property
@@ -115,10 +115,14 @@ class Calibration:
         has_noise = len(self.replication_noise.points) > 0
         return float(self.fit.floor.coefficients[0].exp().sqrt()) if has_noise else 0.0
 
+    def noise_at(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What `replication_noise` expects at `n x D` raw points."""
+        return self.replication_noise(self.fit.hyperparameters.embed_x(points))
+
     def expectations(self, points: Tensor) -> Expectations:
         """What the results say of simulations at `n x D` points."""
         embedded = self.prior.embed(points)
-        replication, typical, dominance = self.replication_noise(embedded)
+        replication, typical, dominance = self.noise_at(points)
         thresholds = Thresholds(torch.zeros_like(replication), torch.ones_like(replication))
         if self.sign:
             thresholds = self.best_results.thresholds(points[:, self.fit.hyperparameters.x_dim :])
@@ -145,7 +149,7 @@ class Calibration:
 
     def expected_noise(self, points: Tensor, num_replications: int) -> Tensor:
         """The variances that the means of future simulations would have."""
-        replication = self.replication_noise(self.prior.embed(points))[0]
+        replication = self.noise_at(points)[0]
         is_single = (~replication.any()).expand(len(points))
         return self.fit.floor(points, is_single) + replication / num_replications
 
@@ -171,7 +175,7 @@ class Calibration:
         prior = hyperparameters.prior()
         sample = Batch.of(thinned(usable, _NOISE_POINTS), fit.scale.device)
         noise = ReplicationNoise.fit(
-            prior.embed(sample.points), *sample.spreads, hyperparameters.x_dim
+            hyperparameters.embed_x(sample.points), *sample.spreads, hyperparameters.x_dim
         )
         return cls(sign, fit, prior, noise, BestResults(**groups["yardstick"]))
 

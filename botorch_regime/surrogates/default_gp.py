@@ -125,7 +125,7 @@ class DefaultGP(Surrogate):
         return process.prior.mean_at(embedded) + process.cross(embedded) @ process.coefficients
 
     def noise_of_means(self, batch: Batch) -> Tensor:
-        expected = self.calibration.replication_noise(self.process.prior.embed(batch.points))
+        expected = self.calibration.noise_at(batch.points)
         return variances_of_means(expected, *batch.spreads)
 
     def observation_noise(self, batch: Batch) -> Tensor:

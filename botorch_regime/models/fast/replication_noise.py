@@ -23,6 +23,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from botorch_regime.models.fast.tempering import param_frame
 from botorch_regime.models.kernels import gaussian
 from botorch_regime.models.linalg import add_diagonal
 from botorch_regime.models.noise import spread
@@ -30,6 +31,7 @@ from botorch_regime.models.noise import spread
 _INDUCING = 48
 # The length scales of x and of λ that are tried, in sds of the points.
 _LENGTHS = list(itertools.product((0.7, 2.5), (1.0, 5.0)))
+_REACH = 3.0  # in length scales, past which the line in λ is not followed
 _TYPICAL_PRIOR_VARIANCE = 9.0
 _TAIL_DISPERSION = 5.0  # of the ratios over their mean, where single replications dominate
 _BEYOND_CHANCE = 8.0  # the squared residual, in sampling variances, from which `own` begins
@@ -40,14 +42,17 @@ class ReplicationNoise:
     """The fitted GPs, through `m` inducing points. There are none if nothing has varied.
 
     Attributes:
-        points: `m x D`.
-        scale: The length scale of each column.
+        frame: The `param_frame` of λ, beyond whose typical size its scale is logarithmic.
+        centre: That of the results on those scales, and `scale` the length scale of each column.
+        points: `m x D`, in length scales from the centre.
         means: The prior means of `typical`, of `tail`, and of the samples' `_dominance`.
         coefficients: `m x 3`. With the kernel to the points, they give the rest of those.
     """
 
-    points: Tensor
+    frame: tuple[Tensor, Tensor]
+    centre: Tensor
     scale: Tensor
+    points: Tensor
     means: Tensor
     coefficients: Tensor
 
@@ -56,21 +61,24 @@ class ReplicationNoise:
         cls, points: Tensor, variances: Tensor, counts: Tensor, kurtoses: Tensor, x_dim: int
     ) -> ReplicationNoise:
         """Learn from the samples' variances and kurtoses, which are NaN where unknown."""
+        frame = param_frame(points[:, x_dim:])
+        points = _on_log_scale(points, *frame)
+        middle = points.mean(0)
         sds = spread(points)
         if not (variances > 0).any():
-            return cls(points[:0], sds, sds.new_zeros(3), sds.new_zeros(0, 3))
+            return cls(frame, middle, sds, points[:0], sds.new_zeros(3), sds.new_zeros(0, 3))
         is_known = ~variances.isnan()
         dominance = _dominance(counts, kurtoses)[is_known]
-        points = points[is_known]
+        points = points[is_known] - middle
         variances = variances[is_known]
         spaced = torch.linspace(0, len(points) - 1, min(len(points), _INDUCING), device=sds.device)
         inducing = points[spaced.round().long()]
         of_x, of_params = sds.new_tensor(_LENGTHS).mT[..., None, None]
         is_x = torch.arange(len(sds), device=sds.device) < x_dim
         scales = sds * torch.where(is_x, of_x * x_dim**0.5, of_params)
-        gram = _kernel(inducing / scales, inducing / scales)
+        gram = _kernel(inducing / scales, inducing / scales, x_dim)
         roots = torch.linalg.cholesky(add_diagonal(gram, sds.new_tensor(1e-5)))
-        cross = _kernel(inducing / scales, points / scales)
+        cross = _kernel(inducing / scales, points / scales, x_dim)
         features = torch.linalg.solve_triangular(roots, cross, upper=False).mT
 
         has_varied = (variances > 0).to(sds)
@@ -87,7 +95,7 @@ class ReplicationNoise:
         weights = torch.stack([of_typical[best], of_tail, of_dominance[best]], dim=-1)
         coefficients = torch.linalg.solve_triangular(roots[best].mT, weights, upper=True)
         means = torch.stack([centre, ratios.mean().log(), centre.new_zeros(())])
-        return cls(inducing, scales[best, 0], means, coefficients)
+        return cls(frame, middle, scales[best, 0], inducing / scales[best], means, coefficients)
 
     @property
     def has_rare_events(self) -> bool:
@@ -98,7 +106,8 @@ class ReplicationNoise:
         """At `n x D` points: the variance, the typical one, and the samples' usual dominance."""
         if not len(self.points):
             return (points.new_zeros(len(points)),) * 3
-        cross = _kernel(points / self.scale, self.points / self.scale)
+        located = (_on_log_scale(points, *self.frame) - self.centre) / self.scale
+        cross = _kernel(located, self.points, points.shape[-1] - len(self.frame[0]))
         typical, tail, dominance = torch.addmm(self.means, cross, self.coefficients).unbind(-1)
         return (typical + tail).exp(), typical.exp(), dominance
 
@@ -114,8 +123,15 @@ def variances_of_means(
     return found / counts
 
 
-def _kernel(first: Tensor, second: Tensor) -> Tensor:
-    return 1 + gaussian(first, second)
+def _on_log_scale(points: Tensor, zero: Tensor, size: Tensor) -> Tensor:
+    x, params = points.tensor_split([-len(zero)], dim=-1)
+    return torch.cat([x, ((params - zero) / size).asinh()], dim=-1)
+
+
+def _kernel(first: Tensor, second: Tensor, x_dim: int) -> Tensor:
+    """The line in λ carries the growth of the noise to inputs that few results have met."""
+    left, right = (each[..., x_dim:].clamp(-_REACH, _REACH) for each in (first, second))
+    return 1 + gaussian(first, second) + left @ right.mT / left.shape[-1]
 
 
 def _dominance(counts: Tensor, kurtoses: Tensor) -> Tensor:

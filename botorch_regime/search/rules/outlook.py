@@ -196,14 +196,15 @@ class PoolPosterior:
         self._positions = {point.tobytes(): i for i, point in enumerate(points)}
         latest = next(s for s in reversed(response.measured) if not s.failed)
         self._is_replicated = latest.num_replications > 1
-        self._outcome = self._average.outcome(response.tensor(points))
+        candidates = response.tensor(points)
+        self._outcome = self._average.outcome(candidates)
         # Where rare events make the costs, a precise result elsewhere says nothing of them, unless
         # Z is a plain parabola. Valued at its own noise, it would keep trials from the decision.
         calibration = response.calibration
-        noise = calibration.replication_noise
-        is_wary = noise.has_rare_events and calibration.fit.shape != Shape.PARABOLIC
-        self._least_noise = noise(self._outcome.location[own < _NEAREST])[0].mean() * is_wary
-        self.candidates = self._table = self._tabulate(response.tensor(points), self._outcome)
+        has_rare_events = calibration.replication_noise.has_rare_events
+        is_wary = has_rare_events and calibration.fit.shape != Shape.PARABOLIC
+        self._least_noise = calibration.noise_at(candidates[own < _NEAREST])[0].mean() * is_wary
+        self.candidates = self._table = self._tabulate(candidates, self._outcome)
         self._outside: dict[bytes, int] = {}
         self._told: tuple[list[int], _Moments, Tensor] | None = None
 
