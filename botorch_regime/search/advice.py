@@ -76,7 +76,7 @@ def advise(landscape: Landscape, x: np.ndarray) -> list[str]:
 def _too_few_replications(landscape: Landscape, x: np.ndarray) -> list[str]:
     """A sentence for each limit, and for the objective, that turns on events too rare to see."""
     needs, objective = [], landscape.statement.objective
-    for limit, response in zip(objective.limits, landscape.limits, strict=True):
+    for limit, response in landscape.limited:
         results = successes(response.measured)
         rarity = min(limit.threshold, 1 - limit.threshold)
         if rarity > 0 and all(result.is_boolean for result in results[-_NEAREST:]):
@@ -145,9 +145,8 @@ def _beyond_results(landscape: Landscape, x: np.ndarray) -> float:
     regimes = landscape.regimes_of(np.array([result.point[len(x) :] for result in results]))
     best = np.full(len(landscape.regime_probs), -np.inf)
     np.maximum.at(best, regimes, [landscape.sign * result.mean for result in results])
-    by_regime = (landscape.objective.regime_shares * landscape.objective.by_draw(x).by_regime).sum(
-        0
-    )
+    objective = landscape.objective
+    by_regime = (objective.regime_shares * objective.by_draw(x).by_regime).sum(0)
     leads = landscape.sign * by_regime.cpu().numpy() - best
     leads = np.where(np.isfinite(leads), leads, 0).clip(0)
     return float(leads @ landscape.regime_probs.cpu().numpy())

@@ -1,13 +1,11 @@
 """A panel's quantity that has no noise, so that a formula or a trial gives its very value."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from botorch_regime.problem.statement import Situation
 from botorch_regime.problem.trials import TrialResult
-from botorch_regime.search.response import PanelResponse
+from botorch_regime.search.response import PanelResponse, decisions_of
 
 _MOST_TRIED = 8  # decisions of one series, the latest
 _REACH = 0.3  # in box widths, over which the GP's error at one decision holds for another
@@ -40,7 +38,8 @@ class ExactResponse(PanelResponse):
     @cached_property
     def _trials(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each series: some decisions, their values or NaN, and the GP's errors at them."""
-        tried, results = tried_decisions(self.results, self.situations)
+        results = latest_trials(self)
+        tried = decisions_of(results, np.array([each.region.bounds[0] for each in self.situations]))
         values = np.full(tried.shape[:-1], np.nan)
         for own, trials in zip(values, results, strict=True):
             found = self.surrogate.without_penalties(self.bank.measure(self.quantity, trials))
@@ -48,16 +47,12 @@ class ExactResponse(PanelResponse):
         return tried, values, values - super().moments(tried)[0]
 
 
-def tried_decisions(
-    results: Sequence[TrialResult], situations: Sequence[Situation]
-) -> tuple[np.ndarray, list[list[TrialResult]]]:
-    """The latest feasible decisions that have run under each series' present forecast and context.
-
-    They come as `series x m x d`, filled up with the lowest bounds, and with their results.
-    """
+def latest_trials(response: PanelResponse) -> list[list[TrialResult]]:
+    """For each series, those of distinct, feasible decisions under its present forecast."""
+    situations = response.situations
     dim = situations[0].region.dim
     by_params: dict[bytes, dict[bytes, TrialResult]] = {}
-    for result in reversed(results):
+    for result in reversed(response.results):
         if result.stage == situations[0].stage and not result.failed:
             own = by_params.setdefault(result.point[dim:].tobytes(), {})
             own.setdefault(result.point[:dim].tobytes(), result)
@@ -65,9 +60,4 @@ def tried_decisions(
     for each in situations:
         trials = by_params.get(each.params[0, 0].tobytes(), {}).values()
         found.append([r for r in trials if each.region.contains(r.point[:dim], 1e-8)][:_MOST_TRIED])
-    x = np.array([each.region.bounds[:1] for each in situations])
-    x = x.repeat(max(1, *map(len, found)), axis=1)
-    for rows, kept in zip(x, found, strict=True):
-        for row, result in zip(rows, kept, strict=False):
-            row[:] = result.point[:dim]
-    return x, found
+    return found

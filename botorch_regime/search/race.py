@@ -23,7 +23,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from botorch_regime.problem.statement import Situation
-from botorch_regime.search.response import Response
+from botorch_regime.search.response import Response, decisions_of
 from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.results import Entry, natural_range, successes
 
@@ -193,12 +193,11 @@ class Raced:
         rows = response.tensor(points).flatten(end_dim=1)
         units = response.units(x)
         mean, sd = (each.reshape(units.shape) for each in response.moments(response.shaped(x)))
-        embedded = gp.process.prior.embed(rows)
         noise = gp.calibration.noise_at(rows)[0] / gp.settings.num_replications
         if successes(response.measured)[-1].num_replications == 1:
             noise = gp.calibration.expectations(rows).single_floor
         # The GP's scale shows a sliver of wide bounds, and the plain one all that it squeezes.
-        learned = embedded[:, : x.shape[-1]].cpu().numpy().reshape(x.shape)
+        learned = gp.process.prior.embed(rows)[:, : x.shape[-1]].cpu().numpy().reshape(x.shape)
         plain = [each.region.to_unit(own) for each, own in zip(response.situations, x, strict=True)]
         columns = (
             mean,
@@ -230,17 +229,9 @@ class Raced:
                 finished.append(known._replace(row=row))
         return finished + pending
 
-    def _tried(self, filler: np.ndarray) -> np.ndarray:
-        """The decisions of each race in order, filled up with the first of its `filler`."""
-        tried = filler[:, :1].repeat(max(map(len, self._races)), axis=1)
-        for own, entries in zip(tried, self._races, strict=True):
-            for row, entry in zip(own, entries, strict=False):
-                row[:] = entry.point[: len(row)]
-        return tried
-
     def revised(self, x: np.ndarray) -> np.ndarray:
         """The mean and the sd at any `series x m x d` decisions, along a first axis."""
-        beliefs = self.beliefs(np.hstack([self._tried(x), x]))
+        beliefs = self.beliefs(np.hstack([decisions_of(self._races, x[:, 0]), x]))
         revisions = [
             Revision(belief, self.heats(entries, range(len(entries))))
             for belief, entries in zip(beliefs, self._races, strict=True)
@@ -257,7 +248,7 @@ class Raced:
         asked = x.reshape(len(self._races), -1, x.shape[-1])
         means = mean.reshape(asked.shape[:-1]).copy()
         sds = sd.reshape(asked.shape[:-1]).copy()
-        beliefs = self.beliefs(self._tried(asked))
+        beliefs = self.beliefs(decisions_of(self._races, asked[:, 0]))
         for i, (belief, entries) in enumerate(zip(beliefs, self._races, strict=True)):
             places, rows = rows_of(asked[i], entries).nonzero()
             if len(places):

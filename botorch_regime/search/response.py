@@ -12,11 +12,12 @@ from torch import Tensor
 from botorch_regime.models.kernels import diagonal
 from botorch_regime.models.linalg import map_rows
 from botorch_regime.problem.statement import Situation
+from botorch_regime.problem.trials import TrialResult
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.exactness import Formula
 from botorch_regime.surrogates.feasibility import DOUBTFUL, NEGLIGIBLE, STEEPNESS, Frontier
-from botorch_regime.surrogates.results import Quantity, as_tensor
+from botorch_regime.surrogates.results import Entry, Quantity, as_tensor
 from botorch_regime.surrogates.scaling import PerSize
 from botorch_regime.surrogates.surrogate import Surrogate
 
@@ -183,6 +184,15 @@ class PanelResponse(Response):
             return shares.cpu().numpy().reshape(x.shape[:-1])
 
         return share
+
+
+def decisions_of(trials: Sequence[Sequence[Entry | TrialResult]], filler: np.ndarray) -> np.ndarray:
+    """Those of each series' trials, as `series x m x d`, filled up with its row of `filler`."""
+    x = filler[:, None].repeat(max(1, *map(len, trials)), axis=1)
+    for rows, own in zip(x, trials, strict=True):
+        for row, trial in zip(rows, own, strict=False):
+            row[:] = trial.point[: len(row)]
+    return x
 
 
 def weighted_sample(sizes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -12,8 +12,8 @@ import torch
 
 from botorch_regime.search.allocation import Allocation, Menu
 from botorch_regime.search.candidates import CAUTION, around, first_candidates, rounds_of_steps
-from botorch_regime.search.exact_response import tried_decisions
-from botorch_regime.search.response import PanelResponse
+from botorch_regime.search.exact_response import latest_trials
+from botorch_regime.search.response import PanelResponse, decisions_of
 from botorch_regime.search.totals import TotalFigures
 from botorch_regime.search.utility import LIMIT_MARGIN, PanelUtility
 
@@ -45,11 +45,14 @@ class Options(NamedTuple):
 
 
 class Sharing:
-    """Builds the menus, and sets the utility's `prices`.
+    """Builds the menus, and finds the limits' prices.
 
     Args:
         utility: That of all series, or of a sample.
         weights: For a sample, how many series each stands for.
+
+    Attributes:
+        prices: The latest that were found for each total.
     """
 
     @torch.inference_mode()
@@ -57,6 +60,7 @@ class Sharing:
         self, utility: PanelUtility, rng: np.random.Generator, weights: np.ndarray | None = None
     ) -> None:
         self.utility = utility
+        self.prices = utility.prices
         self._rng = rng
         self._weights = np.ones(len(utility.situations)) if weights is None else weights
         self._is_exact = np.array([total.is_exact for total in utility.totals])
@@ -66,9 +70,8 @@ class Sharing:
         self._of_raced = utility.among(self._raced) if self._raced else utility
         self._gives_up_limits = False
         x = first_candidates(utility, rng)
-        tried, results = tried_decisions(utility.objective.results, utility.situations)
-        for own, first, each, trials in zip(tried, x, utility.situations, results, strict=True):
-            own[len(trials) :] = first[-1]
+        tried = decisions_of(latest_trials(utility.objective), filler=x[:, -1])
+        for first, each in zip(x, utility.situations, strict=True):
             highest = each.region.snap(each.region.bounds[1:])
             first[1 : 1 + len(highest)] = highest
         self._options = self._predicted(np.hstack([x, tried]))
@@ -118,14 +121,14 @@ class Sharing:
             np.array([total.capacity for total in utility.totals]) - margins,
             np.where(self._is_exact, _EXACT_PENALTY, _NOISY_PENALTY),
         )
-        found = Allocation(menu, utility.prices)
+        found = Allocation(menu, self.prices)
         self._gives_up_limits = bool(utility.limits and (found.is_broken & self._is_exact).any())
         if self._gives_up_limits:
             # The square spreads the shortfall over the series, and starves none of them.
             sizes = weights * utility.objective.scaling.sizes_of(utility.situations)[:, None]
             losses = np.where(np.isinf(least), 0, sizes * shortfalls**2)
             return Allocation(menu._replace(values=-losses))
-        utility.prices = found.prices
+        self.prices = found.prices
         return found
 
     def _cautious_plan(self, is_known: bool, exact_margin: float) -> tuple[np.ndarray, Allocation]:

@@ -59,6 +59,7 @@ class Utility(ABC, Generic[AnyResponse]):
         free = self.situations[0].region.num_free
         # The committed GPs only choose trials, which will show how hopeful they were.
         self.optimism = 0.0 if self.is_committed else _OPTIMISM * max(free - 1, 0) ** 0.5
+        self._shared: list[tuple[Limit, AnyResponse]] = []
         self.failures = bank.failure_frontier(self.objective.surrogate.count)
 
     def __call__(self, x: np.ndarray, caution: float = 0.0) -> np.ndarray:
@@ -85,6 +86,11 @@ class Utility(ABC, Generic[AnyResponse]):
         """Whether a utility is that of a decision that works and meets the limits."""
         return bool(utility > _INFEASIBLE / 2)
 
+    @property
+    def limited(self) -> list[tuple[Limit, AnyResponse]]:
+        """Each limit of the series' own, with its response."""
+        return list(zip(self.statement.objective.limits, self.limits, strict=True))
+
     def gain(self, x: np.ndarray) -> np.ndarray:
         """The predicted objective, turned so that more is better. It is smooth in x."""
         return self.sign * self.objective.mean(x)
@@ -92,10 +98,9 @@ class Utility(ABC, Generic[AnyResponse]):
     def slacks(self, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each limit, how far each prediction lies on its right side, and the GP's sd."""
         found = []
-        for limit, response in zip(self.statement.objective.limits, self.limits, strict=True):
+        for limit, response in self.limited:
             mean, sd = response.moments(x)
-            slack = limit.slack(response.with_infinities(x, mean))
-            found.append((slack, sd))
+            found.append((limit.slack(response.with_infinities(x, mean)), sd))
         return found
 
     def margins(self, x: np.ndarray, is_cautious: bool = True) -> np.ndarray:
@@ -121,9 +126,9 @@ class Utility(ABC, Generic[AnyResponse]):
         has_raced = [rows_of(*pair).any(axis=1) for pair in zip(rows, self.races, strict=True)]
         optimism = is_chosen * self.optimism * ~np.reshape(has_raced, x.shape[:-1])
         chances = np.empty((*x.shape[:-1], len(self.limits)))
-        for j, limit in enumerate(self.statement.objective.limits):
-            mean, sd = self.raced(self.limits[j]).moments(x)
-            slack = limit.slack(self.limits[j].with_infinities(x, mean))
+        for j, (limit, response) in enumerate(self.limited):
+            mean, sd = self.raced(response).moments(x)
+            slack = limit.slack(response.with_infinities(x, mean))
             chances[..., j] = ndtr(slack / np.maximum(sd, 1e-150) - optimism)
         return chances
 
@@ -150,14 +155,11 @@ class Utility(ABC, Generic[AnyResponse]):
         """Those beyond which a decision fails, is infinitely bad, or breaks a limit."""
         breaking = [
             response.frontier
-            for limit, response in self._limited()
+            for limit, response in self.limited + self._shared
             if response.frontier
             and (limit.is_total or limit.direction * response.frontier.value < 0)
         ]
         return [*filter(None, [self.failures, self.objective.frontier]), *breaking]
-
-    def _limited(self) -> list[tuple[Limit, AnyResponse]]:
-        return list(zip(self.statement.objective.limits, self.limits, strict=True))
 
     @cached_property
     def _shares(self) -> list[Share]:
@@ -232,6 +234,7 @@ class PanelUtility(Utility[PanelResponse]):
             Total(limit, self.response(each) if each.terms else None, bank.statement, situations)
             for limit, each in zip(objective.totals, bank.totals, strict=True)
         ]
+        self._shared = [(total.limit, total.response) for total in self.totals if total.response]
         self.prices = np.zeros(len(self.totals)) if prices is None else prices
         self.total_figures: list[TotalFigures] = []
 
@@ -242,10 +245,6 @@ class PanelUtility(Utility[PanelResponse]):
             kind = ExactResponse if bank.is_exact(quantity, surrogate.count) else PanelResponse
             self._responses[quantity] = kind(bank, quantity, surrogate, self.situations)
         return self._responses[quantity]
-
-    def _limited(self) -> list[tuple[Limit, PanelResponse]]:
-        shared = [(total.limit, total.response) for total in self.totals if total.response]
-        return super()._limited() + shared
 
     def charges(self, x: np.ndarray) -> np.ndarray:
         pairs = zip(self.prices, self.totals, strict=True)

@@ -102,6 +102,11 @@ class Bank:
         stated = [*self.outputs.values(), *self.breaches.values()]
         return [quantity for quantity in stated if quantity not in self.searched]
 
+    @property
+    def committed_counts(self) -> list[int]:
+        """For each searched quantity, how many results its committed surrogate holds."""
+        return [self.committed[q].count if q in self.committed else 0 for q in self.searched]
+
     def can_search(self) -> bool:
         """Whether every searched quantity has had a finite result."""
         return bool(self.results.output_names) and all(

@@ -105,9 +105,13 @@ class Calibration:
             is_summary,
         )
         fit = fit_hyperparameters(evidence, previous, restart)
-        prior = fit.hyperparameters.prior()
-        noise = ReplicationNoise.fit(fit.hyperparameters.embed_x(sample.points), *sample.spreads, d)
-        return cls(sign, fit, prior, noise, best_results)
+        return cls._with_noise(sign, fit, sample, best_results)
+
+    @classmethod
+    def _with_noise(cls, sign: float, fit: Fit, sample: Batch, best: BestResults) -> Calibration:
+        learned = fit.hyperparameters
+        noise = ReplicationNoise.fit(learned.embed_x(sample.points), *sample.spreads, learned.x_dim)
+        return cls(sign, fit, learned.prior(), noise, best)
 
     @property
     def misfit(self) -> float:
@@ -172,12 +176,8 @@ class Calibration:
         hyperparameters = Hyperparameters(**{"private": saved["growth"][:0]} | saved)
         shape = Shape(int(groups["form"]["shape"]))
         fit = Fit(hyperparameters, NoiseFloor(**groups["floor"]), shape=shape, **groups["fit"])
-        prior = hyperparameters.prior()
         sample = Batch.of(thinned(usable, _NOISE_POINTS), fit.scale.device)
-        noise = ReplicationNoise.fit(
-            hyperparameters.embed_x(sample.points), *sample.spreads, hyperparameters.x_dim
-        )
-        return cls(sign, fit, prior, noise, BestResults(**groups["yardstick"]))
+        return cls._with_noise(sign, fit, sample, BestResults(**groups["yardstick"]))
 
 
 def fit_size(example: Simulation) -> int:

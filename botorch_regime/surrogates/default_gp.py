@@ -183,22 +183,14 @@ class DefaultGP(Surrogate):
     def model(self, finished: Sequence[Simulation]) -> Model:
         """The posterior as a BoTorch model: a `JointGP` unless data have been summarised."""
         if self.process.summary is not None:
-            return self._streaming_model()
+            # An inducing point is more precise than any one simulation would be.
+            noise = self.calibration.expected_noise(self.points, self.settings.num_replications)
+            param_dim = self.process.points.shape[-1] - self.region.dim
+            return StreamingGP(self.hyperparameters, self.process, noise, param_dim)
         held = self.without_penalties(finished[self.edges[0] : self.count])
         batch = Batch.of(weighty(held), self.device)
         values = self.calibration.observations(batch)[0]
         return joint_gp(self.hyperparameters, batch.points, values, 1 / self.precisions)
-
-    def _streaming_model(self) -> StreamingGP:
-        noise = 1 / self.precisions
-        if self.process.summary is not None:
-            # An inducing point is more precise than any one simulation would be.
-            noise = self.calibration.expected_noise(self.points, self.settings.num_replications)
-        return StreamingGP(self.hyperparameters, self.process, noise, self._param_dim)
-
-    @property
-    def _param_dim(self) -> int:
-        return self.process.points.shape[-1] - self.region.dim
 
     @property
     def _num_inducing(self) -> int:

@@ -3,7 +3,6 @@ import pytest
 import torch
 
 from botorch_regime import LogRegimeAwareEI, RegimeAwareKG
-from botorch_regime.search.rules.outlook import CRITERIA
 from botorch_regime.search.rules.pool import Pool
 from botorch_regime.surrogates.results import Simulation
 from tests.online.helpers import make
@@ -12,7 +11,7 @@ from tests.online.helpers import make
 def pool_of(name):
     optimizer = make()
     optimizer.decide()
-    pool = Pool(optimizer.landscape(), CRITERIA[name], np.random.default_rng(0))
+    pool = Pool(optimizer.landscape(), name, np.random.default_rng(0))
     # The acquisition classes know nothing of the distrust of hopeless results.
     pool.posteriors[0]._distrust = lambda *_: 0.0
     return optimizer, pool

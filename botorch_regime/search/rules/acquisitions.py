@@ -202,10 +202,8 @@ def _linear_constraints(landscape: Landscape) -> dict[str, Any]:
     region = landscape.region
     if not region.is_constrained:
         return {}
-    columns, count = (
-        torch.arange(region.dim, device=landscape.bank.device),
-        len(region.inequalities),
-    )
+    columns = torch.arange(region.dim, device=landscape.bank.device)
+    count = len(region.inequalities)
     rows = [
         (columns, landscape.tensor(row), float(level))
         for row, level in zip(region.constraint.A, region.constraint.lb, strict=True)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from botorch_regime.problem.statement import Situation
-from botorch_regime.search.exact_response import ExactResponse, tried_decisions
+from botorch_regime.search.exact_response import ExactResponse, latest_trials
 from botorch_regime.search.response import PanelResponse
 from botorch_regime.search.rules.racing import Proposal
 from botorch_regime.search.sharing import Sharing
@@ -54,11 +54,12 @@ def _repeats(response: PanelResponse) -> list[tuple[int, np.ndarray]]:
     shows = bank.is_noiseless(response.quantity, len(response.results))
     if isinstance(response, ExactResponse) or shows is not None:
         return []
-    x, results = tried_decisions(response.results, response.situations)
-    sizes = {
-        (i, j): abs(each.mean * each.unit)
-        for i, own in enumerate(results)
-        for j, each in enumerate(bank.measure(response.quantity, own))
+    dim = response.situations[0].region.dim
+    found = [
+        (abs(each.mean * each.unit), i, trial.point[:dim])
+        for i, trials in enumerate(latest_trials(response))
+        for trial, each in zip(trials, bank.measure(response.quantity, trials), strict=True)
         if not each.failed
-    }
-    return [(i, x[i, j]) for i, j in sorted(sizes, key=sizes.__getitem__)[-NUM_REPEATS:]]
+    ]
+    found.sort(key=lambda row: row[0])
+    return [(i, x) for _, i, x in found[-NUM_REPEATS:]]

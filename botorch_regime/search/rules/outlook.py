@@ -6,7 +6,7 @@ a cost that does not depend on n, which is why a pool is so much cheaper than `o
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -60,26 +60,6 @@ class Outlook:
     sd: Tensor
 
 
-@dataclass(frozen=True)
-class Criterion:
-    """One acquisition as the pool uses it.
-
-    Attributes:
-        log_score: The `P` log values of a pool's candidates.
-        uses_reference: Whether it looks at G beyond a candidate's own x.
-    """
-
-    log_score: Callable[[Outlook], Tensor]
-    uses_reference: bool = False
-
-    def log_values(self, objective: Outlook, limits: Sequence[Outlook]) -> Tensor:
-        """The same, plus what each is worth for settling whether the limits hold."""
-        if not limits:
-            return self.log_score(objective)
-        scores = self.log_score(_among_feasible(objective, limits))
-        return scores.logaddexp(_log_value_for_limits(objective, limits))
-
-
 def _expected_improvement(outlook: Outlook) -> Tensor:
     slope = outlook.slopes.gather(-1, outlook.own.unsqueeze(-1)).squeeze(-1)
     gain = outlook.mean[outlook.own] - outlook.mean.max()
@@ -91,10 +71,15 @@ def _knowledge_gradient(outlook: Outlook) -> Tensor:
     return log_knowledge_gradient(mean, outlook.slopes, outlook.magnitude, _NODES)
 
 
-CRITERIA = {
-    "ei": Criterion(_expected_improvement),
-    "kg": Criterion(_knowledge_gradient, uses_reference=True),
-}
+CRITERIA = {"ei": _expected_improvement, "kg": _knowledge_gradient}
+
+
+def log_values(acquisition: str, objective: Outlook, limits: Sequence[Outlook]) -> Tensor:
+    """The `P` candidates' log values, with what each is worth for settling the limits."""
+    if not limits:
+        return CRITERIA[acquisition](objective)
+    scores = CRITERIA[acquisition](_among_feasible(objective, limits))
+    return scores.logaddexp(_log_value_for_limits(objective, limits))
 
 
 def _among_feasible(objective: Outlook, limits: Sequence[Outlook]) -> Outlook:

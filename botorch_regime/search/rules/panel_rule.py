@@ -1,6 +1,7 @@
 """The rule for a panel: which series to simulate next, at which decisions, and which are best."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from botorch_regime.problem.statement import Situation
 from botorch_regime.search.candidates import around, best_predicted
 from botorch_regime.search.exact_response import ExactResponse
 from botorch_regime.search.response import PanelResponse, weighted_sample
-from botorch_regime.search.rules.outlook import CRITERIA, Outlook
+from botorch_regime.search.rules.outlook import Outlook, log_values
 from botorch_regime.search.rules.racing import MOST_HEATS, SHORT_RACE, Proposal, Races, winners
 from botorch_regime.search.rules.rule import Need
 from botorch_regime.search.sharing import Sharing
@@ -36,10 +37,11 @@ class PanelRule:
     pool_stage = -1
 
     def __init__(self, bank: Bank) -> None:
+        assert isinstance(bank.scaling, PerSize)
         self.bank = bank
         self.settings = bank.settings
-        self._races = Races(bank, self._rivals)
-        self._everyone: Sequence[Situation] = ()
+        self._scaling = bank.scaling
+        self._races = Races(bank)
 
     def design(self, situations: Sequence[Situation], first_id: int) -> tuple[np.ndarray, int]:
         """The points are chosen as they are issued, so only their number is fixed."""
@@ -63,39 +65,38 @@ class PanelRule:
 
     def propose(self, situations: Sequence[Situation], need: Need) -> list[Proposal]:
         length, num_racing = self._race_plan(len(situations))
-        self._everyone = situations
         count = need.before_race(length)
         proposals = self._for_the_gp(situations, need._replace(size=count)) if count else []
         if count < need.size:
             # The large series, which make the total, are the likeliest to race.
-            assert isinstance(self.bank.scaling, PerSize)
             rng = self.settings.rng(RandomStream.RACE, situations[0].stage)
-            sizes = self.bank.scaling.sizes_of(situations)
+            sizes = self._scaling.sizes_of(situations)
             keys = rng.exponential(size=len(sizes)) / np.sqrt(sizes)
             racing = [situations[i] for i in keys.argsort()[:num_racing]]
             first = max(length - need.budget_left, 0)
             positions = [i % num_racing for i in range(first, first + need.size - count)]
-            proposals += self._races.heats(racing, positions, need.pending, need.first_id + count)
+            rivals = partial(self._rivals, situations)
+            first_id = need.first_id + count
+            proposals += self._races.heats(racing, positions, need.pending, first_id, rivals)
         return proposals
 
-    def _rivals(self, situations: Sequence[Situation]) -> tuple[PanelUtility, list[np.ndarray]]:
+    def _rivals(
+        self, everyone: Sequence[Situation], situations: Sequence[Situation]
+    ) -> tuple[PanelUtility, list[np.ndarray]]:
         rng = self.settings.rng(RandomStream.RACE, situations[0].stage, 1)
-        utility = PanelUtility(self.bank, situations, True, self._prices(self._everyone))
+        utility = PanelUtility(self.bank, situations, True, self._prices(everyone))
         best = best_predicted(utility, rng)
         steps = np.geomspace(0.003, 0.2, 20 * min(best.shape[1] + 1, 5))
         return utility, list(np.hstack([best[:, None], around(situations, best, steps, rng)]))
 
     def _for_the_gp(self, situations: Sequence[Situation], need: Need) -> list[Proposal]:
-        bank = self.bank
-        assert isinstance(bank.scaling, PerSize)
         rng = self.settings.rng(RandomStream.PROPOSAL, need.first_id)
-        sizes = bank.scaling.sizes_of(situations)
-        blind = len(need.initial)
-        if blind < need.size and bank.can_search():
-            bank.commit_models(bank.searched)
-            blind = need.size if self.settings.acquisition == "random" else blind
-        else:
-            blind = need.size
+        sizes = self._scaling.sizes_of(situations)
+        blind = need.size
+        if len(need.initial) < need.size and self.bank.can_search():
+            self.bank.commit_models(self.bank.searched)
+            if self.settings.acquisition != "random":
+                blind = len(need.initial)
         chosen = _spread_out(situations, sizes, blind, rng) if blind else []
         if blind < need.size:
             chosen += self._most_valuable(situations, sizes, need.size - blind, rng)
@@ -112,14 +113,12 @@ class PanelRule:
 
     def _prices(self, situations: Sequence[Situation]) -> np.ndarray | None:
         """Those of the shared limits, near enough to show where trials belong."""
-        bank = self.bank
-        if not bank.statement.objective.totals:
+        if not self.bank.statement.objective.totals:
             return None
-        assert isinstance(bank.scaling, PerSize)
-        sample, weights = weighted_sample(bank.scaling.sizes_of(situations), _PRICED_SERIES)
-        utility = PanelUtility(bank, [situations[i] for i in sample], committed=True)
-        Sharing(utility, self.settings.rng(RandomStream.PRICES, situations[0].stage), weights)
-        return utility.prices
+        sample, weights = weighted_sample(self._scaling.sizes_of(situations), _PRICED_SERIES)
+        utility = PanelUtility(self.bank, [situations[i] for i in sample], committed=True)
+        rng = self.settings.rng(RandomStream.PRICES, situations[0].stage)
+        return Sharing(utility, rng, weights).prices
 
     def reset(self) -> None:
         self._races.reset()
@@ -150,16 +149,16 @@ class PanelRule:
         gains = utility.gain(x) - utility.charges(x)
         of_limits = [
             list(_outlooks(each, x, limit.slack(each.mean(x)), 1))
-            for limit, each in zip(utility.statement.objective.limits, utility.limits, strict=True)
+            for limit, each in utility.limited
         ]
-        criterion = CRITERIA[str(self.settings.acquisition)]
+        acquisition = str(self.settings.acquisition)
         scores = np.full(gains.shape, -np.inf)
         uncertain = utility.priced
         if not (uncertain and isinstance(utility.objective, ExactResponse)):
             uncertain = [(utility.sign, utility.objective), *uncertain]
         for weight, response in uncertain:
             outlooks = zip(_outlooks(response, x, gains, weight), *of_limits, strict=True)
-            values = [criterion.log_values(own, limits) for own, *limits in outlooks]
+            values = [log_values(acquisition, own, limits) for own, *limits in outlooks]
             scores = np.logaddexp(scores, torch.stack(values).cpu().numpy())
         scores -= np.log(utility.objective.units(x)) / 2
         scores = np.where(utility.is_safe(x), scores, -np.inf)

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_regime.models.average import Projection
 from botorch_regime.search import climbing
 from botorch_regime.search.landscape import Landscape, UnitCube, is_coverable
-from botorch_regime.search.rules.outlook import Criterion, PoolPosterior
+from botorch_regime.search.rules.outlook import PoolPosterior, log_values
 from botorch_regime.search.series_response import GPResponse
 from botorch_regime.surrogates.results import Simulation
 
@@ -64,10 +64,8 @@ class Candidates:
         own = np.repeat(np.arange(len(self.x)), self._params_each)
         self.points = np.hstack([self.x[own], self._params()])
         is_local_optimum = (self.points[:, None, :d] == optima).all(axis=-1).any(axis=-1)
-        self.own = torch.as_tensor(own, device=landscape.objective.surrogate.device)
-        self.is_local_optimum = torch.as_tensor(
-            is_local_optimum, device=landscape.objective.surrogate.device
-        )
+        self.own = torch.as_tensor(own, device=landscape.bank.device)
+        self.is_local_optimum = torch.as_tensor(is_local_optimum, device=landscape.bank.device)
 
     def _near(self, least_step: float | None, count: int) -> np.ndarray:
         """Pairs of decisions around the best; without a `least_step`, only the further ones."""
@@ -114,10 +112,8 @@ class Candidates:
     def _params(self) -> np.ndarray:
         """For each decision, draws of λ across the regimes; one is a regime's mean."""
         landscape, count, size = self._landscape, len(self.x), self._params_each
-        params, centres = (
-            landscape.objective.params.cpu().numpy(),
-            landscape.regime_params.cpu().numpy(),
-        )
+        params = landscape.situation.params
+        centres = landscape.regime_params.cpu().numpy()
         # The root favours unlikely regimes, in which the objective may be extreme.
         chances = (landscape.objective.regime_shares * landscape.regime_probs.sqrt()).mT.flatten()
         edges = (chances.cumsum(0) / chances.sum()).cpu().numpy()
@@ -161,12 +157,11 @@ class Pool:
     """
 
     @torch.inference_mode()
-    def __init__(
-        self, landscape: Landscape, criterion: Criterion, rng: np.random.Generator
-    ) -> None:
-        self.landscape, self.criterion = landscape, criterion
+    def __init__(self, landscape: Landscape, acquisition: str, rng: np.random.Generator) -> None:
+        self.landscape = landscape
+        self._acquisition = acquisition
         # Offered the optimum itself, EI would simulate nothing else and never learn the slope.
-        with_optimum = criterion.uses_reference or not landscape.is_plain
+        with_optimum = acquisition != "ei" or not landscape.is_plain
         self._drawn = drawn = Candidates(landscape, with_optimum, rng)
         self.best, self.x, self.points = drawn.best, drawn.x, drawn.points
         self.posteriors = [
@@ -174,9 +169,7 @@ class Pool:
                 landscape.gp, drawn.predicted, drawn.values, landscape.sign, self.points, drawn.own
             )
         ]
-        for limit, response in zip(
-            landscape.statement.objective.limits, landscape.limits, strict=True
-        ):
+        for limit, response in landscape.limited:
             assert isinstance(response, GPResponse)
             predicted = response.average.objective(landscape.tensor(self.x))
             slack = limit.slack(predicted.mean)
@@ -199,7 +192,7 @@ class Pool:
         """
         pairs = zip(self.posteriors, results or [[]] * len(self.posteriors), strict=True)
         objective, *limits = [posterior.outlook(recent, pending) for posterior, recent in pairs]
-        scores = self.criterion.log_values(objective, limits) + self._penalty
+        scores = log_values(self._acquisition, objective, limits) + self._penalty
         if not visit:
             return scores
         is_untried = torch.stack([each.is_untried for each in (objective, *limits)]).any(0)

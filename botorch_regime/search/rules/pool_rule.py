@@ -13,7 +13,6 @@ from botorch_regime.search.rules.acquisitions import (
     build_acquisition,
     maximise,
 )
-from botorch_regime.search.rules.outlook import CRITERIA
 from botorch_regime.search.rules.pool import Pool
 from botorch_regime.settings import RandomStream
 from botorch_regime.surrogates.bank import Bank
@@ -62,15 +61,20 @@ class PoolRule:
         """The point of trial `number`."""
         count = self._refresh_models_if_due(situation)
         if self._pool is None:
-            criterion = CRITERIA[str(self.settings.acquisition)]
+            landscape = Landscape(self.bank, situation, committed=True)
             pool_rng = self.settings.rng(RandomStream.POOL, situation.stage, count)
-            self._pool = Pool(Landscape(self.bank, situation, committed=True), criterion, pool_rng)
+            self._pool = Pool(landscape, str(self.settings.acquisition), pool_rng)
         pool = self._pool
         if self.settings.search == "optimize_acqf":
             if not (pool.landscape.limits and pool.landscape.objective.quantity.cvar):
                 return self._climbed(pool, pending, rng)
             warnings.warn(f"{TWO_AVERAGES}, so trials come from the pool.", stacklevel=2)
-        return self._best_candidate(pool, count, pending, number % 10 in VISITS, rng)
+        recent = self.results.finished[count:]
+        results = [self.bank.measure(each, recent) for each in self.bank.searched]
+        top, best = pool.scores(results, pending, visit=number % 10 in VISITS).max(0)
+        if WANDERS and top < pool.log_nothing:
+            return pool.any_candidate(rng)
+        return np.asarray(pool.points[int(best)])
 
     def _climbed(
         self, pool: Pool, pending: list[np.ndarray], rng: np.random.Generator
@@ -84,22 +88,6 @@ class PoolRule:
             acquisition = build_acquisition(landscape, self.settings, pool.x, pending)
             return maximise(acquisition, landscape, box, starts)
 
-    def _best_candidate(
-        self,
-        pool: Pool,
-        count: int,
-        pending: list[np.ndarray],
-        visit: bool,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        """The pool's choice, given the results past the `count` that it was built on."""
-        recent = self.results.finished[count:]
-        results = [self.bank.measure(each, recent) for each in self.bank.searched]
-        top, best = pool.scores(results, pending, visit).max(0)
-        if WANDERS and top < pool.log_nothing:
-            return pool.any_candidate(rng)
-        return np.asarray(pool.points[int(best)])
-
     def drop_pool(self) -> None:
         """Have the pool rebuilt, after a change of the settings, the objective or the situation."""
         self._pool = None
@@ -108,7 +96,7 @@ class PoolRule:
     def _refresh_models_if_due(self, situation: Situation) -> int:
         """Drop the pool if it has served its time, and return how many results the GPs hold."""
         bank, searched = self.bank, self.bank.searched
-        counts = {bank.committed[q].count if q in bank.committed else 0 for q in searched}
+        counts = set(bank.committed_counts)
         recent = self.results.finished[min(counts) :]
         stage, longest = situation.stage, _LONGEST_LIFE // (2 - is_coverable(situation.region))
         life = min(max(int((min(counts) - _FIRST_RESULTS) * _LIFE_SHARE), _SHORTEST_LIFE), longest)

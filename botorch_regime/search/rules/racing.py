@@ -28,6 +28,9 @@ SHORT_RACE = 3  # heats, which leave the GP the last word
 _WITHIN_CHANCE = 0.25  # by how many sds its choice must then beat the leader
 _LEAST_ROOM = 0.4  # by how many sds a leader must clear each limit
 
+FindRivals = Callable[[Sequence[Situation]], tuple[Utility[Any], Sequence[np.ndarray]]]
+"""Gives the utility of some series under the committed GPs, and each one's rival decisions."""
+
 
 class Proposal(NamedTuple):
     """A series, the point of x, context and λ at which to simulate it, and its place in a race."""
@@ -188,18 +191,11 @@ class _Standings:
 class Races:
     """Chooses the heats of a stage. It has no state but a cache, which follows from the bank.
 
-    Args:
-        bank: Its GPs are committed before a race, and take in no heat until that is over.
-        propose: Gives the utility of some series under those GPs, and each one's rivals.
+    The bank's GPs are committed before a race, and take in no heat until that is over.
     """
 
-    def __init__(
-        self,
-        bank: Bank,
-        propose: Callable[[Sequence[Situation]], tuple[Utility[Any], Sequence[np.ndarray]]],
-    ) -> None:
+    def __init__(self, bank: Bank) -> None:
         self._bank = bank
-        self._propose = propose
         self._field: Field | None = None
         self._built_for: tuple[int, ...] = ()
 
@@ -209,6 +205,7 @@ class Races:
         positions: Sequence[int],
         pending: Mapping[int, np.ndarray],
         first_id: int,
+        find_rivals: FindRivals,
     ) -> list[Proposal]:
         """A trial for each of some `positions` among the situations that race."""
         bank = self._bank
@@ -216,14 +213,14 @@ class Races:
         is_summarised = bank.settings.is_summarised
         races = [entries_for(s, by_series.get(s.series, []), is_summarised) for s in situations]
         raced = {entry.result.id for race in races for entry in race if entry.result}
-        held = min(bank.committed[q].count if q in bank.committed else 0 for q in bank.searched)
+        held = min(bank.committed_counts)
         if any(result.failed or result.id not in raced for result in bank.results.finished[held:]):
             bank.commit_models(bank.searched)
-        field = self._field_for(situations, races)
+        field = self._field_for(situations, races, find_rivals)
         if len(situations) == 1 and field.is_leader_unsound(0, races[0]):
             # The GP was wrong, and should propose again. A panel's could not do so for each series.
             bank.commit_models(bank.searched)
-            field = self._field_for(situations, races)
+            field = self._field_for(situations, races, find_rivals)
         proposals = []
         for trial_id, position in enumerate(positions, first_id):
             _, point, pairing = proposal = field.next_heat(position, races[position], trial_id)
@@ -233,12 +230,12 @@ class Races:
         return proposals
 
     def _field_for(
-        self, situations: Sequence[Situation], races: Sequence[Sequence[Entry]]
+        self, situations: Sequence[Situation], races: list[list[Entry]], find_rivals: FindRivals
     ) -> Field:
         bank = self._bank
-        key = (bank.results.race_from, *(bank.committed[q].count for q in bank.searched))
+        key = (bank.results.race_from, *bank.committed_counts)
         if self._field is None or key != self._built_for:
-            utility, rivals = self._propose(situations)
+            utility, rivals = find_rivals(situations)
             self._field = Field(utility, list(map(_with_bounds, situations, rivals)), races)
             self._built_for = key
         return self._field

@@ -81,7 +81,7 @@ class SeriesRule:
         self.bank = bank
         self.settings = bank.settings
         self._pool_rule = PoolRule(bank)
-        self._races = Races(bank, self._rivals)
+        self._races = Races(bank)
 
     @property
     def pool_stage(self) -> int:
@@ -127,7 +127,10 @@ class SeriesRule:
         if num_heats:
             self._pool_rule.drop_pool()
             first_id = need.first_id + len(points)
-            proposals += self._races.heats(situations, [0] * num_heats, need.pending, first_id)
+            positions = [0] * num_heats
+            proposals += self._races.heats(
+                situations, positions, need.pending, first_id, self._rivals
+            )
         return proposals
 
     def _race_length(self) -> int:
