@@ -1,12 +1,16 @@
 """Read users' arguments, refusing bad ones with the cause and the remedy."""
 
+from __future__ import annotations
+
+import sys
 from collections.abc import Collection, Sequence
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
-from torch import Tensor
+
+if TYPE_CHECKING:
+    import torch
 
 MAX_HORIZON = 1_000
 
@@ -14,7 +18,7 @@ MAX_HORIZON = 1_000
 def read_numbers(values: Any, name: str) -> np.ndarray:
     """A float64 copy of a number, or of a list, array, tensor or table of real numbers."""
     try:
-        array = np.asarray(_off_device(values))
+        array = np.asarray(off_device(values))
         if array.dtype.kind == "O" and not any(v is None or isinstance(v, str) for v in array.flat):
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
@@ -23,20 +27,23 @@ def read_numbers(values: Any, name: str) -> np.ndarray:
         ) from error
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must be real numbers; got {values!r:.80}.")
-    numbers = array.astype(np.float64)
-    if np.ma.isMaskedArray(values):
-        numbers[np.ma.getmaskarray(values)] = np.nan
-    return numbers
+    return array.astype(np.float64)
 
 
-def _off_device(values: Any) -> Any:
-    if isinstance(values, Tensor):
-        return values.tolist()
-    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iuf":
-        return np.ma.filled(values.astype(float), np.nan)
+def off_device(values: Any) -> Any:
+    """With tensors as NumPy arrays and masked values as NaN, also within lists."""
+    if isinstance(values, float):  # the usual item of a long list
+        return values
     if isinstance(values, list | tuple):
-        return [_off_device(value) for value in values]
-    return values
+        return [off_device(value) for value in values]
+    torch = sys.modules.get("torch")  # `read_table` should not have to wait for it to load.
+    if torch is not None and isinstance(values, torch.Tensor):
+        values = values.detach().cpu()
+        values = (values.double() if values.is_floating_point() else values).numpy()
+    elif isinstance(values, np.ma.MaskedArray):
+        dtype = float if values.dtype.kind in "biuf" else object
+        values = np.ma.filled(values.astype(dtype), np.nan)
+    return values[()] if isinstance(values, np.ndarray) else values  # One with no axes is a scalar.
 
 
 def read_rows(values: Any, width: int, name: str) -> np.ndarray:
@@ -73,7 +80,7 @@ def read_bounds(values: Any, name: str) -> np.ndarray:
 def read_indices(values: Any, width: int, name: str) -> np.ndarray:
     """Column numbers below `width`; negative ones count from the end."""
     indices = read_numbers(values, f"`{name}`")
-    is_mask = np.asarray(_off_device(values)).dtype == bool
+    is_mask = np.asarray(off_device(values)).dtype == bool
     if is_mask or indices.ndim != 1 or not np.isin(indices, np.arange(-width, width)).all():
         raise ValueError(
             f"`{name}` must list columns of x by number, from 0 to {width - 1}; got {values!r}."
@@ -127,6 +134,8 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
 
 def read_device(device: torch.device | str | None) -> torch.device:
     """A device that can compute in float64 here."""
+    import torch
+
     try:
         probe = torch.ones(1, dtype=torch.float64, device="cpu" if device is None else device)
         probe.item()

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.data.frames import to_pandas
-from botorch_regime.data.keys import Keys, keys_in, spelling, with_keys
-from botorch_regime.data.panel import check_once, row_names
+from botorch_regime.data.keys import Keys, keys_in, spelling
+from botorch_regime.data.panel import indexed_by_name
 
 _MOST_ATTRIBUTES = 20
 
@@ -21,18 +21,17 @@ def read_attributes(given: Any, names: Sequence[Hashable], by: Keys) -> pd.DataF
         raise TypeError(
             f"`attributes` must be a table with a row for each series; got {given!r:.80}."
         )
-    table = with_keys(pd.DataFrame(table), by, names)
-    own = row_names(table, by, names)
+    table = indexed_by_name(pd.DataFrame(table), by, names, "attributes")
+    own = set(table.index)
     table = table.drop(columns=keys_in(table, by))
-    table = table.set_axis(pd.Index(list(map(spelling, own)), dtype=object))
-    if set(own).isdisjoint(names):
+    table = table.set_axis(pd.Index(list(map(spelling, table.index)), dtype=object))
+    if own.isdisjoint(names):
         raise ValueError(
             f"`attributes` names none of the series, which are {list(names)!r:.80}. Index it by "
             "their names, or give it the columns `by`."
         )
-    check_once(own, "attributes")
-    lacking = set(names) - set(own)
-    if lacking and (unknown := set(own) - set(names)):
+    lacking = set(names) - own
+    if lacking and (unknown := own - set(names)):
         warnings.warn(
             f"`attributes` lacks {len(lacking):,} series, such as {min(lacking, key=str)!r}, and "
             f"has others, such as {min(unknown, key=str)!r}. Check that the names are alike.",

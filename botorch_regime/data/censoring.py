@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botorch_regime.checks import off_device
 from botorch_regime.data.calendar import is_dated
-from botorch_regime.data.frames import dates_to_index, named_columns, to_pandas
+from botorch_regime.data.frames import dates_to_index, named_columns, to_pandas, with_dates
 from botorch_regime.data.labels import like_dates
 from botorch_regime.data.series import Series, read_series
 
@@ -25,16 +26,11 @@ def split_flags(data: Any, censored: Any) -> tuple[Any, pd.DataFrame | None]:
         table = dates_to_index(table)
         data, censored = table.drop(columns=censored), table[censored]
     given = to_pandas(censored)
-    flags = (
-        pd.DataFrame(np.atleast_1d(np.asarray(censored))) if given is None else pd.DataFrame(given)
-    )
-    flags = dates_to_index(flags)
-    if (
-        is_dated(getattr(data, "index", None))
-        and not is_dated(flags.index)
-        and len(flags) == len(data)
-    ):
-        flags = flags.set_axis(data.index)
+    given = np.atleast_1d(off_device(censored)) if given is None else given
+    flags = with_dates(pd.DataFrame(given))
+    index = getattr(data, "index", None)
+    if is_dated(index) and not is_dated(flags.index) and len(flags) == len(data.index):
+        flags = flags.set_axis(index)
     return data, flags.apply(as_flags)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from botorch_regime.checks import off_device
 from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.frames import (
     dates_to_index,
@@ -16,7 +17,6 @@ from botorch_regime.data.frames import (
     is_missing,
     is_number,
     named_columns,
-    off_device,
     to_pandas,
 )
 from botorch_regime.data.labels import read_labels
@@ -24,20 +24,16 @@ from botorch_regime.data.shapes import check_long_table, without_repeats
 from botorch_regime.data.table import Table
 
 
-def parse(
-    data: Any, one_stage: bool, num_columns: int | None = None, near: pd.Index | None = None
-) -> Table:
+def parse(data: Any, num_columns: int | None = None, near: pd.Index | None = None) -> Table:
     """Read ``data``, which may continue a series of ``num_columns`` columns and labels ``near``."""
     frame = _as_pandas(data)
     if frame is None:
-        table = _parse_plain(data, num_columns)
-    else:
-        table = _parse_pandas(frame, num_columns, near)
-        if not isinstance(data, pd.DataFrame | pd.Series):
-            table = _without_defaults(table)
-    if one_stage:
-        index = None if table.index is None or table.index.empty else table.index[-1:]
-        return replace(table, sizes=np.array([len(table.values)]), index=index)
+        return _parse_plain(data, num_columns)
+    if isinstance(frame, pd.Series) and num_columns is not None and _is_row(frame, num_columns):
+        frame = frame.to_frame().T.infer_objects()
+    table = _parse_frame(dates_to_index(pd.DataFrame(frame)), num_columns, near)
+    if table.columns in (("0",), ("",)) and not isinstance(data, pd.DataFrame | pd.Series):
+        return replace(table, columns=None)  # The conversion to pandas made that name up.
     return table
 
 
@@ -63,68 +59,33 @@ def _as_pandas(data: Any) -> pd.DataFrame | pd.Series | None:
     return named_columns(data) if is_named or is_records else to_pandas(data)
 
 
-def _without_defaults(table: Table) -> Table:
-    """Drop the row numbers and names that the conversion to pandas made up."""
-    if isinstance(table.index, pd.RangeIndex) and table.index.start == 0:
-        table = replace(table, index=None)
-    return replace(table, columns=None) if table.columns in (("0",), ("",)) else table
-
-
-def _parse_pandas(
-    data: pd.DataFrame | pd.Series, num_columns: int | None, near: pd.Index | None
-) -> Table:
-    if isinstance(data, pd.Series) and _is_tidy(data):
-        values = data.to_numpy(dtype=float, na_value=np.nan)[:, None]
-        name = "0" if data.name is None else str(data.name)
-        return Table(values, np.ones(len(data), dtype=np.int64), data.index, (name,))
-    if isinstance(data, pd.DataFrame) and data.shape[1] and _is_tidy(data):
-        return _parse_frame(data)
-    if isinstance(data, pd.Series) and num_columns is not None and _is_row(data, num_columns):
-        row = data.to_frame().T.infer_objects()
-        table = _parse_pandas(row, num_columns, near)
-        labelled = data.name is not None or is_dated(table.index)
-        return table if labelled else replace(table, index=None)
-    data = dates_to_index(pd.DataFrame(data))
-    if len(data) and not data.shape[1] and holds_dates(data.index):
+def _parse_frame(frame: pd.DataFrame, num_columns: int | None, near: pd.Index | None) -> Table:
+    if len(frame) and not frame.shape[1] and holds_dates(frame.index):
         raise ValueError(
             "The data are dates, with no numbers. If each row is an event, count them by period: "
             'read_table(data, every="1D").'
         )
-    index, order = read_labels(data.index, near)
-    data = (data if order is None else data.iloc[order]).set_axis(index)
+    index, order = read_labels(frame.index, near)
+    was_sorted = order is not None
+    frame = (frame.iloc[order] if was_sorted else frame).set_axis(index)
+    is_first = np.ones(len(frame), dtype=bool)  # of its stage's rows
     if is_dated(index) and not index.is_unique:
-        check_long_table(data)
-        data = without_repeats(data, order)
-        index = data.index
-    only = data.iloc[:, 0] if data.shape[1] == 1 else None
-    if only is not None and only.dtype.kind == "O" and any(_is_sequence(cell) for cell in only):
-        stages = _parse_stages(list(only), num_columns)
-        return replace(stages, index=index, was_sorted=order is not None)
-    return replace(_parse_frame(data), was_sorted=order is not None)
-
-
-def _is_tidy(data: pd.DataFrame | pd.Series) -> bool:
-    """The usual case, which each stage's refit meets: numbers on distinct dates, oldest first."""
-    index = data.index
-    in_order = is_dated(index) and index.is_monotonic_increasing and index.is_unique
-    dtypes = [data.dtype] if isinstance(data, pd.Series) else data.dtypes
-    return in_order and all(dtype.kind in "biuf" for dtype in dtypes) and not index.hasnans
-
-
-def _parse_frame(data: pd.DataFrame) -> Table:
-    index = data.index
-    values = np.empty(data.shape)
-    for position, (name, column) in enumerate(data.items()):
+        check_long_table(frame)
+        frame = without_repeats(frame, order)
+        is_first = ~frame.index.duplicated()
+    values = np.empty(frame.shape)
+    for position, (name, column) in enumerate(frame.items()):
         if column.dtype.kind in "biuf":
             values[:, position] = column.to_numpy(dtype=float, na_value=np.nan)
+        elif frame.shape[1] == 1 and any(map(_is_sequence, column)):
+            stages = _parse_stages(list(column), num_columns)
+            return replace(stages, index=frame.index, was_sorted=was_sorted)
         else:
             place = f" of column {name!r}" if isinstance(name, str) else ""
-            values[:, position] = _cells_to_floats(column.to_numpy(dtype=object), index, place)
-    columns = tuple(str(name) for name in data.columns)
-    if is_dated(index) and not index.is_unique:
-        first_rows = np.flatnonzero(~index.duplicated())
-        return Table(values, np.diff(first_rows, append=len(index)), index[first_rows], columns)
-    return Table(values, np.ones(len(values), dtype=np.int64), index, columns)
+            values[:, position] = _cells_to_floats(column.to_numpy(object), frame.index, place)
+    sizes = np.diff(np.flatnonzero(is_first), append=len(frame))
+    index = frame.index if is_first.all() else frame.index[is_first]
+    return Table(values, sizes, index, tuple(map(str, frame.columns)), was_sorted)
 
 
 def _is_row(data: pd.Series, num_columns: int) -> bool:
@@ -223,19 +184,8 @@ def _length(item: Any) -> int | None:
     return None if isinstance(item, float | int) or not _is_sequence(item) else len(item)
 
 
-def _has_arrays(items: list[Any] | tuple[Any, ...]) -> bool:
-    """Whether any is a tensor or masked, which NumPy would fail on or strip of its mask."""
-    return any(
-        isinstance(item, torch.Tensor | np.ma.MaskedArray)
-        or (isinstance(item, list | tuple) and _has_arrays(item))
-        for item in items
-    )
-
-
 def _to_floats(data: Any, place: str = "") -> np.ndarray:
     data = off_device(data)
-    if isinstance(data, list | tuple) and _has_arrays(data):
-        data = [_to_floats(item, place) for item in data]
     try:
         array = np.asarray(data)
     except ValueError as error:
@@ -247,7 +197,7 @@ def _to_floats(data: Any, place: str = "") -> np.ndarray:
         raise TypeError("The data are dates or time spans, not numbers. Put dates in the index.")
     if array.dtype.kind in "biuf":
         return array.astype(float)
-    return _cells_to_floats(np.ma.asarray(data, dtype=object).filled(np.nan), None, place)
+    return _cells_to_floats(np.asarray(data, dtype=object), None, place)
 
 
 def _cells_to_floats(cells: np.ndarray, index: pd.Index | None, place: str) -> np.ndarray:
@@ -261,7 +211,8 @@ def _cells_to_floats(cells: np.ndarray, index: pd.Index | None, place: str) -> n
     if all(is_missing(cell) for _, cell in offenders):
         return values
     # One stray word turns a whole CSV column into text: that word is the one to point at.
-    row, cell = next((item for item in offenders if not _spells_number(item[1])), offenders[0])
+    is_word = pd.isna(pd.to_numeric([str(cell) for _, cell in offenders], errors="coerce"))
+    row, cell = offenders[is_word.argmax()]
     label = "" if index is None or isinstance(index, pd.RangeIndex) else f" ({index[row]})"
     kind = "text" if isinstance(cell, str) else f"a {type(cell).__name__}"
     raise ValueError(
@@ -270,10 +221,3 @@ def _cells_to_floats(cells: np.ndarray, index: pd.Index | None, place: str) -> n
         "it if it is no input, and write NaN for a missing value. Rows with dates belong in a "
         "pandas.DataFrame."
     )
-
-
-def _spells_number(cell: Any) -> bool:
-    try:
-        return isinstance(cell, str) and float(cell) is not None
-    except ValueError:
-        return False

@@ -112,6 +112,8 @@ class Covariates:
             horizon: The number of stages by which rows without dates may run ahead.
         """
         added = max(len(index) - seen, 0)
+        are_dated = is_dated(index) and is_dated(sent.index)
+        is_inserted = are_dated and not index[-len(sent) :].equals(like_dates(sent.labels, index))
         found = {}
         for name, table in self._read(parts, index, is_first=not seen).items():
             covariate = self.columns.get(name) or Covariate(table.iloc[:0].reset_index(drop=True))
@@ -120,7 +122,7 @@ class Covariates:
             if is_dated(table.index) and is_dated(index):
                 found[name] = covariate.with_dated(table, index, is_lenient=not is_shared)
                 continue
-            if is_dated(sent.index) and not _is_end_of(index, sent.labels):
+            if is_inserted:
                 raise ValueError(
                     "Stages were inserted among earlier ones. Pass dated `covariates`."
                 )
@@ -167,10 +169,6 @@ class Covariates:
             if name not in tables or (SHARED in covariate.by_stage) != (SHARED in tables[name]):
                 raise ValueError(f"Give the covariate {name!r} every time, by series or for all.")
         return {name: tables[name] for name in self.columns or tables}
-
-
-def _is_end_of(index: pd.Index, dates: pd.Index) -> bool:
-    return not is_dated(index) or index[-len(dates) :].equals(like_dates(dates, index))
 
 
 def _tables_in(part: Any, like: pd.DataFrame | None, near: pd.Index) -> dict[str, pd.DataFrame]:

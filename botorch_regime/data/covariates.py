@@ -1,34 +1,23 @@
 """Covariates: what is known ahead of a stage, such as a price, a holiday or the weather."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from botorch_regime.checks import off_device
 from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.frames import (
     MISSING_WORDS,
-    dates_to_index,
     is_number,
     list_names,
     named_columns,
-    off_device,
     to_pandas,
+    with_dates,
 )
-from botorch_regime.data.labels import (
-    index_from_state,
-    index_to_state,
-    like_dates,
-    read_labels,
-    show_label,
-)
-from botorch_regime.data.zones import wall_clock
-
-if TYPE_CHECKING:
-    from botorch_regime.data.series import Series
+from botorch_regime.data.labels import index_from_state, index_to_state, like_dates, show_label
+from botorch_regime.data.series import Series
 
 
 def align_covariates(
@@ -37,7 +26,6 @@ def align_covariates(
     *,
     like: pd.DataFrame | None = None,
     series: Series | None = None,
-    is_lenient: bool = False,
 ) -> pd.DataFrame:
     """One row of covariates for each of `labels`, with float64 or categorical columns.
 
@@ -51,10 +39,13 @@ def align_covariates(
             have no names, and keep their kinds and the order of their categories.
         series: The data that these covariates came with. If they had to be sorted, rows that go
             by position are refused.
-        is_lenient: Whether to accept a dated table that has few of the labels, or none.
     """
-    frame = _as_frame(covariates, len(labels), like)
-    return typed_frame(_rows_for(frame, labels, series, is_lenient), labels, like)
+    frame = _as_frame(covariates, len(labels) == 1, like, labels)
+    if is_dated(frame.index) and is_dated(labels):
+        return typed_frame(rows_by_date(frame, labels, is_lenient=False), labels, like)
+    was_sorted = series is not None and series.was_sorted
+    check_positions(len(frame), [len(labels)], was_sorted and not is_dated(frame.index))
+    return typed_frame(frame, labels, like)
 
 
 def read_covariates(
@@ -66,11 +57,8 @@ def read_covariates(
     `near` are the series' labels, which settle whether a date's day or its month comes first.
     """
     is_row = like is not None and like.shape[1] > 1
-    frame = _as_frame(covariates, 1 if is_row else 0, like)
-    dates, order = read_labels(frame.index, near)
-    if not is_dated(dates):
-        return typed_frame(frame, pd.RangeIndex(len(frame)), like)
-    frame = _one_row_a_date((frame if order is None else frame.iloc[order]).set_axis(dates))
+    frame = _as_frame(covariates, is_row, like, near)
+    frame = _one_row_a_date(frame) if is_dated(frame.index) else frame.reset_index(drop=True)
     return typed_frame(frame, frame.index, like)
 
 
@@ -119,48 +107,34 @@ def _is_text(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def _as_frame(covariates: object, num_rows: int, like: pd.DataFrame | None) -> pd.DataFrame:
-    frame = named_columns(covariates)
-    if frame is not None:
-        return dates_to_index(frame)
-    table = to_pandas(covariates)
-    frame = dates_to_index(
-        _from_array(covariates, num_rows) if table is None else pd.DataFrame(table)
-    )
-    if like is not None and frame.shape[1] != like.shape[1]:
-        raise ValueError(
-            f"The covariates have {frame.shape[1]} unnamed column(s), but the earlier ones were "
-            f"{list_names(like.columns)}. Give the same covariates every time."
-        )
-    names = [str(i) for i in range(frame.shape[1])] if like is None else like.columns
-    return frame.set_axis(names, axis=1)
+def _as_frame(
+    covariates: object, is_row: bool, like: pd.DataFrame | None, near: pd.Index | None
+) -> pd.DataFrame:
+    """With named columns, and oldest first if it has dates. A flat one is a row if `is_row`."""
+    named = named_columns(covariates)
+    frame = with_dates(_unnamed(covariates, is_row) if named is None else named, near)
+    if named is None:
+        if like is not None and frame.shape[1] != like.shape[1]:
+            raise ValueError(
+                f"The covariates have {frame.shape[1]} unnamed column(s), but the earlier ones "
+                f"were {list_names(like.columns)}. Give the same covariates every time."
+            )
+        names = [str(i) for i in range(frame.shape[1])] if like is None else like.columns
+        frame = frame.set_axis(names, axis=1)
+    return frame.sort_index(kind="stable") if is_dated(frame.index) else frame
 
 
-def _from_array(covariates: object, num_rows: int) -> pd.DataFrame:
-    if isinstance(covariates, list | tuple):
-        covariates = [off_device(row) for row in covariates]
+def _unnamed(covariates: object, is_row: bool) -> pd.DataFrame:
+    if (table := to_pandas(covariates)) is not None:
+        return pd.DataFrame(table)
     array = off_device(covariates)
     if not isinstance(array, np.ndarray):
         array = np.array(array, dtype=object)
     if array.ndim > 2:
         raise ValueError(f"The covariates must be rows x columns; got shape {array.shape}.")
     if array.ndim < 2:
-        array = array.reshape((1, -1) if num_rows == 1 else (-1, 1))
+        array = array.reshape((1, -1) if is_row else (-1, 1))
     return pd.DataFrame(array).infer_objects()
-
-
-def _rows_for(
-    frame: pd.DataFrame, labels: pd.Index, series: Series | None, is_lenient: bool
-) -> pd.DataFrame:
-    dates, order = read_labels(frame.index, labels)
-    if is_dated(dates):
-        frame = frame if order is None else frame.iloc[order]
-        if is_dated(labels):
-            return rows_by_date(frame.set_axis(dates), labels, is_lenient)
-    check_positions(
-        len(frame), [len(labels)], series is not None and series.was_sorted and not is_dated(dates)
-    )
-    return frame
 
 
 def check_positions(count: int, allowed: Sequence[int], was_sorted: bool) -> None:
@@ -179,13 +153,14 @@ def check_positions(count: int, allowed: Sequence[int], was_sorted: bool) -> Non
 
 
 def rows_by_date(frame: pd.DataFrame, labels: pd.Index, is_lenient: bool) -> pd.DataFrame:
-    """A dated table's row for each label, as `align_covariates` describes."""
+    """A dated table's row for each label. Unless `is_lenient`, it must have most of them."""
     wanted, dates = labels, frame.index
     if dates.dtype == labels.dtype and dates.is_unique and dates[: len(labels)].equals(labels):
         return frame.iloc[: len(labels)]
+    are_times = isinstance(dates, pd.DatetimeIndex) and isinstance(labels, pd.DatetimeIndex)
     if isinstance(dates, pd.PeriodIndex):
         wanted = like_dates(labels, dates)
-    elif _are_days(dates) and isinstance(labels, pd.DatetimeIndex):
+    elif are_times and dates.is_normalized:
         wanted, dates = (index.tz_localize(None).normalize() for index in (labels, dates))
     else:
         dates = like_dates(dates, labels)
@@ -242,31 +217,15 @@ def _one_row_a_date(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _are_days(dates: pd.Index) -> bool:
-    if not isinstance(dates, pd.DatetimeIndex):
-        return False
-    wall = wall_clock(dates)
-    return bool((wall == wall.astype("datetime64[D]")).all())
-
-
 def typed_frame(frame: pd.DataFrame, index: pd.Index, like: pd.DataFrame | None) -> pd.DataFrame:
     """With float64 or categorical columns, which match those of `like`."""
     if not frame.shape[1]:
         raise ValueError("The covariates have no columns. Leave them out, or give at least one.")
-    if like is not None:
-        frame = _matched(frame, like)
-    columns = {
-        name: _typed(name, column, None if like is None else like[name])
-        for name, column in frame.items()
-    }
-    return pd.DataFrame(columns, index=index)
-
-
-def _matched(frame: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
-    if frame.columns.tolist() == like.columns.tolist():
-        return frame
-    absent = [name for name in like.columns if name not in frame.columns]
-    extra = [name for name in frame.columns if name not in like.columns]
+    columns = dict(frame.items())
+    if like is None:
+        return pd.DataFrame({name: _typed(name, columns[name], None) for name in columns}, index)
+    absent = [name for name in like if name not in frame]
+    extra = [name for name in frame if name not in like]
     if absent or extra:
         faults = [f"lack {list_names(absent)}"] * bool(absent)
         faults += [f"have {list_names(extra)}, which the earlier ones did not"] * bool(extra)
@@ -274,15 +233,16 @@ def _matched(frame: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
             f"The covariates {' and '.join(faults)}. Give the same columns every time: "
             f"{list_names(like.columns)}."
         )
-    return frame[list(like.columns)]
+    return pd.DataFrame({name: _typed(name, columns[name], like[name]) for name in like}, index)
 
 
 def _typed(name: str, column: pd.Series, like: pd.Series | None) -> np.ndarray | pd.Categorical:
     """A column as numbers or as categories, whichever it holds or held before."""
-    if like is not None and not _is_text(like) and like.isna().all():
-        like = None  # it has not shown its kind yet
-    if (_is_text(column) and like is None) or (like is not None and _is_text(like)):
-        return _as_text(column, like)
+    if like is not None and _is_text(like):
+        return _as_text(column, like.cat.categories)
+    is_open = like is None or like.isna().all()  # It has not shown its kind yet.
+    if is_open and (_is_text(column) or _are_codes(column)):
+        return _as_text(column)
     if column.dtype.kind in "mM":
         raise ValueError(
             f"The covariate {name!r} holds dates or time spans. Convert it to numbers, or drop it."
@@ -290,13 +250,11 @@ def _typed(name: str, column: pd.Series, like: pd.Series | None) -> np.ndarray |
     if column.dtype.kind in "biuf":
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
-        if like is None and _are_codes(column):
-            return _as_text(column, None)
         cells = [_number_or_text(name, cell) for cell in column.astype(object)]
         words = [cell for cell in cells if isinstance(cell, str)]
         numeric = sum(not isinstance(cell, str) and cell == cell for cell in cells)
-        if words and like is None and numeric <= len(words):
-            return _as_text(column, None)
+        if words and is_open and numeric <= len(words):
+            return _as_text(column)
         if words:
             raise ValueError(
                 f"The covariate {name!r} holds numbers, but also the text {words[0]!r}. Correct "
@@ -312,7 +270,7 @@ def _typed(name: str, column: pd.Series, like: pd.Series | None) -> np.ndarray |
 
 def _are_codes(column: pd.Series) -> bool:
     """Whether it holds whole numbers that were written as text, so as not to be quantities."""
-    cells = column.dropna()
+    cells = column.dropna() if column.dtype.kind in "OU" else []
     return len(cells) > 0 and all(isinstance(cell, str) and cell.isdecimal() for cell in cells)
 
 
@@ -331,11 +289,10 @@ def _number_or_text(name: str, cell: Any) -> float | str:
         return str(cell)
 
 
-def _as_text(column: pd.Series, like: pd.Series | None) -> pd.Categorical:
+def _as_text(column: pd.Series, earlier: Sequence[str] = ()) -> pd.Categorical:
     """Categories in order of first appearance, so that later rows never change earlier codes."""
     codes, cells = pd.factorize(column.astype(object))
     words = [_word(cell) for cell in cells]
-    earlier = [] if like is None else list(like.cat.categories)
     levels = list(dict.fromkeys([*earlier, *filter(None, words)]))
     places = np.append(pd.Index(levels, dtype=object).get_indexer(words), -1)
     return _categorical(places[codes], levels)

@@ -3,18 +3,19 @@
 import datetime as dt
 import numbers
 import re
-import sys
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from botorch_regime.checks import off_device
+from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.dates import AmbiguousDatesError, is_time_name, refuse_unread_dates
-from botorch_regime.data.labels import as_dates
+from botorch_regime.data.labels import as_dates, read_labels
 
 MISSING_WORDS = frozenset(
     {"", "-", "--", ".", "..", "?", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "none"}
@@ -49,7 +50,7 @@ def named_columns(data: object) -> pd.DataFrame | None:
     data = _as_dict(data)
     if isinstance(data, Mapping):
         data = _from_mapping(data)
-    elif isinstance(data, list | tuple) and data and all(map(_is_record, data)):
+    elif isinstance(data, list | tuple) and all(isinstance(_as_dict(row), Mapping) for row in data):
         data = pd.DataFrame([_as_dict(row) for row in data])
     table = to_pandas(data)
     if isinstance(table, pd.Series):
@@ -67,41 +68,28 @@ def named_columns(data: object) -> pd.DataFrame | None:
     return table
 
 
-def _is_record(row: object) -> bool:
-    return isinstance(_as_dict(row), Mapping)
-
-
 def _as_dict(row: object) -> object:
     """A named tuple as a dict, and anything else as it is."""
     return row._asdict() if hasattr(row, "_asdict") else row
 
 
 def _from_mapping(data: Mapping[object, object]) -> pd.DataFrame:
-    columns = {name: to_pandas(cells) for name, cells in data.items()}
-    plain = {name: off_device(data[name]) if c is None else c for name, c in columns.items()}
-    if all(np.ndim(cells) == 0 for cells in plain.values()):  # type: ignore[arg-type]
-        return pd.DataFrame([{name: _scalar(cell) for name, cell in plain.items()}])
+    columns = {name: _as_column(cells) for name, cells in data.items()}
+    if all(np.ndim(cells) == 0 for cells in columns.values()):
+        return pd.DataFrame([columns])
     try:
-        return pd.DataFrame(plain)
+        return pd.DataFrame(columns)
     except ValueError as error:
         raise ValueError(
             f"The columns {list(data)} must be flat and of one length ({error})."
         ) from error
 
 
-def _scalar(cell: object) -> object:
-    return cell[()] if isinstance(cell, np.ndarray) else cell
-
-
-def off_device(data: object) -> object:
-    """A tensor or masked numbers as a plain NumPy array. This does not load torch."""
-    if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
-        return np.ma.filled(data.astype(float), np.nan)
-    torch = sys.modules.get("torch")
-    if torch is None or not isinstance(data, torch.Tensor):
-        return data
-    data = data.detach().cpu()
-    return (data if data.is_complex() else data.double()).numpy()
+def _as_column(cells: object) -> Any:
+    if isinstance(cells, list | tuple):
+        return cells
+    column = to_pandas(cells)
+    return off_device(cells) if column is None else column
 
 
 def holds_dates(labels: pd.Index) -> bool:
@@ -128,6 +116,15 @@ def find_date_column(names: Sequence[Name]) -> Name | None:
         f"The columns {list_names(names)} all hold dates. Say which one dates the rows, as in "
         f'date="{names[0]}" to read_table.'
     )
+
+
+def with_dates(frame: pd.DataFrame, near: pd.Index | None = None) -> pd.DataFrame:
+    """With its dates, if it has any, as a pandas date index. The rows keep their order."""
+    frame = dates_to_index(frame)
+    labels, order = read_labels(frame.index, near)
+    if not is_dated(labels):
+        return frame
+    return frame.set_axis(labels if order is None else labels[np.argsort(order)])
 
 
 def dates_to_index(frame: pd.DataFrame) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +12,7 @@ import pandas as pd
 
 from botorch_regime.data.calendar import are_events, is_dated
 from botorch_regime.data.censoring import as_flags
-from botorch_regime.data.frames import dates_to_index, named_columns, to_pandas
+from botorch_regime.data.frames import named_columns, to_pandas, with_dates
 from botorch_regime.data.keys import (
     Keys,
     as_known,
@@ -24,7 +23,7 @@ from botorch_regime.data.keys import (
     numbers_stages,
     with_keys,
 )
-from botorch_regime.data.labels import read_labels, show_label
+from botorch_regime.data.labels import show_label
 from botorch_regime.data.table import Table
 
 MAX_SERIES = 20_000
@@ -75,7 +74,7 @@ class LongTable:
             frame = as_long(frame, dates, melted)
         series, names = factorize(frame, by, known)
         check_count(len(names))
-        frame = _with_dates(frame.drop(columns=list(by)), near)
+        frame = with_dates(frame.drop(columns=list(by)), near)
         if not is_dated(frame.index) and frame.index.name is None:
             numbers = frame.select_dtypes("number").drop(columns=wanted, errors="ignore")
             counts = [n for n, c in numbers.items() if numbers_stages(n, c.to_numpy(), series)]
@@ -137,7 +136,7 @@ def read_long(
     """The input, up to its last value if `covariates` may run ahead, and each series' fault."""
     column = column or rows.melted
     beside = [*covariates, censored] if isinstance(censored, str) else covariates
-    _check_columns(rows.frame, [*beside, *[column] * (column is not None)])
+    _check_columns(rows.frame, beside if column is None else [*beside, column])
     others = [name for name in rows.frame if name not in beside]
     if column is None and len(others) != 1:
         raise ValueError(f"Say which of the columns {others} holds the input, as `column=`.")
@@ -151,19 +150,17 @@ def read_long(
     }
     # Without labels, nothing tells which of its stages a shorter series lacks.
     absent = None if rows.labels is None else rows.spread(np.zeros(len(cells), bool), True)
-    table = Table(
-        values, np.ones(len(values), dtype=np.int64), rows.labels, rows.names, absent=absent
-    )
-    if isinstance(censored, str) or np.shape(censored) == cells.shape:
-        flags = (
-            rows.frame[censored] if isinstance(censored, str) else pd.Series(np.asarray(censored))
-        )
-        table = replace(table, censored=rows.spread(as_flags(flags).to_numpy() > 0, False))
+    sizes = np.ones(len(values), dtype=np.int64)
+    table = Table(values, sizes, rows.labels, rows.names, absent=absent)
+    if isinstance(censored, str):
+        censored = rows.frame[censored]
+    if np.shape(censored) == cells.shape:
+        flags = as_flags(pd.Series(np.asarray(censored))).to_numpy() > 0
+        table = replace(table, censored=rows.spread(flags, False))
     elif censored is not None:
         table = replace(table, censored=_flags(censored, table, by))
     if covariates:
-        count = len(values) - (~np.isnan(values)).any(axis=1)[::-1].argmax()
-        table = table.take(np.arange(count), None if rows.labels is None else rows.labels[:count])
+        table = table.head(len(values) - (~np.isnan(values)).any(axis=1)[::-1].argmax())
     return table, faults
 
 
@@ -228,13 +225,13 @@ def _wide_frame(table: Any, near: pd.Index | None, known: Sequence[Hashable]) ->
             )
         frame = frame.T
     check_count(frame.shape[1] - 1)  # one may hold the dates
-    frame = _with_dates(frame, near)
+    frame = with_dates(frame, near)
     if not (frame.index.is_unique and frame.columns.is_unique):
         raise ValueError(
             "The table repeats a date or a series. If it is a long table, name its columns, as "
             "in `observe(table, by='item', column='sold')`."
         )
-    names = pd.Index(as_known(frame.columns, known), dtype=object, tupleize_cols=False)
+    names = _flat_index(as_known(frame.columns, known))
     if not names.is_unique:
         raise ValueError(f"Two columns name the series {names[names.duplicated()][0]!r}. Keep one.")
     return frame.set_axis(names, axis=1).sort_index()
@@ -250,27 +247,17 @@ def _flags(censored: Any, table: Table, by: Keys) -> np.ndarray:
         if not rows.melted and rows.frame.shape[1] != 1:
             raise ValueError(f"`censored` must have one column of flags; got {list(rows.frame)}.")
         cells = as_flags(rows.frame[rows.melted or rows.frame.columns[0]])
-        own = pd.Index(rows.names, dtype=object, tupleize_cols=False)
-        flags = pd.DataFrame(rows.spread(cells, 0), rows.labels, own)
+        flags = pd.DataFrame(rows.spread(cells, 0), rows.labels, _flat_index(rows.names))
     else:
         flags = _wide_frame(censored, table.index, names)
     if flags.shape == table.values.shape and not is_dated(flags.index):
         flags = flags.set_axis(table.labels)
         if isinstance(censored, np.ndarray | list):
-            flags = flags.set_axis(pd.Index(names, dtype=object, tupleize_cols=False), axis=1)
+            flags = flags.set_axis(_flat_index(names), axis=1)
     if not (table.labels.isin(flags.index).all() and set(flags) >= set(names)):
         raise ValueError("`censored` must name a column, or have the data's own dates and series.")
     cells = flags.reindex(table.labels, columns=list(names)).to_numpy()
     return as_flags(pd.Series(cells.ravel())).to_numpy().reshape(cells.shape) > 0
-
-
-def _with_dates(frame: pd.DataFrame, near: pd.Index | None) -> pd.DataFrame:
-    """With its dates as the index, and its rows in the order that they had."""
-    frame = dates_to_index(frame)
-    labels, order = read_labels(frame.index, near)
-    if not is_dated(labels):
-        return frame
-    return frame.set_axis(labels if order is None else labels[np.argsort(order)])
 
 
 def _as_numbers(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
@@ -292,16 +279,14 @@ def by_series(
 ) -> dict[int, dict[str, Any]]:
     """The values of `columns` by the position of their series, from a table, a Series or a dict."""
     if isinstance(given, Mapping):
-        if set(given) <= set(columns) and not any(
-            np.ndim(v) or isinstance(v, Mapping) for v in given.values()
-        ):
-            given = pd.DataFrame(dict(given), index=list(names))
+        given = dict(given)
+        is_nested = (np.ndim(v) or isinstance(v, Mapping) for v in given.values())
+        if set(given) <= set(columns) and not any(is_nested):
+            given = pd.DataFrame(given, index=list(names))
         elif set(given) <= {*columns, *by}:
-            given = pd.DataFrame(dict(given))
+            given = pd.DataFrame(given)
         else:
-            given = pd.DataFrame.from_dict(dict(given), orient="index").rename(
-                columns={0: columns[0]}
-            )
+            given = pd.DataFrame.from_dict(given, orient="index").rename(columns={0: columns[0]})
     table = to_pandas(given)
     if isinstance(table, pd.Series):
         table = table.to_frame(columns[0] if len(columns) == 1 else table.name)
@@ -315,28 +300,32 @@ def by_series(
         others = table.drop(columns=columns).items()
         naming = [n for n, c in others if not set(as_known(c, names)).isdisjoint(names)]
         table = table.set_index(naming[:1]) if naming else table
-    table = with_keys(table, by, names)
-    labels = row_names(table, by, names)
+    table = indexed_by_name(table, by, names, argument)
     known = {name: position for position, name in enumerate(names)}
-    if unknown := [label for label in labels if label not in known]:
+    if unknown := [name for name in table.index if name not in known]:
         raise ValueError(
             f"`{argument}` names {len(unknown):,} series that the panel does not have: "
             f"{unknown!r:.200}. Correct the names, or `observe` those series first."
         )
-    check_once(labels, argument)
-    rows = table[columns].to_dict("records")
-    return {known[label]: row for label, row in zip(labels, rows, strict=True)}
+    return {known[name]: row for name, row in table[columns].to_dict("index").items()}
 
 
-def row_names(table: pd.DataFrame, by: Keys, known: Sequence[Hashable]) -> list[Hashable]:
-    """The series of each row: by the columns `by`, or else by the index."""
-    if not keys_in(table, by):
-        return as_known(table.index, known)
-    codes, names = factorize(table, by, known)
-    return [names[code] for code in codes]
+def indexed_by_name(
+    table: pd.DataFrame, by: Keys, known: Sequence[Hashable], argument: str
+) -> pd.DataFrame:
+    """A table with a row for each series, which the columns `by` name, or else its index."""
+    table = with_keys(table, by, known)
+    if keys_in(table, by):
+        codes, names = factorize(table, by, known)
+        index = _flat_index(names)[codes]
+    else:
+        index = _flat_index(as_known(table.index, known))
+    if not index.is_unique:
+        twice = index[index.duplicated()][0]
+        raise ValueError(f"`{argument}` has several rows for {twice!r}. Keep one.")
+    return table.set_axis(index)
 
 
-def check_once(names: Sequence[Hashable], argument: str) -> None:
-    for name, count in Counter(names).most_common(1):
-        if count > 1:
-            raise ValueError(f"`{argument}` has several rows for {name!r}. Keep one.")
+def _flat_index(names: Sequence[Hashable]) -> pd.Index:
+    """With one level, even if the names are tuples."""
+    return pd.Index(names, dtype=object, tupleize_cols=False)

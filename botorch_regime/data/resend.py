@@ -1,7 +1,7 @@
 """The one rule by which new data join old: what is sent again, new, changed or deleted."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,23 +17,13 @@ _ROUNDING = 1e-6  # relative; a trip through text or float32 revises nothing
 _MOST_CUT = 0.05
 
 
-@dataclass(frozen=True)
-class _Overlap:
-    """How the first stages of new data lie among those of a series."""
-
-    places: np.ndarray  # for each, its stage in the series, or -1 if the series lacks it
-    index: pd.Index  # the series' labels, in the kind that both now share
-    labels: pd.Index | None  # the new data's labels, likewise
-
-
 def join(old: Table, new: Table, revise: bool) -> Table:
     """`old` with what is new in `new`, which has the same columns.
 
     A value at or before the last one of its column revises the past, unless it is the same. That
     is refused without `revise`, which also applies values that have been blanked or deleted.
     """
-    overlap = _find_overlap(*_shared_columns(old, new))
-    index, in_old, in_new = _all_stages(overlap, len(new))
+    index, in_old, in_new = _all_stages(*_shared_columns(old, new))
     before = old.take(in_old, index)
     after = new.take(in_new, index)
     had = _has_value(before)
@@ -48,7 +38,7 @@ def join(old: Table, new: Table, revise: bool) -> Table:
         is_past = np.logical_or.accumulate(had[::-1])[::-1]
         is_changed = has & differs & is_past
         is_early = is_changed & (np.cumsum(in_old >= 0) == 0)[:, None]
-        _warn_of_early(is_early, after, overlap.index)
+        _warn_of_early(is_early, after, index[in_old >= 0])
         if (is_changed & ~is_early).any():
             raise ValueError(_describe_revision(before, after, is_changed & ~is_early))
         _warn_of_blanks(is_news & had, before)
@@ -66,27 +56,37 @@ def _shared_columns(old: Table, new: Table) -> tuple[Table, Table]:
     is_shared = old.is_sent.any(axis=0) & new.is_sent.any(axis=0)
     if is_shared.all() or not is_shared.any():
         return old, new
-    first, second = (
-        Table(each.values[:, is_shared], each.sizes, each.index) for each in (old, new)
-    )
-    return first, second
+    old, new = (Table(each.values[:, is_shared], each.sizes, each.index) for each in (old, new))
+    return old, new
 
 
-def _all_stages(overlap: _Overlap, num_new: int) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+def _all_stages(old: Table, new: Table) -> tuple[pd.Index, np.ndarray, np.ndarray]:
     """The labels of the stages of both tables, and each stage's position in either, or -1."""
-    seen = len(overlap.places)
-    num_old = len(overlap.index)
-    labels = overlap.labels
-    index = _extended(overlap.index, None if labels is None else labels[seen:], num_new - seen)
-    in_old = np.r_[np.arange(num_old), np.full(num_new - seen, -1)]
-    in_new = np.r_[np.full(num_old, -1), np.arange(seen, num_new)]
-    in_new[overlap.places[overlap.places >= 0]] = np.flatnonzero(overlap.places >= 0)
-    inserted = np.flatnonzero(overlap.places < 0)
-    if labels is None or not len(inserted):
+    ours = old.labels
+    theirs = new.index if new.has_labels else None
+    # Labels that are text may have been ambiguous until now.
+    dates = as_dates(ours, theirs) if is_dated(theirs) else None
+    if dates is not None and dates.dropna().is_unique:
+        ours = in_shared_zone(dates, theirs)
+        theirs = like_dates(theirs, ours)
+        ours = _with_late_dates(old, new, ours, theirs)
+        places = _places_by_date(ours, theirs)
+    else:
+        places = _places_by_label(old, new)
+        if not len(places) and _repeats(old, new):
+            places = np.arange(len(old))
+            ours = new.labels[: len(old)] if is_dated(theirs) else ours
+    seen = len(places)
+    index = _extended(ours, None if theirs is None else theirs[seen:], len(new) - seen)
+    in_old = np.r_[np.arange(len(old)), np.full(len(new) - seen, -1)]
+    in_new = np.r_[np.full(len(old), -1), np.arange(seen, len(new))]
+    in_new[places[places >= 0]] = np.flatnonzero(places >= 0)
+    inserted = np.flatnonzero(places < 0)
+    if theirs is None or not len(inserted):
         return index, in_old, in_new
-    at = np.searchsorted(overlap.index.to_series().ffill(), labels[inserted], side="right")
+    at = np.searchsorted(ours.to_series().ffill(), theirs[inserted], side="right")
     order = np.insert(np.arange(len(index)), at, len(index) + np.arange(len(inserted)))
-    index = index.append(labels[inserted])[order].rename(index.name)
+    index = index.append(theirs[inserted])[order].rename(index.name)
     return index, np.insert(in_old, at, -1), np.insert(in_new, at, inserted)
 
 
@@ -136,55 +136,37 @@ def _deleted(before: Table, after: Table, is_same: np.ndarray, is_new: np.ndarra
     return deleted
 
 
-def _find_overlap(old: Table, new: Table) -> _Overlap:
-    index = old.labels
-    labels = new.index
-    if labels is not None and is_dated(labels):
-        dates = as_dates(index, labels)  # its text may have been ambiguous until now
-        if dates is not None and dates.dropna().is_unique:
-            return _overlap_by_date(old, new, in_shared_zone(dates, labels), labels)
-    elif labels is not None and not is_dated(index) and not _is_default(labels):
-        places = _overlap_by_label(old, new, labels)
-        if len(places):
-            return _Overlap(places, index, labels)
-    count = len(index) if _repeats(old, new) else 0
-    if count and labels is not None and is_dated(labels):
-        index = labels[:count]
-    return _Overlap(np.arange(count), index, labels)
-
-
-def _is_default(labels: pd.Index) -> bool:
-    """Row numbers from 0, which every fresh table has."""
-    return labels.dtype.kind in "iu" and labels.equals(pd.RangeIndex(len(labels)))
-
-
-def _overlap_by_date(old: Table, new: Table, index: pd.Index, labels: pd.Index) -> _Overlap:
-    labels = like_dates(labels, index)
-    if not labels.is_unique:
+def _places_by_date(ours: pd.Index, theirs: pd.Index) -> np.ndarray:
+    """For each of their dates up to our last, its position among ours, or -1."""
+    if not theirs.is_unique:
         raise ValueError(
-            f"The series has one stage for {show_label(labels[labels.duplicated()][0])}, but the "
+            f"The series has one stage for {show_label(theirs[theirs.duplicated()][0])}, but the "
             "new data have several. Sum them to the series' period first."
         )
-    dated = np.flatnonzero(~index.isna())
-    seen = int((labels <= index.max()).sum()) if len(dated) else 0
-    found = index[dated].get_indexer(labels[:seen])
-    places = np.where(found < 0, -1, dated[found])
-    # Stages that came without a date get one when the history is sent again.
-    undated = np.flatnonzero(index.isna())
-    unknown = np.append(np.flatnonzero(places < 0), np.arange(seen, len(labels)))[: len(undated)]
-    if seen and len(unknown) == len(undated) > 0 and _agree_at(old, undated, new, unknown).all():
-        named = index.to_series().reset_index(drop=True)
-        named.iloc[undated] = labels[unknown]
-        if named.is_monotonic_increasing:
-            return _overlap_by_date(old, new, pd.Index(named, name=index.name), labels)
-    return _Overlap(places, index, labels)
+    dated = np.flatnonzero(~ours.isna())
+    seen = int((theirs <= ours.max()).sum()) if len(dated) else 0
+    found = ours[dated].get_indexer(theirs[:seen])
+    return np.where(found < 0, -1, dated[found])
 
 
-def _overlap_by_label(old: Table, new: Table, labels: pd.Index) -> np.ndarray:
+def _with_late_dates(old: Table, new: Table, ours: pd.Index, theirs: pd.Index) -> pd.Index:
+    """Stages that came without a date get one when the history is sent again."""
+    undated = np.flatnonzero(ours.isna())
+    if not len(undated) or not (theirs <= ours.max()).any():
+        return ours
+    unknown = np.flatnonzero(~theirs.isin(ours))[: len(undated)]
+    if len(unknown) < len(undated) or not _agree_at(old, undated, new, unknown).all():
+        return ours
+    dates = ours.to_series().reset_index(drop=True)
+    dates.iloc[undated] = theirs[unknown]
+    return pd.Index(dates, name=ours.name) if dates.is_monotonic_increasing else ours
+
+
+def _places_by_label(old: Table, new: Table) -> np.ndarray:
     """Labels that are no dates may also start again, as weeks of the year do."""
-    index = old.labels
+    index, labels = old.labels, new.labels
     none = np.empty(0, dtype=int)
-    if not index.is_unique or not labels.is_unique:
+    if not new.has_labels or any(is_dated(each) or not each.is_unique for each in (index, labels)):
         return none
     places = index.get_indexer(labels)
     places = places[: len(places) if (places >= 0).all() else int(np.argmax(places < 0))]
@@ -229,9 +211,8 @@ def _agree(ours: Table, theirs: Table) -> np.ndarray:
 def _sorted_within_stages(table: Table) -> np.ndarray:
     if (table.sizes == 1).all():
         return table.values
-    return table.values[
-        np.lexsort([*table.values.T, np.repeat(np.arange(len(table)), table.sizes)])
-    ]
+    stages = np.repeat(np.arange(len(table)), table.sizes)
+    return table.values[np.lexsort([*table.values.T, stages])]
 
 
 def _warn_of_early(is_early: np.ndarray, after: Table, old: pd.Index) -> None:

@@ -88,26 +88,22 @@ class Series:
 
     def head(self, num_stages: int) -> Series:
         """The first ``num_stages`` stages."""
-        if not 1 <= num_stages <= self.num_stages:
-            raise ValueError(f"num_stages must be from 1 to {self.num_stages}, got {num_stages}.")
-        return replace(
-            self,
-            values=self.values[: self.offsets[num_stages]],
-            offsets=self.offsets[: num_stages + 1],
-            index=self.index[:num_stages],
-            bounds=None if self.bounds is None else self.bounds[: self.offsets[num_stages]],
-        )
+        return self._between(0, num_stages)
 
     def tail(self, start: int) -> Series:
         """The stages from position ``start`` on; none if it is the number of stages."""
-        if not 0 <= start <= self.num_stages:
-            raise ValueError(f"start must be from 0 to {self.num_stages}, got {start}.")
+        return self._between(start, self.num_stages)
+
+    def _between(self, start: int, stop: int) -> Series:
+        if not 0 <= start <= stop <= self.num_stages:
+            raise ValueError(f"The series has {self.num_stages} stages; got {start} to {stop}.")
+        rows = slice(self.offsets[start], self.offsets[stop])
         return replace(
             self,
-            values=self.values[self.offsets[start] :],
-            offsets=self.offsets[start:] - self.offsets[start],
-            index=self.index[start:],
-            bounds=None if self.bounds is None else self.bounds[self.offsets[start] :],
+            values=self.values[rows],
+            offsets=self.offsets[start : stop + 1] - self.offsets[start],
+            index=self.index[start:stop],
+            bounds=None if self.bounds is None else self.bounds[rows],
         )
 
     def starts_with(self, other: Series) -> bool:
@@ -133,14 +129,9 @@ class Series:
 
     def read_more(self, data: Any, one_stage: bool) -> Table:
         """Data that may continue this series, in the order of its columns."""
-        if not isinstance(data, Series):
-            table = parse(data, one_stage, self.num_columns, self.index)
-        elif not data.num_stages:
-            return Table(self.values[:0], np.empty(0, dtype=np.int64))
-        else:
-            sizes = np.array([len(data.values)]) if one_stage else np.diff(data.offsets)
-            index = data.index[-len(sizes) :]
-            table = Table(data.values, sizes, None if index.isna().all() else index, data.columns)
+        is_read = isinstance(data, Series)
+        table = data.to_table() if is_read else parse(data, self.num_columns, self.index)
+        table = table.as_one_stage() if one_stage else table
         new = Series.of(table)
         values = self._aligned(new)
         return Table(values, np.diff(new.offsets), table.index, self.columns, table.was_sorted)
@@ -230,7 +221,9 @@ def read_series(data: Any, *, one_stage: bool = False) -> Series:
     """
     if isinstance(data, Series):
         return data
-    series = replace(Series.of(parse(data, one_stage)), device=device_of(data))
+    table = parse(data)
+    table = table.as_one_stage() if one_stage else table
+    series = replace(Series.of(table), device=device_of(data))
     if not one_stage:
         warn_of_shape(series.values, np.diff(series.offsets), series.index, series.columns)
     return series

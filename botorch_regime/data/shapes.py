@@ -24,7 +24,7 @@ _SEVERAL_SERIES = (
 
 def check_long_table(frame: pd.DataFrame) -> None:
     """Refuse rows that share dates if a column says which series each belongs to."""
-    if frame.shape[1] < 2 and all(column.dtype.kind in "biuf" for _, column in frame.items()):
+    if frame.shape[1] < 2 and all(dtype.kind in "biuf" for dtype in frame.dtypes):
         return
     names = [name for name, column in frame.items() if _is_key(column)]
     if names:
@@ -68,7 +68,7 @@ def without_repeats(frame: pd.DataFrame, order: np.ndarray | None) -> pd.DataFra
     """
     dates = frame.index
     again = dates.duplicated()
-    is_numeric = all(column.dtype.kind in "biuf" for _, column in frame.items())
+    is_numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
     is_copy = is_numeric and frame.reset_index(names="\0").duplicated().to_numpy()[again].all()
     starts_over = False
     if order is not None:
@@ -144,11 +144,10 @@ def _separate_series(
 
 def _events(values: np.ndarray, sizes: np.ndarray, dates: pd.DatetimeIndex) -> str:
     are_ones = bool((values == 1).all())
-    if not (are_ones and sizes.max() > 1):
-        wall = wall_clock(dates)
-        is_timed = (wall != wall.astype("datetime64[D]")).any()
-        if len(dates) < _MIN_ROWS or not is_timed or not are_events(dates):
-            return ""
+    are_counted = are_ones and sizes.max() > 1
+    is_timed = len(dates) >= _MIN_ROWS and not dates.is_normalized
+    if not (are_counted or (is_timed and are_events(dates))):
+        return ""
     verb = "count" if are_ones else "sum"
     return (
         "The rows look like single events, such as sales, but each "

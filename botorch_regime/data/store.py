@@ -124,10 +124,9 @@ class Store:
         """For each series of a panel that cannot be forecast, the reason."""
         if not self.is_panel:
             return {}
-        is_described = (
-            self.attribute_table.notna().any(axis=1).to_numpy() & (self.silences >= 0).any()
-        )
-        unknown = np.flatnonzero((self.silences < 0) & ~is_described)
+        is_described = self.attribute_table.notna().any(axis=1).to_numpy()
+        is_new = self.silences < 0
+        unknown = np.flatnonzero(is_new & (~is_described | is_new.all()))
         found = dict.fromkeys(unknown.tolist(), "It has no value yet.")
         for i in np.flatnonzero(self.silences >= _SILENT).tolist():
             found[i] = f"{self.describe_silence(i)}, and is taken to have stopped."
@@ -228,10 +227,9 @@ class Store:
         """`store`, which is this one with other settings, plus values and their covariates."""
         if store.sent is None:
             is_flagged = table.censored is not None and table.censored.any()
-            sent = table.take(np.arange(len(table)), table.labels)
-            sent = replace(sent, was_sorted=table.was_sorted)
+            sent = replace(table.head(len(table)), index=table.labels, was_sorted=table.was_sorted)
             store = replace(store, sent=sent if is_flagged else replace(sent, censored=None))
-        elif len(table):
+        else:
             store = replace(store, sent=join(store.sent, table, revise))
         seen = len(self.index)
         covariates = self.covariates
@@ -273,7 +271,7 @@ class Store:
 
     def head(self, count: int) -> Store:
         """The first `count` stages, with the next ones as the coming stages."""
-        table = self.table.take(np.arange(count), self.index[:count])
+        table = self.table.head(count)
         if self.empty is not None:
             # Whether an absent date is a zero must be judged without the later stages.
             sent = replace(table, values=np.where(table.is_sent, table.values, np.nan))
@@ -294,7 +292,7 @@ class Store:
         return is_same
 
     def _cells(self, stages: int, series: int) -> list[np.ndarray]:
-        table = self.table.take(np.arange(min(stages, len(self.index))))
+        table = self.table.head(min(stages, len(self.index)))
         flags = np.zeros_like(table.is_sent) if table.censored is None else table.censored
         arrays = [table.values, flags, *(cells[:stages] for cells in self.known.values())]
         return [cells[:, :series] for cells in arrays] if self.is_panel else arrays
@@ -329,6 +327,7 @@ class Store:
 
     @classmethod
     def from_state(cls, state: dict[str, Any], sent: dict[str, Any] | None, horizon: int) -> Store:
+        attributes = state.get("attributes")
         return cls(
             horizon,
             state["is_panel"],
@@ -338,9 +337,7 @@ class Store:
             {plain_name(name): fault for name, fault in state["faults"]},
             Covariates({name: Covariate.from_state(each) for name, each in state["covariates"]}),
             None if state["at"] is None else index_from_state(state["at"]),
-            attributes=attributes_from_state(state["attributes"])
-            if state.get("attributes")
-            else None,
+            attributes=attributes_from_state(attributes) if attributes else None,
             listed=tuple(map(plain_name, state.get("listed", ()))),
         )
 

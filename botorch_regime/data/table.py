@@ -44,6 +44,13 @@ class Table:
         return pd.RangeIndex(len(self)) if self.index is None else self.index
 
     @property
+    def has_labels(self) -> bool:
+        """Row numbers from 0 are none, since every fresh table has them."""
+        labels = self.labels
+        is_numbered = labels.dtype.kind in "iu" and labels.equals(pd.RangeIndex(len(self)))
+        return len(self) > 0 and not is_numbered
+
+    @property
     def starts(self) -> np.ndarray:
         """The first row of each stage."""
         return np.cumsum(self.sizes) - self.sizes
@@ -51,11 +58,14 @@ class Table:
     @property
     def is_sent(self) -> np.ndarray:
         """`stages x columns`: whether a value or a blank was sent."""
-        return (
-            np.ones((len(self), self.values.shape[1]), bool)
-            if self.absent is None
-            else ~self.absent
-        )
+        if self.absent is None:
+            return np.ones((len(self), self.values.shape[1]), bool)
+        return ~self.absent
+
+    def as_one_stage(self) -> Table:
+        """All its rows as one stage, under the last label."""
+        index = self.labels[-1:] if self.has_labels else None
+        return replace(self, sizes=np.array([len(self.values)]), index=index)
 
     def any_by_stage(self, flags: np.ndarray) -> np.ndarray:
         """`stages x columns`, from flags that are shaped like `values`."""
@@ -78,6 +88,10 @@ class Table:
             absent=_padded(~self.is_sent, True)[stages],
             censored=None if self.censored is None else _padded(self.censored, False)[stages],
         )
+
+    def head(self, count: int) -> Table:
+        """The first `count` stages."""
+        return self.take(np.arange(count), None if self.index is None else self.index[:count])
 
     def with_columns(self, names: tuple[Any, ...]) -> Table:
         """With these columns, in this order. Those that it lacks are absent."""

@@ -11,8 +11,7 @@ import pandas as pd
 
 from botorch_regime.checks import MAX_HORIZON, read_count, read_horizon, read_numbers
 from botorch_regime.data.calendar import is_dated
-from botorch_regime.data.frames import dates_to_index, named_columns
-from botorch_regime.data.labels import read_labels
+from botorch_regime.data.frames import named_columns, with_dates
 from botorch_regime.forecast.draws import MOST_CELLS, Draws
 from botorch_regime.forecast.quantiles import (
     checked_quantiles,
@@ -96,8 +95,15 @@ class Forecast:
                 the spread of a total. Several inputs are taken to be independent.
         """
         frame = _as_table(table)
+        parts = [frame]
+        if isinstance(frame.columns, pd.MultiIndex):
+            parts = [frame[name] for name in frame.columns.unique(0)]
+        shape = usual_count(len(frame) * len(parts)), len(frame), len(parts)
+        paths = linked_scores(shape, correlation)
+        for c, part in enumerate(parts):
+            paths[..., c] = paths_through(paths[..., c], *checked_quantiles(part))
         dates = frame.index if is_dated(frame.index) else None
-        return replace(Forecast.of_draws(_read_quantiles(frame, correlation)), dates=dates)
+        return replace(Forecast.of_draws(Draws.of(paths)), dates=dates)
 
     @staticmethod
     def of_draws(draws: Draws) -> Forecast:
@@ -178,18 +184,6 @@ def read_samples(draws: Any, horizon: int | None) -> Draws:
     return Draws.of(paths)
 
 
-def _read_quantiles(frame: pd.DataFrame, correlation: float) -> Draws:
-    """See `Forecast.from_quantiles`."""
-    parts = [frame]
-    if isinstance(frame.columns, pd.MultiIndex):
-        parts = [frame[name] for name in frame.columns.unique(0)]
-    shape = usual_count(len(frame) * len(parts)), len(frame), len(parts)
-    paths = linked_scores(shape, correlation)
-    for c, part in enumerate(parts):
-        paths[..., c] = paths_through(paths[..., c], *checked_quantiles(part))
-    return Draws.of(paths)
-
-
 def _as_table(table: Any) -> pd.DataFrame:
     if isinstance(table, pd.Series):
         table = table.to_frame().T
@@ -199,13 +193,12 @@ def _as_table(table: Any) -> pd.DataFrame:
             "`table` must be a table with a column for each level, such as 0.1, 0.5 and 0.9, and "
             f"a row for each coming stage; got {type(table).__name__}."
         )
-    frame = frame if isinstance(frame.columns, pd.MultiIndex) else dates_to_index(frame)
-    labels, order = read_labels(frame.index)
-    if is_dated(labels):
-        frame = (frame if order is None else frame.iloc[order]).set_axis(labels)
+    frame = with_dates(frame)
+    if is_dated(frame.index):
+        frame = frame.sort_index()
     varying = [name for name, c in frame.items() if c.dtype.kind == "O" and c.nunique() > 1]
     names = [name for name in varying if name not in (*levels_of(frame.columns), "stage")]
-    if names or (is_dated(labels) and not labels.is_unique):
+    if names or (is_dated(frame.index) and not frame.index.is_unique):
         raise ValueError(
             f"The table has several series' forecasts{f', by {names[0]!r}' if names else ''}. Keep "
             "the rows of one, or pass it to a panel's `set_forecast`."

@@ -126,3 +126,9 @@ def test_extend_invents_no_date_and_repeats_none():
     assert series.index[-1] is pd.NaT
     with pytest.raises(ValueError, match="already runs to 2024-01-10"):
         series.extend(pd.Series(5.0, index=dates[-1:]))
+
+
+def test_the_row_numbers_of_one_stage_are_not_its_label():
+    series = read_series([1, 2, 3]).extend(pd.Series([7, 8, 9]), one_stage=True)
+    assert stages(series)[2:] == [[[3]], [[7], [8], [9]]]
+    assert list(series.index) == [0, 1, 2, 3]

@@ -163,3 +163,10 @@ def test_a_panel_takes_its_own_columns_beside_a_table_for_all():
     store = panel(rows[rows.index < DAYS[100]], rows, covariates=["offer", weather])
     assert store.known["offer"][:120].T.ravel().tolist() == rows["offer"].tolist()
     assert store.known["heat"][-1].tolist() == [120] * 3
+
+
+def test_flags_under_dates_as_text_are_matched_by_date():
+    sales = WIDE["fast"]
+    flags = (sales > 55).set_axis(DAYS.astype(str))[::-1]
+    store = Store(1, is_panel=False).with_series(sales, False, None, flags, False)
+    assert store.table.censored[:, 0].tolist() == (sales > 55).tolist()
