@@ -52,21 +52,18 @@ def as_dates(labels: pd.Index, near: pd.Index | None = None) -> pd.Index | None:
     elif labels.inferred_type == "period":
         dates = pd.PeriodIndex(labels)
     elif labels.dtype.kind in "OU":
-        dates = _from_objects(labels, near if _is_calendar(near) else None)
+        is_calendar = isinstance(near, pd.DatetimeIndex | pd.PeriodIndex)
+        dates = _from_objects(labels, near if is_calendar else None)
     return dates.rename(labels.name) if dates is not None and is_dated(dates) else None
-
-
-def _is_calendar(index: pd.Index | None) -> bool:
-    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
 
 
 def _from_objects(labels: pd.Index, near: pd.Index | None) -> pd.Index | None:
     known = labels.dropna()
     if isinstance(known[0], dt.timedelta):
         return pd.Index(list(labels))
-    if isinstance(known[0], dt.date | np.datetime64):
-        zones = {getattr(label, "tzinfo", None) for label in map(_hashable_zone, known)}
-        if len(zones) == 1 and all(isinstance(x, dt.date | np.datetime64) for x in known):
+    if all(isinstance(label, dt.date | np.datetime64) for label in known):
+        zones = {str(getattr(label, "tzinfo", None)) for label in known}  # dateutil's have no hash.
+        if len(zones) == 1:
             return pd.DatetimeIndex(labels)
     probes = known[:: max(1, len(known) // 20)]
     if 2 * sum(is_date_text(str(label)) for label in probes) <= len(probes):
@@ -74,13 +71,6 @@ def _from_objects(labels: pd.Index, near: pd.Index | None) -> pd.Index | None:
     if labels.inferred_type != "string":
         labels = labels.map(str, na_action="ignore")
     return parse_dates(labels, near=near)
-
-
-def _hashable_zone(label: object) -> object:
-    """dateutil's zones cannot be hashed, so such a time is given its fixed offset."""
-    if isinstance(label, dt.datetime) and label.tzinfo and label.tzinfo.__hash__ is None:
-        return label.astimezone(dt.timezone(label.utcoffset() or dt.timedelta()))
-    return label
 
 
 def read_labels(
@@ -150,36 +140,28 @@ def like_dates(dates: pd.Index, model: pd.Index) -> pd.Index:
     return dates.tz_convert(model.tz)
 
 
-def coming_label(index: pd.Index, at: object) -> pd.Index:
-    """The label of the stage after `index`: the date `at`, or else the calendar's next."""
-    if at is None:
-        return next_dates(index, 1)
-    if not is_dated(index):
-        raise ValueError("`at` is the coming stage's date, but the data have no dates.")
-    dates = as_dates(pd.Index([at]), near=index)
-    if dates is None or dates.hasnans:
-        raise ValueError(f"`at` must be a date, such as '2024-03-01 09:00'; got {at!r:.80}.")
-    dates = like_dates(dates, index)
-    if dates[0] <= index.max():
-        raise ValueError(
-            f"`at` is {show_label(dates[0])}, but the data already run to "
-            f"{show_label(index.max())}. Give a later date, or only the data before it."
-        )
-    return dates
-
-
 def coming_labels(index: pd.Index, at: object, horizon: int | None) -> pd.Index:
     """The labels of the `horizon` stages after `index`: those in `at`, or from its date on."""
     count = horizon or 1
     if at is None:
         return next_dates(index, count)
+    if not is_dated(index):
+        raise ValueError("`at` is the coming stage's date, but the data have no dates.")
     dates = list(at) if isinstance(at, list | tuple | np.ndarray | pd.Index | pd.Series) else [at]
     if len(dates) not in (1, count):
         raise ValueError(
             f"`at` lists {len(dates)} dates, but the horizon is {count}. Give the date of each "
             "coming stage, or of the first alone."
         )
-    labels = coming_label(index, dates[0]).append([coming_label(index, d) for d in dates[1:]])
+    labels = as_dates(pd.Index(dates), near=index)
+    if labels is None or labels.hasnans:
+        raise ValueError(f"`at` must be a date, such as '2024-03-01 09:00'; got {at!r:.80}.")
+    labels = like_dates(labels, index)
+    if labels.min() <= index.max():
+        raise ValueError(
+            f"`at` is {show_label(labels.min())}, but the data already run to "
+            f"{show_label(index.max())}. Give a later date, or only the data before it."
+        )
     if not (labels.is_monotonic_increasing and labels.is_unique):
         raise ValueError("`at` must list the coming stages' dates in order, each one once.")
     if len(labels) < count:
