@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from botorch_regime.data.zones import localize, wall_clock
 
 MAX_PERIODS = 5_000_000
 _DAY = np.timedelta64(1, "D")
-_UNITS = {
+_WORDS_BY_UNIT = {
     "s": "s sec second",
     "m": "min minute t",
     "h": "h hr hour hourly",
@@ -25,6 +26,8 @@ _UNITS = {
     "Q": "q qs qe quarter quarterly",
     "Y": "y ys ye year yearly",
 }
+_UNITS = {word: unit for unit, words in _WORDS_BY_UNIT.items() for word in words.split()}
+_MONTHS = {"M": 1, "Q": 3, "Y": 12}
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 EMPTY = ("auto", "zero", "missing", "closed")
 MAX_CELLS = 50_000_000
@@ -54,12 +57,11 @@ class Periods:
     def covering(cls, dates: pd.DatetimeIndex, every: object) -> Periods:
         """The periods of length `every` from the first of the sorted `dates` to the last."""
         length, origin = _read_period(every)
-        wall = wall_clock(dates)
-        # Hours are counted as they pass, so a change of the clocks neither merges nor skips one.
-        by_instant = dates.tz is not None and _is_fixed(length) and length <= np.timedelta64(1, "h")
-        if by_instant:
-            instants = dates.tz_convert(None).to_numpy()
-            wall = instants + (wall[0] - instants[0])
+        local = dates
+        if dates.tz is not None and _is_fixed(length) and length <= np.timedelta64(1, "h"):
+            # At a fixed offset, a change of the clocks neither merges nor skips an hour.
+            local = dates.tz_convert(dt.timezone(dates[0].utcoffset()))
+        wall = wall_clock(local)
         times = wall if _is_fixed(length) else wall.astype("datetime64[M]")
         numbers = (times - origin) // length
         if (count := int(np.ptp(numbers)) + 1) > MAX_PERIODS:
@@ -68,13 +70,8 @@ class Periods:
                 "Keep the recent rows, or take a longer period."
             )
         edges = origin + length * np.arange(numbers.min(), numbers.max() + 2)
-        edges = edges.astype("datetime64[us]")
-        if by_instant:
-            bounds = pd.DatetimeIndex(edges - (wall[0] - instants[0]), tz="UTC").tz_convert(
-                dates.tz
-            )
-        else:
-            bounds = localize(edges, dates.tz)
+        bounds = localize(edges.astype("datetime64[us]"), local.tz)
+        bounds = bounds if dates.tz is None else bounds.tz_convert(dates.tz)
         return cls(bounds[:-1].rename(dates.name), numbers - numbers.min(), bounds[-1], length)
 
     def unfinished(self, dates: pd.DatetimeIndex) -> tuple[bool, bool]:
@@ -104,31 +101,21 @@ def _read_period(every: object) -> tuple[np.timedelta64, np.datetime64]:
     text = getattr(every, "freqstr", every)
     if hasattr(every, "total_seconds"):
         text = f"{every.total_seconds():.0f}s"
-    match = re.fullmatch(r"(\d{0,6}) ?([a-z]+?)(?:-([a-z]{3}))?", str(text).strip().lower())
-    word = match[2] if match else ""
-    units = [
-        u for u, words in _UNITS.items() if {word, word.removesuffix("s")} & set(words.split())
-    ]
-    unit = "M" if word == "ms" else units[0] if units else None
-    is_unclear = bool(re.fullmatch(r"\d* ?ms?", str(text)))  # minutes, months or milliseconds
-    ends_on = match[3] if match else None
-    if (
-        not match
-        or not unit
-        or is_unclear
-        or not int(match[1] or 1)
-        or (ends_on and (unit != "W" or ends_on not in _WEEKDAYS))
-    ):
+    match = re.fullmatch(r"(\d{0,6}) ?([a-z]+)(?:-([a-z]{3}))?", str(text).strip().lower())
+    digits, word, last_day = match.groups("") if match else ("", "", "")
+    count = int(digits or 1)
+    unit = _UNITS.get(word) or _UNITS.get(word.removesuffix("s"))
+    is_unclear = re.fullmatch(r"\d* ?ms?", str(text))  # minutes, months or milliseconds
+    is_week = unit == "W" and last_day in _WEEKDAYS
+    if not unit or not count or is_unclear or (last_day and not is_week):
         raise ValueError(
             f'`every` must be a period such as "15min", "1h", "1D", "1W" or "1M"; got {every!r}.'
         )
-    count = int(match[1] or 1)
-    if unit in "MQY":
-        return np.timedelta64(count * {"M": 1, "Q": 3, "Y": 12}[unit], "M"), np.datetime64(
-            "1970-01"
-        )
+    if unit in _MONTHS:
+        return np.timedelta64(count * _MONTHS[unit], "M"), np.datetime64("1970-01")
     monday = np.datetime64("1970-01-05", "us")
-    return np.timedelta64(count, unit), monday + (_WEEKDAYS.index(ends_on or "sun") + 1) % 7 * _DAY  # type: ignore[call-overload]
+    origin = monday + (_WEEKDAYS.index(last_day or "sun") + 1) % 7 * _DAY
+    return np.timedelta64(count, unit), origin  # type: ignore[call-overload]
 
 
 def aggregate(
@@ -244,7 +231,7 @@ def _periods(dates: pd.DatetimeIndex, most: int) -> Periods | None:
     """The evenly spaced dates among which these lie; None if they keep an uneven calendar."""
     gaps = np.diff(wall_clock(dates))
     if (gaps % _DAY).any():
-        gaps = np.diff(dates.to_numpy(gaps.dtype.str.replace("m8", "M8")))
+        gaps = np.diff(dates.to_numpy(f"datetime64[{dates.unit}]"))
     length = np.gcd.reduce(gaps.astype(np.int64)).astype(gaps.dtype)
     frequency = pd.Timedelta(length) if length % _DAY else f"{length // _DAY}D"
     if gaps.min() >= 28 * _DAY and (dates.is_month_start.all() or dates.is_month_end.all()):
