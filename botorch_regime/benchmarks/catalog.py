@@ -11,7 +11,7 @@ from botorch_regime.benchmarks.problems.multimodal import multimodal
 from botorch_regime.benchmarks.problems.portfolio import portfolio_hml, portfolio_smb
 from botorch_regime.benchmarks.problems.quadratic import exponential, gaussian
 from botorch_regime.benchmarks.problems.revenue import revenue
-from botorch_regime.benchmarks.problems.stress import coupled, needle, walls
+from botorch_regime.benchmarks.problems.stress import coupled, walls
 
 STRESS_PROBLEMS: dict[str, Callable[..., Problem]] = {
     "network-13": coupled.network,
@@ -29,7 +29,7 @@ STRESS_PROBLEMS: dict[str, Callable[..., Problem]] = {
     "bottleneck-5": coupled.bottleneck,
     "wide-1": walls.wide_order,
     "wide-3": walls.wide,
-    "needle-1": needle.needle,
+    "needle-1": walls.needle,
     "valley": coupled.valley,
     "penalty-1": partial(coupled.penalty, 1),
     "penalty-4": partial(coupled.penalty, 4),

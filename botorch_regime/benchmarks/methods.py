@@ -3,12 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from botorch_regime.benchmarks.baselines import PlugIn
 from botorch_regime.benchmarks.kernel_density import KernelDensityModel
 from botorch_regime.benchmarks.problem import Problem
-from botorch_regime.benchmarks.references import FixedDecision, Oracle
+from botorch_regime.benchmarks.references import EqualWeights, Oracle
 from botorch_regime.online import RegimeOptimizer
 from botorch_regime.regimes import HDPHMM, RegimeHMM
 
@@ -43,20 +41,6 @@ def hdp(problem: Problem, **options: Any) -> RegimeOptimizer:
     return _equal_budget(problem, model, preview.posterior.num_regimes, options)
 
 
-def oracle(problem: Problem, seed: int, **options: Any) -> Oracle:
-    _refuse_options("oracle", options)
-    return Oracle(problem)
-
-
-def equal(problem: Problem, seed: int, **options: Any) -> FixedDecision:
-    _refuse_options("equal", options)
-    if problem.realised_return is None:
-        raise ValueError(f"Equal weights apply to the portfolio problems, not to {problem.name}.")
-    # The last asset takes what the others leave.
-    width = np.shape(problem.bounds)[1]
-    return FixedDecision(np.full(width, 1 / (width + 1)))
-
-
 def _equal_budget(
     problem: Problem, model: Any, num_regimes: int, options: dict[str, Any]
 ) -> RegimeOptimizer:
@@ -69,11 +53,8 @@ def _equal_budget(
     return problem.optimizer(model, **options | {"num_initial": num_initial})
 
 
-def _refuse_options(method: str, options: dict[str, Any]) -> None:
-    if options:
-        raise ValueError(f"The method {method} simulates nothing. Leave out: {', '.join(options)}.")
-
-
 METHODS: dict[str, Method] = {
-    method.__name__: method for method in (rsobso, rsopso, nobso, nopso, nokso, hdp, oracle, equal)
+    **{method.__name__: method for method in (rsobso, rsopso, nobso, nopso, nokso, hdp)},
+    "oracle": Oracle,
+    "equal": EqualWeights,
 }

@@ -12,6 +12,9 @@ from botorch_regime.benchmarks.streams import Source, Stream
 from botorch_regime.online import RegimeOptimizer
 from botorch_regime.regimes import Emission
 
+# The loop's settings in the paper, whose problems differ only in their replications.
+PAPER_OPTIONS = {"budget": 30, "num_samples": 100, "num_initial": 20}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
@@ -117,13 +120,3 @@ class Problem:
             simulator=self.simulator,
             **{"progress": False, **self.options, **options},
         )
-
-
-def paper_options(num_replications: int) -> dict[str, int]:
-    """The loop's settings in the paper, whose problems differ only in their replications."""
-    return {
-        "budget": 30,
-        "num_samples": 100,
-        "num_initial": 20,
-        "num_replications": num_replications,
-    }

@@ -1,7 +1,6 @@
 """The input data of a benchmark, drawn by seed so that every method sees the same."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -26,13 +25,6 @@ class Stream:
     regimes: np.ndarray | None = None
     params: np.ndarray | None = None
     transitions: np.ndarray | None = None
-
-
-class Source(Protocol):
-    """Where a problem's inputs come from."""
-
-    def draw(self, emission: Emission, length: int, rng: np.random.Generator) -> Stream:
-        """Return the first `length` stages, or all of them if there are fewer."""
 
 
 class MarkovSource:
@@ -64,9 +56,8 @@ class MarkovSource:
         successors = (chain_rng.random(length)[:, None, None] > thresholds).sum(axis=-1)
         for stage in range(1, length):
             regimes[stage] = successors[stage, regimes[stage - 1]]
-        index = pd.RangeIndex(1, length + 1, name="stage")
-        data = _emit(emission, self.params, regimes, index, data_rng)
-        return _renumbered(data, regimes, self.params, self.transitions)
+        labels = pd.Series(regimes, pd.RangeIndex(1, length + 1, name="stage"))
+        return _generate(emission, self.params, labels, self.transitions, data_rng)
 
 
 class LabelledSource:
@@ -87,10 +78,7 @@ class LabelledSource:
 
     def draw(self, emission: Emission, length: int, rng: np.random.Generator) -> Stream:
         """Return the first `length` stages; only the inputs depend on the seed."""
-        labels = self.labels.iloc[:length]
-        regimes = labels.to_numpy(dtype=int)
-        data = _emit(emission, self.params, regimes, labels.index, rng)
-        return _renumbered(data, regimes, self.params, None)
+        return _generate(emission, self.params, self.labels.iloc[:length], None, rng)
 
 
 class RecordedSource:
@@ -108,35 +96,32 @@ class RecordedSource:
         return Stream(self.data.iloc[:length])
 
 
+Source = MarkovSource | LabelledSource | RecordedSource
+
+
 def _as_rows(params: ArrayLike) -> np.ndarray:
     values = np.asarray(params, dtype=float)
     return values.reshape(len(values), -1)
 
 
-def _renumbered(
-    data: pd.DataFrame, regimes: np.ndarray, params: np.ndarray, transitions: np.ndarray | None
+def _generate(
+    emission: Emission,
+    params: np.ndarray,
+    labels: pd.Series,
+    transitions: np.ndarray | None,
+    rng: np.random.Generator,
 ) -> Stream:
+    """Draw each stage's input under its row of `params`, then renumber the regimes by mean."""
+    regimes = labels.to_numpy(dtype=int)
+    length = len(regimes)
+    # A generator for each regime keeps a stage's input independent of the stream's length.
+    generators = rng.spawn(len(params))
+    draws = [emission.sample(row, length, own) for row, own in zip(params, generators, strict=True)]
+    values = np.reshape(draws, (len(params), length, -1))[regimes, np.arange(length)]
+    width = values.shape[1]
+    columns = ["input"] if width == 1 else [f"input{i}" for i in range(width)]
+    data = pd.DataFrame(values, index=labels.index, columns=columns)
+
     order = np.argsort(params[:, 0], kind="stable")
     reordered = None if transitions is None else transitions[np.ix_(order, order)]
     return Stream(data, np.argsort(order)[regimes], params[order], reordered)
-
-
-def _emit(
-    emission: Emission,
-    params: np.ndarray,
-    regimes: np.ndarray,
-    index: pd.Index,
-    rng: np.random.Generator,
-) -> pd.DataFrame:
-    # A generator for each regime keeps a stage's input independent of the stream's length.
-    length = len(regimes)
-    draws = np.stack(
-        [
-            np.reshape(emission.sample(row, length, child), (length, -1))
-            for row, child in zip(params, rng.spawn(len(params)), strict=True)
-        ]
-    )
-    values = draws[regimes, np.arange(length)]
-    width = values.shape[1]
-    columns = ["input"] if width == 1 else [f"input{i}" for i in range(width)]
-    return pd.DataFrame(values, index=index, columns=columns)

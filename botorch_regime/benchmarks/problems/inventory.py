@@ -8,7 +8,7 @@ import pandas as pd
 from torch.distributions import Gamma
 
 from botorch_regime.benchmarks.label_files import read_labels
-from botorch_regime.benchmarks.problem import Problem, paper_options
+from botorch_regime.benchmarks.problem import PAPER_OPTIONS, Problem
 from botorch_regime.benchmarks.problems.market import (
     bull_bear_labels,
     growth_inflation_labels,
@@ -57,7 +57,7 @@ def _inventory(name: str, means: list[float], labels: pd.Series, rate_prior: Gam
         source=LabelledSource(means, labels),
         history=len(labels) - _STAGES,
         stages=_STAGES,
-        options=paper_options(num_replications=10),
+        options=PAPER_OPTIONS | {"num_replications": 10},
         decision_names=("reorder point s", "order-up-to level S"),
     )
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch.distributions import Uniform
 
-from botorch_regime.benchmarks.problem import Problem, paper_options
+from botorch_regime.benchmarks.problem import PAPER_OPTIONS, Problem
 from botorch_regime.benchmarks.problems.market import factor_returns, months
 from botorch_regime.benchmarks.streams import RecordedSource
 from botorch_regime.regimes import Normal
@@ -37,7 +37,7 @@ def _portfolio(factor: str, emission: Normal) -> Problem:
         source=RecordedSource(returns[["Mkt-RF", factor]]),
         history=48,
         stages=24,
-        options=paper_options(num_replications=1000),
+        options=PAPER_OPTIONS | {"num_replications": 1000},
         decision_names=("weight of the market",),
         realised_return=_portfolio_return,
     )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch.distributions import Gamma, Uniform
 
-from botorch_regime.benchmarks.problem import Problem, paper_options
+from botorch_regime.benchmarks.problem import PAPER_OPTIONS, Problem
 from botorch_regime.benchmarks.streams import MarkovSource
 from botorch_regime.regimes import Exponential, Normal
 
@@ -30,7 +30,7 @@ def exponential() -> Problem:
             ],
         ),
         history=100,
-        options=paper_options(num_replications=100),
+        options=PAPER_OPTIONS | {"num_replications": 100},
     )
 
 
@@ -59,7 +59,7 @@ def gaussian() -> Problem:
             transitions=[[0.7, 0.15, 0.15], [0.15, 0.7, 0.15], [0.1, 0.1, 0.8]],
         ),
         history=50,
-        options=paper_options(num_replications=100),
+        options=PAPER_OPTIONS | {"num_replications": 100},
     )
 
 

@@ -54,7 +54,7 @@ def linear_in_demand(name: str, parts: Parts, bounds: ArrayLike, guess: ArrayLik
 def _simulate(parts: Parts, x: np.ndarray, inputs: Inputs, n: int) -> np.ndarray:
     fixed, varying = parts(x[None])
     noise = inputs.rng.exponential(size=(n, varying.shape[1]))
-    return np.asarray(fixed + (noise * inputs.sample(noise.shape) / QUIET) @ varying[0])
+    return fixed + (noise * inputs.sample(noise.shape) / QUIET) @ varying[0]
 
 
 def _expected(parts: Parts, X: np.ndarray, params: np.ndarray) -> np.ndarray:
@@ -66,11 +66,11 @@ def of_demand(name: str, cost: Cost, bounds: ArrayLike, guess: ArrayLike, noise:
     """A problem with one demand for all decisions, and a relative `noise` on the whole cost."""
 
     def simulate(x: np.ndarray, inputs: Inputs, n: int) -> np.ndarray:
-        return np.asarray(cost(x[None], inputs.sample(n))[0] * inputs.rng.normal(1, noise, n))
+        return cost(x[None], inputs.sample(n))[0] * inputs.rng.normal(1, noise, n)
 
     def expected(X: np.ndarray, params: np.ndarray) -> np.ndarray:
         levels = np.arange(6 * QUIET)
-        return np.asarray(cost(X, levels) @ poisson.pmf(levels[:, None], params[:, 0]))
+        return cost(X, levels) @ poisson.pmf(levels[:, None], params[:, 0])
 
     return stress_problem(name, simulate, expected, bounds, guess)
 

@@ -27,15 +27,15 @@ def network() -> Problem:
         reached = np.zeros((9, *durations.shape[:-1]))
         for arc, (start, end) in enumerate(zip(_STARTS, _ENDS, strict=True)):
             reached[end] = np.maximum(reached[end], reached[start] + durations[..., arc])
-        return np.asarray(reached[-1])
+        return reached[-1]
 
     def simulate(x: np.ndarray, inputs: Inputs, n: int) -> np.ndarray:
         durations = x * inputs.rng.exponential(inputs.params["mean"] / QUIET, (n, 13))
-        return np.asarray(longest_path(durations) + (1 / x).sum())
+        return longest_path(durations) + (1 / x).sum()
 
     def expected(X: np.ndarray, params: np.ndarray) -> np.ndarray:
         paths = np.array([longest_path(x * draws).mean() for x in X])
-        return np.asarray(np.outer(paths, params[:, 0] / QUIET) + (1 / X).sum(axis=1)[:, None])
+        return np.outer(paths, params[:, 0] / QUIET) + (1 / X).sum(axis=1)[:, None]
 
     return stress_problem("network-13", simulate, expected, box(0.1, 10, 13), np.ones(13))
 
@@ -80,7 +80,7 @@ def pooled() -> Problem:
 
     def cost(X: np.ndarray, demand: np.ndarray) -> np.ndarray:
         short = np.maximum(demand - X.sum(axis=1, keepdims=True), 0)
-        return np.asarray((X @ price + np.square(X).sum(axis=1) / 50)[:, None] + 5 * short)
+        return (X @ price + np.square(X).sum(axis=1) / 50)[:, None] + 5 * short
 
     return of_demand("pooled-6", cost, box(0, 40, 6), np.full(6, 6.0), 0.0)
 
@@ -101,7 +101,7 @@ def bottleneck() -> Problem:
 
     def cost(X: np.ndarray, demand: np.ndarray) -> np.ndarray:
         made = ((X * speeds) ** -30).sum(axis=1, keepdims=True) ** (-1 / 30)
-        return np.asarray(X.sum(axis=1, keepdims=True) / 5 + 5 * np.maximum(demand - made, 0))
+        return X.sum(axis=1, keepdims=True) / 5 + 5 * np.maximum(demand - made, 0)
 
     return of_demand("bottleneck-5", cost, box(1, 200, 5), 45 / speeds, 0.0)
 
@@ -110,7 +110,7 @@ def cone() -> Problem:
     """Four settings whose errors multiply, over eight orders of magnitude."""
 
     def cost(X: np.ndarray, demand: np.ndarray) -> np.ndarray:
-        return np.asarray(10 + np.exp(np.abs(X[..., None] - demand / 10).sum(axis=1) / 4))
+        return 10 + np.exp(np.abs(X[..., None] - demand / 10).sum(axis=1) / 4)
 
     return of_demand("cone-4", cost, box(-20, 20, 4), np.full(4, 3.0), 0.3)
 
@@ -121,7 +121,7 @@ def penalty(count: int) -> Problem:
 
     def simulate(x: np.ndarray, inputs: Inputs, n: int) -> np.ndarray:
         cost = x.sum() + np.maximum(inputs.sample((n, count)) - x, 0) @ shortage
-        return np.asarray(np.where(x.sum() > room, 1e9, cost))
+        return np.where(x.sum() > room, 1e9, cost)
 
     def expected(X: np.ndarray, params: np.ndarray) -> np.ndarray:
         levels = np.arange(int(6 * QUIET))

@@ -1,4 +1,4 @@
-"""Convex costs that are a sum over the decisions, and rise steeply somewhere."""
+"""Costs that are a sum over the decisions, and are steep somewhere. All but one are convex."""
 
 import numpy as np
 from scipy.stats import poisson
@@ -69,7 +69,7 @@ def queues() -> Problem:
 
     def simulate(x: np.ndarray, inputs: Inputs, n: int) -> np.ndarray:
         each = cost(x[None], np.array([inputs.params["mean"]]))[0, 0]
-        return np.asarray(x @ price + inputs.rng.exponential(size=(n, 4)) @ (each - x * price))
+        return x @ price + inputs.rng.exponential(size=(n, 4)) @ (each - x * price)
 
     return stress_problem(
         "queues-4",
@@ -98,18 +98,28 @@ def wide_order() -> Problem:
     )
 
 
+def needle() -> Problem:
+    """A bowl, with a well on its side that is about a fortieth of the range wide."""
+
+    def cost(X: np.ndarray, demand: np.ndarray) -> np.ndarray:
+        well = 12 * np.exp(-np.square((X - 7.3) / 0.07))
+        return 20 + np.square(X - demand / 10) / 8 - well
+
+    return of_demand("needle-1", cost, box(0, 10, 1), [7.3], 0.1)
+
+
 def newsvendors(count: int) -> Problem:
     """Whole numbers of units to stock, for many products."""
     shortage, sizes = varied(2, 8, count), varied(0.5, 1.5, count, 2)
 
     def simulate(x: np.ndarray, inputs: Inputs, n: int) -> np.ndarray:
-        return np.asarray(x.sum() + np.maximum(sizes * inputs.sample((n, count)) - x, 0) @ shortage)
+        return x.sum() + np.maximum(sizes * inputs.sample((n, count)) - x, 0) @ shortage
 
     def expected(X: np.ndarray, params: np.ndarray) -> np.ndarray:
         levels = np.arange(int(6 * QUIET))
         short = np.maximum(sizes[:, None] * levels - X[..., None], 0)
         chances = poisson.pmf(levels[:, None], params[:, 0])
-        return np.asarray(X.sum(axis=1)[:, None] + shortage @ short @ chances)
+        return X.sum(axis=1)[:, None] + shortage @ short @ chances
 
     return stress_problem(
         f"newsvendors-{count}",
