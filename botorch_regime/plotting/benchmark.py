@@ -14,23 +14,23 @@ def draw_run(result: Result) -> Figure:
     """The inputs, then the decisions and their cumulative score at the stages they were for."""
     figure = Figure(figsize=(8, 7.5), layout="constrained")
     figure.suptitle(f"{result.method} on {result.problem.name}, seed {result.seed}")
-    inputs, decisions, score = (figure.add_subplot(3, 1, row) for row in (1, 2, 3))
+    inputs, decisions, score = figure.subplots(3)
     _draw_inputs(inputs, result)
 
     table = result.table
     meanings = {f"x{i}": f"x{i}: {name}" for i, name in enumerate(result.problem.decision_names)}
-    style.draw_steps(decisions, table.filter(regex=r"^x\d+$").rename(columns=meanings), "mid")
-    decisions.set_ylabel("decision")
+    chosen = table.filter(regex=r"^x\d+$").rename(columns=meanings)
+    style.draw_steps(decisions, chosen, "decision")
     if "regime" in table:
         draw_true_regimes(decisions, table["regime"])
 
     if "return" in table:
         curves = cumulative_return(table).to_frame(result.method)
+        style.draw_steps(score, curves, "cumulative return, %")
     else:
         names = {"gap": result.method, "exact_gap": "with an exact solver"}
         curves = table.filter(items=list(names)).cumsum().rename(columns=names)
-    style.draw_steps(score, curves, "mid")
-    score.set_ylabel("cumulative return, %" if "return" in table else "cumulative GAP")
+        style.draw_steps(score, curves, "cumulative GAP")
     return figure
 
 
@@ -42,11 +42,10 @@ def _draw_inputs(ax: Axes, result: Result) -> None:
         plot_regimes(posterior, ax=ax)
     else:
         ax.plot(times, data.iloc[:, 0], color="black", linewidth=0.8)
-        ax.set_ylabel(data.columns[0])
         style.format_time_axis(ax, data.index)
     start = times[result.problem.history - 1 : result.problem.history + 1].mean()
     ax.axvline(start, color="black", linestyle="--", linewidth=1, label="decisions begin")
-    style.legend_above(ax)
+    style.add_labels(ax, ylabel=data.columns[0])
 
 
 def draw_true_regimes(ax: Axes, regimes: pd.Series) -> None:

@@ -29,16 +29,18 @@ def plot_backtest(
     others = result.methods[1:]
     chosen = [rivals] if isinstance(rivals, str) else rivals or others
     names = [others[arguments.position_of(name, others, "A rival")] for name in chosen]
-    sign, table = result.optimizer.problem.objective.sign, result.table
-    gains = {
-        f"over {LABELS.get(name, name)}": (sign * (table[AWARE] - table[name])).fillna(0).cumsum()
-        for name in names
-    }
+    gains = running_gains(result)[names].rename(columns=LABELS).add_prefix("over ")
     ax = style.axes_or_new(ax)
     ax.axhline(0, color="black", linewidth=0.8)
-    style.draw_steps(ax, pd.DataFrame(gains), "mid")
-    ax.set_ylabel(style.as_text(f"total gain in {arguments.objective_name(result.optimizer)}"))
+    style.draw_steps(ax, gains, f"total gain in {arguments.objective_name(result.optimizer)}")
     return ax
+
+
+def running_gains(result: Backtest) -> pd.DataFrame:
+    """For each other method, the total that the tested model had gained over it by each stage."""
+    assert result.optimizer is not None
+    gains = result.table[list(result.methods[1:])].rsub(result.table[AWARE], axis=0)
+    return (result.optimizer.problem.objective.sign * gains).fillna(0).cumsum()
 
 
 def plot_trade_off(
@@ -68,7 +70,6 @@ def plot_trade_off(
         missed = mean[~feasible]
         ax.plot(missed.index, missed, "x", color=style.HIGHLIGHT, label="nearest: not feasible")
     ax.axvline(table.attrs["threshold"], color="black", linestyle=":", label="threshold in force")
-    ax.set_xlabel(style.as_text(f"threshold of {table.attrs['constraint']}"))
-    ax.set_ylabel(style.as_text(arguments.objective_name(optimizer, with_risk=True)))
-    style.legend_above(ax)
+    objective = arguments.objective_name(optimizer, with_risk=True)
+    style.add_labels(ax, xlabel=f"threshold of {table.attrs['constraint']}", ylabel=objective)
     return table, ax

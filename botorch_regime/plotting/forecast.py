@@ -1,14 +1,11 @@
 """Plots of forecasts: past ones against what then happened, and that of the coming stages."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.axis import XAxis
-from matplotlib.ticker import Locator
 from scipy import stats
 
 from botorch_regime.checks import read_count, read_numbers
@@ -20,7 +17,7 @@ from botorch_regime.plotting import arguments, style
 from botorch_regime.regimes import RegimePosterior
 from botorch_regime.regimes.regression.posterior import RegressionPosterior
 
-_FAN_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _CALIBRATION_LEVELS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _NUM_PATHS = 2_000
 
@@ -46,17 +43,18 @@ def plot_forecast(
         last: How many of the latest stages to draw; None for all.
         ax: Where to draw.
     """
-    table, rows, values, name = _read(forecasts, data, column, _FAN_LEVELS)
+    table, rows, values, name = _read(forecasts, data, column, LEVELS)
     first = 0 if last is None else max(0, len(table) - read_count(last, "last", 1))
     ax = style.axes_or_new(ax)
 
     edges = np.arange(first, len(table) + 1) - 0.5
     _draw_fan(ax, edges, table.iloc[first:])
-    _draw_observed(ax, rows, values, first, markersize=4 if len(edges) <= 200 else 2)
+    _draw_observed(ax, rows, values, first)
     if isinstance(forecasts, RegimePosterior):
         ax.axvspan(*edges[-2:], color=style.HIGHLIGHT, alpha=0.2, linewidth=0, label="next stage")
     ax.set_xlim(edges[0], edges[-1] + 0.01 * len(edges))
-    _label_fan(ax, name, table.index, first)
+    style.tick_stages(ax, table.index, first)
+    style.add_labels(ax, xlabel=style.time_name(table.index), ylabel=name)
     return ax
 
 
@@ -100,10 +98,10 @@ def plot_paths(
     ax = style.axes_or_new(ax)
 
     edges = num_past + np.arange(horizon + 1) - 0.5
-    quantiles = np.quantile(paths[..., position], _FAN_LEVELS, axis=0)
-    _draw_fan(ax, edges, pd.DataFrame(quantiles.T, columns=_FAN_LEVELS))
+    quantiles = np.quantile(paths[..., position], LEVELS, axis=0)
+    _draw_fan(ax, edges, pd.DataFrame(quantiles.T, columns=LEVELS))
     if series is not None:
-        _draw_observed(ax, series.stages, series.values[:, position], first, markersize=4)
+        _draw_observed(ax, series.stages, series.values[:, position], first)
     if lines:
         right = ax.twinx()
         for i, (key, line) in enumerate(lines.items(), 1):
@@ -113,7 +111,8 @@ def plot_paths(
         for axes in (ax, right):  # Both start at zero, so that their shapes can be compared.
             axes.set_ylim(bottom=min(axes.get_ylim()[0], 0))
     ax.set_xlim(first - 0.5, edges[-1])
-    _label_fan(ax, name, labels, first)
+    style.tick_stages(ax, labels, first)
+    style.add_labels(ax, xlabel=style.time_name(labels), ylabel=name)
     return ax
 
 
@@ -217,47 +216,8 @@ def _draw_fan(ax: Axes, edges: np.ndarray, quantiles: pd.DataFrame) -> None:
         ax.step(edges, line, where="post", linewidth=1, label=label, **style.line(i))
 
 
-def _draw_observed(
-    ax: Axes, stages: np.ndarray, values: np.ndarray, first: int, markersize: int
-) -> None:
+def _draw_observed(ax: Axes, stages: np.ndarray, values: np.ndarray, first: int) -> None:
     shown = stages >= first
     if shown.any():
-        ax.plot(stages[shown], values[shown], "k.", markersize=markersize, label="observed")
-
-
-class _StageLocator(Locator):
-    """As many of the ``ticks`` as the axis has room for, when it is drawn, with such labels."""
-
-    def __init__(self, ticks: np.ndarray, characters: int) -> None:
-        self._ticks, self._characters = ticks, characters
-
-    def __call__(self) -> list[float]:
-        assert isinstance(self.axis, XAxis)
-        # The tick space counts labels of three font sizes, and a character is 0.6 of one.
-        room = 3 * self.axis.get_tick_space() / (0.6 * self._characters + 1.5)
-        stride = math.ceil(len(self._ticks) / np.clip(room, 1, 8))
-        return list(self._ticks[::stride])
-
-
-def _label_fan(ax: Axes, name: str, index: pd.Index, first: int) -> None:
-    """Label both axes. The stages of `index` lie at their positions, and are shown from `first`."""
-    shown = index[first:]
-    ticks = np.arange(first, len(index))
-    labels = shown.astype(str)
-    if isinstance(shown, pd.DatetimeIndex):
-        days = shown.tz_localize(None).normalize()
-        openings = np.flatnonzero(days[1:] != days[:-1]) + 1
-        labels = shown.strftime("%Y-%m-%d\n%H:%M")
-        if len(openings) >= min(3, len(days) - 1):
-            openings = openings if len(openings) < len(days) - 1 else np.arange(len(days))
-            ticks = ticks[openings]
-            labels = days[openings].strftime("%Y-%m-%d")
-    texts = dict(zip(map(float, ticks), map(style.as_text, labels.fillna("")), strict=True))
-    longest = max(len(text.partition("\n")[0]) for text in texts.values())
-    ax.xaxis.set_major_locator(_StageLocator(ticks, longest))
-    ax.xaxis.set_major_formatter(lambda tick, _: texts.get(tick, ""))
-    is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-    ax.set_xlabel(style.as_text(index.name or ("date" if is_dated else "stage")))
-    ax.set_ylabel(style.as_text(name))
-    style.plain_numbers(ax)
-    style.legend_above(ax)
+        size = 4 if shown.sum() < 200 else 2
+        ax.plot(stages[shown], values[shown], "k.", markersize=size, label="observed")

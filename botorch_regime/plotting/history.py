@@ -50,10 +50,9 @@ def plot_simulations(
     ax.figure.colorbar(dots, ax=ax, label="stages observed", ticks=ticks)
     if failed.any():
         ax.scatter(x[failed], values[failed], marker="x", color=style.HIGHLIGHT, label="failed")
-        style.legend_above(ax)
-    style.variable_axis(ax, "x", column, variables[column])
-    ax.set_ylabel(style.as_text(f"input {name}"))
-    style.fit_scale(ax, "y", values.to_numpy())
+    style.fit_scale(ax.xaxis, x.to_numpy(), variables[column])
+    style.fit_scale(ax.yaxis, values.to_numpy())
+    style.add_labels(ax, xlabel=column, ylabel=f"input {name}")
     return ax
 
 
@@ -86,8 +85,7 @@ def plot_decisions(
     choices = {n: v for n, v in zip(table, variables, strict=True) if isinstance(v, Choice)}
     numbers = table.drop(columns=list(choices))
     if numbers.shape[1]:
-        style.draw_steps(ax, numbers, "post")
-        ax.set_ylabel("decision")
+        style.draw_steps(ax, numbers, "decision", "post")
     if choices:
         _draw_choices(ax.twinx() if numbers.shape[1] else ax, table, choices)
     return ax

@@ -78,20 +78,18 @@ def plot_objective(
     decision = optimizer.decisions[-1]
     chosen = dict(zip(encoding.variables, optimizer.problem.numbers(decision.x), strict=True))
     star = [chosen[name] for name in names]
-    label = style.as_text(f"predicted {arguments.objective_name(optimizer, with_risk=True)}")
+    label = f"predicted {arguments.objective_name(optimizer, with_risk=True)}"
     if len(names) == 1:
-        _draw_curves(ax, surface, regime, label)
+        _draw_curves(ax, surface, regime)
         predicted = optimizer.objective(decision.x)
         star.append(predicted.mean[0] if regime is None else predicted.by_regime[0, regime])
     else:
         _draw_contours(ax, surface, regime, label)
+        style.fit_scale(ax.yaxis, surface.ticks[1], variables[1])
     when = "decision" if decision.stage == optimizer.num_stages else "last decision"
     ax.plot(*star, marker="*", markersize=15, color=style.HIGHLIGHT, label=when, **_POINT)
-    style.whole_ticks(ax, np.array([(ticks % 1 == 0).all() for ticks in surface.ticks]))
-    style.variable_axis(ax, "x", names[0], variables[0])
-    if len(names) == 2:
-        style.variable_axis(ax, "y", names[1], variables[1])
-    style.legend_above(ax)
+    style.fit_scale(ax.xaxis, surface.ticks[0], variables[0])
+    style.add_labels(ax, xlabel=names[0], ylabel=label if len(names) == 1 else names[1])
     return ax
 
 
@@ -165,7 +163,7 @@ def _grid(region: Region, anchor: np.ndarray, columns: list[int]) -> np.ndarray:
     return region.snapped(X, 2e-9)
 
 
-def _draw_curves(ax: Axes, surface: _Surface, regime: int | None, label: str) -> None:
+def _draw_curves(ax: Axes, surface: _Surface, regime: int | None) -> None:
     (x,), mean, sd, regimes, is_broken, sign = surface
     dots = "." if len(x) <= 60 else ""
     for number, values in regimes.items():
@@ -178,7 +176,6 @@ def _draw_curves(ax: Axes, surface: _Surface, regime: int | None, label: str) ->
     if limits := _without_spike(np.ma.stack(list(regimes.values()) or [mean]), sign):
         margin = 0.05 * (limits[1] - limits[0])
         ax.set_ylim(limits[0] - margin, limits[1] + margin)
-    ax.set_ylabel(label)
 
 
 def _draw_contours(ax: Axes, surface: _Surface, regime: int | None, label: str) -> None:
@@ -190,7 +187,7 @@ def _draw_contours(ax: Axes, surface: _Surface, regime: int | None, label: str) 
         scale = {"levels": levels, "extend": "max" if sign > 0 else "min"}
     filled = ax.contourf(x, y, shown.T, cmap="cividis", **scale)
     suffix = "" if regime is None else f" in regime {regime}"
-    ax.figure.colorbar(filled, ax=ax, label=label + suffix)
+    ax.figure.colorbar(filled, ax=ax, label=style.as_text(label + suffix))
     if is_broken.any():
         ax.contourf(x, y, is_broken.T * 1.0, levels=[0.5, 1.5], colors="none", hatches=["//"])
         ax.fill_between([], [], **_BROKEN)

@@ -15,11 +15,10 @@ from botorch_regime.online.backtesting.comparison import AWARE, BLIND
 from botorch_regime.phrases import RULES
 from botorch_regime.plotting import report
 from botorch_regime.plotting import report_figures as figures
-from botorch_regime.plotting.forecast import plot_forecast
+from botorch_regime.plotting.forecast import LEVELS, plot_forecast
 from botorch_regime.plotting.posterior import plot_regimes
 from botorch_regime.plotting.report_figures import MOST_PANELS, Panel
 
-LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MEANINGS = {
     BLIND: "forecasts from all the history alike, with no regimes",
     "window": "forecasts from the last 28 stages",
@@ -108,10 +107,10 @@ def _comparison(result: Backtest) -> Iterator[str]:
         "note",
     )
     yield _picture([partial(figures.draw_gains, result)], "The gain over each rule", 1.9)
+    yield _picture([partial(figures.draw_running_gains, result)], "The running total of the gains")
 
 
 def _outputs(result: Backtest) -> Iterator[str]:
-    yield _picture([partial(figures.draw_running_gains, result)], "The running total of the gains")
     yield "<h2>The outputs</h2>"
     yield _paragraph(f"What each came to over all {len(result.table):,} decisions:")
     yield _table(report.output_totals(result))
@@ -177,8 +176,9 @@ def _forecast(data: pd.DataFrame, forecasts: pd.DataFrame) -> Iterator[str]:
         "Each stage was forecast before it was seen. The wide band should hold about 90% of the "
         f"real values, and held {inside} of {np.isfinite(values).sum()}."
     )
-    draw = partial(plot_forecast, forecasts, data, last=200)
-    yield _picture(figures.column_panels(draw, data.shape[1]), "Forecasts and real values", 2.8)
+    columns = range(min(data.shape[1], MOST_PANELS))
+    panels = [partial(plot_forecast, forecasts, data, column=i, last=200) for i in columns]
+    yield _picture(panels, "Forecasts and real values", 2.8)
 
 
 def _regimes(result: Backtest) -> Iterator[str]:
@@ -192,7 +192,7 @@ def _regimes(result: Backtest) -> Iterator[str]:
     )
     if findings := phrases.findings(posterior):
         yield _paragraph(findings, "note")
-    yield _picture([lambda ax: plot_regimes(posterior, ax=ax)], "The history and its regimes", 2.8)
+    yield _picture([partial(plot_regimes, posterior)], "The history and its regimes", 2.8)
 
 
 def _paragraph(text: str, kind: str = "") -> str:

@@ -34,25 +34,7 @@ def plot_regimes(
     ax = style.axes_or_new(ax)
 
     times = style.time_positions(series.index)
-    starts = np.arange(0, len(times), math.ceil(len(times) / _MAX_BANDS))
-    sizes = np.diff(starts, append=len(times))
-    shares = np.add.reduceat(probabilities.to_numpy(), starts) / sizes[:, None]
-    edges = _edges(times)[np.append(starts, len(times))]
-    tops = np.vstack([shares, shares[-1]]).cumsum(axis=1)
-    for regime, top in enumerate(tops.T):
-        ax.fill_between(
-            edges,
-            tops[:, regime - 1] if regime else 0,
-            top,
-            step="post",
-            transform=ax.get_xaxis_transform(),
-            color=style.colour(regime),
-            alpha=0.4,
-            linewidth=0,
-            label=f"regime {regime}",
-        )
-    _add_probability_scale(ax)
-
+    _shade_regimes(ax, times, probabilities.to_numpy())
     values = series.values[:, position].copy()
     if isinstance(posterior, SampledPosterior):
         strays = posterior.record.strays
@@ -66,11 +48,8 @@ def plot_regimes(
         by_stage[series.stages] = values
         dots = "." if len(times) <= 300 else ""
         ax.plot(times, by_stage, color="black", linewidth=0.8, marker=dots, markersize=3)
-    ax.set_xlim(edges[0], edges[-1])
-    ax.set_ylabel(style.as_text(name))
     style.format_time_axis(ax, series.index)
-    style.plain_numbers(ax)
-    style.legend_above(ax)
+    style.add_labels(ax, ylabel=name)
     return ax
 
 
@@ -80,7 +59,25 @@ def _mark_strays(ax: Axes, times: np.ndarray, is_high: np.ndarray) -> None:
         ax.plot(times, heights, "x", color="black", transform=edge, label="stray, left out")
 
 
-def _add_probability_scale(ax: Axes) -> None:
+def _shade_regimes(ax: Axes, times: np.ndarray, probabilities: np.ndarray) -> None:
+    """Stack the probabilities over the full height, with their scale on the right."""
+    starts = np.arange(0, len(times), math.ceil(len(times) / _MAX_BANDS))
+    borders = np.append(starts, len(times))
+    shares = np.add.reduceat(probabilities, starts) / np.diff(borders)[:, None]
+    edges = _edges(times)[borders]
+    ax.stackplot(
+        edges,
+        np.vstack([shares, shares[-1]]).T,
+        step="post",
+        transform=ax.get_xaxis_transform(),
+        colors=style.COLOURS,
+        alpha=0.4,
+        linewidth=0,
+        labels=[f"regime {regime}" for regime in range(shares.shape[1])],
+    )
+    ax.use_sticky_edges = False  # The stack's base would take the margin from below zero.
+    ax.set_xlim(edges[0], edges[-1])
+
     # An inset of no visible width. A twin would become pyplot's current axes in place of `ax`.
     scale = ax.inset_axes((1, 0, 1e-6, 1), frame_on=False, navigate=False)
     scale.set(xticks=[], ylim=(0, 1), yticks=[0, 0.5, 1], ylabel="regime probability")
@@ -92,7 +89,7 @@ def _edges(times: np.ndarray) -> np.ndarray:
     """The borders between stages, halfway from each to the next."""
     if len(times) == 1:
         return times[0] + np.array([-0.5, 0.5])
-    padded = np.concatenate([[2 * times[0] - times[1]], times, [2 * times[-1] - times[-2]]])
+    padded = np.pad(times, 1, "reflect", reflect_type="odd")
     return (padded[:-1] + padded[1:]) / 2
 
 
@@ -128,23 +125,14 @@ def plot_parameters(
             continue
         ax.scatter(draws[:, 0], regime + np.linspace(-0.25, 0.25, len(draws)), **dots)
         lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
-        ax.errorbar(
-            median,
-            regime,
-            xerr=[[median - lower], [upper - median]],
-            fmt="o",
-            color="black",
-            capsize=4,
-            label=None if regime else "median and 90% interval",
-        )
-    ax.set_xlabel(style.as_text(known[positions[0]]))
-    style.fit_scale(ax, "x", by_regime[..., 0])
+        errors = [[median - lower], [upper - median]]
+        label = None if regime else "median and 90% interval"
+        ax.errorbar(median, regime, xerr=errors, fmt="ko", capsize=4, label=label)
+    style.fit_scale(ax.xaxis, by_regime[..., 0])
     if len(names) == 2:
-        ax.set_ylabel(style.as_text(known[positions[1]]))
-        style.fit_scale(ax, "y", by_regime[..., 1])
+        style.fit_scale(ax.yaxis, by_regime[..., 1])
     else:
-        ax.set_ylabel("regime")
-        ax.set_yticks(range(len(by_regime)))
-        ax.set_ylim(-0.6, len(by_regime) - 0.4)
-    style.legend_above(ax)
+        ax.set(yticks=range(len(by_regime)), ylim=(-0.6, len(by_regime) - 0.4))
+    ylabel = known[positions[1]] if len(names) == 2 else "regime"
+    style.add_labels(ax, xlabel=known[positions[0]], ylabel=ylabel)
     return ax

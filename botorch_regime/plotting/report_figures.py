@@ -13,11 +13,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from botorch_regime.data.labels import show_label
 from botorch_regime.online import Backtest, RegimeOptimizer
 from botorch_regime.online.backtesting.comparison import AWARE
 from botorch_regime.phrases import RULES, show_values
 from botorch_regime.plotting import style
+from botorch_regime.plotting.comparison import running_gains
 from botorch_regime.plotting.forecast import plot_forecast, plot_paths
 from botorch_regime.plotting.objective import plot_objective
 from botorch_regime.plotting.posterior import plot_regimes
@@ -25,7 +25,7 @@ from botorch_regime.problem.objective import Limit
 from botorch_regime.regimes import PathPosterior, RegimePosterior
 from botorch_regime.regimes.regression.posterior import RegressionPosterior
 
-Panel = Callable[[Axes], object]
+Panel = Callable[..., object]  # draws on the axes that it is given as `ax`
 MOST_PANELS = 6
 
 
@@ -37,7 +37,7 @@ def render(panels: Sequence[Panel], form: str, height: float = 3.2) -> bytes:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(8.5, height * len(panels)), layout="constrained")
         for panel, ax in zip(panels, figure.subplots(len(panels), squeeze=False).flat, strict=True):
-            panel(ax)
+            panel(ax=ax)
             ax.set_ylabel(textwrap.fill(ax.get_ylabel(), int(9 * height), max_lines=3))
         file = io.BytesIO()
         figure.savefig(file, format=form, dpi=130)
@@ -46,18 +46,11 @@ def render(panels: Sequence[Panel], form: str, height: float = 3.2) -> bytes:
 
 def forecast_panels(posterior: RegimePosterior) -> list[Panel]:
     """For each of the first columns, its recent forecasts, or else its regimes."""
-    plot: Callable[..., object] = (
-        plot_forecast if isinstance(posterior, RegressionPosterior) else plot_regimes
-    )
-    plot = plot_paths if posterior.horizon > 1 or isinstance(posterior, PathPosterior) else plot
-    return column_panels(
-        partial(plot, posterior), posterior.series.num_columns if posterior.series else 1
-    )
-
-
-def column_panels(plot: Callable[..., object], num_columns: int) -> list[Panel]:
-    """`plot(column=, ax=)` for each of the first columns."""
-    return [partial(_draw, partial(plot, column=i)) for i in range(min(num_columns, MOST_PANELS))]
+    plot: Panel = plot_forecast if isinstance(posterior, RegressionPosterior) else plot_regimes
+    if posterior.horizon > 1 or isinstance(posterior, PathPosterior):
+        plot = plot_paths
+    count = min(posterior.series.num_columns if posterior.series else 1, MOST_PANELS)
+    return [partial(plot, posterior, column=i) for i in range(count)]
 
 
 def decision_panels(optimizer: RegimeOptimizer, staff: np.ndarray | None) -> list[Panel]:
@@ -66,7 +59,7 @@ def decision_panels(optimizer: RegimeOptimizer, staff: np.ndarray | None) -> lis
     objective = partial(_draw_objective, optimizer)
     if posterior is None or staff is not None:
         beside = None if staff is None else {"staff on duty": staff}
-        return [partial(_draw, partial(plot_paths, optimizer, beside)), objective]
+        return [partial(plot_paths, optimizer, beside), objective]
     return [*forecast_panels(posterior)[:2], objective]
 
 
@@ -76,10 +69,6 @@ def _draw_objective(optimizer: RegimeOptimizer, ax: Axes) -> None:
     except ValueError:  # The constraints leave its variables no room.
         ax.set_axis_off()
         ax.set_title(style.as_text(show_values(optimizer.decisions[-1].x)))
-
-
-def _draw(plot: Callable[..., object], ax: Axes) -> None:
-    plot(ax=ax)
 
 
 def draw_gains(result: Backtest, ax: Axes) -> None:
@@ -96,20 +85,14 @@ def draw_gains(result: Backtest, ax: Axes) -> None:
 
 def draw_running_gains(result: Backtest, ax: Axes) -> None:
     """The total gain so far over each simple rule."""
-    assert result.optimizer is not None
-    table = result.optimizer.problem.objective.sign * result.table[list(result.methods)]
-    _draw_methods({m: (table[AWARE] - table[m]).fillna(0).cumsum() for m in result.methods[1:]}, ax)
     ax.axhline(0, color="0.3", linewidth=1)
-    ax.set_ylabel("gain so far over each")
-    style.legend_above(ax)
+    _draw_methods(ax, running_gains(result), "gain so far over each")
 
 
 def draw_column(result: Backtest, name: str, end: str, ax: Axes) -> None:
     """A variable or an output by stage, under this model and the best simple rule."""
-    methods = (AWARE, result.best_rival)
-    _draw_methods({method: result.table[method + end] for method in methods}, ax)
-    ax.set_ylabel(style.as_text(name))
-    style.legend_above(ax)
+    columns = {method: result.table[method + end] for method in (AWARE, result.best_rival)}
+    _draw_methods(ax, pd.DataFrame(columns), name)
 
 
 def draw_series_gains(result: Backtest, ax: Axes) -> None:
@@ -119,16 +102,16 @@ def draw_series_gains(result: Backtest, ax: Axes) -> None:
     ax.stairs(gains.clip(lower=0), edges, fill=True, color=style.colour(0))
     ax.stairs(gains.clip(upper=0), edges, fill=True, color=style.HIGHLIGHT)
     ax.axhline(0, color="0.3", linewidth=1)
-    rival = style.as_text(RULES.get(result.best_rival, result.best_rival))
-    ax.set(xlabel="series, from the worst to the best", ylabel=f"gain over {rival}")
-    style.whole_ticks(ax, np.array([True, False]))
+    style.whole_ticks(ax.xaxis)
+    rival = RULES.get(result.best_rival, result.best_rival)
+    style.add_labels(ax, xlabel="series, from the worst to the best", ylabel=f"gain over {rival}")
 
 
 def draw_roster(arrivals: pd.Series, staff: Mapping[str, np.ndarray], ax: Axes) -> None:
     """Arrivals by the hour, which labels them, and on an axis of their own each method's staff."""
     edges = np.arange(len(arrivals) + 1)
-    name = style.as_text(arrivals.name)
-    ax.stairs(arrivals, edges, fill=True, color="0.82", label=f"{name}, mean")
+    label = style.as_text(f"{arrivals.name}, mean")
+    ax.stairs(arrivals, edges, fill=True, color="0.82", label=label)
     right = ax.twinx()
     for i, (method, on_duty) in enumerate(staff.items()):
         right.stairs(on_duty, edges, baseline=None, linewidth=1.8, **style.line(i))
@@ -136,46 +119,29 @@ def draw_roster(arrivals: pd.Series, staff: Mapping[str, np.ndarray], ax: Axes) 
     right.set(ylabel="on duty, mean", ylim=(0, None))
     ticks = edges[: -1 : math.ceil(len(arrivals) / 14)]
     ax.set_xticks(ticks, arrivals.index[ticks])
-    ax.set(ylabel=name, xlim=(0, len(arrivals)))
-    style.legend_above(ax)
+    ax.set_xlim(0, len(arrivals))
+    style.add_labels(ax, ylabel=arrivals.name)
 
 
 def draw_limit(result: Backtest, limit: Limit, ax: Axes) -> None:
     """What a constraint limits, by stage, beside its threshold."""
-
-    def level(method: str) -> pd.Series:
-        table = result.table if result.by_series is None else result.by_series
+    table = result.table if result.by_series is None else result.by_series
+    levels = {}
+    for method in (AWARE, result.best_rival):
         terms = (weight * table[f"{method}_{name}"].astype(float) for name, weight in limit.terms)
-        levels: pd.Series = sum(terms)
-        by_stage = levels.groupby(level=0, sort=False)
-        return by_stage.sum(min_count=1) if limit.is_total else by_stage.mean()
-
-    _draw_methods({method: level(method) for method in (AWARE, result.best_rival)}, ax)
-    ax.axhline(
-        limit.threshold,
-        color=style.HIGHLIGHT,
-        linewidth=1.2,
-        label=style.as_text(f"limit: {limit.text}"),
-    )
-    ax.set_ylabel(style.as_text(limit.terms[0][0]) if len(limit.terms) == 1 else "level")
-    style.legend_above(ax)
+        levels[method] = sum(terms)
+    stages = pd.DataFrame(levels).groupby(level=0, sort=False)
+    by_stage = stages.sum(min_count=1) if limit.is_total else stages.mean()
+    label = style.as_text(f"limit: {limit.text}")
+    ax.axhline(limit.threshold, color=style.HIGHLIGHT, linewidth=1.2, label=label)
+    _draw_methods(ax, by_stage, limit.terms[0][0] if len(limit.terms) == 1 else "level")
 
 
-def _draw_methods(columns: Mapping[str, pd.Series], ax: Axes) -> None:
-    """Stages are evenly spaced, so that closed hours leave no gap."""
-    for i, (method, column) in enumerate(columns.items()):
-        is_number = column.dtype.kind in "iuf"
-        values = column.round(12) if is_number else column.astype(str).map(style.as_text)
-        ax.step(
-            range(len(column)),
-            values,
-            where="mid",
-            label=style.as_text(RULES.get(method, method)),
-            zorder=3 - i,
-            marker="o" if len(column) <= 60 else "",
-            markersize=3,
-            **style.line(i),
-        )
-    style.whole_ticks(ax, np.array([False, column.dtype.kind in "iu"]))
-    ticks = np.unique(np.linspace(0, len(column) - 1, 5).round().astype(int))
-    ax.set_xticks(ticks, [show_label(label).replace(" ", "\n") for label in column.index[ticks]])
+def _draw_methods(ax: Axes, table: pd.DataFrame, name: str) -> None:
+    """Draw a column for each method. Stages are evenly spaced, so closed hours leave no gap."""
+    are_numbers = all(dtype.kind in "iuf" for dtype in table.dtypes)
+    values = table.round(12) if are_numbers else table.map(style.as_text)
+    style.draw_steps(ax, values.rename(columns=RULES).reset_index(drop=True), name)
+    ax.lines[-table.shape[1]].set_zorder(3)  # No other method may hide the first.
+    style.tick_stages(ax, table.index)
+    ax.set_xlabel("")

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.axis import Axis, XAxis, YAxis
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
 
 from botorch_regime.problem.variables import Choice, Variable
 
@@ -44,6 +45,15 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=(7, 3.8), layout="constrained")[1]
 
 
+def add_labels(ax: Axes, **labels: object) -> None:
+    """Set the `xlabel` and `ylabel` that are given, as text, and add the legend."""
+    ax.set(**{which: as_text(label) for which, label in labels.items()})
+    if isinstance(ax.yaxis.get_major_formatter(), ScalarFormatter):
+        # The default formatter would put a common factor where the legend is.
+        ax.yaxis.set_major_formatter("{x:,.12g}")
+    legend_above(ax)
+
+
 def legend_above(ax: Axes) -> None:
     """Put the legend over the axes, where it hides no data."""
     count = len(ax.get_legend_handles_labels()[1])
@@ -60,11 +70,6 @@ def legend_above(ax: Axes) -> None:
         )
         if legend.get_window_extent().width <= ax.bbox.width:
             break
-
-
-def plain_numbers(ax: Axes) -> None:
-    """Write out the vertical axis's numbers, since a factor above it would hide the legend."""
-    ax.yaxis.set_major_formatter("{x:,.12g}")
 
 
 def time_positions(index: pd.Index) -> np.ndarray:
@@ -86,56 +91,74 @@ def format_time_axis(ax: Axes, index: pd.Index) -> None:
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
     elif pd.api.types.is_numeric_dtype(index):
-        ax.xaxis.set_major_locator(_whole_numbers())
+        whole_ticks(ax.xaxis)
     else:
-        ticks = np.unique(np.linspace(0, len(index) - 1, 6).round().astype(int))
-        ax.set_xticks(ticks, [as_text(label) for label in index[ticks]])
-    ax.set_xlabel(as_text(index.name or ("date" if _has_dates(index) else "stage")))
+        tick_stages(ax, index)
+    ax.set_xlabel(as_text(time_name(index)))
+
+
+def time_name(index: pd.Index) -> object:
+    return index.name or ("date" if _has_dates(index) else "stage")
 
 
 def _has_dates(index: pd.Index) -> bool:
     return index.inferred_type in ("datetime64", "datetime", "date", "period")
 
 
-def draw_steps(ax: Axes, table: pd.DataFrame, where: Literal["mid", "post"]) -> None:
-    """Draw each column as steps over the table's index."""
+def tick_stages(ax: Axes, index: pd.Index, first: int = 0) -> None:
+    """Label as many stages from `first` on as there is room for. Each lies at its position."""
+    labels = pd.Series(index.to_flat_index())[first:]
+    if isinstance(index, pd.DatetimeIndex):
+        labels = _show_times(labels)
+    texts = labels.astype(str).fillna("").map(as_text)
+    longest = max(len(text.partition("\n")[0]) for text in texts)
+    # The tick space counts labels of three font sizes, and a character is 0.6 of one.
+    room = 3 * ax.xaxis.get_tick_space() / (0.6 * longest + 1.5)
+    shown = texts[:: math.ceil(len(texts) / np.clip(room, 1, 8))]
+    ax.set_xticks(shown.index, shown)
+
+
+def _show_times(times: pd.Series) -> pd.Series:
+    """The date of each stage that opens a day or, if too few do, every stage's date and time."""
+    days = times.dt.strftime("%Y-%m-%d")
+    openings = days[days != days.shift()]
+    if len(openings) == len(days):
+        return days
+    # The first day may have begun before its first stage here.
+    return openings[1:] if len(openings) > 3 else times.dt.strftime("%Y-%m-%d\n%H:%M")
+
+
+def draw_steps(
+    ax: Axes, table: pd.DataFrame, name: str, where: Literal["mid", "post"] = "mid"
+) -> None:
+    """Draw each column as steps over the table's index. `name` says what the values are."""
     times = time_positions(table.index)
-    for i, name in enumerate(table):
+    for i, (label, column) in enumerate(table.items()):
         look = line(i) | (marker(i) if len(table) <= 100 else {})
-        ax.step(times, table[name], where=where, markersize=3, label=as_text(name), **look)
+        ax.step(times, column, where=where, markersize=3, label=as_text(label), **look)
+    if all(map(pd.api.types.is_integer_dtype, table.dtypes)):
+        whole_ticks(ax.yaxis)
     format_time_axis(ax, table.index)
-    plain_numbers(ax)
-    legend_above(ax)
+    add_labels(ax, ylabel=name)
 
 
-def variable_axis(ax: Axes, which: Literal["x", "y"], name: str, variable: Variable) -> None:
-    """Label an axis whose values are a variable's numbers: for a choice, its positions."""
-    axis = ax.xaxis if which == "x" else ax.yaxis
-    axis.set_label_text(as_text(name))
+def fit_scale(axis: XAxis | YAxis, values: np.ndarray, variable: Variable | None = None) -> None:
+    """Choose the scale and the ticks for a variable's numbers, or for any other values.
+
+    Other values get a log scale if a linear one would squeeze them into a corner.
+    """
+    low, high = values.min(), values.max()
     if isinstance(variable, Choice):
         axis.set_ticks(range(variable.width), [as_text(option) for option in variable.options])
-    elif variable.log:
-        ax.set(**{f"{which}scale": "log"})
+    elif variable.log if variable else 0 < 100 * low < high:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+        if high < 1e3 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 3)))
         axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+    elif (values % 1 == 0).all():
+        whole_ticks(axis)
 
 
-def whole_ticks(ax: Axes, is_integer: np.ndarray) -> None:
-    for axis, whole in zip((ax.xaxis, ax.yaxis), is_integer, strict=False):
-        if whole:
-            axis.set_major_locator(_whole_numbers())
-
-
-def _whole_numbers() -> MaxNLocator:
-    return MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
-
-
-def fit_scale(ax: Axes, which: Literal["x", "y"], values: np.ndarray) -> None:
-    """Take a log scale for positive values that a linear one would squeeze into a corner."""
-    if not 0 < 100 * values.min() < values.max():
-        return
-    ax.set(**{f"{which}scale": "log"})
-    axis = ax.xaxis if which == "x" else ax.yaxis
-    if values.max() < 1e4 * values.min():
-        axis.set_major_locator(LogLocator(subs=(1, 3)))
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(NullFormatter())
+def whole_ticks(axis: Axis) -> None:
+    axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))

@@ -192,3 +192,27 @@ def test_decisions_take_the_users_labels(optimizer, ax):
     for labels in ("ab", ["level"], ["level", "level"]):
         with pytest.raises(ValueError, match="2 different names"):
             plot_decisions(optimizer, labels=labels, ax=ax)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.timedelta_range(0, periods=42, freq="6h"),
+        pd.Index([f"the week of $x^$, number {i}" for i in range(42)]),
+        pd.MultiIndex.from_product([range(2020, 2026), range(7)]),
+    ],
+)
+def test_long_labels_of_stages_leave_room_for_each_other(index, ax):
+    plot_regimes(RegimeHMM(Poisson(), 2).fit(DEMAND.set_axis(index), 10, seed=0), ax=ax)
+    ax.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) > 1
+    assert all(left.x1 < right.x0 for left, right in zip(boxes, boxes[1:], strict=False))
+
+
+def test_large_values_put_no_factor_under_the_legend(ax):
+    optimizer = make(**LOT_SIZING | {"simulator": lambda *trial: 1e7 * lot_cost(*trial)})
+    optimizer.decide()
+    plot_objective(optimizer, ax=ax)
+    ax.figure.draw_without_rendering()
+    assert ax.yaxis.get_offset_text().get_text() == ""
