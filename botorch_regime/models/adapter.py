@@ -17,7 +17,7 @@ from botorch_regime.models.joint_gp import JointGP
 from botorch_regime.models.kernels import diagonal
 from botorch_regime.models.noise import local_noise
 from botorch_regime.models.process import Prior, Process
-from botorch_regime.models.reading.factorise import factorise, unfactorised
+from botorch_regime.models.reading.factorise import read_kernel
 from botorch_regime.models.reading.transforms import is_columnwise, raw_training_points
 from botorch_regime.models.streaming_gp import StreamingGP
 
@@ -33,12 +33,10 @@ class ModelView:
 
     Attributes:
         process: Its posterior.
-        train_X: Its `n x D` raw training points.
         noise: Maps `... x q x D` raw points to the `... x q` variances of outcomes there.
     """
 
     process: Process
-    train_X: Tensor
     noise: Callable[[Tensor], Tensor]
 
 
@@ -84,7 +82,7 @@ def read_model(model: Model, param_dim: int, output: int = 0) -> ModelView:
     assert train_X is not None
     train_X = train_X.detach().flatten(end_dim=-2)
     if isinstance(model, StreamingGP):
-        return ModelView(model.process(), train_X, local_noise(train_X, model.noise))
+        return ModelView(model.process(), local_noise(train_X, model.noise))
     assert isinstance(model, SingleTaskGP)
 
     def own(values: Tensor, axes: int) -> Tensor:
@@ -105,11 +103,9 @@ def read_model(model: Model, param_dim: int, output: int = 0) -> ModelView:
 
     is_constant = type(model.mean_module) in (ConstantMean, ZeroMean)
     mean = mean_function(points[:1]).reshape(()) if is_constant else mean_function
-    factorised, centre = None, points.mean(0)
-    if is_columnwise(getattr(model, "input_transform", None)):
-        x_dim = train_X.shape[-1] - param_dim
-        factorised = factorise(model.covar_module, scale**2, centre, x_dim, output)
-    kernel = factorised or unfactorised(model.covar_module, scale**2, centre, output)
+    is_split = is_columnwise(getattr(model, "input_transform", None))
+    x_dim = train_X.shape[-1] - param_dim if is_split else None
+    kernel = read_kernel(model.covar_module, scale**2, points.mean(0), x_dim, output)
     prior = Prior(model.transform_inputs, mean, kernel, diagonal(kernel, points).mean())
     noise = scale**2 * own(torch.atleast_1d(model.likelihood.noise), 1)
     if noise.numel() not in (1, len(points)):
@@ -120,4 +116,4 @@ def read_model(model: Model, param_dim: int, output: int = 0) -> ModelView:
     process = Process.unconditioned(prior, points.shape[-1]).condition(
         points, shift + scale * own(model.train_targets, 1), noise
     )
-    return ModelView(process, train_X, local_noise(train_X, noise))
+    return ModelView(process, local_noise(train_X, noise))

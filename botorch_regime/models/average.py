@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -40,8 +39,8 @@ def join(x: Tensor, params: Tensor) -> Tensor:
     return torch.cat([x.expand(*shape, -1), params.expand(*shape, -1)], dim=-1)
 
 
-class RegimeAverage(ABC):
-    """Means and covariances of G and Z. Subclasses say how to average the prior over λ.
+class RegimeAverage:
+    """Means and covariances of G and Z under any kernel, which is evaluated at every draw.
 
     Args:
         process: The posterior of Z.
@@ -64,7 +63,7 @@ class RegimeAverage(ABC):
         """Choose the factorised path if the kernel allows it."""
         if isinstance(process.prior.kernel, FactorisedKernel):
             return FactorisedAverage(process, weights, params)
-        return SummedAverage(process, weights, params)
+        return RegimeAverage(process, weights, params)
 
     def mean(self, x: Tensor) -> Tensor:
         """E[G] at `m x d` decisions, without the cost of their features."""
@@ -78,8 +77,7 @@ class RegimeAverage(ABC):
     def objective(self, x: Tensor) -> Projection:
         """G at `... x q x d` decisions."""
         location = self._locate(x)
-        cross = self._cross(location.flatten(end_dim=-2)).unflatten(0, x.shape[:-1])
-        return self._projection(location, self._prior_mean(x), cross)
+        return self._projection(location, self._prior_mean(x), self._cross(location))
 
     def outcome(self, points: Tensor) -> Projection:
         """Z at `... x q x D` raw points."""
@@ -95,8 +93,7 @@ class RegimeAverage(ABC):
         """
         x, embedded = points[..., : -self.params.shape[-1]], self.prior.embed(points)
         location, prior = self._locate_own(x, embedded)
-        cross = self._cross(location.flatten(end_dim=-2)).unflatten(0, x.shape[:-1])
-        cross = torch.stack([cross, self.process.cross(embedded)])
+        cross = torch.stack([self._cross(location), self.process.cross(embedded)])
         shifts = (cross @ self.process.coefficients).unbind()
         features = self.process.features(cross).unbind()
         return (
@@ -151,25 +148,28 @@ class RegimeAverage(ABC):
             result = result + weights @ function(points).unflatten(-2, (-1, len(weights)))
         return result
 
-    @abstractmethod
     def _locate(self, x: Tensor) -> Tensor:
         """The `location` of G at raw decisions."""
+        return x
 
-    @abstractmethod
     def _locate_own(self, x: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
         """The `location` of G at the `x` of embedded points, and its `_prior_cross` with them."""
+        return x, self._prior_cross(x, embedded)
 
-    @abstractmethod
     def _cross(self, location: Tensor) -> Tensor:
-        """Prior covariance of G at `m` locations with the process's points."""
+        """Prior covariance of G with the process's points."""
+        cross = self._prior_cross(location.flatten(end_dim=-2), self.process.points)
+        return cross.unflatten(0, location.shape[:-1])
 
-    @abstractmethod
     def _prior_cross(self, location: Tensor, embedded: Tensor) -> Tensor:
         """Prior covariance of G with Z."""
+        count = embedded.shape[-2]
+        return self._sum(lambda rows: self.prior.kernel(rows, embedded), location, count)
 
-    @abstractmethod
     def _prior_objective(self, location: Tensor) -> Tensor:
         """Prior covariance of G with itself."""
+        count = location.shape[-2]
+        return self._sum(lambda rows: self._prior_cross(location, rows).mT, location, count)
 
 
 class FactorisedAverage(RegimeAverage):
@@ -208,7 +208,8 @@ class FactorisedAverage(RegimeAverage):
         return location, weigh(on_x, self._masses(embedded[..., self._d :]))
 
     def _cross(self, location: Tensor) -> Tensor:
-        return weigh(self._against_points(location), self._point_masses)
+        cross = weigh(self._against_points(location.flatten(end_dim=-2)), self._point_masses)
+        return cross.unflatten(0, location.shape[:-1])
 
     def _prior_cross(self, location: Tensor, embedded: Tensor) -> Tensor:
         on_x = self._kernel.on_x_against(embedded[..., : self._d])(location)
@@ -216,28 +217,3 @@ class FactorisedAverage(RegimeAverage):
 
     def _prior_objective(self, location: Tensor) -> Tensor:
         return weigh(self._kernel.on_x_among(location), self._total_masses)
-
-
-class SummedAverage(RegimeAverage):
-    """The general path: any kernel, evaluated at every draw, a chunk of draws at a time."""
-
-    def _locate(self, x: Tensor) -> Tensor:
-        return x
-
-    def _locate_own(self, x: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
-        return x, self._prior_cross(x, embedded)
-
-    def _cross(self, location: Tensor) -> Tensor:
-        if not len(self.process.points):
-            return location.new_empty(len(location), 0)
-        return self._prior_cross(location, self.process.points)
-
-    def _prior_cross(self, location: Tensor, embedded: Tensor) -> Tensor:
-        return self._sum(
-            lambda rows: self.prior.kernel(rows, embedded), location, embedded.size(-2)
-        )
-
-    def _prior_objective(self, location: Tensor) -> Tensor:
-        return self._sum(
-            lambda rows: self._prior_cross(location, rows).mT, location, location.size(-2)
-        )

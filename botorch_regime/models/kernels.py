@@ -3,9 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
+
+from botorch_regime.models.linalg import caching
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 """Maps `... x p x D` and `... x q x D` points to their `... x p x q` covariances."""
@@ -20,10 +23,6 @@ def _minus_half_squared_distance(a: Tensor, b: Tensor) -> Tensor:
     left = torch.cat([a, half_a, torch.ones_like(half_a)], dim=-1)
     right = torch.cat([b, torch.ones_like(half_b), half_b], dim=-1)
     return left @ right.mT
-
-
-def _is_one_point(a: Tensor, b: Tensor) -> bool:
-    return a is b and a.shape[-2] == 1
 
 
 def squared_distance(a: Tensor, b: Tensor) -> Tensor:
@@ -56,14 +55,14 @@ class Stationary:
     """
 
     inverse_lengthscale: Tensor
-    centre: Tensor | float = 0.0
+    centre: Tensor
     smoothness: float = math.inf
 
     def scaled(self, points: Tensor) -> Tensor:
         return (points - self.centre) * self.inverse_lengthscale
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        if _is_one_point(a, b):
+        if a is b and a.shape[-2] == 1:
             return torch.ones_like(a[..., :1])
         a, b = self.scaled(a), self.scaled(b)
         if self.smoothness == math.inf:
@@ -90,15 +89,20 @@ class Term:
     def on_params(self, a: Tensor, b: Tensor) -> Tensor:
         return _product(self.param_factors, a, b)
 
-    def on_points(self, a: Tensor, b: Tensor, d: int) -> Tensor:
-        """The whole term, on points whose first `d` columns are x."""
+    @cached_property
+    @caching()
+    def merged(self) -> Stationary | None:
+        """Two Gaussian factors as one Gaussian kernel on whole points, at half the cost."""
         match self.x_factors, self.param_factors:
             case (Stationary(smoothness=math.inf) as f,), (Stationary(smoothness=math.inf) as g,):
-                if _is_one_point(a, b):
-                    return self.scale * torch.ones_like(a[..., :1])
-                # Two Gaussian factors are one Gaussian kernel, at half the cost.
-                a, b = (torch.cat([f.scaled(v[..., :d]), g.scaled(v[..., d:])], -1) for v in (a, b))
-                return self.scale * gaussian(a, b)
+                inverse = torch.cat([f.inverse_lengthscale, g.inverse_lengthscale])
+                return Stationary(inverse, torch.cat([f.centre, g.centre]))
+        return None
+
+    def on_points(self, a: Tensor, b: Tensor, d: int) -> Tensor:
+        """The whole term, on points whose first `d` columns are x."""
+        if self.merged is not None:
+            return self.scale * self.merged(a, b)
         x = a[..., :d]
         on_x = self.on_x(x, x if a is b else b[..., :d])
         return self.scale * on_x * self.on_params(a[..., d:], b[..., d:])
@@ -107,10 +111,7 @@ class Term:
 def _product(factors: tuple[Kernel, ...], a: Tensor, b: Tensor) -> Tensor:
     if not factors:
         return torch.ones_like(a[..., :1]) * torch.ones_like(b[..., :1]).mT
-    result = factors[0](a, b)
-    for factor in factors[1:]:
-        result = result * factor(a, b)
-    return result
+    return reduce(torch.mul, (factor(a, b) for factor in factors))
 
 
 def total(parts: list[Tensor]) -> Tensor:

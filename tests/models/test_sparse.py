@@ -12,7 +12,7 @@ def problem(count, lengthscale):
     noise = 1e-3 + 0.05 * points[:, 1]
     errors = noise.sqrt() * torch.randn(count, generator=generator, dtype=torch.float64)
     new = points.new_tensor
-    unit = Stationary(new([1 / lengthscale] * 2))
+    unit = Stationary(new([1 / lengthscale] * 2), new([0.0, 0.0]))
     prior = Prior(lambda p: p, new(0.3), lambda a, b: 2 * unit(a, b), new(2))
     empty = Process.unconditioned(prior, 2)
     return empty, points, (4 * points.sum(-1)).sin() + errors, noise

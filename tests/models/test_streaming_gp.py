@@ -8,6 +8,7 @@ from botorch_regime.models.fast.export import joint_gp
 from botorch_regime.models.fast.hyperparameters import Hyperparameters
 from botorch_regime.models.kernels import FactorisedKernel
 from botorch_regime.models.process import Process
+from botorch_regime.models.reading.transforms import raw_training_points
 from botorch_regime.models.streaming_gp import StreamingGP
 from tests.models.helpers import K, data, draws, points, uniform
 
@@ -59,9 +60,8 @@ def test_acquisitions_agree_on_both_and_follow_a_cast(twins):
 
 def test_both_take_the_fast_path_and_give_back_their_raw_points(twins):
     for model in twins:
-        view = read_model(model, K)
-        assert isinstance(view.process.prior.kernel, FactorisedKernel)
-        assert_close(view.train_X, data()[0])
+        assert isinstance(read_model(model, K).process.prior.kernel, FactorisedKernel)
+        assert_close(raw_training_points(model), data()[0])
 
 
 def test_the_exact_twin_can_be_conditioned_and_trained(twins):

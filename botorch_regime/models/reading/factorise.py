@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from gpytorch import kernels
@@ -30,30 +30,24 @@ class ModuleKernel:
         return every.select(-3, self.output % every.shape[-3])
 
 
-def factorise(
-    kernel: kernels.Kernel, scale: Tensor, centre: Tensor, x_dim: int, output: int = 0
-) -> FactorisedKernel | None:
-    """Write `scale * kernel` as a sum of products, or return None if it is not one.
+def read_kernel(
+    kernel: kernels.Kernel, scale: Tensor, centre: Tensor, x_dim: int | None, output: int
+) -> Kernel:
+    """`scale * kernel`, as a `FactorisedKernel` if it is a sum of products.
 
     Args:
         kernel: A kernel on embedded points.
         scale: The variance of the outcome transform.
         centre: An embedded point near the data.
-        x_dim: The number of leading columns that are x.
+        x_dim: The number of leading columns that are x; None if the embedding mixes x with λ.
         output: Which kernel to take, where `kernel` is a batch with one for each output.
     """
-    terms = _terms(kernel, list(range(len(centre))), centre, x_dim, output)
-    if terms is None:
-        return None
-    scaled = (Term(scale * term.scale, term.x_factors, term.param_factors) for term in terms)
-    return FactorisedKernel(tuple(scaled), x_dim)
-
-
-def unfactorised(kernel: kernels.Kernel, scale: Tensor, centre: Tensor, output: int = 0) -> Kernel:
-    """`scale * kernel` on whole points, with `Stationary` standing in wherever it can."""
-    # With every column counted as x, any kernel splits.
-    terms = _terms(kernel, list(range(len(centre))), centre, len(centre), output) or []
-    return lambda a, b: total([scale * term.scale * term.on_x(a, b) for term in terms])
+    columns = list(range(len(centre)))
+    if x_dim is not None and (terms := _terms(kernel, columns, centre, x_dim, output)):
+        return FactorisedKernel(tuple(_scaled(terms, scale)), x_dim)
+    # With every column counted as x, any kernel splits, and `Stationary` stands in where it can.
+    terms = _scaled(_terms(kernel, columns, centre, len(centre), output), scale)
+    return lambda a, b: total([term.scale * term.on_x(a, b) for term in terms])
 
 
 def _terms(
@@ -63,8 +57,8 @@ def _terms(
     d: int,
     output: int,
     select: bool = True,
-) -> list[Term] | None:
-    """The terms of a kernel whose input is the `given` columns of a point."""
+) -> list[Term]:
+    """The terms of a kernel on the `given` columns of a point; none if it does not split."""
     active = given
     if select and kernel.active_dims is not None:
         active = [given[i] for i in kernel.active_dims.tolist()]
@@ -73,15 +67,12 @@ def _terms(
     if type(kernel) is kernels.ScaleKernel:
         # It takes over its base kernel's active dimensions and applies them itself.
         terms = _terms(kernel.base_kernel, active, centre, d, output, select=False)
-        scale = _share(kernel.outputscale.reshape(-1), output)
-        return terms and [Term(scale * t.scale, t.x_factors, t.param_factors) for t in terms]
+        return _scaled(terms, _share(kernel.outputscale.reshape(-1), output))
 
     if type(kernel) in (kernels.ProductKernel, kernels.AdditiveKernel):
-        parts = [_terms(part, active, centre, d, output) or [] for part in kernel.kernels]
-        if not all(parts):
-            return None
+        parts = [_terms(part, active, centre, d, output) for part in kernel.kernels]
         if type(kernel) is kernels.AdditiveKernel:
-            return [term for part in parts for term in part]
+            return [term for part in parts for term in part] if all(parts) else []
         return [
             Term(
                 math.prod((term.scale for term in choice), start=one),
@@ -93,7 +84,7 @@ def _terms(
 
     on_x, on_params = min(active) < d, max(active) >= d
     if on_x and on_params and type(kernel) is not kernels.RBFKernel:
-        return None
+        return []
 
     if type(kernel) in (kernels.RBFKernel, kernels.MaternKernel):
         inverse = torch.zeros_like(centre)
@@ -112,6 +103,10 @@ def _terms(
         layout = layout[: len(active)]
     factor = ModuleKernel(kernel, torch.tensor(layout, device=centre.device), output)
     return [Term(one, (factor,) * on_x, (factor,) * on_params)]
+
+
+def _scaled(terms: list[Term], scale: Tensor) -> list[Term]:
+    return [replace(term, scale=scale * term.scale) for term in terms]
 
 
 def _share(values: Tensor, output: int) -> Tensor:

@@ -6,14 +6,13 @@ Here one matrix product gives the logarithms of a whole set of weighted covarian
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_regime.models.average import RegimeAverage, join
-from botorch_regime.models.kernels import LOWEST_EXPONENT, FactorisedKernel, Stationary, exponential
+from botorch_regime.models.kernels import LOWEST_EXPONENT, FactorisedKernel, exponential
 from botorch_regime.models.linalg import map_rows, solve_rows
 
 # The largest rounding error that an explicit inverse may bring, as a share of the noise.
@@ -30,14 +29,10 @@ class SinglePoints:
         if not isinstance(prior.kernel, FactorisedKernel) or not isinstance(prior.mean, Tensor):
             return None
         term, *others = prior.kernel.terms
-        match others, term.x_factors, term.param_factors:
-            case [], (Stationary(smoothness=math.inf) as f,), (
-                Stationary(smoothness=math.inf) as g,
-            ):
-                if type(f) is type(g) is Stationary and average.process.summary is None:
-                    inverse = torch.cat([f.inverse_lengthscale, g.inverse_lengthscale])
-                    return cls(average, prior.mean, term.scale, inverse, prior.kernel.x_dim)
-        return None
+        if others or term.merged is None or average.process.summary is not None:
+            return None
+        inverse = term.merged.inverse_lengthscale
+        return cls(average, prior.mean, term.scale, inverse, prior.kernel.x_dim)
 
     def __init__(
         self, average: RegimeAverage, mean: Tensor, scale: Tensor, inverse: Tensor, d: int
@@ -58,10 +53,8 @@ class SinglePoints:
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The three moments, each `... x 1 x 1`, at `... x 1 x D` raw points."""
         expanded = _expanded(self._scaled(self._embed(points).flatten(end_dim=-2)))
-        of_g, of_z = (
-            exponential(expanded @ self._g_to_data),
-            exponential(expanded @ self._z_to_data),
-        )
+        of_g = exponential(expanded @ self._g_to_data)
+        of_z = exponential(expanded @ self._z_to_data)
         mean = torch.addmv(self._mean, of_g, self._coefficients)
         if self._precision is None:
             features = solve_rows(self._root, torch.stack([of_g, of_z]))
