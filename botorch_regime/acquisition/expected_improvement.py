@@ -1,7 +1,7 @@
 """The paper's regime-aware expected improvement, and its logarithm."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -9,11 +9,9 @@ from botorch.models.model import Model
 from botorch.utils.safe_math import logmeanexp
 from torch import Tensor
 
-from botorch_regime.acquisition.base import LookAheadAcquisition, Objective, Prepared
+from botorch_regime.acquisition.base import Baseline, LookAheadAcquisition, Objective
 from botorch_regime.acquisition.goal import Constraint, Goal, Limits, LookAhead, Measure
 from botorch_regime.acquisition.lookahead import excess, log_excess
-from botorch_regime.models.kernels import total
-from botorch_regime.models.reading.outputs import AveragedOutputs
 
 # The width of the smoothed kink at zero improvement, in prior standard deviations.
 _TEMPERATURE = 1e-8
@@ -25,7 +23,7 @@ _EDGE_TEMPERATURE = 2e-2
 _INFEASIBLE_COST = 3.0
 
 
-class RegimeAwareEI(LookAheadAcquisition[Tensor]):
+class RegimeAwareEI(LookAheadAcquisition):
     """Expected improvement of E[G(x)] from simulating at (x, λ).
 
     One point with nothing pending has a closed form. Otherwise the value is that of the best
@@ -111,40 +109,27 @@ class RegimeAwareEI(LookAheadAcquisition[Tensor]):
         if self.eta is not None and (self.eta <= 0).any():
             raise ValueError(f"`eta` must be positive; got {eta}.")
 
-    def _baseline(self, outputs: AveragedOutputs, goal: Goal) -> Tensor:
+    def _baseline(self, goal: Goal) -> Baseline:
         if self.best_f is not None:
-            return self.best_f.new_zeros(())
-        x = outputs.train_x
-        means = outputs.mean(x)
+            return Baseline(goal)
+        x = goal.outputs.train_x
+        means = goal.outputs.mean(x)
         utilities = goal.utility.at(means, x)
-        if goal.constraints:
-            floor = utilities.amin(-1, keepdim=True) - _INFEASIBLE_COST * goal.utility.unit
-            for constraint in goal.constraints:
-                utilities = torch.where(constraint.at(means, x) <= 0, utilities, floor)
-        return utilities.amax(-1, keepdim=True)
+        floor = utilities.amin(-1, keepdim=True) - _INFEASIBLE_COST * goal.utility.unit
+        for constraint in goal.constraints:
+            utilities = torch.where(constraint.at(means, x) <= 0, utilities, floor)
+        return Baseline(goal, utilities.amax(-1, keepdim=True))
 
-    def _elements_per_decision(self, goal: Goal, look: LookAhead) -> int:
-        return 1 if _has_closed_form(goal, look) else len(self.base_samples) * look.mean.shape[-1]
-
-    def _value(self, prepared: Prepared[Tensor], look: LookAhead) -> Tensor:
-        goal, best = prepared.goal, prepared.baseline
-        if self.best_f is not None:
+    def _value(self, baseline: Baseline, look: LookAhead) -> Tensor:
+        goal, best = baseline.goal, baseline.level
+        if best is None:
+            assert self.best_f is not None
             best = self.best_f if self.maximize_objective else -self.best_f
             best = best.to(look.mean).unsqueeze(-1)
-        if _has_closed_form(goal, look):
+        if goal.is_separable and look.mean.shape[-2] == 1:
             return self._closed_form(goal, look, best).squeeze(-1)
-        samples = self._samples(look)
-        improvements = goal.utility.sampled(look, samples, best)
-        log_feasible = self._log_feasible(goal, look, samples)
-        if not self._log:
-            gains = improvements.clamp_min(0)
-            return (gains if log_feasible is None else gains * log_feasible.exp()).amax(-2).mean(-1)
-        # BoTorch's fat-tailed smoothing keeps a gradient where no sample improves. Its
-        # temperatures are absolute, so measure improvements in prior standard deviations.
-        unit = goal.utility.unit
-        log_gains = _log_fatplus(improvements / unit.unsqueeze(-1))
-        smooth = _fatmax(log_gains if log_feasible is None else log_gains + log_feasible)
-        return logmeanexp(smooth, dim=-1) + unit.log().squeeze(-1)
+        elements = self.num_base_samples * goal.outputs.count
+        return look.map(lambda part: self._sampled(goal, part, best), elements)
 
     def _closed_form(self, goal: Goal, look: LookAhead, best: Tensor) -> Tensor:
         def spread(measure: Measure) -> Tensor:
@@ -159,9 +144,23 @@ class RegimeAwareEI(LookAheadAcquisition[Tensor]):
         value = sigma * excess(z)
         return value * goal.chance(margins) if margins else value
 
-    def _log_feasible(self, goal: Goal, look: LookAhead, samples: Tensor) -> Tensor | None:
-        """The log of a smooth indicator that each sample is feasible; None without constraints."""
-        steps = []
+    def _sampled(self, goal: Goal, look: LookAhead, best: Tensor) -> Tensor:
+        samples = self._samples(look)
+        improvements = goal.utility.sampled(look, samples, best)
+        log_steps = self._log_feasible(goal, look, samples)
+        if not self._log:
+            gains = improvements.clamp_min(0)
+            for log_step in log_steps:
+                gains = gains * log_step.exp()
+            return gains.amax(-2).mean(-1)
+        # BoTorch's fat-tailed smoothing keeps a gradient where no sample improves. Its
+        # temperatures are absolute, so measure improvements in prior standard deviations.
+        unit = goal.utility.unit
+        log_gains = sum(log_steps, start=_log_fatplus(improvements / unit.unsqueeze(-1)))
+        return logmeanexp(_fatmax(log_gains), dim=-1) + unit.log().squeeze(-1)
+
+    def _log_feasible(self, goal: Goal, look: LookAhead, samples: Tensor) -> Iterator[Tensor]:
+        """For each constraint, the log of a smooth indicator that each sample meets it."""
         for i, constraint in enumerate(goal.constraints):
             values = constraint.sampled(look, samples)
             if self.eta is None:
@@ -169,8 +168,7 @@ class RegimeAwareEI(LookAheadAcquisition[Tensor]):
                 width = _EDGE_TEMPERATURE / math.sqrt(len(samples)) * spread
             else:
                 width = self.eta.to(values).expand(len(goal.constraints))[i]
-            steps.append(_log_step(-values / width))
-        return total(steps) if steps else None
+            yield _log_step(-values / width)
 
 
 class LogRegimeAwareEI(RegimeAwareEI):
@@ -187,10 +185,6 @@ class LogRegimeAwareEI(RegimeAwareEI):
     """
 
     _log = True
-
-
-def _has_closed_form(goal: Goal, look: LookAhead) -> bool:
-    return goal.is_separable and look.mean.shape[-2] == 1
 
 
 def _log_step(z: Tensor) -> Tensor:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from numbers import Integral
 
 import torch
@@ -13,7 +14,7 @@ from botorch.utils.safe_math import log1mexp
 from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
 
-from botorch_regime.models.linalg import make_definite
+from botorch_regime.models.linalg import make_definite, map_rows, rows_per_chunk
 from botorch_regime.models.reading.outputs import AveragedOutputs
 
 Constraint = Callable[[Tensor], Tensor]
@@ -94,8 +95,17 @@ class LookAhead:
     mean: Tensor
     slopes: Tensor
 
-    def __getitem__(self, rows: Tensor) -> LookAhead:
-        return LookAhead(self.x[rows], self.mean[rows], self.slopes[rows])
+    def map(self, value: Callable[[LookAhead], Tensor], elements_per_decision: int) -> Tensor:
+        """Apply `value` to chunks of the candidates, since it needs more room than they do."""
+        count, device = len(self.x), self.x.device
+        elements = self.mean.shape[1:-1].numel() * elements_per_decision
+        if count <= rows_per_chunk(count, elements, device):
+            return value(self)
+
+        def value_of(rows: Tensor) -> Tensor:
+            return value(LookAhead(self.x[rows], self.mean[rows], self.slopes[rows]))
+
+        return map_rows(value_of, torch.arange(count, device=device), elements)
 
 
 @dataclass(frozen=True)
@@ -118,11 +128,9 @@ class Measure:
         return cls(function, weights, torch.where(unit > 0, unit, 1.0))
 
     @classmethod
-    def probed(
-        cls, function: Function, outputs: AveragedOutputs, means: Tensor, name: str
-    ) -> Measure:
-        """Check a user's function on the simulated decisions' `means`, and see if it is linear."""
-        x, Y = outputs.train_x, means.unsqueeze(0)
+    def probed(cls, function: Function, outputs: AveragedOutputs, name: str) -> Measure:
+        """Check a user's function at the simulated decisions, and see if it is linear."""
+        x, Y = outputs.train_x, outputs.train_means.unsqueeze(0)
         values = function(Y, x)
         if not isinstance(values, Tensor) or values.shape != Y.shape[:-1]:
             got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
@@ -135,7 +143,7 @@ class Measure:
                 f"{name} must give floating-point numbers, and no NaN, at the simulated decisions. "
                 "For a constraint, write `Y[..., 1] - 0.5` in place of `Y[..., 1] <= 0.5`."
             )
-        weights = _linear_weights(function, outputs, means.detach())
+        weights = _linear_weights(function, outputs)
         if weights is not None:
             return cls.linear(function, weights, outputs)
         unit = values[0].detach().std(-1, correction=0, keepdim=True)
@@ -164,12 +172,10 @@ class Measure:
         A nonlinear measure is taken as linear over one deviation to either side of `mean`.
         """
         if self.weights is not None:
-            return self._root(
-                (covariance @ self.weights @ self.weights / self.unit**2).clamp_min(0)
-            )
-        scaled = covariance / (unit.unsqueeze(-1) * unit.unsqueeze(-2))
-        root = torch.linalg.cholesky_ex(make_definite(scaled, unit.new_ones(()))).L
-        steps = (unit.unsqueeze(-1) * root).movedim(-1, 0)
+            variance = covariance @ self.weights @ self.weights / self.unit**2
+            return self._root(variance.clamp_min(0))
+        definite = make_definite(covariance, unit.square())
+        steps = torch.linalg.cholesky_ex(definite).L.movedim(-1, 0)
         changes = self.function(mean + torch.cat([steps, -steps]), x) - self.at(mean, x)
         return self.length(changes.movedim(0, -1)) / math.sqrt(2)
 
@@ -182,15 +188,15 @@ class Measure:
         return self.unit * (variance + torch.finfo(variance.dtype).eps ** 2).sqrt()
 
 
-def _linear_weights(function: Function, outputs: AveragedOutputs, means: Tensor) -> Tensor | None:
+def _linear_weights(function: Function, outputs: AveragedOutputs) -> Tensor | None:
     """The slopes of `function`, if it is linear up to rounding near the data and far from it."""
     m, x = outputs.count, outputs.train_x.flatten(end_dim=-2)
     x = x[torch.arange(_PROBES, device=x.device) % len(x)]
-    centre, unit = means.reshape(-1, m).mean(0), outputs.unit.reshape(-1, m).amax(0)
+    centre = outputs.train_means.reshape(-1, m).mean(0)
+    reach = _REACH * outputs.unit.reshape(-1, m).amax(0) + 2 * centre.abs()
     with torch.device("cpu"):
         normal = draw_sobol_normal_samples(m, _PROBES, dtype=torch.float64, seed=0)
         sizes = torch.logspace(-6, 0, _PROBES, dtype=torch.float64).unsqueeze(-1)
-    reach = _REACH * unit + 2 * centre.abs()
     offsets = reach * (sizes * normal).to(reach)
     try:
         base = function(centre.expand(1, _PROBES, m), x)[0]
@@ -210,12 +216,13 @@ class Goal:
     """A utility to maximise, and the constraints on it.
 
     Attributes:
+        outputs: What they are computed from.
         needed: The numbers of the groups of outputs that matter to either.
         is_separable: Whether all are linear, and independent but for parallel constraints.
     """
 
     def __init__(self, utility: Measure, constraints: list[Measure], outputs: AveragedOutputs):
-        self.utility, self.constraints = utility, constraints
+        self.utility, self.constraints, self.outputs = utility, constraints, outputs
         # Parallel constraints bound one variable: their numbers from above, and from below.
         self._intervals: list[tuple[list[int], list[int]]] = []
         for number, constraint in enumerate(constraints):
@@ -246,27 +253,22 @@ class Goal:
         """The logarithm of `chance`, with a gradient far into the tails."""
         total = torch.zeros_like(margins[0])
         for lower, upper in self._limits(margins):
-            total = total + (log_upper := log_ndtr(upper))
+            log_upper = log_ndtr(upper)
+            total = total + log_upper
             if lower is not None:
                 gap = (log_ndtr(lower) - log_upper).clamp_max(-torch.finfo(upper.dtype).eps)
                 total = total + log1mexp(gap)
         return total
 
-    def _limits(self, margins: list[Tensor]) -> list[tuple[Tensor | None, Tensor]]:
+    def _limits(self, margins: list[Tensor]) -> Iterator[tuple[Tensor | None, Tensor]]:
         """Bounds on standard normals, mirrored into the lower tail, where they are precise."""
-
-        def tightest(numbers: list[int]) -> Tensor:
-            first, *others = (margins[number] for number in numbers)
-            return torch.stack([first, *others]).amin(0) if others else first
-
-        limits: list[tuple[Tensor | None, Tensor]] = []
         for above, below in self._intervals:
+            a = reduce(torch.minimum, [margins[number] for number in above])
             if below:
-                a, b = tightest(above), tightest(below)
-                limits.append((-torch.maximum(a, b), torch.minimum(a, b)))
+                b = reduce(torch.minimum, [margins[number] for number in below])
+                yield -torch.maximum(a, b), torch.minimum(a, b)
             else:
-                limits.append((None, tightest(above)))
-        return limits
+                yield None, a
 
 
 def _parallel(a: Measure, b: Measure, outputs: AveragedOutputs) -> int:
@@ -281,4 +283,5 @@ def _parallel(a: Measure, b: Measure, outputs: AveragedOutputs) -> int:
 def _groups_used(measure: Measure, outputs: AveragedOutputs) -> list[int]:
     if measure.weights is None or len(outputs.groups) == 1:
         return list(range(len(outputs.groups)))
-    return [i for i, columns in enumerate(outputs.columns) if measure.weights[columns].any()]
+    by_group = measure.weights.split(outputs.sizes)
+    return [i for i, weights in enumerate(by_group) if weights.any()]

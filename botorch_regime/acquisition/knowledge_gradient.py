@@ -1,7 +1,6 @@
 """The knowledge gradient of the regime-averaged objective."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -9,34 +8,17 @@ from botorch.models.model import Model
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from botorch_regime.acquisition.base import LookAheadAcquisition, Objective, Prepared
-from botorch_regime.acquisition.goal import Constraint, Goal, Limits, LookAhead
+from botorch_regime.acquisition.base import Baseline, LookAheadAcquisition, Objective
+from botorch_regime.acquisition.goal import Constraint, Goal, Limits, LookAhead, Measure
 from botorch_regime.acquisition.lookahead import ENVELOPE_NODES, knowledge_gradient
+from botorch_regime.models.checks import check_bounds, check_width
 from botorch_regime.models.linalg import caching
-from botorch_regime.models.posterior import check_width
-from botorch_regime.models.reading.groups import Reference
-from botorch_regime.models.reading.outputs import AveragedOutputs
 
 _GLOBAL, _SIMULATED, _LOCAL = 128, 32, 32
 _ZOOMS = (0.3, 0.08, 0.02, 0.005)
 
 
-@dataclass(frozen=True)
-class _Rivals:
-    """The reference decisions, among which the optimum is sought.
-
-    Attributes:
-        references: G there, for each needed group of outputs.
-        covariances: With constraints, the `... x r x m x m` covariances of the outputs there.
-        floor: With constraints, the utility of a decision that proves infeasible.
-    """
-
-    references: dict[int, Reference]
-    covariances: Tensor | None = None
-    floor: Tensor | None = None
-
-
-class RegimeAwareKG(LookAheadAcquisition[_Rivals]):
+class RegimeAwareKG(LookAheadAcquisition):
     """Expected rise in the optimum of E[G], wherever it lies, from simulating at (x, λ).
 
     The optimum is taken over a fixed set of reference decisions and the candidates' own x.
@@ -73,7 +55,6 @@ class RegimeAwareKG(LookAheadAcquisition[_Rivals]):
 
     bounds: Tensor | None
     reference_points: Tensor | None
-    _cube: Tensor
 
     def __init__(
         self,
@@ -116,13 +97,7 @@ class RegimeAwareKG(LookAheadAcquisition[_Rivals]):
             if reference_points is not None:
                 raise ValueError("Pass `bounds` or `reference_points`, not both.")
             bounds = torch.as_tensor(bounds, dtype=like.dtype, device=like.device)
-            if bounds.shape not in ((2, d), (2, width)) or not (
-                bounds.isfinite().all() and (bounds[0] <= bounds[1]).all()
-            ):
-                raise ValueError(
-                    f"`bounds` must be 2 x {d} or 2 x {width}, finite, with the lower bounds "
-                    f"first; got {bounds.tolist()}."
-                )
+            check_bounds(bounds, d, width)
             bounds = bounds[:, :d]
         if reference_points is not None:
             check_width(reference_points, d, "x alone", "reference_points")
@@ -132,40 +107,43 @@ class RegimeAwareKG(LookAheadAcquisition[_Rivals]):
         with caching():
             for name, value in {"bounds": bounds, "reference_points": reference_points}.items():
                 self.register_buffer(name, None if value is None else value.detach().clone())
-            with torch.device("cpu"):
-                cube = SobolEngine(d, scramble=True, seed=seed).draw(_GLOBAL, dtype=torch.float64)
-            self.register_buffer("_cube", cube.to(like), persistent=False)
 
-    def _baseline(self, outputs: AveragedOutputs, goal: Goal) -> _Rivals:
+    def _baseline(self, goal: Goal) -> Baseline:
+        outputs = goal.outputs
         if self.reference_points is not None:
             x = self.reference_points.to(outputs.train_x)
         else:
-            with torch.no_grad():
-                x = self._default_reference(outputs, goal)
+            x = self._default_reference(goal)
         references = {i: outputs.groups[i].reference(x) for i in goal.needed}
         if not goal.constraints:
-            return _Rivals(references)
-        return _Rivals(references, outputs.covariances(x), _floor(outputs, goal, x))
+            return Baseline(goal, references=references)
+        return Baseline(goal, _floor(goal, x), references, outputs.covariances(x))
 
-    def _default_reference(self, outputs: AveragedOutputs, goal: Goal) -> Tensor:
+    @torch.no_grad()
+    def _default_reference(self, goal: Goal) -> Tensor:
+        outputs = goal.outputs
         simulated = outputs.train_x.flatten(end_dim=-2)
         if outputs.train_x.dim() > 2:
             simulated = simulated.unique(dim=0)
         lower, upper = (
             simulated.aminmax(dim=0) if self.bounds is None else self.bounds.to(simulated)
         )
-        cube = self._cube.to(simulated)
+        with torch.device("cpu"):
+            sobol = SobolEngine(outputs.x_dim, scramble=True, seed=self.seed)
+            cube = sobol.draw(_GLOBAL, dtype=torch.float64).to(simulated)
         # Stretching the cube puts some points on the faces, where optima often lie.
         spread = (lower + (upper - lower) * (1.1 * cube - 0.05)).clamp(lower, upper)
-        floor = _floor(outputs, goal, spread) if goal.constraints else None
+        floor = _floor(goal, spread) if goal.constraints else None
 
         def best(x: Tensor, count: int) -> Tensor:
             mean = outputs.mean(x)
             worth = goal.utility.at(mean, x)
             if floor is not None:
-                deviations = _deviations(outputs, goal, mean, x, outputs.covariances(x))
-                pairs = zip(goal.constraints, deviations, strict=True)
-                margins = [-constraint.at(mean, x) / sd for constraint, sd in pairs]
+                covariances = outputs.covariances(x)
+                margins = [
+                    -each.at(mean, x) / each.deviation(mean, x, covariances, outputs.unit)
+                    for each in goal.constraints
+                ]
                 gain = (worth - floor).clamp_min(torch.finfo(x.dtype).tiny)
                 worth = gain.log() + goal.log_chance(margins)
             # All the members of a batch share one set.
@@ -179,52 +157,49 @@ class RegimeAwareKG(LookAheadAcquisition[_Rivals]):
             incumbent = best(torch.cat([incumbent, points[-_LOCAL:]]), 1)
         return points
 
-    def _others(self, baseline: _Rivals) -> Mapping[int, Reference]:
-        return baseline.references
+    def _value(self, baseline: Baseline, look: LookAhead) -> Tensor:
+        goal = baseline.goal
+        if goal.is_separable and not goal.constraints and look.slopes.shape[-1] == 1:
+            return look.map(lambda part: _closed_form(goal.utility, part), ENVELOPE_NODES)
+        elements = self.num_base_samples * goal.outputs.count
+        return look.map(lambda part: self._sampled(baseline, part), elements)
 
-    def _elements_per_decision(self, goal: Goal, look: LookAhead) -> int:
-        if _has_closed_form(goal, look):
-            return ENVELOPE_NODES
-        return len(self.base_samples) * look.mean.shape[-1]
-
-    def _value(self, prepared: Prepared[_Rivals], look: LookAhead) -> Tensor:
-        goal, floor = prepared.goal, prepared.baseline.floor
-        utility, samples = goal.utility, self._samples(look)
-        if floor is not None:
-            worth = utility.sampled(look, samples, floor) * self._chance(prepared, look, samples)
-        else:
-            now = utility.at(look.mean, look.x)
-            top = now.amax(-1, keepdim=True)
-            if _has_closed_form(goal, look):
-                return knowledge_gradient(now - top, utility.slopes(look)[..., 0], utility.unit**2)
+    def _sampled(self, baseline: Baseline, look: LookAhead) -> Tensor:
+        utility, floor, samples = baseline.goal.utility, baseline.level, self._samples(look)
+        if floor is None:
+            top = utility.at(look.mean, look.x).amax(-1, keepdim=True)
             worth = utility.sampled(look, samples, top)
+        else:
+            worth = utility.sampled(look, samples, floor) * _chance(baseline, look, samples)
         # Choosing after the outcomes against choosing before them, on the same samples.
         return (worth.max(-2).values.mean(-1) - worth.mean(-1).amax(-1)).clamp_min(0)
 
-    def _chance(self, prepared: Prepared[_Rivals], look: LookAhead, samples: Tensor) -> Tensor:
-        """The `... x r x samples` chances that the decisions are feasible, after the outcomes."""
-        outputs, goal, fixed = prepared.outputs, prepared.goal, prepared.baseline.covariances
-        assert fixed is not None
-        own = outputs.covariances(look.x[..., : -fixed.shape[-3], :])
-        now = torch.cat([own, fixed.expand(*own.shape[:-3], -1, -1, -1)], dim=-3)
-        left = now - look.slopes @ look.slopes.mT
-        deviations = _deviations(outputs, goal, look.mean, look.x, left)
-        pairs = zip(goal.constraints, deviations, strict=True)
-        return goal.chance([each.sampled(look, samples) / -sd.unsqueeze(-1) for each, sd in pairs])
+
+def _closed_form(utility: Measure, look: LookAhead) -> Tensor:
+    now = utility.at(look.mean, look.x)
+    gaps = now - now.amax(-1, keepdim=True)
+    return knowledge_gradient(gaps, utility.slopes(look)[..., 0], utility.unit**2)
 
 
-def _has_closed_form(goal: Goal, look: LookAhead) -> bool:
-    return goal.is_separable and not goal.constraints and look.slopes.shape[-1] == 1
+def _chance(baseline: Baseline, look: LookAhead, samples: Tensor) -> Tensor:
+    """The `... x r x samples` chances that the decisions are feasible, after the outcomes."""
+    goal, fixed = baseline.goal, baseline.covariances
+    assert fixed is not None
+    own = goal.outputs.covariances(look.x[..., : -fixed.shape[-3], :])
+    now = torch.cat([own, fixed.expand(*own.shape[:-3], -1, -1, -1)], dim=-3)
+    left = now - look.slopes @ look.slopes.mT
+    margins = []
+    for constraint in goal.constraints:
+        sd = constraint.deviation(look.mean, look.x, left, goal.outputs.unit)
+        margins.append(constraint.sampled(look, samples) / -sd.unsqueeze(-1))
+    return goal.chance(margins)
 
 
-def _deviations(
-    outputs: AveragedOutputs, goal: Goal, mean: Tensor, x: Tensor, covariances: Tensor
-) -> list[Tensor]:
-    return [each.deviation(mean, x, covariances, outputs.unit) for each in goal.constraints]
+def _floor(goal: Goal, x: Tensor) -> Tensor:
+    """The utility of a decision that proves infeasible.
 
-
-def _floor(outputs: AveragedOutputs, goal: Goal, x: Tensor) -> Tensor:
-    """As far under the worst utility at `x` as the best is over it, and never level with it."""
-    utilities = goal.utility.at(outputs.mean(x), x)
+    It is as far under the worst at `x` as the best is over it, and never level with it.
+    """
+    utilities = goal.utility.at(goal.outputs.mean(x), x)
     worst, best = utilities.amin(-1, keepdim=True), utilities.amax(-1, keepdim=True)
     return 2 * worst - best - 1e-3 * goal.utility.unit

@@ -18,13 +18,8 @@ ENVELOPE_NODES = 17  # values of ε, whose leading lines an envelope starts from
 _FAR = 30.0  # in sds; much further out, a gain underflows
 
 
-def outcome_root(covariance: Tensor, noise: Tensor, magnitude: Tensor) -> Tensor:
-    """Cholesky factor of the `... x q x q` covariance of noisy outcomes."""
-    return torch.linalg.cholesky_ex(make_definite(add_diagonal(covariance, noise), magnitude)).L
-
-
 def joint_slopes(cross: Tensor, root: Tensor) -> Tensor:
-    """Slopes from the `... x m x q` covariance with q outcomes and their `outcome_root`."""
+    """Slopes from the `... x m x q` covariance with q outcomes, and their Cholesky factor."""
     return torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False)
 
 
@@ -34,17 +29,16 @@ def single_slopes(cross: Tensor, variance: Tensor, noise: Tensor, magnitude: Ten
     return cross * (variance.clamp_min(0) + noise + rounding).rsqrt()
 
 
-def experiment_slopes(cross: Tensor, covariance: Tensor, magnitude: Tensor) -> Tensor:
-    """Slopes from the covariance with noisy outcomes and that among them.
-
-    `magnitude` holds the `... x m` prior variances of the m outputs that each point gives.
-    """
-    if covariance.shape[-1] == 1:
-        return single_slopes(cross, covariance, covariance.new_zeros(()), magnitude.unsqueeze(-1))
-    # In common units, so that one output's jitter cannot swamp another.
-    unit = magnitude.sqrt().tile(covariance.shape[-1] // magnitude.shape[-1]).unsqueeze(-2)
-    root = outcome_root(covariance / (unit * unit.mT), unit.new_zeros(()), unit.new_ones(()))
-    return joint_slopes(cross / unit, root)
+def experiment_slopes(
+    cross: Tensor, covariance: Tensor, noise: Tensor, magnitude: Tensor
+) -> Tensor:
+    """The slopes of an `Experiment`, whose m outputs have `... x m` prior variances."""
+    count = covariance.shape[-1]
+    if count == 1:
+        return single_slopes(cross, covariance, noise.unsqueeze(-1), magnitude.unsqueeze(-1))
+    magnitudes = magnitude.tile(count // magnitude.shape[-1])
+    definite = make_definite(add_diagonal(covariance, noise), magnitudes)
+    return joint_slopes(cross, torch.linalg.cholesky_ex(definite).L)
 
 
 def excess(z: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -14,10 +13,11 @@ from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.utils.transforms import is_ensemble, is_fully_bayesian
 from torch import Tensor
 
+from botorch_regime.models.checks import check_finite, check_values, checked_points
 from botorch_regime.models.linalg import caching
-from botorch_regime.models.posterior import as_posterior, checked_points, joint_posterior
-from botorch_regime.models.reading.loading import load_nested_gps
-from botorch_regime.models.reading.outputs import AveragedOutputs, read_outputs
+from botorch_regime.models.posterior import as_posterior, joint_posterior
+from botorch_regime.models.reading.loading import LoadsWholeGPs
+from botorch_regime.models.reading.outputs import AveragedOutputs
 from botorch_regime.models.reading.snapshot import Snapshot
 from botorch_regime.models.streaming_gp import StreamingGP
 
@@ -25,7 +25,7 @@ from botorch_regime.models.streaming_gp import StreamingGP
 _FAR_WEIGHT, _FAR_RANGES = 0.1, 0.5
 
 
-class RegimeAveragedModel(Model):
+class RegimeAveragedModel(LoadsWholeGPs, Model):
     """G(x) = (1/N) Σ_i Σ_l w_il Z(x, λ_il), which is Gaussian because it is linear in Z.
 
     It has the outputs and the batch shape of `model`, and follows later changes to it. Stock
@@ -126,16 +126,10 @@ class RegimeAveragedModel(Model):
     def outputs(self) -> AveragedOutputs:
         """The algebra that the acquisitions share, rebuilt if the model or the draws changed."""
         if self._cache is None or self.model.training or not self._cache[1].matches(self):
-            outputs = read_outputs(self.model, self.weights, self.params, self.X_baseline)
+            outputs = AveragedOutputs(self.model, self.weights, self.params, self.X_baseline)
             with caching():
                 self._cache = outputs, Snapshot(self)
         return self._cache[0]
-
-    def _load_from_state_dict(
-        self, state_dict: Mapping[str, Tensor], prefix: str, *rest: object
-    ) -> None:
-        load_nested_gps(self.model, state_dict, f"{prefix}model.")
-        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_cache": None}
@@ -144,11 +138,10 @@ class RegimeAveragedModel(Model):
 def _checked_baseline(points: Tensor | None) -> Tensor | None:
     if points is None:
         return None
-    if not isinstance(points, Tensor) or not points.is_floating_point():
-        raise TypeError("`X_baseline` must be a floating-point tensor.")
-    if points.dim() != 2 or not points.numel() or not points.isfinite().all():
+    check_values({"X_baseline": points})
+    if points.dim() != 2 or not points.numel():
         raise ValueError(
-            f"`X_baseline` must be n x (d + k), finite, with n >= 1; got {tuple(points.shape)}."
+            f"`X_baseline` must be n x (d + k) with n >= 1; got {tuple(points.shape)}."
         )
     return points.detach().clone()
 
@@ -173,11 +166,8 @@ def _warn_of_far_draws(weights: Tensor, params: Tensor, points: Tensor) -> None:
 
 
 def _check_draws(weights: Tensor, params: Tensor) -> None:
-    for name, values in {"weights": weights, "params": params}.items():
-        if not isinstance(values, Tensor):
-            raise TypeError(f"`{name}` must be a tensor; got {type(values).__name__}.")
-        if not values.isfinite().all():
-            raise ValueError(f"`{name}` holds NaN or infinite values; remove those draws.")
+    check_finite(weights, "weights")
+    check_finite(params, "params")
     if weights.dim() != 2 or params.shape[:-1] != weights.shape or not params.numel():
         raise ValueError(
             "`weights` must be N x R and `params` N x R x k, for N draws of R regimes; got "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, cast
 
 import gpytorch
@@ -32,16 +32,21 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 from torch.nn.functional import pad
 
+from botorch_regime.models.checks import (
+    POINT_COLUMNS,
+    check_bounds,
+    check_training_data,
+    check_values,
+    check_width,
+)
 from botorch_regime.models.linalg import add_diagonal, solve_rows
-from botorch_regime.models.posterior import POINT_COLUMNS, check_width
 from botorch_regime.models.process import Prior, Process
 from botorch_regime.models.reading.factorise import ModuleKernel
 from botorch_regime.models.reading.loading import (
+    LoadsWholeGPs,
     allow_small_noise,
     holding_raw_points,
-    load_nested_gps,
 )
-from botorch_regime.models.training_data import check_training_data, check_values, unit_box
 
 # As a share of the outcomes' variance. GPyTorch's 1e-6 would blur precise simulators.
 MIN_NOISE = 1e-9
@@ -49,7 +54,7 @@ MIN_NOISE = 1e-9
 _FITTING_NUGGET = 1e-8
 
 
-class JointGP(SingleTaskGP):
+class JointGP(LoadsWholeGPs, SingleTaskGP):
     """An exact GP over (x, λ), with raw units in and out.
 
     Fit it with `fit_gpytorch_mll`. Inputs are normalised and outcomes standardised inside.
@@ -99,7 +104,7 @@ class JointGP(SingleTaskGP):
         # BoTorch and GPyTorch create their parameters on the default device.
         with torch.device(train_X.device), allow_small_noise():
             if input_transform is None:
-                input_transform = Normalize(train_X.shape[-1], bounds=unit_box(train_X, bounds))
+                input_transform = Normalize(train_X.shape[-1], bounds=_unit_box(train_X, bounds))
             elif bounds is not None:
                 raise ValueError("Pass `bounds` or `input_transform`, not both.")
             standardize = _fitted_standardize(train_Y)
@@ -228,14 +233,6 @@ class JointGP(SingleTaskGP):
         with holding_raw_points(self):
             super().load_state_dict(*args, **kwargs)
 
-    def _load_from_state_dict(
-        self, state_dict: Mapping[str, Tensor], prefix: str, *rest: object
-    ) -> None:
-        # Within another module, `load_state_dict` is not called.
-        if prefix:
-            load_nested_gps(self, state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *rest)
-
     def _with_known_noise(self) -> JointGP:
         """A copy that holds the learned noise level as each point's known noise."""
         # A fantasy's data may carry gradients, which cannot be copied.
@@ -342,6 +339,15 @@ def _default_kernel(width: int, batch_shape: torch.Size) -> Kernel:
         outputscale_constraint=Interval(1e-6, 1e6, initial_value=1.0),
         batch_shape=batch_shape,
     )
+
+
+def _unit_box(train_X: Tensor, bounds: Tensor | None) -> Tensor:
+    if bounds is None:
+        bounds = torch.stack(train_X.flatten(end_dim=-2).aminmax(dim=0))
+    check_bounds(bounds, train_X.shape[-1])
+    lower, upper = bounds.detach().to(train_X)
+    fallback = torch.where(lower == 0, 1.0, lower.abs())
+    return torch.stack([lower, torch.where(upper > lower, upper, lower + fallback)])
 
 
 def _fitted_standardize(Y: Tensor) -> Standardize:

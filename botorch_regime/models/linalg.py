@@ -42,9 +42,9 @@ def rows_per_chunk(count: int, elements_per_row: int, device: torch.device) -> i
 def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor, elements_per_row: int) -> Tensor:
     """Apply `function` along the first axis of `rows`, in chunks of bounded memory."""
     size = rows_per_chunk(len(rows), elements_per_row, rows.device)
-    first = function(rows[:size])
     if len(rows) <= size:
-        return first
+        return function(rows)
+    first = function(rows[:size])
     # Small results kept between large temporaries fragment the heap, so fill one tensor.
     result = first.new_empty(len(rows), *first.shape[1:])
     result[:size] = first
@@ -53,11 +53,10 @@ def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor, elements_per_ro
     return result
 
 
-def _jitters(matrix: Tensor, magnitude: Tensor) -> Tensor:
-    """Zero, then rising multiples of the rounding error in numbers of size `magnitude`."""
-    eps = torch.finfo(matrix.dtype).eps
-    steps = torch.linspace(1, 0, 8, dtype=matrix.dtype, device=matrix.device)
-    return torch.nn.functional.pad(eps**steps * 4, (1, 0)) * magnitude
+def _jitters(like: Tensor) -> Tensor:
+    """Rising multiples of the relative rounding error."""
+    steps = torch.linspace(1, 0, 8, dtype=like.dtype, device=like.device)
+    return 4 * torch.finfo(like.dtype).eps ** steps
 
 
 def cholesky(matrix: Tensor, magnitude: Tensor) -> Tensor:
@@ -65,7 +64,7 @@ def cholesky(matrix: Tensor, magnitude: Tensor) -> Tensor:
     root, failure = torch.linalg.cholesky_ex(matrix)
     if matrix.is_meta or not failure:
         return root
-    for jitter in _jitters(matrix, magnitude)[1:]:
+    for jitter in _jitters(matrix) * magnitude:
         root, failure = torch.linalg.cholesky_ex(add_diagonal(matrix, jitter))
         if not failure:
             return root
@@ -75,21 +74,22 @@ def cholesky(matrix: Tensor, magnitude: Tensor) -> Tensor:
     )
 
 
-def make_definite(matrices: Tensor, magnitude: Tensor) -> Tensor:
+def make_definite(matrices: Tensor, magnitudes: Tensor) -> Tensor:
     """Add to each matrix of a batch the least jitter with which it has a Cholesky factor.
 
-    Every level is tried, because asking whether one failed would stall a GPU.
+    A row's jitter is a share of its entry in `magnitudes`, so that one output's cannot swamp
+    another. Every share is tried, because asking whether one failed would stall a GPU.
     """
 
-    def fails(levels: Tensor) -> Tensor:
-        attempts = add_diagonal(matrices.unsqueeze(-3), levels.unsqueeze(-1))
+    def fails(shares: Tensor) -> Tensor:
+        attempts = add_diagonal(matrices.unsqueeze(-3), shares[:, None] * magnitudes.unsqueeze(-2))
         return torch.linalg.cholesky_ex(attempts).info.movedim(-1, 0) > 0
 
-    jitters = _jitters(matrices, magnitude)[1:]
+    jitters = _jitters(matrices)
     with torch.no_grad():
         failed = map_rows(fails, jitters - 0.5 * jitters[:1], matrices.numel()).movedim(0, -1)
         needed = torch.where(failed, jitters[-1], jitters).amin(-1, keepdim=True)
-    return add_diagonal(matrices, needed)
+    return add_diagonal(matrices, needed * magnitudes)
 
 
 def add_diagonal(matrix: Tensor, values: Tensor) -> Tensor:

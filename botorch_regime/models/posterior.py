@@ -1,6 +1,6 @@
 """What the models here share in answering `posterior`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
@@ -19,31 +19,9 @@ from botorch_regime.models.linalg import (
 )
 
 # Above this many points, the joint covariance waits until someone asks for it.
-_EAGER_POINTS = 256
-
-POINT_COLUMNS = "x, then the input parameter"
+EAGER_POINTS = 256
 
 Moments = Callable[[Tensor], tuple[Tensor, Tensor]]
-
-
-def check_width(X: Tensor, width: int, meaning: str, name: str = "X") -> None:
-    """Refuse anything but `... x q x width` points."""
-    if not isinstance(X, Tensor):
-        raise TypeError(f"`{name}` must be a tensor; got {type(X).__name__}.")
-    if X.dim() < 2 or X.shape[-1] != width:
-        raise ValueError(
-            f"`{name}` must have shape ... x q x {width} ({meaning}); got {tuple(X.shape)}."
-        )
-
-
-def checked_points(X: Tensor, like: Tensor, meaning: str) -> Tensor:
-    """Return `X` in the dtype of the model's points `like`, if its width and device are theirs."""
-    check_width(X, like.shape[-1], meaning)
-    if X.device != like.device:
-        raise ValueError(
-            f"`X` is on {X.device} and the model on {like.device}; move one with `.to(device)`."
-        )
-    return X.to(like.dtype)
 
 
 def as_rows(X: Tensor, batch_shape: torch.Size) -> tuple[Tensor, torch.Size]:
@@ -66,40 +44,26 @@ def as_rows(X: Tensor, batch_shape: torch.Size) -> tuple[Tensor, torch.Size]:
     return X.reshape(X.shape[:own].numel(), *X.shape[own:]), shape
 
 
-def gaussian_posterior(
-    moments: Moments,
-    X: Tensor,
-    elements_per_point: int,
-    magnitude: Tensor,
-    output_indices: list[int] | None,
-    noise: bool | Tensor,
-) -> GPyTorchPosterior:
-    """The BoTorch posterior of one output at `... x q x width` points, computed in chunks.
-
-    Args:
-        moments: Maps `b x q x width` points to their mean and covariance.
-        X: The points.
-        elements_per_point: The largest temporary that `moments` needs for one point.
-        magnitude: A typical prior variance.
-        output_indices: As given to `posterior`.
-        noise: `... x q x 1` variances to add, or False.
-    """
-    groups = [(moments, magnitude.reshape(1))]
-    return joint_posterior(groups, X, elements_per_point, output_indices, noise)
-
-
 def joint_posterior(
-    groups: list[tuple[Moments, Tensor]],
+    groups: Sequence[tuple[Moments, Tensor]],
     X: Tensor,
     elements_per_point: int,
     output_indices: list[int] | None,
     noise: bool | Tensor,
-    eager_points: int = _EAGER_POINTS,
+    eager_points: int = EAGER_POINTS,
     is_ensemble: bool = False,
 ) -> GPyTorchPosterior:
-    """The same for independent groups of outputs (shapes: `reading.groups`).
+    """The BoTorch posterior at `... x q x width` points, computed in chunks.
 
-    Each group is given as its `moments` and its `... x m` typical prior variances.
+    Args:
+        groups: For each independent group of outputs (shapes: `reading.groups`), a map from points
+            to their mean and covariance, and its `... x m` typical prior variances.
+        X: The points.
+        elements_per_point: The largest temporary that a group needs for one point.
+        output_indices: As given to `posterior`.
+        noise: `... x q x m` variances to add, or False.
+        eager_points: The most points whose joint covariance is computed at once.
+        is_ensemble: Whether the last batch axis counts the members of a mixture.
     """
     unit = concatenate([magnitude for _, magnitude in groups])
     chosen = _chosen_outputs(output_indices, unit.shape[-1])
@@ -145,12 +109,10 @@ def _group_moments(
     """The `shape x q x m` mean, and a definite covariance in which the point changes fastest."""
     q, m = rows.shape[-2], magnitude.shape[-1]
     members = shape[len(shape) + 3 - rows.dim() :]
-    unit = magnitude.sqrt().tile(q)
-    scale = unit.unsqueeze(-1) * unit.unsqueeze(-2)
 
     def packed(chunk: Tensor) -> Tensor:
         mean, covariance = moments(chunk)
-        covariance = scale * make_definite(covariance / scale, scale.new_ones(()))
+        covariance = make_definite(covariance, magnitude.tile(q))
         both = torch.cat([mean.reshape(*covariance.shape[:-1], 1), covariance], dim=-1)
         return both.expand(len(chunk), *members, -1, -1)
 

@@ -8,10 +8,11 @@ from botorch.models.model import Model
 from botorch.posteriors import Posterior
 from torch import Tensor
 
+from botorch_regime.models.checks import POINT_COLUMNS, checked_points
 from botorch_regime.models.fast.hyperparameters import Hyperparameters
 from botorch_regime.models.linalg import tensor_fields
 from botorch_regime.models.noise import local_noise
-from botorch_regime.models.posterior import checked_points, gaussian_posterior
+from botorch_regime.models.posterior import joint_posterior
 from botorch_regime.models.process import Process, Summary
 
 
@@ -77,18 +78,14 @@ class StreamingGP(Model):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """The posterior of Z at `... x q x (d + k)` points; `observation_noise` is raw."""
-        X = checked_points(X, self.points, "x, then the input parameters")
+        X = checked_points(X, self.points, POINT_COLUMNS)
         process = self.process()
         embedded = process.prior.embed(X)
         if observation_noise is True:
             observation_noise = local_noise(self.points, self.noise)(embedded).unsqueeze(-1)
-        posterior = gaussian_posterior(
-            process.moments,
-            embedded,
-            len(self.points),
-            process.prior.magnitude,
-            output_indices,
-            observation_noise,
+        groups = [(process.moments, process.prior.magnitude.reshape(1))]
+        posterior = joint_posterior(
+            groups, embedded, len(self.points), output_indices, observation_noise
         )
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 

@@ -6,18 +6,18 @@ the output changes fastest.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_regime.models.adapter import ModelView
 from botorch_regime.models.average import Projection, RegimeAverage
+from botorch_regime.models.posterior import EAGER_POINTS
 from botorch_regime.models.reading.single_points import SinglePoints
 
 
-@dataclass(frozen=True)
-class Reference:
+class Reference(NamedTuple):
     """G at `r x d` fixed decisions `x`: its `... x r x m` means, and what else can be reused."""
 
     x: Tensor
@@ -25,19 +25,20 @@ class Reference:
     prediction: Projection | None = None
 
 
-@dataclass(frozen=True)
-class Experiment:
+class Experiment(NamedTuple):
     """How the noisy outcomes at q points relate to G at their own x, then at a `Reference`.
 
     Attributes:
         mean: `... x r x m` values of E[G].
         cross: `... x (r m) x (q m)` covariances of G with the outcomes.
-        covariance: `... x (q m) x (q m)` covariances of the outcomes, noise included.
+        covariance: `... x (q m) x (q m)` covariances of the outcomes.
+        noise: `... x (q m)` variances that are still to be added to those.
     """
 
     mean: Tensor
     cross: Tensor
     covariance: Tensor
+    noise: Tensor
 
 
 class OutputGroup(ABC):
@@ -73,7 +74,7 @@ class OutputGroup(ABC):
 class ExactOutput(OutputGroup):
     """One output of an exact GP, through the algebra of `RegimeAverage`."""
 
-    eager_points = 256
+    eager_points = EAGER_POINTS
 
     def __init__(self, view: ModelView, weights: Tensor, params: Tensor) -> None:
         self.average = RegimeAverage.of(view.process, weights, params)
@@ -96,16 +97,11 @@ class ExactOutput(OutputGroup):
     def experiment(self, X: Tensor, noise: Tensor | None, others: Reference | None) -> Experiment:
         noise = self._noise(X) if noise is None else noise.expand(X.shape[:-1])
         if self._singles is not None and X.shape[-2] == 1 and others is None:
-            mean, cross, variance = self._singles(X)
-            return Experiment(mean, cross, variance.clamp_min(0) + noise.unsqueeze(-1))
+            return Experiment(*self._singles(X), noise)
         average = self.average
         own, outcome, cross = average.paired(X)
         mean, covariance = own.mean, average.outcome_covariance(outcome, outcome)
         if others is not None and (fixed := others.prediction) is not None:
             mean = torch.cat([mean, fixed.mean.expand(*mean.shape[:-1], -1)], dim=-1)
             cross = torch.cat([cross, average.cross_covariance(fixed, outcome)], dim=-2)
-        if X.shape[-2] == 1:
-            covariance = covariance.clamp_min(0) + noise.unsqueeze(-1)
-        else:
-            covariance = covariance + noise.diag_embed()
-        return Experiment(mean.unsqueeze(-1), cross, covariance)
+        return Experiment(mean.unsqueeze(-1), cross, covariance, noise)

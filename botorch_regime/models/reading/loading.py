@@ -6,10 +6,12 @@ tensor, which replaces the scalings and leaves the data in the old ones.
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import gpytorch
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import Model
+from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
@@ -32,12 +34,19 @@ def holding_raw_points(model: Model) -> Iterator[None]:
         Model.train(model, was_training)
 
 
-def load_nested_gps(root: Module, state: Mapping[str, Tensor], prefix: str) -> None:
-    """Load each exact GP within `root` as a whole, from the keys of `state` under `prefix`."""
-    for name, model in root.named_modules():
-        if isinstance(model, GPyTorchModel) and isinstance(model, gpytorch.models.ExactGP):
-            start = f"{prefix}{name}." if name else prefix
-            own = {key.removeprefix(start): state[key] for key in state if key.startswith(start)}
-            if own:
-                with holding_raw_points(model):
-                    GPyTorchModel.load_state_dict(model, own, strict=False)
+class LoadsWholeGPs(Module):
+    """A module that loads each exact GP within it as a whole, before PyTorch loads its tensors."""
+
+    def _load_from_state_dict(self, state: Mapping[str, Tensor], prefix: str, *rest: Any) -> None:
+        for name, model in self.named_modules(prefix=prefix.removesuffix(".")):
+            # Only the outermost module has no name, and its own `load_state_dict` is running.
+            if name and isinstance(model, GPyTorchModel) and isinstance(model, ExactGP):
+                _load_whole(model, state, f"{name}.")
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _load_whole(model: GPyTorchModel, state: Mapping[str, Tensor], prefix: str) -> None:
+    own = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
+    if own:
+        with holding_raw_points(model):
+            GPyTorchModel.load_state_dict(model, own, strict=False)

@@ -1,6 +1,5 @@
 """All the outputs of a model, each on the quickest path that is right for it."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
@@ -13,30 +12,48 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_regime.models.adapter import is_readable, read_model
+from botorch_regime.models.checks import POINT_COLUMNS, check_width
 from botorch_regime.models.linalg import block_diagonal, caching, concatenate, map_rows
-from botorch_regime.models.posterior import POINT_COLUMNS, check_width
 from botorch_regime.models.reading.groups import ExactOutput, OutputGroup
 from botorch_regime.models.reading.through_posterior import ThroughPosterior
 from botorch_regime.models.reading.transforms import raw_training_points
 
 
-@dataclass(frozen=True)
 class AveragedOutputs:
-    """All that is computed once for a model and a set of draws (shapes: `groups`).
+    """All that is computed once for a model, as it is now, and its draws (shapes: `groups`).
 
     Attributes:
-        groups: The model's outputs, in order.
+        groups: The model's outputs, in order; `sizes` counts those of each, and `count` all.
         data: The model's `... x n x D` raw training points.
-        train_X: The points that count as simulated: `data`, unless others were given.
+        train_X: The points that count as simulated: `X_baseline`, or else `data`.
         x_dim: The number of their leading columns that are x.
+        unit: Typical prior standard deviations: the model's `batch_shape`, then `1 x m`.
         carries_gradient: Whether the model is a fantasy whose points are being differentiated.
     """
 
-    groups: tuple[OutputGroup, ...]
-    data: Tensor
-    train_X: Tensor
-    x_dim: int
-    carries_gradient: bool
+    @caching()
+    def __init__(
+        self, model: Model, weights: Tensor, params: Tensor, X_baseline: Tensor | None
+    ) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"`model` must be a BoTorch model; got {type(model).__name__}.")
+        parts, param_dim = _parts(model.eval()), params.shape[-1]
+        carries_gradient = any(_is_differentiated_fantasy(part) for part in parts)
+        with torch.set_grad_enabled(carries_gradient), settings.propagate_grads(carries_gradient):
+            data = _training_points(model, parts, X_baseline)
+            _check_widths(parts, data.shape[-1], param_dim)
+            draws = weights.to(data), params.to(data)
+            self.groups = [group for part in parts for group in _groups(part, *draws, data)]
+        self.carries_gradient = carries_gradient
+        self.data = data
+        self.train_X = data if X_baseline is None else X_baseline.to(data)
+        check_width(self.train_X, data.shape[-1], POINT_COLUMNS, "X_baseline")
+        self.x_dim = data.shape[-1] - param_dim
+        self.unit = concatenate([group.magnitude.sqrt() for group in self.groups]).unsqueeze(-2)
+        self.batch_shape = self.unit.shape[:-2]
+        self.sizes = [group.magnitude.shape[-1] for group in self.groups]
+        self.count = sum(self.sizes)
+        self.elements_per_point = max(group.elements_per_point for group in self.groups)
 
     @property
     def train_x(self) -> Tensor:
@@ -45,29 +62,9 @@ class AveragedOutputs:
 
     @cached_property
     @caching()
-    def unit(self) -> Tensor:
-        """Typical prior standard deviations: the model's batch shape, then `1 x m`."""
-        return concatenate([group.magnitude.sqrt() for group in self.groups]).unsqueeze(-2)
-
-    @cached_property
-    def columns(self) -> list[slice]:
-        """Which outputs each group holds."""
-        columns, start = [], 0
-        for group in self.groups:
-            columns.append(slice(start, start := start + group.magnitude.shape[-1]))
-        return columns
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.unit.shape[:-2]
-
-    @property
-    def count(self) -> int:
-        return self.unit.shape[-1]
-
-    @property
-    def elements_per_point(self) -> int:
-        return max(group.elements_per_point for group in self.groups)
+    def train_means(self) -> Tensor:
+        """E[G] at those decisions, without a gradient."""
+        return self.mean(self.train_x)
 
     def mean(self, x: Tensor) -> Tensor:
         """The `... x r x m` values of E[G] at `... x r x d` decisions."""
@@ -82,25 +79,6 @@ class AveragedOutputs:
             singles,
             members * self.elements_per_point,
         ).movedim(0, -3)
-
-
-@caching()
-def read_outputs(
-    model: Model, weights: Tensor, params: Tensor, X_baseline: Tensor | None
-) -> AveragedOutputs:
-    """Read `model` as it is now. `X_baseline`, if given, stands for its training points."""
-    if not isinstance(model, Model):
-        raise TypeError(f"`model` must be a BoTorch model; got {type(model).__name__}.")
-    parts, param_dim = _parts(model.eval()), params.shape[-1]
-    carries_gradient = any(_is_differentiated_fantasy(part) for part in parts)
-    with torch.set_grad_enabled(carries_gradient), settings.propagate_grads(carries_gradient):
-        data = _training_points(model, parts, X_baseline)
-        _check_widths(parts, data.shape[-1], param_dim)
-        draws = weights.to(data), params.to(data)
-        groups = tuple(group for part in parts for group in _groups(part, *draws, data))
-    train_X = data if X_baseline is None else X_baseline.to(data)
-    check_width(train_X, data.shape[-1], POINT_COLUMNS, "X_baseline")
-    return AveragedOutputs(groups, data, train_X, data.shape[-1] - param_dim, carries_gradient)
 
 
 def _parts(model: Model) -> list[Model]:

@@ -5,7 +5,7 @@ summed at once, so that memory does not grow with the draws.
 """
 
 from collections.abc import Callable
-from typing import TypeGuard
+from typing import TypeGuard, TypeVar
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -21,13 +21,15 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from botorch_regime.models.average import join
-from botorch_regime.models.linalg import add_diagonal, rows_per_chunk
+from botorch_regime.models.linalg import rows_per_chunk
 from botorch_regime.models.reading.groups import Experiment, OutputGroup, Reference
 
 # Rows in one posterior. Their covariances with each other are wasted, so they are few.
 _TILE = 32
 # The same where those covariances are wanted.
 _BLOCK = 256
+
+Result = TypeVar("Result")
 
 
 class ThroughPosterior(OutputGroup):
@@ -88,9 +90,9 @@ class ThroughPosterior(OutputGroup):
             sets = X.split(max(1, _BLOCK // X.shape[-2]))
             shared = torch.cat([self._shared_cross(others.x, part) for part in sets])
             cross = torch.cat([cross, shared], dim=-2)
-        if noise is None:
-            return Experiment(mean, cross, self._joint(X, noisy=True)[1])
-        return Experiment(mean, cross, add_diagonal(self._joint(X)[1], noise.repeat(X.shape[-2])))
+        covariance = self._joint(X, noisy=noise is None)[1]
+        noise = X.new_zeros(self._outputs) if noise is None else noise
+        return Experiment(mean, cross, covariance, noise.repeat(X.shape[-2]))
 
     def _shared_cross(self, x: Tensor, X: Tensor) -> Tensor:
         """Cov[G, Z] for `r x d` decisions and all the sets of `X`, in one pass over the draws."""
@@ -110,10 +112,10 @@ class ThroughPosterior(OutputGroup):
         chunks = rows.split(rows_per_chunk(len(rows), elements, x.device))
         total = x.new_zeros(())
         for chunk in chunks:
-            total = total + _frugally(self._tile_sums, len(chunks), x, points, chunk)[0]
+            total = total + _frugally(self._tile_sums, len(chunks), x, points, chunk)
         return total[..., 0], total[..., 1:].flatten(-3, -2)
 
-    def _tile_sums(self, x: Tensor, points: Tensor, tiles: Tensor) -> tuple[Tensor]:
+    def _tile_sums(self, x: Tensor, points: Tensor, tiles: Tensor) -> Tensor:
         """What `t x tile` row numbers add to the mean, and behind it to the covariances."""
         rows, owners, weights = self._rows(x, tiles.flatten())
         rows = rows.unflatten(-2, tiles.shape).movedim(-3, 0)
@@ -124,7 +126,7 @@ class ThroughPosterior(OutputGroup):
         cross = covariance[..., : tile * m, tile * m :].unflatten(-2, (tile, m))
         both = torch.cat([mean[..., :tile, :, None], cross], dim=-1).movedim(0, -4).flatten(-4, -3)
         sums = both.new_zeros(*both.shape[:-3], x.shape[-2], *both.shape[-2:])
-        return (sums.index_add(-3, owners, both * weights[:, None, None]),)
+        return sums.index_add(-3, owners, both * weights[:, None, None])
 
     def _block_moments(self, x: Tensor, block: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
         """What the rows numbered `block` add to the mean, and with `other` to the covariance."""
@@ -211,9 +213,7 @@ def _is_gaussian(posterior: Posterior) -> TypeGuard[GPyTorchPosterior]:
     )
 
 
-def _frugally(
-    function: Callable[..., tuple[Tensor, ...]], calls: int, *arguments: Tensor
-) -> tuple[Tensor, ...]:
+def _frugally(function: Callable[..., Result], calls: int, *arguments: Tensor) -> Result:
     """Call `function`. One of many `calls` is repeated in the backward pass, to save memory."""
     if calls > 2 and torch.is_grad_enabled() and any(a.requires_grad for a in arguments):
         return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
