@@ -51,7 +51,7 @@ from botorch_regime.models.reading.loading import (
 # As a share of the outcomes' variance. GPyTorch's 1e-6 would blur precise simulators.
 MIN_NOISE = 1e-9
 # As a share of the prior variance, in fitting only. It bounds the condition number.
-_FITTING_NUGGET = 1e-8
+_FITTING_NUGGET = 1e-10
 
 
 class JointGP(LoadsWholeGPs, SingleTaskGP):
@@ -334,7 +334,8 @@ class JointGP(LoadsWholeGPs, SingleTaskGP):
 def _default_kernel(width: int, batch_shape: torch.Size) -> Kernel:
     return ScaleKernel(
         get_covar_module_with_dim_scaled_prior(ard_num_dims=width, batch_shape=batch_shape),
-        outputscale_prior=LogNormalPrior(2.0, 2.0),
+        # Its mode is e². A smooth bowl needs a long, tall kernel, and its data say little of that.
+        outputscale_prior=LogNormalPrior(6.0, 2.0),
         # Searched on a log scale, between limits that a long step cannot cross.
         outputscale_constraint=Interval(1e-6, 1e6, initial_value=1.0),
         batch_shape=batch_shape,
