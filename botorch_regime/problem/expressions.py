@@ -75,13 +75,13 @@ class _Parser:
 
     def __init__(self, text: str) -> None:
         self.text, self.position = text, 0
-        # Each token as its kind, its text, and where it starts and ends.
+        # Each token as its kind, its text, and where it starts.
         self.tokens = [
-            (kind, _TYPOGRAPHY.get(m[kind], m[kind]) if kind == "symbol" else m[kind], *m.span())
+            (kind, _TYPOGRAPHY.get(m[kind], m[kind]) if kind == "symbol" else m[kind], m.start())
             for m in _TOKEN.finditer(text.rstrip())
             if (kind := m.lastgroup)
         ]
-        self.tokens.append(("end", "", len(text), len(text)))
+        self.tokens.append(("end", "", len(text)))
 
     def comparisons(self) -> list[Comparison]:
         found, start, left = [], 0, self._sum(0)
@@ -143,7 +143,7 @@ class _Parser:
         if self._take("("):
             inner = self._sum(depth + 1)
             return inner if self._take(")") else self._unexpected()
-        kind, word, _, _ = self.tokens[self.position]
+        kind, word, _ = self.tokens[self.position]
         if kind in ("symbol", "end"):
             self._unexpected()
         self.position += 1
@@ -161,14 +161,14 @@ class _Parser:
         return summed if self._take(")") else self._unexpected()
 
     def _take(self, *symbols: str) -> str | None:
-        kind, word, _, _ = self.tokens[self.position]
+        kind, word, _ = self.tokens[self.position]
         if kind != "symbol" or word not in symbols:
             return None
         self.position += 1
         return word
 
     def _unexpected(self) -> NoReturn:
-        kind, word, _, _ = self.tokens[self.position]
+        kind, word, _ = self.tokens[self.position]
         if kind == "end":
             self._refuse("it ends too early")
         self._refuse(

@@ -123,20 +123,18 @@ class Objective:
 
     def to_state(self) -> dict[str, Any]:
         """The objective as JSON data."""
-        return {"maximize": self.maximize, "arguments": self._arguments()}
+        arguments = {
+            "output": self.output,
+            "subject_to": list(self.subject_to),
+            "cvar": self.cvar,
+            "change_cost": dict(self.change_cost),
+        }
+        return {"maximize": self.maximize, "arguments": arguments}
 
     @staticmethod
     def from_state(state: Mapping[str, Any]) -> Objective:
         """Undo `to_state`."""
         return (Maximize if state["maximize"] else Minimize)(**state["arguments"])
-
-    def _arguments(self) -> dict[str, Any]:
-        return {
-            "output": self.output,
-            "subject_to": list(self.subject_to),
-            "cvar": self.cvar,
-            "change_cost": self.change_cost,
-        }
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Objective) and self.to_state() == other.to_state()
@@ -147,7 +145,7 @@ class Objective:
     def __repr__(self) -> str:
         given = [
             repr(value) if name == "output" else f"{name}={value!r}"
-            for name, value in self._arguments().items()
+            for name, value in self.to_state()["arguments"].items()
             if value
         ]
         return f"{type(self).__name__}({', '.join(given)})"

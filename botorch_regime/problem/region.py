@@ -127,7 +127,6 @@ class Region:
         integer_dims: Sequence[int] | None = None,
         equality_constraints: Sequence[Constraint] | None = None,
         inequality_constraints: Sequence[Constraint] | None = None,
-        *,
         choices: Sequence[slice] = (),
         log_dims: Sequence[int] = (),
     ) -> None:
@@ -153,7 +152,6 @@ class Region:
         self.equalities = np.vstack([self.equalities, sums])
         self._set_box(self.stated_bounds)
         self._polytope = None
-        self._anchors = self.bounds[:1]
         if self.is_constrained:
             self._polytope = self._fit_polytope()
             self._anchors = self._find_anchors(self._polytope)

@@ -74,8 +74,11 @@ class Space:
             self.start = self.encoding.named(self.encoding.numbers(start, "start", strict=False))
         self.is_relative = any(isinstance(v, Real) and v.relative for v in self.variables.values())
         # Until a forecast gives the level, only the columns and their kinds are known.
-        unconstrained = Space(self._plain(100.0)) if self.is_relative else self
-        self._widest = unconstrained._region(None)
+        self._widest = (
+            Encoding(self._plain(100.0), constrained).region()
+            if self.is_relative
+            else self._region({})
+        )
 
     def _plain(self, level: float) -> dict[str, Variable]:
         pairs = self.variables.items()
@@ -118,47 +121,26 @@ class Space:
     def region(self, context: np.ndarray | None = None) -> Region:
         """The feasible columns under a row of context; with None, under any context."""
         if context is not None and self.moves_with_context and not self.is_relative:
-            return self._region(context)
+            return self._region(self.context_encoding.named(self.context_encoding.decode(context)))
         return self._widest
 
-    def _region(self, context: np.ndarray | None) -> Region:
-        encoding = self.encoding
+    def _region(self, context: Mapping[str, Any]) -> Region:
+        """Without the `context`, the constraints that name it are left out."""
         equalities: list[Constraint] = []
         inequalities: list[Constraint] = []
         for comparison in self._comparisons:
             level = comparison.level
             if comparison.is_strict and self._is_whole(comparison):
                 level = math.floor(level) + 1
-            for name, coefficient in comparison.terms.items():
-                level -= coefficient * (encoding.offset(name) + self.context_encoding.offset(name))
-            if not comparison.terms.keys().isdisjoint(self.context):
-                if context is None:
-                    continue
-                level -= float(self.context_encoding.coefficients(comparison.terms) @ context)
-            rows = equalities if comparison.is_equality else inequalities
-            rows.append((range(encoding.width), encoding.coefficients(comparison.terms), level))
+            level -= sum(c * context[n] for n, c in comparison.terms.items() if n in context)
+            terms = {n: c for n, c in comparison.terms.items() if n not in context}
+            if terms.keys() <= self.variables.keys():
+                rows = equalities if comparison.is_equality else inequalities
+                rows.append(self.encoding.constraint(terms, level))
         try:
-            return Region(
-                encoding.bounds(),
-                encoding.whole_columns(),
-                equalities,
-                inequalities,
-                choices=[
-                    encoding.columns[name]
-                    for name, variable in self.variables.items()
-                    if isinstance(variable, Choice)
-                ],
-                log_dims=[
-                    encoding.columns[name].start
-                    for name, variable in self.variables.items()
-                    if isinstance(variable, Real) and variable.log and name not in encoding.logged
-                ],
-            )
+            return self.encoding.region(equalities, inequalities)
         except EmptySetError:
-            given = self.context_encoding
-            when = (
-                "" if context is None else f" with the context {given.named(given.decode(context))}"
-            )
+            when = f" with the context {context}" if context else ""
             raise ValueError(
                 f"No decision is feasible{when}: the constraints {list(self.constraints)} "
                 "contradict each other or the variables' ranges. Loosen one."

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from botorch_regime.checks import read_rows
 from botorch_regime.data.frames import named_columns
@@ -122,36 +122,29 @@ class Statement:
 
     def read_decisions(self, x: Any, argument: str) -> np.ndarray:
         """Rows of x from a table, a dict, a list of dicts, or an array in the variables' order."""
-        is_named = self.space is not None
-        if isinstance(x, Mapping) and is_named and self._is_one_decision(x):
-            x = [x]
-        if is_named and isinstance(x, list | tuple) and x and isinstance(x[0], Mapping):
-            return self._encode(self.decisions, x, argument)
-        names, table = list(self.decisions.variables), named_columns(x)
-        # Names of the user's own for an array's columns say nothing about their order.
-        if table is not None and (is_named or set(table).intersection(names)):
-            if missing := [name for name in names if name not in table]:
-                raise ValueError(f"`{argument}` lacks the columns {missing}; it has {list(table)}.")
-            x = table[names]
-            if is_named:
-                return self._encode(self.decisions, x.to_dict("records"), argument)
-        if not is_named:
+        names = list(self.decisions.variables)
+        if self.space is None:
+            table = named_columns(x)
+            # Names of the user's own for an array's columns say nothing about their order.
+            if table is not None and set(table).intersection(names):
+                x = _columns_of(table, names, argument)
             return read_rows(x, len(names), argument)
-        if self.decisions.positions(Choice):
+        if isinstance(x, Mapping) and all(self._is_one_value(*item) for item in x.items()):
+            x = [x]
+        if isinstance(x, list | tuple) and x and isinstance(x[0], Mapping):
+            records = x
+        elif (table := named_columns(x)) is not None:
+            records = _columns_of(table, names, argument).to_dict("records")
+        elif self.decisions.positions(Choice):
             raise ValueError(f"Give `{argument}` by name: as a table, a dict or a list of dicts.")
-        rows = read_rows(x, len(names), argument).tolist()
-        return self._encode(
-            self.decisions, [dict(zip(names, r, strict=True)) for r in rows], argument
-        )
+        else:
+            rows = read_rows(x, len(names), argument).tolist()
+            records = [dict(zip(names, row, strict=True)) for row in rows]
+        return self.decisions.rows(records, argument)
 
-    def _is_one_decision(self, x: Mapping[str, Any]) -> bool:
-        return all(
-            np.ndim(value) == 0 or isinstance(value, tuple) and self._is_choice(name)
-            for name, value in x.items()
-        )
-
-    def _is_choice(self, name: str) -> bool:
-        return isinstance(self.decisions.variables.get(name), Choice)
+    def _is_one_value(self, name: str, value: Any) -> bool:
+        is_choice = isinstance(self.decisions.variables.get(name), Choice)
+        return np.ndim(value) == 0 or (is_choice and isinstance(value, tuple))
 
     def read_context(self, context: Any) -> np.ndarray:
         """The row of one stage's context."""
@@ -173,17 +166,12 @@ class Statement:
         if not names and context is None:
             return np.empty((count, 0))
         table = named_columns(context)
-        if (
-            not names
-            or table is None
-            or not set(names) <= set(table)
-            or len(table) not in (1, count)
-        ):
+        if not names or table is None or set(names) - set(table) or len(table) not in (1, count):
             raise ValueError(
                 f"`context` must give the problem's context, {names}, for each of {count} rows or "
                 "once for all."
             )
-        rows = self._encode(self.context, table[names].to_dict("records"), "context")
+        rows = self.context.rows(table[names].to_dict("records"), "context")
         return np.broadcast_to(rows, (count, rows.shape[1]))
 
     def spread_context(self, context: np.ndarray, cube: np.ndarray) -> np.ndarray:
@@ -203,14 +191,6 @@ class Statement:
                 values = low + shares * (high - low)
                 rows[:, columns.start] = values.round() if variable.grid else values
         return rows
-
-    @staticmethod
-    def _encode(encoding: Encoding, rows: Sequence[Mapping[str, Any]], argument: str) -> np.ndarray:
-        if not rows:
-            raise ValueError(f"`{argument}` has no rows.")
-        return encoding.encode(
-            np.array([encoding.numbers(r, argument, strict=False) for r in rows])
-        )
 
     def check_outputs(self, outputs: Collection[str]) -> None:
         """Refuse outputs that do not suffice for the objective."""
@@ -256,13 +236,19 @@ class Statement:
         return {
             "bounds": self.region.to_state() if self.space is None else None,
             "space": None if self.space is None else self.space.to_state(),
-            "objective": copy.deepcopy(self.objective.to_state()),
+            "objective": self.objective.to_state(),
         }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Statement:
         bounds = Space.from_state(state["space"]) if state["space"] else Region(**state["bounds"])
         return cls(bounds, Objective.from_state(state["objective"]))
+
+
+def _columns_of(table: pd.DataFrame, names: list[str], argument: str) -> pd.DataFrame:
+    if missing := [name for name in names if name not in table]:
+        raise ValueError(f"`{argument}` lacks the columns {missing}; it has {list(table)}.")
+    return table[names]
 
 
 def beside(users: Mapping[str, Any], ours: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Collection, Iterable, Mapping, Set
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from botorch_regime.checks import read_numbers
 from botorch_regime.problem.expressions import check_name
+from botorch_regime.problem.region import Constraint, Region
 
 MAX_OPTIONS = 50
 
@@ -250,11 +251,10 @@ class Encoding:
         self, variables: Mapping[str, Variable | None], linear: Collection[str] = ()
     ) -> None:
         self.variables = {name: v or _UNBOUNDED for name, v in variables.items()}
-        self._unbounded = {name for name, variable in variables.items() if variable is None}
-        self.logged = {
-            name for name, v in variables.items() if type(v) is Real and v.log
-        }.difference(linear)
-        self._stepped = {n: v for n, v in variables.items() if isinstance(v, Real) and v.step}
+        reals = {name: v for name, v in variables.items() if isinstance(v, Real)}
+        self._ranges = {name: (v.low, v.high) for name, v in reals.items() if not v.relative}
+        self._steps = {name: v.step for name, v in reals.items() if v.step}
+        self.logged = {name for name, v in reals.items() if v.log and not v.grid} - set(linear)
         self.columns: dict[str, slice] = {}
         self.width = 0
         for name, variable in self.variables.items():
@@ -263,14 +263,14 @@ class Encoding:
 
     def step(self, name: str) -> float:
         """What one unit of a name's column is worth in plain units."""
-        return (self._stepped[name].step or 1.0) if name in self._stepped else 1.0
+        return self._steps.get(name, 1.0)
 
-    def offset(self, name: str) -> float:
+    def _offset(self, name: str) -> float:
         """The plain value at which a name's column is zero."""
-        variable = self._stepped.get(name)
-        if variable is None or variable.relative:
+        if name not in self._steps or name not in self._ranges:
             return 0.0
-        return float(variable.low - round(variable.low / self.step(name)) * self.step(name))
+        low, _ = self._ranges[name]
+        return low - round(low / self.step(name)) * self.step(name)
 
     def numbers(self, values: Mapping[str, Any], argument: str, *, strict: bool) -> np.ndarray:
         """Check a user's values; `strict` also holds them to their ranges."""
@@ -281,12 +281,19 @@ class Encoding:
         numbers = []
         for name, variable in self.variables.items():
             place = f"{name!r} in `{argument}`"
-            numbers.append(number := variable.number(values[name], place))
-            if isinstance(variable, Real) and name not in self._unbounded and not variable.relative:
-                is_outside = not variable.low <= number <= variable.high
-                if is_outside and (strict or (name in self.logged and number <= 0)):
-                    raise ValueError(f"{place} is {number:g}, outside {variable}. Widen the range.")
+            number = variable.number(values[name], place)
+            low, high = self._ranges.get(name, (-math.inf, math.inf))
+            if (strict and not low <= number <= high) or (name in self.logged and number <= 0):
+                raise ValueError(f"{place} is {number:g}, outside {variable}. Widen the range.")
+            numbers.append(number)
         return np.array(numbers)
+
+    def rows(self, records: Sequence[Mapping[str, Any]], argument: str) -> np.ndarray:
+        """Check and encode a user's values, which may lie outside their ranges."""
+        if not records:
+            raise ValueError(f"`{argument}` has no rows.")
+        numbers = [self.numbers(values, argument, strict=False) for values in records]
+        return self.encode(np.array(numbers))
 
     def named(self, numbers: np.ndarray) -> dict[str, Any]:
         """Undo `numbers`."""
@@ -300,8 +307,8 @@ class Encoding:
             part = numbers[..., position, None]
             if isinstance(variable, Choice):
                 part = part == np.arange(variable.width)
-            elif name in self._stepped:
-                part = ((part - self.offset(name)) / self.step(name)).round(9)
+            elif name in self._steps:
+                part = ((part - self._offset(name)) / self.step(name)).round(9)
             rows[..., self.columns[name]] = np.log(part) if name in self.logged else part
         return rows
 
@@ -314,20 +321,17 @@ class Encoding:
                 numbers[..., position] = part.argmax(-1)
             elif name in self.logged:
                 numbers[..., position] = _exponential(part[..., 0], variable)
-            elif name in self._stepped:
-                plain = self.offset(name) + self.step(name) * part[..., 0]
+            elif name in self._steps:
+                plain = self._offset(name) + self.step(name) * part[..., 0]
                 numbers[..., position] = plain.round(10 - math.ceil(math.log10(self.step(name))))
             else:
                 numbers[..., position] = part[..., 0]
         return numbers
 
     def bounds(self) -> np.ndarray:
-        """`2 x width`; NaN where no range is stated."""
-        ends = np.full((2, len(self.variables)), np.nan)
-        for position, (name, variable) in enumerate(self.variables.items()):
-            if isinstance(variable, Real) and name not in self._unbounded:
-                ends[:, position] = variable.low, variable.high
-        bounds = self.encode(ends)
+        """`2 x width`; NaN where no range is stated in plain units."""
+        ends = [self._ranges.get(name, (np.nan, np.nan)) for name in self.variables]
+        bounds = self.encode(np.transpose(ends))
         bounds[1, self.positions(Choice)] = 1
         return bounds
 
@@ -340,19 +344,25 @@ class Encoding:
             for column in range(self.width)[self.columns[name]]
         ]
 
-    def coefficients(self, terms: Mapping[str, float]) -> np.ndarray:
-        """A linear form over the variables as one over the columns; other names are skipped."""
+    def constraint(self, terms: Mapping[str, float], level: float) -> Constraint:
+        """A comparison of the variables with a `level`, as one of the columns."""
         row = np.zeros(self.width)
-        for name in terms.keys() & self.variables.keys():
+        for name, coefficient in terms.items():
             variable = self.variables[name]
             values = variable.options if isinstance(variable, Choice) else self.step(name)
-            row[self.columns[name]] = terms[name] * np.asarray(values, dtype=float)
-        return row
+            row[self.columns[name]] = coefficient * np.asarray(values, dtype=float)
+            level -= coefficient * self._offset(name)
+        return range(self.width), row, level
 
-    def whole_columns(self) -> list[int]:
-        """The columns that hold whole numbers."""
-        stepped = [self.columns[name].start for name in self._stepped]
-        return sorted({*self.positions(Integer), *self.positions(Choice), *stepped})
+    def region(
+        self, equalities: Sequence[Constraint] = (), inequalities: Sequence[Constraint] = ()
+    ) -> Region:
+        """The rows that lie within the variables' ranges and meet some constraints."""
+        reals = {name: v for name, v in self.variables.items() if isinstance(v, Real)}
+        whole = self.positions(Choice) + [self.columns[n].start for n, v in reals.items() if v.grid]
+        choices = [self.columns[n] for n, v in self.variables.items() if isinstance(v, Choice)]
+        logs = [self.columns[n].start for n, v in reals.items() if v.log and n not in self.logged]
+        return Region(self.bounds(), whole, equalities, inequalities, choices, logs)
 
 
 def _exponential(logs: np.ndarray, variable: Real) -> np.ndarray:

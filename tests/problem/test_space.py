@@ -98,3 +98,16 @@ def test_very_many_replications_keep_their_tail():
     (output,) = read_outputs(values, None, "a test").values()
     assert (output.count, len(output.replications)) == (50_000, MOST_KEPT)
     assert output.replications[-100:].mean() == pytest.approx(np.sort(values)[-2500:].mean())
+
+
+def test_a_logarithmic_variable_keeps_its_scale_beside_a_relative_one():
+    variables = {"order": Integer(0, 3, relative=True), "rate": Real(1, 1000, log=True)}
+    space = Space(variables, ["rate + order <= 2000"])
+    assert space.region().bounds[:, 1].tolist() == [1, 1000]
+    assert space.at_level(20.0).region().bounds[:, 1].tolist() == [1, 1000]
+
+
+def test_a_relative_value_without_a_logarithm_is_refused():
+    space = Space({"order": Real(0.1, 3, log=True, relative=True)})
+    with pytest.raises(ValueError, match="'order' in `x` is -3"):
+        space.encoding.rows([{"order": -3}], "x")
