@@ -1,4 +1,4 @@
-"""Any regime model and its posterior as plain data, for checkpoints that hold no pickle.
+"""Any regime model as plain data, for checkpoints that hold no pickle.
 
 A state is any nesting of dicts, lists, JSON scalars and NumPy arrays. A name in a state is never
 imported: loading builds the classes listed here, and subclasses of `RegimeModel` that the running
@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from botorch_regime.data.series import Series
 from botorch_regime.regimes.baselines import RecentWindow, SameSlot
 from botorch_regime.regimes.ensemble import Ensemble
 from botorch_regime.regimes.families.emission import Emission
@@ -21,10 +20,8 @@ from botorch_regime.regimes.hmm.hdp import HDPHMM
 from botorch_regime.regimes.hmm.regime_hmm import RegimeHMM
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.pooled import Pooled
-from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.pretrained import Pretrained
 from botorch_regime.regimes.regression import RegimeRegression
-from botorch_regime.regimes.sampled import draws_from_state, draws_to_state
 
 _MODELS: dict[str, type[RegimeModel]] = {
     kind.__name__: kind
@@ -69,22 +66,6 @@ def model_from_state(
     if "own_class" in state:
         return _rebuild_own(state, emission)
     return look_up(_MODELS, state["kind"]).from_state(state, emission)
-
-
-def posterior_to_state(posterior: RegimePosterior, model: object = None) -> dict[str, Any] | None:
-    """A posterior as ``model`` saves it, also if that is no `RegimeModel`; None to refit it."""
-    if isinstance(model, RegimeModel):
-        return model.posterior_to_state(posterior)
-    return draws_to_state(posterior)
-
-
-def posterior_from_state(
-    state: dict[str, Any], model: object, series: Series
-) -> RegimePosterior | None:
-    """Undo `posterior_to_state`, given the model and the data of that fit; None to refit it."""
-    if isinstance(model, RegimeModel):
-        return model.posterior_from_state(state, series)
-    return draws_from_state(state, getattr(model, "emission", None), series)
 
 
 def _check_same(state: dict[str, Any], model: Any) -> None:

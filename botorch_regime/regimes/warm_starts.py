@@ -9,7 +9,8 @@ import pandas as pd
 from botorch_regime.data.series import Series
 from botorch_regime.data.store import Store
 from botorch_regime.regimes.batch import WarmStart
-from botorch_regime.regimes.state import posterior_from_state, posterior_to_state
+from botorch_regime.regimes.model import RegimeModel
+from botorch_regime.regimes.sampled import draws_from_state, draws_to_state
 
 
 def warm_starts_to_state(
@@ -31,8 +32,9 @@ def warm_starts_to_state(
     if posterior is None or series is None:
         return state | {"posterior": None}
     is_head = series.bounds is None and data.series.starts_with(series)
+    to_state = model.posterior_to_state if isinstance(model, RegimeModel) else draws_to_state
     return state | {
-        "posterior": posterior_to_state(posterior, model),
+        "posterior": to_state(posterior),
         "num_fitted": series.num_stages,
         "fitted_series": None if is_head else series.to_state(),
     }
@@ -44,11 +46,10 @@ def warm_starts_from_state(state: dict[str, Any], data: Store, model: Any) -> di
         warm_starts_from_state(each, data, model.models[j])
         for j, each in enumerate(state.get("members", ()))
     ]
-    found = (
-        _panel_warm_starts(state, data)
-        if data.is_panel
-        else _series_warm_starts(state, data, model)
-    )
+    if data.is_panel:
+        found = _panel_warm_starts(state, data)
+    else:
+        found = _series_warm_starts(state, data, model)
     return {
         i: each._replace(
             learned=state.get("learned"), members=tuple(own.get(i, WarmStart()) for own in members)
@@ -62,7 +63,10 @@ def _series_warm_starts(state: dict[str, Any], data: Store, model: Any) -> dict[
         return {}
     saved = state["fitted_series"]
     series = Series.from_state(saved) if saved else data.series.head(state["num_fitted"])
-    posterior = posterior_from_state(state["posterior"], model, series)
+    if isinstance(model, RegimeModel):
+        posterior = model.posterior_from_state(state["posterior"], series)
+    else:
+        posterior = draws_from_state(state["posterior"], getattr(model, "emission", None), series)
     if posterior is not None and posterior.horizon != data.horizon:
         posterior = posterior.with_horizon(data.horizon)
     return {0: WarmStart(posterior, series)}

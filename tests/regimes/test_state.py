@@ -18,12 +18,7 @@ from botorch_regime.regimes import (
     read_series,
 )
 from botorch_regime.regimes.families.saving import PRIOR_ARGUMENTS
-from botorch_regime.regimes.state import (
-    model_from_state,
-    model_to_state,
-    posterior_from_state,
-    posterior_to_state,
-)
+from botorch_regime.regimes.state import model_from_state, model_to_state
 from tests.regimes.helpers import Laplace, blocks
 
 
@@ -81,8 +76,8 @@ def test_a_resumed_fit_is_the_same_bit_for_bit(model):
     series = read_series(np.random.default_rng(0).exponential(1 + 9.0 * blocks(2, 40, 10)))
     posterior = model.fit(series, seed=0)
     loaded_model = model_from_state(through_a_file(model_to_state(model)))
-    state = through_a_file(posterior_to_state(posterior))
-    loaded = posterior_from_state(state, loaded_model, series)
+    state = through_a_file(model.posterior_to_state(posterior))
+    loaded = loaded_model.posterior_from_state(state, series)
     pd.testing.assert_frame_equal(loaded.diagnostics(), posterior.diagnostics(), check_exact=True)
     unbroken = model.fit(series.extend(4.0), seed=1, warm_start=posterior)
     resumed = loaded_model.fit(series.extend(4.0), seed=1, warm_start=loaded)
@@ -144,9 +139,7 @@ def test_a_model_of_ones_own_comes_back_with_its_posterior():
     loaded = model_from_state(through_a_file(model_to_state(model)))
     assert (type(loaded), loaded.size) == (Window, 3)
     posterior = model.fit(series, 8, 0)
-    back = posterior_from_state(
-        through_a_file(posterior_to_state(posterior, model)), loaded, series
-    )
+    back = loaded.posterior_from_state(through_a_file(model.posterior_to_state(posterior)), series)
     np.testing.assert_array_equal(back.sample(9, 0), posterior.sample(9, 0))
     np.testing.assert_array_equal(back.scenarios().box, posterior.scenarios().box)
 
@@ -174,7 +167,7 @@ def test_strays_warnings_zeros_and_correlations_survive_saving():
     with pytest.warns(UserWarning, match="stray|RegimeRegression"):
         posterior = model.fit(series, seed=0)
     model = model_from_state(through_a_file(model_to_state(model)))
-    loaded = posterior_from_state(through_a_file(posterior_to_state(posterior)), model, series)
+    loaded = model.posterior_from_state(through_a_file(model.posterior_to_state(posterior)), series)
     pd.testing.assert_frame_equal(loaded.smoothed(), posterior.smoothed())
     assert loaded.record.resume["warned"] == ["wrong model"]
     assert torch.equal(*(model.fit(rows, seed=1, warm_start=p).params for p in (posterior, loaded)))
