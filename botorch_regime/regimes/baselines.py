@@ -1,8 +1,7 @@
 """The forecasts that people make by hand, as regime models for a backtest to beat."""
 
 import math
-from abc import abstractmethod
-from typing import Any, Self, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -125,9 +124,9 @@ class _Baseline(RegimeModel):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.length})"
 
-    @abstractmethod
     def _pools(self, series: Series, labels: pd.Index, seen: int) -> _Pools:
         """The pools of the stages with these ``labels``, as chosen from the first ``seen``."""
+        return _Pools(series, np.zeros(len(labels), dtype=int), self.length)
 
     def fit(
         self,
@@ -187,11 +186,6 @@ class _Baseline(RegimeModel):
         """The settings as plain data."""
         return {"settings": {"length": self.length}}
 
-    @classmethod
-    def from_state(cls, state: dict[str, Any], emission: Emission | None = None) -> Self:
-        """Undo `to_state`."""
-        return cls(**state["settings"])
-
     def posterior_to_state(self, posterior: RegimePosterior) -> dict[str, Any] | None:
         """The draws and their family."""
         if not isinstance(posterior, _BaselinePosterior):
@@ -215,9 +209,6 @@ class RecentWindow(_Baseline):
 
     def __init__(self, length: int = _WINDOW) -> None:
         super().__init__(length)
-
-    def _pools(self, series: Series, labels: pd.Index, seen: int) -> _Pools:
-        return _Pools(series, np.zeros(len(labels), dtype=int), self.length)
 
 
 class SameSlot(_Baseline):

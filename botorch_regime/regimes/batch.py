@@ -110,6 +110,22 @@ def forecasts_of(model: Any, request: ForecastRequest) -> Iterator[SeriesForecas
     )
 
 
+def fit_one(
+    model: Any, data: Store, num_samples: int, seed: int | None, earlier: WarmStart
+) -> WarmStart:
+    """Ask a model for one series' forecast as an optimizer does. The result has its posterior."""
+    model.validate(data.series)
+    own, shared = np.random.default_rng(seed).spawn(2)
+    shared_seed = int(shared.integers(2**31))
+    request = ForecastRequest(
+        data, {0: own}, {0: earlier}, num_samples, data.horizon, shared_seed, data.device
+    )
+    (answer,) = forecasts_of(model, request)
+    if isinstance(answer, ValueError):
+        raise answer
+    return answer.warm_start
+
+
 def fit_each(model: Any, request: ForecastRequest) -> Iterator[SeriesForecast | ValueError]:
     """For each series that is wanted, in order: its fit, or what is wrong with its data."""
     tasks = _panel_tasks(model, request) if request.data.is_panel else [_task(model, request)]

@@ -57,7 +57,7 @@ class Ensemble(TableModel):
             forecasts_of(m, self._request_for(j, request)) for j, m in enumerate(self.models)
         ]
         request.warm_starts.clear()
-        for (i, rng), *answers in zip(request.seeds.items(), *streams, strict=True):
+        for rng, *answers in zip(request.seeds.values(), *streams, strict=True):
             found = [each for each in answers if isinstance(each, SeriesForecast)]
             faults = [each for each in answers if isinstance(each, ValueError)]
             if not found or (faults and not data.is_panel):
@@ -67,14 +67,12 @@ class Ensemble(TableModel):
             members = tuple(getattr(each, "warm_start", WarmStart()) for each in answers)
             notes = [note for each in found for note in each.notes]
             notes += [f"One of the models has no forecast: {fault}" for fault in faults[:1]]
-            answer = answer_of(paths, data, WarmStart(members=members), i)
-            yield answer._replace(notes=tuple(dict.fromkeys(notes)))
+            yield answer_of(paths, data, WarmStart(members=members), tuple(dict.fromkeys(notes)))
 
     def _request_for(self, position: int, request: ForecastRequest) -> ForecastRequest:
         data = request.data
-        if data.covariates.columns and not getattr(
-            self.models[position], "takes_covariates", False
-        ):
+        takes_covariates = getattr(self.models[position], "takes_covariates", False)
+        if data.covariates.columns and not takes_covariates:
             data = replace(data, covariates=Covariates())
         return replace(
             request,

@@ -9,8 +9,16 @@ import pandas as pd
 
 from botorch_regime.checks import read_count, read_numbers
 from botorch_regime.data.series import Series, read_series
-from botorch_regime.regimes.batch import ForecastRequest, SeriesForecast, fit_each
+from botorch_regime.data.store import Store
+from botorch_regime.regimes.batch import (
+    ForecastRequest,
+    SeriesForecast,
+    WarmStart,
+    fit_each,
+    fit_one,
+)
 from botorch_regime.regimes.families.emission import Emission
+from botorch_regime.regimes.paths import PathPosterior
 from botorch_regime.regimes.posterior import RegimePosterior
 from botorch_regime.regimes.sampled import draws_from_state, draws_to_state
 
@@ -135,17 +143,17 @@ class RegimeModel(ABC):
         The arguments have been checked, but for ``covariates``, which are as the user gave them.
         ``levels`` may be in any order. This version refits at every stage.
         """
-        if covariates is not None:
-            raise NotImplementedError(
-                f"{type(self).__name__} takes covariates, so it must write one_step_quantiles."
-            )
-        rng = np.random.default_rng(seed)
-        posterior = None
+        store = Store(1, is_panel=False).with_series(series, False, covariates, None, False)
+        seeds = np.random.default_rng(seed).integers(2**31, size=series.num_stages).tolist()
+        fitted = WarmStart()
         rows = []
         for seen in range(start, series.num_stages):
-            fit_seed, draw_seed = rng.integers(2**31, size=2).tolist()
-            posterior = self.fit(series.head(seen), 100, fit_seed, warm_start=posterior)
-            draws = posterior.sample(_FORECAST_DRAWS, draw_seed).reshape(_FORECAST_DRAWS, -1)
+            fitted = fit_one(self, store.head(seen), 100, seeds[seen], fitted)
+            posterior: Any = fitted.posterior
+            if isinstance(posterior, PathPosterior):
+                draws = posterior.draws.values[:, 0]
+            else:
+                draws = posterior.sample(_FORECAST_DRAWS, seeds[seen]).reshape(_FORECAST_DRAWS, -1)
             rows.append(np.quantile(draws, levels, axis=0, method="inverted_cdf").T)
         return np.array(rows)
 
@@ -160,7 +168,7 @@ class RegimeModel(ABC):
     @classmethod
     def from_state(cls, state: dict[str, Any], emission: Emission | None = None) -> Self:
         """Undo `to_state`. ``emission`` is the user's own family, if they passed one to `load`."""
-        return cls()
+        return cls(**state.get("settings", {}))
 
     def posterior_to_state(self, posterior: RegimePosterior) -> dict[str, Any] | None:
         """A posterior of this model as plain data; None to refit it."""

@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from botorch_regime.checks import read_horizon
 from botorch_regime.data.covariates import check_known
+from botorch_regime.data.labels import show_label
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.data.store import Store
 from botorch_regime.forecast.forecast import usual_count
@@ -18,7 +18,9 @@ from botorch_regime.regimes.batch import (
     SeriesForecast,
     WarmStart,
     covariate_frame,
+    fit_one,
 )
+from botorch_regime.regimes.diagnostics import warn
 from botorch_regime.regimes.linking import with_linked_columns
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.paths import PathPosterior
@@ -50,41 +52,15 @@ class TableModel(RegimeModel):
         self.check_fit_arguments(num_samples, seed, covariates)
         store = Store(read_horizon(horizon) or 1, is_panel=False)
         store = store.with_series(data, False, covariates, censored, False)
-        return self._fit_store(store.with_coming(None, at), num_samples, seed, warm_start)
-
-    def _fit_store(
-        self, store: Store, num_samples: int, seed: int | None, earlier: RegimePosterior | None
-    ) -> PathPosterior:
-        self.validate(store.series)
-        own, shared = np.random.default_rng(seed).spawn(2)
-        warm_starts = {0: getattr(earlier, "warm_start", None) or WarmStart()}
-        shared_seed = int(shared.integers(2**31))
-        request = ForecastRequest(
-            store, {0: own}, warm_starts, num_samples, store.horizon, shared_seed, store.device
-        )
-        (answer,) = self.forecast_all(request)
-        if isinstance(answer, ValueError):
-            raise answer
-        posterior = answer.warm_start.posterior
+        earlier = getattr(warm_start, "warm_start", None) or WarmStart()
+        fitted = fit_one(self, store.with_coming(None, at), num_samples, seed, earlier)
+        posterior = fitted.posterior
         assert isinstance(posterior, PathPosterior)
-        posterior.warm_start = answer.warm_start._replace(posterior=None)
+        posterior.warm_start = fitted._replace(posterior=None)
         return posterior
 
     @abstractmethod
     def forecast_all(self, request: ForecastRequest) -> Iterator[SeriesForecast | ValueError]: ...
-
-    def one_step_quantiles(
-        self, series: Series, levels: np.ndarray, start: int, seed: int | None, covariates: Any
-    ) -> np.ndarray:
-        store = Store(1, is_panel=False).with_series(series, False, covariates, None, False)
-        seeds = np.random.default_rng(seed).integers(2**31, size=series.num_stages).tolist()
-        posterior = None
-        rows = []
-        for seen in range(start, series.num_stages):
-            posterior = self._fit_store(store.head(seen), 100, seeds[seen], posterior)
-            first = posterior.draws.values[:, 0]
-            rows.append(np.quantile(first, levels, axis=0, method="inverted_cdf").T)
-        return np.array(rows)
 
 
 def num_paths(data: Store) -> int:
@@ -92,14 +68,14 @@ def num_paths(data: Store) -> int:
     return PANEL_PATHS if data.is_panel else usual_count(data.horizon * data.table.values.shape[1])
 
 
-def answer_of(paths: np.ndarray, data: Store, warm_start: WarmStart, series: int) -> SeriesForecast:
+def answer_of(
+    paths: np.ndarray, data: Store, warm_start: WarmStart, notes: tuple[str, ...]
+) -> SeriesForecast:
     """A series' paths as `forecast_all` gives them."""
-    posterior = PathPosterior(paths, None if data.is_panel else data.series)
-    if not data.is_panel:
-        return SeriesForecast(None, warm_start._replace(posterior=posterior, series=data.series))
-    return SeriesForecast(
-        posterior.scenarios(), warm_start._replace(posterior=posterior), data.notes_on(series)
-    )
+    series = None if data.is_panel else data.series
+    posterior = PathPosterior(paths, series)
+    forecast = posterior.scenarios() if data.is_panel else None
+    return SeriesForecast(forecast, warm_start._replace(posterior=posterior, series=series), notes)
 
 
 class ColumnModel(TableModel):
@@ -119,39 +95,41 @@ class ColumnModel(TableModel):
     @abstractmethod
     def draw(
         self, request: ForecastRequest, learned: Learned | None, columns: Sequence[int]
-    ) -> tuple[Learned, Iterator[np.ndarray]]:
-        """What it has now learned, and the `paths x steps` draws of each of some columns.
+    ) -> tuple[Learned, Iterator[np.ndarray], np.ndarray]:
+        """What it has now learned, the `paths x steps` of each column, and the cuts of `believed`.
 
-        Given what it `learned` from these very data, it must return that, and the same draws.
+        Given what it `learned` from these very data, it must return that, and the same paths.
         """
 
     def forecast_all(self, request: ForecastRequest) -> Iterator[SeriesForecast | ValueError]:
         data = request.data
-        learned = next(
-            (each.learned for each in request.warm_starts.values() if each.learned), None
-        )
+        earlier = next((w for w in request.warm_starts.values() if w.learned), WarmStart()).light()
         request.warm_starts.clear()
+        learned = earlier.learned
         if learned and (learned["stages"] > len(data.table) or learned["horizon"] != data.horizon):
             learned = None
         faults = {i: fault for i in request.seeds if (fault := _unknown_covariates(data, i))}
-        columns = [i for i in request.seeds if i not in faults]
-        if columns and not data.is_panel:
-            columns = list(range(data.table.values.shape[1]))
-            request = replace(request, seeds=dict.fromkeys(columns, request.seeds[0]))
-        drawn: Iterator[np.ndarray] = iter(())
-        if columns:
-            learned, drawn = self.draw(request, learned, columns)
-            learned = learned | {"stages": len(data.table), "horizon": data.horizon}
-        for i in request.seeds if data.is_panel else [0]:
+        wanted = [i for i in request.seeds if i not in faults]
+        if not wanted:
+            yield from faults.values()
+            return
+        columns = wanted if data.is_panel else range(data.table.values.shape[1])
+        learned, drawn, cuts = self.draw(request, learned, columns)
+        learned = learned | {"stages": len(data.table), "horizon": data.horizon}
+        if not data.is_panel:
+            _warn_of_new_cuts(data, cuts, earlier.series)
+        for i, rng in request.seeds.items():
             if i in faults:
                 yield faults[i]
                 continue
-            rng = request.seeds[i]
             # The draws of all series may share their ranks, which must not link the series.
             paths = rng.permutation(next(drawn))
-            if not data.is_panel and len(columns) > 1:
+            notes: tuple[str, ...] = ()
+            if data.is_panel:
+                notes = data.notes_on(i) + _notes_on_cuts(data, cuts[cuts[:, 1] == i])
+            elif len(columns) > 1:
                 paths = with_linked_columns(np.dstack([paths, *drawn]), data.table.values, rng)
-            yield answer_of(paths, data, WarmStart(learned=learned), i)
+            yield answer_of(paths, data, WarmStart(learned=learned), notes)
 
 
 def _unknown_covariates(data: Store, series: int) -> ValueError | None:
@@ -164,12 +142,42 @@ def _unknown_covariates(data: Store, series: int) -> ValueError | None:
     return None
 
 
-def believed(values: np.ndarray) -> np.ndarray:
-    """Cut a value far above all earlier ones in its column down to size. A second one stands."""
+def believed(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut a value far above all earlier ones in its column down to size. A second one stands.
+
+    Returns:
+        The values, and the row and column of each that was cut.
+    """
     earlier = np.pad(np.nan_to_num(values[:-1]), [(1, 0), (0, 0)])
     is_known = (earlier > 0).cumsum(axis=0, dtype=np.int32) >= _SALES_OF_A_RECORD
     limits = _PAST_THE_RECORD * np.maximum.accumulate(earlier)
-    return np.where(is_known, np.minimum(values, limits), values)
+    is_cut = is_known & (values > 1.001 * limits)  # A value at its limit can pass it by rounding.
+    return np.where(is_known, np.minimum(values, limits), values), np.argwhere(is_cut)
+
+
+def _notes_on_cuts(data: Store, cuts: np.ndarray) -> tuple[str, ...]:
+    """The note that names one series' values which were not `believed`, if there are any."""
+    places = []
+    for stage, column in cuts.tolist():
+        place = f"{data.table.values[stage, column]:.10g} in stage {show_label(data.index[stage])}"
+        if not data.is_panel and data.series.num_columns > 1:
+            names = data.series.columns or range(data.series.num_columns)
+            place += f" of column {names[column]!r}"
+        places.append(place)
+    note = (
+        f"A value far above all earlier ones is read as about {_PAST_THE_RECORD} times their "
+        f"record: {', '.join(places)}. If it is mistyped, correct it; if it is real, a second "
+        "one like it will be believed."
+    )
+    return (note,) if places else ()
+
+
+def _warn_of_new_cuts(data: Store, cuts: np.ndarray, earlier: Series | None) -> None:
+    """The fit of an `earlier` part of the series has warned of those within it."""
+    if earlier is not None and data.series.starts_with(earlier):
+        cuts = cuts[cuts[:, 0] >= earlier.num_stages]
+    for note in _notes_on_cuts(data, cuts):
+        warn(note)
 
 
 def are_whole(values: np.ndarray) -> np.ndarray:

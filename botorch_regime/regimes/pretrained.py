@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from botorch_regime.data.store import Store
 from botorch_regime.forecast.quantiles import interpolated
 from botorch_regime.regimes.batch import ForecastRequest
 from botorch_regime.regimes.censoring import roughly_completed
-from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.linking import lag_correlations, linked_ranks
 from botorch_regime.regimes.path_model import ColumnModel, Learned, are_whole, believed, num_paths
 
@@ -52,13 +51,9 @@ class Pretrained(ColumnModel):
     def to_state(self) -> dict[str, Any]:
         return {"settings": {"name": self.name}}
 
-    @classmethod
-    def from_state(cls, state: dict[str, Any], emission: Emission | None = None) -> Self:
-        return cls(**state["settings"])
-
     def draw(
         self, request: ForecastRequest, learned: Learned | None, columns: Sequence[int]
-    ) -> tuple[Learned, Iterator[np.ndarray]]:
+    ) -> tuple[Learned, Iterator[np.ndarray], np.ndarray]:
         data = request.data
         tasks = _Tasks(_pipeline(self.name, request.device), data)
         replaying, linking = np.random.default_rng(request.shared_seed).spawn(2)
@@ -66,7 +61,7 @@ class Pretrained(ColumnModel):
             correlations = lag_correlations(tasks.past_scores(replaying))
             learned = {"correlations": correlations, "replayed_at": len(data.table)}
         ranks = linked_ranks(learned["correlations"], num_paths(data), linking)
-        return learned, tasks.paths(columns, ranks)
+        return learned, tasks.paths(columns, ranks), tasks.cuts
 
 
 @functools.lru_cache(maxsize=2)
@@ -96,7 +91,7 @@ class _Tasks:
         self._pipeline = pipeline
         self._data = data
         values = roughly_completed(data.table.values, data.table.censored, data.index)
-        self._values = believed(values)
+        self._values, self.cuts = believed(values)
         self._firsts = (~np.isnan(self._values)).argmax(axis=0)
         self._scores = special.ndtri(np.array(pipeline.quantiles, dtype=float))
 

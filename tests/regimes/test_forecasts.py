@@ -79,6 +79,19 @@ def test_a_model_of_ones_own_needs_only_fit():
     np.testing.assert_allclose(found, stats.norm.ppf(LEVELS, [[5], [20]]), atol=0.05)
 
 
+def test_so_does_one_that_takes_covariates():
+    class Told(RegimeModel):
+        takes_covariates = True
+
+        def fit(self, data, num_samples=100, seed=None, *, warm_start=None, covariates=None):
+            coming = covariates.to_numpy()[-1:]
+            return RegimePosterior([[1.0]], coming, [[[1.0]]], emission=Normal(sd=1))
+
+    known = pd.DataFrame({"plan": [4.0, 30.0, 7.0]})
+    found = Told().quantile_forecasts([5, 20, 9], [0.5], start=1, seed=0, covariates=known)
+    np.testing.assert_allclose(found, [[30], [7]], atol=0.05)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy import stats
 
-from botorch_regime import Integer, PanelOptimizer, Pooled, RegimeRegression
+from botorch_regime import Integer, PanelOptimizer, Pooled, RegimeRegression, RegimeWarning
 from botorch_regime.regimes.pooled.calendar import Slots
 from botorch_regime.regimes.pooled.network import Mixture
 
@@ -162,3 +162,24 @@ def test_one_odd_series_is_not_forecast_wildly_and_spoils_no_other():
     assert mistyped < 10 * sales.iloc[:-1, 0].max()
     assert stopped < 10
     assert others == pytest.approx([30] * 10, rel=0.1)
+
+
+def test_a_value_that_is_cut_is_named_in_its_series_note():
+    def simulate(x, inputs, n):
+        return np.minimum(x["order"], inputs.sample(n)) - x["order"] / 2
+
+    sales = pd.DataFrame(np.random.default_rng(1).poisson(30, (60, 8)), DAYS[:60])
+    sales.iloc[50, 2] = 9999
+    shop = panel(None, simulator=simulate, num_initial=20, budget=4)
+    shop.observe(sales)
+    is_named = shop.decide()["note"].str.contains("9999 in stage 2025-02-25")
+    assert is_named[is_named].index.tolist() == [2]
+
+
+def test_one_series_is_warned_of_a_cut_once_and_again_if_it_is_revised():
+    sales = pd.DataFrame({"tea": 5, "milk": [30] * 40 + [9999, 30, 30]})
+    with pytest.warns(RegimeWarning, match="9999 in stage 40 of column 'milk'"):
+        posterior = Pooled().fit(sales[:-1], seed=0)
+    Pooled().fit(sales, seed=0, warm_start=posterior)
+    with pytest.warns(RegimeWarning, match="999 in stage 40"):
+        Pooled().fit(sales.replace(9999, 999), seed=0, warm_start=posterior)

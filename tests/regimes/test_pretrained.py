@@ -16,6 +16,7 @@ from botorch_regime import (
     RegimeModel,
     RegimeOptimizer,
     RegimeRegression,
+    RegimeWarning,
     backtest,
 )
 from botorch_regime.regimes import PathPosterior, RecentWindow, pretrained
@@ -65,6 +66,13 @@ def test_its_paths_run_through_the_pipelines_own_quantiles(folder):
             [task], 4, unrolled_quantiles=LEVELS
         )
     assert np.quantile(paths, LEVELS, axis=0) == pytest.approx(np.sort(own[0], axis=0), abs=0.02)
+
+
+def test_a_value_that_is_cut_is_named_also_within_an_ensemble(folder):
+    values = SALES["milk"].copy()
+    values.iloc[50] = 9999
+    with pytest.warns(RegimeWarning, match="9999 in stage 2025-02-25"):
+        Ensemble(Pretrained(folder), RecentWindow()).fit(values, seed=0)
 
 
 def test_a_missing_extra_or_missing_weights_say_what_to_do(tmp_path, monkeypatch):

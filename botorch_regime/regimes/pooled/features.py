@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_regime.regimes.pooled.calendar import Slots
-from botorch_regime.regimes.pooled.history import LEVEL_LIFE, PanelHistory, sums_before
+from botorch_regime.regimes.pooled.history import LEVEL_LIFE, PanelHistory, root_errors, sums_before
 
 _SHORT_LIVES = (0.3, 1, 3)  # in stages
 _LONG_LIVES = (2, 5, 30, 100)  # in a calendar's `pace`
@@ -55,10 +55,6 @@ def describe(history: PanelHistory, covariates: Sequence[np.ndarray], cases: Cas
     return Described(features, view.centre, view.unit, view.persistence)
 
 
-def signed_root(values: np.ndarray) -> np.ndarray:
-    return np.asarray(np.sign(values) * np.sqrt(np.abs(values)))
-
-
 def squashed(values: np.ndarray) -> np.ndarray:
     return np.asarray(2 * np.arcsinh(values / 2))
 
@@ -74,29 +70,25 @@ class _View:
         self._columns, self._places = np.unique(cases.columns, return_inverse=True)
         self._got = history.got[:, self._columns]
         self._seen = history.seen[:, self._columns]
-        self._usual = history.usual[:, self._columns]
+        usual = history.usual[:, self._columns]
+        # What was got and what was usual, with each case's column: its own, then its kin's.
+        self._tables = [((self._got, usual), self._places)]
+        self._tables += [((kin.got, kin.usual), kin.group[cases.columns]) for kin in history.kin]
         is_open = history.open[:, self._columns]
-        self._exposure = is_open * history.factor[:, self._columns]
         self._grain = history.grain[cases.columns]
-        levels = history.level(self._got, self._exposure, LEVEL_LIFE, self._columns)
-        self._level = self._now(levels) + 0.03 * self._grain
+        self._level = history.level[cases.origins, cases.columns] + 0.03 * self._grain
         latest = calendar.season.latest(self._targets, cases.origins)
         self._factor = history.season_at(latest, cases.columns, self._level)
         self.centre = np.sqrt(self._level * self._factor)
         values = np.nan_to_num(history.values[:, self._columns]) * self._seen
-        self._errors = signed_root(values) - np.sqrt(self._usual)
-        self._errors *= self._seen.cumsum(axis=0) > 1
+        self._errors = root_errors(values, usual, self._seen)
         self._count = self._sum(self._seen, _NOISE_LIFE * calendar.pace)
         squares = self._sum(is_open * self._errors**2, _NOISE_LIFE * calendar.pace)
+        grain = np.minimum(self._grain, self._level + 0.1 * self._grain)
+        chance = 0.25 * grain * history.is_whole[cases.columns]
         # The first errors are as large as a level that is only guessed allows.
-        chance = (
-            0.25
-            * np.minimum(self._grain, self._level + 0.1 * self._grain)
-            * history.is_whole[cases.columns]
-        )
-        variance = (squares + chance + 0.1 * self._level / (1 + self._count) ** 2) / (
-            self._count + 1
-        )
+        guessed = 0.1 * self._level / (1 + self._count) ** 2
+        variance = (squares + chance + guessed) / (self._count + 1)
         self.unit = np.sqrt(variance + 0.05 * chance + 1e-5 * self._level)
         self.persistence = self._persistence(is_open * self._errors)
 
@@ -151,18 +143,14 @@ class _View:
     def recent(self) -> Iterator[np.ndarray]:
         """How it and its kin have lately done against their levels."""
         pace = self._calendar.pace
+        exposure = self._history.exposure[:, self._columns]
         for life in (*_SHORT_LIVES, *(pace * each for each in _LONG_LIVES)):
-            usual = self._sum(self._exposure, life) * self._level
+            usual = self._sum(exposure, life) * self._level
             yield self._shift((self._sum(self._got, life), usual), is_own=True)
-        for tables, places in self._tables()[1:]:
+        for tables, places in self._tables[1:]:
             for life in (1, 8 * pace):
                 sums = (sums_before(each, life)[self._cases.origins, places] for each in tables)
                 yield self._shift(sums, is_own=False)
-
-    def _tables(self) -> list[tuple[Sequence[np.ndarray], np.ndarray]]:
-        """What was got and what was usual, with each case's column: its own, then its kin's."""
-        of_kin = [(kin[1:], kin.group[self._cases.columns]) for kin in self._history.kin]
-        return [((self._got, self._usual), self._places), *of_kin]
 
     def slots(self) -> Iterator[np.ndarray]:
         """How they did in stages like the coming one."""
@@ -183,7 +171,7 @@ class _View:
 
     def _in_slot(self, slots: Slots, life: float) -> Iterator[np.ndarray]:
         latest = slots.latest(self._targets, self._cases.origins)
-        for j, (tables, places) in enumerate(self._tables()[:3]):
+        for j, (tables, places) in enumerate(self._tables[:3]):
             yield self._shift((slots.sums(each, life)[latest, places] for each in tables), j == 0)
 
     def years(self) -> Iterator[np.ndarray]:
@@ -196,7 +184,7 @@ class _View:
             spans = [(then, then + 1), (then - week, then + week + 1)]
             spans.append((then - steps - 4 * week, then - steps))
             ends = np.clip(spans, 0, origins) * (then >= 0)
-            for j, (tables, places) in enumerate(self._tables()[: 2 if back else None]):
+            for j, (tables, places) in enumerate(self._tables[: 2 if back else None]):
                 totals = [np.pad(t.cumsum(0, dtype=float), [(1, 0), (0, 0)]) for t in tables]
                 for first, stop in ends:
                     yield self._shift((t[stop, places] - t[first, places] for t in totals), j == 0)

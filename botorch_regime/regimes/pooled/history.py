@@ -1,7 +1,5 @@
 """A panel's past, split into each series' level and season, and what was left unexplained."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +23,15 @@ _ORDINARY = 4.0  # mean errors, by which any series may surprise
 def sums_before(table: np.ndarray, half_life: float) -> np.ndarray:
     """Row t sums the rows before t. There is one more row than in the table."""
     return np.pad(fading_sums(table, half_life), [(1, 0), (0, 0)])
+
+
+def signed_root(values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sign(values) * np.sqrt(np.abs(values)))
+
+
+def root_errors(values: np.ndarray, usual: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """On the scale of square roots. A series' first value has none, as its usual one is a guess."""
+    return np.asarray((signed_root(values) - np.sqrt(usual)) * (seen.cumsum(axis=0) > 1))
 
 
 def _floors(table: np.ndarray) -> np.ndarray:
@@ -69,12 +76,14 @@ class PanelHistory:
         source: For each column, the column of the data that it came from.
         floor: For each column of the data, what its values are counted from.
         values: From there, in units of each series' `size`. `censored` flags the lower bounds.
+        cuts: The stage and column, in the data, of each value that was not `believed`.
         is_whole: For each column, whether it holds counts, and `is_signed` whether any is negative.
         grain: For each column, a difference that is too small to tell apart from chance.
         guess: For each column, the level that its attributes suggest.
         seen: One where a value tells of the level, and else zero. `got` has those values.
         open: The same, but zero on the rare stages when a busy series had nothing at all.
-        factor: What the season has so far multiplied such a stage by.
+        exposure: `open`, times what the season has so far multiplied such a stage by.
+        level: The level before each stage, and in a last row that after them all.
         usual: What the level and the season led one to expect, where a value was seen.
         kin: The whole panel, and then its groups by each attribute.
     """
@@ -92,10 +101,11 @@ class PanelHistory:
         flags = np.zeros(real.shape, bool) if table.censored is None else table.censored[first:]
         self.censored = flags[:, self.source]
 
-        self.values = believed(self.values)
+        self.values, cuts = believed(self.values)
+        self.cuts = cuts[cuts[:, 1] < count] + [first, 0]
         positive = np.nan_to_num(self.values).clip(min=0)
         is_known = ~np.isnan(self.values)
-        rough = self.level(positive, is_known & ~(self.censored & (positive == 0)), LEVEL_LIFE)[:-1]
+        rough = self._level_of(positive, is_known & ~(self.censored & (positive == 0)))[:-1]
         is_outage = self.censored & (positive < _OUTAGE * rough)
         self.seen = (is_known & ~is_outage).astype(np.float32)
         self.got = positive * self.seen
@@ -117,14 +127,15 @@ class PanelHistory:
         self.kin = [self._kin(each, shared, self.usual) for each in attributes.kin(groups, count)]
 
     def _fit_season(self) -> None:
-        rough = self.level(self.got, self.open, LEVEL_LIFE)[:-1]
+        rough = self._level_of(self.got, self.open)[:-1]
         self._unseasoned = rough * self.open
         self._whole = self._kin(np.zeros(self.num_real, dtype=int), self.got, self._unseasoned)
         rows = np.arange(len(rough))
         latest = self.calendar.season.latest(rows, rows)[:, None]
-        self.factor = self.season_at(latest, np.arange(len(self.source)), rough)
-        level = self.level(self.got, self.open * self.factor, LEVEL_LIFE)[:-1]
-        self.usual = level * self.factor * self.seen
+        factor = self.season_at(latest, np.arange(len(self.source)), rough)
+        self.exposure = self.open * factor
+        self.level = self._level_of(self.got, self.exposure)
+        self.usual = self.level[:-1] * factor * self.seen
 
     def _describe(self, real: np.ndarray, groups: list[np.ndarray]) -> None:
         counts = (~np.isnan(real)).sum(axis=0)
@@ -142,22 +153,16 @@ class PanelHistory:
         self.grain = np.where(is_whole, 1 / sizes, 0.02).astype(np.float32)[self.source]
         self.guess = (guess / sizes).astype(np.float32)[self.source]
 
-    def level(
-        self,
-        got: np.ndarray,
-        weights: np.ndarray,
-        life: float,
-        columns: slice | np.ndarray = slice(None),
-    ) -> np.ndarray:
-        """Row t has the weighted mean before t, or else the guess. `life` is in `pace`s."""
-        half_life = life * self.calendar.pace
+    def _level_of(self, got: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Row t has the weighted mean before t, or else the guess."""
+        half_life = LEVEL_LIFE * self.calendar.pace
         total = sums_before(weights.astype(np.float32), half_life)
         mean = sums_before(got, half_life) / np.maximum(total, 1e-30)
-        return np.where(total > 1e-30, mean, self.guess[columns])
+        return np.where(total > 1e-30, mean, self.guess)
 
     def largest_surprise(self) -> float:
         """The most that any root has passed its usual one by, in its series' mean errors."""
-        errors = (np.sqrt(self.got) - np.sqrt(self.usual)) * (self.seen.cumsum(axis=0) > 1)
+        errors = root_errors(self.got, self.usual, self.seen)
         typical = np.abs(errors).sum(axis=0) / (self.seen.sum(axis=0) + 1)
         return float((errors.max(axis=0) / (typical + 1e-6)).max(initial=_ORDINARY))
 

@@ -1,9 +1,7 @@
 """`Pooled`: which cases its networks learn from and when, and the paths that they give."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +12,12 @@ from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.holidays import read_holidays
 from botorch_regime.data.store import Store
 from botorch_regime.regimes.batch import ForecastRequest
-from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.linking import lag_correlations, linked_ranks
 from botorch_regime.regimes.path_model import ColumnModel, Learned, num_paths
 from botorch_regime.regimes.pooled.calendar import Calendar
-from botorch_regime.regimes.pooled.features import Cases, Described, describe, signed_root
-from botorch_regime.regimes.pooled.history import PanelHistory
-from botorch_regime.regimes.pooled.network import NUM_NETWORKS, Examples, Networks
+from botorch_regime.regimes.pooled.features import Cases, Described, describe
+from botorch_regime.regimes.pooled.history import PanelHistory, signed_root
+from botorch_regime.regimes.pooled.network import NUM_NETWORKS, Examples, Networks, first_weights
 from botorch_regime.regimes.regression.rows import Clock
 from botorch_regime.regimes.regression.seasons import choose_seasons
 
@@ -70,13 +67,9 @@ class Pooled(ColumnModel):
     def to_state(self) -> dict[str, Any]:
         return {"settings": {"holidays": self.holidays}}
 
-    @classmethod
-    def from_state(cls, state: dict[str, Any], emission: Emission | None = None) -> Self:
-        return cls(**state["settings"])
-
     def draw(
         self, request: ForecastRequest, learned: Learned | None, columns: Sequence[int]
-    ) -> tuple[Learned, Iterator[np.ndarray]]:
+    ) -> tuple[Learned, Iterator[np.ndarray], np.ndarray]:
         data = request.data
         if self.holidays and not is_dated(data.index):
             raise ValueError("`holidays` needs data with dates. Give them a date index.")
@@ -89,7 +82,7 @@ class Pooled(ColumnModel):
         if learned.get("stages") != len(data.table) or not panel.is_trained:
             learned = learned | panel.train(training)
         ranks = [linked_ranks(each, num_paths(data), linking) for each in learned["correlations"]]
-        return learned, panel.paths(columns, ranks, learned["class_edges"])
+        return learned, panel.paths(columns, ranks, learned["class_edges"]), panel.cuts
 
 
 def _inputs(data: Store) -> list[str]:
@@ -136,17 +129,14 @@ class _Panel:
         starts = rng.integers(self._past // 2, self._past, count)
         self._launches = np.column_stack([rng.integers(width, size=count), starts])
         self._history = PanelHistory(data, first, calendar, self._launches)
+        self.cuts = self._history.cuts
         self._covariates = [
             _encoded(data.known[name][first:], how) for name, how in learned["encodings"]
         ]
         inputs = self._describe(Cases(*np.zeros((3, 1), dtype=int))).features.shape[1]
         self.is_trained = "weights" in learned and learned["weights"]["first"].shape[1] == inputs
-        with torch.inference_mode(False):
-            self._networks = (
-                Networks(learned["weights"], device)
-                if self.is_trained
-                else Networks.untrained(inputs, rng, device)
-            )
+        weights = learned["weights"] if self.is_trained else first_weights(inputs, rng)
+        self._networks = Networks(weights, device)
 
     def _describe(self, cases: Cases) -> Described:
         return describe(self._history, self._covariates, cases)

@@ -73,6 +73,20 @@ class Mixture(NamedTuple):
         return (self.locations.gather(-1, which) + noise).sort(-1).values
 
 
+def first_weights(inputs: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Those of untrained `Networks`."""
+    outputs = 3 * _COMPONENTS
+    shapes = {"first": (inputs, _WIDTH), "second": (_WIDTH, _WIDTH), "last": (_WIDTH, outputs)}
+    weights = {"direct": np.zeros((NUM_NETWORKS, inputs, 1))}
+    for name, shape in shapes.items():
+        sd = (0.05 if name == "last" else 0.6) / math.sqrt(shape[0])
+        weights[name] = rng.normal(0, sd, (NUM_NETWORKS, *shape))
+        weights[f"{name} bias"] = np.zeros((NUM_NETWORKS, 1, shape[1]))
+    # The components begin as a narrow, a middling and a wide one.
+    weights["last bias"] += [0, 0, -2, 0, 0, 0, -1.1, -0.6, 0]
+    return {name: array.astype(np.float32) for name, array in weights.items()}
+
+
 class Networks:
     """All of them at once, along a first axis.
 
@@ -80,21 +94,9 @@ class Networks:
         weights: By name.
     """
 
+    @torch.inference_mode(False)
     def __init__(self, weights: Mapping[str, np.ndarray], device: torch.device) -> None:
         self.weights = {name: torch.tensor(array, device=device) for name, array in weights.items()}
-
-    @classmethod
-    def untrained(cls, inputs: int, rng: np.random.Generator, device: torch.device) -> Networks:
-        outputs = 3 * _COMPONENTS
-        shapes = {"first": (inputs, _WIDTH), "second": (_WIDTH, _WIDTH), "last": (_WIDTH, outputs)}
-        weights = {"direct": np.zeros((NUM_NETWORKS, inputs, 1))}
-        for name, shape in shapes.items():
-            sd = (0.05 if name == "last" else 0.6) / math.sqrt(shape[0])
-            weights[name] = rng.normal(0, sd, (NUM_NETWORKS, *shape))
-            weights[f"{name} bias"] = np.zeros((NUM_NETWORKS, 1, shape[1]))
-        # The components begin as a narrow, a middling and a wide one.
-        weights["last bias"] += [0, 0, -2, 0, 0, 0, -1.1, -0.6, 0]
-        return cls({name: array.astype(np.float32) for name, array in weights.items()}, device)
 
     def to_state(self) -> dict[str, np.ndarray]:
         return {name: each.detach().cpu().numpy() for name, each in self.weights.items()}
