@@ -92,6 +92,11 @@ def find_name(wanted: object, names: Collection[str], what: str = "column") -> s
     )
 
 
+def listed(value: object) -> list[object]:
+    """The items of an argument that may give one or several."""
+    return list(value) if isinstance(value, list | tuple | set | pd.Index) else [value]
+
+
 def is_code_name(name: str) -> bool:
     """Whether a column's name says that its numbers identify things, as "order_id" does."""
     return bool(_CODE_NAME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
@@ -158,20 +163,18 @@ class Cells:
             marks = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce")
             if cells.dtype.kind == "f":  # The mark was rounded when it was stored.
                 marks = marks.astype(f"f{cells.dtype.itemsize}")
-            return _narrowed(np.where(np.isin(values, marks), np.nan, values))
+            return narrowed(np.where(np.isin(values, marks), np.nan, values))
         kind = self.kind(name)
         if kind is Kind.EMPTY:
             return np.full(len(cells), np.nan)
         if kind is Kind.NUMBER and (as_numbers or not _holds_codes(cells)):
             values, strays = self._number_column(name).read(self._decimal_mark(name))
+            if not len(strays) and np.isinf(values).any():
+                raise self._fault(np.isinf(values).argmax(), name, "infinite")
             if not len(strays):
-                return self._finite(name, values)
+                return narrowed(values)
             if as_numbers or not (is_code_name(name) or len(strays) > max(2, len(cells) / 10)):
-                text = cells[strays[0]].as_py()
-                raise ValueError(
-                    f"{self.place(strays[0], name)}: {text!r:.60} is not a number like the rest of "
-                    f'the column. Correct it, or if it marks a gap pass missing="{text:.60}".'
-                )
+                raise self._fault(strays[0], name, "not a number like the rest of the column")
         return self.text(name)
 
     def text(self, name: str) -> np.ndarray | pd.Series:
@@ -189,7 +192,7 @@ class Cells:
             lowered = [(word or "na").lower() for word in words.to_pylist()]
             if set(lowered) <= {"na", *_TRUTH} and set(lowered) != {"na"}:
                 truth = np.array([_TRUTH.get(word, np.nan) for word in lowered])
-                return _narrowed(truth[coded.indices.to_numpy()])
+                return narrowed(truth[coded.indices.to_numpy()])
         return words.take(coded.indices).to_pandas()
 
     def _one_spelling(self, name: str, words: pa.Array, codes: np.ndarray) -> pa.Array:
@@ -205,15 +208,12 @@ class Cells:
             self.notes.append(f"In {name!r}, took {changed[0][0]!r} as {changed[0][1]!r}{more}.")
         return pa.array(spelled, words.type)
 
-    def _finite(self, name: str, values: np.ndarray) -> np.ndarray:
-        if np.isinf(values).any():
-            row = int(np.isinf(values).argmax())
-            text = self.columns[name][row].as_py()
-            raise ValueError(
-                f"{self.place(row, name)}: {text!r} is infinite. Correct it, or if it marks a gap "
-                f'pass missing="{text}".'
-            )
-        return _narrowed(values)
+    def _fault(self, row: np.integer, name: str, fault: str) -> ValueError:
+        text = self.columns[name][row].as_py()
+        return ValueError(
+            f"{self.place(int(row), name)}: {text!r:.60} is {fault}. Correct it, or if it marks a "
+            f'gap pass missing="{text:.60}".'
+        )
 
     def _number_column(self, name: str) -> NumberColumn:
         if name not in self._numbers:
@@ -268,9 +268,9 @@ class Cells:
         """The decimal mark that the kind of file suggests for `text`, such as 1,234 or 1.234."""
         if "," in text:
             is_english = self.separator == "," and not self._has_dotted_dates()
-            is_thousands = is_english or column.unit in ("$", "\u00a3") or column.has_hundreds()
+            is_thousands = is_english or column.unit in ("$", "\u00a3") or column.count_hundreds()
             return "." if is_thousands else None
-        if column.has_hundreds():
+        if column.count_hundreds():
             return "," if self.separator == ";" else None
         if self.separator in (",", None):
             return "."
@@ -301,7 +301,7 @@ def _holds_codes(cells: pa.Array) -> bool:
     return not is_marked and any(re.fullmatch(r"0\d+|\d{16,}", text) for text in sample)
 
 
-def _narrowed(values: np.ndarray) -> np.ndarray:
+def narrowed(values: np.ndarray) -> np.ndarray:
     """Whole numbers as integers."""
     is_whole = (np.abs(values) < 2**53).all() and (values == np.floor(values)).all()
     return values.astype(np.int64) if is_whole else values

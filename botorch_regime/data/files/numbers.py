@@ -127,14 +127,14 @@ class NumberColumn:
 
     def ambiguous_row(self) -> int | None:
         """The first row, such as 1.234, whose value depends on a mark that nothing here shows."""
-        if self._is_unmarked or self.decimal_mark:
+        if self._is_unmarked:
             return None
         row = pc.index(pc.match_substring_regex(self.digits, r"^[+-]?\d+[.,]\d{3}$"), True).as_py()
         return None if row < 0 else row
 
-    def has_hundreds(self) -> bool:
-        """Whether there are values such as 987, beside which 1.234 is hardly a small number."""
-        return bool(pc.any(pc.match_substring_regex(self.digits, r"^[+-]?\d{3}$")).as_py())
+    def count_hundreds(self) -> int:
+        """How many values are such as 987, beside which 1.234 is hardly a small number."""
+        return pc.match_substring_regex(self.digits, r"^[+-]?\d{3}$").true_count
 
     def lone_decimal_row(self) -> int | None:
         """The row of a slip such as 3.78, if it alone makes 4.327 small beside 684 and 838."""
@@ -143,9 +143,8 @@ class NumberColumn:
             return None
         other = "," if mark == "." else "."
         odd = pc.invert(pc.match_substring_regex(self.digits, _GRAMMARS[other]))
-        hundreds = pc.match_substring_regex(self.digits, r"^[+-]?\d{3}$").true_count
         marked = pc.match_substring(self.digits, mark).true_count
-        is_lone = odd.true_count == 1 and hundreds >= 2 and marked > 5
+        is_lone = odd.true_count == 1 and self.count_hundreds() >= 2 and marked > 5
         return pc.index(odd, True).as_py() if is_lone else None
 
     def read(self, decimal: str) -> tuple[np.ndarray, np.ndarray]:

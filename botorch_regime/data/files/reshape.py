@@ -5,10 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from botorch_regime.data.calendar import are_events
 from botorch_regime.data.dates import month_number, parse_time
-from botorch_regime.data.files.cells import find_name, is_code_name
+from botorch_regime.data.files.cells import Cells, find_name, is_code_name, listed, narrowed
 from botorch_regime.data.files.layout import TOTAL_LABEL
 from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
 from botorch_regime.data.frames import list_names
@@ -20,12 +21,15 @@ _RULES = ("sum", "mean", "min", "max", "first", "last", "count")
 _SERIAL_NAME = re.compile(r"transaction|invoice|ticket|receipt|(^|[ _])(no|nr|number)\.?$")
 
 
-def matching_rows(frame: pd.DataFrame, where: Mapping[str, object]) -> np.ndarray:
+def matching_rows(frame: pd.DataFrame, where: Mapping[str, object], cells: Cells) -> np.ndarray:
     """Whether each row has one of the wanted values in each of the named columns."""
     keep = np.ones(len(frame), dtype=bool)
     for name, wanted in where.items():
-        codes, labels = _labels(frame[name])
-        values = wanted if isinstance(wanted, list | tuple | set) else [wanted]
+        values = listed(wanted)
+        # A column is compared as text if it spells a wanted id such as "1.10", which is not "1.1".
+        ids = {v for v in values if isinstance(v, str) and re.search(r"\d[.eE]\d", v)}
+        texts = cells.text(name) if ids and isinstance(cells.columns[name], pa.Array) else ()
+        codes, labels = _labels(texts if ids and ids <= set(texts) else frame[name])
         spelled = [str(plain_name(int(v) if isinstance(v, bool) else v)) for v in values]
         found = [find_name(text, labels, f"{name!r} value") for text in spelled]
         keep &= np.isin(codes, [labels.index(label) for label in found])
@@ -35,11 +39,12 @@ def matching_rows(frame: pd.DataFrame, where: Mapping[str, object]) -> np.ndarra
 
 
 def _labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Each row's code (-1 if missing) and the labels, as text. The id 9 comes before 10."""
+    """Each row's code and the labels, as text. The id 9 comes before 10, and a blank last."""
     codes, values = pd.factorize(column)
     labels = [str(plain_name(value)) for value in values]
     order = np.argsort([label.zfill(30) if label.isdecimal() else label for label in labels])
-    return np.append(order.argsort(), -1)[codes], [labels[i] for i in order]
+    blank = ["(blank)"] if (codes < 0).any() else []
+    return np.append(order.argsort(), len(order))[codes], [labels[i] for i in order] + blank
 
 
 def quantities(frame: pd.DataFrame) -> list[str]:
@@ -64,10 +69,14 @@ def _is_serial(column: pd.Series) -> bool:
     return bool(_SERIAL_NAME.search(name.lower()) or is_counting or is_irregular)
 
 
-def without_totals(frame: pd.DataFrame, keep: np.ndarray, notes: list[str]) -> np.ndarray:
+def without_totals(
+    frame: pd.DataFrame, texts: Mapping[str, pd.Series], keep: np.ndarray, notes: list[str]
+) -> np.ndarray:
     """`keep`, without rows such as item "Total" that repeat the sum of the other kept rows."""
-    for name in (name for name, column in frame.items() if column.dtype.kind == "O"):
-        codes, labels = pd.factorize(frame[name])
+    for name, column in (*frame.items(), *texts.items()):
+        if column.dtype.kind != "O":
+            continue
+        codes, labels = pd.factorize(column)
         totals = [i for i, label in enumerate(labels[:10_000]) if TOTAL_LABEL.fullmatch(str(label))]
         if not totals or not (is_total := keep & np.isin(codes, totals)).any():
             continue
@@ -100,12 +109,12 @@ def unrolled(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         return frame
     notes.append(f"Took the columns {names[0]!r} to {names[-1]!r} as the stages of one series.")
     dates = pd.DatetimeIndex((starts[:, None] + steps).ravel().astype("M8[us]"), name="date")
-    return pd.DataFrame({"value": frame[names].to_numpy().ravel()}, dates).sort_index()
+    return pd.DataFrame({"value": frame[names].to_numpy().ravel()}, dates)
 
 
 def spread_out(frame: pd.DataFrame, key: str, value: str) -> pd.DataFrame:
     """A column for each label in `key`, from a table with a row for each date and label."""
-    codes, labels = _keys(frame, key)
+    codes, labels = _labels(frame[key])
     rows, dates = pd.factorize(frame.index)
     check_size(len(dates) * len(labels), MAX_CELLS, "cells")
     twice = pd.Index(rows * len(labels) + codes).duplicated()
@@ -123,13 +132,6 @@ def spread_out(frame: pd.DataFrame, key: str, value: str) -> pd.DataFrame:
 def _in_numbers(column: pd.Series) -> pd.Series:
     """Durations as seconds."""
     return column.dt.total_seconds() if column.dtype.kind == "m" else column
-
-
-def _keys(frame: pd.DataFrame, key: str) -> tuple[np.ndarray, list[str]]:
-    codes, labels = _labels(frame[key])
-    if (codes < 0).any():
-        return np.where(codes < 0, len(labels), codes), [*labels, "(blank)"]
-    return codes, labels
 
 
 def by_period(
@@ -159,7 +161,7 @@ def by_period(
         amounts = pd.to_numeric(frame[next(iter(rules))], errors="coerce").abs().fillna(0)
         sizes = np.bincount(periods.of_row, amounts.to_numpy(float), count)
     closed = closed_periods(periods, sizes) if empty == "auto" else is_empty & (empty == "closed")
-    codes, labels = (0, [""]) if key is None else _keys(frame[keep], key)
+    codes, labels = (0, [""]) if key is None else _labels(frame[key][keep])
     check_size(len(labels), MAX_COLUMNS, "columns")
     check_size(count * len(labels) * len(rules), MAX_CELLS, "cells")
     groups = periods.of_row[keep] * len(labels) + codes
@@ -180,17 +182,13 @@ def by_period(
         taken = "zero" if is_zero[is_empty & ~closed].any() else "missing"
         notes.append(f"Took {quiet:,} period(s) with no rows as {taken}.")
     table = table.set_axis(periods.starts)[~closed]
-    whole = [
-        n
-        for n, c in table.items()
-        if c.dtype.kind == "f" and (c % 1 == 0).all() and c.abs().max() < 2**53
-    ]
-    return table.astype(dict.fromkeys(whole, np.int64))
+    floats = table.select_dtypes(float).items()
+    return table.astype({name: narrowed(column.to_numpy()).dtype for name, column in floats})
 
 
 def labelled(frame: pd.DataFrame, keys: Keys) -> pd.DataFrame:
     """A long table whose series are named by text, in order of date and then of name."""
-    coded = {key: _keys(frame, key) for key in keys}
+    coded = {key: _labels(frame[key]) for key in keys}
     texts = {key: np.array(labels, dtype=object)[codes] for key, (codes, labels) in coded.items()}
     ranks = [codes for codes, _ in coded.values()]
     dates = pd.factorize(frame.index)[0]

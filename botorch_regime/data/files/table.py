@@ -2,16 +2,16 @@
 
 import itertools
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from botorch_regime.data.files import reshape
-from botorch_regime.data.files.cells import Cells, Kind, find_name
+from botorch_regime.data.files.cells import Cells, Kind, find_name, listed
 from botorch_regime.data.files.grid import read_delimited, read_workbook
 from botorch_regime.data.files.layout import find_table
 from botorch_regime.data.files.source import MAX_CELLS, check_size, is_workbook, load, to_utf8
@@ -92,62 +92,65 @@ def read_table(
     given_keys = read_keys(spread or by)
     cells = _read_cells(path, header, sep, encoding, sheet, notes, not (given_keys or where))
     series_keys = tuple(find_name(name, cells.columns) for name in given_keys)
-    marks = [str(mark) for mark in _listed(missing)]
+    marks = [str(mark) for mark in listed(missing)]
     cells = replace(cells, notes=notes, decimal=decimal, missing=marks, keys=series_keys)
     if (given_keys or where) and (dates := dates_across(list(cells.columns), series_keys)):
         notes.append("The dates ran across the columns, so each was given rows of its own.")
         wide = pd.DataFrame({name: cells.values(name, name in dates) for name in cells.columns})
-        long = as_long(wide, dates, "value" if column is None else str(_listed(column)[0]))
+        long = as_long(wide, dates, "value" if column is None else str(listed(column)[0]))
         cells = replace(_from_frame(long), notes=notes, keys=series_keys)
     index, used = find_timeline(cells, date, dayfirst)
     names = [name for name in cells.columns if name not in used and not is_row_number(cells, name)]
-    chosen = None if column is None else _chosen(_listed(column), names, every is not None)
+    chosen = None if column is None else _chosen(listed(column), names, every is not None)
     filters = {find_name(name, names): wanted for name, wanted in (where or {}).items()}
     key = series_keys[0] if spread else None
     keys = [*filters, *series_keys]
     wanted = names if chosen is None else dict.fromkeys([*chosen, *keys])
     columns = {name: cells.values(name, name in (chosen or ())) for name in wanted}
-    frame = _oldest_first(pd.DataFrame(columns, copy=False), index, notes)
+    frame = pd.DataFrame(columns, copy=False)
+    if index is not None:
+        frame = frame.set_axis(index) if columns else pd.DataFrame(index=index)
     if chosen is None and not keys:
         frame = reshape.unrolled(frame, notes)
-    keep = reshape.matching_rows(_filtered_columns(cells, filters, frame, index), filters)
-    if by is not None:
-        keep = reshape.without_totals(frame, keep, notes)
-        if blanks := frame.loc[keep, list(series_keys)].isna().any(axis=1).sum():
-            notes.append(f"{blanks:,} row(s) do not name their series, and go to '(blank)'.")
+    keep = reshape.matching_rows(frame, filters, cells)
+    if by is not None or (every is not None and not spread):
+        # A column that was not asked for may be the one that names a row of totals.
+        unread = [] if series_keys else [name for name in names if name not in wanted]
+        texts = {name: cells.values(name) for name in unread if cells.kind(name) is Kind.TEXT}
+        keep = reshape.without_totals(frame, texts, keep, notes)
+    if not frame.index.is_monotonic_increasing:
+        notes.append("Sorted the rows, oldest first.")
+        is_reversed = frame.index.is_monotonic_decreasing
+        order = np.s_[::-1] if is_reversed else frame.index.argsort(kind="stable")
+        frame = frame.iloc[order]
+        keep = keep[order]
+    blanks = 0 if by is None else frame.loc[keep, list(series_keys)].isna().any(axis=1).sum()
+    if blanks:
+        notes.append(f"{blanks:,} row(s) do not name their series, and go to '(blank)'.")
     if filters:
         notes.append(f"Kept {keep.sum():,} of {len(keep):,} rows.")
     if every is not None:
-        if not series_keys:
-            texts = {
-                n: cells.values(n) for n in names if n not in wanted and cells.kind(n) is Kind.TEXT
-            }
-            labelled = _oldest_first(pd.DataFrame(columns | texts), index, []) if texts else frame
-            keep = reshape.without_totals(labelled, keep, notes)
         periods = Periods.covering(_dated(frame, "every").index, every)
         partial = periods.unfinished(frame.index)
-        rules = reshape.read_rules(
-            frame if chosen else frame.drop(columns=keys), chosen, how, notes
-        )
+        values = frame if chosen else frame.drop(columns=keys)
+        rules = reshape.read_rules(values, chosen, how, notes)
+        if key is not None and rules:
+            _only(list(rules))
         if by is not None:
-            frame = reshape.long_by_period(
-                frame[keep], periods.starts[periods.of_row[keep]], rules, series_keys
-            )
+            starts = periods.starts[periods.of_row[keep]]
+            frame = reshape.long_by_period(frame[keep], starts, rules, series_keys)
         else:
-            if key is not None and rules:
-                _only(list(rules))
             frame = reshape.by_period(frame, keep, periods, rules, key, empty, notes)
         frame.attrs["partial"] = partial
         ends = itertools.compress(("first", "last"), partial)
         notes += [f"The rows cover only part of the {end} period." for end in ends]
     elif by is not None:
-        frame = reshape.labelled(
-            frame.loc[keep, list(dict.fromkeys([*series_keys, *(chosen or names)]))], series_keys
-        )
+        shown = list(dict.fromkeys([*series_keys, *(chosen or names)]))
+        frame = reshape.labelled(frame.loc[keep, shown], series_keys)
     elif key is not None:
         frame = frame[keep]
-        values = chosen or reshape.quantities(frame.drop(columns=keys))
-        frame = reshape.spread_out(_dated(frame, "spread"), key, _only(values))
+        amounts = chosen or reshape.quantities(frame.drop(columns=keys))
+        frame = reshape.spread_out(_dated(frame, "spread"), key, _only(amounts))
     elif filters:
         frame = frame[keep]
         varying = [name for name in frame if name not in filters or frame[name].nunique() > 1]
@@ -155,25 +158,6 @@ def read_table(
         frame = frame.reset_index(drop=True) if index is None else frame
     frame.attrs["notes"] = notes
     return frame
-
-
-def _filtered_columns(
-    cells: Cells, filters: Mapping[str, object], frame: pd.DataFrame, index: pd.Index | None
-) -> pd.DataFrame:
-    """A column is compared as text if it spells a wanted id such as "1.10", which is not "1.1"."""
-    labels = {}
-    for name, wanted in filters.items():
-        texts = [t for t in _listed(wanted) if isinstance(t, str) and re.search(r"\d[.eE]\d", t)]
-        if texts and isinstance(cells.columns[name], pa.Array):
-            labels[name] = cells.text(name)
-            if not set(texts) <= set(labels[name]):
-                del labels[name]
-    spelled = _oldest_first(pd.DataFrame(labels), index, []) if labels else {}
-    return frame.assign(**{name: spelled[name].to_numpy() for name in labels})
-
-
-def _listed(value: object) -> list[object]:
-    return list(value) if isinstance(value, list | tuple | set | pd.Index) else [value]
 
 
 def _chosen(wanted: list[object], names: list[str], counts: bool) -> list[str]:
@@ -200,16 +184,6 @@ def _dated(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
             'does, name it, as in date="day".'
         )
     return frame
-
-
-def _oldest_first(frame: pd.DataFrame, index: pd.Index | None, notes: list[str]) -> pd.DataFrame:
-    if index is None:
-        return frame
-    frame = frame.set_axis(index) if frame.shape[1] else pd.DataFrame(index=index)
-    if index.is_monotonic_increasing:
-        return frame
-    notes.append("Sorted the rows, oldest first.")
-    return frame[::-1] if index.is_monotonic_decreasing else frame.sort_index(kind="stable")
 
 
 def _read_cells(
