@@ -10,7 +10,7 @@ from botorch_regime.cli import files, options
 from botorch_regime.cli.console import Console
 from botorch_regime.cli.inputs import FileData
 from botorch_regime.cli.problem_file import ProblemFile, model_for
-from botorch_regime.cli.reading import files_read, read_beside, read_inputs
+from botorch_regime.cli.reading import read_beside, read_context, read_inputs
 from botorch_regime.online import Backtest, backtest
 from botorch_regime.online.backtesting.comparison import AWARE
 from botorch_regime.online.backtesting.history import roster_day
@@ -21,13 +21,10 @@ from botorch_regime.regimes import RecentWindow, SameSlot
 
 
 def run(arguments: argparse.Namespace, console: Console) -> None:
-    outputs = {"--report": arguments.report, "--out": arguments.out, "--plot": arguments.plot}
-    files.check_outputs(outputs, files_read(arguments))
-    inputs = read_inputs(arguments)
-    inputs.announce(console)
-    problem = ProblemFile.load(arguments.problem)
+    inputs = read_inputs(arguments, console)
+    problem = ProblemFile(arguments.problem)
     total = len(inputs.index)
-    horizon = arguments.horizon or problem.horizon
+    horizon = arguments.horizon or problem.horizon or 1
     day = roster_day(inputs.index, horizon)
     count = arguments.stages or max(1, min(options.USUAL_STAGES * (day or 1), total // 3))
     if count >= total:
@@ -49,9 +46,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         files.write_csv(result.by_series, arguments.out)
     elif arguments.out:
         files.write_csv(result.table.join(report.real_inputs(result)), arguments.out)
-    roster = (
-        _roster(result, inputs, problem, horizon) if day and horizon and not inputs.by else None
-    )
+    roster = _roster(result, inputs, problem, horizon) if day and not inputs.by else None
     if arguments.plot:
         panels = [lambda ax: plot_backtest(result, ax=ax), *filter(None, [roster])]
         files.write_picture(panels, arguments.plot)
@@ -68,8 +63,6 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         sources = [*inputs.describe(), f"The problem is that of {problem.path.name}."]
         page = backtest_page(result, inputs.values, forecasts, inputs.path.name, sources, roster)
         files.write_file(page.encode(), arguments.report)
-    for path in filter(None, outputs.values()):
-        console.say(f"Wrote {path}")
 
 
 def _roster(result: Backtest, inputs: FileData, problem: ProblemFile, horizon: int) -> Panel | None:
@@ -95,11 +88,12 @@ def _replay(
     start: int,
     console: Console,
 ) -> Backtest:
-    own = getattr(problem.module, "rivals", None)
+    own = problem.get("rivals")
     rivals = dict(own) if isinstance(own, dict) else {}
-    for path in arguments.rival or ():
+    for path in arguments.rival:
         rivals[path.stem] = read_beside(path, arguments, inputs.by)
-    context = problem.context(arguments, inputs, inputs.context[: len(inputs.values)])
+    rows = inputs.context[: len(inputs.values)]
+    context = read_context(arguments, problem.space.context, inputs.by, rows)
     with problem.simulating(arguments, len(inputs.columns), console) as settings:
         return backtest(
             model_for(problem, arguments),
@@ -108,8 +102,8 @@ def _replay(
             objective=problem.objective,
             start=start,
             context=context,
-            carry=getattr(problem.module, "carry", None),
-            score=getattr(problem.module, "score", None),
+            carry=problem.get("carry"),
+            score=problem.get("score"),
             rivals={"window": RecentWindow(), "same_slot": SameSlot()} | rivals if rivals else True,
             decide_every=arguments.decide_every,
             seed=arguments.seed or 0,

@@ -40,33 +40,27 @@ _COMPILING = "Compiling the forecast's code, which only the first run has to do.
 
 
 class Console:
-    """Prints on any stream. As a context, it gathers warnings and keeps JSON output clean."""
+    """Prints on any stream."""
 
-    def __init__(self, as_json: bool = False, owns_process: bool = False) -> None:
-        self.as_json, self._owns_process = as_json, owns_process
+    def __init__(self, as_json: bool, owns_process: bool) -> None:
+        self.as_json = as_json
         self.is_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._owns_process = owns_process
         self._answer: dict[str, object] = {}
-        self._stack = contextlib.ExitStack()
-        self._caught: list[warnings.WarningMessage] = []
         self._held: list[str] | None = None
 
-    def __enter__(self) -> Console:
-        self._caught = self._stack.enter_context(warnings.catch_warnings(record=True))
-        if self.as_json:
-            self._stack.enter_context(_stdout_to_stderr())
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._stack.close()
-        held, self._held = self._held or [], None
-        for text in held:
-            self.say(text)
-        if kind is not None:
-            return
+    @contextlib.contextmanager
+    def gathering(self) -> Iterator[None]:
+        """Keep JSON output clean, and print the warnings and the answer if all goes well."""
+        diverted = _stdout_to_stderr() if self.as_json else contextlib.nullcontext()
+        try:
+            with warnings.catch_warnings(record=True) as caught, diverted:
+                yield
+        finally:
+            for text in self._held or ():
+                _write(sys.stderr if self.as_json else sys.stdout, text)
         # A warning can recur at every stage with other numbers; the last of each kind says enough.
-        kinds = {
-            (w.filename, w.lineno, re.sub(r"\d", "", str(w.message))[:30]): w for w in self._caught
-        }
+        kinds = {(w.filename, w.lineno, re.sub(r"\d", "", str(w.message))[:30]): w for w in caught}
         messages = list(dict.fromkeys(as_options(str(each.message)) for each in kinds.values()))
         for message in messages:
             self.complain(f"warning: {message}")
@@ -84,7 +78,7 @@ class Console:
 
             on_first_compile(lambda: self.complain(_COMPILING))
 
-    def say(self, text: str = "") -> None:
+    def say(self, text: str) -> None:
         """Print for a person: on standard output, unless JSON is to go there."""
         if self._held is None:
             _write(sys.stderr if self.as_json else sys.stdout, text)

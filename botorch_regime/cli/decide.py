@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_regime.cli import files, job
+from botorch_regime.cli import files, given, job
 from botorch_regime.cli.console import Console, as_options, as_records
-from botorch_regime.cli.given import read_forecast, read_panel_forecast
 from botorch_regime.cli.inputs import FileData
+from botorch_regime.cli.options import split_names
 from botorch_regime.cli.problem_file import ProblemFile
-from botorch_regime.cli.questions import other_decisions
-from botorch_regime.cli.reading import files_read, read_inputs
+from botorch_regime.cli.reading import read_context, read_inputs, read_value
+from botorch_regime.data.files.cells import find_name
 from botorch_regime.online import Decision
 from botorch_regime.online.backtesting.history import roster_day
 from botorch_regime.phrases import name_objective, show_level, show_number, show_values
@@ -20,23 +20,15 @@ from botorch_regime.problem.variables import Integer, Real
 from botorch_regime.surrogates.results import successes
 
 _DATA_NOTE = "command: data"
-_FORECAST_NOTE = "command: forecast"
 
 
 def run(arguments: argparse.Namespace, console: Console) -> None:
-    outputs = {
-        "--checkpoint": arguments.checkpoint,
-        "--plot": arguments.plot,
-        "--out": arguments.out,
-    }
-    files.check_outputs(outputs, files_read(arguments))
     with job.alone_on(arguments.checkpoint):
-        data = arguments.file and read_inputs(arguments)
-        if data:
-            data.announce(console)
-
-        problem = ProblemFile.load(arguments.problem)
-        context = problem.context(arguments, data, _coming_context(data) if data else None)
+        data = arguments.file and read_inputs(arguments, console)
+        problem = ProblemFile(arguments.problem)
+        by = data.by if data else split_names(arguments.by)
+        rows = _coming_context(data) if data else pd.DataFrame()
+        context = read_context(arguments, problem.space.context, by, rows)
         with problem.simulating(arguments, len(data.columns) if data else 1, console) as settings:
             optimizer = job.open_run(arguments, problem, settings, console)
             before = optimizer.num_stages
@@ -46,7 +38,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
             added = max(optimizer.num_stages - before, 0)
             at = data.coming_dates(optimizer.settings.get("horizon")) if data else None
             if arguments.forecast:
-                _set_forecast(optimizer, arguments)
+                given.set_forecast(optimizer, arguments)
                 at = None
             if arguments.scale is not None:
                 optimizer = optimizer.what_if(arguments.scale)
@@ -83,27 +75,9 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         from botorch_regime.plotting.report_figures import decision_panels
 
         coming = optimizer.engine.data
-        is_roster = roster_day(coming.index, coming.horizon) or hasattr(problem.module, "on_duty")
+        is_roster = roster_day(coming.index, coming.horizon) or problem.get("on_duty")
         staff = problem.on_duty(decision.x, coming.horizon) if is_roster else None
         files.write_picture(decision_panels(optimizer, staff), arguments.plot)
-    for path in filter(None, (arguments.out, arguments.plot)):
-        console.say(f"Wrote {path}")
-
-
-def _set_forecast(optimizer: Any, arguments: argparse.Namespace) -> None:
-    """The same file again, with no new data, begins no new stage."""
-    if arguments.by:
-        table, by = read_panel_forecast(arguments)
-        given: tuple[Any, ...] = table, by
-        contents = table.to_csv()
-    else:
-        forecast = read_forecast(arguments, optimizer.settings.get("horizon"))
-        given = (forecast,)
-        contents = f"{forecast.params.tolist()} {forecast.dates}"
-    mark = f"{hashlib.sha256(contents.encode()).hexdigest()} at stage "
-    if optimizer.notes.get(_FORECAST_NOTE) != f"{mark}{optimizer.num_stages}":
-        optimizer.notes[_FORECAST_NOTE] = f"{mark}{optimizer.num_stages + 1}"
-        optimizer.set_forecast(*given)
 
 
 def _predict(
@@ -114,8 +88,15 @@ def _predict(
     console: Console,
 ) -> None:
     tables = []
-    for text in arguments.predict:
-        others = other_decisions(text, decided, problem.space)
+    variables = problem.space.variables
+    for changes in arguments.predict:
+        others = decided[list(variables)].dropna(how="all")
+        for label, text in changes:
+            # In "agents-=5", the sign ends the name.
+            sign = {"+": 1, "-": -1}.get(label[-1], 0)
+            name = find_name(label[:-1].strip() if sign else label, variables, "variable")
+            value = read_value(variables[name], text, name, "--predict")
+            others[name] = others[name] + sign * value if sign else [value] * len(others)
         found = optimizer.predict(others)
         tables.append(others.join(found.rename(columns={name: f"{name}_" for name in others})))
     table = pd.concat(tables).reset_index(drop=not arguments.by)
@@ -139,26 +120,21 @@ def _coming_context(data: FileData) -> pd.DataFrame:
 
 def _observe(optimizer: Any, data: FileData, arguments: argparse.Namespace) -> None:
     values = data.values
-    given = data.arguments(optimizer.engine.data.horizon)
+    beside = data.arguments(optimizer.engine.data.horizon)
     seen = optimizer.engine.data.index
     digest = hashlib.sha256(values[data.columns].to_numpy(dtype=float).tobytes()).hexdigest()
     if values.index.dtype.kind != "M" and optimizer.notes.get(_DATA_NOTE) == digest:
         # With no dates to go by, the same file must not pass for new rows.
         values = optimizer.series
-        given["censored"] = None
-    elif (
-        arguments.every
-        and not data.by
-        and seen.dtype.kind == "M"
-        and seen.dtype == data.index.dtype
-    ):
+        beside["censored"] = None
+    elif arguments.every and not data.by and seen.dtype == values.index.dtype:
         # More rows can show that an empty period was open after all. That revises nothing.
         is_past = (data.index <= seen.max()) & ~data.index.isin(seen)
         is_kept = ~(is_past & (values == 0).all(axis=1))
         values = values[is_kept]
-        given["censored"] = None if data.censored is None else data.censored[is_kept]
+        beside["censored"] = None if data.censored is None else data.censored[is_kept]
     optimizer.notes[_DATA_NOTE] = digest
-    optimizer.observe(values, revise=arguments.revise, **given)
+    optimizer.observe(values, revise=arguments.revise, **beside)
 
 
 def _show_panel(table: pd.DataFrame, problem: ProblemFile, console: Console) -> None:

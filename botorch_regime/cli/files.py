@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,44 +15,45 @@ if TYPE_CHECKING:
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
-def check_outputs(outputs: dict[str, Path | None], inputs: Sequence[Path]) -> None:
+def check_outputs(arguments: argparse.Namespace) -> None:
     """Fail before the work, not after it, if a file that an option names cannot be written."""
-    taken = list(inputs)
-    for option, path in outputs.items():
-        if path is None:
+    taken = [arguments.file, arguments.problem, arguments.forecast, arguments.attributes]
+    taken += arguments.rival + arguments.covariate_files + arguments.context_files
+    for name in ("checkpoint", "report", "plot", "out"):
+        path = getattr(arguments, name)
+        if path is None or _is_stream(path):
             continue
-        if any(_is_same(path, other) for other in taken):
+        if any(_is_same(path, other) for other in filter(None, taken)):
             raise ValueError(
-                f"{option} would overwrite {path}, which is in use. Name another file."
+                f"--{name} would overwrite {path}, which is in use. Name another file."
             )
         taken.append(path)
-        if _is_stream(path):
-            continue
-        nearest = next(folder for folder in path.absolute().parents if folder.exists())
-        if path.is_dir() or not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise ValueError(f"{option} needs a file that can be written, and {path} is not one.")
-        if option == "--plot" and path.suffix.lower() not in _PICTURES:
+        if path.is_dir():
+            raise ValueError(f"--{name} needs a file, and {path} is a folder.")
+        check_folder(path.parent, f"--{name}")
+        if name == "plot" and path.suffix.lower() not in _PICTURES:
             raise ValueError(f"--plot needs a file that ends in .png, .svg or .pdf; got {path}.")
+
+
+def check_folder(folder: Path, option: str) -> None:
+    """Refuse a folder that can neither be written to nor be made."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise ValueError(
+            f"{option} needs a folder that can be written to, and {nearest} is not one."
+        )
 
 
 def _is_same(path: Path, other: Path) -> bool:
     """Also under a link, or in other letter case on a drive that ignores it."""
-    if _is_stream(path):
-        return False
-    return (
-        path.samefile(other)
-        if path.exists() and other.exists()
-        else path.resolve() == other.resolve()
-    )
+    if path.exists() and other.exists():
+        return path.samefile(other)
+    return path.resolve() == other.resolve()
 
 
 def _is_stream(path: Path) -> bool:
-    return (
-        path.is_char_device()
-        or path.is_fifo()
-        or path.parts[:2] == ("/", "dev")
-        and path.is_symlink()
-    )
+    is_device_link = path.parts[:2] == ("/", "dev") and path.is_symlink()
+    return path.is_char_device() or path.is_fifo() or is_device_link
 
 
 def write_file(contents: bytes, path: Path) -> None:
@@ -63,15 +65,10 @@ def write_file(contents: bytes, path: Path) -> None:
             with path.open("ab") as stream:
                 stream.write(contents)
         else:
-            replace(with_folder(path).resolve(), [contents])
+            path.parent.mkdir(parents=True, exist_ok=True)
+            replace(path.resolve(), [contents])
     except OSError as error:
         raise OSError(f"{path} could not be written: {error.strerror or error}.") from error
-
-
-def with_folder(path: Path) -> Path:
-    """`path`, once its folder exists."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    return path
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

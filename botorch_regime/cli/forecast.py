@@ -10,7 +10,7 @@ from botorch_regime.cli import files
 from botorch_regime.cli.console import Console, as_records
 from botorch_regime.cli.inputs import FileData
 from botorch_regime.cli.problem_file import ProblemFile, model_for
-from botorch_regime.cli.reading import files_read, read_inputs
+from botorch_regime.cli.reading import read_inputs
 from botorch_regime.data.labels import show_label
 from botorch_regime.data.store import Store
 from botorch_regime.online import PanelOptimizer, RegimeOptimizer
@@ -27,12 +27,8 @@ _CHECKED = 200  # past stages whose forecasts are checked
 
 
 def run(arguments: argparse.Namespace, console: Console) -> None:
-    outputs = {"--plot": arguments.plot, "--out": arguments.out}
-    files.check_outputs(outputs, files_read(arguments))
-    inputs = read_inputs(arguments)
-    inputs.announce(console)
-
-    problem = arguments.problem and ProblemFile.load(arguments.problem, needs_simulator=False)
+    inputs = read_inputs(arguments, console)
+    problem = arguments.problem and ProblemFile(arguments.problem, needs_simulator=False)
     model = model_for(problem, arguments)
     seed = arguments.seed or 0
     horizon = arguments.horizon or (problem.horizon if problem else None)
@@ -61,8 +57,6 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
             files.write_picture(forecast_panels(posterior), arguments.plot)
     if arguments.out:
         files.write_csv(table, arguments.out)
-    for path in filter(None, outputs.values()):
-        console.say(f"Wrote {path}")
 
 
 def _panel_table(

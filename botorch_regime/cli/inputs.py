@@ -108,7 +108,6 @@ class FileData:
             "notes": self.notes,
         }
         console.answer(read=read)
-        console.watch_for_compiling()
 
     def _covariate_names(self) -> list[str]:
         return [name for table in self.covariates for name in table if name not in self.by]

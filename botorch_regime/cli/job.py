@@ -9,7 +9,6 @@ from typing import Any
 
 import filelock
 
-from botorch_regime.cli import files
 from botorch_regime.cli.console import Console
 from botorch_regime.cli.problem_file import ProblemFile, model_for
 from botorch_regime.online import PanelOptimizer, RegimeOptimizer
@@ -24,10 +23,9 @@ def alone_on(checkpoint: Path | None) -> Iterator[None]:
         yield
         return
 
+    checkpoint.parent.mkdir(parents=True, exist_ok=True)
     # A soft lock, which is only a file, would outlive a job that is killed.
-    lock = filelock.FileLock(
-        f"{files.with_folder(checkpoint).resolve()}.job", fallback_to_soft=False
-    )
+    lock = filelock.FileLock(f"{checkpoint.resolve()}.job", fallback_to_soft=False)
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:
@@ -67,7 +65,7 @@ def open_run(
         fixed = {name: settings.pop(name, None) for name in ("horizon", "surrogate")}
         given = {name: settings.pop(name) for name in ("simulator", "executor")}
         given |= {name: part for name, part in (fixed | settings).items() if callable(part)}
-        is_own = problem.own_model is not None or arguments.holidays
+        is_own = problem.get("model") is not None or arguments.holidays
         optimizer = kind.load(path, model=model if is_own else None, autosave=saves, **given)
         if fixed["horizon"] not in (None, saved := optimizer.settings.get("horizon")):
             raise ValueError(

@@ -1,12 +1,14 @@
 """The options of the commands that read a file. It imports none of the library."""
 
 import argparse
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 USUAL_STAGES = 28  # of a backtest
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet", ".gz")
 
 
 def at_least(minimum: int) -> Callable[[str], int]:
@@ -22,12 +24,17 @@ def at_least(minimum: int) -> Callable[[str], int]:
     return parse
 
 
-def pair(text: str) -> tuple[str, str]:
+def _pair(text: str) -> tuple[str, str]:
     """The two sides of NAME=VALUE."""
     name, equals, value = text.partition("=")
     if not equals or not name.strip():
         raise argparse.ArgumentTypeError(f"needs NAME=VALUE, not {text!r}")
     return name.strip(), value.strip()
+
+
+def _pairs(text: str) -> list[tuple[str, str]]:
+    """Several, with commas between them. A value may hold commas too."""
+    return [_pair(part) for part in re.split(r",(?=[^,]*=)", text)]
 
 
 def _new_command(
@@ -57,7 +64,7 @@ def _new_command(
     add = parser.add_argument_group("which data").add_argument
     add("--column", action="append", metavar="NAME", help="the input (default: all the numbers)")
     add("--every", metavar="PERIOD", help="count or sum the rows by period: 15min, 1h, 1D, 1W, 1M")
-    add("--where", action="append", type=pair, metavar="NAME=VALUE", help="keep only these rows")
+    add("--where", action="append", type=_pair, metavar="NAME=VALUE", help="keep only these rows")
     add("--spread", metavar="NAME", help="make a column of each value of this one")
     add(
         "--by",
@@ -86,34 +93,48 @@ def _new_command(
 
     add = parser.add_argument_group("if the file is ambiguous").add_argument
     add("--date", metavar="NAME", help="the column that dates the rows")
-    add(
-        "--day-first", dest="dayfirst", action="store_const", const=True, help="01/02 is 1 February"
-    )
-    add("--month-first", dest="dayfirst", action="store_const", const=False, help="it is 2 January")
+    add("--day-first", dest="dayfirst", action="store_true", help="01/02 is 1 February")
+    add("--month-first", dest="dayfirst", action="store_false", help="it is 2 January")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--missing", action="append", metavar="TEXT", help="a mark of a missing value")
     add("--header", type=at_least(0), metavar="LINE", help="the line of the names; 0 for none")
     add("--sep", metavar="CHARACTER", help="the character between cells")
     add("--encoding", metavar="NAME", help="of the text, such as cp1250")
     add("--sheet", metavar="NAME", help="of a workbook")
+    parser.set_defaults(dayfirst=None, column=[], where=[], by=[], covariates=[], missing=[])
+    # The code that these commands share also reads options that only some of them have.
+    parser.set_defaults(coming=[], context=[], rival=[])
+    parser.set_defaults(at=None, forecast=None, checkpoint=None, report=None)
     return parser
 
 
-def keys_of(arguments: argparse.Namespace) -> list[str]:
-    """The names that --by lists."""
-    return [name.strip() for text in arguments.by or () for name in text.split(",")]
+def split_names(texts: Sequence[str]) -> list[str]:
+    """The names in lists such as "store,item"."""
+    return [name.strip() for text in texts for name in text.split(",")]
 
 
-def check_by(arguments: argparse.Namespace) -> None:
-    """Refuse the options that a panel cannot take."""
-    if getattr(arguments, "attributes", None) and not arguments.by:
-        raise ValueError("--attributes has a row for each series, and so goes with --by.")
-    names = ["spread", "coming", *["plot"] * (arguments.command != "backtest")]
-    given = [name for name in names if getattr(arguments, name, None)]
-    if given and getattr(arguments, "by", None):
-        raise ValueError(
-            f"--{given[0]} is for one series. Pick one with --where, in place of --by."
-        )
+def sort_out(arguments: argparse.Namespace) -> None:
+    """Tell the columns that options list from the files, and refuse options that clash."""
+    where: dict[str, list[str]] = {}
+    for name, value in arguments.where:
+        where.setdefault(name, []).append(value)
+    arguments.where = where
+    arguments.covariates, arguments.covariate_files = _columns_and_files(arguments.covariates)
+    sources = [text for text in arguments.context if "=" not in text]
+    arguments.context_columns, arguments.context_files = _columns_and_files(sources)
+    if (arguments.attributes or arguments.context_files) and not arguments.by:
+        what = "--attributes" if arguments.attributes else "A file of context"
+        raise ValueError(f"{what} has a row for each series, and so goes with --by.")
+    for name in ("spread", "coming", *["plot"] * (arguments.command != "backtest")):
+        if arguments.by and getattr(arguments, name):
+            raise ValueError(
+                f"--{name} is for one series. Pick one with --where, in place of --by."
+            )
+
+
+def _columns_and_files(texts: list[str]) -> tuple[list[str], list[Path]]:
+    files = [text for text in texts if Path(text).suffix.lower() in _TABLES]
+    return [text for text in texts if text not in files], list(map(Path, files))
 
 
 def _add_coming_stage(parser: argparse.ArgumentParser) -> None:
@@ -123,7 +144,7 @@ def _add_coming_stage(parser: argparse.ArgumentParser) -> None:
     add(
         "--coming",
         action="append",
-        type=pair,
+        type=_pair,
         metavar="NAME=VALUE",
         help="a covariate's value for it, if the file has no row for it",
     )
@@ -182,6 +203,7 @@ def add_decide(commands: Commands) -> None:
     add(
         "--predict",
         action="append",
+        type=_pairs,
         metavar="NAME=VALUE",
         help="what another decision would give, as agents=40 or agents-=5; saves nothing",
     )

@@ -1,7 +1,5 @@
 """The user's problem file: running it, noticing changes to it, and simulating from it."""
 
-from __future__ import annotations
-
 import argparse
 import ast
 import contextlib
@@ -13,28 +11,23 @@ import threading
 import traceback
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from botorch_regime.cli.console import Console
-from botorch_regime.cli.inputs import FileData
-from botorch_regime.cli.options import keys_of, pair
-from botorch_regime.cli.reading import is_file_name, read_beside, read_number
-from botorch_regime.data.files.cells import find_name
 from botorch_regime.online import SimulationError
 from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.simulator import replicate
 from botorch_regime.problem.space import Space
 from botorch_regime.problem.trials import Inputs
-from botorch_regime.problem.variables import Choice
 from botorch_regime.regimes import RegimeModel, RegimeRegression
+from botorch_regime.regimes.batch import is_regime_model
 
 _MODULE = "botorch_regime_problem"
+_WITH_DOCSTRINGS = (ast.Module, ast.FunctionDef, ast.ClassDef)
 _NEEDED = {
     "space": 'space = {"order": Integer(0, 100)}',
     "objective": 'objective = Maximize("profit")',
@@ -42,9 +35,8 @@ _NEEDED = {
 }
 
 
-@dataclass(frozen=True)
 class ProblemFile:
-    """A problem file that has been run.
+    """Runs a problem file, and checks what it defines.
 
     Attributes:
         module: What it defined.
@@ -53,21 +45,19 @@ class ProblemFile:
         files: It and those modules.
     """
 
-    path: Path
-    module: ModuleType
-    digests: dict[str, str]
-    files: list[Path]
-
-    @classmethod
-    def load(cls, path: Path, needs_simulator: bool = True) -> ProblemFile:
-        """Run the file and check what it defines."""
-        module = _run_file(path.resolve())
+    def __init__(self, path: Path, needs_simulator: bool = True) -> None:
+        self.path = path
+        self.module = _run_file(path.resolve())
         for name, example in _NEEDED.items() if needs_simulator else ():
-            if not hasattr(module, name):
+            if not hasattr(self.module, name):
                 raise ValueError(f"{path} does not define `{name}`. Add it, as in: {example}")
-        if needs_simulator and not callable(module.simulate):
+        if needs_simulator and not callable(self.module.simulate):
             raise ValueError(f"`simulate` in {path} must be a function of (x, inputs, n).")
-        return cls(path, module, *_digests(path.resolve()))
+        self.digests, self.files = _digests(path.resolve())
+
+    def get(self, name: str) -> Any:
+        """What the file defines under a name that is optional, or else None."""
+        return getattr(self.module, name, None)
 
     @property
     def space(self) -> Space:
@@ -81,70 +71,19 @@ class ProblemFile:
         return self.module.objective
 
     @property
-    def model(self) -> RegimeModel:
-        """The file's regime model, or the default one."""
-        model = getattr(self.module, "model", None)
-        if model is not None and (isinstance(model, type) or not hasattr(model, "validate")):
-            raise ValueError(
-                f"`model` in {self.path} must be a regime model, such as RegimeRegression(); got "
-                f"{model!r:.60}. If it is part of the simulator, give it another name."
-            )
-        return RegimeRegression() if model is None else model
-
-    @property
-    def own_model(self) -> RegimeModel | None:
-        """The model if the file defines one, since a checkpoint may be unable to rebuild it."""
-        return self.model if getattr(self.module, "model", None) is not None else None
-
-    @property
     def horizon(self) -> int | None:
         """The number of stages that a decision is for, if the file says."""
-        horizon = getattr(self.module, "horizon", None)
         # A simulator that draws no paths may use the name for something of its own.
         sources = [path.read_text(errors="ignore") for path in self.files]
         uses_paths = any(".paths" in source or ".path(" in source for source in sources)
-        return horizon if uses_paths or not hasattr(self.module, "simulate") else None
+        return self.get("horizon") if uses_paths or not self.get("simulate") else None
 
     def on_duty(self, x: Mapping[str, Any], horizon: int) -> np.ndarray | None:
         """A roster's staff in each stage: by the file's `on_duty`, or a variable for each stage."""
-        if callable(own := getattr(self.module, "on_duty", None)):
-            staff = np.asarray(own(dict(x)))
-        else:
-            staff = np.array(list(x.values()))
+        own = self.get("on_duty")
+        staff = np.asarray(own(dict(x)) if callable(own) else list(x.values()))
         is_roster = horizon > 1 and staff.shape == (horizon,) and staff.dtype.kind in "iuf"
         return staff if is_roster else None
-
-    def context(
-        self, arguments: argparse.Namespace, data: FileData | None, rows: pd.DataFrame | None
-    ) -> Any:
-        """What --context gives: values for all, some `rows` of the data's columns, and files."""
-        texts = arguments.context or []
-        wanted = self.space.context
-        if texts and not wanted:
-            raise ValueError(f"--context was given, but the space in {self.path} has none.")
-        values = {}
-        for given, text in (pair(text) for text in texts if "=" in text):
-            name = find_name(given, wanted, "context")
-            values[name] = read_value(wanted[name], text, name, "--context")
-        by = data.by if data else keys_of(arguments)
-        tables = [rows] if rows is not None and rows.shape[1] > len(by) else []
-        for path in (Path(text) for text in texts if "=" not in text and is_file_name(text)):
-            tables.append(read_beside(path, arguments, by))
-            if tables[-1].columns.intersection(by).empty:
-                find_name(by[0], tables[-1].columns, f"column in {path} named")
-        if not tables:
-            return values or None
-        table, *others = sorted(tables, key=lambda each: -len(each.columns.intersection(by)))
-        for other in others:
-            shared = [key for key in by if key in table and key in other]
-            table = table.join(other.set_index(shared), on=shared)
-        names = {
-            find_name(n, table.columns, "column of context named"): n
-            for n in wanted.keys() - values
-        }
-        return (
-            table[[*table.columns.intersection(by), *names]].rename(columns=names).assign(**values)
-        )
 
     @contextlib.contextmanager
     def simulating(
@@ -156,7 +95,7 @@ class ProblemFile:
         """
         given = {"budget": arguments.budget, "num_replications": arguments.replications}
         given |= {"timeout": arguments.timeout, "horizon": arguments.horizon or self.horizon}
-        given |= getattr(self.module, "loop_parts", {})
+        given |= self.get("loop_parts") or {}
         options: dict[str, Any] = {name: n for name, n in given.items() if n is not None}
         options["progress"] = console.is_terminal and not arguments.no_progress
         options |= {"simulator": self.module.simulate, "batch_size": arguments.workers}
@@ -186,19 +125,17 @@ class ProblemFile:
 
 def model_for(problem: ProblemFile | None, arguments: argparse.Namespace) -> RegimeModel:
     """The problem file's regime model, or the default one with any --holidays."""
-    if problem is not None and problem.own_model is not None:
-        if arguments.holidays:
-            raise ValueError(f"{problem.path} has its own `model`. Give that one holidays=.")
-        return problem.own_model
-    return RegimeRegression(holidays=arguments.holidays)
-
-
-def read_value(variable: object, text: str, name: str, option: str) -> object:
-    """A variable's value from the command line."""
-    if isinstance(variable, Choice):
-        options = {str(each): each for each in variable.options}
-        return options[find_name(text, options, f"{name!r} option")]
-    return read_number(text, f"{option} {name}")
+    model = None if problem is None else problem.get("model")
+    if model is None:
+        return RegimeRegression(holidays=arguments.holidays)
+    if not is_regime_model(model):
+        raise ValueError(
+            f"`model` in {arguments.problem} must be a regime model, such as RegimeRegression(); "
+            f"got {model!r:.60}. If it is part of the simulator, give it another name."
+        )
+    if arguments.holidays:
+        raise ValueError(f"{arguments.problem} has its own `model`. Give that one holidays=.")
+    return model
 
 
 def _start_worker(path: Path) -> None:
@@ -249,18 +186,15 @@ def _digests(path: Path) -> tuple[dict[str, str], list[Path]]:
         tree = ast.parse(file.read_bytes())
         for node in ast.walk(tree):
             files += [other for other in _imported(node, file, path.parent) if other not in files]
-            if isinstance(node, ast.Module | ast.FunctionDef | ast.ClassDef) and ast.get_docstring(
-                node
-            ):
+            if isinstance(node, _WITH_DOCSTRINGS) and ast.get_docstring(node):
                 node.body = node.body[1:]
         for statement in tree.body:
             target = ast.unparse(statement.targets[0]) if isinstance(statement, ast.Assign) else ""
             if getattr(statement, "module", None) != "botorch_regime":
                 part = target if file == path and target in code else "simulator"
                 code[part].append(ast.unparse(statement))
-    return {
-        part: hashlib.sha256("\n".join(c).encode()).hexdigest() for part, c in code.items()
-    }, files
+    digests = {part: hashlib.sha256("\n".join(c).encode()).hexdigest() for part, c in code.items()}
+    return digests, files
 
 
 def _imported(node: ast.AST, file: Path, folder: Path) -> list[Path]:

@@ -3,46 +3,46 @@
 import argparse
 import contextlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from botorch_regime.cli.console import Console
 from botorch_regime.cli.inputs import FileData
+from botorch_regime.cli.options import split_names
 from botorch_regime.data import read_table
 from botorch_regime.data.calendar import are_events, is_dated, next_dates
 from botorch_regime.data.files.cells import UnknownNameError, find_name
 from botorch_regime.data.files.reshape import quantities
 from botorch_regime.data.frames import list_names
-from botorch_regime.data.labels import as_dates, like_dates, show_label
+from botorch_regime.data.labels import coming_label, show_label
+from botorch_regime.problem.variables import Choice
 
 
-def read_inputs(arguments: argparse.Namespace) -> FileData:
-    """Read the file as the options say."""
+def read_inputs(arguments: argparse.Namespace, console: Console) -> FileData:
+    """Read the file as the options say, and say what was read."""
+    lists = arguments.by, arguments.column, arguments.covariates
     try:
-        return _read(arguments, split=False)
+        inputs = _read(arguments, *lists)
     except UnknownNameError:
-        lists = arguments.column, arguments.covariates, arguments.by
-        if not any("," in name for names in lists for name in names or ()):
+        if not any("," in name for names in lists for name in names):
             raise
-    return _read(arguments, split=True)  # the commas are not part of a name, so they list several
+        # The commas are not part of a name, so they list several.
+        inputs = _read(arguments, *map(split_names, lists))
+    inputs = _with_coming(inputs, arguments.coming)
+    inputs.announce(console)
+    return inputs
 
 
-def _read(arguments: argparse.Namespace, split: bool) -> FileData:
-    def listed(given: Sequence[str] | None) -> list[str]:
-        return [n.strip() for text in given or () for n in (text.split(",") if split else [text])]
-
-    files = [Path(text) for text in arguments.covariates or () if is_file_name(text)]
-    known = listed([text for text in arguments.covariates or () if not is_file_name(text)])
-    context = [text for text in getattr(arguments, "context", None) or () if "=" not in text]
-    if not arguments.by and any(map(is_file_name, context)):
-        raise ValueError("A file of context has a row for each series, and so goes with --by.")
-    context = [text for text in context if not is_file_name(text)]
-    flagged = [arguments.censored] if arguments.censored else []
-    keys = listed(arguments.by)
-    table = _read_file(arguments, keys, listed(arguments.column), [*known, *context, *flagged])
+def _read(
+    arguments: argparse.Namespace, keys: list[str], columns: list[str], known: list[str]
+) -> FileData:
+    others = [*known, *arguments.context_columns, *filter(None, [arguments.censored])]
+    table = _read_file(arguments, keys, columns, others)
     notes = list(table.attrs["notes"])
     by = [find_name(key, table.columns) for key in keys]
     if not by and isinstance(table.index, pd.DatetimeIndex) and not table.index.is_unique:
@@ -51,7 +51,7 @@ def _read(arguments: argparse.Namespace, split: bool) -> FileData:
         table = _whole_periods(table, notes)
     if not is_dated(table.index) and table.index.name is None:
         table.index = pd.RangeIndex(1, len(table) + 1)
-    beside = {name: find_name(name, table.columns) for name in [*known, *context, *flagged]}
+    beside = {name: find_name(name, table.columns) for name in others}
     inputs = _input_columns(table.drop(columns=[*by, *beside.values()]), arguments, notes)
     observed = np.flatnonzero(table[inputs].notna().any(axis=1))
     if not len(observed):
@@ -62,54 +62,48 @@ def _read(arguments: argparse.Namespace, split: bool) -> FileData:
     if end < len(table):
         notes.append(f"The last {len(table) - end:,} row(s) have no value, and are yet to come.")
     covariates = [table[[*by, *(beside[name] for name in known)]]] if known else []
-    for path in files:
+    for path in arguments.covariate_files:
         covariates.append(read_beside(path, arguments, by))
         if not is_dated(table.index) or not is_dated(covariates[-1].index):
             raise ValueError(f"{path} is matched to the data by date, so both files need dates.")
-    data = FileData(
+    at = table.index[end] if is_dated(table.index) and end < len(table) else None
+    if arguments.at is not None:
+        at = coming_label(table.index[:end], arguments.at)[0]
+    return FileData(
         arguments.file,
         by,
         table[[*by, *inputs]][:end],
-        table[beside[flagged[0]]][:end] if flagged else None,
+        table[beside[arguments.censored]][:end] if arguments.censored else None,
         covariates,
-        table[[*by, *(beside[name] for name in context)]],
-        _coming_date(getattr(arguments, "at", None), table.index, end),
+        table[[*by, *(beside[name] for name in arguments.context_columns)]],
+        at,
         arguments.empty,
         arguments.attributes and read_beside(arguments.attributes, arguments, by),
         notes,
     )
-    return _with_coming(data, getattr(arguments, "coming", None) or ())
-
-
-def is_file_name(text: str) -> bool:
-    return Path(text).suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet", ".gz")
 
 
 def _read_file(
     arguments: argparse.Namespace, keys: list[str], columns: list[str], beside: list[str]
 ) -> pd.DataFrame:
-    where: dict[str, list[str]] = {}
-    for name, value in arguments.where or ():
-        where.setdefault(name, []).append(value)
     if arguments.spread and beside:
         raise ValueError("With --spread, give the covariates as a dated file of their own.")
     how = arguments.how
     if arguments.every and beside:
         if how == "count" or (how != "sum" and not columns):
             raise ValueError(f"With --how {how}, give the covariates as a dated file of their own.")
-        how = dict.fromkeys(columns, how) | {
-            n: "max" if n == arguments.censored else "mean" for n in beside
-        }
-    forms = ("date", "dayfirst", "decimal", "sep", "encoding", "sheet", "spread")
+        how = dict.fromkeys(columns, how)
+        how |= {name: "max" if name == arguments.censored else "mean" for name in beside}
+    forms = ("date", "dayfirst", "decimal", "missing", "sep", "encoding", "sheet")
     return read_table(
         arguments.file,
         arguments.every,
         column=[*columns, *beside] if columns else None,
-        where=where,
+        where=arguments.where,
+        spread=arguments.spread,
         by=keys or None,
         how=how,
         empty="auto" if arguments.by else arguments.empty or "auto",
-        missing=arguments.missing or (),
         header=False if arguments.header == 0 else arguments.header,
         **{name: getattr(arguments, name) for name in forms},
     )
@@ -191,29 +185,18 @@ def _check_one_series(table: pd.DataFrame, names: list[str]) -> None:
             f"The {len(table):,} rows are single events, not periods. Count or sum them with "
             f"--every 1D or --every 1h, and to keep one kind add {pick}."
         )
+    date = show_label(table.index[table.index.duplicated()][0])
     if not texts:
         raise ValueError(
-            f"Several rows have the date {show_label(table.index[table.index.duplicated()][0])}. "
-            "Keep the one that is right, or add them up with --every 1D. If a column numbers "
-            "several series, pick one with --where NAME=VALUE."
+            f"Several rows have the date {date}. Keep the one that is right, or add them up with "
+            f"--every 1D. If a column numbers several series, pick one with {pick}."
         )
     column = f" --column {names[0]!r}" * (len(names) > 1)
     raise ValueError(
-        f"Several rows have the date {show_label(table.index[table.index.duplicated()][0])}. Keep "
-        f"one series with {pick}{column}, take each on its own with --by {texts[-1]}, make a "
-        f"column of each with --spread {texts[-1]}, or add the rows up with --every 1D."
+        f"Several rows have the date {date}. Keep one series with {pick}{column}, take each on its "
+        f"own with --by {texts[-1]}, make a column of each with --spread {texts[-1]}, or add the "
+        "rows up with --every 1D."
     )
-
-
-def _coming_date(text: str | None, index: pd.Index, end: int) -> pd.Timestamp | None:
-    if text is None:
-        return index[end] if is_dated(index) and end < len(index) else None
-    dates = as_dates(pd.Index([text]), near=index)
-    if dates is None or not is_dated(index):
-        raise ValueError(
-            f"--at needs a file with dates, and a date such as 2025-03-31; got {text}."
-        )
-    return like_dates(dates, index)[0]
 
 
 def read_beside(path: Path, arguments: argparse.Namespace, by: Sequence[str]) -> pd.DataFrame:
@@ -230,13 +213,30 @@ def read_beside(path: Path, arguments: argparse.Namespace, by: Sequence[str]) ->
         raise ValueError(f"{path}: {error}") from error
 
 
-def files_read(arguments: argparse.Namespace) -> list[Path]:
-    """All that a command's options name as its inputs."""
-    given = vars(arguments)
-    beside = [text for name in ("covariates", "context") for text in given.get(name) or ()]
-    paths = [given.get(name) for name in ("file", "problem", "forecast", "attributes")]
-    paths += [*(given.get("rival") or ()), *map(Path, filter(is_file_name, beside))]
-    return list(filter(None, paths))
+def read_context(
+    arguments: argparse.Namespace, wanted: Mapping[str, object], by: list[str], rows: pd.DataFrame
+) -> Any:
+    """What --context gives of the `wanted` variables: values for all, the data's `rows`, files."""
+    if arguments.context and not wanted:
+        raise ValueError(f"--context was given, but the space in {arguments.problem} has none.")
+    values = {}
+    for given, text in (each.split("=", 1) for each in arguments.context if "=" in each):
+        name = find_name(given, wanted, "context")
+        values[name] = read_value(wanted[name], text.strip(), name, "--context")
+    tables = [rows] if rows.shape[1] > len(by) else []
+    for path in arguments.context_files:
+        tables.append(read_beside(path, arguments, by))
+        if tables[-1].columns.intersection(by).empty:
+            find_name(by[0], tables[-1].columns, f"column in {path} named")
+    if not tables:
+        return values or None
+    table, *others = sorted(tables, key=lambda each: -len(each.columns.intersection(by)))
+    for other in others:
+        shared = [key for key in by if key in table and key in other]
+        table = table.join(other.set_index(shared), on=shared)
+    lacking = wanted.keys() - values
+    names = {find_name(name, table.columns, "column of context named"): name for name in lacking}
+    return table[[*table.columns.intersection(by), *names]].rename(columns=names).assign(**values)
 
 
 def _with_coming(inputs: FileData, pairs: Sequence[tuple[str, str]]) -> FileData:
@@ -254,14 +254,18 @@ def _with_coming(inputs: FileData, pairs: Sequence[tuple[str, str]]) -> FileData
     table = table.reindex(table.index.union([coming]))
     for given, text in pairs:
         name = find_name(given, table.columns, "covariate")
-        value = text if table[name].dtype.kind == "O" else read_number(text, f"--coming {given}")
+        is_text = table[name].dtype.kind == "O"
+        value = text if is_text else read_value(None, text, given, "--coming")
         table[name] = table[name].mask(table.index == coming, value)
     return replace(inputs, covariates=[table])
 
 
-def read_number(text: str, what: str) -> float:
-    """A number from the command line; true and false count as 1 and 0."""
+def read_value(variable: object, text: str, name: str, option: str) -> Any:
+    """From the command line, one of a `Choice`, or else a number. True and false are 1 and 0."""
+    if isinstance(variable, Choice):
+        options = {str(each): each for each in variable.options}
+        return options[find_name(text, options, f"{name!r} option")]
     try:
         return float({"true": "1", "false": "0"}.get(text.lower(), text))
     except ValueError:
-        raise ValueError(f"{what} must be a number, such as 12.5; got {text!r}.") from None
+        raise ValueError(f"{option} {name} must be a number, such as 12.5; got {text!r}.") from None

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import argparse
 import io
-import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from botorch_regime.cli.console import Console
-from botorch_regime.cli.files import write_csv, write_file
+from botorch_regime.cli.files import check_folder, write_csv, write_file
 from botorch_regime.cli.options import Commands, at_least
 
 if TYPE_CHECKING:
@@ -96,12 +95,9 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
 
     problem = benchmarks.get_problem(arguments.problem, arguments.regimes)
     if arguments.out:
-        _check_folder(arguments.out)
-    options: dict[str, Any] = {
-        name: value
-        for name in ("acquisition", "budget")
-        if (value := getattr(arguments, name)) is not None
-    }
+        check_folder(arguments.out, "--out")
+    given = {"acquisition": arguments.acquisition, "budget": arguments.budget}
+    options = {name: value for name, value in given.items() if value is not None}
     progress = console.is_terminal and not arguments.no_progress
     result = benchmarks.run(
         problem, arguments.method, arguments.seed, arguments.stages, progress=progress, **options
@@ -111,13 +107,6 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     console.say(f"{_format_table(result)}\n\n{result}")
     for file in files:
         console.say(f"Wrote {file}")
-
-
-def _check_folder(folder: Path) -> None:
-    """Fail before the run, not after it."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise ValueError(f"--out needs a folder that can be written to, and {nearest} is not one.")
 
 
 def _format_table(result: Result) -> str:

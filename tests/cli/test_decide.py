@@ -100,6 +100,11 @@ def test_context_is_given_by_an_option_or_a_column(sales, command):
     assert command(f"{line} --context stock").answer["x"] == given["x"]
 
 
+def test_a_file_of_context_needs_a_panel_even_without_data(sales, command):
+    refusal = command("decide --forecast f.csv --problem p.py --context stock.csv")
+    assert "goes with --by" in refusal.err
+
+
 def test_workers_simulate_and_their_prints_stay_out_of_the_json(sales, command):
     edit("    sold =", "    import os; os.write(1, b'pid %d\\n' % os.getpid())\n    sold =")
     result = command(f"{JOB} --workers 2")

@@ -95,7 +95,7 @@ def test_names_stay_text_on_any_stream_and_in_a_spreadsheet(sales, monkeypatch):
         ("sales.csv --every often", "--every must be a period"),
         ("sales.csv --plot fan.txt", "--plot needs a file that ends in"),
         ("sales.csv --out sales.csv", "would overwrite"),
-        ("sales.csv --at soon", "--at needs"),
+        ("sales.csv --at soon", "--at must be a date"),
         ("empty.csv", "no column of quantities, only 'x'"),
         ("doubt.csv", "Line 2, column 'day'"),
         ("doubt.csv", "--day-first or --month-first"),
