@@ -73,10 +73,10 @@ class ProblemFile:
     @property
     def horizon(self) -> int | None:
         """The number of stages that a decision is for, if the file says."""
-        # A simulator that draws no paths may use the name for something of its own.
-        sources = [path.read_text(errors="ignore") for path in self.files]
-        uses_paths = any(".paths" in source or ".path(" in source for source in sources)
-        return self.get("horizon") if uses_paths or not self.get("simulate") else None
+        # A simulator that draws single inputs may use the name for something of its own.
+        source = "".join(path.read_text(errors="ignore") for path in self.files)
+        is_single = ".sample(" in source and ".paths" not in source and ".path(" not in source
+        return None if is_single else self.get("horizon")
 
     def on_duty(self, x: Mapping[str, Any], horizon: int) -> np.ndarray | None:
         """A roster's staff in each stage: by the file's `on_duty`, or a variable for each stage."""

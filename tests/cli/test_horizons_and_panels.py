@@ -89,3 +89,18 @@ def test_the_roster_example_staffs_a_day_to_its_level(command, tmp_path, monkeyp
     line = f"decide calls.csv --problem {problem} --budget 60 --replications 10 --confirm 20"
     answer = command(f"{line} --json").answer
     assert answer["outputs"]["at_once"]["mean"] == pytest.approx(0.91, abs=0.04)
+
+
+def test_the_horizon_holds_for_a_simulator_from_another_folder(sales, command, monkeypatch):
+    Path("library").mkdir()
+    Path("library", "weekly_shop.py").write_text(
+        "def simulate(x, inputs, n):\n"
+        "    return 4 * inputs.paths(n).sum(axis=1).clip(max=x['order']) - x['order']\n"
+    )
+    monkeypatch.syspath_prepend("library")
+    Path("p.py").write_text(
+        "from botorch_regime import Integer, Maximize\nfrom weekly_shop import simulate\n"
+        "space = {'order': Integer(0, 600)}\nobjective = Maximize()\nhorizon = 7\n"
+    )
+    result = command("decide sales.csv --problem p.py --json")
+    assert 260 < result.answer["x"]["order"] < 330

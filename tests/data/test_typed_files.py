@@ -133,3 +133,10 @@ def test_typed_numbers_are_not_read_again_as_text(tmp_path):
     found = read_table(tmp_path / "typed.parquet", decimal=",", missing="-999.9")
     assert found["kg"].tolist() == [1.5, 2.25]
     assert found["depth"].isna().tolist() == [True, False]
+
+
+def test_a_typed_number_with_three_decimals_can_be_a_mark_of_a_gap_or_an_id():
+    table = read_table(workbook(a=dated("level", [2.5] * 19 + [-999.999])), missing="-999.999")
+    assert table["level"].isna().tolist() == [False] * 19 + [True]
+    rows = [("date", "item", "sold"), *((day, i, 3) for day in DAYS.date for i in (1.125, 2.5))]
+    assert set(read_table(workbook(a=rows), by="item")["item"]) == {"1.125", "2.5"}

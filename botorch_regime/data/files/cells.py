@@ -183,6 +183,8 @@ class Cells:
         words = coded.dictionary
         if not pc.all(pc.string_is_ascii(words)).as_py():
             words = pa.array([tidy(word) for word in words.to_pylist()], words.type)
+        if self.typed:  # The exponent that marks a typed 1.125 is no part of a label.
+            words = pc.replace_substring_regex(words, r"^(-?\d+\.\d{3})e0$", r"\1")
         if name in self.keys:
             words = _as_plain_ids(words)
         if len(words) <= _MOST_LABELS:

@@ -93,6 +93,7 @@ def read_table(
     cells = _read_cells(path, header, sep, encoding, sheet, notes, not (given_keys or where))
     series_keys = tuple(find_name(name, cells.columns) for name in given_keys)
     marks = [str(mark) for mark in listed(missing)]
+    marks += [f"{mark}e0" for mark in marks if f"{mark}e0" in cells.typed]  # A workbook's spelling.
     cells = replace(cells, notes=notes, decimal=decimal, missing=marks, keys=series_keys)
     if (given_keys or where) and (dates := dates_across(list(cells.columns), series_keys)):
         notes.append("The dates ran across the columns, so each was given rows of its own.")
