@@ -15,6 +15,7 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from botorch_regime.interrupts import outlast_one_interrupt, uninterrupted
@@ -32,6 +33,7 @@ Report = Callable[[Trial, Outcome | SimulationError], None]
 _GRACE = 30.0
 _CHUNK = 16  # forecasts that a worker is sent at once
 _RENEW = "Finished results are kept: set `optimizer.executor` to a new one and call `decide` again."
+_NO_FORECASTS = "The executor could not run the forecasts: {!r}. " + _RENEW
 
 
 class Overdue(SimulationError):
@@ -93,13 +95,9 @@ class Raised:
         return _arrived, (kind, str(self.error), "".join(traceback.format_exception(self.error)))
 
 
-class _WorkerTraceback(Exception):
-    pass
-
-
 def _arrived(kind: type[BaseException], message: str, trace: str) -> Raised:
     error = kind(message)
-    error.__cause__ = _WorkerTraceback(f"\n{trace}")
+    error.__cause__ = Exception(f"In the worker:\n{trace}")
     return Raised(error)
 
 
@@ -304,48 +302,45 @@ class Dispatch:
             return error
         suspects = [trial for trial, _ in self._lost[: self._num_workers]]
         self.incidents.suspects.update(trial.id for trial in suspects)
-        error = SimulationError(
+        return _caused(
             f"A worker died during {' or '.join(map(describe, suspects[:4]))}"
             f"{' or another' * (len(suspects) > 4)}. The simulator crashed or ran out of memory, "
             'or else the worker could not start: a script needs `if __name__ == "__main__":`, and '
-            f"a simulator that workers can import. {_RENEW} Those trials will run one at a time."
+            f"a simulator that workers can import. {_RENEW} Those trials will run one at a time.",
+            cause,
         )
-        error.__cause__ = cause
-        return error
 
 
 @contextlib.contextmanager
 def mapping_on(executor: Executor | None) -> Iterator[Callable[..., Iterator[Any]] | None]:
     """A `map` that runs on the executor. What has not begun when the block ends is cancelled."""
-    futures: list[Future[list[Any]]] = []
+    with contextlib.ExitStack() as stack:
+        yield None if executor is None else partial(_map, executor, stack)
 
-    def run(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        assert executor is not None
-        remaining = iter(items)
-        try:
-            while chunk := list(itertools.islice(remaining, _CHUNK)):
-                futures.append(executor.submit(_map_chunk, function, chunk))
-        except RuntimeError as error:
-            raise _forecasts_not_run(error) from error
-        for future in futures:
-            try:
-                yield from future.result()
-            except (BrokenExecutor, CancelledError) as error:
-                raise _forecasts_not_run(error) from error
 
+def _map(
+    executor: Executor,
+    stack: contextlib.ExitStack,
+    function: Callable[..., Any],
+    items: Iterable[Any],
+) -> Iterator[Any]:
+    futures = []
+    remaining = iter(items)
     try:
-        yield None if executor is None else run
-    finally:
-        for future in futures:
-            future.cancel()
+        while chunk := list(itertools.islice(remaining, _CHUNK)):
+            futures.append(executor.submit(_map_chunk, function, chunk))
+            stack.callback(futures[-1].cancel)
+    except RuntimeError as error:
+        raise SimulationError(_NO_FORECASTS.format(error)) from error
+    for future in futures:
+        try:
+            yield from future.result()
+        except (BrokenExecutor, CancelledError) as error:
+            raise SimulationError(_NO_FORECASTS.format(error)) from error
 
 
 def _map_chunk(function: Callable[[Any], Any], chunk: list[Any]) -> list[Any]:
     return list(map(function, chunk))
-
-
-def _forecasts_not_run(cause: BaseException) -> SimulationError:
-    return SimulationError(f"The executor could not run the forecasts: {cause!r}. {_RENEW}")
 
 
 def _dask_client(executor: Executor) -> Any:
@@ -355,17 +350,14 @@ def _dask_client(executor: Executor) -> Any:
 
 
 def _killed(trial: Trial, cause: BaseException) -> SimulationError:
-    error = SimulationError(
-        f"More than one worker died during {describe(trial)}: the simulator crashes or runs out "
-        "of memory there."
-    )
-    error.__cause__ = cause
-    return error
+    reason = "the simulator crashes or runs out of memory there"
+    return _caused(f"More than one worker died during {describe(trial)}: {reason}.", cause)
 
 
 def _not_run(trial: Trial, cause: BaseException) -> SimulationError:
     """The executor's own failure. It is not the point's fault, so it is never skipped."""
     words = f"{cause!r} {cause.__cause__!r}".lower()
+    remedy = _RENEW
     if isinstance(cause, BrokenExecutor):
         remedy = f"One of its workers has died. {_RENEW}"
     elif "pickl" in words or "serializ" in words:
@@ -373,8 +365,10 @@ def _not_run(trial: Trial, cause: BaseException) -> SimulationError:
             "Worker processes need a simulator that can be pickled, such as a function at the top "
             "of a module."
         )
-    else:
-        remedy = _RENEW
-    error = SimulationError(f"The executor could not run {describe(trial)}: {cause!r}. {remedy}")
+    return _caused(f"The executor could not run {describe(trial)}: {cause!r}. {remedy}", cause)
+
+
+def _caused(message: str, cause: BaseException) -> SimulationError:
+    error = SimulationError(message)
     error.__cause__ = cause
     return error

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from botorch_regime import (
+    Ensemble,
     Integer,
     Maximize,
     Minimize,
@@ -363,3 +364,12 @@ def test_a_long_table_is_summed_by_period_for_each_series():
         [DAYS[0], "b", 5],
         [DAYS[2], "a", 2],
     ]
+
+
+def test_an_ensemble_forecasts_alike_on_an_executor():
+    model = Ensemble(RecentWindow(3), RecentWindow(60))
+    sales = SALES.mul(np.where(DAYS[-3] <= DAYS, 3, 1), axis=0)
+    with ThreadPoolExecutor(2) as pool:
+        runs = [Many(model=model, executor=each).observe(sales) for each in (None, pool)]
+        here, there = (run.optimizer.ask()[0].inputs.params for run in runs)
+    assert here == there
