@@ -10,9 +10,8 @@ import pandas as pd
 
 from botorch_regime.data.labels import like_dates
 from botorch_regime.problem.statement import Statement
+from botorch_regime.problem.variables import Encoding
 from botorch_regime.search.decision import Decision, Estimate
-
-_ARRAYS = ("regime_probs", "regime_means")
 
 
 @dataclass
@@ -27,28 +26,25 @@ class DecisionLog:
 
     entries: list[dict[str, Any]] = field(default_factory=list)
 
-    def enter(
-        self, stage: int, x: list[Any], decision: Decision | None, statement: Statement
-    ) -> None:
+    def enter(self, stage: int, x: list[Any], decision: Decision | None, context: Encoding) -> None:
         report = None
         if decision is not None:
-            report = {
-                n: v for n, v in copy.deepcopy(vars(decision)).items() if n not in ("x", "stage")
-            }
-            report["context"] = statement.context.numbers(decision.context, "context", strict=False)
+            report = copy.deepcopy(vars(decision))
+            del report["x"], report["stage"]
+            report["context"] = context.numbers(decision.context, "context", strict=False)
         self.withdraw(stage)
         self.entries = [*self.entries, {"stage": stage, "x": x, "report": report}]
 
     def withdraw(self, stage: int) -> None:
         self.entries = [entry for entry in self.entries if entry["stage"] != stage]
 
-    def of(self, stage: int) -> list[Any]:
-        """The numbers of each series' decision for the coming `stage`; none if it has had none."""
-        return self.entries[-1]["x"] if self.entries and self.entries[-1]["stage"] == stage else []
+    def of(self, stage: int) -> dict[int, np.ndarray]:
+        """By series, the numbers of the decisions for the coming `stage`, if it has had any."""
+        return next((_numbers(e) for e in self.entries[-1:] if e["stage"] == stage), {})
 
-    def before(self, stage: int) -> list[Any]:
+    def before(self, stage: int) -> dict[int, np.ndarray]:
         """Those of the decisions that are in force when it begins."""
-        return next((entry["x"] for entry in reversed(self.entries) if entry["stage"] < stage), [])
+        return next((_numbers(e) for e in reversed(self.entries) if e["stage"] < stage), {})
 
     def renumber(self, old: pd.Index, new: pd.Index, observed_by: Callable[[int], int]) -> None:
         """Follow a revision of the stages' dates. A decision made after the last one is dropped."""
@@ -67,9 +63,13 @@ class DecisionLog:
         return [_decision(entry, statement) for entry in self.entries]
 
 
+def _numbers(entry: dict[str, Any]) -> dict[int, np.ndarray]:
+    return {i: np.array(numbers) for i, numbers in enumerate(entry["x"]) if numbers is not None}
+
+
 def _decision(entry: dict[str, Any], statement: Statement) -> Decision:
     fields = dict(entry["report"])
-    fields |= {name: np.array(fields[name]) for name in _ARRAYS}
+    fields |= {name: np.array(fields[name]) for name in ("regime_probs", "regime_means")}
     fields |= {name: tuple(fields.get(name, ())) for name in ("interval", "advice", "dates")}
     fields["outputs"] = {
         n: Estimate(mean, tuple(ends)) for n, (mean, ends) in fields["outputs"].items()

@@ -18,7 +18,7 @@ from botorch_regime.interrupts import uninterrupted
 from botorch_regime.online.decisions import DecisionLog
 from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.ledger import Ledger, Request
-from botorch_regime.online.stage import Conditions, Stage
+from botorch_regime.online.stage import BySeries, Conditions, Stage
 from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import Inputs, Outcome, Trial
@@ -100,26 +100,22 @@ class Engine:
         data = self.forecaster.usable_part(data, old)
         is_news = not old.forecasts_alike(data)
         held = self._pending_draws() if is_news else self.held
+        has_moved = old.places_in(data) is not None
         with uninterrupted():
             self.data = data
-            self.settings.is_summarised |= not self.ledger.next_id and self.forecaster.is_too_wide(
-                data
-            )
+            if not self.ledger.next_id and self.forecaster.is_too_wide(data):
+                self.settings.is_summarised = True
             if is_news:
                 self.forecaster.follow(old, data)
                 self._drop_stage(held)
-            if old.places_in(data) is not None:
+            if has_moved:
                 self.decisions.renumber(old.index, data.index, self.observed_by)
-            if len(old.index) != len(data.index) or old.places_in(data) is not None:
+            if has_moved or len(old.index) != len(data.index):
                 self._begin_stage(Conditions())
             self.changed()
 
     @uninterrupted()
-    def set_forecast(
-        self,
-        draws: Mapping[int, Draws],
-        dates: pd.Index | None,
-    ) -> None:
+    def set_forecast(self, draws: Mapping[int, Draws], dates: pd.Index | None) -> None:
         """Begin a stage under the user's own draws of some series."""
         self._drop_stage(self._pending_draws())
         self.given_after += (len(self.data.index),)
@@ -147,29 +143,31 @@ class Engine:
 
     def _pending_draws(self) -> Mapping[int, Draws]:
         """What pending trials run under, which they must keep when the forecast changes."""
-        if not self.settings.is_summarised:
-            return {}
-        return {
-            i: self.held.get(i) or self._draws(self.ledger.owner(i)) for i in self.ledger.pending
-        }
+        pending = self.ledger.pending if self.settings.is_summarised else ()
+        return {i: self.held.get(i) or self._draws(self.ledger.owner(i)) for i in pending}
+
+    def _draws(self, series: int) -> Draws:
+        draws = self.family(series)[0]
+        assert isinstance(draws, Draws)
+        return draws
 
     def prepare(
         self,
         covariates: Any = None,
         at: Any = None,
-        contexts: Mapping[int, np.ndarray] | None = None,
+        contexts: BySeries | None = None,
         executor: Executor | None = None,
         needs_context: bool = True,
     ) -> Stage:
         """Take what is known of the coming stage, and forecast it. Nothing else forecasts."""
         if not self.num_stages:
             raise ValueError("There are no data yet. Call `observe`, or `set_forecast`, first.")
-        data = self.data.with_coming(covariates, at) if self.conditions.given is None else self.data
         if self.conditions.given is not None and (covariates is not None or at is not None):
             raise ValueError(
                 "This stage has a forecast of your own, which `covariates` and `at` cannot "
                 "change. Leave them out, or give `set_forecast` another."
             )
+        data = self.data.with_coming(covariates, at)
         contexts = self.conditions.contexts if contexts is None else contexts
         if needs_context:
             self._check_contexts(contexts)
@@ -195,7 +193,7 @@ class Engine:
         self.stage = stage
         return stage
 
-    def _situate(self, stage: Stage, contexts: Mapping[int, np.ndarray]) -> Stage:
+    def _situate(self, stage: Stage, contexts: BySeries) -> Stage:
         """Give the stage its situations, and move the surrogates to their regions and levels."""
         stage = stage.situated(self.statement, contexts, self.decisions.before(stage.number))
         if not stage.situations:
@@ -204,7 +202,7 @@ class Engine:
         self.bank.follow(stage.situations)
         return stage
 
-    def _check_contexts(self, contexts: Mapping[int, np.ndarray]) -> None:
+    def _check_contexts(self, contexts: BySeries) -> None:
         names = list(self.statement.context.variables)
         if not names or len(contexts) == len(self.data.names):
             return
@@ -217,9 +215,8 @@ class Engine:
         if wanted is None:
             # An item that has left both the latest rows and the context has been delisted.
             is_listed = self.data.table.is_sent[-1] & (self.data.silences == 0)
-            wanted = {*np.flatnonzero(is_listed | (not contexts)).tolist()} - set(
-                self.data.unusable
-            )
+            listed = np.flatnonzero(is_listed | (not contexts)).tolist()
+            wanted = set(listed) - set(self.data.unusable)
         if missing := [self.data.names[i] for i in sorted(wanted) if i not in contexts]:
             raise ValueError(
                 f"`context` is missing for {len(missing):,} series: {missing!r:.200}. Pass a table "
@@ -238,11 +235,9 @@ class Engine:
         if self.simulated_for is None:
             return
         centres, spreads = self.prepare().centres_and_spreads()
-        is_alike = (
-            centres.shape == self.simulated_for.shape
-            and (abs(centres - self.simulated_for) <= spreads + _MUCH_CHANGED * abs(centres)).all()
-        )
-        if not is_alike:
+        allowed = spreads + _MUCH_CHANGED * abs(centres)
+        before = self.simulated_for
+        if centres.shape != before.shape or not (abs(centres - before) <= allowed).all():
             self._renew_budget()
 
     def design(self) -> np.ndarray:
@@ -256,7 +251,7 @@ class Engine:
 
     def ask(self, count: int, is_for_decide: bool) -> list[Trial]:
         """Make `count` trials pending: what is left of the initial design, then chosen points."""
-        initial = self.design()[:count]
+        initial, rest = np.split(self.design(), [count])
         stage = self.commit_forecast()
         pending = {i: request.point for i, request in self.ledger.pending.items()}
         left = self.settings.budget - self.ledger.spent
@@ -264,59 +259,46 @@ class Engine:
         proposals = self.rule.propose(stage.situations, need)
         if self.simulated_for is None and count > len(initial):
             self.simulated_for = stage.centres_and_spreads()[0]
-        sizes = [self.settings.num_replications] * count
-        return self.issue(proposals, sizes, len(initial), is_for_decide)
-
-    def issue(
-        self,
-        proposals: Sequence[Proposal],
-        sizes: Sequence[int],
-        num_initial: int,
-        is_for_decide: bool,
-    ) -> list[Trial]:
-        """Make these trials pending, with `sizes` replications."""
-        pairs = zip(proposals, sizes, strict=True)
-        requests = [Request(p.situation.stage, p.point.copy(), n, is_for_decide) for p, n in pairs]
         with uninterrupted():
-            ids = self.ledger.issue(requests, num_initial)
-            for trial_id, proposal in zip(ids, proposals, strict=True):
-                if self.data.is_panel:
-                    self.ledger.owners.append(proposal.situation.series)
-                if proposal.pairing is not None:
-                    self.results.pairings[trial_id] = proposal.pairing
-        return [self.trial(trial_id) for trial_id in ids]
+            self.ledger.design = rest
+            self.ledger.spent += count - len(initial)
+            return self.issue(proposals, [self.settings.num_replications] * count, is_for_decide)
 
     @uninterrupted()
-    def issue_beside_budget(
-        self, proposals: Sequence[Proposal], sizes: Sequence[int]
+    def issue(
+        self, proposals: Sequence[Proposal], sizes: Sequence[int], is_for_decide: bool = True
     ) -> list[Trial]:
-        """The same, for trials that cost no budget."""
-        self.ledger.spent -= len(proposals)
-        return self.issue(proposals, sizes, 0, is_for_decide=True)
+        """Make trials pending, with `sizes` replications. Only `ask` charges them to the budget."""
+        ids = range(self.ledger.next_id, self.ledger.next_id + len(proposals))
+        self.ledger.next_id = ids.stop
+        for i, (situation, point, pairing), size in zip(ids, proposals, sizes, strict=True):
+            self.ledger.pending[i] = Request(situation.stage, point.copy(), size, is_for_decide)
+            if self.data.is_panel:
+                self.ledger.owners.append(situation.series)
+            if pairing is not None:
+                self.results.pairings[i] = pairing
+        return [self.trial(i) for i in ids]
 
     def trial(self, trial_id: int) -> Trial:
         """A pending trial, with its random stream at the start."""
-        request = self.ledger.pending[trial_id]
-        return self.trial_as(trial_id, request, self.held.get(trial_id), self._dates(request.stage))
-
-    def _dates(self, stage: int) -> pd.Index:
-        if stage == self.num_stages and self.conditions.given_dates is not None:
-            return self.conditions.given_dates
-        first = self.observed_by(stage)
-        return self.data.labels[first : first + self.data.horizon]
+        stage, point, size, _ = self.ledger.pending[trial_id]
+        dates = self.conditions.given_dates
+        if dates is None or stage != self.num_stages:
+            first = self.observed_by(stage)
+            dates = self.data.labels[first : first + self.data.horizon]
+        return self.trial_as(trial_id, point, size, self.held.get(trial_id), dates)
 
     def trial_as(
-        self, trial_id: int, request: Request, draws: Draws | None, dates: pd.Index
+        self, trial_id: int, point: np.ndarray, size: int, draws: Draws | None, dates: pd.Index
     ) -> Trial:
         """Any trial, under its own `draws` or else under the present forecast's family."""
         statement = self.statement
         series = self.ledger.owner(trial_id)
-        x, context, params = statement.split(request.point)
+        x, context, params = statement.split(point)
         family, names = self.family(series) if draws is None else (draws, tuple(draws.summary))
         stream = self.results.stream_of(trial_id)
         rng = self.settings.rng(RandomStream.TRIAL, stream)
         named = statement.context.named(statement.context.decode(context))
-        size = request.num_replications
         inputs = Inputs.under(family, names, params, rng, named, size, stream)
         inputs.dates = dates
         decision = statement.present(statement.decisions.decode(x))
@@ -333,27 +315,20 @@ class Engine:
 
     def posterior(self, series: int) -> RegimePosterior:
         """A series' own for the coming stage. It is fitted here if the stage has not kept it."""
-        if self.data.is_panel and series in (given := self.conditions.given or {}):
+        given = self.conditions.given
+        if self.data.is_panel and given and series in given:
             return PathPosterior(given[series].values)
-        if not self.data.is_panel and self.conditions.given is None:
+        if not self.data.is_panel and given is None:
             self.prepare(needs_context=False)
-        if self.stage is not None and self.conditions.given is None:
+        if self.stage is not None and given is None:
             forecast, (posterior, *_), *_ = self.stage.forecasts[series]
             if forecast is not None and posterior is not None:
-                return (
-                    posterior
-                    if self.settings.is_summarised
-                    else posterior.with_params(forecast.params)
-                )
+                is_boxed = not self.settings.is_summarised
+                return posterior.with_params(forecast.params) if is_boxed else posterior
         (found,) = self.forecaster.posteriors(self.data, [series])
         if isinstance(found, str):
             raise ValueError(f"The series {self.data.names[series]!r} has no forecast. {found}")
         return found
-
-    def _draws(self, series: int) -> Draws:
-        draws = self.family(series)[0]
-        assert isinstance(draws, Draws)
-        return draws
 
     @uninterrupted()
     def tell(self, trial_id: int, outcome: Outcome) -> None:
@@ -387,19 +362,10 @@ class Engine:
     def enter_decision(self, x: np.ndarray, report: Decision | None = None) -> None:
         """Make these rows of x the stage's own in the history."""
         stage = self.prepare()
-        numbers = dict(
-            zip(
-                (s.series for s in stage.situations),
-                self.statement.decisions.decode(x).tolist(),
-                strict=True,
-            )
-        )
-        self.decisions.enter(
-            stage.number,
-            [numbers.get(i) for i in range(len(stage.forecasts))],
-            report,
-            self.statement,
-        )
+        rows = self.statement.decisions.decode(x).tolist()
+        by_series = {each.series: row for each, row in zip(stage.situations, rows, strict=True)}
+        numbers = [by_series.get(i) for i in range(len(stage.forecasts))]
+        self.decisions.enter(stage.number, numbers, report, self.statement.context)
         self.changed()
 
     @uninterrupted()

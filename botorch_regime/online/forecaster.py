@@ -202,11 +202,10 @@ class Forecaster:
         for i in wanted:
             with _without_regime_warnings() if data.is_panel else contextlib.nullcontext():
                 answer = data.unusable.get(i) or next(answers)
-            yield (
-                answer.warm_start.posterior or ""
-                if isinstance(answer, SeriesForecast)
-                else str(answer)
-            )
+            if isinstance(answer, SeriesForecast):
+                yield answer.warm_start.posterior or ""
+            else:
+                yield str(answer)
 
 
 def _without_regime_warnings() -> contextlib.AbstractContextManager[None]:

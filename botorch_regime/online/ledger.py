@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from operator import index
 from typing import Any, NamedTuple
@@ -72,15 +72,6 @@ class Ledger:
             raise ValueError(f"Trial {trial_id} has no result to retract. `cancel` gives one up.")
         return result
 
-    def issue(self, requests: Sequence[Request], num_initial: int) -> list[int]:
-        """Make trials pending, of which the first `num_initial` come from the design."""
-        ids = list(range(self.next_id, self.next_id + len(requests)))
-        self.next_id += len(requests)
-        self.pending.update(zip(ids, requests, strict=True))
-        self.design = None if self.design is None else self.design[num_initial:]
-        self.spent += len(requests) - num_initial
-        return ids
-
     def finish(self, trial_id: int, outcome: Outcome) -> None:
         """Enter a result; an empty one is a failure."""
         request = self.request(trial_id)
@@ -109,13 +100,6 @@ class Ledger:
         self.retracted = {i: r._replace(point=convert(r.point)) for i, r in self.retracted.items()}
         if self.design is not None:
             self.design = np.array([convert(point) for point in self.design])
-
-    def start_over_if_all_failed(self) -> int:
-        """Forget failures that no success stands beside, and return how many there were."""
-        count = 0 if self.results.output_names else len(self.results.finished)
-        if count:
-            self.start_over()
-        return count
 
     def start_over(self) -> None:
         """Go on without the results, from a new initial design. Every GP must be built anew."""

@@ -13,16 +13,13 @@ import torch
 from botorch_regime.data.keys import By, as_known
 from botorch_regime.data.panel import by_series
 from botorch_regime.online import given, questions, tables
-from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.shell import Optimizer
-from botorch_regime.problem.objective import Objective, read_objective
+from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.simulator import Simulator
-from botorch_regime.problem.statement import Situation, Statement
+from botorch_regime.problem.statement import Situation
 from botorch_regime.regimes import RegimeModel, RegimePosterior
-from botorch_regime.regimes.batch import is_regime_model
 from botorch_regime.search.figures import predicted_figures
 from botorch_regime.search.totals import why_broken
-from botorch_regime.settings import Settings
 
 
 class PanelOptimizer(Optimizer):
@@ -82,32 +79,7 @@ class PanelOptimizer(Optimizer):
         progress: bool = True,
         device: torch.device | str | None = None,
     ) -> None:
-        if model is not None and not is_regime_model(model):
-            raise TypeError(
-                f"`model` must be a regime model, such as RegimeRegression(); got {model!r}."
-            )
-        statement = Statement.read(space, read_objective(objective, maximize), None, None, None)
-        usual_initial = min(120 + 40 * len(statement.decisions.variables), 1000)
-        settings = Settings(
-            budget=budget,
-            num_replications=num_replications,
-            seed=np.random.SeedSequence().entropy if seed is None else seed,  # type: ignore[arg-type]
-            acquisition=acquisition,
-            search=search,
-            num_samples=num_samples,
-            num_initial=usual_initial if num_initial is None else num_initial,
-            batch_size=batch_size,
-            max_points=max_points,
-            memory=memory,
-            on_failure=on_failure,
-            progress=progress,
-            timeout=timeout,
-            surrogate=surrogate,
-            horizon=horizon,
-            is_summarised=True,
-        )
-        forecaster = Forecaster(model, settings)
-        super().__init__(statement, forecaster, simulator, executor, checkpoint, device)
+        super().__init__(model, space, locals())
 
     def read_context(self, context: Any) -> dict[int, np.ndarray] | None:
         if context is None or not self.num_stages:
@@ -238,11 +210,9 @@ class PanelOptimizer(Optimizer):
         if x is None:
             if not self.engine.decisions.of(stage.number):
                 self.recommend()
-            numbers = dict(enumerate(self.engine.decisions.of(stage.number)))
-            decided = [each for each in stage.situations if numbers.get(each.series) is not None]
-            chosen = {
-                s: self.problem.decisions.encode(np.array(numbers[s.series])) for s in decided
-            }
+            numbers = self.engine.decisions.of(stage.number)
+            encode = self.problem.decisions.encode
+            chosen = {s: encode(numbers[s.series]) for s in stage.situations if s.series in numbers}
         else:
             chosen = self._read_decisions(x, "x")[1]
         measured, totals = questions.confirm(runner, total, chosen)
@@ -258,9 +228,8 @@ class PanelOptimizer(Optimizer):
         """The series that a table names, and the row of x of each that can be decided for."""
         situations = {s.series: s for s in self.engine.prepare(executor=self.executor).situations}
         data = self.engine.data
-        asked = by_series(
-            table, list(self.problem.decisions.variables), data.names, data.by, argument
-        )
+        names = list(self.problem.decisions.variables)
+        asked = by_series(table, names, data.names, data.by, argument)
         decided = [i for i in asked if i in situations]
         if not decided:
             raise ValueError(f"`{argument}` names no series that can be decided for.")
@@ -273,9 +242,8 @@ class PanelOptimizer(Optimizer):
             whole = table.select_dtypes("integer").columns
             table = table.reindex(series).astype(dict.fromkeys(whole, "Int64"))
             if table.columns[-1].rstrip("_") == "note":
-                table.loc[lacking, table.columns[-1]] = list(
-                    map(self.engine.prepare().note, lacking)
-                )
+                notes = map(self.engine.prepare().note, lacking)
+                table.loc[lacking, table.columns[-1]] = list(notes)
         return table.set_axis(self.engine.data.labels_of(series))
 
     def posterior(self, name: Hashable) -> RegimePosterior:

@@ -34,11 +34,9 @@ def predict(
     lower, upper = np.stack([situation.region.stated_bounds for situation in situations], axis=1)
     if (is_outside := ((x < lower) | (x > upper)).any(axis=1)).any():
         row = int(is_outside.argmax())
-        which = (
-            f"The row of {engine.data.names[situations[row].series]!r}"
-            if engine.data.is_panel
-            else f"Row {row} of `X`"
-        )
+        which = f"Row {row} of `X`"
+        if engine.data.is_panel:
+            which = f"The row of {engine.data.names[situations[row].series]!r}"
         raise ValueError(
             f"{which} lies outside the variables' ranges, where nothing has been simulated. Keep "
             "within them, or measure it with `confirm`."
@@ -68,7 +66,7 @@ def confirm(
         edges = np.linspace(0, num_replications, len(sample.params) + 1).round().astype(int)
         sizes += np.diff(edges).clip(min=1 + (statement.objective.cvar is not None)).tolist()
     engine.commit_forecast()
-    results = iter(runner.results_of(engine.issue_beside_budget(proposals, sizes)))
+    results = iter(runner.results_of(engine.issue(proposals, sizes)))
     found = []
     totals = np.zeros((len(statement.objective.totals), 2))
     for (situation, x), sample in zip(chosen.items(), samples, strict=True):

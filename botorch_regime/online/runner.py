@@ -4,14 +4,14 @@ import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.interrupts import uninterrupted
 from botorch_regime.online.engine import Engine, logger
 from botorch_regime.online.execution import Dispatch, Incidents, Overdue, Report, attempt
-from botorch_regime.online.ledger import Request
 from botorch_regime.problem.simulator import Simulator, takes_count
 from botorch_regime.problem.trials import Outcome, SimulationError, Trial, TrialResult
 from botorch_regime.problem.witness import Witness, find_change, first_inputs
@@ -21,9 +21,9 @@ from botorch_regime.search.rules.audits import AUDIT_REPLICATIONS, next_audits
 
 def check_runners(simulator: Simulator | None, executor: Executor | None) -> None:
     """Refuse a simulator or an executor that is none."""
-    if simulator is not None and not callable(simulator):
-        raise TypeError(f"`simulator` must be a function of (x, inputs, n); got {simulator!r}.")
     if simulator is not None:
+        if not callable(simulator):
+            raise TypeError(f"`simulator` must be a function of (x, inputs, n); got {simulator!r}.")
         takes_count(simulator)  # It refuses one whose form is unclear.
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
@@ -34,17 +34,13 @@ def check_runners(simulator: Simulator | None, executor: Executor | None) -> Non
 
 @dataclass
 class Runner:
-    """Runs trials here or on an executor, and has each result recorded as it comes.
-
-    Attributes:
-        failures: Those that were skipped.
-    """
+    """Runs trials here or on an executor, and has each result recorded as it comes."""
 
     engine: Engine
     simulator: Any
     executor: Executor | None
     incidents: Incidents
-    failures: list[SimulationError] = field(default_factory=list)
+    _last_skipped: str = ""
     _bar: Any = None
 
     @contextlib.contextmanager
@@ -108,7 +104,7 @@ class Runner:
         if engine.settings.on_failure == "raise" and not isinstance(result, Overdue):
             raise result
         engine.tell(trial_id, {})
-        self.failures.append(result)
+        self._last_skipped = str(result)
         logger.info("Skipped a failure. %s", result)
         if self.incidents.warned_stage != engine.num_stages:
             self.incidents.warned_stage = engine.num_stages
@@ -135,16 +131,16 @@ class Runner:
             while (left := budget - ledger.spent) > 0:
                 size = engine.rule.batch_size(engine.prepare().situations, left)
                 self.run(engine.ask(min(left, size), is_for_decide=True))
-            if count := ledger.start_over_if_all_failed():
-                last = self.failures[-1] if self.failures else ""
+            if not engine.results.output_names and (count := len(engine.results.finished)):
+                ledger.start_over()
                 raise SimulationError(
                     f"All {count} simulations failed, so the next `decide` starts over with a new "
-                    f"initial design. Mend the simulator first. {last}"
+                    f"initial design. Mend the simulator first. {self._last_skipped}"
                 )
         self._choose_witness(first_id)
         while audits := next_audits(engine.bank, engine.prepare().situations, ledger.next_id):
             with self.showing(len(audits)):
-                self.run(engine.issue_beside_budget(audits, [AUDIT_REPLICATIONS] * len(audits)))
+                self.run(engine.issue(audits, [AUDIT_REPLICATIONS] * len(audits)))
 
     def _choose_witness(self, first_id: int) -> None:
         """Take the new trial with most noisy outputs. A cost that was always zero shows nothing."""
@@ -152,15 +148,12 @@ class Runner:
         new = [r for r in engine.results.finished if r.id >= first_id and not r.failed]
         if not new:
             return
-        result = max(
-            new, key=lambda r: (sum(each.variance > 0 for each in r.outputs.values()), r.id)
-        )
+        result = max(new, key=lambda r: (sum(o.variance > 0 for o in r.outputs.values()), r.id))
         family = engine.family(engine.ledger.owner(result.id))[0]
         draws = family if isinstance(family, Draws) else None
         size = engine.settings.num_replications
         dates = engine.data.coming
-        request = Request(result.stage, result.point, size, True)
-        inputs = first_inputs(engine.trial_as(result.id, request, draws, dates))
+        inputs = first_inputs(engine.trial_as(result.id, result.point, size, draws, dates))
         is_seeded = engine.witness is None or engine.witness.is_seeded
         engine.witness = Witness(result.id, size, draws, dates, inputs, is_seeded)
 
@@ -171,10 +164,8 @@ class Runner:
         if witness is None or witness.trial_id not in (r.id for r in engine.results.finished):
             return
         old = engine.ledger.result(witness.trial_id)
-        request = Request(old.stage, old.point, witness.num_replications, True)
-
-        def trial() -> Trial:
-            return engine.trial_as(old.id, request, witness.draws, witness.dates)
+        size = witness.num_replications
+        trial = partial(engine.trial_as, old.id, old.point, size, witness.draws, witness.dates)
 
         def rerun() -> Outcome:
             # A failure proves no change, and the stage's own trials will report it.

@@ -6,7 +6,7 @@ same blocks of simulations as the run did, so it meets the same rounding.
 """
 
 import os
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +21,6 @@ from botorch_regime.online.ledger import Ledger
 from botorch_regime.online.stage import Conditions
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.witness import Witness
-from botorch_regime.regimes import Emission
 from botorch_regime.regimes.state import model_from_state, model_to_state
 from botorch_regime.regimes.warm_starts import warm_starts_from_state, warm_starts_to_state
 from botorch_regime.settings import Settings, with_own_parts
@@ -29,125 +28,117 @@ from botorch_regime.storage.checkpoint import MISREAD, Checkpoint, blaming, read
 from botorch_regime.storage.contents import (
     RESULTS,
     Blobs,
+    Contents,
     Part,
     RunState,
     read_decisions,
+    unpack_parts,
     unpack_results,
-    unpack_state,
 )
 from botorch_regime.surrogates.results import Pairing, Results
-
-
-class OwnParts(NamedTuple):
-    """What a file cannot hold, and so the user passes to `load`."""
-
-    emission: Emission | None
-    model: Any
-    surrogate: Any
-    acquisition: Any
 
 
 def snapshot(engine: Engine) -> RunState:
     data = engine.data
     forecaster = engine.forecaster
-
-    def small() -> dict[str, Any]:
-        notes = {str(name): str(text) for name, text in engine.notes.items()}
-        return {
-            "settings": {"settings": engine.settings.to_state(), "notes": notes},
-            "trials": engine.ledger.to_state(),
-            "search": {
-                "pool_stage": engine.rule.pool_stage,
-                "num_frozen": engine.results.num_frozen,
-                "num_stale": len(engine.results.stale),
-                "scaling": engine.bank.scaling.to_state(),
-            },
-        }
-
+    witness = engine.witness
+    notes = {str(name): str(text) for name, text in engine.notes.items()}
+    search = {
+        "pool_stage": engine.rule.pool_stage,
+        "num_frozen": engine.results.num_frozen,
+        "num_stale": len(engine.results.stale),
+    }
     fitted = [data, forecaster.warm_starts, forecaster.is_current]
     inputs = [engine.conditions, engine.given_after, engine.held, engine.simulated_for]
-    witness = engine.witness
-    beliefs = list(engine.bank.committed.values())
     pairings = engine.results.pairings
     parts = {
-        "problem": Part([engine.statement], lambda: {"problem": engine.statement.to_state()}),
-        "series": Part([data.sent], lambda: {"series": data.sent and data.sent.to_state()}),
-        "data": Part([data], lambda: {"data": data.to_state()}),
-        "forecast": Part(fitted, lambda: {"forecast": _forecaster_to_state(forecaster, data)}),
-        "inputs": Part(inputs, lambda: {"inputs": _inputs_to_state(engine)}),
-        "witness": Part([witness], lambda: {"witness": witness and witness.to_state()}),
-        "beliefs": Part(beliefs, lambda: {"beliefs": engine.bank.to_state()}),
-        # They are only ever added to, so the last one tells whether they have changed.
-        "pairings": Part([next(reversed(pairings.values()), None)], lambda: _pairings(pairings)),
-        "small": Part(None, small),
+        "problem": Part(engine.statement.to_state, [engine.statement]),
+        "series": Part(lambda: data.sent and data.sent.to_state(), [data.sent]),
+        "data": Part(data.to_state, [data]),
+        "forecast": Part(lambda: _forecaster_to_state(forecaster, data), fitted),
+        "inputs": Part(lambda: _inputs_to_state(engine), inputs),
+        "witness": Part(lambda: witness and witness.to_state(), [witness]),
+        "beliefs": Part(engine.bank.to_state, list(engine.bank.committed.values())),
+        "pairings": Part(
+            lambda: np.array([(i, *each) for i, each in pairings.items()], dtype=np.int64),
+            # They are only ever added to, so the last one tells whether they have changed.
+            [next(reversed(pairings.values()), None)],
+        ),
+        "settings": Part(lambda: {"settings": engine.settings.to_state(), "notes": notes}),
+        "trials": Part(engine.ledger.to_state),
+        "search": Part(lambda: search | {"scaling": engine.bank.scaling.to_state()}),
     }
     return RunState(parts, engine.results.arrivals, engine.decisions.entries)
 
 
-def _pairings(pairings: dict[int, Pairing]) -> dict[str, Any]:
-    return {"pairings": np.array([(i, *each) for i, each in pairings.items()], dtype=np.int64)}
-
-
 def load(
     path: str | os.PathLike[str],
-    own: OwnParts,
+    own: dict[str, Any],
     device: torch.device,
     autosave: bool | None,
     is_panel: bool,
 ) -> tuple[Engine, Checkpoint | None]:
-    """The engine in a file, and its tie to that file if it or a job saves there unasked."""
+    """The engine in a file, and its tie to that file if it or a job saves there unasked.
+
+    `own` has what a file cannot hold: the user's model, emission, surrogate and acquisition.
+    """
     blobs, tip = read(path)
     with blaming(path, (*MISREAD, ValueError)):
-        states = {name: unpack_state(name, blobs) for name in ("data", "forecast", "settings")}
+        states = unpack_parts(blobs)
+        is_jobs = bool(states["job"]["autosave"])
     # A ValueError here is about the caller's arguments.
     with blaming(path, MISREAD):
         if states["data"]["is_panel"] != is_panel:
             kind = "RegimeOptimizer" if is_panel else "PanelOptimizer"
             raise ValueError(f"{path} holds a {kind}'s run. Open it with `{kind}.load`.")
-        saved = states["forecast"]["regime_model"]
-        model = own.model if saved is None else model_from_state(saved, own.emission, own.model)
-        parts = {"surrogate": own.surrogate, "acquisition": own.acquisition}
+        model = own["model"]
+        if (saved := states["forecast"]["regime_model"]) is not None:
+            model = model_from_state(saved, own["emission"], model)
+        parts = {name: own[name] for name in ("surrogate", "acquisition")}
         options = with_own_parts(states["settings"]["settings"], parts)
     with blaming(path, (*MISREAD, ValueError)):
         engine = _restore(blobs, states, model, Settings(**options), device)
-    return engine, Checkpoint.resumed(path, blobs, tip, snapshot(engine), autosave)
+    if not (is_jobs or autosave):
+        return engine, None
+    is_automatic = is_jobs if autosave is None else bool(autosave)
+    held = Contents.of_file(blobs, snapshot(engine))
+    return engine, Checkpoint.resumed(path, is_automatic, held, tip)
 
 
 def _restore(
     blobs: Blobs, states: dict[str, Any], model: Any, settings: Settings, device: torch.device
 ) -> Engine:
-    inputs = unpack_state("inputs", blobs)
-    search = unpack_state("search", blobs)
-    data = Store.from_state(states["data"], unpack_state("series", blobs), settings.horizon or 1)
+    inputs = states["inputs"]
+    search = states["search"]
     forecast = states["forecast"]
+    data = Store.from_state(states["data"], states["series"], settings.horizon or 1)
     warm_starts = warm_starts_from_state(forecast, data, model)
     everything = unpack_results(blobs[RESULTS])
     num_stale = search["num_stale"]
     results = Results(everything[num_stale:], search["num_frozen"], everything[:num_stale])
-    results.pairings = {i: Pairing(*each) for i, *each in unpack_state("pairings", blobs).tolist()}
-    witness = unpack_state("witness", blobs)
+    results.pairings = {i: Pairing(*each) for i, *each in states["pairings"].tolist()}
     contexts = dict(zip(inputs["with_context"].tolist(), inputs["contexts"], strict=True))
     held = [(ids, Draws(**draws)) for ids, draws in inputs["held"]]
     given = {i: Draws(**draws) for i, draws in inputs["given"]}
     dates = inputs.get("given_dates")
     engine = Engine(
-        Statement.from_state(unpack_state("problem", blobs)),
+        Statement.from_state(states["problem"]),
         settings,
         Forecaster(model, settings, forecast["param_bounds"], warm_starts, forecast["is_current"]),
         data,
         device,
-        Ledger.from_state(unpack_state("trials", blobs), results),
+        Ledger.from_state(states["trials"], results),
         DecisionLog(read_decisions(blobs)),
         Conditions(contexts, inputs["scale"], given or None, dates and index_from_state(dates)),
         tuple(inputs["given_after"]),
         {trial_id: draws for ids, draws in held for trial_id in ids},
         inputs["simulated_for"],
         states["settings"]["notes"],
-        witness and Witness.from_state(witness),
+        states["witness"] and Witness.from_state(states["witness"]),
     )
     engine.rule.pool_stage = search["pool_stage"]
     engine.bank.scaling.restore(search["scaling"])
-    engine.bank.restore(unpack_state("beliefs", blobs))
+    engine.bank.restore(states["beliefs"])
     return engine
 
 

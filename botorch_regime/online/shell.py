@@ -5,6 +5,7 @@ import math
 import os
 from abc import ABC, abstractmethod
 from concurrent.futures import Executor
+from dataclasses import fields
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_regime.checks import read_count, read_device
+from botorch_regime.checks import read_bounds, read_count, read_device
 from botorch_regime.data.store import Store
 from botorch_regime.online import saving, tables
 from botorch_regime.online.engine import Engine
@@ -26,7 +27,8 @@ from botorch_regime.problem.space import Space
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import SimulationError, Trial, read_outputs
 from botorch_regime.regimes import Emission, RegimeModel
-from botorch_regime.settings import OwnAcquisition, OwnSurrogate
+from botorch_regime.regimes.batch import is_regime_model
+from botorch_regime.settings import OwnAcquisition, OwnSurrogate, Settings
 from botorch_regime.storage.checkpoint import Checkpoint, save
 from botorch_regime.surrogates.results import successes
 
@@ -41,21 +43,37 @@ class Optimizer(ABC):
 
     is_panel: ClassVar[bool]
 
-    def __init__(
-        self,
-        statement: Statement,
-        forecaster: Forecaster,
-        simulator: Simulator | None,
-        executor: Executor | None,
-        path: str | os.PathLike[str] | None,
-        device: torch.device | str | None,
-    ) -> None:
-        check_runners(simulator, executor)
-        settings = forecaster.settings
+    def __init__(self, model: RegimeModel | None, bounds: Any, arguments: dict[str, Any]) -> None:
+        """`arguments` are all those of the subclass's constructor, by name: its `locals()`."""
+        if model is not None and not is_regime_model(model):
+            raise TypeError(
+                "The first argument must be a regime model, such as RegimeRegression() or "
+                f"RegimeHMM(Poisson(), num_regimes=2), or None; got {model!r}."
+            )
+        objective = read_objective(arguments["objective"], arguments["maximize"])
+        by_column = ("integer_dims", "equality_constraints", "inequality_constraints")
+        statement = Statement.read(bounds, objective, *map(arguments.get, by_column))
+        settings = self._read_settings(arguments, len(statement.decisions.variables))
+        if (box := arguments.get("param_bounds")) is not None:
+            box = read_bounds(box, "param_bounds")
+        check_runners(arguments["simulator"], arguments["executor"])
         data = Store(settings.horizon or 1, self.is_panel)
-        engine = Engine(statement, settings, forecaster, data, read_device(device))
+        device = read_device(arguments["device"])
+        engine = Engine(statement, settings, Forecaster(model, settings, box), data, device)
+        path = arguments["checkpoint"]
         checkpoint = None if path is None else Checkpoint.new(path, saving.snapshot(engine))
-        self._attach(engine, checkpoint, simulator, executor)
+        self._attach(engine, checkpoint, arguments["simulator"], arguments["executor"])
+
+    def _read_settings(self, arguments: dict[str, Any], num_variables: int) -> Settings:
+        # The direction belongs to the objective.
+        names = {each.name for each in fields(Settings)} - {"maximize"}
+        chosen = {name: value for name, value in arguments.items() if name in names}
+        if chosen["seed"] is None:
+            chosen["seed"] = np.random.SeedSequence().entropy
+        if chosen["num_initial"] is None:
+            usual = 120 + 40 * num_variables if self.is_panel else max(20, 4 * num_variables)
+            chosen["num_initial"] = min(usual, 1000)
+        return Settings(**chosen, is_summarised=self.is_panel)
 
     def _attach(
         self,
@@ -157,9 +175,8 @@ class Optimizer(ABC):
         then gives its decision. The settings that may change are `budget`, `num_replications`,
         `acquisition`, `search`, `batch_size`, `on_failure`, `timeout` and `progress`.
         """
-        self.engine.configure(
-            changes, None if objective is None else read_objective(objective, None)
-        )
+        goal = None if objective is None else read_objective(objective, None)
+        self.engine.configure(changes, goal)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole run to one file, which is replaced atomically."""
@@ -198,9 +215,10 @@ class Optimizer(ABC):
             ValueError: If the file is damaged, too large, of a newer format or no checkpoint.
         """
         check_runners(simulator, executor)
-        own = saving.OwnParts(emission, model, surrogate, acquisition)
-        optimizer = cls.__new__(cls)
+        own: dict[str, Any] = {"model": model, "emission": emission}
+        own |= {"surrogate": surrogate, "acquisition": acquisition}
         engine, checkpoint = saving.load(path, own, read_device(device), autosave, cls.is_panel)
+        optimizer = cls.__new__(cls)
         optimizer._attach(engine, checkpoint, simulator, executor)
         if objective is not None and objective != optimizer.problem.objective:
             optimizer.configure(objective=objective)
@@ -215,20 +233,16 @@ class Optimizer(ABC):
             scale: How many times as large the inputs are, until its next stage.
             covariates: In place of the coming stage's, as for `decide`; and so is `context`.
         """
-        if (
-            isinstance(scale, bool)
-            or not isinstance(scale, Real)
-            or not 0 < float(scale) < math.inf
-        ):
+        is_number = isinstance(scale, Real) and not isinstance(scale, bool)
+        if not is_number or not 0 < scale < math.inf:
             raise ValueError(
                 f"`scale` must be a number above 0, as 1.2 for 20% more; got {scale!r}."
             )
         other = copy.copy(self)
         engine = other.engine
         engine.ledger.pending.clear()
-        if scale != 1 and not (
-            engine.settings.is_summarised or scales_with_params(engine.family()[0])
-        ):
+        can_scale = scale == 1 or engine.settings.is_summarised
+        if not can_scale and not scales_with_params(engine.family()[0]):
             switch_to_draws(engine)
         engine.suppose(float(scale))
         if covariates is not None or context is not None:
@@ -260,10 +274,9 @@ class Optimizer(ABC):
         `horizon` and `surrogate` are among them only if they were given.
         """
         chosen = vars(self.engine.settings) | {"maximize": self.problem.objective.maximize}
-        unlisted = {"surrogate": "fast", "horizon": None, "is_summarised": chosen["is_summarised"]}
-        return {
-            name: value for name, value in chosen.items() if (name, value) not in unlisted.items()
-        }
+        del chosen["is_summarised"]
+        unlisted = [("surrogate", "fast"), ("horizon", None)]
+        return {name: value for name, value in chosen.items() if (name, value) not in unlisted}
 
     @property
     def notes(self) -> dict[str, str]:
@@ -296,13 +309,8 @@ class Optimizer(ABC):
     def __copy__(self) -> Self:
         # With the run shared, what is done to the copy would be saved as the original's.
         engine = self.engine
-        forecasts = engine.stage.forecasts if engine.stage else ()
         # What never changes is shared, since it is most of a panel's memory.
-        shared: list[Any] = [
-            self.simulator,
-            engine.data,
-            *forecasts,
-            *engine.forecaster.warm_starts.values(),
-        ]
-        shared += engine.stage.situations if engine.stage else ()
+        shared: list[Any] = [self.simulator, engine.data, *engine.forecaster.warm_starts.values()]
+        if engine.stage is not None:
+            shared += [*engine.stage.forecasts, *engine.stage.situations]
         return copy.deepcopy(self, {id(part): part for part in shared})

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,24 +12,27 @@ from botorch_regime.forecast.draws import Draws
 from botorch_regime.problem.statement import Situation, Statement
 from botorch_regime.regimes.batch import SeriesForecast
 
+BySeries = Mapping[int, np.ndarray]
+"""A row of numbers for some series, by their positions."""
+
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
     """What the user has said of the coming stage, beside its dates and covariates.
 
     Attributes:
-        contexts: The row of context of each series that has been given one, by its position.
+        contexts: Those of the series that have been given one.
         scale: What the inputs are multiplied by.
         given: The user's own forecasts, by position, which take the place of the model's.
         given_dates: The dates that those are for, if they say.
     """
 
-    contexts: Mapping[int, np.ndarray] = field(default_factory=dict)
+    contexts: BySeries = field(default_factory=dict)
     scale: float = 1.0
     given: Mapping[int, Draws] | None = None
     given_dates: pd.Index | None = None
 
-    def has_contexts(self, contexts: Mapping[int, np.ndarray]) -> bool:
+    def has_contexts(self, contexts: BySeries) -> bool:
         if contexts is self.contexts:
             return True
         if contexts.keys() != self.contexts.keys():
@@ -56,9 +58,7 @@ class Stage:
     def note(self, series: int) -> str:
         return self.obstacles.get(series) or " ".join(self.forecasts[series].notes)
 
-    def situated(
-        self, statement: Statement, contexts: Mapping[int, np.ndarray], previous: Sequence[Any]
-    ) -> Stage:
+    def situated(self, statement: Statement, contexts: BySeries, previous: BySeries) -> Stage:
         """With its situations, given the numbers of the `previous` stage's decisions."""
         situations = []
         obstacles = {}
@@ -76,8 +76,8 @@ class Stage:
             except ValueError as error:
                 obstacles[i] = str(error)
                 continue
-            numbers = previous[i] if i < len(previous) and previous[i] is not None else start
-            row = None if numbers is None else statement.decisions.encode(np.array(numbers))
+            numbers = previous.get(i, start)
+            row = None if numbers is None else statement.decisions.encode(numbers)
             situations.append(Situation(i, self.number, forecast, context, region, row))
         return replace(self, situations=situations, obstacles=obstacles)
 

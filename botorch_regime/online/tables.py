@@ -31,11 +31,10 @@ def simulations_table(engine: Engine) -> pd.DataFrame:
     width = statement.decisions.width + statement.context.width + len(param_names)
     x, context, params = statement.split(np.reshape([r.point for r in results], (-1, width)))
     users = _named_columns(statement.decisions, x) | _named_columns(statement.context, context)
-    before: dict[str, Any] = {"trial": [r.id for r in results], "stage": [r.stage for r in results]}
+    before: dict[str, Any] = {}
     if engine.data.is_panel:
-        before = {
-            "series": [engine.data.names[engine.ledger.owner(r.id)] for r in results]
-        } | before
+        before["series"] = [engine.data.names[engine.ledger.owner(r.id)] for r in results]
+    before |= {"trial": [r.id for r in results], "stage": [r.stage for r in results]}
     after: dict[str, Any] = dict(zip(param_names, params.T, strict=True))
     for name in dict.fromkeys(name for r in results for name in r.outputs) or [UNNAMED]:
         outputs = [result.outputs.get(name, _ABSENT) for result in results]
@@ -55,8 +54,9 @@ def _named_columns(encoding: Encoding, rows: np.ndarray) -> dict[str, list[Any]]
     return {name: list(map(variable.value, numbers)) for (name, variable), numbers in pairs}
 
 
-def decisions_table(decisions: Sequence[Decision], index: pd.Index) -> pd.DataFrame:
+def decisions_table(engine: Engine) -> pd.DataFrame:
     """A row for each of one series' decisions."""
+    decisions = engine.decisions.reports(engine.statement)
     rows = []
     for decision in decisions:
         x = decision.x
@@ -66,7 +66,10 @@ def decisions_table(decisions: Sequence[Decision], index: pd.Index) -> pd.DataFr
         details |= {f"regime_prob{i}": chance for i, chance in enumerate(decision.regime_probs)}
         ours = _columns(decision, details, says_feasible=not decision.feasible)
         rows.append(beside(users, {"stage": decision.stage}) | users | beside(users, ours))
-    return pd.DataFrame(rows, index=index)
+    stages = pd.Index([decision.stage for decision in decisions], dtype=int)
+    seen = stages.map(engine.observed_by)
+    is_labelled = engine.data.sent is not None and 0 not in seen
+    return pd.DataFrame(rows, engine.data.index[seen - 1] if is_labelled else stages - 1)
 
 
 def panel_table(

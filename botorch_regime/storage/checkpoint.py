@@ -10,12 +10,13 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from botorch_regime.interrupts import uninterrupted
 from botorch_regime.storage import files, log
-from botorch_regime.storage.contents import Blobs, Contents, RunState, unpack_state
-from botorch_regime.storage.migrations import TooLarge, from_format_1, from_format_3, read_archive
+from botorch_regime.storage.contents import Blobs, Contents, RunState
+from botorch_regime.storage.migrations import from_format_1, from_format_3, read_archive
 
 # The log is written afresh when it is this many bytes past twice what it holds.
 SLACK = 2**20
@@ -28,6 +29,7 @@ MISREAD = (
 _DAMAGE = (*MISREAD, ValueError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
 
 
+@dataclass
 class Checkpoint:
     """A run's own file.
 
@@ -35,15 +37,14 @@ class Checkpoint:
         is_automatic: Whether the run saves itself there after every change.
     """
 
-    def __init__(
-        self, path: Path, *, is_automatic: bool, held: Contents, tip: log.Tip | None
-    ) -> None:
-        self.path, self.is_automatic = path, is_automatic
-        self._contents, self._tip = held, tip
-        # After a failed save, the file may hold the old contents or the new.
-        self._attempted = held
-        self._retry_size = 0
-        self._is_busy = False
+    path: Path
+    is_automatic: bool = True
+    _contents: Contents = Contents()
+    _tip: log.Tip | None = None
+    # After a failed save, the file may hold the old contents or the new.
+    _attempted: Contents = Contents()
+    _retry_size: int = 0
+    _is_busy: bool = False
 
     @classmethod
     def new(cls, path: str | os.PathLike[str], run: RunState) -> Checkpoint:
@@ -62,27 +63,17 @@ class Checkpoint:
                 stacklevel=4,
             )
         files.sweep(target)
-        return cls(target, is_automatic=True, held=Contents(), tip=None)
+        return cls(target)
 
     @classmethod
     def resumed(
-        cls,
-        path: str | os.PathLike[str],
-        blobs: Blobs,
-        tip: log.Tip | None,
-        run: RunState,
-        autosave: bool | None,
-    ) -> Checkpoint | None:
-        """For a run that was made from what `read` gave, if it or a job saves there unasked."""
-        with blaming(path, (*MISREAD, ValueError)):
-            is_jobs = bool(unpack_state("job", blobs)["autosave"])
-        if not (is_jobs or autosave):
-            return None
+        cls, path: str | os.PathLike[str], is_automatic: bool, held: Contents, tip: log.Tip | None
+    ) -> Checkpoint:
+        """For a run that was made from what `read` gave."""
         target = files.check_place(path)
-        is_automatic = is_jobs if autosave is None else bool(autosave)
         if is_automatic:
             files.sweep(target)
-        return cls(target, is_automatic=is_automatic, held=Contents.of_file(blobs, run), tip=tip)
+        return cls(target, is_automatic, held, tip)
 
     def autosave(self, run: RunState) -> None:
         """Save what has changed. A file that is busy waits for the next change."""
@@ -108,8 +99,7 @@ class Checkpoint:
         with uninterrupted(), files.locked(self.path):
             tip = files.retry(self._current_tip, self.path, is_patient)
             # Appending would also change a backup that is a hard link.
-            may_append = not whole and tip and self.path.stat().st_nlink == 1
-            if not (may_append and tip and self._append(run, tip)):
+            if whole or not tip or self.path.stat().st_nlink != 1 or not self._append(run, tip):
                 self._attempted, changes = Contents().updated(run, self.is_automatic)
                 self._tip = _overwrite(self.path, changes, is_patient)
                 self._contents = self._attempted
@@ -119,7 +109,20 @@ class Checkpoint:
         """None if the file is not as it was left, but holds no work of another's."""
         if self._tip is not None and self._tip.is_current(self.path):
             return self._tip
-        self._check_not_advanced()
+        if not _has_content(self.path):
+            return None
+        try:
+            found, _ = read(self.path)
+        except ValueError as error:
+            raise FileExistsError(
+                f"Something else has overwritten {self.path}. Move it away, and the run will be "
+                f"saved afresh. {error}"
+            ) from error
+        if not any(ours.has_same_work(found) for ours in (self._contents, self._attempted)):
+            raise FileExistsError(
+                f"Another optimizer has advanced {self.path}, and saving would erase its work. "
+                "Load it again; to only look at it, pass autosave=False."
+            )
         return None
 
     def _append(self, run: RunState, tip: log.Tip) -> bool:
@@ -139,22 +142,6 @@ class Checkpoint:
             else:
                 self._contents, self._retry_size = fresh, 0
         return True
-
-    def _check_not_advanced(self) -> None:
-        if not _has_content(self.path):
-            return
-        try:
-            found, _ = read(self.path)
-        except ValueError as error:
-            raise FileExistsError(
-                f"Something else has overwritten {self.path}. Move it away, and the run will be "
-                f"saved afresh. {error}"
-            ) from error
-        if not any(ours.has_same_work(found) for ours in (self._contents, self._attempted)):
-            raise FileExistsError(
-                f"Another optimizer has advanced {self.path}, and saving would erase its work. "
-                "Load it again; to only look at it, pass autosave=False."
-            )
 
 
 def _has_content(path: Path) -> bool:
@@ -197,21 +184,13 @@ def read(path: str | os.PathLike[str]) -> tuple[Blobs, log.Tip | None]:
                 f"{path} is too large for a checkpoint: it has {size / 2**30:.1f} GiB, and the "
                 f"limit is {log.MAX_BYTES / 2**30:g} GiB. Check that it is the right file."
             )
-        try:
-            with blaming(path, _DAMAGE):
-                if log.MAGIC.startswith(file.read(len(log.MAGIC))):
-                    blobs, tip = log.read(file)
-                    is_current = tip.version == log.FORMAT_VERSION
-                    return (blobs, tip) if is_current else (from_format_3(blobs), None)
-                if (state := read_archive(file, size)) is not None:
-                    return from_format_3(from_format_1(state)), None
-        except log.NewerFormat as newer:
-            raise ValueError(
-                f"The checkpoint {path} has format version {newer}, newer than this release "
-                "reads. Upgrade botorch_regime."
-            ) from None
-        except TooLarge as error:
-            raise ValueError(f"The checkpoint {path} is too large: {error}") from None
+        with blaming(path, _DAMAGE):
+            if log.MAGIC.startswith(file.read(len(log.MAGIC))):
+                blobs, tip = log.read(file)
+                is_current = tip.version == log.FORMAT_VERSION
+                return (blobs, tip) if is_current else (from_format_3(blobs), None)
+            if (state := read_archive(file, size)) is not None:
+                return from_format_3(from_format_1(state)), None
     raise ValueError(
         f"{path} is not a botorch_regime checkpoint. Pass a file written by an optimizer's `save`."
     )
@@ -222,6 +201,8 @@ def blaming(path: str | os.PathLike[str], errors: tuple[type[Exception], ...]) -
     """Put these errors down to the file."""
     try:
         yield
+    except log.Refusal as refusal:
+        raise ValueError(f"The checkpoint {path} {refusal}") from None
     except errors as error:
         raise ValueError(
             f"The checkpoint {path} is truncated or corrupt ({error!a:.200}). Restore it from a "

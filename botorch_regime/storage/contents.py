@@ -34,6 +34,8 @@ DECISIONS = "decisions"
 _SUBSTANCE = ("problem", "settings", "series", "trials")
 
 Blobs = Mapping[str, Chunk]
+Sources = Sequence[object] | None
+Arrivals = Sequence[tuple[int, TrialResult]]
 
 
 def pack_state(name: str, state: Any) -> dict[str, bytes]:
@@ -76,6 +78,16 @@ def unpack_state(name: str, blobs: Mapping[str, Chunk]) -> Any:
             holder, key = holder[key], step
         holder[key] = read_array(blobs[blob], np.dtype(dtype), shape, order)
     return document["state"]
+
+
+def pack_parts(parts: Mapping[str, Any]) -> dict[str, bytes]:
+    return {k: v for name, state in parts.items() for k, v in pack_state(name, state).items()}
+
+
+def unpack_parts(blobs: Blobs) -> dict[str, Any]:
+    """Every document's state, by its name."""
+    names = (name for name in blobs if "/" not in name and name not in (RESULTS, DECISIONS))
+    return {name: unpack_state(name, blobs) for name in names}
 
 
 def _blob_name(name: str, path: Iterable[str | int]) -> str:
@@ -125,28 +137,37 @@ def unpack_results(data: Chunk) -> list[TrialResult]:
     return results
 
 
+def decision_line(state: dict[str, Any]) -> bytes:
+    text = json.dumps(state, separators=(",", ":"), default=operator.methodcaller("tolist"))
+    return text.encode() + b"\n"
+
+
+def read_decisions(blobs: Blobs) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in bytes(blobs[DECISIONS]).splitlines()]
+
+
 class Part(NamedTuple):
-    """How to build some parts of the state.
+    """How to build the state in one document.
 
     Attributes:
-        sources: Immutable values. While they are the same objects, so are the parts. None for
-            small parts, which are built for every save.
+        sources: Immutable values. While they are the same objects, so is the state. A small part
+            has None, and is built for every save.
     """
 
-    sources: Sequence[object] | None
-    build: Callable[[], dict[str, Any]]
+    build: Callable[[], Any]
+    sources: Sources = None
 
 
 class RunState(NamedTuple):
     """A run as it is now.
 
     Attributes:
-        parts: All but its results and decisions, by group.
+        parts: All but its results and decisions, by the name of the document.
         arrivals: Its results; see `Results.arrivals`.
     """
 
     parts: dict[str, Part]
-    arrivals: Sequence[tuple[int, TrialResult]]
+    arrivals: Arrivals
     decisions: Sequence[dict[str, Any]]
 
 
@@ -156,15 +177,15 @@ class Contents:
 
     Attributes:
         blobs: All but the results and the decisions, which only ever change at their ends.
-        built: For each group of parts, its sources and the names of its blobs.
+        built: For each part, its sources and its blobs.
         arrivals, num_arrivals: The run's list, and how much of it has been written.
         results_size, results_checksum: Those of its blob.
         decision_ends: The offset before the first decision, and after each.
     """
 
     blobs: Mapping[str, bytes] = field(default_factory=dict)
-    built: Mapping[str, tuple[Sequence[object] | None, list[str]]] = field(default_factory=dict)
-    arrivals: Sequence[tuple[int, TrialResult]] | None = None
+    built: Mapping[str, tuple[Sources, dict[str, bytes]]] = field(default_factory=dict)
+    arrivals: Arrivals | None = None
     num_arrivals: int = 0
     results_size: int = 0
     results_checksum: int = 0
@@ -196,23 +217,20 @@ class Contents:
 
     def updated(self, run: RunState, autosave: bool) -> tuple[Contents, Changes]:
         """The contents of `run` as it is now, and the changes that lead there from this one."""
-        changes: dict[str, Splice | None] = {}
-        job = Part(None, lambda: {"job": {"autosave": autosave}})
+        changes: Changes = {}
+        job = Part(lambda: {"autosave": autosave})
         contents = self._with_parts(run.parts | {"job": job}, changes)
         contents = contents._with_results(run.arrivals, changes)
         return contents._with_decisions(run, changes), changes
 
-    def _with_parts(self, parts: dict[str, Part], changes: dict[str, Splice | None]) -> Contents:
-        blobs = {}
+    def _with_parts(self, parts: dict[str, Part], changes: Changes) -> Contents:
         built = {}
-        for group, (sources, build) in parts.items():
-            old_sources, names = self.built.get(group, (None, []))
-            if _are_same(sources, old_sources):
-                own = {name: self.blobs[name] for name in names}
-            else:
-                own = pack_parts(build())
-            blobs.update(own)
-            built[group] = (sources, list(own))
+        for name, (build, sources) in parts.items():
+            old_sources, own = self.built.get(name, (None, {}))
+            if not _are_same(sources, old_sources):
+                own = pack_state(name, build())
+            built[name] = (sources, own)
+        blobs = {name: blob for _, own in built.values() for name, blob in own.items()}
         changes.update(dict.fromkeys(sorted(self.blobs.keys() - blobs.keys())))
         for name, blob in blobs.items():
             if blob != (old := self.blobs.get(name)):
@@ -220,9 +238,7 @@ class Contents:
                 changes[name] = Splice(keep, memoryview(blob)[keep:])
         return replace(self, blobs=blobs, built=built)
 
-    def _with_results(
-        self, arrivals: Sequence[tuple[int, TrialResult]], changes: dict[str, Splice | None]
-    ) -> Contents:
+    def _with_results(self, arrivals: Arrivals, changes: Changes) -> Contents:
         held = self if arrivals is self.arrivals else Contents()
         data = pack_results(arrivals[held.num_arrivals :])
         if data or held is not self:
@@ -235,7 +251,7 @@ class Contents:
             results_checksum=zlib.crc32(data, held.results_checksum),
         )
 
-    def _with_decisions(self, run: RunState, changes: dict[str, Splice | None]) -> Contents:
+    def _with_decisions(self, run: RunState, changes: Changes) -> Contents:
         if run.decisions is self.decisions:
             return self
         kept, ends = min(len(run.decisions), len(self.decisions)), self.decision_ends
@@ -247,24 +263,11 @@ class Contents:
         return replace(self, decisions=run.decisions, decision_ends=ends)
 
 
-def _are_same(first: Sequence[object] | None, second: Sequence[object] | None) -> bool:
+def _are_same(first: Sources, second: Sources) -> bool:
     if first is None or second is None:
         return False
     return len(first) == len(second) and all(map(operator.is_, first, second))
 
 
-def pack_parts(parts: Mapping[str, Any]) -> dict[str, bytes]:
-    return {k: v for name, state in parts.items() for k, v in pack_state(name, state).items()}
-
-
 def _substance(blobs: Blobs) -> dict[str, Chunk]:
     return {name: blob for name, blob in blobs.items() if name.partition("/")[0] in _SUBSTANCE}
-
-
-def decision_line(state: dict[str, Any]) -> bytes:
-    text = json.dumps(state, separators=(",", ":"), default=operator.methodcaller("tolist"))
-    return text.encode() + b"\n"
-
-
-def read_decisions(blobs: Blobs) -> list[dict[str, Any]]:
-    return [json.loads(line) for line in bytes(blobs[DECISIONS]).splitlines()]

@@ -20,7 +20,6 @@ import json
 import os
 import struct
 import zlib
-from collections.abc import Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -46,7 +45,7 @@ class Splice(NamedTuple):
     data: Chunk
 
 
-Changes = Mapping[str, Splice | None]
+Changes = dict[str, Splice | None]
 """By the blob's name; None removes it."""
 
 
@@ -77,8 +76,14 @@ class Tip(NamedTuple):
             return False
 
 
-class NewerFormat(Exception):
-    """Its argument is the file's version."""
+class Refusal(Exception):
+    """Why a file that may be sound is not read, in words that follow its name."""
+
+    @classmethod
+    def of_version(cls, version: int) -> "Refusal":
+        return cls(
+            f"has format version {version}, newer than this release reads. Upgrade botorch_regime."
+        )
 
 
 def read(file: BinaryIO) -> tuple[dict[str, bytearray], Tip]:
@@ -92,7 +97,7 @@ def read(file: BinaryIO) -> tuple[dict[str, bytearray], Tip]:
     else:
         raise ValueError("the header fails its checksum")
     if not _FIRST_LOG_VERSION <= version <= FORMAT_VERSION:
-        raise NewerFormat(version)
+        raise Refusal.of_version(version)
     size = os.fstat(file.fileno()).st_size
     blobs: dict[str, bytearray] = {}
     end, checksum = HEADER_SIZE, 0

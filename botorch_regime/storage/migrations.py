@@ -6,6 +6,7 @@ Format 1 is a ZIP archive of one JSON document and the arrays that it names. The
 import io
 import json
 import zipfile
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, BinaryIO
 
@@ -30,9 +31,9 @@ from botorch_regime.storage.contents import (
     pack_results,
     read_array,
     read_decisions,
-    unpack_state,
+    unpack_parts,
 )
-from botorch_regime.storage.log import NewerFormat
+from botorch_regime.storage.log import Refusal
 
 # Format 1 was written uncompressed. This leaves room for a file that has been zipped anew.
 MAX_GROWTH = 32 * 2**20
@@ -41,10 +42,6 @@ _FORMAT_NAME = "botorch_regime checkpoint"
 _DOCUMENT = "botorch_regime.json"
 _ARRAY = "__array__"
 _NEW_IN_DECISIONS: dict[str, Any] = {"outputs": {}, "context": [], "advice": []}
-
-
-class TooLarge(Exception):
-    """The archive would unpack to more than any that was saved."""
 
 
 def read_archive(file: BinaryIO, size: int) -> dict[str, Any] | None:
@@ -59,8 +56,8 @@ def read_archive(file: BinaryIO, size: int) -> dict[str, Any] | None:
         if not is_ours and _DOCUMENT not in archive.namelist():
             return None
         if (unpacked := sum(entry.file_size for entry in archive.infolist())) > size + MAX_GROWTH:
-            raise TooLarge(
-                f"it would unpack to {unpacked / 2**20:,.0f} MiB, and the limit is "
+            raise Refusal(
+                f"is too large: it would unpack to {unpacked / 2**20:,.0f} MiB, and the limit is "
                 f"{MAX_GROWTH // 2**20} MiB above its own size. Use the file as it was saved."
             )
         return _read_state(archive)
@@ -72,7 +69,9 @@ def _read_state(archive: zipfile.ZipFile) -> dict[str, Any] | None:
     if not isinstance(header, dict) or header.get("format") != _FORMAT_NAME:
         return None
     if (version := header["version"]) != 1:
-        raise NewerFormat(version) if version > 1 else ValueError(f"its version is {version}")
+        raise (
+            Refusal.of_version(version) if version > 1 else ValueError(f"its version is {version}")
+        )
     unread = set(archive.namelist())
 
     def load_array(entry: dict[str, Any]) -> Any:
@@ -136,16 +135,11 @@ def from_format_1(old: dict[str, Any]) -> dict[str, bytes]:
     }
 
 
-def _results(columns: dict[str, Any]) -> list[TrialResult]:
+def _results(columns: dict[str, Any]) -> Iterator[TrialResult]:
     names = ("id", "stage", "point", "mean", "variance", "num_replications")
-    return [
-        TrialResult(
-            trial_id, stage, point, {UNNAMED: Output(mean, variance, count)} if count else {}
-        )
-        for trial_id, stage, point, mean, variance, count in zip(
-            *(columns[name] for name in names), strict=True
-        )
-    ]
+    for trial_id, stage, point, *summary in zip(*(columns[name] for name in names), strict=True):
+        output = Output(*summary)
+        yield TrialResult(trial_id, stage, point, {UNNAMED: output} if output.count else {})
 
 
 def from_format_3(blobs: Blobs) -> dict[str, bytes]:
@@ -153,7 +147,7 @@ def from_format_3(blobs: Blobs) -> dict[str, bytes]:
 
     Format 3 had a layout for each. Format 2 is format 3 without some parts and settings.
     """
-    old = {name: unpack_state(name, blobs) for name in blobs if _is_document(name)}
+    old = unpack_parts(blobs)
     decisions = read_decisions(blobs)
     parts = {name: old[name] for name in ("problem", "settings", "beliefs")}
     if "panel" in old:
@@ -174,10 +168,6 @@ def from_format_3(blobs: Blobs) -> dict[str, bytes]:
     return pack_parts(parts) | {RESULTS: bytes(blobs[RESULTS]), DECISIONS: lines}
 
 
-def _is_document(name: str) -> bool:
-    return "/" not in name and name not in (RESULTS, DECISIONS)
-
-
 def _series_parts(old: dict[str, Any]) -> dict[str, Any]:
     forecast = old["forecast"]
     search = old["search"]
@@ -194,12 +184,11 @@ def _series_parts(old: dict[str, Any]) -> dict[str, Any]:
         by_stage = pd.concat(tables.values(), ignore_index=True)
         covariates.append([name, Covariate(by_stage, by_date).to_state()])
     inputs = old.get("inputs", {"given": None, "given_after": [], "scale": 1.0, "held": []})
-    pending = list(
-        zip(old["trials"]["pending"]["id"], old["trials"]["pending"]["point"], strict=True)
-    )
+    pending = old["trials"]["pending"]
+    points = dict(zip(pending["id"], pending["point"].tolist(), strict=True))
     # These draws were known by their summary, with which a trial's point ends.
     held = [
-        [[i for i, point in pending if point[-len(summary) :].tolist() == summary], draws]
+        [[i for i, point in points.items() if point[-len(summary) :] == summary], draws]
         for summary, draws in inputs["held"]
     ]
     contexts = [] if search["context"] is None else [search["context"]]
@@ -223,9 +212,8 @@ def _panel_parts(old: dict[str, Any]) -> dict[str, Any]:
     panel = old["panel"]
     values = cells_from_state(data["values"])
     cells = values.to_numpy()
-    flags = (
-        data["censored"] and cells_from_state(data["censored"]).reindex_like(values).to_numpy() > 0
-    )
+    censored = data["censored"]
+    flags = censored and cells_from_state(censored).reindex_like(values).to_numpy() > 0
     # Format 3 did not tell a blank from a date without a row. A table that is sent again does.
     absent = np.isnan(cells) & ~np.isnan(cells).all(axis=1, keepdims=True)
     sizes = np.ones(len(cells), dtype=np.int64)

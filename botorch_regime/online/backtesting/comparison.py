@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,23 +68,23 @@ class Backtest:
     table: pd.DataFrame
     gain: float
     interval: tuple[float, float]
-    summary: pd.DataFrame = field(default_factory=pd.DataFrame)
-    optimizer: RegimeOptimizer | PanelOptimizer | None = None
-    num_censored: int = 0
-    by_series: pd.DataFrame | None = None
-    inputs: pd.DataFrame = field(default_factory=pd.DataFrame)
-    strict: tuple[str, ...] = ()
+    summary: pd.DataFrame
+    optimizer: RegimeOptimizer | PanelOptimizer
+    num_censored: int
+    by_series: pd.DataFrame | None
+    inputs: pd.DataFrame
+    strict: tuple[str, ...]
 
     @property
     def methods(self) -> tuple[str, ...]:
         """The names of the methods, `aware` first."""
-        return tuple(self.summary.index) or (AWARE, BLIND)
+        return tuple(self.summary.index)
 
     @property
     def limits(self) -> tuple[Limit, ...]:
         """Those of `subject_to`."""
-        objective = self.optimizer and self.optimizer.problem.objective
-        return (*objective.limits, *objective.totals) if objective else ()
+        objective = self.optimizer.problem.objective
+        return (*objective.limits, *objective.totals)
 
     @property
     def best_rival(self) -> str:
@@ -97,23 +97,27 @@ class Backtest:
 
         A method that missed a limit never wins against one that met it.
         """
-        ours, theirs = self.summary.loc[AWARE], self.summary.loc[rival]
-        met = [_limits_met(self, row) for row in (ours, theirs)]
-        winner = AWARE if theirs["lower"] > 0 else rival if theirs["upper"] < 0 else None
-        return None if winner and met[winner == AWARE] - met[winner != AWARE] else winner
+        row = self.summary.loc[rival]
+        if row["lower"] > 0 and self._limits_met(AWARE) >= self._limits_met(rival):
+            return AWARE
+        if row["upper"] < 0 and self._limits_met(rival) >= self._limits_met(AWARE):
+            return rival
+        return None
 
     def missed_beside(self, rival: str) -> list[str]:
         """The limits that `aware` missed and a rival met."""
-        ours, theirs = (_limits_met(self, self.summary.loc[name]) for name in (AWARE, rival))
-        return sorted(theirs - ours)
+        return sorted(self._limits_met(rival) - self._limits_met(AWARE))
+
+    def _limits_met(self, method: str) -> set[str]:
+        levels = self.summary.loc[method]
+        return {limit.text for limit in self.limits if limit.is_met(levels[limit.text])}
 
     def gains_by_series(self, rival: str) -> pd.Series:
         """In a panel, each series' mean gain a stage of `aware` over a rival, the worst first."""
-        if self.by_series is None or self.optimizer is None:
+        if self.by_series is None:
             raise ValueError("This backtest is of one series. Pass `by` for one of a panel.")
-        gains = self.optimizer.problem.objective.sign * (
-            self.by_series[AWARE] - self.by_series[rival]
-        )
+        sign = self.optimizer.problem.objective.sign
+        gains = sign * (self.by_series[AWARE] - self.by_series[rival])
         keys = list(range(1, gains.index.nlevels))
         return gains.groupby(level=keys, sort=False).mean().dropna().sort_values()
 
@@ -129,8 +133,6 @@ class Backtest:
         title = f"Backtest over {self.table[AWARE].count()} stages"
         if span := span_of(self.table.index):
             title += f", {' to '.join(span)}"
-        if self.summary.empty:
-            return f"{title}: a gain of {self.gain:.4g} a stage"
         texts = list(self.summary.columns[5:])
         lines = [title]
         for name, row in self.summary.iterrows():
@@ -140,11 +142,9 @@ class Backtest:
         for name in dict.fromkeys([BLIND, self.best_rival]):
             row, label = self.summary.loc[name], LABELS.get(name, name)
             winner = self.winner_against(name)
-            verdict = (
-                f"{LABELS.get(winner, winner)} decisions did better"
-                if winner
-                else "too close to call"
-            )
+            verdict = "too close to call"
+            if winner:
+                verdict = f"{LABELS.get(winner, winner)} decisions did better"
             if missed := self.missed_beside(name):
                 verdict = f"but only {label} met {' and '.join(missed)}"
             elif self.summary.loc[AWARE, "feasible"] and not row["feasible"]:
@@ -156,10 +156,6 @@ class Backtest:
                 f"{row['upper']:.4g}), {verdict}"
             )
         return "\n".join(lines + [f"  {self.caveat}"] * bool(self.caveat))
-
-
-def _limits_met(result: Backtest, row: pd.Series) -> set[str]:
-    return {limit.text for limit in result.limits if limit.is_met(row[limit.text])}
 
 
 def compare(
@@ -185,13 +181,11 @@ def compare(
         table = table.drop(columns=list(decided)).groupby(places).sum(min_count=1).reindex(stages)
     table = table.set_axis(data.index[stages])
     scores = {name: _scores(own, stages, statement) for name, own in shared.items()}
+    ours = scores[AWARE]
     sign = statement.objective.sign
     with np.errstate(invalid="ignore"):
         # Two decisions that are both infinite are equally bad.
-        gains = {
-            n: np.where(s == scores[AWARE], 0, sign * (scores[AWARE] - s))
-            for n, s in scores.items()
-        }
+        gains = {name: np.where(s == ours, 0, sign * (ours - s)) for name, s in scores.items()}
     table["gain"] = gains[BLIND]
     strict = _strict_limits(optimizer.engine.bank)
     rows = [_summary(own, scores[n], gains[n], statement, strict) for n, own in shared.items()]
@@ -257,14 +251,12 @@ def _scores(steps: Sequence[Step], stages: list[int], statement: Statement) -> n
     totals: dict[int, np.ndarray] = {}
     for step in steps:
         if not step.result.failed:
-            totals[step.result.stage] = totals.get(step.result.stage, 0) + _realised(
-                step, statement
-            )
+            stage = step.result.stage
+            totals[stage] = totals.get(stage, 0) + _realised(step, statement)
     losses = {s: -objective.sign * total for s, total in totals.items() if np.isfinite(total).all()}
     if objective.cvar is not None and losses:
-        terms = tail_terms(
-            list(losses.values()), np.full(len(losses), 1 / len(losses)), objective.cvar
-        )
+        shares = np.full(len(losses), 1 / len(losses))
+        terms = tail_terms(list(losses.values()), shares, objective.cvar)
         totals |= {stage: -objective.sign * own for stage, own in zip(losses, terms, strict=True)}
     return np.array([totals[stage].mean() if stage in totals else np.nan for stage in stages])
 

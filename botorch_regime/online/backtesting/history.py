@@ -1,7 +1,6 @@
-"""What really happened, and what a decision would have come to."""
+"""What really happened, by the stages of a backtest's decisions."""
 
 import bisect
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +14,6 @@ from botorch_regime.data.keys import factorize
 from botorch_regime.data.labels import read_labels
 from botorch_regime.data.panel import by_all_keys, by_series
 from botorch_regime.data.store import Store
-from botorch_regime.problem.simulator import Simulator, simulate
-from botorch_regime.problem.trials import Inputs, Outcome, Trial, read_outputs
 
 Records = dict[tuple[int, int], dict[str, Any]]
 """Values by name, for each stage and the position of a series."""
@@ -160,55 +157,3 @@ class History:
     def lacks(self, records: Records) -> bool:
         """Whether one series' records, or all of a panel's, are missing for some decision."""
         return not set(self.stages) <= {stage for stage, _ in records}
-
-
-@dataclass(frozen=True)
-class Judge:
-    """Works out what a decision came to on the real inputs."""
-
-    history: History
-    simulator: Simulator
-    score: Callable[..., Any] | None
-    num_replications: int
-    seeds: np.random.SeedSequence
-
-    def outcome(self, x: Any, context: Mapping[str, Any], series: int, stage: int) -> Outcome:
-        """Nothing, if a step of the path has no data."""
-        came = self.history.came(series, stage)
-        if not all(map(len, came)):
-            return {}
-        if self.score is not None:
-            more = [dict(context)] if context else []
-            observed = np.array([v.mean(axis=0) for v in came]) if self.history.horizon else came[0]
-            outputs = self.score(x.copy(), observed.copy(), *more)
-            return read_outputs(outputs, len(observed), f"`score` in stage {stage}")
-        rng = np.random.default_rng([*self.seeds.generate_state(4), stage, series])
-        inputs = RealInputs(came, rng, context)
-        inputs.dates = self.history.data.index[stage : stage + len(came)]
-        name = self.history.data.names[series]
-        return simulate(self.simulator, Trial(stage, x, inputs, self.num_replications, name))
-
-
-class _NoParams(dict[str, Any]):
-    def __missing__(self, name: str) -> None:
-        raise ValueError("real data have no `inputs.params`, so pass `score=` to `backtest`")
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return self[name]  # a default would stand in for the real data unnoticed
-
-
-class RealInputs(Inputs):
-    """Inputs that resample the real observations of each step."""
-
-    def __init__(
-        self, came: list[np.ndarray], rng: np.random.Generator, context: Mapping[str, Any]
-    ) -> None:
-        super().__init__(
-            lambda _, size, rng: rng.choice(came[0], size),
-            (),
-            np.empty(0),
-            rng,
-            context,
-            lambda count, rng: np.stack([rng.choice(step, count) for step in came], axis=1),
-        )
-        self.params = _NoParams()

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from botorch_regime.data.covariates import check_known
 from botorch_regime.data.keys import By
 from botorch_regime.data.store import Store
 from botorch_regime.online.backtesting.comparison import AWARE, BLIND, Backtest, compare
-from botorch_regime.online.backtesting.contenders import Carry, Contender, Optimised, Ruled
-from botorch_regime.online.backtesting.history import History, Judge, Records
+from botorch_regime.online.backtesting.contenders import Carry, Contender, Judge, OwnRival, optimise
+from botorch_regime.online.backtesting.history import History, Records
 from botorch_regime.online.optimizer import RegimeOptimizer
 from botorch_regime.online.panel import PanelOptimizer
 from botorch_regime.problem.objective import Objective
@@ -22,13 +23,7 @@ from botorch_regime.problem.simulator import Simulator
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.trials import SimulationError
 from botorch_regime.progress import progress_bar
-from botorch_regime.regimes import (
-    Emission,
-    RecentWindow,
-    RegimeHMM,
-    RegimeModel,
-    SameSlot,
-)
+from botorch_regime.regimes import Emission, RecentWindow, RegimeHMM, RegimeModel, SameSlot
 from botorch_regime.regimes.batch import covariate_frame, is_regime_model
 
 _ALL_HISTORY = 100_000
@@ -135,22 +130,25 @@ def backtest(
         blind.validate(store.series)
         _check_covariates(store, first)
     contexts = _read_contexts(context, history, tested.problem)
-    runs: dict[str, Contender] = {AWARE: Optimised(history, tested, is_tested=True)}
+    runs = {AWARE: Contender(partial(optimise, history, tested, is_tested=True))}
     as_table = is_dated(store.index) or isinstance(data, pd.Series | pd.DataFrame)
     for name, rival in ({BLIND: blind} | _read_rivals(rivals)).items():
         if is_regime_model(rival):
             # Limits on one family's parameters mean nothing to another's.
             shares_family = name == BLIND and isinstance(rival, RegimeHMM)
             own = {n: value for n, value in options.items() if shares_family or n != "param_bounds"}
-            runs[name] = Optimised(history, kind(rival, bounds, **own), is_tested=False)
+            optimizer = kind(rival, bounds, **own)
+            runs[name] = Contender(partial(optimise, history, optimizer, is_tested=False))
         else:
-            runs[name] = Ruled(history, tested.problem, name, rival, as_table)
-    judge = Judge(history, simulator, score, num_replications, seeds)
+            runs[name] = Contender(OwnRival(history, tested.problem, name, rival, as_table).decide)
+    judge = Judge(
+        history, tested.problem, contexts, carry, simulator, score, num_replications, seeds
+    )
 
     for stage in progress_bar("backtest", history.stages, show=progress):
         for name, method in list(runs.items()):
             try:
-                method.play(stage, contexts, judge, carry)
+                judge.play(method, stage)
             except SimulationError as failure:
                 if name in (AWARE, BLIND) or rivals is not True:
                     raise
