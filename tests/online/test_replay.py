@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from botorch_regime import Normal, RegimeHMM, SimulationError, backtest
+from botorch_regime import Minimize, Normal, RegimeHMM, SimulationError, backtest
 
 DATA = np.random.default_rng(0).normal(np.tile(np.repeat([5.0, 25.0], 12), 3), 1)
 
@@ -57,3 +57,20 @@ def test_start_must_leave_a_stage_to_decide():
 
 def test_a_model_compared_with_itself_gains_nothing():
     assert replay(DATA, 70, blind_model=RegimeHMM(Normal(), 2)).gain == 0
+
+
+def test_a_limits_level_is_in_the_units_that_were_written():
+    levels = {"2 * a <= 9": 8, "-3 * a >= -9": -12, "50 >= 10 * a": 40, "2 * a <= 3 * b": 5}
+    result = replay(
+        DATA,
+        71,
+        simulator=lambda x, inputs, n: {"a": x[0], "b": 1.0},
+        maximize=None,
+        objective=Minimize("a", subject_to=list(levels)),
+        rivals={"four": lambda history, context: [4.0]},
+    )
+    row = result.summary.loc["four"]
+    assert row[list(levels)].to_dict() == levels
+    assert [limit.threshold for limit in result.limits] == [9, -9, 50, 0]
+    assert [limit.is_met(row[limit.text]) for limit in result.limits] == [True, False, True, False]
+    assert not row["feasible"]

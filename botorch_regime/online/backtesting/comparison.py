@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from botorch_regime.data.store import span_of
 from botorch_regime.online.backtesting.history import History
 from botorch_regime.online.optimizer import RegimeOptimizer
 from botorch_regime.online.panel import PanelOptimizer
+from botorch_regime.problem.expressions import read_comparisons
 from botorch_regime.problem.objective import Limit
 from botorch_regime.problem.statement import Statement, beside
 from botorch_regime.problem.trials import UNNAMED, TrialResult
@@ -55,7 +56,8 @@ class Backtest:
         interval: Its 95% interval, which allows for correlation between nearby stages.
         summary: A row for each method: its `objective` over all stages, the `gain` of `aware`
             over it with an interval (`lower`, `upper`), and under the text of each constraint
-            the level that it reached. `feasible` says whether those met them all.
+            the level that it reached; with names on both sides, that is the left less the right.
+            `feasible` says whether those met them all.
         optimizer: The run of `aware`, as it stood at the last decision.
         num_censored: How many of the scored stages showed only a lower bound of the input.
         by_series: For a panel, the columns of one series' `table`, with a row for each stage and
@@ -82,9 +84,9 @@ class Backtest:
 
     @property
     def limits(self) -> tuple[Limit, ...]:
-        """Those of `subject_to`."""
+        """Those of `subject_to`, with their coefficients as they were written."""
         objective = self.optimizer.problem.objective
-        return (*objective.limits, *objective.totals)
+        return tuple(map(_as_written, (*objective.limits, *objective.totals)))
 
     @property
     def best_rival(self) -> str:
@@ -158,6 +160,20 @@ class Backtest:
         return "\n".join(lines + [f"  {self.caveat}"] * bool(self.caveat))
 
 
+def _written_scale(limit: Limit) -> float:
+    """What a limit has been divided by for the search, as 2 for `2 * a <= 9`."""
+    (written,) = read_comparisons(limit.text, "subject_to")
+    name, weight = limit.terms[0]
+    return written.terms[name] / weight * (1 if written.is_floor else -1)
+
+
+def _as_written(limit: Limit) -> Limit:
+    scale = _written_scale(limit)
+    terms = tuple((name, scale * weight) for name, weight in limit.terms)
+    direction = math.copysign(1, scale * limit.direction)
+    return replace(limit, terms=terms, direction=direction, threshold=scale * limit.threshold)
+
+
 def compare(
     steps: Mapping[str, Mapping[tuple[int, int], Step]],
     history: History,
@@ -220,8 +236,9 @@ def _summary(
         if limit.is_total:
             levels = levels.groupby([step.result.stage for step in steps]).sum(min_count=1)
         worst = levels.min() if limit.direction > 0 else levels.max()
-        row[limit.text] = worst if limit.text in strict else levels.mean()
-        row["feasible"] &= limit.is_met(row[limit.text])
+        level = worst if limit.text in strict else levels.mean()
+        row[limit.text] = _written_scale(limit) * level + 0.0  # which is never -0
+        row["feasible"] &= limit.is_met(level)
     return row
 
 
