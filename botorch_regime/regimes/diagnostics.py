@@ -1,19 +1,12 @@
-"""What a fit reports besides its draws: warnings, strays, and whether its chains have mixed."""
+"""The warnings of a fit, and the measures of whether its chains have mixed."""
 
-from __future__ import annotations
-
-import copy
 import sys
 import warnings
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
-
-from botorch_regime.data.series import Series
 
 R_HAT_LIMIT = 1.1
 _PACKAGE = str(Path(__file__).parents[1])
@@ -83,44 +76,3 @@ def warn_if_unmixed(traces: np.ndarray) -> None:
             "num_samples. If that does not help, the data support several explanations: try "
             "fewer regimes or firmer priors. See posterior.diagnostics()."
         )
-
-
-@dataclass(frozen=True, eq=False)
-class FitRecord:
-    """How a posterior was sampled.
-
-    Attributes:
-        traces: Label-free quantities for diagnostics, ``(1 + k) x draws x chains``.
-        resume: Where the sampler stopped, as plain data that only the sampler reads.
-        strays: The (row, column) of each value that the fit treated as missing, ``n x 2``.
-        first: The regimes in which the series could begin; None for all.
-    """
-
-    traces: np.ndarray
-    resume: dict[str, Any]
-    strays: np.ndarray
-    first: np.ndarray | None
-
-    def to_state(self) -> dict[str, Any]:
-        """The record as arrays and JSON scalars."""
-        return copy.deepcopy(vars(self))
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> FitRecord | None:
-        """Undo `to_state`; None for a posterior that was saved without a record."""
-        if state.get("resume") is None:
-            return None
-        strays = np.array(state.get("strays", []), dtype=np.int64).reshape(-1, 2)
-        resume = copy.deepcopy(state["resume"])
-        return cls(np.array(state["traces"]), resume, strays, copy.copy(state.get("first")))
-
-
-def without_strays(series: Series, strays: np.ndarray) -> Series:
-    """``series`` with these values missing."""
-    if not len(strays):
-        return series
-    values = series.values.copy()
-    values[tuple(strays.T)] = np.nan
-    kept = ~np.isnan(values).all(axis=1)
-    rows_before = np.concatenate([[0], np.cumsum(kept)])
-    return replace(series, values=values[kept], offsets=rows_before[series.offsets])

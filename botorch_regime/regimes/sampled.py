@@ -1,19 +1,48 @@
 """The draws of the package's own samplers, and any model's draws as plain data."""
 
+from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from botorch_regime.data.series import Series
 from botorch_regime.forecast.forecast import Forecast
-from botorch_regime.regimes.diagnostics import FitRecord, effective_size, r_hat, without_strays
+from botorch_regime.regimes.diagnostics import effective_size, r_hat
 from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.likelihood import Likelihood, likelihood_of
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
 from botorch_regime.regimes.paths import PathPosterior
 from botorch_regime.regimes.posterior import RegimePosterior
+
+
+class FitRecord(NamedTuple):
+    """How a posterior was sampled.
+
+    Attributes:
+        traces: Label-free quantities for diagnostics, ``(1 + k) x draws x chains``.
+        resume: Where the sampler stopped, as plain data that only the sampler reads.
+        strays: The (row, column) of each value that the fit treated as missing, ``n x 2``.
+        first: The regimes in which the series could begin; None for all.
+    """
+
+    traces: np.ndarray
+    resume: Mapping[str, Any]
+    strays: np.ndarray
+    first: np.ndarray | None
+
+
+def without_strays(series: Series, strays: np.ndarray) -> Series:
+    """``series`` with these values missing."""
+    if not len(strays):
+        return series
+    values = series.values.copy()
+    values[tuple(strays.T)] = np.nan
+    kept = ~np.isnan(values).all(axis=1)
+    rows_before = np.concatenate([[0], np.cumsum(kept)])
+    return replace(series, values=values[kept], offsets=rows_before[series.offsets])
 
 
 class SampledPosterior(RegimePosterior):
@@ -32,6 +61,12 @@ class SampledPosterior(RegimePosterior):
     def _likelihood(self, emission: Emission, series: Series) -> Likelihood:
         series = without_strays(series, self.record.strays)
         return likelihood_of(emission, series, self.record.first)
+
+    def is_continued_by(self, series: Series, strays: np.ndarray) -> bool:
+        """Whether ``series`` begins with the values of this fit, and has the same strays there."""
+        size = len(self._series.values)
+        is_same = np.array_equal(self._series.values, series.values[:size], equal_nan=True)
+        return is_same and np.array_equal(self.record.strays, strays[strays[:, 0] < size])
 
     @property
     def strays(self) -> pd.DataFrame:
@@ -72,7 +107,7 @@ def draws_to_state(posterior: RegimePosterior, with_series: bool = True) -> dict
         **posterior.to_numpy()._asdict(),
         "param_names": list(posterior.param_names),
         "emission": family_to_state(posterior.emission),
-        **(posterior.record.to_state() if isinstance(posterior, SampledPosterior) else {}),
+        **(deepcopy(posterior.record._asdict()) if isinstance(posterior, SampledPosterior) else {}),
     }
 
 
@@ -91,7 +126,8 @@ def draws_from_state(
     if "series" in state:
         fitted = None if state["series"] is None else Series.from_state(state["series"])
     draws = [state[name] for name in ("weights", "params", "transitions", "param_names")]
-    record = FitRecord.from_state(state)
-    if record is None or fitted is None:
+    if state.get("resume") is None or fitted is None:
         return RegimePosterior(*draws, emission=emission, series=fitted, device=series.device)
-    return SampledPosterior(*draws, emission=emission, series=fitted, record=record)
+    strays = np.array(state.get("strays", []), dtype=np.int64).reshape(-1, 2)
+    record = FitRecord(np.asarray(state["traces"]), state["resume"], strays, state.get("first"))
+    return SampledPosterior(*draws, emission=emission, series=fitted, record=deepcopy(record))

@@ -13,7 +13,7 @@ from torch.distributions import Distribution, constraints
 from botorch_regime.data.series import Series
 from botorch_regime.regimes.families import closed_forms, correlation, defaults
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.families.numerics import numerics_of, register
+from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import (
     Truncated,
     as_double,
@@ -52,6 +52,7 @@ class Exponential(BuiltInFamily):
     """
 
     parameters = {"mean": constraints.positive}
+    quick_numerics = closed_forms.ExponentialNumerics
 
     def __init__(self, rate_prior: Distribution | None = None) -> None:
         self.rate_prior = _optional_prior("rate_prior", rate_prior)
@@ -87,6 +88,7 @@ class Poisson(BuiltInFamily):
     """
 
     parameters = {"mean": constraints.positive}
+    quick_numerics = closed_forms.PoissonNumerics
 
     def __init__(self, mean_prior: Distribution | None = None) -> None:
         self.mean_prior = _optional_prior("mean_prior", mean_prior)
@@ -121,6 +123,8 @@ class Normal(BuiltInFamily):
     """
 
     correlated = False
+    reads_unnamed_columns = True
+    quick_numerics = closed_forms.normal_numerics
 
     def __init__(
         self,
@@ -218,6 +222,7 @@ class Gamma(BuiltInFamily):
     """
 
     parameters = {"mean": constraints.positive, "cv": constraints.positive}
+    quick_numerics = closed_forms.GammaNumerics
 
     def __init__(
         self, mean_prior: Distribution | None = None, cv_prior: Distribution | None = None
@@ -255,6 +260,7 @@ class NegativeBinomial(BuiltInFamily):
     """
 
     parameters = {"mean": constraints.positive, "dispersion": constraints.positive}
+    quick_numerics = closed_forms.NegativeBinomialNumerics
 
     def __init__(
         self, mean_prior: Distribution | None = None, dispersion_prior: Distribution | None = None
@@ -281,10 +287,3 @@ def _optional_prior(name: str, prior: Distribution | None) -> Distribution | Non
     if prior is not None:
         check_prior(name, prior)
     return prior
-
-
-register(Exponential, closed_forms.ExponentialNumerics)
-register(Poisson, closed_forms.PoissonNumerics)
-register(Normal, closed_forms.normal_numerics)
-register(Gamma, closed_forms.GammaNumerics)
-register(NegativeBinomial, closed_forms.NegativeBinomialNumerics)

@@ -2,24 +2,40 @@
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import betaln, gammaln
+from torch.distributions import constraints
 
 from botorch_regime.data.series import Series
 from botorch_regime.regimes.families import correlation
-from botorch_regime.regimes.families.numerics import (
-    BuiltInNumerics,
-    MomentNumerics,
-    Moments,
-    log_gap,
-)
-from botorch_regime.regimes.families.priors import ParameterPrior, as_double
+from botorch_regime.regimes.families.numerics import Moments, Numerics, log_gap
+from botorch_regime.regimes.families.priors import as_double
+
+_COUNTS = constraints.nonnegative_integer, "non-negative integers"
+
+
+class MomentNumerics(Numerics, ABC):
+    """Of a family that sees a group of observations only through its `Moments`."""
+
+    priors_skip_gaps = True
+
+    @abstractmethod
+    def log_kernel(self, data: Moments, *params: Any) -> np.ndarray:
+        """The log-likelihood of each group, less the terms of `log_constant`."""
+
+    def log_constant(self, values: np.ndarray) -> np.ndarray:
+        """The terms of each value's log density that hold no parameter."""
+        return np.zeros_like(values)
 
 
 class ExponentialNumerics(MomentNumerics):
+    support = constraints.nonnegative, "no negative values"
+    conjugate = "InverseGamma"
+
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
         return rng.exponential(params[0], shape)
 
@@ -27,19 +43,15 @@ class ExponentialNumerics(MomentNumerics):
         (mean,) = params
         return -data.count * (np.log(mean) + data.mean / mean)
 
-    def draw_mean(
-        self, data: Moments, prior: ParameterPrior, rng: np.random.Generator, *others: np.ndarray
-    ) -> np.ndarray | None:
-        if prior.kind != "InverseGamma":
-            return None
-        shape, rate = prior.args
+    def draw_mean(self, data: Moments, rng: np.random.Generator, *given: Any) -> np.ndarray:
+        shape, rate = given
         return (rate + data.count * data.mean) / _positive_gamma(shape + data.count, rng)
-
-    def support(self, series: Series) -> tuple[np.ndarray, str]:
-        return series.values >= 0, "no negative values"
 
 
 class PoissonNumerics(MomentNumerics):
+    support = _COUNTS
+    conjugate = "Gamma"
+
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
         return rng.poisson(params[0], shape).astype(float)
 
@@ -50,20 +62,14 @@ class PoissonNumerics(MomentNumerics):
     def log_constant(self, values: np.ndarray) -> np.ndarray:
         return -gammaln(values + 1)
 
-    def draw_mean(
-        self, data: Moments, prior: ParameterPrior, rng: np.random.Generator, *others: np.ndarray
-    ) -> np.ndarray | None:
-        if prior.kind != "Gamma":
-            return None
-        shape, rate = prior.args
+    def draw_mean(self, data: Moments, rng: np.random.Generator, *given: Any) -> np.ndarray:
+        shape, rate = given
         return _positive_gamma(shape + data.count * data.mean, rng) / (rate + data.count)
-
-    def support(self, series: Series) -> tuple[np.ndarray, str]:
-        return _count_support(series)
 
 
 class NormalNumerics(MomentNumerics):
-    reads_unnamed_columns = True
+    support = constraints.real, "finite values"
+    conjugate = "Normal"
 
     def __init__(self, emission: Any) -> None:
         super().__init__(emission)
@@ -80,19 +86,12 @@ class NormalNumerics(MomentNumerics):
     def log_constant(self, values: np.ndarray) -> np.ndarray:
         return np.full_like(values, -0.5 * math.log(2 * math.pi))
 
-    def draw_mean(
-        self, data: Moments, prior: ParameterPrior, rng: np.random.Generator, *others: np.ndarray
-    ) -> np.ndarray | None:
-        if prior.kind != "Normal":
-            return None
-        center, scale = prior.args
-        from_data = data.count / (self.sd or others[0]) ** 2
+    def draw_mean(self, data: Moments, rng: np.random.Generator, *given: Any) -> np.ndarray:
+        center, scale, *sd = given
+        from_data = data.count / (self.sd or sd[0]) ** 2
         precision = from_data + scale**-2
         noise = rng.standard_normal(precision.shape) / np.sqrt(precision)
         return (from_data * data.mean + scale**-2 * center) / precision + noise
-
-    def support(self, series: Series) -> tuple[np.ndarray, str]:
-        return np.isfinite(series.values), "finite values"
 
 
 class CorrelatedNumerics(NormalNumerics):
@@ -160,6 +159,10 @@ def normal_numerics(emission: Any) -> NormalNumerics:
 
 
 class GammaNumerics(MomentNumerics):
+    support = (
+        constraints.positive,
+        "values above zero (Exponential and NegativeBinomial take zeros)",
+    )
     log_scale = True
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
@@ -176,11 +179,11 @@ class GammaNumerics(MomentNumerics):
     def log_constant(self, values: np.ndarray) -> np.ndarray:
         return -np.log(values)
 
-    def support(self, series: Series) -> tuple[np.ndarray, str]:
-        return series.values > 0, "values above zero (Exponential and NegativeBinomial take zeros)"
 
+class NegativeBinomialNumerics(Numerics):
+    support = _COUNTS
+    priors_skip_gaps = True
 
-class NegativeBinomialNumerics(BuiltInNumerics):
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], *params: Any) -> np.ndarray:
         mean, dispersion = params
         return rng.poisson(rng.gamma(1 / dispersion, mean * dispersion, shape)).astype(float)
@@ -192,14 +195,6 @@ class NegativeBinomialNumerics(BuiltInNumerics):
         else:  # those terms would cancel; this form is slower but does not
             ways = -betaln(size, values + 1) - np.log(size + values)
         return ways - size * np.log1p(odds) - values * np.log1p(1 / odds)
-
-    def support(self, series: Series) -> tuple[np.ndarray, str]:
-        return _count_support(series)
-
-
-def _count_support(series: Series) -> tuple[np.ndarray, str]:
-    values = series.values
-    return (values >= 0) & (values == np.floor(values)), "non-negative integers"
 
 
 def _positive_gamma(shape: np.ndarray, rng: np.random.Generator) -> np.ndarray:

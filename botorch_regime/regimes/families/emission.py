@@ -41,6 +41,9 @@ class Emission(ABC):
     """
 
     parameters: Mapping[str, constraints.Constraint]
+    # Rows of equal length could be columns or repeated observations. Only a family that is
+    # commonly multivariate reads them as columns unasked; the others want a DataFrame.
+    reads_unnamed_columns = False
 
     @abstractmethod
     def distribution(self, *args: Any, **kwargs: Any) -> Distribution:

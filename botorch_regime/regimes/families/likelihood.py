@@ -8,14 +8,9 @@ import numpy as np
 from botorch_regime.data.series import Series
 from botorch_regime.jit import compiled
 from botorch_regime.regimes.families import correlation
-from botorch_regime.regimes.families.closed_forms import CorrelatedNumerics
+from botorch_regime.regimes.families.closed_forms import CorrelatedNumerics, MomentNumerics
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.families.numerics import (
-    MomentNumerics,
-    Moments,
-    group_moments,
-    numerics_of,
-)
+from botorch_regime.regimes.families.numerics import Moments, group_moments, numerics_of
 
 _BLOCK = 2**14  # entries of a temporary array that still fit in the processor's cache
 _TABLE = 2**18  # entries of a table; a longer series goes one chain at a time
@@ -36,7 +31,7 @@ class Likelihood:
         self.stages = series.stages
         values = series.values
         if isinstance(self.numerics, MomentNumerics):
-            by_stage = self._moments(self.stages[None], series.num_stages)
+            by_stage = self.moments(np.arange(series.num_stages)[None], series.num_stages)
             self._by_stage = Moments(*(np.ascontiguousarray(m[0].T) for m in by_stage))
             constants = np.where(np.isnan(values), 0.0, self.numerics.log_constant(values))
             self._constants = np.bincount(self.stages, constants.sum(1), series.num_stages)
@@ -87,10 +82,8 @@ class Likelihood:
 
     def moments(self, paths: np.ndarray, num_regimes: int) -> Moments:
         """The moments of the data that ``paths`` (``B x T``) give to each regime."""
-        return self._moments(np.take(paths, self.stages, axis=1), num_regimes)
-
-    def _moments(self, groups: np.ndarray, num_groups: int) -> Moments:
-        return group_moments(self.series.values, groups, num_groups, self.numerics.log_scale)
+        groups = np.take(paths, self.stages, axis=1)
+        return group_moments(self.series.values, groups, num_regimes, self.numerics.log_scale)
 
     def given(self, paths: np.ndarray, data: Moments) -> Callable[..., np.ndarray]:
         """The log-likelihood of each regime and column given the paths, up to a constant.

@@ -1,18 +1,19 @@
 """What the samplers compute with a family.
 
 This lives apart from `Emission`, so that a user's subclass may give its own methods any names.
-`Numerics` serves every family through torch, and the built-in ones register quicker subclasses.
+`Numerics` serves every family through torch. The built-in ones name quicker subclasses, which are
+in `closed_forms`.
 """
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
+from torch.distributions import constraints
 from torch.overrides import TorchFunctionMode
 
 from botorch_regime.data.series import SEVERAL_OBSERVATIONS, Series
@@ -31,10 +32,11 @@ _RANDOM_FUNCTIONS = frozenset(
 class Numerics:
     """The layout of λ, densities, draws, priors and support of ``emission``."""
 
-    # Rows of equal length could be columns or repeated observations. Only a family that is
-    # commonly multivariate reads them as columns unasked; the others want a DataFrame.
-    reads_unnamed_columns = False
     log_scale = False  # whether the family measures spread by ratios
+    priors_skip_gaps = False  # whether the family's `priors` can be given NaN
+    conjugate = ""  # the kind of prior under which `draw_mean` works, if there is one
+    # The values that the family can produce, and that rule in words, if they are known beforehand.
+    support: tuple[constraints.Constraint, str] | None = None
 
     def __init__(self, emission: Emission) -> None:
         self.emission = emission
@@ -72,6 +74,10 @@ class Numerics:
         with _UseGenerator(torch.Generator().manual_seed(int(rng.integers(2**63)))):
             return member.sample(size).double().numpy()
 
+    def draw_mean(self, data: Moments, rng: np.random.Generator, *given: Any) -> np.ndarray:
+        """An exact draw, given the arguments of the `conjugate` prior and the other parameters."""
+        raise NotImplementedError
+
     def log_density(self, values: np.ndarray, *params: np.ndarray) -> np.ndarray:
         """The log density of each value; minus infinity outside the support."""
         member, tensor = self.member(*params), as_double(values)
@@ -98,7 +104,10 @@ class Numerics:
     def bind_priors(self, series: Series) -> list[ParameterPrior]:
         """The prior of each parameter on these data."""
         domains = self.emission.parameters
-        priors = self.emission.priors(as_double(self.values_for_priors(series)))
+        values = series.values
+        if not self.priors_skip_gaps:  # a user's `priors` should not have to think of NaN
+            values = np.where(np.isnan(values), np.nanmedian(values, 0), values)
+        priors = self.emission.priors(as_double(values))
         if set(priors) != set(domains):
             raise ValueError(
                 f"{type(self.emission).__name__}.priors must return one prior for each of "
@@ -110,13 +119,8 @@ class Numerics:
             for (name, domain), width in zip(domains.items(), widths, strict=True)
         ]
 
-    def values_for_priors(self, series: Series) -> np.ndarray:
-        """A user's `priors` should not have to think of NaN, so gaps take the column's median."""
-        values = series.values
-        return np.where(np.isnan(values), np.nanmedian(values, 0), values)
-
-    def support(self, series: Series) -> tuple[np.ndarray, str]:
-        """Which values the family can produce, and the rule in words."""
+    def _find_support(self, series: Series) -> tuple[constraints.Constraint, str]:
+        """Read `support` from two members of the family, in case it moves with a parameter."""
         priors = self.bind_priors(series)
         member, other = (
             self.member(*(p.from_free(p.to_free(p.typical()) + shift)[0] for p in priors))
@@ -129,18 +133,20 @@ class Numerics:
                 "regime; for columns that move together, use Normal(correlated=True)."
             )
         if not np.array_equal(limits(member.support), limits(other.support)):
-            return np.ones(series.values.shape, dtype=bool), "any values"  # the fit decides
-        return member.support.check(as_double(series.values)).numpy(), f"values in {member.support}"
+            return constraints.real, "any values"  # the fit decides
+        return member.support, f"values in {member.support}"
 
     def check_data(self, series: Series) -> None:
         """Raise a ValueError if the family cannot produce ``series``."""
         name = type(self.emission).__name__
-        if series.num_columns > 1 and series.columns is None and not self.reads_unnamed_columns:
+        has_unnamed_columns = series.num_columns > 1 and series.columns is None
+        if has_unnamed_columns and not self.emission.reads_unnamed_columns:
             raise ValueError(
                 f"{name} expects one column but the data have {series.num_columns}. For several "
                 f"inputs that share the regime, pass a DataFrame. {SEVERAL_OBSERVATIONS}"
             )
-        inside, rule = self.support(series)
+        domain, rule = self.support or self._find_support(series)
+        inside = domain.check(as_double(series.values)).numpy()
         outside = np.argwhere(~inside & ~np.isnan(series.values))
         if len(outside):
             row, column = outside[0]
@@ -151,52 +157,15 @@ class Numerics:
             )
 
 
-class BuiltInNumerics(Numerics):
-    """Of a family whose default priors pass over gaps by themselves."""
-
-    def values_for_priors(self, series: Series) -> np.ndarray:
-        return series.values
-
-
-class MomentNumerics(BuiltInNumerics, ABC):
-    """Of a family that sees a group of observations only through its `Moments`."""
-
-    @abstractmethod
-    def log_kernel(self, data: Moments, *params: Any) -> np.ndarray:
-        """The log-likelihood of each group, less the terms of `log_constant`."""
-
-    def log_constant(self, values: np.ndarray) -> np.ndarray:
-        """The terms of each value's log density that hold no parameter."""
-        return np.zeros_like(values)
-
-    def draw_mean(
-        self, data: Moments, prior: ParameterPrior, rng: np.random.Generator, *others: np.ndarray
-    ) -> np.ndarray | None:
-        """An exact draw of the mean given the other parameters, if its prior is conjugate."""
-        return None
-
-
-_REGISTERED: dict[type, Callable[[Any], Numerics]] = {}
-
-
-def register(family: type, make: Callable[[Any], Numerics]) -> None:
-    """Have ``make(emission)`` serve ``family`` and its subclasses."""
-    _REGISTERED[family] = make
-
-
 def numerics_of(emission: Emission) -> Numerics:
     """The quickest numerics that are right for ``emission``."""
     kind = type(emission)
-    family: Any = next((parent for parent in kind.__mro__ if parent in _REGISTERED), None)
-    if family is None:
-        return Numerics(emission)
-    quick = _REGISTERED[family](emission)
-    if kind.distribution is family.distribution:
-        return quick
-    # The closed forms are those of the parent's distribution, which this subclass has replaced.
-    general = Numerics(emission)
-    general.reads_unnamed_columns = quick.reads_unnamed_columns
-    return general
+    for family in kind.__mro__:
+        quick = vars(family).get("quick_numerics")
+        # The closed forms are those of one distribution, which a subclass may have replaced.
+        if quick is not None and kind.distribution is vars(family)["distribution"]:
+            return quick(emission)
+    return Numerics(emission)
 
 
 class Moments(NamedTuple):
@@ -220,17 +189,11 @@ def log_gap(value: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return (ratio - 1.0) - np.log(ratio)
 
 
+@compiled
 def group_moments(
-    values: np.ndarray, groups: np.ndarray, num_groups: int, log_scale: bool = False
+    values: np.ndarray, groups: np.ndarray, num_groups: int, log_scale: bool
 ) -> Moments:
     """Summarise ``values`` (``n x C``) under each grouping (``B x n``), as ``B x groups x C``."""
-    return Moments(*_two_passes(values, groups, num_groups, log_scale))
-
-
-@compiled
-def _two_passes(
-    values: np.ndarray, groups: np.ndarray, num_groups: int, log_scale: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     # Raw sums of squares would cancel to nothing under a large offset, hence the second pass.
     shape = (len(groups), num_groups, values.shape[1])
     count, mean, scatter = np.zeros(shape), np.zeros(shape), np.zeros(shape)
@@ -247,7 +210,7 @@ def _two_passes(
                 if not np.isnan(value):
                     gap = log_gap(value, center) if log_scale else (value - center) ** 2
                     scatter[b, groups[b, i], c] += gap
-    return count, mean, scatter
+    return Moments(count, mean, scatter)
 
 
 class _UseGenerator(TorchFunctionMode):

@@ -137,6 +137,7 @@ class ParameterPrior:
         kind: The name of a distribution with a NumPy kernel, or None.
         args: That distribution's parameters, one value a column.
         lower, upper: The support, one value a column.
+        is_bounded: Whether the free scale is a log or a logit, and so has no unit.
     """
 
     def __init__(
@@ -158,15 +159,11 @@ class ParameterPrior:
         self.base = distribution.base if isinstance(distribution, Truncated) else distribution
         self.has_lower = bool(np.isfinite(self.lower).all())
         self.has_upper = bool(np.isfinite(self.upper).all())
+        self.is_bounded = self.has_lower or self.has_upper
         kind = stock_name(self.base)
         self.kind = kind if kind in _KERNELS else None
         arg_names: Sequence[str] = _KERNELS[self.kind][0] if self.kind else ()
         self.args = [as_double(getattr(self.base, arg)).numpy() for arg in arg_names]
-
-    @property
-    def is_bounded(self) -> bool:
-        """Whether the free scale is a log or a logit, and so has no unit."""
-        return self.has_lower or self.has_upper
 
     def to_torch(self) -> Truncated:
         """The prior as a Pyro distribution of batch shape ``columns``, drawing float64."""
@@ -194,11 +191,19 @@ class ParameterPrior:
         """Which values are strictly inside the support."""
         return (value > self.lower) & (value < self.upper)
 
-    def log_density(self, value: np.ndarray) -> Any:
-        """The log density, up to a constant, of values inside the support."""
-        if self.kind is not None:
-            return _KERNELS[self.kind][1](value, *self.args)
-        return self.base.log_prob(as_double(value)).detach().numpy()
+    def evaluate(self, free: np.ndarray, fallback: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and their log density on the free scale, up to a constant.
+
+        Rounding can land a value on its bound. It then has no density, and becomes ``fallback``.
+        """
+        value, log_jacobian = self.from_free(free)
+        inside = self.contains(value)
+        value = np.where(inside, value, fallback)
+        if self.kind is None:
+            log_density = self.base.log_prob(as_double(value)).detach().numpy()
+        else:
+            log_density = _KERNELS[self.kind][1](value, *self.args)
+        return value, np.where(inside, log_density + log_jacobian, -np.inf)
 
     def typical(self) -> np.ndarray:
         """A value to start a chain from, one a column."""
@@ -209,12 +214,14 @@ class ParameterPrior:
                 value = np.where(self.contains(candidate), candidate, value)
         return value
 
-    def spread(self) -> np.ndarray:
-        """The standard deviation or the like; NaN where torch offers none."""
+    def spread(self, default: np.ndarray) -> np.ndarray:
+        """The sd or the like on the free scale; ``default`` where torch offers none."""
+        if self.is_bounded:
+            return np.array(2.0)
         with suppress(NotImplementedError):
-            quartiles = self.base.icdf(as_double([[0.16], [0.84]])).detach().numpy()
-            return (quartiles[1] - quartiles[0]) / 2
+            quantiles = self.base.icdf(as_double([[0.16], [0.84]])).detach().numpy()
+            return (quantiles[1] - quantiles[0]) / 2
         with suppress(NotImplementedError):
             sd = as_double(self.base.stddev).numpy()
-            return np.where(np.isfinite(sd), sd, np.nan)
-        return np.array(np.nan)
+            return sd if np.isfinite(sd).all() else default
+        return default

@@ -6,17 +6,13 @@ import numpy as np
 
 from botorch_regime.regimes.families import correlation
 from botorch_regime.regimes.families.closed_forms import CorrelatedNumerics
-from botorch_regime.regimes.families.likelihood import JointLikelihood, JointMoments, Likelihood
+from botorch_regime.regimes.families.likelihood import JointLikelihood, JointMoments
 from botorch_regime.regimes.families.priors import ParameterPrior
 from botorch_regime.regimes.hmm.gibbs import Gibbs, slice_sample
 
+Density = Callable[[np.ndarray], np.ndarray]  # a log density, of values along the last axis
+
 _PROPOSALS = 10
-
-
-def gibbs_for(likelihood: Likelihood, rng: np.random.Generator) -> Gibbs:
-    """The `Gibbs` sampler that suits the likelihood."""
-    kind = JointGibbs if isinstance(likelihood, JointLikelihood) else Gibbs
-    return kind(likelihood, rng)
 
 
 class JointGibbs(Gibbs):
@@ -26,10 +22,10 @@ class JointGibbs(Gibbs):
     numerics: CorrelatedNumerics
 
     def draw_params(self, params: np.ndarray, paths: np.ndarray, far: bool = False) -> np.ndarray:
-        data, num_columns = self.likelihood.groups(params, paths, self.rng), self.series.num_columns
+        data = self.likelihood.groups(params, paths, self.rng)
         mean, sd, numbers = (np.array(part) for part in self.numerics.unpack(params))
         width = np.full(data.size.shape, 15.0) if far else 8 / np.cbrt(data.size + 1)
-        precision = np.linalg.inv(correlation.correlation_matrix(numbers, num_columns))
+        precision = np.linalg.inv(correlation.correlation_matrix(numbers, self.series.num_columns))
         with np.errstate(all="ignore"):
             mean = self._draw_means(data, mean, sd, precision, width)
             if self.numerics.sd is None:
@@ -60,7 +56,7 @@ class JointGibbs(Gibbs):
 
         if not prior.is_bounded:
             width = width * np.nanstd(self.series.values, axis=0).max()
-        return self._along_lines(prior, log_likelihood, mean, width)
+        return self._slice_columns(prior, log_likelihood, mean, width)
 
     def _draw_sds(
         self, size: np.ndarray, terms: np.ndarray, sd: np.ndarray, width: np.ndarray
@@ -70,81 +66,50 @@ class JointGibbs(Gibbs):
             squares = (ratio[..., None, :] @ terms @ ratio[..., None])[..., 0, 0]
             return size * np.log(ratio).sum(axis=-1) - 0.5 * squares
 
-        return self._along_lines(self.priors[1], log_likelihood, sd, width)
+        return self._slice_columns(self.priors[1], log_likelihood, sd, width)
 
-    def _along_lines(
-        self,
-        prior: ParameterPrior,
-        log_likelihood: Callable[[np.ndarray], np.ndarray],
-        values: np.ndarray,
-        width: np.ndarray,
+    def _slice_columns(
+        self, prior: ParameterPrior, log_likelihood: Density, current: np.ndarray, width: np.ndarray
     ) -> np.ndarray:
-        """Slice-sample each column, then all at once, since correlation ties them together."""
-        size = values.shape[-1]
+        """Move each column, then all at once, since correlation ties them together."""
+
+        def log_density(free: np.ndarray) -> np.ndarray:
+            value, log_prior = prior.evaluate(free, current)
+            return log_likelihood(value) + log_prior.sum(axis=-1)
+
+        free = prior.to_free(current)
+        size = current.shape[-1]
         for line in np.vstack([np.eye(size), np.ones(size)]):
-            values = self._along(line, prior, log_likelihood, values, width)
-        return values
+            free = self._slice_along(line, log_density, free, width)
+        return prior.evaluate(free, current)[0]
 
-    def _along(
-        self,
-        line: np.ndarray,
-        prior: ParameterPrior,
-        log_likelihood: Callable[[np.ndarray], np.ndarray],
-        current: np.ndarray,
-        width: np.ndarray,
+    def _slice_along(
+        self, line: np.ndarray, log_density: Density, origin: np.ndarray, width: np.ndarray
     ) -> np.ndarray:
-        origin = prior.to_free(current)
+        def on_line(step: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+            return log_density(origin + step[..., None] * line)
 
-        def log_density(step: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-            value, log_jacobian = prior.from_free(origin + step[..., None] * line)
-            inside = prior.contains(value)
-            value = np.where(inside, value, current)
-            own = np.where(inside, prior.log_density(value) + log_jacobian, -np.inf)
-            return log_likelihood(value) + own.sum(axis=-1)
-
-        step = slice_sample(log_density, np.zeros(width.shape), width, _PROPOSALS, self.rng)
-        value = prior.from_free(origin + step[..., None] * line)[0]
-        return np.where(prior.contains(value), value, current)
+        step = slice_sample(on_line, np.zeros(width.shape), width, _PROPOSALS, self.rng)
+        return origin + step[..., None] * line
 
     def _draw_correlations(
         self, size: np.ndarray, squares: np.ndarray, numbers: np.ndarray, width: np.ndarray
     ) -> np.ndarray:
-        num_columns = squares.shape[-1]
-        columns, sources = correlation.slots(num_columns)
-        shapes = correlation.prior_shapes(num_columns)
+        columns = correlation.slots(squares.shape[-1])[0]
         for column in np.unique(columns):
-            log_likelihood = _given_the_others(column, size, squares, numbers)
-            own = correlation.partials_of(numbers, num_columns)[..., column, :]
-            for slot in np.flatnonzero(columns == column):
-                chosen = np.arange(own.shape[-1]) == sources[slot]
-                own = self._draw_partial(log_likelihood, own, chosen, shapes[slot], width)
-                numbers[..., slot] = own[..., sources[slot]]
+            own = columns == column
+            log_density = _given_the_others(column, size, squares, numbers)
+            free = np.arctanh(numbers[..., own])
+            for line in np.eye(own.sum()):
+                free = self._slice_along(line, log_density, free, width)
+            numbers[..., own] = np.tanh(free)
         return numbers
-
-    def _draw_partial(
-        self,
-        log_likelihood: Callable[[np.ndarray], np.ndarray],
-        partials: np.ndarray,
-        chosen: np.ndarray,
-        shape: float,
-        width: np.ndarray,
-    ) -> np.ndarray:
-        def log_density(free: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-            value = np.tanh(free)
-            total = log_likelihood(np.where(chosen, value[..., None], partials))
-            # The Jacobian of tanh raises the exponent of the Beta prior by one.
-            total = total + shape * np.log1p(-(value**2))
-            return np.where(np.abs(value) <= correlation.SHRINK, total, -np.inf)
-
-        current = np.arctanh(partials[..., chosen][..., 0])
-        free = slice_sample(log_density, current, width, _PROPOSALS, self.rng)
-        return np.where(chosen, np.tanh(free)[..., None], partials)
 
 
 def _given_the_others(
     column: int, size: np.ndarray, squares: np.ndarray, numbers: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    """The log-likelihood as a function of one column's partial correlations.
+) -> Density:
+    """The log posterior of one column's partial correlations, on the scale of their arctanh.
 
     They change only that column's regression on the others, whose slopes are linear in its
     loadings. So after one solve, an evaluation costs the same however many columns there are.
@@ -152,18 +117,24 @@ def _given_the_others(
     num_columns = squares.shape[-1]
     others = np.delete(np.arange(num_columns), column)
     matrix = correlation.correlation_matrix(numbers, num_columns)[..., others[:, None], others]
-    loadings = correlation.loadings_of(correlation.partials_of(numbers, num_columns))
-    loadings = correlation.SHRINK * loadings[..., others, :]
+    partials = correlation.partials_of(numbers, num_columns)
+    loadings = correlation.SHRINK * correlation.loadings_of(partials)[..., others, :]
     slopes = np.linalg.solve(matrix, loadings)
     explained = loadings.swapaxes(-1, -2) @ slopes
     fitted = slopes.swapaxes(-1, -2) @ squares[..., others[:, None], others] @ slopes
     cross = (squares[..., column, others][..., None] * slopes).sum(axis=-2)
+    shapes = correlation.prior_shapes(num_columns)[correlation.slots(num_columns)[0] == column]
 
-    def log_likelihood(partials: np.ndarray) -> np.ndarray:
-        own = correlation.loadings_of(partials)
+    def log_density(free: np.ndarray) -> np.ndarray:
+        values = np.tanh(free)
+        row = np.repeat(partials[None, ..., column, :], len(free), axis=0)
+        row[..., : len(shapes)] = values
+        own = correlation.loadings_of(row)
         variance = 1 - np.einsum("...i,...ij,...j->...", own, explained, own)
         error = np.einsum("...i,...ij,...j->...", own, fitted, own) - 2 * (own * cross).sum(axis=-1)
         error = np.maximum(error + squares[..., column, column], 0.0)
-        return -0.5 * (size * np.log(variance) + error / variance)
+        # The Jacobian of tanh raises the exponent of the Beta prior by one.
+        total = np.log1p(-(values**2)) @ shapes - 0.5 * (size * np.log(variance) + error / variance)
+        return np.where(np.abs(values).max(axis=-1) <= correlation.SHRINK, total, -np.inf)
 
-    return log_likelihood
+    return log_density

@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_regime.jit import compiled
+from botorch_regime.regimes.families.closed_forms import MomentNumerics
 from botorch_regime.regimes.families.likelihood import Likelihood
-from botorch_regime.regimes.families.numerics import MomentNumerics
-from botorch_regime.regimes.families.priors import ParameterPrior
 from botorch_regime.regimes.recursions import count_transitions, sample_paths
 
 _MAX_PROPOSALS = 240  # each shrinks the bracket by about 40%, so this exhausts float64
@@ -101,37 +100,31 @@ class Gibbs:
         log_likelihood = self.likelihood.given(paths, data)
         by_name = self.numerics.split(params)
         for position, prior in enumerate(self.priors):
-            if not by_name[position].size:  # the correlations of a single column
-                continue
-            value = None
-            if position == 0 and isinstance(self.numerics, MomentNumerics):
-                value = self.numerics.draw_mean(data, prior, self.rng, *by_name[1:])
-            if value is None:
+            if position == 0 and prior.kind == self.numerics.conjugate:
+                by_name[0] = self.numerics.draw_mean(data, self.rng, *prior.args, *by_name[1:])
+            elif by_name[position].size:  # a single column has no correlations
                 # On a log or logit scale a posterior narrows about as 1 / sqrt(count). A bracket
                 # that narrows more slowly is seldom too short, and excess costs only its log.
                 width = self._widths[position] * (3.0 if far else 1.0)
                 if prior.is_bounded and not far:
                     width = width / np.cbrt(data.count + 1)
-                value = self._slice(prior, log_likelihood, by_name, position, width)
-            by_name[position] = value
+                by_name[position] = self._slice(log_likelihood, by_name, position, width)
         return np.concatenate(by_name, axis=-1)
 
     def _slice(
         self,
-        prior: ParameterPrior,
         log_likelihood: Callable[..., np.ndarray],
         by_name: list[np.ndarray],
         position: int,
         width: np.ndarray,
     ) -> np.ndarray:
+        prior = self.priors[position]
         current = by_name[position]
 
         def log_density(free: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-            value, log_jacobian = prior.from_free(free)
-            inside = prior.contains(value)  # rounding can land a value on its bound
-            value = np.where(inside, value, current)
-            total = log_likelihood(wanted, *by_name[:position], value, *by_name[position + 1 :])
-            return np.where(inside, total + prior.log_density(value) + log_jacobian, -np.inf)
+            value, log_prior = prior.evaluate(free, current)
+            params = *by_name[:position], value, *by_name[position + 1 :]
+            return log_likelihood(wanted, *params) + log_prior
 
         # Spare proposals are all but free given moments, and cost a pass over the data otherwise.
         cheap = isinstance(self.numerics, MomentNumerics) or self.series.values.size < 50
@@ -145,13 +138,8 @@ class Gibbs:
     @cached_property
     def _widths(self) -> list[np.ndarray]:
         """The first bracket of the slice sampler for each parameter, on its free scale."""
-        widths = []
-        for prior in self.priors:
-            spread = np.array(2.0) if prior.is_bounded else prior.spread()
-            if np.isnan(spread).any():
-                spread = np.fmax(np.nanstd(self.series.values, axis=0), 1.0)
-            widths.append(5 * spread)
-        return widths
+        of_data = np.fmax(np.nanstd(self.series.values, axis=0), 1.0)
+        return [5 * prior.spread(of_data) for prior in self.priors]
 
     def typical_params(self, num_chains: int, num_regimes: int) -> np.ndarray:
         """λ at the centre of the prior."""

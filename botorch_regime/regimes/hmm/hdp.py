@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import logging
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,7 @@ from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.hmm import starts
 from botorch_regime.regimes.hmm.gibbs import ChainDraws, Chains, Gibbs, draw_dirichlet
 from botorch_regime.regimes.hmm.labels import permute, permute_transitions
-from botorch_regime.regimes.hmm.markov import MAX_REGIMES, MarkovModel, SamplerState
-from botorch_regime.regimes.hmm.starts import sample_gibbs
+from botorch_regime.regimes.hmm.markov import MAX_REGIMES, MarkovModel, SamplerState, earlier_chains
 from botorch_regime.regimes.recursions import count_transitions
 
 logger = logging.getLogger(__name__)
@@ -82,10 +81,10 @@ class HDPHMM(MarkovModel):
         return f"HDPHMM({self.emission!r}, max_regimes={self.max_regimes})"
 
     def sample_chains(
-        self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None, stale: bool
-    ) -> tuple[ChainDraws, dict[str, Any]]:
+        self, gibbs: Gibbs, num_samples: int, resume: SamplerState, stale: bool
+    ) -> tuple[ChainDraws, SamplerState]:
         states, counts = self._run_hdp(gibbs, resume, stale)
-        chains = None if resume is None else resume.chains_for(gibbs)
+        chains = earlier_chains(gibbs, resume)
         commonest = int(np.bincount(counts).argmax())
         if self.count_rule == "paper":
             merged = None
@@ -100,23 +99,22 @@ class HDPHMM(MarkovModel):
             chains = merged
             stale = True
         concentration = concentration_for(count, self.stickiness)
-        draws = sample_gibbs(gibbs, concentration, num_samples, chains, stale)
+        draws = starts.sample_gibbs(gibbs, concentration, num_samples, chains, stale)
         return draws, {"hdp": states._asdict(), "cap": min(largest + 1, self.max_regimes)}
 
     def _run_hdp(
-        self, gibbs: Gibbs, resume: SamplerState | None, stale: bool
+        self, gibbs: Gibbs, resume: SamplerState, stale: bool
     ) -> tuple[HDPChains, np.ndarray]:
         """The chains' last states, and the number of heavy global weights in each draw."""
-        earlier = resume.extras if resume is not None and "hdp" in resume.extras else None
-        cap = self.max_regimes if earlier is None else min(earlier["cap"], self.max_regimes)
-        if earlier is None or stale:
+        cap = min(resume.get("cap", self.max_regimes), self.max_regimes)
+        if stale or "hdp" not in resume:
             # Several regimes may have arrived at once, so the default rule lifts the cap again.
             cap = cap if self.count_rule == "paper" else self.max_regimes
             concentration = concentration_for(cap, self.stickiness)
             states = HDPChains.around(starts.fresh_chains(gibbs, concentration, _NUM_CHAINS))
             burn_in = _COLD_SWEEPS
         else:
-            states = resize(gibbs, HDPChains(**earlier["hdp"]), cap)
+            states = resize(gibbs, HDPChains(**resume["hdp"]), cap)
             burn_in = _WARM_SWEEPS
         threshold = 1 / math.sqrt(gibbs.series.num_stages)
         counts = []

@@ -1,12 +1,8 @@
 """What `RegimeHMM` and `HDPHMM` share: fitting by Markov chain Monte Carlo, and scoring."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypedDict, cast
 
 import numpy as np
 import pandas as pd
@@ -16,64 +12,44 @@ from botorch_regime.data.censoring import read_censored
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.regimes import diagnostics
 from botorch_regime.regimes.censoring import completed
-from botorch_regime.regimes.diagnostics import FitRecord, without_strays
 from botorch_regime.regimes.families.emission import Emission
-from botorch_regime.regimes.families.likelihood import likelihood_of
+from botorch_regime.regimes.families.likelihood import JointLikelihood, likelihood_of
 from botorch_regime.regimes.families.numerics import numerics_of
 from botorch_regime.regimes.families.priors import limits
 from botorch_regime.regimes.families.saving import family_from_state, family_to_state
 from botorch_regime.regimes.hmm import adequacy, labels, one_step, starts
-from botorch_regime.regimes.hmm.correlated import gibbs_for
+from botorch_regime.regimes.hmm.correlated import JointGibbs
 from botorch_regime.regimes.hmm.gibbs import ChainDraws, Chains, Gibbs, label_free_traces
-from botorch_regime.regimes.hmm.labels import permute, permute_transitions
-from botorch_regime.regimes.hmm.strays import describe, find_strays
+from botorch_regime.regimes.hmm.strays import find_strays, warn_of_strays
 from botorch_regime.regimes.model import RegimeModel, check_series
-from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
-from botorch_regime.regimes.sampled import SampledPosterior, draws_to_state
+from botorch_regime.regimes.posterior import RegimePosterior
+from botorch_regime.regimes.sampled import (
+    FitRecord,
+    SampledPosterior,
+    draws_to_state,
+    without_strays,
+)
 
 MAX_REGIMES = 30
 
 
-@dataclass(frozen=True, eq=False)
-class SamplerState:
-    """All that the next stage's fit starts from.
+class SamplerState(TypedDict, total=False):
+    """All that the next stage's fit starts from, as plain data. It is empty before a first fit."""
 
-    Attributes:
-        chains: Where the chains stopped, under their own labels.
-        seen: The number of stages that they were fitted to; zero if those were other data.
-        searched: The number of stages at the last search among modes.
-        extras: What one kind of sampler adds, such as the step sizes of NUTS.
-        fit: The mean log-likelihood of a stage at the last search.
-        warned: The topics that this run has been warned of already.
-    """
+    params: np.ndarray  # where the chains stopped, under their own labels
+    transitions: np.ndarray
+    seen: int  # the number of stages that they were fitted to; zero if those were other data
+    searched: int  # the number of stages at the last search among modes
+    fit: float | None  # the mean log-likelihood of a stage at that search; not in format 1
+    warned: list[str]  # the topics that this run has been warned of; not in format 1
+    nuts: dict[str, Any]  # the step sizes, scales and positions of NUTS
+    hdp: dict[str, np.ndarray]  # the chains of `HDPHMM` before it counted the regimes
+    cap: int  # the most states that those may have next
 
-    chains: Chains
-    seen: int = 0
-    searched: int = 0
-    extras: Mapping[str, Any] = field(default_factory=dict)
-    fit: float | None = None
-    warned: tuple[str, ...] = ()
 
-    def chains_for(self, gibbs: Gibbs) -> Chains:
-        """Copies of the chains, inside the priors of the fit that goes on from them."""
-        return Chains(gibbs.admit(self.chains.params), self.chains.transitions.copy())
-
-    def to_state(self) -> dict[str, Any]:
-        """The state as arrays and JSON scalars."""
-        own = {"seen": self.seen, "searched": self.searched, "fit": self.fit}
-        return {**self.chains._asdict(), **self.extras, **own, "warned": list(self.warned)}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> SamplerState:
-        """Undo `to_state`."""
-        rest = dict(state)
-        chains = Chains(rest.pop("params"), rest.pop("transitions"))
-        seen = rest.pop("seen")
-        searched = rest.pop("searched")
-        # Format 1 saved neither of these.
-        fit = rest.pop("fit", None)
-        warned = tuple(rest.pop("warned", ()))
-        return cls(chains, seen, searched, rest, fit, warned)
+def earlier_chains(gibbs: Gibbs, resume: SamplerState) -> Chains | None:
+    """The chains to go on from, if there are any, inside the priors of this fit."""
+    return Chains(gibbs.admit(resume["params"]), resume["transitions"]) if resume else None
 
 
 class MarkovModel(RegimeModel):
@@ -163,69 +139,72 @@ class MarkovModel(RegimeModel):
         strays = np.empty((0, 2), dtype=np.int64)
         if self.strays == "skip":
             strays = find_strays(series, numerics_of(self.emission).log_scale)
-        resume, known = self._resume_from(warm_start, series, strays)
+        resume = self._resume_from(warm_start, series, strays)
         first = labels.first_regimes(self.transition_prior)
         likelihood = likelihood_of(self.emission, without_strays(series, strays), first)
-        gibbs = gibbs_for(likelihood, np.random.default_rng(seed))
+        kind = JointGibbs if isinstance(likelihood, JointLikelihood) else Gibbs
+        gibbs = kind(likelihood, np.random.default_rng(seed))
         draws, state = self._sample(gibbs, int(num_samples), resume)
-        if not known.all():
-            diagnostics.warn(describe(series, strays[~known]))
+        warn_of_strays(series, strays, warm_start)
         traces = label_free_traces(gibbs, draws)
         diagnostics.warn_if_unmixed(traces)
-        if state.searched == series.num_stages:
-            state = self._warn_if_unsuited(gibbs, state)
+        if state["searched"] == series.num_stages:
+            self._warn_if_unsuited(gibbs, draws.last, state["warned"])
         allowed = labels.symmetries(self.transition_prior)
         return SampledPosterior(
             *_number_regimes(gibbs, draws, num_samples, warm_start, allowed),
             emission=self.emission,
             series=series,
-            record=FitRecord(traces, state.to_state(), strays, first),
+            record=FitRecord(traces, state, strays, first),
         ).with_horizon(horizon)
 
     def _sample(
-        self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None
+        self, gibbs: Gibbs, num_samples: int, resume: SamplerState
     ) -> tuple[ChainDraws, SamplerState]:
         """Go on from ``resume`` while its chains keep up with the data, or else search anew."""
         series = gibbs.series
-        seen = series.num_stages
-        if resume is not None and not starts.needs_search(
-            gibbs, resume.chains_for(gibbs).params, resume.seen, resume.searched
-        ):
-            draws, extras = self.sample_chains(gibbs, num_samples, resume, stale=False)
-            if not starts.has_slipped(series, draws, resume.searched, resume.fit):
-                return draws, replace(resume, chains=draws.last, seen=seen, extras=extras)
-        draws, extras = self.sample_chains(gibbs, num_samples, resume, stale=True)
-        fit = starts.fit_per_stage(series, draws)
-        warned = () if resume is None else resume.warned
-        return draws, SamplerState(draws.last, seen, seen, extras, fit, warned)
+        chains = earlier_chains(gibbs, resume)
+        searched = resume.get("searched", 0)
+        fit = resume.get("fit")
+        stale = chains is None or starts.needs_search(gibbs, chains, resume["seen"], searched)
+        if not stale:
+            draws, state = self.sample_chains(gibbs, num_samples, resume, stale)
+            stale = starts.has_slipped(series, draws, searched, fit)
+        if stale:
+            draws, state = self.sample_chains(gibbs, num_samples, resume, stale)
+            searched = series.num_stages
+            fit = starts.fit_per_stage(series, draws)
+        state["params"], state["transitions"] = draws.last
+        state |= {"seen": series.num_stages, "searched": searched, "fit": fit}
+        state["warned"] = list(resume.get("warned", ()))
+        return draws, state
 
-    def _warn_if_unsuited(self, gibbs: Gibbs, state: SamplerState) -> SamplerState:
-        tests = [adequacy.check_dispersion]
+    def _warn_if_unsuited(self, gibbs: Gibbs, chains: Chains, warned: list[str]) -> None:
+        """Warn of each misfit whose topic is not yet in ``warned``, and add it there."""
+        findings = [adequacy.check_dispersion(gibbs, chains)]
         # A model of one regime is a baseline, which ignores the order of the data on purpose.
         if self.max_regimes > 1:
-            tests.append(adequacy.check_independence)
-        for topic, message in filter(None, (test(gibbs, state.chains) for test in tests)):
-            if topic not in state.warned:
+            findings.append(adequacy.check_independence(gibbs, chains))
+        for topic, message in filter(None, findings):
+            if topic not in warned:
                 diagnostics.warn(message)
-                state = replace(state, warned=(*state.warned, topic))
-        return state
+                warned.append(topic)
 
     @abstractmethod
     def sample_chains(
-        self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None, stale: bool
-    ) -> tuple[ChainDraws, dict[str, Any]]:
-        """The draws, and what else the next stage should find in ``resume.extras``.
+        self, gibbs: Gibbs, num_samples: int, resume: SamplerState, stale: bool
+    ) -> tuple[ChainDraws, SamplerState]:
+        """The draws, and this sampler's own entries of the next stage's ``resume``.
 
         ``stale`` says that the chains in ``resume``, if any, may be in the wrong mode.
         """
 
     def _resume_from(
         self, warm_start: RegimePosterior | None, series: Series, strays: np.ndarray
-    ) -> tuple[SamplerState | None, np.ndarray]:
-        """Where the chains stopped, and which of the strays ``warm_start`` has reported."""
-        known = np.zeros(len(strays), dtype=bool)
+    ) -> SamplerState:
+        """Where the chains stopped. Those of other data or samplers only compete in a search."""
         if warm_start is None:
-            return None, known
+            return {}
         names = self.emission.param_names(series.num_columns)
         if not isinstance(warm_start, RegimePosterior):
             raise TypeError(f"warm_start must be a RegimePosterior, got {warm_start!r}.")
@@ -235,31 +214,19 @@ class MarkovModel(RegimeModel):
                 f"{warm_start.param_names}, which {self!r} cannot continue on these data. Pass a "
                 "posterior of the same model, or none."
             )
-        earlier = warm_start.series
-        record = warm_start.record if isinstance(warm_start, SampledPosterior) else None
-        if record is None:
-            _, params, transitions = warm_start.to_numpy()
-            resume = SamplerState(Chains(params[-4:], transitions[-4:]))
+        if isinstance(warm_start, SampledPosterior):
+            resume = cast(SamplerState, warm_start.record.resume)
+            if not warm_start.is_continued_by(series, strays):
+                resume = resume | {"seen": 0, "searched": 0}
         else:
-            resume = SamplerState.from_state(record.resume)
+            _, params, transitions = warm_start.to_numpy()
+            resume = {"params": params[-4:], "transitions": transitions[-4:], "seen": 0}
         allowed = self.transition_prior > 0
-        if ((resume.chains.transitions > 0) != allowed).any():  # from a model with other moves
-            rows = np.where(allowed, resume.chains.transitions + 1e-3, 0.0)
+        if ((resume["transitions"] > 0) != allowed).any():  # from a model with other moves
+            rows = np.where(allowed, resume["transitions"] + 1e-3, 0.0)
             rows /= rows.sum(axis=-1, keepdims=True)
-            return SamplerState(Chains(resume.chains.params, rows)), known
-        trusted = False
-        if earlier is not None and record is not None:
-            before = {
-                (earlier.index[earlier.stages[r]], c, earlier.values[r, c])
-                for r, c in record.strays
-            }
-            now = [(series.index[series.stages[r]], c, series.values[r, c]) for r, c in strays]
-            known = np.array([stray in before for stray in now], dtype=bool)
-            size = len(earlier.values)
-            trusted = np.array_equal(earlier.values, series.values[:size], equal_nan=True)
-            trusted &= np.array_equal(record.strays, strays[strays[:, 0] < size])
-        # Chains from other data, or from another sampler, only compete in a new search.
-        return (resume if trusted else replace(resume, seen=0, searched=0)), known
+            return {"params": resume["params"], "transitions": rows, "seen": 0}
+        return resume
 
     def can_have(self, num_regimes: int) -> bool:
         """Whether a posterior of this model can have so many regimes."""
@@ -310,7 +277,8 @@ def _number_regimes(
     num_samples: int,
     previous: RegimePosterior | None,
     allowed: np.ndarray | None,
-) -> PosteriorArrays:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The weights, params and transitions of the last draws, with the same numbers in all."""
     params, transitions, weights, shares = (
         field.reshape(-1, *field.shape[2:])[-num_samples:] for field in draws[:4]
     )
@@ -322,5 +290,5 @@ def _number_regimes(
         order = labels.relabel(numerics.comparable(params), shares, positive, before)
     else:
         order = labels.relabel_within(numerics.comparable(params), positive, allowed)
-    transitions = permute_transitions(transitions, order)
-    return PosteriorArrays(permute(weights, order), permute(params, order), transitions)
+    transitions = labels.permute_transitions(transitions, order)
+    return labels.permute(weights, order), labels.permute(params, order), transitions

@@ -18,7 +18,6 @@ from botorch_regime.regimes.families.priors import as_double
 from botorch_regime.regimes.hmm import starts
 from botorch_regime.regimes.hmm.gibbs import ChainDraws, Chains, Gibbs, shares_of
 from botorch_regime.regimes.hmm.pyro_model import PyroModel
-from botorch_regime.regimes.hmm.starts import MIN_DRAWS
 from botorch_regime.regimes.recursions import count_transitions
 
 Program = Callable[[], object]
@@ -104,9 +103,9 @@ def sample(
     own: Program | None,
     num_samples: int,
     chains: Chains | None,
-    tuning: dict[str, Any] | None,
+    tuning: dict[str, Any],
 ) -> tuple[ChainDraws, dict[str, Any]]:
-    """Run NUTS from ``chains`` with their ``tuning``, or find both if either is missing.
+    """Run NUTS from ``chains`` with their ``tuning``, or find both if there is none that fits.
 
     Returns:
         The draws, and each chain's step size, scales and position for the next stage.
@@ -121,11 +120,10 @@ def sample(
         torch.default_generator.manual_seed(int(gibbs.rng.integers(2**63)))
         standard = PyroModel(gibbs.emission, gibbs.series, concentration)
         target = _Target(standard, own or standard)
-        fits = np.shape((tuning or {}).get("positions", ())) == (_NUM_CHAINS, len(target.typical))
-        is_cold = chains is None or not fits
-        if chains is None or tuning is None or is_cold:
+        is_cold = np.shape(tuning.get("positions", ())) != (_NUM_CHAINS, len(target.typical))
+        if chains is None or is_cold:
             chains, tuning = _pilot(target, gibbs, concentration, chains)
-        num_draws = max(MIN_DRAWS, math.ceil(num_samples / _NUM_CHAINS))
+        num_draws = max(starts.MIN_DRAWS, math.ceil(num_samples / _NUM_CHAINS))
         runs = []
         for i in range(_NUM_CHAINS):
             origin = target.vector_of(

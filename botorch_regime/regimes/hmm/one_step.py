@@ -63,8 +63,8 @@ def stretches(
         yield Stretch(posterior, stretch.weights[:length], stretch.log_scores[:length])
         early += length < stop - seen
         seen = min(stop, seen + length)
-    if isinstance(posterior, SampledPosterior) and len(posterior.record.strays):
-        diagnostics.warn(strays.describe(series, posterior.record.strays))
+    if isinstance(posterior, SampledPosterior):
+        strays.warn_of_strays(series, posterior.record.strays)
 
 
 def _filter(posterior: RegimePosterior, series: Series, seen: int) -> tuple[Stretch, np.ndarray]:

@@ -12,7 +12,7 @@ from botorch_regime.regimes.families.emission import Emission
 from botorch_regime.regimes.families.priors import as_double
 from botorch_regime.regimes.hmm import labels, nuts
 from botorch_regime.regimes.hmm.gibbs import ChainDraws, Gibbs
-from botorch_regime.regimes.hmm.markov import MAX_REGIMES, MarkovModel, SamplerState
+from botorch_regime.regimes.hmm.markov import MAX_REGIMES, MarkovModel, SamplerState, earlier_chains
 from botorch_regime.regimes.hmm.pyro_model import PyroModel
 from botorch_regime.regimes.hmm.starts import sample_gibbs
 
@@ -113,12 +113,12 @@ class RegimeHMM(MarkovModel):
         return num_regimes == self.num_regimes
 
     def sample_chains(
-        self, gibbs: Gibbs, num_samples: int, resume: SamplerState | None, stale: bool
-    ) -> tuple[ChainDraws, dict[str, Any]]:
-        chains = None if resume is None else resume.chains_for(gibbs)
+        self, gibbs: Gibbs, num_samples: int, resume: SamplerState, stale: bool
+    ) -> tuple[ChainDraws, SamplerState]:
+        chains = earlier_chains(gibbs, resume)
         if not self._uses_nuts():
             return sample_gibbs(gibbs, self.transition_prior, num_samples, chains, stale), {}
-        tuning = None if resume is None or stale else resume.extras.get("nuts")
+        tuning = {} if stale else resume.get("nuts", {})
         own = partial(self.pyro_model, gibbs.series) if self._has_own_program else None
         draws, tuning = nuts.sample(gibbs, self.transition_prior, own, num_samples, chains, tuning)
         return draws, {"nuts": tuning}

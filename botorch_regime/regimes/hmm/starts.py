@@ -104,7 +104,7 @@ def survivors(fit: np.ndarray, chains: Chains, count: int) -> np.ndarray:
     return np.resize(np.flatnonzero(fit >= np.nanmax(fit) - tolerance), count)
 
 
-def needs_search(gibbs: Gibbs, params: np.ndarray, seen: int, searched: int) -> bool:
+def needs_search(gibbs: Gibbs, chains: Chains, seen: int, searched: int) -> bool:
     """Whether chains fitted to the first ``seen`` stages may now be in the wrong mode.
 
     They may if the series has grown much since the search at ``searched`` stages, or if a new
@@ -113,9 +113,9 @@ def needs_search(gibbs: Gibbs, params: np.ndarray, seen: int, searched: int) -> 
     num_stages = gibbs.series.num_stages
     if num_stages > _GROWTH * searched or num_stages < seen:
         return True
-    if num_stages == seen or params.shape[1] == 1:
+    if num_stages == seen or chains.params.shape[1] == 1:
         return False
-    return bool(surprises(gibbs.likelihood, params, seen).any())
+    return bool(surprises(gibbs.likelihood, chains.params, seen).any())
 
 
 def surprises(likelihood: Likelihood, params: np.ndarray, seen: int) -> np.ndarray:
@@ -184,7 +184,7 @@ def _renumbered(path: np.ndarray, concentration: np.ndarray) -> np.ndarray:
 
 def _views(series: Series) -> list[np.ndarray]:
     """Descriptions of each stage (``T x C``) in which regimes may stand apart."""
-    by_stage = group_moments(series.values, series.stages[None], series.num_stages)
+    by_stage = group_moments(series.values, series.stages[None], series.num_stages, log_scale=False)
     center = np.nanmedian(series.values, axis=0)
     level = np.where(by_stage.count[0] > 0, by_stage.mean[0], center)
     distance = np.abs(level - center) + np.sqrt(by_stage.scatter[0] / (by_stage.count[0] + 1))

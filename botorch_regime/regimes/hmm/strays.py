@@ -9,6 +9,8 @@ import numpy as np
 from scipy.special import softmax
 
 from botorch_regime.data.series import Series
+from botorch_regime.regimes.diagnostics import warn
+from botorch_regime.regimes.sampled import SampledPosterior
 
 _FALSE_ALARM = 2e-3
 _LEAST_TAIL = 6  # values that measure the tail
@@ -87,16 +89,22 @@ def _in_company(offsets: np.ndarray, times: np.ndarray, total: int) -> np.ndarra
     return (alike & (in_run | returns)).any(axis=1)
 
 
-def describe(series: Series, strays: np.ndarray) -> str:
-    """The warning that names these values."""
+def warn_of_strays(series: Series, strays: np.ndarray, warm_start: object = None) -> None:
+    """Name these values in a warning, but for those that ``warm_start`` has reported."""
     names = series.columns or range(series.num_columns)
+    if isinstance(warm_start, SampledPosterior) and len(strays):
+        known = set(warm_start.strays.itertuples(name=None))
+        now = [(series.index[series.stages[r]], names[c], series.values[r, c]) for r, c in strays]
+        strays = strays[[stray not in known for stray in now]]
+    if not len(strays):
+        return
     places = [
         f"{series.values[row, column]:.10g} at {series.describe_row(row)}"
         + (f" in column {names[column]!r}" if series.num_columns > 1 else "")
         for row, column in strays[:_NAMED].tolist()
     ]
     more = f" and {len(strays) - _NAMED} more" if len(strays) > _NAMED else ""
-    return (
+    warn(
         f"The fit treats as missing {len(strays)} stray value(s), alone and far from all the "
         f"others: {', '.join(places)}{more}. See posterior.strays. Correct any that is an error; "
         "if they are real, give the model strays='keep'. A value counts again once the next "
