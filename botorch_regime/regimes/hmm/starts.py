@@ -163,23 +163,13 @@ def _by_period(
 
 
 def _renumbered(path: np.ndarray, concentration: np.ndarray) -> np.ndarray:
-    """Number the groups of ``path`` so that its moves suit a prior that tells regimes apart."""
+    """Number the groups of ``path``, earliest first, in the order in which the prior visits."""
     size = len(concentration)
     sizes = np.bincount(path, minlength=size)
     times = np.bincount(path, np.arange(len(path)), size) / np.maximum(sizes, 1)
     numbers = np.empty(size, dtype=int)
     numbers[np.argsort(np.where(sizes > 0, times, np.inf))] = labels.visiting_order(concentration)
-    counts = count_transitions(path[None], size)[0]
-    logs = np.log(concentration / concentration.sum(axis=1, keepdims=True) + 1e-6)
-    pairs = np.transpose(np.triu_indices(size, 1))
-    swaps = np.tile(np.arange(size), (len(pairs) + 1, 1))
-    swaps[np.arange(1, len(swaps))[:, None], pairs] = pairs[:, ::-1]
-    while True:
-        options = numbers[swaps]
-        fits = (counts * logs[options[:, :, None], options[:, None]]).sum(axis=(1, 2))
-        if fits.max() < fits[0] + 10:  # less than one forbidden move
-            return numbers[path]
-        numbers = options[fits.argmax()]
+    return numbers[path]
 
 
 def _views(series: Series) -> list[np.ndarray]:
