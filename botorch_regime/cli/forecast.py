@@ -14,6 +14,7 @@ from botorch_regime.cli.reading import read_inputs
 from botorch_regime.data.labels import show_label
 from botorch_regime.data.store import Store
 from botorch_regime.online import PanelOptimizer, RegimeOptimizer
+from botorch_regime.online.forecaster import Noted
 from botorch_regime.phrases import findings, show_number
 from botorch_regime.problem import Real
 from botorch_regime.progress import progress_bar
@@ -46,9 +47,9 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         console.show_rows(table)
         console.answer(forecast=as_records(table))
     else:
-        (posterior,) = posteriors
-        if isinstance(posterior, str):
-            raise ValueError(posterior)
+        posterior, note = next(posteriors)
+        if posterior is None:
+            raise ValueError(note)
         table = _show_series(posterior, data, horizon, seed, console)
         _show_coverage(model, inputs, seed, console)
         if arguments.plot:
@@ -59,14 +60,12 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         files.write_csv(table, arguments.out)
 
 
-def _panel_table(
-    posteriors: Iterator[RegimePosterior | str], data: Store, seed: int, show: bool
-) -> pd.DataFrame:
+def _panel_table(posteriors: Iterator[Noted], data: Store, seed: int, show: bool) -> pd.DataFrame:
     tables = [
-        pd.DataFrame({"note": [found]}, pd.Index(["all"], name="stage"))
-        if isinstance(found, str)
-        else _quantiles(found, data, _PANEL_DRAWS, seed).droplevel("column").assign(note="")
-        for found in progress_bar("forecasts", posteriors, total=len(data.names), show=show)
+        pd.DataFrame({"note": [note]}, pd.Index(["all"], name="stage"))
+        if found is None
+        else _quantiles(found, data, _PANEL_DRAWS, seed).droplevel("column").assign(note=note)
+        for found, note in progress_bar("forecasts", posteriors, total=len(data.names), show=show)
     ]
     table = pd.concat(tables, keys=data.names, names=data.by)
     return table[[*table.columns.drop("note"), "note"]]

@@ -19,7 +19,7 @@ from botorch_regime.data.calendar import are_events, is_dated, next_dates
 from botorch_regime.data.files.cells import UnknownNameError, find_name
 from botorch_regime.data.files.reshape import quantities
 from botorch_regime.data.frames import list_names
-from botorch_regime.data.labels import coming_label, show_label
+from botorch_regime.data.labels import coming_labels, show_label
 from botorch_regime.problem.variables import Choice
 
 
@@ -68,7 +68,7 @@ def _read(
             raise ValueError(f"{path} is matched to the data by date, so both files need dates.")
     at = table.index[end] if is_dated(table.index) and end < len(table) else None
     if arguments.at is not None:
-        at = coming_label(table.index[:end], arguments.at)[0]
+        at = coming_labels(table.index[:end], arguments.at, None)[0]
     return FileData(
         arguments.file,
         by,

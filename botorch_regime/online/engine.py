@@ -325,9 +325,9 @@ class Engine:
             if forecast is not None and posterior is not None:
                 is_boxed = not self.settings.is_summarised
                 return posterior.with_params(forecast.params) if is_boxed else posterior
-        (found,) = self.forecaster.posteriors(self.data, [series])
-        if isinstance(found, str):
-            raise ValueError(f"The series {self.data.names[series]!r} has no forecast. {found}")
+        found, note = next(self.forecaster.posteriors(self.data, [series]))
+        if found is None:
+            raise ValueError(f"The series {self.data.names[series]!r} has no forecast. {note}")
         return found
 
     @uninterrupted()

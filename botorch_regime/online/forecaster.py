@@ -40,6 +40,9 @@ _MOST_COLUMNS = 6
 _MUCH_CLIPPED = 0.25
 _NOT_GIVEN = "No forecast was given for it."
 
+Noted = tuple[RegimePosterior | None, str]
+"""A series' posterior and the model's note on it, or None and the reason why it has none."""
+
 
 @dataclass
 class Forecaster:
@@ -195,17 +198,17 @@ class Forecaster:
         draws = draws if scale == 1 else draws.scaled(scale, rng)
         return answer._replace(forecast=Forecast.of_draws(draws))
 
-    def posteriors(self, data: Store, wanted: Sequence[int]) -> Iterator[RegimePosterior | str]:
-        """Those of some series, or the reason why one has none. Nothing is kept."""
+    def posteriors(self, data: Store, wanted: Sequence[int]) -> Iterator[Noted]:
+        """Those of some series. Nothing is kept."""
         usable = [i for i in wanted if i not in data.unusable]
         answers = self._ask_model(data, dict(self.warm_starts), usable)
         for i in wanted:
             with _without_regime_warnings() if data.is_panel else contextlib.nullcontext():
                 answer = data.unusable.get(i) or next(answers)
             if isinstance(answer, SeriesForecast):
-                yield answer.warm_start.posterior or ""
+                yield answer.warm_start.posterior, " ".join(answer.notes)
             else:
-                yield str(answer)
+                yield None, str(answer)
 
 
 def _without_regime_warnings() -> contextlib.AbstractContextManager[None]:

@@ -102,8 +102,9 @@ def _read_params(params: Any, names: Sequence[str]) -> np.ndarray:
     if isinstance(params, Mapping) and (unknown := [n for n in params if n not in names]):
         raise ValueError(f"`params` has {unknown}; the family's parameters are {list(names)}.")
     is_one_column = np.ndim(params) == 1 and len(names) == 1
+    is_records = isinstance(params, list) and any(isinstance(row, Mapping) for row in params)
     table = params if isinstance(params, Mapping | pd.DataFrame) else None
-    if table is None and not is_one_column:
+    if table is None and (is_records or not is_one_column):
         table = named_columns(params)
     if table is not None:
         if missing := [name for name in names if name not in table]:

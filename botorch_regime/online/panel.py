@@ -257,7 +257,7 @@ class PanelOptimizer(Optimizer):
         """Each series' name in turn, with its forecast or the reason why it has none."""
         data = self.engine.data.with_coming(None, at)
         found = self.engine.forecaster.posteriors(data, range(len(data.names)))
-        return zip(data.names, found, strict=True)
+        return zip(data.names, (posterior or note for posterior, note in found), strict=True)
 
     @property
     def series(self) -> list[Hashable]:

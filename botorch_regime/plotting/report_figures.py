@@ -134,7 +134,8 @@ def draw_limit(result: Backtest, limit: Limit, ax: Axes) -> None:
     by_stage = stages.sum(min_count=1) if limit.is_total else stages.mean()
     label = style.as_text(f"limit: {limit.text}")
     ax.axhline(limit.threshold, color=style.HIGHLIGHT, linewidth=1.2, label=label)
-    _draw_methods(ax, by_stage, limit.terms[0][0] if len(limit.terms) == 1 else "level")
+    (name, weight), *others = limit.terms
+    _draw_methods(ax, by_stage, "level" if others or weight != 1 else name)
 
 
 def _draw_methods(ax: Axes, table: pd.DataFrame, name: str) -> None:

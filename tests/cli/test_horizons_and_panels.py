@@ -104,3 +104,12 @@ def test_the_horizon_holds_for_a_simulator_from_another_folder(sales, command, m
     )
     result = command("decide sales.csv --problem p.py --json")
     assert 260 < result.answer["x"]["order"] < 330
+
+
+def test_a_panels_forecast_names_a_value_that_it_cut(sales, command):
+    shop = pd.concat({"tea": sales, "milk": sales[::-1].set_axis(sales.index)}, names=["item"])
+    shop.iloc[100] = 9999
+    shop.to_csv("shop.csv")
+    Path("p.py").write_text("from botorch_regime import Pooled\nmodel = Pooled()\n")
+    rows = command("forecast shop.csv --by item --problem p.py --json").answer["forecast"]
+    assert {row["item"]: "9999" in row["note"] for row in rows} == {"tea": True, "milk": False}

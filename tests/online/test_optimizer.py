@@ -295,6 +295,8 @@ def test_simulations_from_elsewhere_replace_the_initial_design():
     added = target.simulations_table().iloc[18:]
     assert added["output_mean"].tolist() == [3, 5]
     assert added["output_variance"].iloc[0] == 7
+    target.add_simulations([[1.0], [2.0]], [{"mean": 3}, {"mean": 4}], [3.0, 5.0])
+    assert target.simulations_table()["mean"].iloc[-2:].tolist() == [3, 4]
 
 
 def test_a_quiet_run_prints_and_warns_nothing(capsys):
