@@ -209,3 +209,10 @@ def test_the_fit_runs_in_inference_mode_and_on_constant_results():
     with torch.inference_mode():
         missed, _ = errors(lambda p: np.full(len(p), 25.0), np.full((1, 3), 0.5), count=20)
     assert missed[0] < 0.05
+
+
+def test_precise_results_on_a_surface_that_it_can_follow_are_not_distrusted():
+    evidence = evidence_of(*sample(120, bowl, sd=lambda p: np.full(len(p), 1e-3)))
+    noise = observations(evidence, fit_hyperparameters(evidence))[1]
+    # The worst lie about ten above the best, so a distrust of 1% would be an sd of 0.1.
+    assert noise.max().sqrt() < 0.01
