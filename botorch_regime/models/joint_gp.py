@@ -51,7 +51,7 @@ from botorch_regime.models.reading.loading import (
 # As a share of the outcomes' variance. GPyTorch's 1e-6 would blur precise simulators.
 MIN_NOISE = 1e-9
 # As a share of the prior variance, in fitting only. It bounds the condition number.
-_FITTING_NUGGET = 1e-10
+_FITTING_NUGGET = 1e-9
 
 
 class JointGP(LoadsWholeGPs, SingleTaskGP):
