@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
@@ -21,7 +20,7 @@ from botorch_regime.regimes.regression.filter import SwitchingFilter
 from botorch_regime.regimes.regression.outliers import Break, StrayGuard
 from botorch_regime.regimes.regression.rows import Rows
 from botorch_regime.regimes.regression.seasons import choose_seasons, usual_step
-from botorch_regime.regimes.regression.spells import FEWEST_YEARS, odd_spells
+from botorch_regime.regimes.regression.spells import odd_spells
 from botorch_regime.regimes.regression.supports import Support, find_support, pooled
 from botorch_regime.regimes.regression.terms import Terms, cycles_at
 from botorch_regime.regimes.regression.transforms import Averages, CovariateEncoder, Scale
@@ -258,10 +257,19 @@ class ColumnForecaster:
             rows.without(np.isin(rows.clock.positions, self.spells)) if len(self.spells) else rows
         )
 
-    def next_search(self, set_up_at: int) -> float:
-        """The stage by which it must look for odd spells again, so that none returns unseen."""
-        year = next((season.period for season in self.seasons if season.name == "year"), math.inf)
-        return max(set_up_at + year / 2, FEWEST_YEARS * year + 1)
+    def spell_searches(self, first: int, stop: int) -> list[int]:
+        """The stages after ``first``, up to ``stop``, at which a quarter of a year is complete."""
+        years = [season.period for season in self.seasons if season.name == "year"]
+        if not years:
+            return []
+        quarter = max(round(years[0] / 4), 1)
+        return list(range((first // quarter + 1) * quarter, stop + 1, quarter))
+
+    def has_other_spells(self, rows: Rows) -> bool:
+        """Whether a set-up on ``rows`` would leave out other stages than this one does."""
+        rows = self.last_break.applied(self.timed(rows))
+        spells = odd_spells(rows.without(self.events.flags(rows.clock)), self._step)
+        return not np.array_equal(spells, self.spells)
 
     def _peaks(self, rows: Rows) -> np.ndarray:
         """The largest value before each row."""

@@ -11,7 +11,7 @@ import numpy as np
 from botorch_regime.regimes.regression.blend import Mixtures, join
 from botorch_regime.regimes.regression.column import Arguments, ColumnForecaster, Forecasts
 from botorch_regime.regimes.regression.family import links_of
-from botorch_regime.regimes.regression.rows import Timeline
+from botorch_regime.regimes.regression.rows import Rows, Timeline
 from botorch_regime.regimes.regression.supports import SUPPORTS, pooled
 
 SET_UP_ROWS = 4_000  # the set-up reads no more than the last of these
@@ -49,9 +49,7 @@ class Tracker:
         self.num_seen = 0
         self.columns = []
         for column in range(timeline.series.num_columns):
-            rows = timeline.rows(column, max(0, set_up_at - SET_UP_ROWS), set_up_at)
-            if not len(rows.values):
-                rows = timeline.rows(column, 0, set_up_at)
+            rows = _set_up_rows(timeline, column, set_up_at)
             support = None if supports is None else SUPPORTS[supports[column]]
             self.columns.append(ColumnForecaster(settings, rows, support))
         self.recent: list[Mixtures] = []
@@ -78,11 +76,14 @@ class Tracker:
         """
         began = max(column.last_break.position for column in self.columns)
         due = began + math.ceil((self.set_up_at - began) * _GROWTH)
-        due = math.ceil(min(due, *(column.next_search(self.set_up_at) for column in self.columns)))
         stop = min(due, timeline.series.num_stages)
         for position, column in enumerate(self.columns if first < stop else []):
             news = np.flatnonzero(column.outdates_set_up(timeline.rows(position, first, stop)))
             due = min(due, first + int(news[0]) + 1) if len(news) else due
+            for stage in column.spell_searches(first, min(due, stop)):
+                if column.has_other_spells(_set_up_rows(timeline, position, stage)):
+                    due = stage
+                    break
         return due
 
     def advance(self, timeline: Timeline, stop: int) -> None:
@@ -140,3 +141,9 @@ class Tracker:
         """The correlation of the columns' recent errors, as the numbers that λ holds."""
         products, squares = self._products
         return links_of(products / np.sqrt((squares + 1) * (squares.T + 1)))
+
+
+def _set_up_rows(timeline: Timeline, column: int, stop: int) -> Rows:
+    """The latest rows before ``stop``, or all of them if those have no value."""
+    rows = timeline.rows(column, max(0, stop - SET_UP_ROWS), stop)
+    return rows if len(rows.values) else timeline.rows(column, 0, stop)

@@ -89,3 +89,22 @@ def test_an_odd_spell_does_not_return(freq, horizon, factor):
     sales = noisy(usual * np.where(dates.to_period("Q") == "2020Q2", factor, 1), dates)
     found = medians(RegimeRegression(), sales[:-horizon], horizon)
     assert found == pytest.approx(usual[-horizon:].to_numpy(), rel=0.08)
+
+
+def test_a_large_epidemic_is_no_odd_spell_though_every_summer_is_alike():
+    weeks = np.arange(52 * 6)
+    peaks = np.array([60, 300, 90, 40, 3000, 150])[weeks // 52]
+    means = 0.1 + peaks * np.exp(-((weeks % 52 - 8) ** 2) / 14)
+    cases = noisy(means, pd.date_range("2012-01-02", periods=len(weeks), freq="W-MON"))
+    assert "Odd spells" not in RegimeRegression().fit(cases, seed=0).describe()
+
+
+@pytest.mark.parametrize("factor", [1, 0.2])
+def test_a_warm_start_is_set_up_anew_only_if_a_spell_has_come(factor):
+    weeks = pd.date_range("2016-01-04", "2021-02-01", freq="W-MON")
+    sales = noisy(2000 * np.where(weeks.to_period("Q") == "2020Q2", factor, 1), weeks)
+    model = RegimeRegression()
+    first = model.fit(sales[:"2020-03"], seed=0)
+    later = model.fit(sales, seed=0, warm_start=first)
+    assert ("Odd spells" in later.describe()) == (factor != 1)
+    assert (later.tracker.set_up_at == first.tracker.set_up_at) == (factor == 1)
