@@ -53,6 +53,11 @@ class Mixtures(NamedTuple):
         """The same part of every field, such as some of the rows."""
         return Mixtures(*(field[rows] for field in self))
 
+    def moved_to(self, mean: np.ndarray, sd: np.ndarray) -> Mixtures:
+        """These ``rows x regimes`` mixtures, with one ``mean`` and ``sd`` for all of each row."""
+        ones = np.ones_like(self.mean)
+        return self._replace(mean=mean[:, None] * ones, sd=sd[:, None] * ones)
+
     def widened(self, count: int) -> Mixtures:
         """The same mixtures with ``count`` regimes, of which the new ones have no weight."""
         if count == self.mean.shape[-1]:
@@ -196,10 +201,6 @@ class FilterGroup(NamedTuple):
 
     terms: Terms
     filters: list[SwitchingFilter]
-
-    def copy(self) -> FilterGroup:
-        """A group that can go on without changing this one."""
-        return FilterGroup(self.terms.copy(), [each.copy() for each in self.filters])
 
     def run(self, rows: Rows, cycles: list[Cycle], peaks: np.ndarray) -> Mixtures:
         """Forecasts of ``rows x filters x regimes``, given the ``peaks`` before each row."""

@@ -86,13 +86,12 @@ class ColumnForecaster:
         self._last_time = 0.0
         rows = replace(rows, clock=rows.clock.filled(self._step))
         self.last_break = Break.find(rows)
-        rows = self.last_break.applied(rows)
-        self.events = Events(settings.holidays, rows, self._step)
-        rows = self.timed(rows).without(self.events.flags(rows.clock))
+        self.events = Events(settings.holidays, self.last_break.applied(rows), self._step)
+        rows = self._ordinary(rows)
         self.spells = odd_spells(rows, self._step)
         rows = self._without_spells(rows)
         self._guard = StrayGuard(rows)
-        rows = replace(rows, values=self._guard.copy().winsorize(rows))
+        rows = StrayGuard(rows).winsorize(rows)
         self._own_support = find_support(rows.values)
         self.support = support or support_of(settings.emission) or self._own_support
         self._constant = rows.values[0] if np.ptp(rows.values) == 0 else None
@@ -124,28 +123,16 @@ class ColumnForecaster:
         self.structures += [Structure("spread", count) for count in counts]
         if len(rows.values) >= _LEAST_FOR_LEVELS and self._constant is None:
             terms = Terms(scales[0], self.encodings, False, rows, cycles)
-            design = terms.copy().design(rows, cycles)
+            design = terms.design(rows, cycles)
             counts = list(blend.LEVEL_COUNTS) if asked == "auto" else counts
             filters = [blend.level_filter(terms.prior, count, sizes, design) for count in counts]
             self._levels.append(FilterGroup(terms, filters))
             self.structures += [Structure("level", count) for count in counts]
 
-    def copy(self) -> ColumnForecaster:
-        """A forecaster that can go on without changing this one."""
-        other = copy.copy(self)
-        other._guard = self._guard.copy()
-        other._averages = self._averages.copy()
-        other._memory = [group.copy() for group in self._memory]
-        other._levels = [group.copy() for group in self._levels]
-        other.strays = self.strays.copy()
-        other.events = self.events.copy()
-        return other
-
     def outdates_set_up(self, rows: Rows) -> np.ndarray:
         """Whether each of the next ``rows`` shows something that the set-up did not allow for."""
-        rows = self.timed(rows)
-        rows = rows.without(self.events.flags(rows.clock))
-        values = self._guard.copy().winsorize(rows)
+        rows = self._ordinary(rows)
+        values = copy.deepcopy(self._guard).winsorize(rows).values
         is_new = ~self._own_support.holds(values)
         low, high = self.last_break.limits
         is_new |= (values < low) | (values > high) | self._guard.leaps(values)
@@ -158,12 +145,12 @@ class ColumnForecaster:
 
     def advance(self, rows: Rows) -> Forecasts:
         """Forecast the next ``rows``. The last may be the coming stage."""
-        whole = self._without_spells(self.last_break.applied(self.timed(rows)))
+        whole = self._without_spells(self.aligned(rows))
         is_event = self.events.flags(whole.clock)
-        rows = whole.without(is_event)
-        values = self._guard.winsorize(rows)
-        self.strays += np.unique(rows.clock.positions[rows.stages[values != rows.values]]).tolist()
-        rows = replace(rows, values=values)
+        ordinary = whole.without(is_event)
+        rows = self._guard.winsorize(ordinary)
+        held_back = rows.stages[rows.values != ordinary.values]
+        self.strays += np.unique(rows.clock.positions[held_back]).tolist()
         if rows.num_past and rows.clock.seconds is not None:
             self._last_time = rows.clock.seconds[rows.num_past - 1]
         cycles, peaks = cycles_at(self.seasons, rows.clock), self._peaks(rows)
@@ -200,14 +187,10 @@ class ColumnForecaster:
         self._shares = shares[min(self.leader, len(shares) - 1)][-1].copy()
         chosen = structures.take((np.arange(len(rows)), leaders))
         if is_event.any():
-            moved = self._admitted(self._at_events(chosen, whole), least[:, 0])
+            adjusted = self.events.adjusted(whole, *pooled(chosen.weight, chosen.mean, chosen.sd))
+            moved = self._admitted(chosen.moved_to(*adjusted), least[:, 0])
             chosen = Mixtures(*np.where(is_event[:, None], moved, chosen))
         return Forecasts(chosen, structures)
-
-    def _at_events(self, ordinary: Mixtures, rows: Rows) -> Mixtures:
-        centre, spread = pooled(ordinary.weight, ordinary.mean, ordinary.sd)
-        mean, sd = (each[:, None] for each in self.events.adjusted(rows, centre, spread))
-        return ordinary._replace(mean=mean + 0 * ordinary.mean, sd=sd + 0 * ordinary.sd)
 
     @property
     def structure(self) -> Structure:
@@ -237,25 +220,26 @@ class ColumnForecaster:
         extra = [n - 1 if switches == "spread" else 2 * n - 1 for switches, n in self.structures]
         return _PRICE_OF_A_REGIME * np.array(extra)
 
-    def timed(self, rows: Rows) -> Rows:
-        """The rows, with each unknown date taken as one usual step after the last.
+    def aligned(self, rows: Rows) -> Rows:
+        """The rows at the level since the last break, with a date for each stage.
 
         Holidays that count as covariates are added to those.
         """
         clock = rows.clock.filled(self._step, self._last_time)
         covariates = self.events.as_covariates(clock) | rows.covariates
-        return replace(rows, clock=clock, covariates=covariates)
+        return self.last_break.applied(replace(rows, clock=clock, covariates=covariates))
 
     def prepared(self, rows: Rows) -> Rows:
         """Any of the series' rows as the regressions read them."""
-        rows = self._without_spells(self.last_break.applied(self.timed(rows)))
-        rows = rows.without(self.events.flags(rows.clock))
-        return replace(rows, values=StrayGuard(rows).winsorize(rows)) if len(rows.values) else rows
+        rows = self._without_spells(self._ordinary(rows))
+        return StrayGuard(rows).winsorize(rows) if len(rows.values) else rows
+
+    def _ordinary(self, rows: Rows) -> Rows:
+        rows = self.aligned(rows)
+        return rows.without(self.events.flags(rows.clock))
 
     def _without_spells(self, rows: Rows) -> Rows:
-        return (
-            rows.without(np.isin(rows.clock.positions, self.spells)) if len(self.spells) else rows
-        )
+        return rows.without(np.isin(rows.clock.positions, self.spells))
 
     def spell_searches(self, first: int, stop: int) -> list[int]:
         """The stages after ``first``, up to ``stop``, at which a quarter of a year is complete."""
@@ -267,9 +251,7 @@ class ColumnForecaster:
 
     def has_other_spells(self, rows: Rows) -> bool:
         """Whether a set-up on ``rows`` would leave out other stages than this one does."""
-        rows = self.last_break.applied(self.timed(rows))
-        spells = odd_spells(rows.without(self.events.flags(rows.clock)), self._step)
-        return not np.array_equal(spells, self.spells)
+        return not np.array_equal(odd_spells(self._ordinary(rows), self._step), self.spells)
 
     def _peaks(self, rows: Rows) -> np.ndarray:
         """The largest value before each row."""

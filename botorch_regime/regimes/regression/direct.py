@@ -13,11 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_regime.regimes.regression.rows import Rows
-from botorch_regime.regimes.regression.terms import (
-    COVARIATE_PRIOR,
-    Cycle,
-    learned_prior,
-)
+from botorch_regime.regimes.regression.terms import COVARIATE_PRIOR, Cycle, learned_prior
 from botorch_regime.regimes.regression.transforms import (
     Averages,
     CovariateEncoder,

@@ -6,7 +6,6 @@ forecast as an ordinary stage, times the effect that its event has had on earlie
 
 from __future__ import annotations
 
-import copy
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -67,12 +66,6 @@ class Events:
             scores[self.flags(rows.clock)] = np.nan
             if step > 0.75 * _DAY:
                 self._choose_annual(rows.clock, scores)
-
-    def copy(self) -> Events:
-        """Events that can go on without changing these."""
-        other = copy.copy(self)
-        other._sums = self._sums.copy()
-        return other
 
     def _choose_holidays(self, rows: Rows, scores: np.ndarray) -> None:
         """Keeping a stage from the filters has a price, so an effect must be large and steady."""

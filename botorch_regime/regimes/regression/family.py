@@ -211,7 +211,7 @@ def draw_posterior(
     num_errors = min(num_stages + 4, _SD_ROWS)
     sd_factors = np.exp(_evenly(rng.standard_normal(scores.shape)) / np.sqrt(2 * num_errors))
     sd_factors /= np.sqrt(np.mean(sd_factors**2, axis=0))
-    # Where each draw_posterior's regime lies among the leader's, as a normal score.
+    # Where each draw's regime lies among the leader's, as a normal score.
     within = special.ndtr(_evenly(rng.standard_normal(shape)))
     places = special.ndtri((np.cumsum(weights, axis=1) - weights * within).clip(1e-9, 1 - 1e-9))
     mean, sd = np.empty((2, *scores.shape))
@@ -221,9 +221,8 @@ def draw_posterior(
             # Turbulence comes to all columns at once; levels move together as the errors do.
             link = float(column.switches == leader.switches == "spread")
             if column.switches == leader.switches == "level":
-                link = np.sin(
-                    np.pi / 2 * correlation.correlation_matrix(links, len(columns))[c, anchor]
-                )
+                matrix = correlation.correlation_matrix(links, len(columns))
+                link = np.sin(np.pi / 2 * matrix[c, anchor])
             own = link * places + np.sqrt(1 - link**2) * _evenly(rng.standard_normal(shape))
             regimes = np.searchsorted(np.cumsum(column.mixture.weight)[:-1], special.ndtr(own))
         mean[..., c], sd[..., c] = _members(column, regimes, scores[..., c], emission)

@@ -124,8 +124,8 @@ class SwitchingFilter:
         variance = weights @ self._covariance[np.ix_(own, own)] @ weights
         return float(weights @ self.slopes[own] / np.sqrt(max(variance, 1e-300)))
 
-    def copy(self) -> SwitchingFilter:
-        """A filter that can go on without changing this one."""
+    def __deepcopy__(self, memo: dict) -> SwitchingFilter:
+        """Copy only what the rows change, since each warm start copies dozens of filters."""
         other = object.__new__(SwitchingFilter)
         other.__dict__ = vars(self) | {name: vars(self)[name].copy() for name in _LEARNED}
         return other

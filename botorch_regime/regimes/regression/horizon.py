@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +40,7 @@ class Marginals(NamedTuple):
     errors: np.ndarray
 
 
-def marginals(
+def _marginals(
     column: ColumnForecaster,
     position: int,
     timeline: Timeline,
@@ -87,9 +87,9 @@ def marginals(
         shares = (losses.min() / losses) ** min(n / 10, 15)
         mean[h], sd[h] = (np.average(each, weights=shares) for each in (centres, spreads))
     sd *= (leads / fitted_leads) ** 0.25
-    coming = column.timed(timeline.rows(position, total, len(timeline.labels)))
+    coming = column.aligned(timeline.rows(position, total, len(timeline.labels)))
     if (mean > 0).all() or column.support.is_signed:
-        mean, sd = column.events.copy().adjusted(coming, mean, sd)
+        mean, sd = copy.deepcopy(column.events).adjusted(coming, mean, sd)
     return _anchored(Marginals(mean, sd, errors.clip(-4, 4)), leads, next_stage, column.support)
 
 
@@ -155,28 +155,23 @@ def _anchored(
     return Marginals(mean, sd, errors)
 
 
-@dataclass(frozen=True)
 class JointForecast:
     """Marginals on their supports, joined by a Gaussian copula with the past errors' correlations.
 
-    Attributes:
-        first: For each column, the mixture that the first stage has; None to use its marginal.
+    Args:
+        tracker: It has just forecast the first of the coming stages.
+        timeline: The data, with the labels and covariates of the coming stages.
     """
 
-    columns: list[Marginals]
-    supports: list[Support]
-    first: list[Mixtures] | None
-
-    @classmethod
-    def of(cls, tracker: Tracker, timeline: Timeline) -> JointForecast:
-        """For the coming stages of `timeline`, the first of which `tracker` has just forecast."""
+    def __init__(self, tracker: Tracker, timeline: Timeline) -> None:
         leads = leads_of(timeline.series.index, timeline.labels[timeline.series.num_stages :])
-        columns = [
-            marginals(column, c, timeline, leads, tracker.coming[c])
+        self.columns = [
+            _marginals(column, c, timeline, leads, tracker.coming[c])
             for c, column in enumerate(tracker.columns)
         ]
-        supports = [column.support for column in tracker.columns]
-        return cls(columns, supports, tracker.coming if leads[0] == 1 else None)
+        self._supports = [column.support for column in tracker.columns]
+        # The very next stage keeps its mixture of regimes.
+        self._first = tracker.coming if leads[0] == 1 else None
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """`count x stages x columns` paths."""
@@ -187,12 +182,12 @@ class JointForecast:
         weights = rng.standard_normal((count, len(errors)))
         scores = np.tensordot(weights, errors * np.sqrt(shared / (squares + 1e-300)), 1)
         scores += np.sqrt(1 - shared) * rng.standard_normal(scores.shape)
-        for c, (column, support) in enumerate(zip(self.columns, self.supports, strict=True)):
+        for c, (column, support) in enumerate(zip(self.columns, self._supports, strict=True)):
             for h, (mean, sd) in enumerate(zip(column.mean, column.sd, strict=True)):
-                if h or self.first is None:
+                if h or self._first is None:
                     scores[:, h, c] = support.from_normal(scores[:, h, c], mean, sd)
                 else:
-                    scores[:, h, c] = _from_mixture(scores[:, h, c], self.first[c], support, rng)
+                    scores[:, h, c] = _from_mixture(scores[:, h, c], self._first[c], support, rng)
         return scores
 
 
@@ -200,11 +195,8 @@ def first_stage(tracker: Tracker, timeline: Timeline) -> list[Mixtures]:
     """Each column's one-step forecast, moved and widened if stages lie between it and the data."""
     if leads_of(timeline.series.index, timeline.labels[-1:])[0] == 1:
         return tracker.coming
-    moved = []
-    for near, far in zip(tracker.coming, JointForecast.of(tracker, timeline).columns, strict=True):
-        ones = np.ones_like(near.mean)
-        moved.append(near._replace(mean=far.mean * ones, sd=far.sd * ones))
-    return moved
+    pairs = zip(tracker.coming, JointForecast(tracker, timeline).columns, strict=True)
+    return [near.moved_to(far.mean, far.sd) for near, far in pairs]
 
 
 def _from_mixture(

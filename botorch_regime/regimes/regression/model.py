@@ -28,19 +28,11 @@ from botorch_regime.regimes.model import RegimeModel, check_series
 from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
 from botorch_regime.regimes.regression.blend import MAX_REGIMES
 from botorch_regime.regimes.regression.column import Arguments
-from botorch_regime.regimes.regression.family import (
-    ComingRegimes,
-    draw_posterior,
-    support_of,
-)
+from botorch_regime.regimes.regression.family import ComingRegimes, draw_posterior, support_of
 from botorch_regime.regimes.regression.horizon import first_stage
 from botorch_regime.regimes.regression.posterior import RegressionPosterior
 from botorch_regime.regimes.regression.rows import Clock, Timeline
-from botorch_regime.regimes.regression.seasons import (
-    CALENDAR_NAMES,
-    MAX_PERIOD,
-    calendar_seasons,
-)
+from botorch_regime.regimes.regression.seasons import CALENDAR_NAMES, MAX_PERIOD, calendar_seasons
 from botorch_regime.regimes.regression.tracker import Tracker
 from botorch_regime.regimes.regression.transforms import MAX_COVARIATES
 

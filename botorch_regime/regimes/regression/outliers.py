@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
-import copy
 import math
+from collections import deque
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from botorch_regime.jit import compiled
 from botorch_regime.regimes.regression.rows import Rows
 
-STRAY_REACH = 6.0  # ranges of the values so far
+_STRAY_REACH = 6.0  # ranges of the values so far
 _STRAY_MEMORY = 30  # observations within which a second stray confirms the first
 _KEPT = 16  # strays that a later one is compared with
 _LEAST_SURPRISE = 7.0  # minus the log chance of the leading zeros, at the later share of zeros
 _FEWEST_BEFORE = 5
 _ENOUGH_SINCE = 42  # observations after a jump, with which the earlier ones can be done without
+
+
+class _Stray(NamedTuple):
+    """An observation far outside the range, whose `marks` say what is rare about its stage."""
+
+    position: int
+    value: float
+    marks: np.ndarray
+
+    def is_like(self, other: _Stray) -> bool:
+        """The very same value again is a code, such as 9999."""
+        return other.value not in (0, self.value) and 0.2 < self.value / other.value < 5
 
 
 class StrayGuard:
@@ -40,67 +52,45 @@ class StrayGuard:
         least = max(abs(low), abs(high)) if len(values) < 10 or low == high else 0.0
         if (values % 1 == 0).all():
             least = max(least, 3.0)
-        self._state = np.array([low, high, least, np.nan, np.inf, 0])
+        self._low, self._high, self._least = low, high, least
         self._usual = rows.usual_covariates()
-        self._earlier = np.full((_KEPT, 1 + len(self._usual) + 4), np.nan)
-
-    def copy(self) -> StrayGuard:
-        """A guard that can go on without changing this one."""
-        other = copy.copy(self)
-        other._state = self._state.copy()
-        other._earlier = self._earlier.copy()
-        return other
+        self._strays = deque[_Stray](maxlen=_KEPT)
+        self._num_seen = 0
 
     def leaps(self, winsorized: np.ndarray) -> np.ndarray:
         """Whether each of the next values, once winsorized, is a stray that has been believed."""
-        low = np.minimum.accumulate(np.r_[self._state[0], winsorized])[:-1]
-        high = np.maximum.accumulate(np.r_[self._state[1], winsorized])[:-1]
-        reach = STRAY_REACH * np.maximum(high - low, self._state[2])
+        low = np.minimum.accumulate(np.r_[self._low, winsorized])[:-1]
+        high = np.maximum.accumulate(np.r_[self._high, winsorized])[:-1]
+        reach = _STRAY_REACH * np.maximum(high - low, self._least)
         return np.asarray((reach > 0) & ((winsorized > high + reach) | (winsorized < low - reach)))
 
-    def winsorize(self, rows: Rows) -> np.ndarray:
-        """The values of the next ``rows``, with strays held back."""
-        winsorized = rows.values.copy()
-        if np.any((winsorized < self._state[0]) | (winsorized > self._state[1])):
-            unusual = rows.unusual_beside(self._usual)
-            marks = np.hstack([np.where(unusual, unusual, np.nan), rows.clock.rare_slots()])
-            _winsorize(winsorized, marks[rows.stages], self._state, self._earlier)
-        else:
-            self._state[4] += len(winsorized)
-        return winsorized
+    def winsorize(self, rows: Rows) -> Rows:
+        """The next ``rows``, with strays held back."""
+        values, marks = rows.values.copy(), None
+        for i in np.flatnonzero((values < self._low) | (values > self._high)):
+            edge = min(max(values[i], self._low), self._high)
+            reach = _STRAY_REACH * max(self._high - self._low, self._least)
+            if 0 < reach < abs(values[i] - edge):
+                marks = self._marks(rows) if marks is None else marks
+                stray = _Stray(self._num_seen + i, values[i], marks[rows.stages[i]].copy())
+                values[i] = values[i] if self._is_believed(stray) else edge
+                self._strays.append(stray)
+            self._low, self._high = min(self._low, values[i]), max(self._high, values[i])
+        self._num_seen += len(values)
+        return replace(rows, values=values)
 
+    def _marks(self, rows: Rows) -> np.ndarray:
+        unusual = rows.unusual_beside(self._usual)
+        return np.hstack([np.where(unusual, unusual, np.nan), rows.clock.rare_slots()])
 
-@compiled
-def _winsorize(
-    values: np.ndarray, marks: np.ndarray, state: np.ndarray, earlier: np.ndarray
-) -> None:
-    low, high, least, suspect, age = state[0], state[1], state[2], state[3], state[4]
-    for t in range(len(values)):
-        edge = min(max(values[t], low), high)
-        beyond, width = values[t] - edge, max(high - low, least)
-        age += 1
-        if width > 0 and abs(beyond) > STRAY_REACH * width:
-            is_echoed = _is_like(values[t], suspect) and age <= _STRAY_MEMORY
-            place = int(state[5]) % len(earlier)
-            for m in range(marks.shape[1]):
-                for e in range(len(earlier)):
-                    if earlier[e, 1 + m] == marks[t, m] and _is_like(values[t], earlier[e, 0]):
-                        is_echoed = True
-            for m in range(marks.shape[1]):
-                earlier[place, 1 + m] = marks[t, m]
-            earlier[place, 0] = suspect = values[t]
-            state[5] += 1
-            if age > 1 and not is_echoed:
-                values[t] = edge
-            age = 0.0
-        low, high = min(low, values[t]), max(high, values[t])
-    state[0], state[1], state[3], state[4] = low, high, suspect, age
-
-
-@compiled
-def _is_like(value: float, other: float) -> bool:
-    """The very same value again is a code, such as 9999."""
-    return 0.2 < value / other < 5 and value != other
+    def _is_believed(self, stray: _Stray) -> bool:
+        if not self._strays:
+            return False
+        last = self._strays[-1]
+        age = stray.position - last.position
+        if age == 1 or (age <= _STRAY_MEMORY and stray.is_like(last)):
+            return True
+        return any(stray.is_like(e) and (stray.marks == e.marks).any() for e in self._strays)
 
 
 @dataclass(frozen=True)
@@ -136,9 +126,9 @@ class Break:
 
     @classmethod
     def _jump(cls, rows: Rows, positions: np.ndarray) -> Break:
-        values, winsorized = rows.values, StrayGuard(rows).winsorize(rows)
+        values, winsorized = rows.values, StrayGuard(rows).winsorize(rows).values
         low, high = np.minimum.accumulate(winsorized)[:-1], np.maximum.accumulate(winsorized)[:-1]
-        reach = STRAY_REACH * np.maximum(high - low, 3.0 * (values % 1 == 0).all())
+        reach = _STRAY_REACH * np.maximum(high - low, 3.0 * (values % 1 == 0).all())
         least, most = (f.accumulate(values[::-1])[::-1][1:] for f in (np.minimum, np.maximum))
         rises = (values[1:] > high + reach) & (least > high + reach / 2)
         falls = (values[1:] < low - reach) & (most < low - reach / 2)
@@ -149,10 +139,8 @@ class Break:
         if not len(found) or unusual[rows.stages[found[0] + 1] :].all(axis=0).any():
             return cls()
         at = found[0] + 1
-        before, since = (
-            np.mean(winsorized[:at][-_ENOUGH_SINCE:]),
-            np.mean(values[at:][:_ENOUGH_SINCE]),
-        )
+        before = np.mean(winsorized[:at][-_ENOUGH_SINCE:])
+        since = np.mean(values[at:][:_ENOUGH_SINCE])
         edge = (high + reach / 2 if since > before else low - reach / 2)[at - 1]
         limits = (edge, math.inf) if since > before else (-math.inf, edge)
         if len(values) - at >= _ENOUGH_SINCE:

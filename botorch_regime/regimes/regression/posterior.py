@@ -18,11 +18,7 @@ from botorch_regime.regimes.posterior import PosteriorArrays, RegimePosterior
 from botorch_regime.regimes.recursions import smooth
 from botorch_regime.regimes.regression.blend import join
 from botorch_regime.regimes.regression.column import ColumnForecaster
-from botorch_regime.regimes.regression.family import (
-    MeanSdFamily,
-    params_of,
-    split_variance,
-)
+from botorch_regime.regimes.regression.family import MeanSdFamily, params_of, split_variance
 from botorch_regime.regimes.regression.horizon import JointForecast
 from botorch_regime.regimes.regression.rows import Rows, Timeline
 from botorch_regime.regimes.regression.seasons import evident_seasons
@@ -74,7 +70,7 @@ class RegressionPosterior(RegimePosterior):
 
     @cached_property
     def _joint(self) -> JointForecast:
-        return JointForecast.of(self.tracker, self.ahead)
+        return JointForecast(self.tracker, self.ahead)
 
     def describe(self) -> str:
         """What the fit found, in plain words."""
@@ -209,7 +205,7 @@ def _findings(column: ColumnForecaster, rows: Rows, timeline: Timeline) -> Itera
         by_scale[terms.scale.name] += share
     scale = max(by_scale, key=by_scale.__getitem__).replace("real", "plain")
     yield f"Values: {column.support.words}, forecast mostly on the {scale} scale."
-    rows = column.last_break.applied(column.timed(rows))
+    rows = column.aligned(rows)
     seasons = evident_seasons(column.seasons, rows.means(rows.values), rows.clock)
     yield f"Seasons: {' and '.join(map(str, seasons)) or 'none stands out'}."
     moves = column.moves()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -144,17 +143,12 @@ class Terms:
             guess = np.ptp(scale.forward(np.array([size, 1.5 * size])))
             self.unit = max(self.unit, float(guess) / len(values) ** 2)
         self._averages = Averages()
-        design, terms = self.copy()._build(rows, cycles)
+        design, terms = self._build(rows, cycles)
+        self._averages = Averages()  # the filters will read these rows from the first
         self.carry = np.array([term.carry for term in terms])
         self.groups = [term.group for term in terms]
         seen, guess = np.flatnonzero(design.counts)[3:], np.array([t.variance for t in terms])
         self.prior = learned_prior(design.terms[seen], design.response[seen], self.groups, guess)
-
-    def copy(self) -> Terms:
-        """Terms that can go on without changing these."""
-        other = copy.copy(self)
-        other._averages = self._averages.copy()
-        return other
 
     def design(self, rows: Rows, cycles: list[Cycle]) -> Design:
         """The design of the next ``rows``."""

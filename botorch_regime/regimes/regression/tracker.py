@@ -62,11 +62,9 @@ class Tracker:
         return tuple(column.support.name for column in self.columns)
 
     def copy(self) -> Tracker:
-        """A tracker that can go on without changing this one."""
-        other = copy.copy(self)
-        other.columns = [column.copy() for column in self.columns]
-        other._products = self._products.copy()
-        return other
+        """A tracker that can go on without changing this one. It shares the user's objects."""
+        shared = self.settings.emission, self.settings.holidays
+        return copy.deepcopy(self, memo={id(each): each for each in shared})
 
     def lasts_until(self, timeline: Timeline, first: int) -> int:
         """The number of stages at which the set-up is due again, judged from stage ``first`` on.

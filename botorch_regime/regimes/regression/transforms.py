@@ -80,19 +80,11 @@ class Averages:
         self._sums = np.zeros(0)
         self._used = 0
         self._counted = np.zeros(0, dtype=bool)
-        self._one_slot = np.zeros(0, dtype=np.int64)
-
-    def copy(self) -> Averages:
-        """Averages that can go on without changing these."""
-        other = Averages()
-        other._sums = self._sums.copy()
-        return other
 
     def begin_batch(self, counted: np.ndarray) -> None:
         """Begin a batch, of which only the ``counted`` rows enter the averages."""
         self._used = 0
         self._counted = counted
-        self._one_slot = np.zeros(len(counted), dtype=np.int64)
 
     def count(self, counted: np.ndarray) -> None:
         """Have other rows enter the averages that are asked for from here on."""
@@ -109,7 +101,7 @@ class Averages:
             slots: Each row's slot, below ``size``. By default all share one.
             size: The number of slots.
         """
-        slots = self._one_slot if slots is None else slots
+        slots = np.zeros(len(values), dtype=np.int64) if slots is None else slots
         return self._past(values, rate, slots, size, self._counted)
 
     def past_of_columns(self, table: np.ndarray, rate: float) -> np.ndarray:
