@@ -22,11 +22,9 @@ _OFFSETS = (0, -1, 1, -2, 2)  # days from a holiday; the first that fits a date 
 _EVIDENT = 3.0  # standard errors
 _LARGE = 1.5  # sds
 _ONCE = 5.0  # likewise, for an event that has been seen once
-_FLAGGED = 0.7  # a covariate that marks this share of the holidays already speaks for them
 _MOST_ANNUAL = 12
 _GREATEST_EFFECT = 30.0
 _SHRINKAGE = 0.4  # occasions that the other holidays are worth, where there is no noise
-_CARRY = 0.5  # of one such stage's error to the next
 
 
 class Occasion(NamedTuple):
@@ -58,7 +56,6 @@ class Events:
         self._movable = list[str]()
         self._step = step
         self._sums: defaultdict[tuple[object, ...], np.ndarray] = defaultdict(_no_sums)
-        self._last = (-2, 0.0)
         if holidays is not None and step >= 15 * _DAY:
             self._choose_movable(rows.clock)
         if self._span and (scores := _surprises(rows, step, self._is_signed)) is not None:
@@ -70,10 +67,9 @@ class Events:
     def _choose_holidays(self, rows: Rows, scores: np.ndarray) -> None:
         """Keeping a stage from the filters has a price, so an effect must be large and steady."""
         named = [each for each in self._named(rows.clock) if not np.isnan(scores[each.row])]
-        days, own_days = rows.clock.days(), [each.row for each in named if not each.offset]
-        is_flagged = rows.unusual_beside(rows.usual_covariates())[own_days] != 0
-        if not own_days or (is_flagged.mean(axis=0) > _FLAGGED).any():
+        if not named:
             return
+        days = rows.clock.days()
         for offset in _OFFSETS:
             chosen = [each.row for each in named if each.offset == offset and not each.is_weekend]
             own, count = scores[chosen].clip(-5, 5), len(set(days[chosen]))
@@ -168,18 +164,16 @@ class Events:
         """Each row's forecast, given what it would be on an ordinary day. It learns as it goes."""
         mean, sd, values = mean.copy(), sd.copy(), rows.means(rows.values)
         for each in self.occasions(rows.clock):
-            row, position = each.row, rows.clock.positions[each.row]
+            row = each.row
             unit = 1.0 if self._is_signed else mean[row]
             effect, effect_sd = self._effect(each, (sd[row] / unit) ** 2)
-            carried = _CARRY * self._last[1] * (self._last[0] == position - 1)
             if not np.isnan(values[row]):
                 seen = (values[row] - mean[row]) / unit
                 seen = seen if self._is_signed else min(seen, _GREATEST_EFFECT)
                 for key in _keys(each):
-                    self._sums[key] = self._sums[key] + [1, seen, (seen - effect - carried) ** 2]
-                self._last = position, seen - effect
-            factor = 1.0 if self._is_signed else max(1 + effect + carried, 1e-3)
-            mean[row] = mean[row] + effect + carried if self._is_signed else mean[row] * factor
+                    self._sums[key] += [1, seen, (seen - effect) ** 2]
+            factor = 1.0 if self._is_signed else max(1 + effect, 1e-3)
+            mean[row] = mean[row] + effect if self._is_signed else mean[row] * factor
             sd[row] = max(sd[row] * factor**0.5, unit * effect_sd * min(factor, 1) ** 0.5)
         return mean, sd
 
