@@ -49,6 +49,16 @@ class _Term(NamedTuple):
     at_target: np.ndarray | None = None
 
 
+class _Design(NamedTuple):
+    """A regression at one lead. `table` and `medians` end with the coming row, at its `level`."""
+
+    targets: np.ndarray
+    table: np.ndarray
+    response: np.ndarray
+    level: float
+    medians: np.ndarray
+
+
 class LeadForecast(NamedTuple):
     """A forecast at one lead, on a scale.
 
@@ -79,7 +89,6 @@ class DirectRegression:
     ) -> None:
         num_past = rows.num_past
         self._cycles = cycles
-        self._fitted_lead = 0
         self._averages = Averages()
         values = rows.means(scale.forward(rows.values))
         self._averages.begin_batch(~np.isnan(values))
@@ -87,7 +96,7 @@ class DirectRegression:
         self.values = values[:num_past]
         departures = np.nan_to_num(values - self._level)[:num_past]
         self._unit = float(np.sqrt(np.mean(departures**2))) or 1.0
-        self._earlier = [_earlier_in_slot(cycle.slots, num_past) for cycle in cycles]
+        self._slots = [_Slots(cycle.slots) for cycle in cycles]
         terms = [*self._memory(values), *self._drivers(rows, encodings, scale)]
         self._terms = terms = sorted(terms, key=lambda term: term.cycle)
         self._known = np.column_stack([term.known for term in terms])
@@ -97,9 +106,13 @@ class DirectRegression:
         )
         self._is_level = np.array([term.is_level for term in terms], dtype=float)
         self._edges = np.searchsorted([t.cycle for t in terms], np.arange(-1, len(cycles) + 1))
-        self._firsts = [np.arange(num_past) for _ in cycles]
         medians = [j for j, term in enumerate(terms) if term.group.startswith("median of")]
         self._median = max(medians, key=lambda j: cycles[terms[j].cycle].size, default=None)
+        # With a long cycle the slopes shrink the forecast towards that median, not the level.
+        self._is_centred = any(cycles[terms[j].cycle].size > _LONG_CYCLE for j in medians)
+        self._slopes = np.zeros(len(terms))
+        self._leverage = np.zeros(num_past)
+        self._last_served = 0
 
     def _memory(self, values: np.ndarray) -> Iterator[_Term]:
         past, values = self._averages.past, values / self._unit
@@ -120,7 +133,7 @@ class DirectRegression:
                 for rate in (1.0, 0.3, _LEVEL_RATE):
                     yield _Term(f"slot of {name}", 0.2, past(values, rate, slots, size), c, True)
                 # A holiday spoils its slot's mean for weeks, but hardly its median.
-                median = _slot_medians(values, self._earlier[c])
+                median = self._slots[c].medians(values, len(self.values))
                 yield _Term(f"median of {name}", 0.3, median, c, True)
                 anomaly = values - median
                 for rate in (1.0, 0.3, _LEVEL_RATE, 0.02):
@@ -149,57 +162,53 @@ class DirectRegression:
         The regression comes first. The plain median of the longest cycle's slot follows, if any.
         """
         n = len(self.values)
-        is_due = len(self._level) - n <= _SHORT_HORIZON or lead >= 2 * self._fitted_lead
-        targets = np.arange(min(max(lead, 0 if is_due else n - _LATEST_ROWS), n), n)
-        origins = np.maximum(np.arange(n) - lead, -1)
-        for first, earlier in zip(self._firsts, self._earlier, strict=True):
-            while (is_late := earlier[first] > origins).any():
-                first[is_late] = earlier[first[is_late]]
+        horizon = len(self._level) - n
+        design = self._design(row, lead, n if horizon <= _SHORT_HORIZON else _LATEST_ROWS)
+        if horizon <= _SHORT_HORIZON:
+            self._fit(design)
+        elif lead > self._last_served:
+            # Slopes from the first lead that they serve would overrate the present at all others.
+            self._last_served = max(min(2 * lead - 1, horizon), lead)
+            self._fit(self._design(row, (lead + self._last_served) // 2, n))
+        targets, table, response, level, medians = design
+        fitted, past_medians = np.full((2, n), np.nan)
+        if np.count_nonzero(~np.isnan(response)) < _FEWEST_ERRORS:
+            return [LeadForecast(level, fitted)]
+        predicted = table @ self._slopes
+        errors = (response - predicted[:-1]) / (1 - self._leverage[targets])
+        fitted[targets] = self.values[targets] - self._unit * errors
+        past_medians[targets] = medians[:-1]
+        own = LeadForecast(level + self._unit * predicted[-1], fitted)
+        return [own] if np.isnan(medians[-1]) else [own, LeadForecast(medians[-1], past_medians)]
+
+    def _design(self, row: int, lead: int, most: int) -> _Design:
+        """The regression at the `most` latest past rows, and at a coming `row`."""
+        n = len(self.values)
+        targets = np.arange(min(max(lead, n - most), n), n)
         # An average of the rows before the first one after the origin is known at the origin.
         places = [np.append(targets - lead + 1, n)]
-        places += [np.append(first[targets], row) for first in self._firsts]
+        places += [np.append(slots.first_since(targets, lead), row) for slots in self._slots]
         spans = zip(places, self._edges[:-1], self._edges[1:], strict=True)
         table = np.hstack([self._known[place, begin:end] for place, begin, end in spans])
         level = self._level[places[0]]
         table += self._at_target[np.append(targets, row)]
         table -= np.outer(level / self._unit, self._is_level)
         table[np.isnan(table)] = 0.0
-        others, is_centred = [], False
+        medians = np.full(len(table), np.nan)
         if self._median is not None:
-            cycle = self._terms[self._median].cycle
-            medians = self._unit * self._known[places[1 + cycle], self._median]
-            if not np.isnan(medians[-1]):
-                others = [
-                    LeadForecast(
-                        medians[-1], np.r_[np.full(n - len(targets), np.nan), medians[:-1]]
-                    )
-                ]
-            if is_centred := self._cycles[cycle].size > _LONG_CYCLE:
-                # Slopes shrink towards zero, and so the forecast towards this median.
-                level = np.where(np.isnan(medians), level, medians)
+            place = places[1 + self._terms[self._median].cycle]
+            medians = self._unit * self._known[place, self._median]
+        if self._is_centred:
+            level = np.where(np.isnan(medians), level, medians)
         response = (self.values[targets] - level[:-1]) / self._unit
-        seen = np.flatnonzero(~np.isnan(response))
-        fitted = np.full(n, np.nan)
+        return _Design(targets, table, response, float(level[-1]), medians)
+
+    def _fit(self, design: _Design) -> None:
+        """Find the slopes, and each row's leverage, which gives its error when it is left out."""
+        seen = np.flatnonzero(~np.isnan(design.response))
         if len(seen) < _FEWEST_ERRORS:
-            return [LeadForecast(float(level[-1]), fitted)]
-        if is_due:
-            self._fitted_lead = lead
-            self._leverage = np.zeros(n)
-            found = self._fit(table[seen], response[seen], 1.0 if is_centred else 0.5)
-            self._slopes, self._leverage[targets[seen]] = found
-        predicted = table @ self._slopes
-        errors = (response - predicted[:-1]) / (1 - self._leverage[targets])
-        fitted[targets] = self.values[targets] - self._unit * errors
-        return [LeadForecast(float(level[-1] + self._unit * predicted[-1]), fitted), *others]
-
-    def _fit(
-        self, table: np.ndarray, response: np.ndarray, caution: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes, and each row's leverage, which gives its error when it is left out.
-
-        With a `caution` of 1, rows count only as far as they are independent. That shrinks the
-        slopes much, which pays only where the forecast without them is a good one.
-        """
+            return
+        table, response = design.table[seen], design.response[seen]
         groups, variances = zip(*(term[:2] for term in self._terms), strict=True)
         prior = learned_prior(table, response, list(groups), np.array(variances))
         weights, noise = np.ones(len(response)), 0.5 * float(np.mean(response**2)) + 1e-9
@@ -213,24 +222,33 @@ class DirectRegression:
             weights = 1 / np.maximum(np.abs(errors) / (_OUTLYING * noise**0.5), 1)
             # Neighbouring rows share their errors, and so are worth fewer independent ones.
             shared = np.clip(errors[1:] @ errors[:-1] / (errors @ errors + 1e-300), 0, 0.95)
-            overlap = ((1 + shared) / (1 - shared)) ** caution
+            # Allowing for that in full shrinks the slopes much, which pays only around a median.
+            overlap = ((1 + shared) / (1 - shared)) ** (1.0 if self._is_centred else 0.5)
         leverage = overlap * ((table @ covariance) * weighted).sum(axis=1)
-        return slopes, leverage.clip(max=0.8)
+        self._slopes = slopes
+        self._leverage = np.zeros(len(self.values))
+        self._leverage[design.targets[seen]] = leverage.clip(max=0.8)
 
 
-def _earlier_in_slot(slots: np.ndarray, num_past: int) -> np.ndarray:
-    """For each row, the last past one before it in its slot; -1 if there is none."""
-    order, earlier = np.argsort(slots, kind="stable"), np.full(len(slots), -1)
-    is_same = slots[order[1:]] == slots[order[:-1]]
-    earlier[order[1:][is_same]] = order[:-1][is_same]
-    while (is_coming := earlier >= num_past).any():
-        earlier[is_coming] = earlier[earlier[is_coming]]
-    return earlier
+class _Slots:
+    """The rows of one cycle, in order of their slot and then of time."""
 
+    def __init__(self, slots: np.ndarray) -> None:
+        self._slots = slots
+        self._order = np.argsort(slots, kind="stable")
+        self._keys = slots[self._order] * len(slots) + self._order
 
-def _slot_medians(values: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    """For each row, the median of the last few values in its slot; NaN if there is none."""
-    values, earlier, rows = np.r_[values, np.nan], np.r_[earlier, -1], [earlier]
-    for _ in range(_MEDIAN_OF - 1):
-        rows.append(earlier[rows[-1]])
-    return row_medians(values[np.column_stack(rows)])
+    def _place(self, rows: np.ndarray, since: np.ndarray) -> np.ndarray:
+        return self._keys.searchsorted(self._slots[rows] * len(self._slots) + since)
+
+    def first_since(self, rows: np.ndarray, lead: int) -> np.ndarray:
+        """For each of `rows`, the first in its slot that lies less than `lead` rows before it."""
+        return self._order[self._place(rows, rows - lead + 1)]
+
+    def medians(self, values: np.ndarray, num_past: int) -> np.ndarray:
+        """For each row, the median of the last few past values in its slot; NaN if none."""
+        rows = np.arange(len(values))
+        places = self._place(rows, np.minimum(rows, num_past))[:, None] - 1 - np.arange(_MEDIAN_OF)
+        earlier = self._order[places.clip(min=0)]
+        is_own = (places >= 0) & (self._slots[earlier] == self._slots[:, None])
+        return row_medians(np.where(is_own, values[earlier], np.nan))

@@ -11,6 +11,7 @@ import torch
 from pyro.infer import TraceEnum_ELBO, config_enumerate
 from scipy import stats
 
+from botorch_regime.regimes.regression.direct import _Slots
 from botorch_regime.regimes.regression.filter import (
     BELIEF,
     MEAN,
@@ -124,3 +125,14 @@ def test_averages_are_those_of_pandas_in_any_batches():
     by_slot = pd.Series(values).groupby(slots)
     expected = by_slot.transform(lambda each: each.ewm(alpha=0.3, ignore_na=True).mean().shift())
     np.testing.assert_allclose(np.concatenate(parts), expected)
+
+
+def test_a_slots_medians_and_first_rows_are_those_of_a_plain_search():
+    rng = np.random.default_rng(0)
+    slots, rows = rng.integers(0, 4, 60), np.arange(60)
+    values = np.where(rows < 50, rng.normal(size=60), np.nan)
+    earlier = [values[: min(t, 50)][slots[: min(t, 50)] == slots[t]][-6:] for t in rows]
+    medians = [np.median(each) if len(each) else np.nan for each in earlier]
+    np.testing.assert_allclose(_Slots(slots).medians(values, 50), medians)
+    firsts = [rows[(slots == slots[t]) & (rows > t - 9)][0] for t in rows[9:]]
+    np.testing.assert_array_equal(_Slots(slots).first_since(rows[9:], 9), firsts)
