@@ -165,9 +165,10 @@ class ColumnForecaster:
         least = self._least_dispersion(memory.mean[:, 0, 0].copy(), rows, ages)
         memory = self._admitted(memory, least)
         if not self.support.is_signed:
-            memory = self._admitted(
-                blend.with_variance_power(memory, rows, ages, self._averages), least
-            )
+            memory = blend.with_variance_power(memory, rows, ages, self._averages)
+            memory = self._admitted(memory, least)
+            levels = [blend.bias_corrected(each, rows, ages, self._averages) for each in levels]
+        levels = [blend.recalibrated(each, rows, ages, self._averages) for each in levels]
         costs = blend.pinball_losses(memory, rows, self.support.is_signed, self._averages)
         sizes = np.array([len(each.moves) for group in self._memory for each in group.filters])
         counts = [count for switches, count in self.structures if switches == "spread"]
@@ -176,9 +177,6 @@ class ColumnForecaster:
             blend.blend(memory, by, sizes == count)
             for by, count in zip(shares, counts, strict=True)
         ]
-        if not self.support.is_signed:
-            levels = [blend.bias_corrected(each, rows, ages, self._averages) for each in levels]
-        levels = [blend.recalibrated(each, rows, ages, self._averages) for each in levels]
         structures = self._admitted(blend.join(blends + levels, axis=1), least)
 
         scores = blend.log_score_gaps(structures, rows, ages, self.support, self._averages)

@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from botorch_regime.data.holidays import Holidays, holidays_within
-from botorch_regime.regimes.regression.rows import Clock, Rows
+from botorch_regime.data.holidays import Holidays, Names, holidays_within
+from botorch_regime.regimes.regression.rows import DAY, Clock, Rows
 from botorch_regime.regimes.regression.transforms import row_medians
 
-_DAY = 86_400.0
 _OFFSETS = (0, -1, 1, -2, 2)  # days from a holiday; the first that fits a date is the one
 _EVIDENT = 3.0  # standard errors
 _LARGE = 1.5  # sds
@@ -42,34 +41,32 @@ class Events:
 
     Args:
         holidays: The user's.
-        rows: Those of the set-up, timed.
+        rows: Those of the set-up, with a date for each stage if any has one.
         step: The seconds from one stage to the next; NaN without dates.
     """
 
     def __init__(self, holidays: Holidays | None, rows: Rows, step: float) -> None:
         self._holidays = holidays
         self._annual = dict[int, str]()
-        self._span = max(1, round(step / _DAY)) if step < 15 * _DAY else 0
+        self._span = max(1, round(step / DAY)) if step < 15 * DAY else 0
         self._is_signed = bool((rows.values < 0).any())
         self._offsets = set[int]()
         self._singles = dict[tuple[str, int], float]()
-        self._movable = list[str]()
         self._step = step
         self._sums: defaultdict[tuple[object, ...], np.ndarray] = defaultdict(_no_sums)
-        if holidays is not None and step >= 15 * _DAY:
-            self._choose_movable(rows.clock)
+        self._movable = self._choose_movable(rows.clock) if step >= 15 * DAY else []
         if self._span and (scores := _surprises(rows, step, self._is_signed)) is not None:
-            self._choose_holidays(rows, scores)
+            self._choose_holidays(rows.clock, scores)
             scores[self.flags(rows.clock)] = np.nan
-            if step > 0.75 * _DAY:
+            if step > 0.75 * DAY:
                 self._choose_annual(rows.clock, scores)
 
-    def _choose_holidays(self, rows: Rows, scores: np.ndarray) -> None:
+    def _choose_holidays(self, clock: Clock, scores: np.ndarray) -> None:
         """Keeping a stage from the filters has a price, so an effect must be large and steady."""
-        named = [each for each in self._named(rows.clock) if not np.isnan(scores[each.row])]
+        named = [each for each in self._named(clock) if not np.isnan(scores[each.row])]
         if not named:
             return
-        days = rows.clock.days()
+        days = clock.days()
         for offset in _OFFSETS:
             chosen = [each.row for each in named if each.offset == offset and not each.is_weekend]
             own, count = scores[chosen].clip(-5, 5), len(set(days[chosen]))
@@ -99,46 +96,41 @@ class Events:
             self._annual[best] = f"{'the week of ' * (self._span > 1)}{best % 31 + 1} {month}"
             scores[rows[best]] = np.nan
 
-    def _named(self, clock: Clock) -> Iterator[Occasion]:
-        if self._holidays is None or not len(clock.positions):
-            return
-        starts, stops = clock.spans(self._step)
-        is_free = np.ones(len(starts), dtype=bool)
-        for offset in _OFFSETS[: 3 if self._span > 1 else None]:
-            shift = offset * self._span
-            names = holidays_within(self._holidays, starts - shift, stops - shift)
-            for row in np.flatnonzero(is_free & np.array(list(map(bool, names)))):
-                is_free[row] = False
-                yield from (self._occasion(clock, int(row), name, offset) for name in names[row])
+    def _choose_movable(self, clock: Clock) -> list[str]:
+        names = self._names(clock)
+        months = clock.spans(self._step)[0].astype("datetime64[M]").astype(int) % 12
+        patterns: dict[bytes, str] = {}
+        for name in sorted(set().union(*names)):
+            flags = np.array([name in own for own in names])
+            if (np.isin(months, months[flags]) & ~flags).any():
+                patterns.setdefault(flags.tobytes(), name)
+        return list(patterns.values())[:_MOST_ANNUAL]
 
     def as_covariates(self, clock: Clock) -> dict[str, Any]:
         """In monthly data, a flag for each holiday that moves from month to month.
 
         Any other holiday is a part of the year's pattern there, and no month is without one.
         """
-        if not self._movable or self._holidays is None:
-            return {}
-        names = holidays_within(self._holidays, *clock.spans(self._step))
-        return {
-            each: pd.array([1.0 * (each in own) for own in names], float) for each in self._movable
-        }
+        names = self._names(clock) if self._movable else []
+        return {each: pd.array([each in own for own in names], float) for each in self._movable}
 
-    def _choose_movable(self, clock: Clock) -> None:
-        assert self._holidays is not None
+    def _names(self, clock: Clock, shift: int = 0) -> list[Names]:
+        """For each stage, the holidays that lie `shift` days before it."""
+        if self._holidays is None:
+            return []
         starts, stops = clock.spans(self._step)
-        names = holidays_within(self._holidays, starts, stops)
-        months = starts.astype("datetime64[M]").astype(int) % 12
-        patterns: dict[bytes, str] = {}
-        for name in sorted(set().union(*names)):
-            flags = np.array([name in own for own in names])
-            if (np.isin(months, months[flags]) & ~flags).any():
-                patterns.setdefault(flags.tobytes(), name)
-        self._movable = list(patterns.values())[:_MOST_ANNUAL]
+        return holidays_within(self._holidays, starts - shift, stops - shift)
 
-    def _occasion(self, clock: Clock, row: int, name: str, offset: int) -> Occasion:
+    def _named(self, clock: Clock) -> Iterator[Occasion]:
         assert clock.seconds is not None
-        day, time = divmod(clock.seconds[row], _DAY)
-        return Occasion(row, name, offset, day % 7 >= 5 and self._span == 1, int(time))
+        taken = set[int]()
+        for offset in _OFFSETS[: 3 if self._span > 1 else None]:
+            for row, names in enumerate(self._names(clock, offset * self._span)):
+                if names and row not in taken:
+                    taken.add(row)
+                    day, time = divmod(clock.seconds[row], DAY)
+                    is_weekend = day % 7 >= 5 and self._span == 1
+                    yield from (Occasion(row, n, offset, is_weekend, int(time)) for n in names)
 
     def occasions(self, clock: Clock) -> list[Occasion]:
         """The rows that belong to an event that matters, in order."""
@@ -237,7 +229,7 @@ def _surprises(rows: Rows, step: float, is_signed: bool) -> np.ndarray | None:
     if len(values) < 20:
         return None
     values = values if is_signed else np.sqrt(values)
-    wanted = times[:, None] + max(7 * _DAY, step) * np.array([-3, -2, -1, 1, 2, 3])
+    wanted = times[:, None] + max(7 * DAY, step) * np.array([-3, -2, -1, 1, 2, 3])
     places = times.searchsorted(wanted).clip(max=len(times) - 1)
     gaps = values - row_medians(np.where(times[places] == wanted, values[places], np.nan))
     sizes = np.abs(gaps[~np.isnan(gaps)])

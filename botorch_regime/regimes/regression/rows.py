@@ -11,6 +11,9 @@ import pandas as pd
 from botorch_regime.data.series import Series
 from botorch_regime.data.zones import wall_clock
 
+DAY = 86_400.0  # seconds, as are the next two
+WEEK = 7 * DAY
+YEAR = 365.25 * DAY
 _MONDAY = np.datetime64("2001-01-01")
 _UNUSUAL = 0.1  # the share of a covariate's values at each end that count as rare
 
@@ -49,12 +52,12 @@ class Clock:
     def days(self) -> np.ndarray:
         """The date of each stage."""
         assert self.seconds is not None
-        return _MONDAY + (self.seconds // 86_400).astype("timedelta64[D]")
+        return _MONDAY + (self.seconds // DAY).astype("timedelta64[D]")
 
     def spans(self, step: float) -> tuple[np.ndarray, np.ndarray]:
         """The first day of each stage, and the day after its last, if a usual one takes `step`."""
         days = self.days()
-        length = max(round(step / 86_400), 1)
+        length = max(round(step / DAY), 1)
         if length < 28 or 31 < length < 89:
             return days, days + length
         months = days.astype("datetime64[M]")
@@ -67,10 +70,10 @@ class Clock:
         """Each stage's place from either end of the month, and its hour of the week; or NaN."""
         slots = np.full((len(self.positions), 4), np.nan)
         if self.seconds is not None and not np.isnan(self.seconds).any():
-            days, hours = self.days(), self.seconds % 604_800
+            days, hours = self.days(), self.seconds % WEEK
             months = days.astype("datetime64[M]")
             slots[:, 0], slots[:, 1] = (days - months).astype(int), (months + 1 - days).astype(int)
-            slots[:, 2] = np.where(hours % 86_400, hours, np.nan)
+            slots[:, 2] = np.where(hours % DAY, hours, np.nan)
             slots[:, 3] = np.busday_count(days, (months + 1).astype("datetime64[D]"))
         return slots
 
@@ -184,13 +187,9 @@ class Rows:
     def means(self, values: np.ndarray) -> np.ndarray:
         """Each row's mean of ``values``, whose first axis is observations; NaN if it has none."""
         means = np.full((len(self), *values.shape[1:]), np.nan)
-        if self._has_repeats:
+        if self.counts.max(initial=0) > 1:
             rows, firsts, counts = np.unique(self.stages, return_index=True, return_counts=True)
             means[rows] = (np.add.reduceat(values, firsts).T / counts).T
         else:
             means[self.stages] = values
         return means
-
-    @cached_property
-    def _has_repeats(self) -> bool:
-        return bool(self.counts.max(initial=0) > 1)

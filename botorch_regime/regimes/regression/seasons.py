@@ -9,13 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, optimize, special, stats
 
-from botorch_regime.regimes.regression.rows import Clock
+from botorch_regime.regimes.regression.rows import DAY, WEEK, YEAR, Clock
 
 CALENDAR_NAMES = ("day", "week", "month", "year")
 MAX_PERIOD = 100_000
-_DAY = 86_400.0
-_WEEK = 604_800.0
-_YEAR = 31_557_600.0
 _LONGEST_SEARCHED = 400
 _HARMONICS_SEARCHED = 30
 _SHORT = 100  # stages, below which a spectrum has too few frequencies to show its background
@@ -47,7 +44,7 @@ class Season:
             return clock.positions % self.period / self.period
         assert clock.seconds is not None
         if self.name in ("day", "week"):
-            length = _DAY if self.name == "day" else _WEEK
+            length = DAY if self.name == "day" else WEEK
             return clock.seconds % length / length
         days = clock.days()
         if self.size <= 12:
@@ -87,15 +84,15 @@ def calendar_seasons(clock: Clock) -> list[Season]:
     if clock.seconds is None or math.isnan(step):
         return []
     seasons = []
-    if step < 0.75 * _DAY:
-        slots = min(round(_DAY / step), 1440)
+    if step < 0.75 * DAY:
+        slots = min(round(DAY / step), 1440)
         seasons = [Season("day", slots, slots), Season("week", 7 * slots, 7 * slots)]
-    elif step < 0.75 * _WEEK:
+    elif step < 0.75 * WEEK:
         seasons = [Season("week", 7, 7), Season("month", 30, 31), Season("year", 365, 372)]
     elif (uneven := _uneven_periods(clock, step)) is not None:
         seasons = [uneven]
-    elif step < 0.6 * _YEAR:
-        slots = round(_YEAR / step)
+    elif step < 0.6 * YEAR:
+        slots = round(YEAR / step)
         seasons = [Season("year", slots, slots)]
     span = clock.seconds[-1] - clock.seconds[0] + step
     return [_with_open_slots(season, clock, span) for season in seasons]
@@ -106,15 +103,15 @@ def _uneven_periods(clock: Clock, step: float) -> Season | None:
     assert clock.seconds is not None
     steps = np.diff(clock.seconds)
     steps = steps[(steps > 0) & (steps < 1.5 * step)]
-    if not 10 * _DAY < step < 40 * _DAY or np.mean(np.abs(steps - step) > 0.5 * _DAY) < 0.2:
+    if not 10 * DAY < step < 40 * DAY or np.mean(np.abs(steps - step) > 0.5 * DAY) < 0.2:
         return None
-    count = round(_YEAR / steps.mean())
-    is_calendar = count == 12 and np.ptp(steps) < 6 * _DAY
+    count = round(YEAR / steps.mean())
+    is_calendar = count == 12 and np.ptp(steps) < 6 * DAY
     return Season("cycle", count, count) if count in (12, 24) and not is_calendar else None
 
 
 def _with_open_slots(season: Season, clock: Clock, span: float) -> Season:
-    if season.name not in ("day", "week") or span < (_DAY if season.name == "day" else _WEEK):
+    if season.name not in ("day", "week") or span < (DAY if season.name == "day" else WEEK):
         return season
     visits = np.bincount(season.slots(clock))
     return Season(season.name, int((visits > 0.3 * visits.max()).sum()), season.size)

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from botorch_regime.regimes.regression.rows import Rows
+from botorch_regime.regimes.regression.rows import YEAR, Rows
 from botorch_regime.regimes.regression.transforms import row_medians
 
-YEAR = 31_557_600.0  # seconds
 _FEWEST_YEARS = 2.5  # with fewer, nothing tells which of two years was the odd one
 _REMEMBERED = 2  # years, after which later ones outweigh a spell
 _ODD = 6.0  # robust sds of a month's departure from the other years

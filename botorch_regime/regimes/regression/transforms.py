@@ -40,15 +40,6 @@ class Scale:
             return np.log(np.maximum(values, 0) + self.shift)
         return values
 
-    def back(self, values: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-        """Undo `forward`; see `moments` for the ``peaks``."""
-        if self.name == "real":
-            return values
-        if self.name == "logarithmic":
-            ceiling = np.log(_CEILING * peaks + 5 * self.shift)
-            values = np.exp(np.minimum(values, ceiling)) - self.shift
-        return np.maximum(values, 0) ** (2 if self.name == "square root" else 1)
-
     def bend(self, ratios: np.ndarray) -> np.ndarray:
         """`forward` for a covariate over its mean, which may yet turn negative."""
         if self.name == "square root":
@@ -65,7 +56,11 @@ class Scale:
         """
         if self.name == "real":
             return mean, sd
-        values = self.back(mean[..., None] + sd[..., None] * _NODES, peaks[..., None])
+        values = mean[..., None] + sd[..., None] * _NODES
+        if self.name == "logarithmic":
+            ceiling = np.log(_CEILING * peaks[..., None] + 5 * self.shift)
+            values = np.exp(np.minimum(values, ceiling)) - self.shift
+        values = np.maximum(values, 0) ** (2 if self.name == "square root" else 1)
         centre = (values * _WEIGHTS).sum(-1)
         return centre, np.sqrt(((values - centre[..., None]) ** 2 * _WEIGHTS).sum(-1))
 
