@@ -72,7 +72,7 @@ class StrayGuard:
             reach = _STRAY_REACH * max(self._high - self._low, self._least)
             if 0 < reach < abs(values[i] - edge):
                 marks = self._marks(rows) if marks is None else marks
-                stray = _Stray(self._num_seen + i, values[i], marks[rows.stages[i]].copy())
+                stray = _Stray(self._num_seen + int(i), values[i], marks[rows.stages[i]].copy())
                 values[i] = values[i] if self._is_believed(stray) else edge
                 self._strays.append(stray)
             self._low, self._high = min(self._low, values[i]), max(self._high, values[i])

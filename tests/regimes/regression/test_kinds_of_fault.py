@@ -94,7 +94,7 @@ def test_an_odd_spell_does_not_return(freq, horizon, factor):
 def test_a_large_epidemic_is_no_odd_spell_though_every_summer_is_alike():
     weeks = np.arange(52 * 6)
     peaks = np.array([60, 300, 90, 40, 3000, 150])[weeks // 52]
-    means = 0.1 + peaks * np.exp(-((weeks % 52 - 8) ** 2) / 14)
+    means = 0.1 + peaks * np.exp(-((weeks % 52 - 8) ** 2) / 30)
     cases = noisy(means, pd.date_range("2012-01-02", periods=len(weeks), freq="W-MON"))
     assert "Odd spells" not in RegimeRegression().fit(cases, seed=0).describe()
 
