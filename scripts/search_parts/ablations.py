@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 from botorch_regime.models.fast import priors
 from botorch_regime.models.fast.priors import Block
-from botorch_regime.search.rules import design, pool_rule, rule
+from botorch_regime.search.rules import design, pool, pool_rule, rule
 from botorch_regime.settings import RandomStream, Settings
 
 _PRIOR_BLOCKS, _RNG = priors.prior_blocks, Settings.rng
@@ -42,6 +42,7 @@ ABLATIONS: dict[str, Callable[[], AbstractContextManager]] = {
     "blind-design": lambda: patch.object(rule, "num_blind", lambda total, region: total),
     "no-diagonal": lambda: patch.object(design, "DIAGONAL", 10**6),
     "no-visits": lambda: patch.object(pool_rule, "VISITS", ()),
+    "no-leaps": lambda: patch.object(pool.Candidates, "leaps", lambda self: self.best[None]),
     "no-wandering": lambda: patch.object(pool_rule, "WANDERS", False),
     "no-race": lambda: patch.object(rule.SeriesRule, "_race_length", lambda self: 0),
     "common-numbers": lambda: patch.object(Settings, "rng", _common_numbers),

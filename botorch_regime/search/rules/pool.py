@@ -84,8 +84,17 @@ class Candidates:
         others = [self._near(None, screened // 2), ranked[:8]]
         if is_coverable(self._landscape.region):
             anywhere = self._landscape.unit_cube.sample(screened, self._rng)
-            others = [anywhere, *others, ranked[8:screened:2]]
-        return np.vstack(others)
+            return np.vstack([anywhere, *others, ranked[8:screened:2]])
+        return np.vstack([*others, self.leaps()])
+
+    def leaps(self) -> np.ndarray:
+        """The best decision, with each column in turn moved anywhere in its range.
+
+        One column may be stuck on a plateau, far from its best, where small steps show nothing.
+        """
+        region = self._landscape.region
+        is_moved = np.eye(region.dim, dtype=bool)
+        return region.snap(np.where(is_moved, region.sample(1, self._rng), self.best))
 
     def _with_rivals(
         self, chosen: np.ndarray, others: np.ndarray, count: int
