@@ -62,8 +62,8 @@ def prior_blocks(d: int, k: int, typical_noise: float) -> dict[str, Block]:
         "unreplicated_floor": Block(1, -5.0, 4.0, 20),
         "floor_slopes": Block(d + k, 0.0, 1.0 if d + k < 8 else 0.5, 6),
         "cap": Block(1, 2.5, 3.0, 12),
-        # It begins high, for the sake of walls, but precise results may bring it to next to none.
-        "distrust": Block(1, 1.0, 1.0, 9),
+        # It begins high, for the sake of walls. Results that cover the box may soon remove it.
+        "distrust": Block(1, 1.0, 1.0 + 0.5 * plain, 9),
         "beyond": Block(1, -0.5, 1.5, 7),
     }
 
