@@ -23,6 +23,7 @@ from botorch_regime.surrogates.surrogate import Surrogate
 
 Share = Callable[[np.ndarray], np.ndarray]
 _MOST_SUMMED = 1_500
+_FEWEST_IDLE = 8
 
 
 class Response(ABC):
@@ -174,7 +175,21 @@ class PanelResponse(Response):
 
     def finite_estimates(self, x: np.ndarray) -> np.ndarray:
         mean, sd = self.moments(x)
-        return mean + np.multiply.outer(ndtri([0.5, 0.025, 0.975]), self.reported_sd(x, sd))
+        found = mean + np.multiply.outer(ndtri([0.5, 0.025, 0.975]), self.reported_sd(x, sd))
+        return np.where(self._is_zero_if_idle & ~x.any(axis=-1), 0, found)
+
+    @cached_property
+    def _is_zero_if_idle(self) -> bool:
+        """Whether doing nothing has given exactly zero under many forecasts, as profits do.
+
+        The GP would state a small gain or loss there. Under another context there may be one.
+        """
+        dim = self.situations[0].region.dim
+        pairs = zip(self.results, self.measured, strict=True)
+        idle = [(result, each) for result, each in pairs if not result.point[:dim].any()]
+        is_zero = all(each.mean == 0 and each.variance == 0 for _, each in idle)
+        num_forecasts = len({result.point.tobytes() for result, _ in idle})
+        return is_zero and num_forecasts >= _FEWEST_IDLE and not self.bank.statement.context.width
 
     def share_beyond(self, frontier: Frontier) -> Share:
         def share(x: np.ndarray) -> np.ndarray:

@@ -166,3 +166,19 @@ def test_changed_values_and_too_many_series_are_refused():
         panel.observe(SALES + 1)
     with pytest.raises(ValueError, match="20,000 series"):
         small().observe(np.ones((2, 20_002)))
+
+
+def test_an_output_that_is_always_zero_without_an_order_is_stated_so():
+    def simulate(x, inputs, n):
+        demand = inputs.sample(n)
+        sold = np.minimum(x["order"], demand)
+        return {"profit": 3 * sold - x["order"] - 25 * (x["order"] > 0), "lost": demand - sold}
+
+    space = {"order": Integer(0, 3, relative=True)}
+    options = {"objective": Maximize("profit"), "simulator": simulate, "progress": False}
+    panel = PanelOptimizer(RegimeRegression(), space, seed=0, num_initial=240, **options)
+    panel.observe(SALES)
+    idle = panel.decide().query("order == 0")
+    assert len(idle) >= 3
+    assert (idle[["mean", "lower", "upper"]] == 0).all(axis=None)
+    assert (idle["lost_mean"] > 0).all()
