@@ -87,3 +87,14 @@ def test_a_busy_regimes_heavy_tails_do_not_drown_a_quiet_ones_results(seed):
     points = torch.stack([torch.tensor(rng.random(32)), scale], dim=-1)
     noise = judged(points, torch.tensor(rng.exponential(1, (32, 100)) ** 2) * scale[:, None])
     assert (noise / (20 * scale**2 / 100)).log().abs().max() < np.log(4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_noise_goes_on_growing_beyond_the_inputs_that_were_simulated(seed):
+    rng = np.random.default_rng(seed)
+    points = torch.tensor(np.column_stack([rng.random(80), np.geomspace(1, 20, 80)]))
+    outputs = torch.tensor(rng.normal(size=(80, 100))) * points[:, 1:] ** 2
+    counts, kurtoses = torch.full((80,), 100.0), torch.full((80,), 3.0)
+    noise = ReplicationNoise.fit(points, outputs.var(1), counts.double(), kurtoses.double(), 1)
+    beyond = noise(points.new_tensor([[0.5, 100.0]]))[0].item()
+    assert 20**4 * 10 < beyond < 100**4 * 10
