@@ -98,3 +98,15 @@ def test_the_noise_goes_on_growing_beyond_the_inputs_that_were_simulated(seed):
     noise = ReplicationNoise.fit(points, outputs.var(1), counts.double(), kurtoses.double(), 1)
     beyond = noise(points.new_tensor([[0.5, 100.0]]))[0].item()
     assert 20**4 * 10 < beyond < 100**4 * 10
+
+
+@pytest.mark.filterwarnings("ignore:Precision loss")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_share_that_saturates_does_not_make_all_results_noisy(seed):
+    rng = np.random.default_rng(seed)
+    x = np.r_[rng.uniform(0, 0.3, 30), rng.uniform(0.3, 1, 40)]
+    loads = rng.normal(1, 0.15, (70, 100))
+    outputs = torch.tensor(np.exp(-40 * (5 * x[:, None] - loads).clip(min=0) ** 1.5))
+    noise = judged(torch.tensor(np.column_stack([x, rng.random(70)])), outputs)
+    # The variances span hundreds of decades, and no share can have one above a quarter.
+    assert 100 * noise.max() < 10 * 0.25

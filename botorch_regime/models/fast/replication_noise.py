@@ -33,6 +33,9 @@ _INDUCING = 48
 _LENGTHS = list(itertools.product((0.7, 2.5), (1.0, 5.0)))
 _REACH = 3.0  # in length scales, past which the line in λ is not followed
 _TYPICAL_PRIOR_VARIANCE = 9.0
+# Where a share saturates, `typical` plunges, and ratios to it are vast. So `tail` may raise a
+# variance this many times, or further only as far as the largest that a sample has shown.
+_MOST_RAISED = 3.0
 _TAIL_DISPERSION = 5.0  # of the ratios over their mean, where single replications dominate
 _BEYOND_CHANCE = 8.0  # the squared residual, in sampling variances, from which `own` begins
 
@@ -47,6 +50,7 @@ class ReplicationNoise:
         points: `m x D`, in length scales from the centre.
         means: The prior means of `typical`, of `tail`, and of the samples' `_dominance`.
         coefficients: `m x 3`. With the kernel to the points, they give the rest of those.
+        largest: The greatest of the samples' variances.
     """
 
     frame: tuple[Tensor, Tensor]
@@ -55,6 +59,7 @@ class ReplicationNoise:
     points: Tensor
     means: Tensor
     coefficients: Tensor
+    largest: float = 0.0
 
     @classmethod
     def fit(
@@ -95,7 +100,9 @@ class ReplicationNoise:
         weights = torch.stack([of_typical[best], of_tail, of_dominance[best]], dim=-1)
         coefficients = torch.linalg.solve_triangular(roots[best].mT, weights, upper=True)
         means = torch.stack([centre, ratios.mean().log(), centre.new_zeros(())])
-        return cls(frame, middle, scales[best, 0], inducing / scales[best], means, coefficients)
+        located = inducing / scales[best]
+        largest = float(variances.max())
+        return cls(frame, middle, scales[best, 0], located, means, coefficients, largest)
 
     @property
     def has_rare_events(self) -> bool:
@@ -109,7 +116,8 @@ class ReplicationNoise:
         located = (_on_log_scale(points, *self.frame) - self.centre) / self.scale
         cross = _kernel(located, self.points, points.shape[-1] - len(self.frame[0]))
         typical, tail, dominance = torch.addmm(self.means, cross, self.coefficients).unbind(-1)
-        return (typical + tail).exp(), typical.exp(), dominance
+        ceiling = (_MOST_RAISED * typical.exp()).clamp_min(self.largest)
+        return (typical + tail).exp().minimum(ceiling), typical.exp(), dominance
 
 
 def variances_of_means(
@@ -119,6 +127,7 @@ def variances_of_means(
     variance, typical, dominance = expected
     sampling = _sampling_variance(_dominance(counts, kurtoses).maximum(dominance))
     revised = variance * _own((variances / typical).log(), sampling).exp()
+    revised = revised.minimum(variance.maximum(_MOST_RAISED * variances))
     found = torch.where(variances == 0, variance, torch.where(typical > 0, revised, variances))
     return found / counts
 
