@@ -17,7 +17,9 @@ _UNIT_STEPS = 40
 _BEST_MOVES = 8
 _TOP = 128  # points of a survey among which local optima are sought
 _ANCHORS = 24  # simulated decisions among which the most assured is sought
-_INSIDE = 1e-6  # SLSQP may end outside a constraint by its tolerance
+# Asked for less, SLSQP spends most of its time in the rounding of the finite differences.
+_TOLERANCE = 1e-5
+_INSIDE = 2 * _TOLERANCE  # since it may end outside a constraint by that
 
 
 def survey(landscape: Landscape, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -249,9 +251,9 @@ class _Programme:
             method="SLSQP" if constraints else "L-BFGS-B",
             bounds=[*(self._start[:, None] + reach).clip(0, 1), *[(0, None)] * extra],
             constraints=constraints,
-            options={"maxiter": min(20 + 4 * size, 60), "ftol": 1e-7}
+            options={"maxiter": min(20 + 4 * size, 60), "ftol": _TOLERANCE}
             if constraints
-            else {"maxfun": 25, "ftol": 1e-5, "gtol": 1e-3},
+            else {"maxfun": 25, "ftol": _TOLERANCE, "gtol": 1e-3},
         )
         cube = np.nan_to_num(result.x[:size]) @ self._axes
         top = self._chart.from_cube(cube)

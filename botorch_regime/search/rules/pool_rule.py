@@ -31,6 +31,8 @@ _FIRST_RESULTS = 45
 _LIFE_SHARE = 0.25
 _SHORTEST_LIFE = 7
 _LONGEST_LIFE = 30
+# With many variables, few candidates lie on a limit, and each pool moves only one step along it.
+LIFE_ALONG_A_LIMIT = 3
 
 
 class PoolRule:
@@ -98,22 +100,29 @@ class PoolRule:
         bank, searched = self.bank, self.bank.searched
         counts = set(bank.committed_counts)
         recent = self.results.finished[min(counts) :]
-        stage, longest = situation.stage, _LONGEST_LIFE // (2 - is_coverable(situation.region))
-        life = min(max(int((min(counts) - _FIRST_RESULTS) * _LIFE_SHARE), _SHORTEST_LIFE), longest)
-        if self.settings.search != "pool":
-            life = 1
         self.results.freeze_order()
         if (
-            stage != self.built_in_stage
+            situation.stage != self.built_in_stage
             or len(counts) > 1
             or 0 in counts
-            or len(recent) >= life
+            or len(recent) >= self._life(situation, min(counts))
             or any(self._has_failure(quantity, recent) for quantity in searched)
         ):
             bank.commit_models(searched)
             self._pool = None
-            self.built_in_stage = stage
+            self.built_in_stage = situation.stage
         return bank.committed[searched[0]].count
+
+    def _life(self, situation: Situation, count: int) -> int:
+        """For how many more results a pool lasts that was built on `count` of them."""
+        if self.settings.search != "pool":
+            return 1
+        life = max(int((count - _FIRST_RESULTS) * _LIFE_SHARE), _SHORTEST_LIFE)
+        if is_coverable(situation.region):
+            return min(life, _LONGEST_LIFE)
+        if self.bank.statement.objective.limits:
+            return LIFE_ALONG_A_LIMIT
+        return min(life, _LONGEST_LIFE // 2)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_pool": None}  # which a copy rebuilds, as a resumed run does
