@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 
 MOST_CELLS = 20_000_000  # draws x stages x columns
 _FEW_COLUMNS = 3  # with more, the summary no longer describes each one
+HALVINGS = 3  # of the draws that a balanced trial chooses among
+_BALANCED_TOGETHER = 32  # replications, since the work grows with their square
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,13 @@ class Draws:
         return self.values.sum(axis=(1, 2)).argsort(kind="stable")
 
     @cached_property
+    def standardised(self) -> np.ndarray:
+        """A row for each draw, with every stage and column in its own sds."""
+        rows = self.values.reshape(len(self.values), -1)
+        sds = rows.std(axis=0)
+        return np.asarray(rows / np.where(sds > 0, sds, np.inf))
+
+    @cached_property
     def moments(self) -> dict[str, float]:
         """The first stage's means and sds, under the names that the built-in families use."""
         first = self.values[:, 0]
@@ -100,11 +110,19 @@ class EvenDraws:
 
     That takes most of the inputs' noise out of the trial's mean. Only a first request for one
     draw a replication is treated so, since the draws within one replication must be independent.
+
+    Args:
+        is_balanced: Whether to bring the mean of every stage and column near the forecast's, too.
     """
 
-    def __init__(self, draws: Draws, num_replications: int, stream: int) -> None:
-        self._draws, self._count, self._is_first = draws, num_replications, True
+    def __init__(
+        self, draws: Draws, num_replications: int, stream: int, is_balanced: bool = False
+    ) -> None:
+        self._draws = draws
+        self._count = num_replications
         self._stream = stream
+        self._halvings = HALVINGS if is_balanced and draws.values[0].size > 1 else 0
+        self._is_first = True
 
     def sample(
         self, params: np.ndarray, size: int | tuple[int, ...], rng: np.random.Generator
@@ -114,13 +132,35 @@ class EvenDraws:
         return self._draws.sample(params, size, rng)
 
     def paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        is_even, self._is_first = self._is_first and count == self._count, False
+        is_even = self._is_first and count == self._count
+        self._is_first = False
         if not is_even:
             return self._draws.paths(count, rng)
         order = self._draws.order
-        places = (_strata(count, self._stream) + rng.random(count)) / count * len(order)
-        chosen = self._draws.values[order[places.astype(int).clip(max=len(order) - 1)]]
+        levels = _strata(count, self._stream)[:, None] + rng.random((count, 2**self._halvings))
+        options = order[(levels / count * len(order)).astype(int).clip(max=len(order) - 1)]
+        for _ in range(self._halvings):
+            blocks = np.array_split(options, math.ceil(count / _BALANCED_TOGETHER))
+            options = np.vstack([_halved(block, self._draws.standardised) for block in blocks])
+        chosen = self._draws.values[options[:, 0]]
         return chosen if self._draws.has_columns else chosen[..., 0]
+
+
+def _halved(options: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Keep one of each pair of positions, so that the kept `rows` sum nearly as the others do.
+
+    Swapping all pairs would swap the result, so each has an even chance and nothing is biased.
+    """
+    first = options[:, ::2].ravel()
+    second = options[:, 1::2].ravel()
+    gaps = rows[first] - rows[second]
+    products = gaps @ gaps.T
+    np.fill_diagonal(products, 0)
+    signs = np.ones(len(gaps))
+    # Each flip shortens the sum of the signed gaps.
+    while (gains := signs * (products @ signs)).max() > 1e-9:
+        signs[gains.argmax()] *= -1
+    return np.where(signs > 0, first, second).reshape(len(options), -1)
 
 
 def _strata(count: int, stream: int) -> np.ndarray:

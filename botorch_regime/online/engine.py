@@ -299,7 +299,9 @@ class Engine:
         stream = self.results.stream_of(trial_id)
         rng = self.settings.rng(RandomStream.TRIAL, stream)
         named = statement.context.named(statement.context.decode(context))
-        inputs = Inputs.under(family, names, params, rng, named, size, stream)
+        # Balancing takes longer than most of a panel's many trials do.
+        is_balanced = not self.data.is_panel
+        inputs = Inputs.under(family, names, params, rng, named, size, stream, is_balanced)
         inputs.dates = dates
         decision = statement.present(statement.decisions.decode(x))
         return Trial(trial_id, decision, inputs, size, self.data.names[series])

@@ -212,14 +212,15 @@ class Inputs:
         context: Mapping[str, Any],
         num_replications: int,
         stream: int,
+        is_balanced: bool,
     ) -> Inputs:
-        """The inputs that one λ of a family gives."""
+        """The inputs that one λ of a family gives. The last three are for `EvenDraws`."""
         if not isinstance(family, Draws):
             return Inputs(family.sample, names, params, rng, context)
         described = dict(zip(names, params.tolist(), strict=True))
         described |= {name: v for name, v in family.moments.items() if name not in described}
         values = np.array(list(described.values()))
-        even = EvenDraws(family, num_replications, stream)
+        even = EvenDraws(family, num_replications, stream, is_balanced)
         return Inputs(even.sample, list(described), values, rng, context, even.paths)
 
     def __repr__(self) -> str:

@@ -78,6 +78,20 @@ def test_even_draws_are_unbiased_and_quieter_and_only_the_first_request_has_them
     assert np.std(first) < np.std(second) / 4
 
 
+@pytest.mark.parametrize("count", [20, 70])
+def test_balanced_paths_are_quieter_in_every_stage_and_unbiased_in_the_tail(count):
+    rng = np.random.default_rng(0)
+    draws = Draws.of(rng.lognormal(0, 0.5, (4000, 6)) * np.geomspace(1, 1e4, 6))
+    even, balanced = (
+        np.array([EvenDraws(draws, count, i, flag).paths(count, rng) for i in range(500)])
+        for flag in (False, True)
+    )
+    assert (balanced.mean(axis=1).std(axis=0) < 0.6 * even.mean(axis=1).std(axis=0))[:-1].all()
+    # Choosing the most typical of several samples would shun the rare paths.
+    is_rare = balanced > np.quantile(draws.values[..., 0], 0.98, axis=0)
+    assert is_rare.mean() == pytest.approx(0.02, abs=0.0015)
+
+
 @pytest.mark.parametrize("is_even", [True, False])
 def test_the_noise_of_a_trials_mean_is_told_from_its_replications(is_even):
     rng = np.random.default_rng(0)
