@@ -28,10 +28,14 @@ STAGES, CELLS = 6, 100_000
 def truth_for(optimizer: RegimeOptimizer, context: dict):
     """A function from a decision to its true means, on the same random numbers for all."""
     paths = optimizer.forecast.paths(CELLS, seed=1)
-    paths = paths[: CELLS // paths[0].size]
+    # Thinned evenly over their totals, the few keep most of the precision of them all.
+    step = paths[0].size
+    paths = paths[paths.reshape(CELLS, -1).sum(axis=1).argsort()[step // 2 :: step]]
 
     def truth(x: dict, few: bool = False) -> dict[str, float]:
-        rng, own = np.random.default_rng(1), paths[: 1000 if few else None]
+        rng = np.random.default_rng(1)
+        every = len(paths) // 1000 if few else 1
+        own = paths[every // 2 :: every]
         inputs = Inputs(lambda *_: own[:, 0], (), np.empty(0), rng, context, lambda *_: own)
         outputs = optimizer.simulator(x, inputs, len(own))
         return {name: float(np.mean(values)) for name, values in outputs.items()}

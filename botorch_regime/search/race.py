@@ -188,16 +188,15 @@ class Raced:
         response = self.response
         gp = response.surrogate
         assert isinstance(gp, DefaultGP)
-        params = np.array([each.params[:1, 0] for each in response.situations])
-        points = response.bank.scaling.relative(np.dstack([x, params.repeat(x.shape[1], axis=1)]))
-        rows = response.tensor(points).flatten(end_dim=1)
+        rows = response.relative(x)
         units = response.units(x)
         mean, sd = (each.reshape(units.shape) for each in response.moments(response.shaped(x)))
-        noise = gp.calibration.noise_at(rows)[0] / gp.settings.num_replications
+        embedded = gp.process.prior.embed(rows)
+        noise = gp.calibration.noise_at(rows, embedded)[0] / gp.settings.num_replications
         if successes(response.measured)[-1].num_replications == 1:
             noise = gp.calibration.expectations(rows).single_floor
         # The GP's scale shows a sliver of wide bounds, and the plain one all that it squeezes.
-        learned = gp.process.prior.embed(rows)[:, : x.shape[-1]].cpu().numpy().reshape(x.shape)
+        learned = embedded[:, : x.shape[-1]].cpu().numpy().reshape(x.shape)
         plain = [each.region.to_unit(own) for each, own in zip(response.situations, x, strict=True)]
         columns = (
             mean,
@@ -256,7 +255,9 @@ class Raced:
                 # What else the stated sd allows for, such as the paths' own error, remains.
                 rest = sds[i, places] ** 2 - belief.sd[rows] ** 2 - belief.misfit[rows] ** 2
                 means[i, places] = revision.mean[rows]
-                sds[i, places] = np.sqrt(revision.sd[rows] ** 2 + rest.clip(min=0))
+                revised = np.sqrt(revision.sd[rows] ** 2 + rest.clip(min=0))
+                # The GP has taken in the heats too, and they must not lower the doubt twice.
+                sds[i, places] = np.maximum(sds[i, places], revised)
         return means.reshape(mean.shape), sds.reshape(mean.shape)
 
     @torch.inference_mode()

@@ -70,7 +70,40 @@ class Response(ABC):
 
     def reported_sd(self, x: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """The sd to state, where the GP's own is `sd`."""
-        return self.surrogate.reported_sd(sd)
+        units = self.units(x)
+        return np.hypot(self.surrogate.reported_sd(sd / units), self.sd_of_paths(x)) * units
+
+    def sd_of_paths(self, x: np.ndarray) -> np.ndarray | float:
+        """The error, in the GP's units, of taking a sample of paths for the whole forecast."""
+        if not (self.bank.settings.is_summarised and isinstance(self.surrogate, DefaultGP)):
+            return 0.0
+        replication = self.surrogate.calibration.noise_at(self.relative(x))[0].cpu().numpy()
+        num_paths = self.situations[0].forecast.draws.num_paths
+        return np.sqrt(replication * self._gain_of_even_draws / num_paths).reshape(x.shape[:-1])
+
+    @cached_property
+    def _gain_of_even_draws(self) -> float:
+        """How many times larger the latest results' variances are than the GP takes them."""
+        pairs = zip(self.results, self.measured, strict=True)
+        latest = [pair for pair in pairs if pair[1].sharing < np.inf][-100:]
+        plain = np.array(
+            [self.quantity.measure(r, self.bank.statement).variance for r, _ in latest]
+        )
+        even = np.array([s.variance * s.unit**2 for _, s in latest])
+        return float(np.median(plain[even > 0] / even[even > 0])) if (even > 0).any() else 1.0
+
+    @cached_property
+    def _first_params(self) -> np.ndarray:
+        return np.array([situation.params[:1, 0] for situation in self.situations])
+
+    def points(self, x: np.ndarray) -> np.ndarray:
+        """`series x m x D` plain points, under each series' first λ, which a summary alone has."""
+        rows = x.reshape(len(self.situations), -1, x.shape[-1])
+        return np.dstack([rows, self._first_params.repeat(rows.shape[1], axis=1)])
+
+    def relative(self, x: np.ndarray) -> Tensor:
+        """The same as the GP's own points, one series after another."""
+        return self.tensor(self.bank.scaling.relative(self.points(x))).flatten(end_dim=1)
 
     @abstractmethod
     def finite_estimates(self, x: np.ndarray) -> np.ndarray:
@@ -112,18 +145,9 @@ class PanelResponse(Response):
         super().__init__(bank, quantity, surrogate, situations)
         assert isinstance(bank.scaling, PerSize)
         self.scaling = bank.scaling
-        self._params = np.array([situation.params[0] for situation in situations])
-        self._num_paths = situations[0].forecast.draws.num_paths
-
-    def points(self, x: np.ndarray) -> np.ndarray:
-        return np.dstack([x, self._params.repeat(x.shape[1], axis=1)])
 
     def units(self, x: np.ndarray) -> np.ndarray:
         return self.scaling.units(self.quantity, self.points(x))
-
-    def relative(self, x: np.ndarray) -> Tensor:
-        """The GP's own points."""
-        return self.tensor(self.scaling.relative(self.points(x)))
 
     def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         process = self.surrogate.process
@@ -136,28 +160,9 @@ class PanelResponse(Response):
             variance = diagonal(process.prior.kernel, embedded) - explained
             return torch.stack([mean, variance.clamp_min(0).sqrt()], dim=-1)
 
-        found = map_rows(both, self.relative(x).flatten(end_dim=1), 8 * len(process.points))
+        found = map_rows(both, self.relative(x), 8 * len(process.points))
         mean, sd = found.mT.cpu().numpy().reshape(2, *x.shape[:-1]) * self.units(x)
         return mean, sd
-
-    def reported_sd(self, x: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        # The paths that stand for a forecast are themselves a sample of it.
-        expected = self.surrogate.calibration.expectations(self.relative(x).flatten(end_dim=1))
-        replication = expected.replication.cpu().numpy().reshape(sd.shape)
-        of_paths = replication * self._gain_of_even_draws / self._num_paths
-        units = self.units(x)
-        return np.asarray(np.sqrt(self.surrogate.reported_sd(sd / units) ** 2 + of_paths) * units)
-
-    @cached_property
-    def _gain_of_even_draws(self) -> float:
-        """How many times larger the latest results' variances are than the GP takes them."""
-        pairs = zip(self.results, self.measured, strict=True)
-        latest = [pair for pair in pairs if pair[1].sharing < np.inf][-100:]
-        plain = np.array(
-            [self.quantity.measure(r, self.bank.statement).variance for r, _ in latest]
-        )
-        even = np.array([s.variance * s.unit**2 for _, s in latest])
-        return float(np.median(plain[even > 0] / even[even > 0])) if (even > 0).any() else 1.0
 
     def sd_of_sum(self, x: np.ndarray) -> float:
         """The sd to state of the sum over the series, at `series x 1 x d` decisions."""
@@ -168,7 +173,7 @@ class PanelResponse(Response):
         # Series share the GP's errors. Past some thousands, the larger ones stand for the rest.
         units = (self.units(x) * (sd > 0))[:, 0]
         rows, weights = weighted_sample(units, _MOST_SUMMED)
-        embedded = process.prior.embed(self.relative(x)[rows, 0])
+        embedded = process.prior.embed(self.relative(x)[rows])
         shares = self.tensor(weights * units[rows])
         shared = float(shares @ process.moments(embedded)[1] @ shares)
         return float(np.sqrt(inflation**2 * max(shared, 0) + apart))

@@ -98,7 +98,7 @@ class SeriesResponse(Response):
             return np.full(3, known)
         draws = self.by_draw(x)
         means = draws.means.cpu().numpy()
-        sds = self.surrogate.reported_sd(draws.variances.sqrt().cpu().numpy())
+        sds = self.reported_sd(x[None], draws.variances.sqrt().cpu().numpy())
         interval = central_interval(means, sds, self.situation.forecast.effective_draws)
         return np.array([means.mean(), *interval])
 

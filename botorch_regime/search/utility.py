@@ -22,7 +22,7 @@ from botorch_regime.surrogates.results import Entry, Quantity
 # seek out the GP's errors; with many, it would pay for doubt that a few simulations remove.
 LIMIT_MARGIN = 0.5
 # Along a limit, the optimum does seek them out, by this many sds for a root of the directions.
-_OPTIMISM = 0.5
+_OPTIMISM = 0.7
 # Utilities below the first rank decisions that break a limit, and below the second those that
 # fail or are infinite.
 _INFEASIBLE = -1e200

@@ -119,14 +119,14 @@ class Calibration:
         has_noise = len(self.replication_noise.points) > 0
         return float(self.fit.floor.coefficients[0].exp().sqrt()) if has_noise else 0.0
 
-    def noise_at(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What `replication_noise` expects at `n x D` raw points."""
-        return self.replication_noise(self.fit.hyperparameters.embed_x(points))
+    def noise_at(self, points: Tensor, embedded: Tensor | None = None) -> tuple[Tensor, ...]:
+        """What `replication_noise` expects at `n x D` raw points, which may come `embedded` too."""
+        return self.replication_noise(self.fit.hyperparameters.embed_x(points, embedded))
 
     def expectations(self, points: Tensor) -> Expectations:
         """What the results say of simulations at `n x D` points."""
         embedded = self.prior.embed(points)
-        replication, typical, dominance = self.noise_at(points)
+        replication, typical, dominance = self.noise_at(points, embedded)
         thresholds = Thresholds(torch.zeros_like(replication), torch.ones_like(replication))
         if self.sign:
             thresholds = self.best_results.thresholds(points[:, self.fit.hyperparameters.x_dim :])

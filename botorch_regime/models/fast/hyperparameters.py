@@ -76,9 +76,10 @@ class Hyperparameters:
         params = (scaled[..., d:].asinh() - self.param_moments[0]) / self.param_moments[1]
         return torch.cat([zoom(warp(scaled[..., :d])), params], dim=-1)
 
-    def embed_x(self, points: Tensor) -> Tensor:
-        """The same, with λ left as it is."""
-        return torch.cat([self.embed(points)[..., : self.x_dim], points[..., self.x_dim :]], dim=-1)
+    def embed_x(self, points: Tensor, embedded: Tensor | None = None) -> Tensor:
+        """The same, with λ left as it is. Passing what `embed` gave saves doing that again."""
+        embedded = self.embed(points) if embedded is None else embedded
+        return torch.cat([embedded[..., : self.x_dim], points[..., self.x_dim :]], dim=-1)
 
     def unembed(self, embedded: Tensor) -> Tensor:
         d, (warp, zoom) = self.x_dim, self.scales

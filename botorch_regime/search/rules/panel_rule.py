@@ -173,7 +173,8 @@ def _outlooks(
     surrogate = response.surrogate
     prior = surrogate.process.prior
     units = (abs(weight) * response.units(x)[:, 0]).tolist()
-    for rows, unit, mean in zip(response.relative(x), units, response.tensor(means), strict=True):
+    points = response.relative(x).unflatten(0, x.shape[:2])
+    for rows, unit, mean in zip(points, units, response.tensor(means), strict=True):
         covariance = surrogate.process.moments(prior.embed(rows))[1]
         noise = surrogate.calibration.expected_noise(rows, surrogate.settings.num_replications)
         variance = covariance.diagonal().clamp_min(1e-14 * prior.magnitude)
