@@ -11,7 +11,7 @@ import numpy as np
 
 MOST_CELLS = 20_000_000  # draws x stages x columns
 _FEW_COLUMNS = 3  # with more, the summary no longer describes each one
-HALVINGS = 3  # of the draws that a balanced trial chooses among
+_HALVINGS = 3  # of the draws that a balanced trial chooses among
 _BALANCED_TOGETHER = 32  # replications, since the work grows with their square
 
 
@@ -121,7 +121,7 @@ class EvenDraws:
         self._draws = draws
         self._count = num_replications
         self._stream = stream
-        self._halvings = HALVINGS if is_balanced and draws.values[0].size > 1 else 0
+        self._halvings = _HALVINGS if is_balanced and draws.values[0].size > 1 else 0
         self._is_first = True
 
     def sample(

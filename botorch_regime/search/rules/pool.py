@@ -18,6 +18,7 @@ from botorch_regime.surrogates.results import Simulation
 _SURVEYED = 128
 _LEAST_SCREENED = 48
 _SCREENED_A_RIVAL = 2.5
+_SCREENED_ALONG_A_LIMIT = 400  # since among many variables few random steps stay on it
 # Steps from the optimum are measured in the unit cube.
 _LEAST_STEP = 0.002
 _LEAST_STEP_OF_EI = 0.02
@@ -81,8 +82,11 @@ class Candidates:
     def _others(self, count: int, ranked: np.ndarray) -> np.ndarray:
         """Decisions among which `count` rivals are sought."""
         screened = max(_LEAST_SCREENED, int(_SCREENED_A_RIVAL * count))
+        is_few = is_coverable(self._landscape.region)
+        if self._landscape.limits and not is_few:
+            screened = _SCREENED_ALONG_A_LIMIT
         others = [self._near(None, screened // 2), ranked[:8]]
-        if is_coverable(self._landscape.region):
+        if is_few:
             anywhere = self._landscape.unit_cube.sample(screened, self._rng)
             return np.vstack([anywhere, *others, ranked[8:screened:2]])
         return np.vstack([*others, self.leaps()])

@@ -31,8 +31,8 @@ _FIRST_RESULTS = 45
 _LIFE_SHARE = 0.25
 _SHORTEST_LIFE = 7
 _LONGEST_LIFE = 30
-# With many variables, few candidates lie on a limit, and each pool moves only one step along it.
-LIFE_ALONG_A_LIMIT = 3
+# Among many variables the best decision creeps along a limit, by one step for each pool.
+_LIFE_ALONG_A_LIMIT = 2
 
 
 class PoolRule:
@@ -121,7 +121,7 @@ class PoolRule:
         if is_coverable(situation.region):
             return min(life, _LONGEST_LIFE)
         if self.bank.statement.objective.limits:
-            return LIFE_ALONG_A_LIMIT
+            return _LIFE_ALONG_A_LIMIT
         return min(life, _LONGEST_LIFE // 2)
 
     def __getstate__(self) -> dict[str, object]:
