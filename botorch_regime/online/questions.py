@@ -10,7 +10,7 @@ from botorch_regime.online.engine import Engine
 from botorch_regime.online.runner import Runner
 from botorch_regime.problem.statement import Situation
 from botorch_regime.search.decision import Figures
-from botorch_regime.search.figures import Sample, measure, measured_figures
+from botorch_regime.search.measurement import Sample, measure, measured_figures
 from botorch_regime.search.rules.acquisitions import check_replications
 from botorch_regime.search.rules.racing import Proposal
 from botorch_regime.search.totals import TotalFigures

@@ -35,7 +35,7 @@ def decision_names(dims: Dims | None, optimizer: RegimeOptimizer) -> list[str]:
     names = list(optimizer.problem.decisions.variables)
     if dims is None:
         return names
-    given = [dims] if isinstance(dims, str | int | np.integer) else list(dims)
+    given = [dims] if isinstance(dims, str) or not np.iterable(dims) else list(dims)
     chosen = [names[position_of(dim, names, "A column of x")] for dim in given]
     if not chosen or len(set(chosen)) < len(chosen):
         raise ValueError(f"dims must list columns of x, each once, but is {dims!r}.")

@@ -22,6 +22,7 @@ class Limit:
         terms: Names with their coefficients; the first is one, unless they make a total.
         direction: 1 for a floor, -1 for a ceiling.
         is_total: Whether it holds for the sum over a panel's series, and not for each.
+        scale: What it has been divided by for the search, as 2 for `2 * a <= 9`.
     """
 
     text: str
@@ -29,6 +30,7 @@ class Limit:
     direction: float
     threshold: float
     is_total: bool = False
+    scale: float = 1.0
 
     def slack(self, level: Any) -> Any:
         """By how much a value of its terms clears it; a number, an array or a tensor."""
@@ -39,6 +41,13 @@ class Limit:
         rounding = 1e-12 * abs(self.threshold) * self.is_total
         return not self.slack(level) < -rounding
 
+    @property
+    def as_written(self) -> Limit:
+        """The same, with the coefficients of its text."""
+        terms = tuple((name, self.scale * weight) for name, weight in self.terms)
+        direction = math.copysign(1, self.scale * self.direction)
+        return Limit(self.text, terms, direction, self.scale * self.threshold, self.is_total)
+
     @classmethod
     def of(cls, comparison: Comparison) -> Limit:
         if comparison.is_equality:
@@ -46,16 +55,16 @@ class Limit:
                 f"A simulated mean never meets {comparison.text!r} exactly. Use >= or <=; a "
                 "boolean output takes the chance with which it must be true, as in 'ok >= 0.9'."
             )
-        first = next(iter(comparison.terms.values()))
-        if comparison.is_total:
-            # A total and its price are reported, and so must stay in the units that were written.
-            first = 1.0 if comparison.is_floor else -1.0
+        side = 1.0 if comparison.is_floor else -1.0
+        # A total and its price are reported, and so must stay in the units that were written.
+        first = side if comparison.is_total else next(iter(comparison.terms.values()))
         terms = tuple((name, value / first) for name, value in comparison.terms.items())
         level = comparison.level
         if comparison.is_total and comparison.is_strict:
             level += 1e-9 * max(abs(level), 1)
         direction = math.copysign(1, first)
-        return cls(comparison.text, terms, direction, level / first + 0.0, comparison.is_total)
+        threshold = level / first + 0.0
+        return cls(comparison.text, terms, direction, threshold, comparison.is_total, side * first)
 
 
 class Objective:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_regime.models.average import RegimeAverage, join
 from botorch_regime.models.averaged_model import RegimeAveragedModel
+from botorch_regime.models.fast.priors import FEW_COLUMNS
 from botorch_regime.models.kernels import FactorisedKernel, weigh
 from botorch_regime.models.linalg import caching, map_rows
 from botorch_regime.problem.statement import Situation
@@ -25,6 +26,8 @@ from botorch_regime.surrogates.results import Quantity
 from botorch_regime.surrogates.surrogate import Surrogate
 
 _TAIL = 0.025
+# Among many variables the GP expects bends that are not there, and so errs by more than its sd.
+_WIDER_IF_UNTRIED = 1.75
 
 
 class ByDraw(NamedTuple):
@@ -98,9 +101,19 @@ class SeriesResponse(Response):
             return np.full(3, known)
         draws = self.by_draw(x)
         means = draws.means.cpu().numpy()
-        sds = self.reported_sd(x[None], draws.variances.sqrt().cpu().numpy())
+        sds = draws.variances.sqrt().cpu().numpy()
+        if self.situation.region.num_free > FEW_COLUMNS and tuple(x) not in self._tried:
+            sds = _WIDER_IF_UNTRIED * sds
+        sds = self.reported_sd(x[None], sds)
         interval = central_interval(means, sds, self.situation.forecast.effective_draws)
         return np.array([means.mean(), *interval])
+
+    @cached_property
+    def _tried(self) -> set[tuple[float, ...]]:
+        """The decisions that this stage's trials have run."""
+        situation = self.situation
+        own = (result for result in self.results if result.stage == situation.stage)
+        return {tuple(result.point[: situation.region.dim]) for result in own}
 
     def share_beyond(self, frontier: Frontier) -> Share:
         by_regime = self._shares_by_regime(frontier)

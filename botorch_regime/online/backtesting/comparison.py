@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +13,10 @@ from botorch_regime.data.store import span_of
 from botorch_regime.online.backtesting.history import History
 from botorch_regime.online.optimizer import RegimeOptimizer
 from botorch_regime.online.panel import PanelOptimizer
-from botorch_regime.problem.expressions import read_comparisons
 from botorch_regime.problem.objective import Limit
 from botorch_regime.problem.statement import Statement, beside
 from botorch_regime.problem.trials import UNNAMED, TrialResult
-from botorch_regime.search.figures import tail_terms
+from botorch_regime.search.measurement import tail_terms
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.results import Quantity
 
@@ -86,7 +85,7 @@ class Backtest:
     def limits(self) -> tuple[Limit, ...]:
         """Those of `subject_to`, with their coefficients as they were written."""
         objective = self.optimizer.problem.objective
-        return tuple(map(_as_written, (*objective.limits, *objective.totals)))
+        return tuple(limit.as_written for limit in (*objective.limits, *objective.totals))
 
     @property
     def best_rival(self) -> str:
@@ -160,20 +159,6 @@ class Backtest:
         return "\n".join(lines + [f"  {self.caveat}"] * bool(self.caveat))
 
 
-def _written_scale(limit: Limit) -> float:
-    """What a limit has been divided by for the search, as 2 for `2 * a <= 9`."""
-    (written,) = read_comparisons(limit.text, "subject_to")
-    name, weight = limit.terms[0]
-    return written.terms[name] / weight * (1 if written.is_floor else -1)
-
-
-def _as_written(limit: Limit) -> Limit:
-    scale = _written_scale(limit)
-    terms = tuple((name, scale * weight) for name, weight in limit.terms)
-    direction = math.copysign(1, scale * limit.direction)
-    return replace(limit, terms=terms, direction=direction, threshold=scale * limit.threshold)
-
-
 def compare(
     steps: Mapping[str, Mapping[tuple[int, int], Step]],
     history: History,
@@ -237,7 +222,7 @@ def _summary(
             levels = levels.groupby([step.result.stage for step in steps]).sum(min_count=1)
         worst = levels.min() if limit.direction > 0 else levels.max()
         level = worst if limit.text in strict else levels.mean()
-        row[limit.text] = _written_scale(limit) * level + 0.0  # which is never -0
+        row[limit.text] = limit.scale * level + 0.0  # which is never -0
         row["feasible"] &= limit.is_met(level)
     return row
 
