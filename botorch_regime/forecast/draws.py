@@ -13,6 +13,7 @@ MOST_CELLS = 20_000_000  # draws x stages x columns
 _FEW_COLUMNS = 3  # with more, the summary no longer describes each one
 _HALVINGS = 3  # of the draws that a balanced trial chooses among
 _BALANCED_TOGETHER = 32  # replications, since the work grows with their square
+_STEPS_AN_SD = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,11 +85,9 @@ class Draws:
         return self.values.sum(axis=(1, 2)).argsort(kind="stable")
 
     @cached_property
-    def standardised(self) -> np.ndarray:
-        """A row for each draw, with every stage and column in its own sds."""
-        rows = self.values.reshape(len(self.values), -1)
-        sds = rows.std(axis=0)
-        return np.asarray(rows / np.where(sds > 0, sds, np.inf))
+    def sds(self) -> np.ndarray:
+        """``stages x columns``."""
+        return np.asarray(self.values.std(axis=0))
 
     @cached_property
     def moments(self) -> dict[str, float]:
@@ -141,24 +140,26 @@ class EvenDraws:
         options = order[(levels / count * len(order)).astype(int).clip(max=len(order) - 1)]
         for _ in range(self._halvings):
             blocks = np.array_split(options, math.ceil(count / _BALANCED_TOGETHER))
-            options = np.vstack([_halved(block, self._draws.standardised) for block in blocks])
+            options = np.vstack([_halved(block, self._draws) for block in blocks])
         chosen = self._draws.values[options[:, 0]]
         return chosen if self._draws.has_columns else chosen[..., 0]
 
 
-def _halved(options: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Keep one of each pair of positions, so that the kept `rows` sum nearly as the others do.
+def _halved(options: np.ndarray, draws: Draws) -> np.ndarray:
+    """Keep one of each pair of positions, so that the kept draws sum nearly as the others do.
 
     Swapping all pairs would swap the result, so each has an even chance and nothing is biased.
     """
     first = options[:, ::2].ravel()
     second = options[:, 1::2].ravel()
-    gaps = rows[first] - rows[second]
+    gaps = (draws.values[first] - draws.values[second]) / np.where(draws.sds > 0, draws.sds, 1)
+    # Whole numbers add up exactly, so that a seed gives the same paths on every machine.
+    gaps = (_STEPS_AN_SD * gaps).round().reshape(len(gaps), -1)
     products = gaps @ gaps.T
     np.fill_diagonal(products, 0)
     signs = np.ones(len(gaps))
     # Each flip shortens the sum of the signed gaps.
-    while (gains := signs * (products @ signs)).max() > 1e-9:
+    while (gains := signs * (products @ signs)).max() > 0:
         signs[gains.argmax()] *= -1
     return np.where(signs > 0, first, second).reshape(len(options), -1)
 

@@ -178,3 +178,19 @@ def test_no_win_is_claimed_over_a_rival_that_alone_met_the_limit():
     assert "only all hands met ok >= 0.9" in repr(result)
     with pytest.raises(ValueError, match="The rival 'ours'"):
         backtest(RegimeRegression(), data, space, rivals={"ours": 22}, **options)
+
+
+def test_an_interval_allows_for_the_paths_being_a_sample_of_the_forecast():
+    paths = np.random.default_rng(0).normal(50, 10, (60, 2))
+    optimizer = RegimeOptimizer(
+        None,
+        {"order": Integer(0, 10)},
+        maximize=True,
+        simulator=lambda x, inputs, n: inputs.paths(n).sum(axis=1) - (x["order"] - 4) ** 2,
+        horizon=2,
+        seed=0,
+    )
+    optimizer.set_forecast(Forecast.from_samples(paths, horizon=2))
+    lower, upper = optimizer.decide().interval
+    standard_error = paths.sum(axis=1).std() / np.sqrt(len(paths))
+    assert (upper - lower) / 2 == pytest.approx(1.96 * standard_error, rel=0.3)
