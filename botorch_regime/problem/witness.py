@@ -54,8 +54,9 @@ class Witness:
 
 
 def first_inputs(trial: Trial) -> np.ndarray:
-    """A few draws, which use up the start of the trial's random stream."""
-    return np.asarray(trial.inputs.sample(8), dtype=float)
+    """A few of its replications' draws, and a few more. They use up its random stream's start."""
+    even = trial.inputs.sample(trial.num_replications)[:8]
+    return np.concatenate([even, trial.inputs.sample(8)], dtype=float)
 
 
 def find_change(old: Outcome, rerun: Callable[[], Outcome], is_seeded: bool) -> tuple[str, bool]:
