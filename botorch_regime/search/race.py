@@ -23,7 +23,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from botorch_regime.problem.statement import Situation
-from botorch_regime.search.response import Response, decisions_of
+from botorch_regime.search.response import PanelResponse, Response, decisions_of
 from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.results import Entry, natural_range, successes
 
@@ -174,6 +174,11 @@ class Raced:
         self._races = races if response.bank.settings.is_summarised else []
         self._heats: dict[int, Heat | None] = {}
 
+    @property
+    def is_counted_twice(self) -> bool:
+        """One series' GP takes in every heat too, so a `Revision` would overstate what is known."""
+        return not isinstance(self.response, PanelResponse)
+
     @cached_property
     def _overruled(self) -> set[int]:
         """Results that belie the GP count as failures where no `Revision` can weigh them."""
@@ -256,8 +261,7 @@ class Raced:
                 rest = sds[i, places] ** 2 - belief.sd[rows] ** 2 - belief.misfit[rows] ** 2
                 means[i, places] = revision.mean[rows]
                 revised = np.sqrt(revision.sd[rows] ** 2 + rest.clip(min=0))
-                # The GP has taken in the heats too, and they must not lower the doubt twice.
-                sds[i, places] = np.maximum(sds[i, places], revised)
+                sds[i, places] = np.maximum(revised, sds[i, places] * self.is_counted_twice)
         return means.reshape(mean.shape), sds.reshape(mean.shape)
 
     @torch.inference_mode()

@@ -98,14 +98,16 @@ class Field:
 
     def winner(self, position: int, entries: Sequence[Entry]) -> np.ndarray:
         """One series' decision: its leader, or the GP's latest choice, which need not have run."""
-        standings = self._standings(position, entries)
+        standings = self._standings(position, entries, is_final=True)
         results = self._utility.bank.results
         has_learned_since = results.finished[-1].id not in results.pairings
         num_heats = sum(entry.pairing.stream in results.pairings for entry in entries)
         is_beaten = standings.is_leader_beaten(has_learned_since or num_heats <= SHORT_RACE)
         return np.asarray(self._x[position, 0 if is_beaten else standings.leader])
 
-    def _standings(self, position: int, entries: Sequence[Entry]) -> "_Standings":
+    def _standings(
+        self, position: int, entries: Sequence[Entry], is_final: bool = False
+    ) -> "_Standings":
         rows = rows_of(self._x[position], entries).argmax(axis=0).tolist()
         may_run = self._may_run[position].copy()
         revisions = []
@@ -114,6 +116,10 @@ class Field:
             may_run[list(set(rows) - {heat.row for heat in heats})] = False
             is_whole = self._utility.bank.settings.is_summarised
             revisions.append(Revision(beliefs[position], heats if is_whole else []))
+        for i in range(1, 1 + len(self._utility.limits)):
+            if is_final and self._raced[i].is_counted_twice:
+                # The winner must clear each limit by the sd with which its chance will be stated.
+                revisions[i].sd = self._raced[i].moments(self._x[position])[1]
         has_run = np.isin(np.arange(len(may_run)), rows)
         return _Standings(self._utility, revisions, self._costs[position], may_run, has_run)
 
