@@ -101,6 +101,20 @@ def test_the_posterior_equals_brute_force(sampler, mean_prior, reference, monkey
     assert_mean_is(RegimeHMM(family, size, sampler).fit(rows, draws, seed=0), expected)
 
 
+def test_a_subclass_sets_the_prior_of_the_correlations():
+    class MovingTogether(Normal):
+        def priors(self, values):
+            return super().priors(values) | {"corr": dist.Beta(6.0, 2.0)}
+
+    rows = np.array([[0.0, 1.0], [1.5, -0.5], [-1.0, 0.5], [0.5, 0.0]])
+    rho = np.linspace(0, 1, 2001)[1:-1]
+    logs = stats.norm.logpdf(rows[:, 1:], rho * rows[:, :1], np.sqrt(1 - rho**2)).sum(0)
+    expected = np.average(rho, weights=np.exp(logs) * stats.beta.pdf(rho, 6, 2))
+    family = MovingTogether(sd=1, mean_prior=dist.Normal(0.0, 1e-4), correlated=True)
+    draws = RegimeHMM(family, 1).fit(rows, 3000, seed=0).params[..., -1]
+    assert float(draws.mean()) == pytest.approx(expected, abs=0.015)
+
+
 @pytest.mark.parametrize(
     "truth",
     [

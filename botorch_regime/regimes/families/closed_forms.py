@@ -139,7 +139,7 @@ class CorrelatedNumerics(NormalNumerics):
         return np.concatenate([*others, correlation.aligned(numbers, others[0].shape[-1])], axis=-1)
 
     def comparable(self, params: np.ndarray) -> np.ndarray:
-        *others, numbers = self.split(params)
+        *others, numbers = self.split(self.canonical(params))
         if others[0].shape[-1] <= correlation.MOST_FULL:
             return params
         return np.concatenate([*others, np.abs(numbers)], axis=-1)

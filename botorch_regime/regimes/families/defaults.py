@@ -79,9 +79,7 @@ def dispersion_prior(values: torch.Tensor) -> Distribution:
 def correlation_prior(num_columns: int) -> Distribution:
     """For the numbers of `correlation`: no correlation matrix is favoured."""
     shapes = as_double(correlation.prior_shapes(num_columns) if num_columns > 1 else 1.0)
-    return dist.TransformedDistribution(
-        dist.Beta(shapes, shapes), dist.transforms.AffineTransform(-1.0, 2.0)
-    )
+    return dist.AffineBeta(shapes, shapes, as_double(-1.0), as_double(2.0))
 
 
 def overall_sd(column: np.ndarray) -> float:

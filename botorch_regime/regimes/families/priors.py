@@ -20,6 +20,10 @@ _KERNELS: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "LogNormal": (("loc", "scale"), lambda x, m, s: -0.5 * ((np.log(x) - m) / s + s) ** 2),
     "Gamma": (("concentration", "rate"), lambda x, a, b: (a - 1) * np.log(x) - b * x),
     "InverseGamma": (("concentration", "rate"), lambda x, a, b: -(a + 1) * np.log(x) - b / x),
+    "AffineBeta": (
+        ("concentration1", "concentration0", "low", "high"),
+        lambda x, a, b, low, high: (a - 1) * np.log(x - low) + (b - 1) * np.log(high - x),
+    ),
 }
 
 

@@ -1,6 +1,7 @@
 """The Gibbs updates of `Normal(correlated=True)`. Shapes are as in `gibbs`."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class JointGibbs(Gibbs):
                 sd = self._draw_sds(data.size, data.about(mean, sd) * precision, sd, width)
             numbers = self._draw_correlations(data.size, data.about(mean, sd), numbers, width)
         parts = [mean, sd, numbers] if self.numerics.sd is None else [mean, numbers]
-        return self.numerics.canonical(np.concatenate(parts, axis=-1))
+        return np.concatenate(parts, axis=-1)
 
     def _draw_means(
         self,
@@ -72,46 +73,48 @@ class JointGibbs(Gibbs):
         self, prior: ParameterPrior, log_likelihood: Density, current: np.ndarray, width: np.ndarray
     ) -> np.ndarray:
         """Move each column, then all at once, since correlation ties them together."""
+        size = current.shape[-1]
+        lines = np.vstack([np.eye(size), np.ones(size)])
+        return self._slice_along(lines, prior, log_likelihood, current, width)
 
-        def log_density(free: np.ndarray) -> np.ndarray:
-            value, log_prior = prior.evaluate(free, current)
+    def _slice_along(
+        self,
+        lines: np.ndarray,
+        prior: ParameterPrior,
+        log_likelihood: Density,
+        current: np.ndarray,
+        width: np.ndarray,
+    ) -> np.ndarray:
+        """Take a step along each of some lines in turn, on the prior's free scale."""
+
+        def on_line(line: np.ndarray, step: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+            value, log_prior = prior.evaluate(free + step[..., None] * line, current)
             return log_likelihood(value) + log_prior.sum(axis=-1)
 
         free = prior.to_free(current)
-        size = current.shape[-1]
-        for line in np.vstack([np.eye(size), np.ones(size)]):
-            free = self._slice_along(line, log_density, free, width)
+        start = np.zeros(width.shape)
+        for line in lines:
+            step = slice_sample(partial(on_line, line), start, width, _PROPOSALS, self.rng)
+            free = free + step[..., None] * line
         return prior.evaluate(free, current)[0]
-
-    def _slice_along(
-        self, line: np.ndarray, log_density: Density, origin: np.ndarray, width: np.ndarray
-    ) -> np.ndarray:
-        def on_line(step: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-            return log_density(origin + step[..., None] * line)
-
-        step = slice_sample(on_line, np.zeros(width.shape), width, _PROPOSALS, self.rng)
-        return origin + step[..., None] * line
 
     def _draw_correlations(
         self, size: np.ndarray, squares: np.ndarray, numbers: np.ndarray, width: np.ndarray
     ) -> np.ndarray:
         columns = correlation.slots(squares.shape[-1])[0]
         for column in np.unique(columns):
-            own = columns == column
-            log_density = _given_the_others(column, size, squares, numbers)
-            free = np.arctanh(numbers[..., own])
-            for line in np.eye(own.sum()):
-                free = self._slice_along(line, log_density, free, width)
-            numbers[..., own] = np.tanh(free)
+            lines = np.eye(len(columns))[columns == column]
+            log_likelihood = _given_the_others(column, size, squares, numbers)
+            numbers = self._slice_along(lines, self.priors[-1], log_likelihood, numbers, 2 * width)
         return numbers
 
 
 def _given_the_others(
     column: int, size: np.ndarray, squares: np.ndarray, numbers: np.ndarray
 ) -> Density:
-    """The log posterior of one column's partial correlations, on the scale of their arctanh.
+    """The log likelihood of the numbers, of which only one column's may differ from these.
 
-    They change only that column's regression on the others, whose slopes are linear in its
+    Those change only that column's regression on the others, whose slopes are linear in its
     loadings. So after one solve, an evaluation costs the same however many columns there are.
     """
     num_columns = squares.shape[-1]
@@ -123,18 +126,17 @@ def _given_the_others(
     explained = loadings.swapaxes(-1, -2) @ slopes
     fitted = slopes.swapaxes(-1, -2) @ squares[..., others[:, None], others] @ slopes
     cross = (squares[..., column, others][..., None] * slopes).sum(axis=-2)
-    shapes = correlation.prior_shapes(num_columns)[correlation.slots(num_columns)[0] == column]
+    is_own = correlation.slots(num_columns)[0] == column
 
-    def log_density(free: np.ndarray) -> np.ndarray:
-        values = np.tanh(free)
-        row = np.repeat(partials[None, ..., column, :], len(free), axis=0)
-        row[..., : len(shapes)] = values
+    def log_likelihood(proposed: np.ndarray) -> np.ndarray:
+        values = proposed[..., is_own]
+        row = np.repeat(partials[None, ..., column, :], len(values), axis=0)
+        row[..., : is_own.sum()] = values
         own = correlation.loadings_of(row)
         variance = 1 - np.einsum("...i,...ij,...j->...", own, explained, own)
         error = np.einsum("...i,...ij,...j->...", own, fitted, own) - 2 * (own * cross).sum(axis=-1)
         error = np.maximum(error + squares[..., column, column], 0.0)
-        # The Jacobian of tanh raises the exponent of the Beta prior by one.
-        total = np.log1p(-(values**2)) @ shapes - 0.5 * (size * np.log(variance) + error / variance)
+        total = -0.5 * (size * np.log(variance) + error / variance)
         return np.where(np.abs(values).max(axis=-1) <= correlation.SHRINK, total, -np.inf)
 
-    return log_density
+    return log_likelihood

@@ -283,6 +283,7 @@ def _number_regimes(
         field.reshape(-1, *field.shape[2:])[-num_samples:] for field in draws[:4]
     )
     numerics = gibbs.numerics
+    params = numerics.canonical(params)
     is_positive = [limits(domain)[0] >= 0 for domain in gibbs.emission.parameters.values()]
     positive = np.repeat(is_positive, numerics.widths(gibbs.series.num_columns))
     if allowed is None:

@@ -115,7 +115,7 @@ class PyroModel:
         for name, (rows, targets) in self.moves.items():
             transitions[rows][..., targets] = as_double(nodes[name]["value"]).numpy()
         transitions /= transitions.sum(axis=-1, keepdims=True)
-        return self.numerics.canonical(np.hstack(params)), transitions
+        return np.hstack(params), transitions
 
     def _restricted_log_likelihood(
         self, table: torch.Tensor, log_moves: torch.Tensor
