@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import filelock
 
 from botorch_regime.cli.console import Console
 from botorch_regime.cli.problem_file import ProblemFile, model_for
+from botorch_regime.notices import warn
 from botorch_regime.online import PanelOptimizer, RegimeOptimizer
 
 _PROBLEM_NOTE = "command: problem's {}"
@@ -36,10 +36,7 @@ def alone_on(checkpoint: Path | None) -> Iterator[None]:
     except (OSError, NotImplementedError) as error:
         if isinstance(error, PermissionError | FileNotFoundError):
             raise
-        warnings.warn(
-            f"The drive of {checkpoint} has no locks, so see that only one job runs on it.",
-            stacklevel=1,
-        )
+        warn(f"The drive of {checkpoint} has no locks, so see that only one job runs on it.")
     try:
         yield
     finally:

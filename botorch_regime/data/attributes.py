@@ -1,6 +1,5 @@
 """What does not change of a panel's series, such as an item's group."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 from botorch_regime.data.frames import to_pandas
 from botorch_regime.data.keys import Keys, keys_in, spelling
 from botorch_regime.data.panel import indexed_by_name
+from botorch_regime.notices import warn
 
 _MOST_ATTRIBUTES = 20
 
@@ -32,10 +32,9 @@ def read_attributes(given: Any, names: Sequence[Hashable], by: Keys) -> pd.DataF
         )
     lacking = set(names) - own
     if lacking and (unknown := own - set(names)):
-        warnings.warn(
+        warn(
             f"`attributes` lacks {len(lacking):,} series, such as {min(lacking, key=str)!r}, and "
-            f"has others, such as {min(unknown, key=str)!r}. Check that the names are alike.",
-            stacklevel=4,
+            f"has others, such as {min(unknown, key=str)!r}. Check that the names are alike."
         )
     if not 1 <= table.shape[1] <= _MOST_ATTRIBUTES:
         raise ValueError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,6 +24,7 @@ from botorch_regime.data.keys import (
 )
 from botorch_regime.data.labels import show_label
 from botorch_regime.data.table import Table
+from botorch_regime.notices import warn
 
 MAX_SERIES = 20_000
 
@@ -105,10 +105,9 @@ class LongTable:
         if again.any() and len(np.unique(values)) == 1:
             self._refuse_repeat(int(again.argmax()))
         if again.any():
-            warnings.warn(
+            warn(
                 f"{again.sum()} row(s) repeat an earlier row's series, date and value, first "
-                f"{self._describe(int(again.argmax()))}. Each counts once.",
-                stacklevel=5,
+                f"{self._describe(int(again.argmax()))}. Each counts once."
             )
 
     def refuse_repeats(self) -> None:

@@ -1,6 +1,5 @@
 """The one rule by which new data join old: what is sent again, new, changed or deleted."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from botorch_regime.data.calendar import is_dated, next_dates
 from botorch_regime.data.labels import as_dates, in_shared_zone, like_dates, show_label
 from botorch_regime.data.table import Table
+from botorch_regime.notices import warn
 
 _CALENDAR_EVIDENCE = 10  # stages before a gap in the calendar is worth a warning
 _REPEAT_EVIDENCE = 8  # telling values that must recur before rows without labels count as seen
@@ -223,20 +223,18 @@ def _warn_of_early(is_early: np.ndarray, after: Table, old: pd.Index) -> None:
             f"The new data end at {show_label(end)}, before the series starts, and it already "
             f"runs to {show_label(old.max())}. Check their dates."
         )
-    warnings.warn(
+    warn(
         f"{is_early.any(axis=1).sum()} stage(s) from before the series' start, "
-        f"{show_label(old[0])}, were left out. Pass revise=True to add them.",
-        stacklevel=5,
+        f"{show_label(old[0])}, were left out. Pass revise=True to add them."
     )
 
 
 def _warn_of_blanks(is_blanked: np.ndarray, before: Table) -> None:
     if is_blanked.any():
-        warnings.warn(
+        warn(
             f"{is_blanked.sum()} value(s) that were seen before are blank now, the first at "
             f"{_place(before, *np.argwhere(is_blanked)[0])}. They are kept. Pass revise=True to "
-            "withdraw them.",
-            stacklevel=5,
+            "withdraw them."
         )
 
 
@@ -291,9 +289,8 @@ def _warn_of_gap(old: pd.Index, later: pd.Index) -> None:
     usual, longest = np.median(gaps[:-1]), gaps[:-1].max()
     day = 0 if isinstance(old, pd.PeriodIndex) else pd.Timedelta(days=1) / pd.Timedelta(1, old.unit)
     if longest < 1.5 * usual or gaps[-1] > longest + 1.05 * day:
-        warnings.warn(
+        warn(
             f"The new data start at {later[0]}, but the calendar so far leads to {expected[0]}. "
             "They count as the very next stage; if stages were missed, observe them, or NaN for "
-            "each.",
-            stacklevel=7,
+            "each."
         )

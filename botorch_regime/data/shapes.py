@@ -4,8 +4,6 @@ A long table is refused, since no reading of it as it stands is right. The other
 what the user means, so they are warned of.
 """
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
@@ -13,6 +11,7 @@ from botorch_regime.data.calendar import are_events
 from botorch_regime.data.frames import is_missing, is_number
 from botorch_regime.data.labels import show_label
 from botorch_regime.data.zones import wall_clock
+from botorch_regime.notices import warn
 
 _MIN_ROWS = 20  # rows before a pattern in them means anything
 _PERIODS = ((1440, "D"), (60, "h"), (1, "min"))
@@ -77,10 +76,9 @@ def without_repeats(frame: pd.DataFrame, order: np.ndarray | None) -> pd.DataFra
         starts_over = 0 < turns <= len(given) / 5
     is_constant = is_copy and (frame.nunique() <= 1).all()
     if is_copy and not is_constant and (starts_over or again.mean() <= 0.1):
-        warnings.warn(
+        warn(
             f"{again.sum()} row(s) repeat an earlier row's date and values, first on "
-            f"{show_label(dates[again][0])}. Each counts once.",
-            stacklevel=6,
+            f"{show_label(dates[again][0])}. Each counts once."
         )
         return frame[~again]
     if starts_over:
@@ -103,7 +101,7 @@ def warn_of_shape(
         dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
         message = _events(values, sizes, dates) or _zeros_left_out(values, sizes, dates)
     if message:
-        warnings.warn(message, stacklevel=4)
+        warn(message)
 
 
 def _separate_series(

@@ -2,12 +2,13 @@
 
 import datetime as dt
 import re
-import warnings
 import zoneinfo
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+
+from botorch_regime.notices import warn
 
 # These are tried first, since many zones agree over any few years.
 _USUAL_ZONES = (
@@ -80,10 +81,9 @@ def zone_from_text(text: str, instants: pd.DatetimeIndex) -> dt.tzinfo:
     """The zone that `text` names, which may be how any library prints one."""
     zone = _named_zone(text) or _abbreviated_zone(text, instants.dropna())
     if zone is None:
-        warnings.warn(
+        warn(
             f"The saved time zone {text!r} is unknown here. The dates are the same moments, but "
-            "are shown in UTC.",
-            stacklevel=2,
+            "are shown in UTC."
         )
     return zone or dt.UTC
 

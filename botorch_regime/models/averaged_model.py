@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
@@ -20,6 +18,7 @@ from botorch_regime.models.reading.loading import LoadsWholeGPs
 from botorch_regime.models.reading.outputs import AveragedOutputs
 from botorch_regime.models.reading.snapshot import Snapshot
 from botorch_regime.models.streaming_gp import StreamingGP
+from botorch_regime.notices import warn
 
 # A warning is given if this share of the weight lies this many ranges outside the simulated λ.
 _FAR_WEIGHT, _FAR_RANGES = 0.1, 0.5
@@ -154,14 +153,13 @@ def _warn_of_far_draws(weights: Tensor, params: Tensor, points: Tensor) -> None:
     if share >= _FAR_WEIGHT:
         column = int((weights.unsqueeze(-1) * is_far).sum((0, 1)).argmax())
         drawn = params[..., column]
-        warnings.warn(
+        warn(
             f"{share:.0%} of the weight of `params` lies far outside the model's data, where the "
             f"average is a guess: its column {column} runs from {drawn.min():.4g} to "
             f"{drawn.max():.4g}, and the data from {lower[column]:.4g} to {upper[column]:.4g}. "
             "Simulate there, or check that `params` are the model's last columns and in its "
             "units (Ax gives it log10 of a log-scaled parameter).",
             UserInputWarning,
-            stacklevel=3,
         )
 
 

@@ -16,6 +16,7 @@ from botorch_regime.data.keys import spelling
 from botorch_regime.data.store import Store
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.forecast.forecast import Family, Forecast, usual_count
+from botorch_regime.notices import warn
 from botorch_regime.online.execution import mapping_on
 from botorch_regime.online.stage import Conditions, Stage
 from botorch_regime.progress import progress_bar
@@ -88,10 +89,9 @@ class Forecaster:
         if data.attributes is None or getattr(self.model, "takes_attributes", False):
             return data
         if old.attributes is None:
-            warnings.warn(
+            warn(
                 f"{type(self.model).__name__} cannot use attributes, and goes on without them. "
-                "Pooled can.",
-                stacklevel=4,
+                "Pooled can."
             )
         return replace(data, attributes=pd.DataFrame())
 
@@ -227,12 +227,11 @@ def _boxed(
     params = (drawn.params * factors).clip(*box)
     mass = float((drawn.weights * (params != drawn.params * factors).any(-1)).sum(-1).mean())
     if mass > _MUCH_CLIPPED:
-        warnings.warn(
+        warn(
             f"Over {_MUCH_CLIPPED:.0%} of the forecast lies outside the box for the input "
             "parameters and is simulated at its edge. Widen `param_bounds` if you set them; if "
             "not, the priors or the number of regimes do not suit the data. See "
-            "`Decision.clipped`.",
-            stacklevel=6,
+            "`Decision.clipped`."
         )
     typical = None if drawn.typical is None else (drawn.typical * factors).clip(*box)
     return replace(drawn, params=params, box=box, typical=typical), mass

@@ -1,6 +1,5 @@
 """Begin a stage under the user's own forecast, of one series or of a panel's."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,6 +15,7 @@ from botorch_regime.forecast.draws import Draws
 from botorch_regime.forecast.forecast import Forecast
 from botorch_regime.forecast.quantiles import checked_quantiles, linked_scores, paths_through
 from botorch_regime.interrupts import uninterrupted
+from botorch_regime.notices import warn
 from botorch_regime.online.engine import Engine
 from botorch_regime.online.imports import check_columns, switch_to_draws
 from botorch_regime.regimes.batch import PANEL_PATHS
@@ -142,10 +142,9 @@ def _read_table(
     levels, quantiles = checked_quantiles(rows.frame.iloc[chosen.ravel()].set_axis(labels))
     quantiles = quantiles.reshape(*chosen.shape, -1)
     if count := (quantiles < 0).any(axis=(1, 2)).sum():
-        warnings.warn(
+        warn(
             f"{count:,} series have negative quantiles, so some of their inputs will be negative. "
-            "If none can be, clip the table at zero.",
-            stacklevel=4,
+            "If none can be, clip the table at zero."
         )
     scores = linked_scores((PANEL_PATHS, len(steps), 1), correlation)[..., 0]
     draws = (Draws.of(paths_through(scores, levels, own)) for own in quantiles)

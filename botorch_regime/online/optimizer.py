@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -17,6 +16,7 @@ from torch import Tensor
 
 from botorch_regime.data.store import span_of
 from botorch_regime.forecast.forecast import Forecast
+from botorch_regime.notices import warn
 from botorch_regime.online import given, imports, questions, tables
 from botorch_regime.online.engine import logger
 from botorch_regime.online.shell import Optimizer
@@ -196,10 +196,9 @@ class RegimeOptimizer(Optimizer):
         self.engine.prepare(covariates, at, self.read_context(context))
         runner = self.runner("decide")
         if self.executor is not None and self.engine.settings.batch_size == 1:
-            warnings.warn(
+            warn(
                 "With batch_size=1 the executor runs one simulation at a time after the initial "
-                "design. Set `batch_size` to the number of workers.",
-                stacklevel=2,
+                "design. Set `batch_size` to the number of workers."
             )
         runner.run_stage()
         return self.recommend()
@@ -212,7 +211,7 @@ class RegimeOptimizer(Optimizer):
         self.engine.enter_decision(landscape.region.snapped(x), decision)
         logger.info("Stage %d: x=%s, objective %.6g.", decision.stage, decision.x, decision.mean)
         if not decision.feasible:
-            warnings.warn(decision.advice[0], stacklevel=2)
+            warn(decision.advice[0])
         return decision
 
     def _explain(self, landscape: Landscape, x: np.ndarray) -> Decision:

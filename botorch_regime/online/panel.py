@@ -1,7 +1,6 @@
 """The optimizer of many series, which share one surrogate."""
 
 import os
-import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -12,6 +11,7 @@ import torch
 
 from botorch_regime.data.keys import By, as_known
 from botorch_regime.data.panel import by_series
+from botorch_regime.notices import warn
 from botorch_regime.online import given, questions, tables
 from botorch_regime.online.shell import Optimizer
 from botorch_regime.problem.objective import Objective
@@ -176,7 +176,7 @@ class PanelOptimizer(Optimizer):
         figures = predicted_figures(utility, x[:, None])
         self.engine.enter_decision(x)
         if note := why_broken(utility.total_figures):
-            warnings.warn(note, stacklevel=3)
+            warn(note)
         table = tables.panel_table(self.engine, stage.situations, x, figures, utility.total_figures)
         return self._by_name(table, range(len(stage.forecasts)))
 

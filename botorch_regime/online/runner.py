@@ -1,7 +1,6 @@
 """Run trials and record their results, and spend a stage's budget."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ from typing import Any
 
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.interrupts import uninterrupted
+from botorch_regime.notices import warn
 from botorch_regime.online.engine import Engine, logger
 from botorch_regime.online.execution import Dispatch, Incidents, Overdue, Report, attempt
 from botorch_regime.problem.simulator import Simulator, takes_count
@@ -109,7 +109,7 @@ class Runner:
         if self.incidents.warned_stage != engine.num_stages:
             self.incidents.warned_stage = engine.num_stages
             message = f"Skipping failed trials; `simulations_table()` lists them. {result}"
-            warnings.warn(message, stacklevel=3)
+            warn(message)
 
     def run_stage(self) -> None:
         """Run what an earlier call left pending, the initial design, and the rest of the budget."""
@@ -179,10 +179,9 @@ class Runner:
         if is_seeded != witness.is_seeded:
             engine.witness = replace(witness, is_seeded=is_seeded)
         if change:
-            warnings.warn(
+            warn(
                 f"The simulator has changed: in trial {old.id}, run again, {change}. The "
                 f"{len(engine.results.finished):,} earlier results stay in `simulations_table()`, "
-                "and the search starts afresh. Make whatever changes by stage part of the context.",
-                stacklevel=4,
+                "and the search starts afresh. Make whatever changes by stage part of the context."
             )
             engine.retire_results()

@@ -24,7 +24,7 @@ def plot_backtest(
         rivals: The methods to draw; all by default.
         ax: Where to draw.
     """
-    if not isinstance(result, Backtest) or result.optimizer is None:
+    if not isinstance(result, Backtest):
         raise TypeError(f"This plot takes the result of `backtest`; got {type(result).__name__}.")
     others = result.methods[1:]
     chosen = [rivals] if isinstance(rivals, str) else rivals or others
@@ -38,7 +38,6 @@ def plot_backtest(
 
 def running_gains(result: Backtest) -> pd.DataFrame:
     """For each other method, the total that the tested model had gained over it by each stage."""
-    assert result.optimizer is not None
     gains = result.table[list(result.methods[1:])].rsub(result.table[AWARE], axis=0)
     return (result.optimizer.problem.objective.sign * gains).fillna(0).cumsum()
 

@@ -64,7 +64,7 @@ def backtest_page(
         roster: Draws the staff against the arrivals, by hour.
     """
     heading = escape(f"Backtest of decisions on {title}")
-    settings = report.optimizer_of(result).settings
+    settings = result.optimizer.settings
     effort = (
         f"Each method had {settings['budget']} simulations a stage, of "
         f"{settings['num_replications']} replications each, after its first. The seed was "
@@ -143,8 +143,7 @@ def _series(result: Backtest) -> Iterator[str]:
 
 
 def _decisions(result: Backtest, roster: Panel | None) -> Iterator[str]:
-    decision = report.optimizer_of(result).decisions[-1]
-    names = list(decision.x)
+    names = list(result.optimizer.problem.decisions.variables)
     yield "<h2>The decisions</h2>"
     if roster is not None:
         yield _picture([roster], "Staff against arrivals, by hour", 3.0)
@@ -182,8 +181,7 @@ def _forecast(data: pd.DataFrame, forecasts: pd.DataFrame) -> Iterator[str]:
 
 
 def _regimes(result: Backtest) -> Iterator[str]:
-    posterior = report.optimizer_of(result).posterior
-    assert posterior is not None
+    posterior = result.optimizer.engine.posterior(0)
     yield "<h2>The regimes</h2>"
     yield _paragraph(
         "A regime is a spell in which the inputs behave alike, such as a calm or a turbulent one."

@@ -1,7 +1,6 @@
 """A backtest in sentences and tables of text, for the console and for the page."""
 
 import math
-from typing import Any
 
 import pandas as pd
 
@@ -18,20 +17,15 @@ from botorch_regime.problem.trials import UNNAMED
 _WORST = 10  # series
 
 
-def optimizer_of(result: Backtest) -> Any:
-    assert result.optimizer is not None
-    return result.optimizer
-
-
 def _objective_name(result: Backtest) -> str:
-    optimizer = optimizer_of(result)
+    optimizer = result.optimizer
     return phrases.name_objective(
         optimizer.problem.objective, optimizer.engine.results.output_names
     )
 
 
 def _unit(result: Backtest) -> str:
-    return "decision" if optimizer_of(result).engine.data.horizon > 1 else "stage"
+    return "decision" if result.optimizer.engine.data.horizon > 1 else "stage"
 
 
 def describe_replay(result: Backtest) -> str:
@@ -39,11 +33,12 @@ def describe_replay(result: Backtest) -> str:
     index = result.table.index
     span = f" ({show_label(index[0])} to {show_label(index[-1])})" * is_dated(index)
     text = f"Each of the last {len(index):,} stages{span} was decided from those before it,"
-    if (horizon := optimizer_of(result).engine.data.horizon) > 1:
+    if (horizon := result.optimizer.engine.data.horizon) > 1:
         text = f"Each of {len(index):,} decisions{span} was made for the next {horizon} stages,"
     text += " and then scored on what really happened."
     if result.by_series is not None:
-        text += f" The figures are totals over the {len(optimizer_of(result).series):,} series."
+        count = len(result.optimizer.engine.data.names)
+        text += f" The figures are totals over the {count:,} series."
     return text
 
 
@@ -104,7 +99,7 @@ def _on_limit(result: Backtest, limit: Limit) -> str:
 
 def output_columns(result: Backtest) -> dict[str, str]:
     """By each output's name, what follows a method's name in its column of the tables."""
-    optimizer = optimizer_of(result)
+    optimizer = result.optimizer
     names = [name for name in optimizer.engine.results.output_names if name != UNNAMED]
     users = optimizer.problem.decisions.variables | optimizer.problem.context.variables
     own = dict(zip(names, beside(users, dict.fromkeys(names)), strict=True))
@@ -127,7 +122,7 @@ def output_totals(result: Backtest) -> pd.DataFrame:
 
 def real_inputs(result: Backtest) -> pd.DataFrame:
     """Named so that they can stand beside the table of decisions."""
-    horizon = optimizer_of(result).engine.data.horizon
+    horizon = result.optimizer.engine.data.horizon
     return result.inputs.add_prefix("real ").add_suffix(f" over {horizon} stages" * (horizon > 1))
 
 

@@ -1,15 +1,12 @@
 """The warnings of a fit, and the measures of whether its chains have mixed."""
 
-import sys
-import warnings
-from pathlib import Path
-
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+from botorch_regime.notices import warn
+
 R_HAT_LIMIT = 1.1
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 class RegimeWarning(UserWarning):
@@ -21,14 +18,6 @@ class RegimeWarning(UserWarning):
         ...     warnings.simplefilter("ignore", RegimeWarning)
         ...     posterior = RegimeRegression().fit([5, 6, 4] * 9 + [9999])
     """
-
-
-def warn(message: str) -> None:
-    """Issue a `RegimeWarning` that points at the user's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RegimeWarning, stacklevel=level)
 
 
 def _split_scores(traces: np.ndarray) -> np.ndarray:
@@ -74,5 +63,6 @@ def warn_if_unmixed(traces: np.ndarray) -> None:
         warn(
             f"The chains disagree (R-hat {worst:.2f}), so the posterior may be unreliable. Raise "
             "num_samples. If that does not help, the data support several explanations: try "
-            "fewer regimes or firmer priors. See posterior.diagnostics()."
+            "fewer regimes or firmer priors. See posterior.diagnostics().",
+            RegimeWarning,
         )

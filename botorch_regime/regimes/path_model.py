@@ -12,6 +12,7 @@ from botorch_regime.data.labels import show_label
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.data.store import Store
 from botorch_regime.forecast.forecast import usual_count
+from botorch_regime.notices import warn
 from botorch_regime.regimes.batch import (
     PANEL_PATHS,
     ForecastRequest,
@@ -20,7 +21,7 @@ from botorch_regime.regimes.batch import (
     covariate_frame,
     fit_one,
 )
-from botorch_regime.regimes.diagnostics import warn
+from botorch_regime.regimes.diagnostics import RegimeWarning
 from botorch_regime.regimes.linking import with_linked_columns
 from botorch_regime.regimes.model import RegimeModel
 from botorch_regime.regimes.paths import PathPosterior
@@ -177,7 +178,7 @@ def _warn_of_new_cuts(data: Store, cuts: np.ndarray, earlier: Series | None) -> 
     if earlier is not None and data.series.starts_with(earlier):
         cuts = cuts[cuts[:, 0] >= earlier.num_stages]
     for note in _notes_on_cuts(data, cuts):
-        warn(note)
+        warn(note, RegimeWarning)
 
 
 def are_whole(values: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ import contextlib
 import os
 import struct
 import tokenize
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from botorch_regime.interrupts import uninterrupted
+from botorch_regime.notices import warn
 from botorch_regime.storage import files, log
 from botorch_regime.storage.contents import Blobs, Contents, RunState
 from botorch_regime.storage.migrations import from_format_1, from_format_3, read_archive
@@ -57,10 +57,9 @@ class Checkpoint:
                 "`RegimeOptimizer.load`, or delete it."
             )
         if target.exists():
-            warnings.warn(
+            warn(
                 f"{path} is empty, so a new run begins in it. If it should hold an earlier run, "
-                "restore that from a copy.",
-                stacklevel=4,
+                "restore that from a copy."
             )
         files.sweep(target)
         return cls(target)
@@ -82,10 +81,7 @@ class Checkpoint:
         except files.FileBusy as error:
             was_busy, self._is_busy = self._is_busy, True
             if not was_busy:
-                warnings.warn(
-                    f"{error} The run goes on unsaved, and tries again at each change.",
-                    stacklevel=2,
-                )
+                warn(f"{error} The run goes on unsaved, and tries again at each change.")
         except OSError as error:
             error.add_note(
                 "Only the save failed: the call's change is kept in memory, so do not repeat it. "

@@ -105,6 +105,13 @@ def test_the_decision_keeps_out_of_a_penalty_or_infinity(run, beyond):
     assert row["mean"] == pytest.approx(-profit(row["order"], both.demand()).mean(), rel=0.03)
 
 
+def test_a_warning_points_at_the_users_own_line(run):
+    both = run().observe(SALES)
+    with pytest.warns(UserWarning, match="are blank now") as caught:
+        both.observe(SALES.mask(SALES > 55))
+    assert caught[0].filename == __file__
+
+
 def test_the_decision_keeps_out_of_where_trials_fail(run):
     def fragile(x, inputs, n):
         return np.nan if x["order"] > 30 else profit(x["order"], inputs.sample(n))

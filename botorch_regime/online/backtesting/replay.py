@@ -1,6 +1,5 @@
 """Replay a series or a panel, to see whether a model's decisions would have beaten simpler ones."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -13,6 +12,7 @@ from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.covariates import check_known
 from botorch_regime.data.keys import By
 from botorch_regime.data.store import Store
+from botorch_regime.notices import warn
 from botorch_regime.online.backtesting.comparison import AWARE, BLIND, Backtest, compare
 from botorch_regime.online.backtesting.contenders import Carry, Contender, Judge, OwnRival, optimise
 from botorch_regime.online.backtesting.history import History, Records
@@ -153,7 +153,7 @@ def backtest(
                 if name in (AWARE, BLIND) or rivals is not True:
                     raise
                 # As when the simulator reads a parameter that only the user's family has.
-                warnings.warn(f"The rival {name!r} is left out. {failure}", stacklevel=2)
+                warn(f"The rival {name!r} is left out. {failure}")
                 del runs[name]
     return compare({name: method.steps for name, method in runs.items()}, history, tested)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from botorch_regime.checks import check_choice, read_count, read_horizon
 from botorch_regime.data.censoring import read_censored
 from botorch_regime.data.series import Series, read_series
+from botorch_regime.notices import warn
 from botorch_regime.regimes import diagnostics
 from botorch_regime.regimes.censoring import completed
 from botorch_regime.regimes.families.emission import Emission
@@ -187,7 +188,7 @@ class MarkovModel(RegimeModel):
             findings.append(adequacy.check_independence(gibbs, chains))
         for topic, message in filter(None, findings):
             if topic not in warned:
-                diagnostics.warn(message)
+                warn(message, diagnostics.RegimeWarning)
                 warned.append(topic)
 
     @abstractmethod

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import softmax
 
 from botorch_regime.data.series import Series
-from botorch_regime.regimes.diagnostics import warn
+from botorch_regime.notices import warn
+from botorch_regime.regimes.diagnostics import RegimeWarning
 from botorch_regime.regimes.sampled import SampledPosterior
 
 _FALSE_ALARM = 2e-3
@@ -108,5 +109,6 @@ def warn_of_strays(series: Series, strays: np.ndarray, warm_start: object = None
         f"The fit treats as missing {len(strays)} stray value(s), alone and far from all the "
         f"others: {', '.join(places)}{more}. See posterior.strays. Correct any that is an error; "
         "if they are real, give the model strays='keep'. A value counts again once the next "
-        "stages confirm its level."
+        "stages confirm its level.",
+        RegimeWarning,
     )

@@ -1,7 +1,6 @@
 """`RegimeRegression`: its arguments, its fit, and how it is saved."""
 
 import numbers
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Self
 
@@ -20,6 +19,7 @@ from botorch_regime.data.covariates import (
 from botorch_regime.data.holidays import read_holidays
 from botorch_regime.data.labels import coming_labels, index_from_state, index_to_state, show_label
 from botorch_regime.data.series import Series, read_series
+from botorch_regime.notices import warn
 from botorch_regime.regimes.censoring import completed
 from botorch_regime.regimes.diagnostics import RegimeWarning
 from botorch_regime.regimes.families.emission import Emission
@@ -350,4 +350,4 @@ def _warn_of_odd_values(
             )
         else:
             continue
-        warnings.warn(message, RegimeWarning, stacklevel=3)
+        warn(message, RegimeWarning)

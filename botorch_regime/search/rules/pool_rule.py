@@ -1,9 +1,8 @@
 """The default rule: the best of a pool of candidates, among trials that do not trust the GP."""
 
-import warnings
-
 import numpy as np
 
+from botorch_regime.notices import warn
 from botorch_regime.problem.statement import Situation
 from botorch_regime.problem.trials import TrialResult
 from botorch_regime.search.landscape import Landscape, is_coverable
@@ -70,7 +69,7 @@ class PoolRule:
         if self.settings.search == "optimize_acqf":
             if not (pool.landscape.limits and pool.landscape.objective.quantity.cvar):
                 return self._climbed(pool, pending, rng)
-            warnings.warn(f"{TWO_AVERAGES}, so trials come from the pool.", stacklevel=2)
+            warn(f"{TWO_AVERAGES}, so trials come from the pool.")
         recent = self.results.finished[count:]
         results = [self.bank.measure(each, recent) for each in self.bank.searched]
         top, best = pool.scores(results, pending, visit=number % 10 in VISITS).max(0)
