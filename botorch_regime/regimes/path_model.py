@@ -144,16 +144,16 @@ def _unknown_covariates(data: Store, series: int) -> ValueError | None:
 
 
 def believed(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Cut a value far above all earlier ones in its column down to size. A second one stands.
+    """Cut a value far above all earlier ones in its column to their record. A second stands.
 
     Returns:
         The values, and the row and column of each that was cut.
     """
     earlier = np.pad(np.nan_to_num(values[:-1]), [(1, 0), (0, 0)])
     is_known = (earlier > 0).cumsum(axis=0, dtype=np.int32) >= _SALES_OF_A_RECORD
-    limits = _PAST_THE_RECORD * np.maximum.accumulate(earlier)
-    is_cut = is_known & (values > 1.001 * limits)  # A value at its limit can pass it by rounding.
-    return np.where(is_known, np.minimum(values, limits), values), np.argwhere(is_cut)
+    records = np.maximum.accumulate(earlier)
+    is_cut = is_known & (values > _PAST_THE_RECORD * records)
+    return np.where(is_cut, records, values), np.argwhere(is_cut)
 
 
 def _notes_on_cuts(data: Store, cuts: np.ndarray) -> tuple[str, ...]:
@@ -166,9 +166,9 @@ def _notes_on_cuts(data: Store, cuts: np.ndarray) -> tuple[str, ...]:
             place += f" of column {names[column]!r}"
         places.append(place)
     note = (
-        f"A value far above all earlier ones is read as about {_PAST_THE_RECORD} times their "
-        f"record: {', '.join(places)}. If it is mistyped, correct it; if it is real, a second "
-        "one like it will be believed."
+        f"A value over {_PAST_THE_RECORD} times all earlier ones is read as their record: "
+        f"{', '.join(places)}. If it is mistyped, correct it; if it is real, a second one like it "
+        "will be believed."
     )
     return (note,) if places else ()
 

@@ -176,6 +176,17 @@ def test_a_value_that_is_cut_is_named_in_its_series_note():
     assert is_named[is_named].index.tolist() == [2]
 
 
+@pytest.mark.parametrize(
+    ("latest", "least", "most"), [([9999], 25, 40), ([900, 880, 910], 200, 1100)]
+)
+def test_a_last_typo_is_ignored_and_a_jump_is_followed_no_further_than_it_went(latest, least, most):
+    sales = pd.DataFrame(np.random.default_rng(1).poisson(30, (60, 8)), DAYS[:60])
+    sales.iloc[-len(latest) :, 2] = latest
+    shop = panel(None)
+    shop.observe(sales)
+    assert least < shop.posterior(2).paths(1000, seed=0).mean() < most
+
+
 def test_one_series_is_warned_of_a_cut_once_and_again_if_it_is_revised():
     sales = pd.DataFrame({"tea": 5, "milk": [30] * 40 + [9999, 30, 30]})
     with pytest.warns(RegimeWarning, match="9999 in stage 40 of column 'milk'"):

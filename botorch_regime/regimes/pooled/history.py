@@ -17,7 +17,6 @@ _OUTAGE = 0.7  # a censored value below this share of the usual says nothing of 
 _PLAINLY_MORE = 8  # grains, of which chance would not make a zero
 _RARE = 0.12
 _SHARED_RUSH = 3  # times the usual
-_ORDINARY = 4.0  # mean errors, by which any series may surprise
 
 
 def sums_before(table: np.ndarray, half_life: float) -> np.ndarray:
@@ -159,12 +158,6 @@ class PanelHistory:
         total = sums_before(weights.astype(np.float32), half_life)
         mean = sums_before(got, half_life) / np.maximum(total, 1e-30)
         return np.where(total > 1e-30, mean, self.guess)
-
-    def largest_surprise(self) -> float:
-        """The most that any root has passed its usual one by, in its series' mean errors."""
-        errors = root_errors(self.got, self.usual, self.seen)
-        typical = np.abs(errors).sum(axis=0) / (self.seen.sum(axis=0) + 1)
-        return float((errors.max(axis=0) / (typical + 1e-6)).max(initial=_ORDINARY))
 
     def shared_season_at(self, latest: np.ndarray) -> np.ndarray:
         season = self.calendar.season

@@ -31,6 +31,7 @@ _UPDATE = 40_000, 100, 0.002  # the same, at each later stage
 # No data can refute a long tail above a bound, or below zero. So a censored value, or a zero, lies
 # within so many units. Otherwise the other tail would be as long, and forecast a dead item wildly.
 _REACH = 4.0
+_ORDINARY = 4.0  # units, by which any series may surprise
 _LAUNCHES = 300
 _LAUNCH_SHARE = 0.04  # of the examples
 _LINKED_CASES = 60_000
@@ -234,16 +235,18 @@ class _Panel:
         history = self._history
         horizon = self._horizon
         count = len(ranks[0])
-        # After something unheard of, a network can answer anything.
-        furthest = history.largest_surprise()
+        record_roots = np.sqrt(history.got.max(axis=0))
         for some in np.array_split(columns, 1 + len(columns) * horizon // _CASES_A_CALL):
             found = self._describe(self._whole_paths(some, np.full(len(some), self._past)))
+            # After something unheard of, a network can answer anything.
+            to_record = (record_roots[some].repeat(horizon) - found.centre) / found.unit
+            furthest = self._tensor(to_record.clip(min=_ORDINARY))
             classes = edges.searchsorted(found.persistence[::horizon])
             size = max(_DRAWS_A_CHUNK // (count * horizon), 1)
             for start in range(0, len(some), size):
                 rows = slice(start * horizon, (start + size) * horizon)
                 mixture = self._networks.together(self._tensor(found.features[rows]))
-                draws = mixture.within(furthest).sorted_draws(count).double().cpu().numpy()
+                draws = mixture.within(furthest[rows]).sorted_draws(count).double().cpu().numpy()
                 roots = found.centre[rows, None] + found.unit[rows, None] * draws
                 for i, own in enumerate(roots.reshape(-1, horizon, count), start):
                     column = some[i]

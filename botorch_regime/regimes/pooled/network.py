@@ -56,10 +56,10 @@ class Mixture(NamedTuple):
         chances = ((value[..., None] - self.locations) / self.scales).sigmoid()
         return (self.log_weights.exp() * chances).sum(-1)
 
-    def within(self, furthest: float) -> Mixture:
-        """With no component centred past `furthest`, nor with much of a tail that is longer."""
-        scales = self.scales.clamp(max=furthest / 4)
-        return Mixture(self.log_weights, self.locations.clamp(max=furthest), scales)
+    def within(self, furthest: Tensor) -> Mixture:
+        """With no component centred past its case's `furthest`, nor with much of a longer tail."""
+        scales = self.scales.minimum(furthest[:, None] / 4)
+        return Mixture(self.log_weights, self.locations.minimum(furthest[:, None]), scales)
 
     def sorted_draws(self, count: int) -> Tensor:
         """`cases x count` draws that are spread evenly over each component."""
