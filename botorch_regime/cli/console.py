@@ -105,8 +105,11 @@ class Console:
         if len(table) > _SHOWN:
             self.say(f"... and {len(table) - _SHOWN:,} more rows, which --out FILE writes.")
         notes = table.iloc[:, -1]
-        for name, note in notes[notes != ""].drop_duplicates().head(_SHOWN).items():
-            self.say(f"{name}: {as_options(note)}")
+        notes = notes[notes != ""]
+        for note in notes.unique()[:_SHOWN]:
+            first, *others = notes.index[notes == note]
+            more = f" and {len(others):,} more" if others else ""
+            self.say(f"{first}{more}: {as_options(note)}")
 
     def complain(self, text: str) -> None:
         """Print on standard error, if that can be done."""

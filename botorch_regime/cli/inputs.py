@@ -80,7 +80,8 @@ class FileData:
         index = self.index
         period = self._period()
         span = f"{show_label(index[0])} to {show_label(index[-1])}"
-        when = f"{span}, {f'every {period}' if period else 'at uneven times'}"
+        pace = f"every {period}" if period else "at uneven times"
+        when = f"{span}, {pace}" if len(index) > 1 else show_label(index[0])
         size = f"{self.num_series:,} series" if self.by else f"{len(index):,} rows"
         lines = [
             f"Read {size} of {list_names(self.columns)} from {self.path.name}: "

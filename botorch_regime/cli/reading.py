@@ -61,6 +61,8 @@ def _read(
         end = table.index.searchsorted(table.index[end - 1], side="right")
     if end < len(table):
         notes.append(f"The last {len(table) - end:,} row(s) have no value, and are yet to come.")
+    if by and end < len(table):
+        table, end = _with_new_series(table, by, end)
     covariates = [table[[*by, *(beside[name] for name in known)]]] if known else []
     for path in arguments.covariate_files:
         covariates.append(read_beside(path, arguments, by))
@@ -81,6 +83,14 @@ def _read(
         arguments.attributes and read_beside(arguments.attributes, arguments, by),
         notes,
     )
+
+
+def _with_new_series(table: pd.DataFrame, by: list[str], end: int) -> tuple[pd.DataFrame, int]:
+    """Give the series that have only coming rows a blank one before `end`, which moves on."""
+    is_first = ~table.duplicated(by).to_numpy()
+    new = table.iloc[end:][is_first[end:]]
+    new = new.set_axis(table.index[end - 1 : end].repeat(len(new)))
+    return pd.concat([table.iloc[:end], new, table.iloc[end:]]), end + len(new)
 
 
 def _read_file(

@@ -167,8 +167,20 @@ class Covariates:
             tables |= _tables_in(part, like, near)
         for name, covariate in self.columns.items():
             if name not in tables or (SHARED in covariate.by_stage) != (SHARED in tables[name]):
-                raise ValueError(f"Give the covariate {name!r} every time, by series or for all.")
+                form = "for all series alike" if SHARED in covariate.by_stage else "by series"
+                raise ValueError(f"Give the covariate {name!r} every time, and {form} as at first.")
         return {name: tables[name] for name in self.columns or tables}
+
+
+def lent_to_absent(cells: np.ndarray, absent: np.ndarray) -> np.ndarray:
+    """A covariate that is always alike for all series also holds for those without a row."""
+    if not absent.any():
+        return cells
+    is_known = pd.notna(cells)
+    is_wanted = absent & ~is_known
+    common = cells[np.arange(len(cells)), is_known.argmax(axis=1), None]
+    is_alike = is_known.sum(axis=1).max() > 1 and (cells == common)[is_known].all()
+    return np.where(is_wanted, common, cells) if is_alike and is_wanted.any() else cells
 
 
 def _tables_in(part: Any, like: pd.DataFrame | None, near: pd.Index) -> dict[str, pd.DataFrame]:

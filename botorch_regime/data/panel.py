@@ -182,7 +182,15 @@ def read_wide(
 def by_all_keys(table: Any, by: Keys, names: Sequence[Hashable]) -> pd.DataFrame | None:
     """A table that has some of the keys, with all as columns; None for anything else."""
     frame = named_columns(table)
-    return with_keys(frame, by, names) if frame is not None and keys_in(frame, by) else None
+    if frame is None or not keys_in(frame, by):
+        return None
+    keyed = with_keys(frame, by, names)
+    if len(frame) and not len(keyed):
+        raise ValueError(
+            f"A table names none of the series by its {keys_in(frame, by)}. They are "
+            f"{list(names)!r:.120}. Correct the names."
+        )
+    return keyed
 
 
 def check_count(count: int) -> None:

@@ -35,6 +35,7 @@ MAX_CELLS = 50_000_000
 _WRITTEN_ZEROS = 0.1
 # A series began late if chance would so seldom put all its rows at the end.
 _CHANCE = 0.01
+_CLOSED_WEEKS = 3  # that show a series to be shut on a weekday
 
 
 @dataclass(frozen=True)
@@ -178,11 +179,13 @@ def _never(
 
 def with_zeros(table: Table, empty: str | None) -> Table:
     """A long table's cells, with zeros in the absent ones where `empty` says so."""
-    if empty not in ("auto", "zero"):
+    if empty in (None, "missing"):
         return table
-    is_zero = ~table.is_sent & _has_begun(table.is_sent)
+    absent = ~table.is_sent & _has_begun(table)
+    is_zero = absent if empty == "zero" else _closed_weekdays(table, absent)
     if empty == "auto":
-        is_zero &= leaves_zeros_out(table.values, is_zero)
+        is_zero = is_zero | leaves_zeros_out(table.values, absent)
+    is_zero = is_zero & absent
     return replace(table, values=np.where(is_zero, 0.0, table.values))
 
 
@@ -202,11 +205,27 @@ def leaves_zeros_out(values: np.ndarray, absent: np.ndarray) -> np.ndarray:
     return np.asarray(~is_far_from_zero & ~writes_zeros)
 
 
-def _has_begun(is_sent: np.ndarray) -> np.ndarray:
+def _has_begun(table: Table) -> np.ndarray:
     """Whether each series existed in each stage. A slow one may have, well before its first row."""
-    share = 1 - is_sent.argmax(axis=0) / len(is_sent)
-    is_slow = share ** is_sent.sum(axis=0) > _CHANCE
-    return np.asarray(np.logical_or.accumulate(is_sent) | (is_slow & is_sent.any(axis=0)))
+    is_sent = table.is_sent
+    firsts = is_sent.argmax(axis=0)
+    is_slow = (1 - firsts / len(table)) ** is_sent.sum(axis=0) > _CHANCE
+    # A first row without a value announces a new series.
+    is_slow &= ~np.isnan(table.values[firsts, np.arange(len(firsts))])
+    return np.asarray(np.logical_or.accumulate(is_sent) | is_slow)
+
+
+def _closed_weekdays(table: Table, absent: np.ndarray) -> np.ndarray:
+    """`stages x series`: the weekdays on which a series never has a row, though it usually does."""
+    if not isinstance(table.labels, pd.DatetimeIndex):
+        return np.zeros_like(absent)
+    weekdays = table.labels.day_of_week.to_numpy()
+    is_weekday = (weekdays == np.arange(7)[:, None]).astype(np.float32)
+    rows = is_weekday @ table.is_sent
+    gaps = is_weekday @ absent
+    other_gaps = (gaps * (rows > 0)).sum(axis=0)
+    is_steady = other_gaps < 0.1 * rows.sum(axis=0)
+    return np.asarray(((rows == 0) & (gaps >= _CLOSED_WEEKS) & is_steady)[weekdays])
 
 
 def on_calendar(table: Table, empty: str | None) -> Table:

@@ -20,7 +20,7 @@ from botorch_regime.data.attributes import (
 )
 from botorch_regime.data.calendar import is_dated, next_dates
 from botorch_regime.data.censoring import aligned_flags, split_flags
-from botorch_regime.data.covariate_store import Covariate, Covariates
+from botorch_regime.data.covariate_store import Covariate, Covariates, lent_to_absent
 from botorch_regime.data.keys import By, Keys, name_index, plain_name, read_keys, spelling
 from botorch_regime.data.labels import (
     coming_labels,
@@ -36,6 +36,7 @@ from botorch_regime.data.series import Series, read_series
 from botorch_regime.data.table import Table
 
 _SILENT = 28  # stages without a value, after which a series of a panel has stopped
+_MANY_UNKNOWN = 0.2  # as a share of the stages
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,11 @@ class Store:
     @cached_property
     def known(self) -> dict[str, np.ndarray]:
         """Each covariate as `labels x series`."""
-        return self.covariates.through(self.labels, self.names) if self.covariates.columns else {}
+        if not self.covariates.columns:
+            return {}
+        found = self.covariates.through(self.labels, self.names)
+        absent = np.pad(~self.table.is_sent, [(0, len(self.coming)), (0, 0)])
+        return {name: lent_to_absent(cells, absent) for name, cells in found.items()}
 
     @cached_property
     def unusable(self) -> dict[int, str]:
@@ -138,11 +143,23 @@ class Store:
         is_seen = ~np.isnan(self.table.values)
         return np.where(is_seen.any(axis=0), is_seen[::-1].argmax(axis=0), -1)
 
+    @cached_property
+    def _filled_zeros(self) -> np.ndarray:
+        return np.asarray(~self.table.is_sent & (self.table.values == 0))
+
     def notes_on(self, series: int) -> tuple[str, ...]:
         """What a panel's table should say of a series that is forecast."""
         if self.silences[series] < 0:
             return ("It is new, and is forecast from its attributes.",)
-        return (f"{self.describe_silence(series)}.",) if self.silences[series] else ()
+        notes = [f"{self.describe_silence(series)}."] if self.silences[series] else []
+        is_filled = self._filled_zeros[:, series]
+        for name, cells in self.known.items():
+            if (is_filled & pd.isna(cells[: len(is_filled), series])).mean() > _MANY_UNKNOWN:
+                notes.append(
+                    f"Its dates without a row count as zeros but have no {name!r}, which biases "
+                    "its forecast. Give that covariate in a table with every date."
+                )
+        return tuple(notes)
 
     def describe_silence(self, series: int) -> str:
         return f"It has had no value since {show_label(self.index[-1 - self.silences[series]])}"
@@ -165,6 +182,11 @@ class Store:
             table = replace(table, censored=aligned_flags(flags, Series.of(table)))
         return self._joined(store, table, [] if covariates is None else [covariates], revise)
 
+    def read_keys(self, by: By) -> Keys:
+        """The columns that name the series, in their earlier order if they are the same ones."""
+        keys = read_keys(by)
+        return self.by if set(keys) == set(self.by) else keys
+
     def with_panel(
         self,
         data: Any,
@@ -176,7 +198,7 @@ class Store:
         empty: str | None,
     ) -> Store:
         """See `PanelOptimizer.observe`."""
-        keys = read_keys(by)
+        keys = self.read_keys(by)
         own, tables = _covariate_parts(covariates)
         if empty is not None:
             check_choice(empty, "empty", EMPTY)
@@ -204,7 +226,10 @@ class Store:
         sent = None if self.sent is None else self.sent.with_columns(names)
         store = replace(self, sent=sent, by=keys or self.by, empty=empty, faults=faults)
         parts += store._by_series(tables, names)
-        return self._joined(store, table.with_columns(names), parts, revise)
+        table = table.with_columns(names)
+        if keys and is_dated(table.index):
+            table = _before_launches(table, sent)
+        return self._joined(store, table, parts, revise) if len(table) else store
 
     def with_attributes(self, given: Any) -> Store:
         """Rows that are sent again replace the earlier ones."""
@@ -340,6 +365,16 @@ class Store:
             attributes=attributes_from_state(attributes) if attributes else None,
             listed=tuple(map(plain_name, state.get("listed", ()))),
         )
+
+
+def _before_launches(table: Table, earlier: Table | None) -> Table:
+    """Without the last dates, if they only announce series that have had no value yet."""
+    has_value = ~np.isnan(table.values).all(axis=0)
+    if earlier is not None:
+        has_value |= ~np.isnan(earlier.values).all(axis=0)
+    stages = np.flatnonzero((table.is_sent & has_value).any(axis=1))
+    count = stages.max(initial=-1) + 1
+    return table.head(count) if has_value.any() and count < len(table) else table
 
 
 def _covariate_parts(given: Any) -> tuple[list[str], list[Any]]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_regime.data.calendar import is_dated
-from botorch_regime.data.keys import By, as_known, read_keys
+from botorch_regime.data.keys import By, as_known
 from botorch_regime.data.labels import like_dates, show_label
 from botorch_regime.data.panel import LongTable, check_count
 from botorch_regime.forecast.draws import Draws
@@ -38,7 +38,7 @@ def set_forecast(engine: Engine, forecast: object) -> None:
 def set_panel_forecast(engine: Engine, table: Any, by: By, correlation: float) -> None:
     """See `PanelOptimizer.set_forecast`."""
     data = engine.data
-    keys = read_keys(by) or data.by
+    keys = data.read_keys(by) or data.by
     if isinstance(table, Mapping) and any(isinstance(each, Forecast) for each in table.values()):
         by_name, dates = _read_forecasts(engine, table)
     else:

@@ -141,3 +141,12 @@ def test_a_new_item_is_forecast_from_a_file_of_attributes(sales, command):
     Path("m.py").write_text("from botorch_regime import Pooled\nmodel = Pooled()")
     done = command("forecast shop.csv --by item --problem m.py --attributes kinds.csv --json")
     assert done.answer["forecast"][-1]["mean"] == pytest.approx(60, rel=0.4)
+
+
+def test_items_that_are_only_announced_are_listed_and_share_their_note(sales, command):
+    rows = sales.assign(item="tea")
+    launches = pd.DataFrame({"item": ["chai", "mate"]}, pd.DatetimeIndex(["2025-05-01"] * 2))
+    pd.concat([rows, launches]).rename_axis("date").to_csv("long.csv")
+    out = command("forecast long.csv --by item").out
+    assert "Forecast for 2025-05-01" in out
+    assert "and 1 more: It has no value yet." in out

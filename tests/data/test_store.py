@@ -170,3 +170,45 @@ def test_flags_under_dates_as_text_are_matched_by_date():
     flags = (sales > 55).set_axis(DAYS.astype(str))[::-1]
     store = Store(1, is_panel=False).with_series(sales, False, None, flags, False)
     assert store.table.censored[:, 0].tolist() == (sales > 55).tolist()
+
+
+def blank_row(day):
+    return pd.DataFrame({"item": ["new"], "sold": [np.nan]}, pd.Index([day], name="date"))
+
+
+@pytest.mark.parametrize("day", [39, 40])
+@pytest.mark.parametrize("is_apart", [False, True])
+def test_a_blank_row_announces_a_series_and_adds_neither_zeros_nor_a_stage(day, is_apart):
+    tables = [sold(WIDE[:40]), blank_row(DAYS[day])]
+    store = panel(*tables) if is_apart else panel(pd.concat(tables))
+    assert store.names[-1] == "new"
+    assert np.isnan(store.table.values[:, -1]).all()
+    assert store.coming[0] == DAYS[40]
+
+
+@pytest.mark.parametrize(("empty", "sunday"), [("auto", 0), ("closed", 0), ("missing", np.nan)])
+def test_a_series_that_never_opens_on_a_weekday_sells_nothing_then(empty, sunday):
+    rows = long(WIDE)
+    is_absent = (rows.index.day_of_week == 6) | (rows.index == DAYS[30])
+    fast = frame(panel(rows[~is_absent | (rows["item"] != "fast")], empty=empty))["fast"]
+    np.testing.assert_array_equal(fast[6::7], sunday)
+    assert np.isnan(fast[DAYS[30]])
+
+
+def test_keys_in_another_order_name_the_same_series():
+    rows = pd.DataFrame({"store": [1, 2], "item": [2, 1], "sold": [5.0, 200.0]}, DAYS[[0, 0]])
+    store = Store(1, is_panel=True)
+    for day, by in [(0, ["store", "item"]), (1, ["item", "store"])]:
+        store = store.with_panel(rows.set_axis(DAYS[[day, day]]), by, None, None, None, False, None)
+    assert store.table.values.tolist() == [[5, 200], [5, 200]]
+
+
+def test_a_date_without_a_row_takes_a_common_covariate_and_notes_one_of_its_own():
+    promotions = pd.Series(np.arange(120) % 3 == 0, DAYS, float)
+    rows = sold(WIDE)
+    rows = rows.assign(promo=promotions[rows.index].to_numpy(), price=rows["item"].str.len())
+    store = panel(rows, covariates=["promo", "price"])
+    np.testing.assert_array_equal(store.known["promo"][:120, 0], promotions)
+    (note,) = store.notes_on(0)
+    assert "no 'price'" in note
+    assert not store.notes_on(2)

@@ -20,8 +20,9 @@ from pyarrow import csv as arrow_csv
 
 from botorch_regime.data.dates import CLOCK_NAMES, is_date_text
 from botorch_regime.data.files.numbers import is_number_text, raw_bytes
-from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
+from botorch_regime.data.files.source import MAX_COLUMNS, check_size
 from botorch_regime.data.frames import list_names
+from botorch_regime.data.periods import MAX_CELLS
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NO_SEPARATOR = "\x1f"  # No text holds this character, so it leaves one column.

@@ -11,11 +11,17 @@ from botorch_regime.data.calendar import are_events
 from botorch_regime.data.dates import month_number, parse_time
 from botorch_regime.data.files.cells import Cells, find_name, is_code_name, listed, narrowed
 from botorch_regime.data.files.layout import TOTAL_LABEL
-from botorch_regime.data.files.source import MAX_CELLS, MAX_COLUMNS, check_size
+from botorch_regime.data.files.source import MAX_COLUMNS, check_size
 from botorch_regime.data.frames import list_names
 from botorch_regime.data.keys import Keys, plain_name
 from botorch_regime.data.labels import show_label
-from botorch_regime.data.periods import Periods, aggregate, closed_periods, leaves_zeros_out
+from botorch_regime.data.periods import (
+    MAX_CELLS,
+    Periods,
+    aggregate,
+    closed_periods,
+    leaves_zeros_out,
+)
 
 _RULES = ("sum", "mean", "min", "max", "first", "last", "count")
 _SERIAL_NAME = re.compile(r"transaction|invoice|ticket|receipt|(^|[ _])(no|nr|number)\.?$")

@@ -15,7 +15,6 @@ from typing import IO
 import charset_normalizer
 
 MAX_BYTES = 500_000_000
-MAX_CELLS = 50_000_000
 MAX_COLUMNS = 10_000
 _SHRINK = "Keep the recent rows and the columns that you need, or sum the rows by period first."
 _NOT_A_TABLE = "This is not a table. Save it as CSV, Excel or Parquet."

@@ -14,11 +14,11 @@ from botorch_regime.data.files import reshape
 from botorch_regime.data.files.cells import Cells, Kind, find_name, listed
 from botorch_regime.data.files.grid import read_delimited, read_workbook
 from botorch_regime.data.files.layout import find_table
-from botorch_regime.data.files.source import MAX_CELLS, check_size, is_workbook, load, to_utf8
+from botorch_regime.data.files.source import check_size, is_workbook, load, to_utf8
 from botorch_regime.data.files.timeline import find_timeline, is_row_number
 from botorch_regime.data.frames import list_names, to_pandas
 from botorch_regime.data.keys import By, as_long, dates_across, read_keys
-from botorch_regime.data.periods import EMPTY, Periods
+from botorch_regime.data.periods import EMPTY, MAX_CELLS, Periods
 
 
 def read_table(
