@@ -62,6 +62,7 @@ class Backtest:
         by_series: For a panel, the columns of one series' `table`, with a row for each stage and
             series. Only those count that every method decided for.
         inputs: For each row of `table`, the total of the real inputs that it was scored on.
+        num_unscored: In a panel, how many of one method's decisions had no data to be scored on.
         strict: The limits on totals without noise. They must hold in every stage, so `summary`
             has their worst level, and for all others the mean.
     """
@@ -75,6 +76,7 @@ class Backtest:
     by_series: pd.DataFrame | None
     inputs: pd.DataFrame
     strict: tuple[str, ...]
+    num_unscored: int = 0
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -125,10 +127,15 @@ class Backtest:
     @property
     def caveat(self) -> str:
         """What the scores assume of inputs that were not seen; empty if all were."""
-        return bool(self.num_censored) * (
+        censored = (
             f"{self.num_censored} stages were censored, and are scored as though no more had been "
             "wanted than was seen. That favours low stock."
         )
+        unscored = (
+            f"{self.num_unscored:,} decision(s) for a series had no data, and are left out of the "
+            "outputs' totals, also where those are limited."
+        )
+        return " ".join([censored] * bool(self.num_censored) + [unscored] * bool(self.num_unscored))
 
     def __repr__(self) -> str:
         title = f"Backtest over {self.table[AWARE].count()} stages"
@@ -188,15 +195,18 @@ def compare(
         # Two decisions that are both infinite are equally bad.
         gains = {name: np.where(s == ours, 0, sign * (ours - s)) for name, s in scores.items()}
     table["gain"] = gains[BLIND]
-    strict = _strict_limits(optimizer.engine.bank)
-    rows = [_summary(own, scores[n], gains[n], statement, strict) for n, own in shared.items()]
+    bank = optimizer.engine.bank
+    strict = _strict_limits(bank)
+    rows = [_summary(own, scores[n], gains[n], bank, strict) for n, own in shared.items()]
     summary = pd.DataFrame(rows, index=pd.Index(list(steps), name="method"))
     gain, lower, upper = map(float, summary.loc[BLIND, ["gain", "lower", "upper"]])
     flags = data.table.censored
     num_censored = 0 if flags is None else int(flags[stages[0] :].any(axis=1).sum())
     inputs = history.real_inputs()
+    unscored = sum(step.result.failed for step in shared[AWARE]) if data.is_panel else 0
+    interval = lower, upper
     return Backtest(
-        table, gain, (lower, upper), summary, optimizer, num_censored, by_series, inputs, strict
+        table, gain, interval, summary, optimizer, num_censored, by_series, inputs, strict, unscored
     )
 
 
@@ -209,15 +219,19 @@ def _summary(
     steps: Sequence[Step],
     scores: np.ndarray,
     gains: np.ndarray,
-    statement: Statement,
+    bank: Bank,
     strict: Sequence[str],
 ) -> dict[str, Any]:
+    statement = bank.statement
     gain, (lower, upper) = mean_and_interval(gains[~np.isnan(gains)])
     row = {"objective": pd.Series(scores).mean(), "gain": gain, "lower": lower, "upper": upper}
     row["feasible"] = True
     for limit in (*statement.objective.limits, *statement.objective.totals):
-        quantity = Quantity(limit.terms)
-        levels = pd.Series([quantity.measure(step.result, statement).mean for step in steps])
+        if Quantity.of_total(limit, bank.results.latest_output_names).terms:
+            quantity = Quantity(limit.terms)
+            levels = pd.Series([quantity.measure(step.result, statement).mean for step in steps])
+        else:  # What was decided is known without any data.
+            levels = pd.Series([sum(w * step.values[n] for n, w in limit.terms) for step in steps])
         if limit.is_total:
             levels = levels.groupby([step.result.stage for step in steps]).sum(min_count=1)
         worst = levels.min() if limit.direction > 0 else levels.max()
