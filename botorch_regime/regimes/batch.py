@@ -21,6 +21,10 @@ from botorch_regime.regimes.posterior import RegimePosterior
 PANEL_PATHS = 1_000
 _YOUNG = 42  # stages; a series of a panel with fewer borrows an older one's history
 _BORROWED = 140  # stages
+_DOUBTED = (
+    "Its last value lies far outside the earlier ones, and is not believed yet. If it is mistyped, "
+    "correct it."
+)
 
 
 class WarmStart(NamedTuple):
@@ -162,7 +166,8 @@ def _fit(task: _Task) -> SeriesForecast | ValueError:
     paths = posterior.draw_paths(PANEL_PATHS, np.random.default_rng(task.seed))
     stand_ins = None if series.bounds is None else series
     warm_start = WarmStart(posterior, stand_ins, _set_up_at(posterior))
-    return SeriesForecast(Forecast.of_draws(Draws.of(paths)), warm_start, task.notes)
+    notes = (*task.notes, _DOUBTED) if posterior.doubts_last_stage else task.notes
+    return SeriesForecast(Forecast.of_draws(Draws.of(paths)), warm_start, notes)
 
 
 def _fit_in_worker(task: _Task) -> SeriesForecast | ValueError:

@@ -183,6 +183,11 @@ class RegimePosterior:
         """The ``column`` and ``value`` of each stray that the fit treated as missing, by stage."""
         return pd.DataFrame({"column": [], "value": []})
 
+    @property
+    def doubts_last_stage(self) -> bool:
+        """Whether the fit took a value of the last stage to be mistyped."""
+        return self._series is not None and self._series.index[-1] in self.strays.index
+
     def to_numpy(self) -> PosteriorArrays:
         """Copies of ``weights``, ``params`` and ``transitions``."""
         return PosteriorArrays(self._weights.copy(), self._params.copy(), self._transitions.copy())

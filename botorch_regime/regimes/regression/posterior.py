@@ -61,6 +61,11 @@ class RegressionPosterior(RegimePosterior):
         """The label of the stage that is forecast."""
         return self.timeline.labels[-1]
 
+    @property
+    def doubts_last_stage(self) -> bool:
+        last = self.timeline.series.num_stages - 1
+        return any(column.strays[-1:] == [last] for column in self.tracker.columns)
+
     def draw_paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """See `horizon`. One stage alone is drawn as by `sample`."""
         if len(self.ahead.labels) == len(self.timeline.labels):
