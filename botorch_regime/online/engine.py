@@ -21,7 +21,7 @@ from botorch_regime.online.ledger import Ledger, Request
 from botorch_regime.online.stage import BySeries, Conditions, Stage
 from botorch_regime.problem.objective import Objective
 from botorch_regime.problem.statement import Statement
-from botorch_regime.problem.trials import Inputs, Outcome, Trial
+from botorch_regime.problem.trials import Outcome
 from botorch_regime.problem.witness import Witness
 from botorch_regime.regimes import PathPosterior, RegimePosterior
 from botorch_regime.search.decision import Decision
@@ -31,6 +31,7 @@ from botorch_regime.search.rules.racing import Proposal
 from botorch_regime.search.rules.rule import Need, Rule, SeriesRule
 from botorch_regime.settings import RandomStream, Settings
 from botorch_regime.surrogates.bank import Bank
+from botorch_regime.surrogates.feasibility import worked_before_outage
 
 logger = logging.getLogger("botorch_regime")
 
@@ -249,14 +250,14 @@ class Engine:
             self.ledger.spent -= extra
         return self.ledger.design
 
-    def ask(self, count: int, is_for_decide: bool) -> list[Trial]:
-        """Make `count` trials pending: what is left of the initial design, then chosen points."""
+    def ask(self, count: int, is_for_decide: bool) -> range:
+        """Make `count` trials pending, any of the initial design first, and give their ids."""
         initial, rest = np.split(self.design(), [count])
         stage = self.commit_forecast()
         pending = {i: request.point for i, request in self.ledger.pending.items()}
         left = self.settings.budget - self.ledger.spent
         need = Need(count, initial, self.ledger.next_id, pending, left)
-        proposals = self.rule.propose(stage.situations, need)
+        proposals = self._outage_probes(stage, need) or self.rule.propose(stage.situations, need)
         if self.simulated_for is None and count > len(initial):
             self.simulated_for = stage.centres_and_spreads()[0]
         with uninterrupted():
@@ -264,10 +265,22 @@ class Engine:
             self.ledger.spent += count - len(initial)
             return self.issue(proposals, [self.settings.num_replications] * count, is_for_decide)
 
+    def _outage_probes(self, stage: Stage, need: Need) -> list[Proposal]:
+        """Repeats of trials that have worked, if the simulator may be down."""
+        situations = {each.series: each for each in stage.situations}
+        worked = [] if len(need.initial) else worked_before_outage(self.results.finished)
+        probes = []
+        for result in worked:
+            if situation := situations.get(self.ledger.owner(result.id)):
+                point = situation.under_forecast(result.point, self.settings.is_summarised)
+                probes.append(Proposal(situation, point))
+        ids = range(need.first_id, need.first_id + need.size)
+        return [probes[i % len(probes)] for i in ids] if probes else []
+
     @uninterrupted()
     def issue(
         self, proposals: Sequence[Proposal], sizes: Sequence[int], is_for_decide: bool = True
-    ) -> list[Trial]:
+    ) -> range:
         """Make trials pending, with `sizes` replications. Only `ask` charges them to the budget."""
         ids = range(self.ledger.next_id, self.ledger.next_id + len(proposals))
         self.ledger.next_id = ids.stop
@@ -277,34 +290,7 @@ class Engine:
                 self.ledger.owners.append(situation.series)
             if pairing is not None:
                 self.results.pairings[i] = pairing
-        return [self.trial(i) for i in ids]
-
-    def trial(self, trial_id: int) -> Trial:
-        """A pending trial, with its random stream at the start."""
-        stage, point, size, _ = self.ledger.pending[trial_id]
-        dates = self.conditions.given_dates
-        if dates is None or stage != self.num_stages:
-            first = self.observed_by(stage)
-            dates = self.data.labels[first : first + self.data.horizon]
-        return self.trial_as(trial_id, point, size, self.held.get(trial_id), dates)
-
-    def trial_as(
-        self, trial_id: int, point: np.ndarray, size: int, draws: Draws | None, dates: pd.Index
-    ) -> Trial:
-        """Any trial, under its own `draws` or else under the present forecast's family."""
-        statement = self.statement
-        series = self.ledger.owner(trial_id)
-        x, context, params = statement.split(point)
-        family, names = self.family(series) if draws is None else (draws, tuple(draws.summary))
-        stream = self.results.stream_of(trial_id)
-        rng = self.settings.rng(RandomStream.TRIAL, stream)
-        named = statement.context.named(statement.context.decode(context))
-        # Balancing takes longer than most of a panel's many trials do.
-        is_balanced = not self.data.is_panel
-        inputs = Inputs.under(family, names, params, rng, named, size, stream, is_balanced)
-        inputs.dates = dates
-        decision = statement.present(statement.decisions.decode(x))
-        return Trial(trial_id, decision, inputs, size, self.data.names[series])
+        return ids
 
     def family(self, series: int = 0) -> tuple[Family, tuple[str, ...]]:
         """What a series' trials sample from, and the names of λ. It refits only if it must."""

@@ -12,6 +12,7 @@ from botorch_regime.interrupts import uninterrupted
 from botorch_regime.notices import warn
 from botorch_regime.online.engine import Engine, logger
 from botorch_regime.online.execution import Dispatch, Incidents, Overdue, Report, attempt
+from botorch_regime.online.trials import build_trial, pending_trials
 from botorch_regime.problem.simulator import Simulator, takes_count
 from botorch_regime.problem.trials import Outcome, SimulationError, Trial, TrialResult
 from botorch_regime.problem.witness import Witness, find_change, first_inputs
@@ -57,10 +58,12 @@ class Runner:
         finally:
             self._bar.close()
 
-    def run(self, trials: Sequence[Trial], report: Report | None = None) -> None:
-        """Record each result, unless there is another way to `report` it."""
+    def run(self, ids: Sequence[int]) -> None:
+        """Run pending trials, and record each result."""
+        self._simulate(pending_trials(self.engine, ids), self._report)
+
+    def _simulate(self, trials: Sequence[Trial], report: Report) -> None:
         settings = self.engine.settings
-        report = report or self._report
         if self.executor is not None:
             Dispatch(self.executor, settings, self.incidents, report).run(self.simulator, trials)
             return
@@ -71,12 +74,12 @@ class Runner:
                 result = failure
             report(trial, result)
 
-    def results_of(self, trials: Sequence[Trial]) -> list[TrialResult]:
+    def results_of(self, ids: Sequence[int]) -> list[TrialResult]:
         """Run trials of which every one is needed."""
-        with self.showing(len(trials)):
-            self.run(trials)
+        with self.showing(len(ids)):
+            self.run(ids)
         by_id = {result.id: result for result in self.engine.results.finished}
-        results = [by_id[trial.id] for trial in trials]
+        results = [by_id[i] for i in ids]
         if failed := sum(result.failed for result in results):
             raise SimulationError(
                 f"{failed} of {len(results)} simulations failed, so the others would give a biased "
@@ -120,13 +123,13 @@ class Runner:
         if ledger.spent < budget:
             self._check_simulator()
         first_id = ledger.next_id
-        unfinished = [engine.trial(i) for i, asked in ledger.pending.items() if asked.is_for_decide]
+        unfinished = [i for i, asked in ledger.pending.items() if asked.is_for_decide]
         num_initial = len(engine.design())
         with self.showing(len(unfinished) + num_initial + max(budget - ledger.spent, 0)):
-            suspects = [trial for trial in unfinished if trial.id in self.incidents.suspects]
-            for trial in suspects:
-                self.run([trial])
-            self.run([trial for trial in unfinished if trial not in suspects])
+            suspects = [i for i in unfinished if i in self.incidents.suspects]
+            for i in suspects:
+                self.run([i])
+            self.run([i for i in unfinished if i not in suspects])
             self.run(engine.ask(num_initial, is_for_decide=True))
             while (left := budget - ledger.spent) > 0:
                 size = engine.rule.batch_size(engine.prepare().situations, left)
@@ -153,7 +156,7 @@ class Runner:
         draws = family if isinstance(family, Draws) else None
         size = engine.settings.num_replications
         dates = engine.data.coming
-        inputs = first_inputs(engine.trial_as(result.id, result.point, size, draws, dates))
+        inputs = first_inputs(build_trial(engine, result.id, result.point, size, draws, dates))
         is_seeded = engine.witness is None or engine.witness.is_seeded
         engine.witness = Witness(result.id, size, draws, dates, inputs, is_seeded)
 
@@ -165,12 +168,12 @@ class Runner:
             return
         old = engine.ledger.result(witness.trial_id)
         size = witness.num_replications
-        trial = partial(engine.trial_as, old.id, old.point, size, witness.draws, witness.dates)
+        trial = partial(build_trial, engine, old.id, old.point, size, witness.draws, witness.dates)
 
         def rerun() -> Outcome:
             # A failure proves no change, and the stage's own trials will report it.
             found: list[Outcome | SimulationError] = []
-            self.run([trial()], lambda _, result: found.append(result))
+            self._simulate([trial()], lambda _, result: found.append(result))
             return found[0] if found and isinstance(found[0], dict) else {}
 
         if first_inputs(trial()).tolist() != witness.first_inputs.tolist():

@@ -21,6 +21,7 @@ from botorch_regime.online.execution import Incidents
 from botorch_regime.online.forecaster import Forecaster, scales_with_params
 from botorch_regime.online.imports import switch_to_draws
 from botorch_regime.online.runner import Runner, check_runners
+from botorch_regime.online.trials import pending_trials
 from botorch_regime.problem.objective import Objective, read_objective
 from botorch_regime.problem.simulator import Simulator
 from botorch_regime.problem.space import Space
@@ -112,7 +113,7 @@ class Optimizer(ABC):
         """
         count = read_count(q, "q", 1, 1_000)
         self.engine.prepare(covariates, at, self.read_context(context), self.executor)
-        trials = self.engine.ask(count, is_for_decide=False)
+        trials = pending_trials(self.engine, self.engine.ask(count, is_for_decide=False))
         self.engine.changed()
         return trials
 
@@ -296,7 +297,7 @@ class Optimizer(ABC):
     @property
     def pending(self) -> list[Trial]:
         """The trials that await a result."""
-        return [self.engine.trial(trial_id) for trial_id in self.engine.ledger.pending]
+        return pending_trials(self.engine, self.engine.ledger.pending)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_checkpoint": None, "_incidents": Incidents(), "executor": None}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,6 +23,7 @@ class Limit:
         direction: 1 for a floor, -1 for a ceiling.
         is_total: Whether it holds for the sum over a panel's series, and not for each.
         scale: What it has been divided by for the search, as 2 for `2 * a <= 9`.
+        is_strict: Whether it was written with `<` or `>`.
     """
 
     text: str
@@ -31,10 +32,20 @@ class Limit:
     threshold: float
     is_total: bool = False
     scale: float = 1.0
+    is_strict: bool = False
 
     def slack(self, level: Any) -> Any:
         """By how much a value of its terms clears it; a number, an array or a tensor."""
         return self.direction * (level - self.threshold)
+
+    def slack_and_sd(
+        self, mean: np.ndarray, sd: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those of predictions, or of the `known` values where these are not NaN."""
+        is_open = np.isnan(known) | np.isinf(mean)
+        # A value that lies on the threshold must fall to the side on which it was written.
+        rounding = (1e-12 * abs(self.threshold) + 1e-100) * (-1 if self.is_strict else 1)
+        return np.where(is_open, self.slack(mean), self.slack(known) + rounding), sd * is_open
 
     def is_met(self, level: float) -> bool:
         """By this value of its terms. A total may miss by the rounding of its sum."""
@@ -46,7 +57,8 @@ class Limit:
         """The same, with the coefficients of its text."""
         terms = tuple((name, self.scale * weight) for name, weight in self.terms)
         direction = math.copysign(1, self.scale * self.direction)
-        return Limit(self.text, terms, direction, self.scale * self.threshold, self.is_total)
+        threshold = self.scale * self.threshold
+        return replace(self, terms=terms, direction=direction, threshold=threshold, scale=1.0)
 
     @classmethod
     def of(cls, comparison: Comparison) -> Limit:
@@ -64,7 +76,11 @@ class Limit:
             level += 1e-9 * max(abs(level), 1)
         direction = math.copysign(1, first)
         threshold = level / first + 0.0
-        return cls(comparison.text, terms, direction, threshold, comparison.is_total, side * first)
+        scale = side * first
+        is_strict = comparison.is_strict
+        return cls(
+            comparison.text, terms, direction, threshold, comparison.is_total, scale, is_strict
+        )
 
 
 class Objective:

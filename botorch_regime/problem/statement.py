@@ -295,6 +295,11 @@ class Situation:
         """`2 x D`: where this stage's trials may lie."""
         return np.hstack([self.region.bounds, np.tile(self.context, (2, 1)), self.forecast.box])
 
+    def under_forecast(self, point: np.ndarray, is_summarised: bool) -> np.ndarray:
+        """A point of an earlier stage. If λ is a summary, it now runs under this stage's draws."""
+        summary = self.forecast.params[0, 0]
+        return np.r_[point[: -len(summary)], summary] if is_summarised else point
+
     def params_at(self, quantile: float) -> np.ndarray:
         """The row of `params` at that share of the weight, going through the regimes in turn."""
         weights = self.weights.T.ravel()

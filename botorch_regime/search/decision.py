@@ -45,7 +45,8 @@ class Decision:
         x: The decision: a dict by name, or an array if the bounds were one.
         mean: Its predicted objective: the output's mean or CVaR, with `change_cost` counted in.
         interval: A 95% interval for its true expected objective. It covers `parameter_sd` and
-            `simulation_sd`; one stage's outcome varies more widely than this.
+            `simulation_sd`; one stage's outcome varies more widely than this. With a horizon or
+            a forecast of your own, `parameter_sd` is zero: it takes that forecast as true.
         regime_probs: The probability of each regime in the next stage.
         regime_means: The predicted objective of `x` under each regime.
         regime_sd: Uncertainty from which regime comes next. Nothing shrinks it. It is averaged

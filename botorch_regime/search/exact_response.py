@@ -15,9 +15,7 @@ class ExactResponse(PanelResponse):
     """Its sd is zero where it is known. Elsewhere the GP is corrected by the nearest trial."""
 
     def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        known = np.full(x.shape[:-1], np.nan)
-        if self.formula is not None:
-            known = self.formula(self.points(x))
+        known = self.known(x)
         if not np.isnan(known).any():
             return known, np.zeros_like(known)
         mean, sd = super().moments(x)

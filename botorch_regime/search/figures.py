@@ -13,6 +13,12 @@ from botorch_regime.search.landscape import Landscape
 from botorch_regime.search.utility import Utility
 from botorch_regime.surrogates.feasibility import NEGLIGIBLE
 
+_MOSTLY = 0.5  # of the forecast
+_FAILS = (
+    "Simulations fail at decisions and inputs like these, so its figures are a guess. Mend the "
+    "simulator; `simulations_table()` lists the failures."
+)
+
 
 @torch.inference_mode()
 def predicted_figures(utility: Utility[Any], x: np.ndarray) -> list[Figures]:
@@ -27,14 +33,19 @@ def predicted_figures(utility: Utility[Any], x: np.ndarray) -> list[Figures]:
         if utility.bank.latest(quantity)
     }
     texts = [limit.text for limit in utility.statement.objective.limits]
+    fails = np.zeros(len(costs), dtype=bool)
+    if utility.failures is not None:
+        fails = utility.share_beyond(utility.failures)(x).ravel() > _MOSTLY
     found = []
     for i, is_finite in enumerate((utility.objective.infinite_share(x) <= NEGLIGIBLE).flat):
-        is_feasible = bool(is_finite) and all(chance >= 0.5 for chance in chances[i])
+        is_feasible = bool(is_finite and not fails[i]) and all(
+            chance >= 0.5 for chance in chances[i]
+        )
         mean, lower, upper = (v - utility.sign * costs[i] for v in estimates[utility.objective][i])
         rows = {name: estimates[response][i] for name, response in utility.outputs.items()}
         outputs = {name: Estimate(row[0], (row[1], row[2])) for name, row in rows.items()}
         held = dict(zip(texts, chances[i], strict=True))
-        advice = () if is_feasible else (_why_infeasible(mean, held),)
+        advice = () if is_feasible else (_FAILS if fails[i] else _why_infeasible(mean, held),)
         broken = {text: shares[i] for text, shares in breaches.items()}
         found.append(
             Figures(mean, (lower, upper), outputs, held, is_feasible, costs[i], advice, broken)

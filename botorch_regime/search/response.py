@@ -68,6 +68,12 @@ class Response(ABC):
     def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean, and the GP's standard deviation."""
 
+    def known(self, x: np.ndarray) -> np.ndarray:
+        """The values that its `formula` gives, and NaN where it gives none."""
+        if self.formula is None:
+            return np.full(x.shape[:-1], np.nan)
+        return self.formula(self.points(x)).reshape(x.shape[:-1])
+
     def reported_sd(self, x: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """The sd to state, where the GP's own is `sd`."""
         units = self.units(x)

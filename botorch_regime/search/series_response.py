@@ -96,8 +96,7 @@ class SeriesResponse(Response):
 
     def _estimate(self, x: np.ndarray) -> np.ndarray:
         """The mean at one decision, and an interval for the errors of the GP and the forecast."""
-        point = np.r_[x, self.situation.context]
-        if self.formula is not None and not np.isnan(known := self.formula(point)):
+        if not np.isnan(known := self.known(x[None])[0]):
             return np.full(3, known)
         draws = self.by_draw(x)
         means = draws.means.cpu().numpy()

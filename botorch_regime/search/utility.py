@@ -100,7 +100,8 @@ class Utility(ABC, Generic[AnyResponse]):
         found = []
         for limit, response in self.limited:
             mean, sd = response.moments(x)
-            found.append((limit.slack(response.with_infinities(x, mean)), sd))
+            mean = response.with_infinities(x, mean)
+            found.append(limit.slack_and_sd(mean, sd, response.known(x)))
         return found
 
     def margins(self, x: np.ndarray, is_cautious: bool = True) -> np.ndarray:
@@ -109,7 +110,8 @@ class Utility(ABC, Generic[AnyResponse]):
         margins = np.empty((*x.shape[:-1], len(self.limits)))
         for j, (slack, sd) in enumerate(self.slacks(x)):
             units = self.limits[j].units(x)
-            slack = slack - caution * self.limits[j].surrogate.reported_sd(sd / units) * units
+            stated = self.limits[j].surrogate.reported_sd(sd / units) * units * (sd > 0)
+            slack = slack - caution * stated
             margins[..., j] = np.clip(slack / self.limits[j].unit, -1e12, 1e12)
         return margins
 
@@ -128,7 +130,7 @@ class Utility(ABC, Generic[AnyResponse]):
         chances = np.empty((*x.shape[:-1], len(self.limits)))
         for j, (limit, response) in enumerate(self.limited):
             mean, sd = self.raced(response).moments(x)
-            slack = limit.slack(response.with_infinities(x, mean))
+            slack, sd = limit.slack_and_sd(response.with_infinities(x, mean), sd, response.known(x))
             chances[..., j] = ndtr(slack / np.maximum(sd, 1e-150) - optimism)
         return chances
 

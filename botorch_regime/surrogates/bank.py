@@ -16,7 +16,14 @@ from botorch_regime.surrogates.botorch_surrogate import BoTorchSurrogate
 from botorch_regime.surrogates.default_gp import DefaultGP
 from botorch_regime.surrogates.exactness import Formula, is_noiseless
 from botorch_regime.surrogates.feasibility import Frontier, clustered_failures
-from botorch_regime.surrogates.results import Quantity, Results, Simulation, as_tensor, successes
+from botorch_regime.surrogates.results import (
+    Quantity,
+    Results,
+    Simulation,
+    as_tensor,
+    successes,
+    weighty,
+)
 from botorch_regime.surrogates.scaling import PerSize, ToLevel
 from botorch_regime.surrogates.surrogate import Surrogate
 
@@ -172,7 +179,7 @@ class Bank:
             finished = self.measure(quantity, self.results.finished)
             if quantity in self.committed:
                 latest = self.committed[quantity].updated(finished)
-            elif successes(finished):
+            elif weighty(finished):
                 settings = self._settings(quantity)
                 latest = self._kind.fitted(finished, self.scaling.region, settings, self.device)
             else:
@@ -214,7 +221,11 @@ class Bank:
     def failure_frontier(self, count: int) -> Frontier | None:
         """Where the first `count` trials fail; None unless they do so in certain places."""
         x_dim = self.scaling.region.dim
-        classes = clustered_failures(self.results.finished[:count], self.features, x_dim)
+        # A summary is never met twice, so there a repeat has only the same x and context.
+        width = x_dim + self.statement.context.width if self.settings.is_summarised else None
+        classes = clustered_failures(
+            self.results.finished[:count], self.features, x_dim, slice(width)
+        )
         return None if classes is None else Frontier(*classes, x_dim, math.nan)
 
     def follow(self, situations: Sequence[Situation]) -> None:

@@ -28,9 +28,9 @@ STEEPNESS = 40.0
 _FIRST_POINTS = 40  # of each class; they span the box
 _LATEST_POINTS = 120  # likewise; they lie where the search is
 _NEWTON_STEPS = 40
-# The length scales of x and of the other columns: for a frontier that moves with the inputs, and
-# for a wall in x alone. The one with the greater marginal likelihood is taken.
-_STRETCHES = ((1.0, 1.0), (0.25, 8.0))
+# The length scales of x and of the other columns: for a frontier that moves with the inputs, for
+# one that hardly does, and for a sheer wall in x alone. The likeliest is taken.
+_STRETCHES = ((1.0, 1.0), (0.25, 8.0), (0.05, 200.0))
 _RECENT_TRIALS = 1000
 # Failures lie in certain places if that foretells them better than bad luck does by this much, in
 # log likelihood. A false frontier would do more harm than a few more failed trials.
@@ -127,12 +127,18 @@ def _logistic_mode(kernel: Tensor, labels: Tensor) -> tuple[float, Tensor]:
 
 
 def clustered_failures(
-    finished: Sequence[TrialResult], points: Callable[[np.ndarray], Tensor], x_dim: int
+    finished: Sequence[TrialResult],
+    points: Callable[[np.ndarray], Tensor],
+    x_dim: int,
+    repeated: slice,
 ) -> tuple[Tensor, Tensor] | None:
-    """The `points` of recent failures that bad luck does not explain, and those of successes."""
+    """The `points` of recent failures that bad luck does not explain, and those of successes.
+
+    A trial repeats another if they agree in the columns `repeated`.
+    """
     if not any(result.failed for result in finished[-_RECENT_TRIALS:]):
         return None
-    recent = _without_outages(finished[-_RECENT_TRIALS:])
+    recent = _without_outages(finished[-_RECENT_TRIALS:], repeated)
     if len({result.failed for result in recent}) < 2:
         return None
     rows = points(np.array([result.point for result in recent]))
@@ -155,25 +161,22 @@ def clustered_failures(
     return (rows[is_clustered], rows[failed == 0]) if is_clustered.any() else None
 
 
-def outage_probe(finished: Sequence[TrialResult], number: int) -> np.ndarray | None:
-    """After several failures in a row, a point that has worked; otherwise None.
+def worked_before_outage(finished: Sequence[TrialResult]) -> list[TrialResult]:
+    """After several failures in a row, the last trials that worked; otherwise none.
 
-    If that fails too, the failures say nothing about where they happened.
+    If those fail too, the failures say nothing about where they happened.
     """
-    if len(finished) <= _OUTAGE or successes(finished[-_OUTAGE:]):
-        return None
-    worked = successes(finished)[-_OUTAGE:]
-    return worked[number % len(worked)].point if worked else None
+    return [] if successes(finished[-_OUTAGE:]) else successes(finished)[-_OUTAGE:]
 
 
-def _without_outages(results: Sequence[TrialResult]) -> Sequence[TrialResult]:
+def _without_outages(results: Sequence[TrialResult], repeated: slice) -> Sequence[TrialResult]:
     """Leave out each long run of failures that includes a point which has also worked."""
-    worked = {result.point.tobytes() for result in successes(results)}
+    worked = {result.point[repeated].tobytes() for result in successes(results)}
     kept: list[TrialResult] = []
     for failed, group in itertools.groupby(results, key=lambda result: result.failed):
         run = list(group)
         is_long = failed and len(run) > _OUTAGE
-        if not (is_long and any(result.point.tobytes() in worked for result in run)):
+        if not (is_long and any(result.point[repeated].tobytes() in worked for result in run)):
             kept += run
     return kept
 

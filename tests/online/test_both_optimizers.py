@@ -105,6 +105,88 @@ def test_the_decision_keeps_out_of_a_penalty_or_infinity(run, beyond):
     assert row["mean"] == pytest.approx(-profit(row["order"], both.demand()).mean(), rel=0.03)
 
 
+@pytest.mark.parametrize(("limit", "vans"), [("wages <= 100", 4), ("wages < 100", 3)])
+def test_an_exact_output_may_lie_on_its_limit(run, limit, vans):
+    def fleet(x, inputs, n):
+        return {"served": np.minimum(5 * x["vans"], inputs.sample(n)), "wages": 25 * x["vans"]}
+
+    goal = Maximize("served", subject_to=[limit])
+    row = run({"vans": Integer(0, 10)}, objective=goal, simulator=fleet).observe(SALES).decide()
+    assert row["vans"] == vans
+    assert row[f"chance({limit})"] == 1
+
+
+@pytest.mark.filterwarnings("ignore:Skipping")
+@pytest.mark.parametrize("horizon", [None, 1])
+def test_a_day_on_which_the_simulator_is_down_steers_nothing(run, horizon):
+    both = run(on_failure="skip", horizon=horizon).observe(SALES[:97])
+    before = both.decide()["order"]
+    for count, simulator in [(98, lambda x, inputs, n: np.nan), (99, shop)]:
+        both.optimizer.simulator = simulator
+        assert both.observe(SALES[:count]).decide()["order"] == pytest.approx(before, abs=3)
+
+
+@pytest.mark.parametrize("seed", [4, 8])
+def test_one_series_takes_no_unchecked_step_beside_a_wall(seed):
+    def store(x, inputs, n):
+        return -np.inf if x["order"] > 250 else profit(x["order"], inputs.sample(n))
+
+    one = One({"order": Integer(0, 900)}, objective=Maximize(), simulator=store, seed=seed)
+    sales = pd.DataFrame({"a": np.random.default_rng(seed).poisson(300, 92)})
+    orders = [one.observe(sales[:count]).optimizer.decide().x["order"] for count in (90, 91, 92)]
+    assert max(orders) <= 250
+    assert orders[-1] >= 246
+
+
+@pytest.mark.filterwarnings("ignore:Skipping")
+def test_a_series_whose_trials_all_fail_says_so():
+    def priced(x, inputs, n):
+        return np.nan if inputs.context["code"] == 7 else shop(x, inputs, n)
+
+    many = Many(Space(ORDERS, context=["code"]), simulator=priced, on_failure="skip")
+    codes = pd.DataFrame({"code": [0, 7, 3]}, list("abc"))
+    table = many.observe(SALES).optimizer.decide(context=codes)
+    assert table["feasible"].tolist() == [True, False, True]
+    assert table.loc["b", "note"].startswith("Simulations fail")
+
+
+def test_a_panel_names_the_series_whose_last_value_it_doubts():
+    sales = SALES.copy()
+    sales.iloc[-1, 1] = 9999
+    notes = Many(num_initial=20, budget=4).observe(sales).optimizer.decide()["note"]
+    assert notes.str.contains("not believed yet").tolist() == [False, True, False]
+
+
+def test_a_panel_with_only_late_heats_left_asks_for_more_results():
+    optimizer = Many().observe(SALES).optimizer
+    optimizer.decide()
+    for trial in optimizer.simulations_table()["trial"].tolist()[:-3]:
+        optimizer.retract(trial)
+    with pytest.raises(ValueError, match="Simulate more"):
+        optimizer.recommend()
+
+
+def test_a_backtest_counts_what_was_decided_for_a_series_without_data():
+    rows = SALES.melt(var_name="item", value_name="sold", ignore_index=False)
+    rows = rows[(rows.index != DAYS[-1]) | (rows["item"] != "a")]
+    result = backtest(
+        RecentWindow(),
+        rows,
+        ORDERS,
+        by="item",
+        column="sold",
+        objective=Maximize("profit", subject_to=["sum(order) <= 130"]),
+        simulator=shop,
+        start=99,
+        rivals={"plan": lambda history, context: {"order": 50}},
+        num_initial=20,
+        budget=4,
+        **QUIET,
+    )
+    assert result.summary.loc["plan", ["sum(order) <= 130", "feasible"]].tolist() == [150, False]
+    assert result.caveat.startswith("1 decision(s) for a series had no data")
+
+
 def test_a_warning_points_at_the_users_own_line(run):
     both = run().observe(SALES)
     with pytest.warns(UserWarning, match="are blank now") as caught:

@@ -60,6 +60,7 @@ class Field:
         self._raced = [utility.raced(each) for each in responses]
         shaped = utility.objective.shaped(self._x)
         self._costs = utility.charges(shaped).reshape(len(sizes), -1)
+        self._known = [each.known(shaped).reshape(len(sizes), -1) for each in utility.limits]
         is_padding = np.arange(sizes.max()) >= sizes[:, None]
         self._may_run = utility.is_safe(shaped).reshape(len(sizes), -1) & ~is_padding
 
@@ -102,7 +103,9 @@ class Field:
         results = self._utility.bank.results
         has_learned_since = results.finished[-1].id not in results.pairings
         num_heats = sum(entry.pairing.stream in results.pairings for entry in entries)
-        is_beaten = standings.is_leader_beaten(has_learned_since or num_heats <= SHORT_RACE)
+        # Beside a wall, a step that no heat has checked may be one too far.
+        is_short = num_heats <= SHORT_RACE and not self._utility.frontiers
+        is_beaten = standings.is_leader_beaten(has_learned_since or is_short)
         return np.asarray(self._x[position, 0 if is_beaten else standings.leader])
 
     def _standings(
@@ -116,12 +119,15 @@ class Field:
             may_run[list(set(rows) - {heat.row for heat in heats})] = False
             is_whole = self._utility.bank.settings.is_summarised
             revisions.append(Revision(beliefs[position], heats if is_whole else []))
-        for i in range(1, 1 + len(self._utility.limits)):
+        slacks = []
+        for i, limit in enumerate(self._utility.statement.objective.limits, 1):
+            sd = revisions[i].sd
             if is_final and self._raced[i].is_counted_twice:
                 # The winner must clear each limit by the sd with which its chance will be stated.
-                revisions[i].sd = self._raced[i].moments(self._x[position])[1]
+                sd = self._raced[i].moments(self._x[position])[1]
+            slacks.append(limit.slack_and_sd(revisions[i].mean, sd, self._known[i - 1][position]))
         has_run = np.isin(np.arange(len(may_run)), rows)
-        return _Standings(self._utility, revisions, self._costs[position], may_run, has_run)
+        return _Standings(self._utility, revisions, slacks, self._costs[position], may_run, has_run)
 
 
 class _Standings:
@@ -136,17 +142,15 @@ class _Standings:
         self,
         utility: Utility[Any],
         revisions: Sequence[Revision],
+        slacks: Sequence[tuple[np.ndarray, np.ndarray]],
         costs: np.ndarray,
         may_run: np.ndarray,
         has_run: np.ndarray,
     ) -> None:
-        objective, *of_limits = revisions[: 1 + len(utility.limits)]
-        priced = list(zip(utility.priced, revisions[1 + len(of_limits) :], strict=True))
+        objective = revisions[0]
+        priced = list(zip(utility.priced, revisions[1 + len(slacks) :], strict=True))
         self._may_run = may_run
-        self._slacks = [
-            (limit.slack(revision.mean), revision.sd)
-            for limit, revision in zip(utility.statement.objective.limits, of_limits, strict=True)
-        ]
+        self._slacks = slacks
         self._room = self._tightest(self._slacks)
         self._room[0] -= utility.optimism * (not has_run[0])
         values = utility.sign * objective.mean - costs

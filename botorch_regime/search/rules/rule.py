@@ -14,7 +14,6 @@ from botorch_regime.search.rules.pool_rule import PoolRule
 from botorch_regime.search.rules.racing import MOST_HEATS, SHORT_RACE, Proposal, Races, winners
 from botorch_regime.settings import RandomStream
 from botorch_regime.surrogates.bank import Bank
-from botorch_regime.surrogates.feasibility import outage_probe
 from botorch_regime.surrogates.results import successes
 
 # Allowing for pending trials costs their number cubed, and a pool has no more candidates.
@@ -115,11 +114,7 @@ class SeriesRule:
 
     def propose(self, situations: Sequence[Situation], need: Need) -> list[Proposal]:
         (situation,) = situations
-        points = list(need.initial)
-        if self.settings.is_summarised:
-            # A design that outlives its stage runs under the draws of the present one.
-            summary = situation.forecast.params[0, 0]
-            points = [np.r_[point[: -len(summary)], summary] for point in points]
+        points = [situation.under_forecast(p, self.settings.is_summarised) for p in need.initial]
         num_heats = need.size - need.before_race(self._race_length())
         while len(points) < need.size - num_heats:
             points.append(self._next_point(situation, need, points))
@@ -157,8 +152,6 @@ class SeriesRule:
         rng = self.settings.rng(RandomStream.PROPOSAL, number)
         if bank.can_search():
             bank.results.freeze_order()
-            if (probe := outage_probe(bank.results.finished, number)) is not None:
-                return probe
             if self.settings.acquisition != "random":
                 pending = [*need.pending.values(), *chosen][-_MOST_PENDING:]
                 if not self._uses_pool:
