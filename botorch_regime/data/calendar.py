@@ -9,6 +9,7 @@ _RECENT = 60  # stages that show the step
 _WEEKS = 8  # weeks that show the opening hours
 _FIT = 0.75  # the share of dates that a calendar must explain
 _DAY = np.timedelta64(1, "D")
+_HOUR = np.timedelta64(1, "h")
 _NO_TIME = 0 * _DAY
 _HOLIDAY_MEMORY = 1500 * _DAY
 _MONTH_ANCHORS = (
@@ -85,6 +86,10 @@ def _next_times(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
         return localize(months, index.tz)
     if np.median(shown) >= 10 * _DAY and (uneven := _by_uneven_periods(wall, count)) is not None:
         return localize(uneven, index.tz)
+    offsets = (wall - wall[-1] + _HOUR) % _DAY - _HOUR
+    if (abs(offsets) <= _HOUR).all() and (shown >= _DAY - _HOUR).all():
+        # Local days that were written in UTC move by an hour when the clocks change.
+        wall = wall - offsets
     # Spare dates stand in for those that a change of the clocks removes.
     coming = _by_opening_hours(wall, 2 * count + 60)
     if coming is None:
@@ -98,7 +103,7 @@ def _next_times(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
 def _ever_closes(wall: np.ndarray, step: np.timedelta64) -> bool:
     """Whether the last weeks have a gap, beyond the hour that a change of the clocks skips."""
     recent = _last(wall, 7 * _WEEKS * _DAY)
-    return bool((np.diff(recent) > step + np.timedelta64(1, "h")).any())
+    return bool((np.diff(recent) > step + _HOUR).any())
 
 
 def _by_usual_step(times: np.ndarray, count: int) -> np.ndarray | None:

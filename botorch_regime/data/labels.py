@@ -156,7 +156,7 @@ def coming_labels(index: pd.Index, at: object, horizon: int | None) -> pd.Index:
     labels = as_dates(pd.Index(dates), near=index)
     if labels is None or labels.hasnans:
         raise ValueError(f"`at` must be a date, such as '2024-03-01 09:00'; got {at!r:.80}.")
-    labels = like_dates(labels, index)
+    labels = _at_opening(like_dates(labels, index), index)
     if labels.min() <= index.max():
         raise ValueError(
             f"`at` is {show_label(labels.min())}, but the data already run to "
@@ -171,6 +171,18 @@ def coming_labels(index: pd.Index, at: object, horizon: int | None) -> pd.Index:
             later = next_dates(index.append(labels), count - 1)
         labels = labels.append(later[: count - 1])
     return labels
+
+
+def _at_opening(labels: pd.Index, index: pd.Index) -> pd.Index:
+    """Bare dates stand for their days' first stages, if the series has none at midnight."""
+    if not (isinstance(labels, pd.DatetimeIndex) and labels.is_normalized):
+        return labels
+    wall = pd.DatetimeIndex(wall_clock(index[-_FARTHEST:].dropna()))
+    days = wall.normalize()
+    if days.nunique() < 2 or (wall == days).any():
+        return labels
+    opening = pd.Series((wall - days)[~days.duplicated()]).mode()[0]
+    return localize(wall_clock(labels) + opening.to_timedelta64(), labels.tz)
 
 
 def leads_of(index: pd.Index, coming: pd.Index) -> np.ndarray:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from botorch_regime.data.calendar import next_dates
+from botorch_regime.data.calendar import are_events, next_dates
 from botorch_regime.data.table import Table
 from botorch_regime.data.zones import localize, wall_clock
 
@@ -35,6 +35,7 @@ MAX_CELLS = 50_000_000
 _WRITTEN_ZEROS = 0.1
 # A series began late if chance would so seldom put all its rows at the end.
 _CHANCE = 0.01
+_MANY_BLANKS = 0.1  # as a share of a period's rows, beyond the usual one
 _CLOSED_WEEKS = 3  # that show a series to be shut on a weekday
 
 
@@ -77,20 +78,28 @@ class Periods:
 
     def unfinished(self, dates: pd.DatetimeIndex) -> tuple[bool, bool]:
         """Whether the rows cover only part of the first period, and only part of the last."""
-        if len(self.starts) < 3:
+        if len(self.starts) < 2:
             return False, False
         times = dates.unique()
         coming = next_dates(times, 1)[0]
         if pd.notna(coming):
             sizes = np.bincount(self.of_row[~dates.duplicated()])
             return bool(sizes[0] < 0.9 * np.median(sizes[sizes > 0])), bool(coming < self.end)
-        # Events: the last period stops earlier than others did. If it is still running, a little
-        # earlier is enough.
+        # Events: a period's rows begin later than the others' did, or stop earlier.
+        firsts = np.flatnonzero(np.diff(self.of_row, prepend=-1))
         lasts = np.flatnonzero(np.diff(self.of_row, append=-1))
+        ends = self.starts[1:].insert(len(self.starts) - 1, self.end)
+        left = (ends[self.of_row[firsts]] - dates[firsts]).total_seconds().to_numpy()
         reach = (dates[lasts] - self.starts[self.of_row[lasts]]).total_seconds().to_numpy()
+        is_late = _is_short(left[0], left[1:])
         if dates[-1] <= pd.Timestamp.now(dates.tz) < self.end:
-            return False, bool(reach[-1] < 0.95 * np.quantile(reach[:-1], 0.25))
-        return False, len(reach) > 5 and bool(reach[-1] < 0.9 * np.quantile(reach[:-1], 0.02))
+            # The last one is still running, so a little earlier is enough.
+            return is_late, bool(reach[-1] < 0.95 * np.quantile(reach[:-1], 0.25))
+        return is_late, _is_short(reach[-1], reach[:-1])
+
+
+def _is_short(seconds: float, others: np.ndarray) -> bool:
+    return len(others) >= 5 and bool(seconds < 0.9 * np.quantile(others, 0.02))
 
 
 def _is_fixed(length: np.timedelta64) -> bool:
@@ -120,15 +129,30 @@ def _read_period(every: object) -> tuple[np.timedelta64, np.datetime64]:
 
 
 def aggregate(
-    frame: pd.DataFrame, of_row: np.ndarray, count: int, how: Mapping[str, str]
+    frame: pd.DataFrame, of_row: np.ndarray, count: int, how: Mapping[str, str], notes: list[str]
 ) -> pd.DataFrame:
-    """A row for each of `count` groups. One with no rows, or only missing values, is NaN."""
-    groups = frame.reset_index(drop=True).groupby(of_row)
-    columns = {
-        name: groups[name].sum(min_count=1) if rule == "sum" else groups[name].agg(rule)
-        for name, rule in how.items()
-    }
+    """A row for each of `count` groups. One with no rows, or only missing values, is NaN.
+
+    So is a sum of regular readings of which unusually many are blank, since it would be too low.
+    """
+    rows = frame.reset_index(drop=True)
+    groups = rows.groupby(of_row)
+    columns = {}
+    for name, rule in how.items():
+        columns[name] = groups[name].sum(min_count=1) if rule == "sum" else groups[name].agg(rule)
+        if rule == "sum" and rows[name].hasnans and _are_readings(frame.index, of_row):
+            blanks = rows[name].isna().groupby(of_row).mean()
+            is_short = (blanks < 1) & (blanks > blanks[blanks < 1].median() + _MANY_BLANKS)
+            columns[name] = columns[name].mask(is_short)
+            if is_short.any():
+                notes.append(f"Took {is_short.sum():,} partly blank sum(s) of {name!r} as missing.")
     return pd.DataFrame(columns).reindex(range(count))
+
+
+def _are_readings(dates: pd.DatetimeIndex, of_row: np.ndarray) -> bool:
+    return pd.MultiIndex.from_arrays([of_row, dates]).is_unique and not are_events(
+        dates.sort_values()
+    )
 
 
 def closed_periods(periods: Periods, sizes: np.ndarray) -> np.ndarray:

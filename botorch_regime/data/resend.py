@@ -17,11 +17,12 @@ _ROUNDING = 1e-6  # relative; a trip through text or float32 revises nothing
 _MOST_CUT = 0.05
 
 
-def join(old: Table, new: Table, revise: bool) -> Table:
+def join(old: Table, new: Table, revise: bool, omits_zeros: bool = False) -> Table:
     """`old` with what is new in `new`, which has the same columns.
 
     A value at or before the last one of its column revises the past, unless it is the same. That
     is refused without `revise`, which also applies values that have been blanked or deleted.
+    If `old` `omits_zeros`, one that is now written down revises nothing.
     """
     index, in_old, in_new = _all_stages(*_shared_columns(old, new))
     before = old.take(in_old, index)
@@ -37,6 +38,8 @@ def join(old: Table, new: Table, revise: bool) -> Table:
     else:
         is_past = np.logical_or.accumulate(had[::-1])[::-1]
         is_changed = has & differs & is_past
+        if omits_zeros:
+            is_changed &= before.is_sent | (after.values != 0)
         is_early = is_changed & (np.cumsum(in_old >= 0) == 0)[:, None]
         _warn_of_early(is_early, after, index[in_old >= 0])
         if (is_changed & ~is_early).any():
@@ -291,6 +294,5 @@ def _warn_of_gap(old: pd.Index, later: pd.Index) -> None:
     if longest < 1.5 * usual or gaps[-1] > longest + 1.05 * day:
         warn(
             f"The new data start at {later[0]}, but the calendar so far leads to {expected[0]}. "
-            "They count as the very next stage; if stages were missed, observe them, or NaN for "
-            "each."
+            "If stages were missed, observe them, or NaN for each."
         )

@@ -211,6 +211,10 @@ class Store:
         elif column is not None or own or empty not in (None, "auto"):
             raise ValueError("Columns and `empty` can be named for a long table only. Pass `by`.")
         else:
+            levels = list(getattr(getattr(data, "columns", None), "names", ()))
+            if len(levels) > 1 and all(isinstance(name, str) for name in levels):
+                keys = self.read_keys(levels)
+                data = data.reorder_levels(keys, axis=1)
             table, faults = read_wide(data, censored, self.index, self.names)
             empty = self.empty
         if is_dated(self.index) and not is_dated(table.index):
@@ -227,7 +231,7 @@ class Store:
         store = replace(self, sent=sent, by=keys or self.by, empty=empty, faults=faults)
         parts += store._by_series(tables, names)
         table = table.with_columns(names)
-        if keys and is_dated(table.index):
+        if by is not None and is_dated(table.index):
             table = _before_launches(table, sent)
         return self._joined(store, table, parts, revise) if len(table) else store
 
@@ -255,7 +259,9 @@ class Store:
             sent = replace(table.head(len(table)), index=table.labels, was_sorted=table.was_sorted)
             store = replace(store, sent=sent if is_flagged else replace(sent, censored=None))
         else:
-            store = replace(store, sent=join(store.sent, table, revise))
+            store = replace(
+                store, sent=join(store.sent, table, revise, self.empty in ("auto", "zero"))
+            )
         seen = len(self.index)
         covariates = self.covariates
         if (places := self.places_in(store)) is not None:

@@ -212,3 +212,16 @@ def test_a_date_without_a_row_takes_a_common_covariate_and_notes_one_of_its_own(
     (note,) = store.notes_on(0)
     assert "no 'price'" in note
     assert not store.notes_on(2)
+
+
+def test_a_wide_tables_levels_are_matched_by_name():
+    columns = pd.MultiIndex.from_tuples([("n", "egg"), ("s", "tea")], names=["store", "item"])
+    wide = WIDE.iloc[:, 1:].set_axis(columns, axis=1)
+    store = panel(wide[:60], wide[60:].swaplevel(axis=1))
+    np.testing.assert_array_equal(store.table.values, wide)
+    assert store.labels_of([0, 1]).equals(columns)
+
+
+def test_zeros_that_were_left_out_may_be_written_down_later():
+    store = panel(sold(WIDE[:-1]), WIDE)
+    np.testing.assert_array_equal(frame(store), WIDE)

@@ -24,6 +24,7 @@ from botorch_regime.data.periods import (
 )
 
 _RULES = ("sum", "mean", "min", "max", "first", "last", "count")
+_TIME = "\0time"  # a column's name that no file has
 _SERIAL_NAME = re.compile(r"transaction|invoice|ticket|receipt|(^|[ _])(no|nr|number)\.?$")
 
 
@@ -92,6 +93,19 @@ def without_totals(
             notes.append(f"Skipped {is_total.sum():,} row(s) of totals, named so in {name!r}.")
             keep = keep & ~is_total
     return keep
+
+
+def without_overlap(frame: pd.DataFrame, notes: list[str]) -> np.ndarray:
+    """Flags the rows to keep. Exports that overlap go back in time, only to repeat whole rows."""
+    keep = np.ones(len(frame), dtype=bool)
+    if frame.index.is_monotonic_increasing or not (frame.nunique() > 1).any():
+        return keep
+    is_copy = frame.reset_index(names=_TIME).duplicated().to_numpy()
+    first_back = 1 + np.argmax(frame.index[1:] < frame.index[:-1])
+    if is_copy[:first_back].any() or not frame.index[~is_copy].is_monotonic_increasing:
+        return keep
+    notes.append(f"Skipped {is_copy.sum():,} row(s) that repeat an earlier row's date and values.")
+    return ~is_copy
 
 
 def unrolled(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -171,7 +185,7 @@ def by_period(
     check_size(len(labels), MAX_COLUMNS, "columns")
     check_size(count * len(labels) * len(rules), MAX_CELLS, "cells")
     groups = periods.of_row[keep] * len(labels) + codes
-    table = aggregate(frame[keep], groups, count * len(labels), rules)
+    table = aggregate(frame[keep], groups, count * len(labels), rules, notes)
     is_zero = (np.bincount(groups, minlength=len(table)) == 0).reshape(count, -1)
     is_zero &= empty != "missing"
     if empty == "auto" and are_readings:
@@ -202,12 +216,19 @@ def labelled(frame: pd.DataFrame, keys: Keys) -> pd.DataFrame:
 
 
 def long_by_period(
-    frame: pd.DataFrame, starts: pd.DatetimeIndex, rules: dict[str, str], keys: Keys
+    frame: pd.DataFrame,
+    starts: pd.DatetimeIndex,
+    rules: dict[str, str],
+    keys: Keys,
+    notes: list[str],
 ) -> pd.DataFrame:
     """A row for each series and period that has any, given the `starts` of the rows' periods."""
-    frame = labelled(frame.set_axis(starts), keys).assign(**({} if rules else {"count": 1}))
+    frame = labelled(frame.assign(**{_TIME: frame.index}).set_axis(starts), keys)
+    frame = frame.assign(**({} if rules else {"count": 1}))
     is_first = ~frame.set_index(list(keys), append=True).index.duplicated()
-    table = aggregate(frame, is_first.cumsum() - 1, is_first.sum(), rules or {"count": "sum"})
+    groups = is_first.cumsum() - 1
+    rules = rules or {"count": "sum"}
+    table = aggregate(frame.set_index(_TIME), groups, is_first.sum(), rules, notes)
     table = table.apply(_in_numbers).set_axis(frame.index[is_first])
     for key in reversed(keys):
         table.insert(0, key, frame[key].to_numpy()[is_first])

@@ -119,6 +119,10 @@ def read_table(
         unread = [] if series_keys else [name for name in names if name not in wanted]
         texts = {name: cells.values(name) for name in unread if cells.kind(name) is Kind.TEXT}
         keep = reshape.without_totals(frame, texts, keep, notes)
+    if every is not None:
+        is_own = reshape.without_overlap(frame, notes)
+        frame = frame[is_own]
+        keep = keep[is_own]
     if not frame.index.is_monotonic_increasing:
         notes.append("Sorted the rows, oldest first.")
         is_reversed = frame.index.is_monotonic_decreasing
@@ -139,7 +143,7 @@ def read_table(
             _only(list(rules))
         if by is not None:
             starts = periods.starts[periods.of_row[keep]]
-            frame = reshape.long_by_period(frame[keep], starts, rules, series_keys)
+            frame = reshape.long_by_period(frame[keep], starts, rules, series_keys, notes)
         else:
             frame = reshape.by_period(frame, keep, periods, rules, key, empty, notes)
         frame.attrs["partial"] = partial
