@@ -29,6 +29,8 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     count = arguments.stages or max(1, min(options.USUAL_STAGES * (day or 1), total // 3))
     if count >= total:
         raise ValueError(f"Replaying {count} stage(s) leaves none of the {total} to learn from.")
+    if count < horizon:
+        raise ValueError(f"A decision is for {horizon} stages, so --stages must be at least that.")
 
     result = _replay(arguments, inputs, problem, total - count, console)
     console.say(f"{report.describe_replay(result)}\n")

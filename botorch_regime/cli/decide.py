@@ -12,7 +12,10 @@ from botorch_regime.cli.inputs import FileData
 from botorch_regime.cli.options import split_names
 from botorch_regime.cli.problem_file import ProblemFile
 from botorch_regime.cli.reading import read_context, read_inputs, read_value
+from botorch_regime.data.calendar import is_dated
 from botorch_regime.data.files.cells import find_name
+from botorch_regime.data.labels import like_dates, show_label
+from botorch_regime.notices import warn
 from botorch_regime.online import Decision
 from botorch_regime.online.backtesting.history import roster_day
 from botorch_regime.phrases import name_objective, show_level, show_number, show_values
@@ -29,6 +32,8 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         by = data.by if data else split_names(arguments.by)
         rows = _coming_context(data) if data else pd.DataFrame()
         context = read_context(arguments, problem.space.context, by, rows)
+        if data and isinstance(context, pd.DataFrame):
+            _warn_if_outdated(context.index, data.index)
         with problem.simulating(arguments, len(data.columns) if data else 1, console) as settings:
             optimizer = job.open_run(arguments, problem, settings, console)
             before = optimizer.num_stages
@@ -51,6 +56,10 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     reused = earlier - len(successes(optimizer.engine.results.stale))
     if before:
         console.say(f"Resumed {arguments.checkpoint}, with {added or 'no'} new row(s).")
+    if not arguments.forecast and optimizer.engine.conditions.given is not None:
+        console.say(
+            "This stage stays under the file of an earlier --forecast, until new rows come."
+        )
     console.say(
         f"Ran {simulated or 'no'} simulation(s){f', and reused {reused:,}' * bool(reused)}.\n"
     )
@@ -103,6 +112,14 @@ def _predict(
     shown = table.to_string(index=False, float_format=show_number, max_rows=40)
     console.say(f"\nOther decisions, with 95% intervals:\n{shown}")
     console.answer(predictions=table.to_dict("records"))
+
+
+def _warn_if_outdated(dates: pd.Index, stages: pd.Index) -> None:
+    if is_dated(dates) and is_dated(stages) and like_dates(dates, stages).max() < stages[-1]:
+        warn(
+            f"The context is dated {show_label(dates.max())}, and the data run to "
+            f"{show_label(stages[-1])}. It is used as it stands, so check that it is the latest."
+        )
 
 
 def _coming_context(data: FileData) -> pd.DataFrame:

@@ -42,7 +42,12 @@ def set_forecast(optimizer: Any, arguments: argparse.Namespace) -> None:
 
 def _read_for_series(arguments: argparse.Namespace, horizon: int | None) -> Forecast:
     """From quantiles, if the columns are named by their levels, and otherwise from samples."""
-    table = _read(arguments)
+    try:
+        table = _read(arguments)
+    except ValueError:
+        # Above a single row, names such as 5% look like numbers of another kind.
+        if not levels_of((table := _read(arguments, header=True)).columns):
+            raise
     if table.columns.str.startswith("column_").all() and _begins_with_header(table):
         table = _read(arguments, header=True)
     if levels_of(table.columns):

@@ -80,7 +80,8 @@ def draw_gains(result: Backtest, ax: Axes) -> None:
     ax.hlines(rows, finite["lower"], finite["upper"], color=style.colour(4), linewidth=5)
     ax.plot(finite["gain"], rows, "o", color=style.colour(0))
     ax.set_yticks(rows, [style.as_text(RULES.get(name, name)) for name in rivals.index])
-    ax.set(ylim=(-0.6, len(rows) - 0.4), xlabel="this model's gain a stage, with its 95% interval")
+    ax.set_ylim(-0.6, len(rows) - 0.4)
+    ax.set_xlabel("this model's gain a decision, with its 95% interval")
 
 
 def draw_running_gains(result: Backtest, ax: Axes) -> None:

@@ -150,3 +150,15 @@ def test_items_that_are_only_announced_are_listed_and_share_their_note(sales, co
     out = command("forecast long.csv --by item").out
     assert "Forecast for 2025-05-01" in out
     assert "and 1 more: It has no value yet." in out
+
+
+def test_one_stages_forecast_can_be_decided_under_and_stays_in_force(sales, command):
+    command("forecast sales.csv --out next.csv")
+    line = "decide sales.csv --problem p.py --checkpoint job.ckpt --budget 3"
+    assert command(f"{line} --forecast next.csv").status == 0
+    assert "an earlier --forecast" in command(line).out
+
+
+def test_an_outdated_file_of_context_is_warned_of(shop, command):
+    Path("costs.csv").write_text("date,item,cost\n2025-01-02,1.10,2\n2025-01-02,1.1,1\n")
+    assert "The context is dated 2025-01-02" in command(DECIDE).err

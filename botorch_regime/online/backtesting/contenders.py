@@ -114,7 +114,12 @@ class OwnRival:
             if callable(self.rival):
                 seen = self.history.before(i, stage)
                 shown = seen if self.as_table else seen.to_numpy()
-                found[i] = self._numbers(self.rival(shown, dict(contexts.get(i, {}))), stage, i)
+                try:
+                    x = self.rival(shown, dict(contexts.get(i, {})))
+                except Exception as error:
+                    error.add_note(f"{self._gave_none(stage, i)}.")
+                    raise
+                found[i] = self._numbers(x, stage, i)
             elif (stage, i) in self._recorded:
                 found[i] = self._recorded[stage, i]
             else:
