@@ -14,21 +14,37 @@ _REACH = 0.3  # in box widths, over which the GP's error at one decision holds f
 class ExactResponse(PanelResponse):
     """Its sd is zero where it is known. Elsewhere the GP is corrected by the nearest trial."""
 
+    def known(self, x: np.ndarray) -> np.ndarray:
+        """Also the values of the decisions that have been tried."""
+        known = super().known(x)
+        if not np.isnan(known).any():
+            return known
+        nearest, distances = self._nearest_trials(x)
+        return np.where(np.isnan(known) & (distances == 0), self._trials[1][nearest], known)
+
     def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         known = self.known(x)
-        if not np.isnan(known).any():
+        is_open = np.isnan(known)
+        if not is_open.any():
             return known, np.zeros_like(known)
         mean, sd = super().moments(x)
-        tried, values, errors = self._trials
+        nearest, distances = self._nearest_trials(x)
+        guess = mean + np.exp(-distances / _REACH) * np.nan_to_num(self._trials[2][nearest])
+        return np.where(is_open, guess, known), is_open * sd.clip(min=1e-150)
+
+    def _nearest_trials(self, x: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+        """For each decision, the index of its series' nearest among `_trials`, and the distance."""
+        tried, values, _ = self._trials
         widths = np.array([each.region.width for each in self.situations])[:, None, None]
         distances = np.abs((x[:, :, None] - tried[:, None]) / widths).sum(axis=-1)
         distances = np.where(np.isnan(values)[:, None], np.inf, distances)
-        nearest = np.arange(len(x))[:, None], distances.argmin(axis=-1)
-        closeness = np.exp(-distances.min(axis=-1) / _REACH)
-        known = np.where(np.isnan(known) & (distances == 0).any(axis=-1), values[nearest], known)
-        guess = mean + closeness * np.nan_to_num(errors[nearest])
-        is_open = np.isnan(known)
-        return np.where(is_open, guess, known), is_open * sd.clip(min=1e-150)
+        return (np.arange(len(x))[:, None], distances.argmin(axis=-1)), distances.min(axis=-1)
+
+    @property
+    def needs_audits(self) -> bool:
+        """Whether only trials can tell some of its values."""
+        bounds = np.array([each.region.bounds for each in self.situations])
+        return bool(np.isnan(super().known(bounds)).any())
 
     def reported_sd(self, x: np.ndarray, sd: np.ndarray) -> np.ndarray:
         return np.where(sd > 0, super().reported_sd(x, sd), 0) if sd.any() else sd

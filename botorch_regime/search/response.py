@@ -145,6 +145,10 @@ class PanelResponse(Response):
 
     surrogate: DefaultGP
 
+    @property
+    def needs_audits(self) -> bool:
+        return False
+
     def __init__(
         self, bank: Bank, quantity: Quantity, surrogate: Surrogate, situations: Sequence[Situation]
     ) -> None:

@@ -21,7 +21,7 @@ from botorch_regime.search.utility import LIMIT_MARGIN, PanelUtility
 _NOISY_PENALTY = 1e3
 _EXACT_PENALTY = 1e6
 _UNAUDITED_MARGIN = 3.0  # the sds by which an exact total must clear its limit, while it is a guess
-_WORTH_AN_AUDIT = 1e-3  # the gain, as a share of the objective, for which more are run
+WORTH_AN_AUDIT = 1e-3  # the gain, as a share of the objective, for which more are run
 # These are for all series together, so that a small panel fits its limits closely.
 _FINAL_CANDIDATES = 4_000
 _FINAL_STEPS = 0.001, 0.1  # in box widths
@@ -183,7 +183,7 @@ class Sharing:
         plan, allocation = self._cautious_plan(False, 0 if sure else _UNAUDITED_MARGIN)
         if sure is not None:
             value = sure[1].menu.totals(sure[0])[0]
-            if allocation.menu.totals(plan)[0] - value <= _WORTH_AN_AUDIT * abs(value):
+            if allocation.menu.totals(plan)[0] - value <= WORTH_AN_AUDIT * abs(value):
                 return []
         is_known = self._options.is_known[np.arange(len(plan)), plan]
         return [(i, x) for i, x in enumerate(self._chosen(plan)) if not is_known[i]]

@@ -82,9 +82,9 @@ class Utility(ABC, Generic[AnyResponse]):
         return utility
 
     @staticmethod
-    def is_allowed(utility: float) -> bool:
-        """Whether a utility is that of a decision that works and meets the limits."""
-        return bool(utility > _INFEASIBLE / 2)
+    def is_allowed(utilities: np.ndarray) -> np.ndarray:
+        """Whether each is that of a decision that works and meets the limits."""
+        return utilities > _INFEASIBLE / 2
 
     @property
     def limited(self) -> list[tuple[Limit, AnyResponse]]:

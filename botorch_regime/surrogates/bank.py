@@ -143,12 +143,12 @@ class Bank:
         return known[1]
 
     def is_exact(self, quantity: Quantity, count: int | None = None) -> bool:
-        """By the first `count` results: whether a formula gives it or, for a total, a trial can."""
+        """By the first `count` results: whether a formula gives it or, if limited, a trial can."""
         count = len(self.results.finished) if count is None else count
         if self.formula(quantity, count) is not None:
             return True
-        is_summed = quantity._replace(maximize=None) in self.totals
-        return is_summed and bool(self.is_noiseless(quantity, count))
+        is_limited = quantity._replace(maximize=None) in (*self.totals, *self.searched[1:])
+        return is_limited and bool(self.is_noiseless(quantity, count))
 
     def is_noiseless(self, quantity: Quantity, count: int) -> bool | None:
         """Whether they are exact; None if they do not show it."""

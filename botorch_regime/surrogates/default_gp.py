@@ -37,6 +37,9 @@ _GROWTH_IF_AMPLE = 2.5
 # forward. Under a right model it is 1.
 _SURPRISE = 4.0
 _GROWTH_IF_SURPRISED = 1.06
+# So do results far outside the fit's own, as when a stock that was always zero no longer is. They
+# must add this much to the variance of a column of context or λ, which the fit had made one.
+_OUTGROWN = 3.0
 # A result that is worse than predicted by so many usual differences lies on a wall.
 _WALL = 20
 _LATEST = 20  # results
@@ -144,16 +147,21 @@ class DefaultGP(Surrogate):
     def updated(self, finished: Sequence[Simulation]) -> DefaultGP:
         if len(finished) == self.count:
             return self
-        growth = len(weighty(finished)) / len(weighty(finished[: self.num_fitted]))
-        is_cliff = self._meets_penalty(finished)
+        num_known = len(weighty(finished[: self.num_fitted]))
+        num_new = len(weighty(finished[self.num_fitted :]))
+        growth = 1 + num_new / num_known
+        restart = self._meets_penalty(finished)
         is_ample = self.num_fitted >= fit_size(finished[0])
-        if growth < (_GROWTH_IF_AMPLE if is_ample else _GROWTH) and not is_cliff:
+        if growth < (_GROWTH_IF_AMPLE if is_ample else _GROWTH) and not restart:
             appended = self._appended(finished, min(len(finished), self.count + self._block_size))
             innovations = appended.process.innovations[len(self.precisions) :]
             surprised = bool(innovations.square().mean() > _SURPRISE)
-            if not surprised or growth < _GROWTH_IF_SURPRISED:
+            newest = appended.process.points[:, self.region.dim :].flip(0)[:num_new]
+            is_outgrown = bool(newest.square().sum(0).max() > _OUTGROWN * num_known)
+            if not (is_outgrown or (surprised and growth >= _GROWTH_IF_SURPRISED)):
                 return appended._absorbed(finished)
-        restart = self.num_fitted < _FEW_POINTS or is_cliff
+            restart = is_outgrown
+        restart |= self.num_fitted < _FEW_POINTS
         previous = self.calibration.fit
         return self.fitted(finished, self.region, self.settings, self.device, previous, restart)
 

@@ -150,6 +150,46 @@ def test_a_series_whose_trials_all_fail_says_so():
     assert table.loc["b", "note"].startswith("Simulations fail")
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_panel_never_passes_an_exact_limit_that_follows_no_formula(seed):
+    def with_fee(x, inputs, n):
+        spend = 2 * x["order"] + 30 * (0 < x["order"] < 40)
+        return {"profit": profit(x["order"], inputs.sample(n)), "spend": spend}
+
+    goal = Maximize("profit", subject_to=["spend <= 90"])
+    space = {"order": Integer(0, 3, relative=True)}
+    many = Many(space, RecentWindow(), objective=goal, simulator=with_fee, seed=seed)
+    sales = pd.DataFrame(np.random.default_rng(0).poisson([3, 12, 33, 36, 90, 900], (60, 6)))
+    table = many.observe(sales).optimizer.decide()
+    spend = 2 * table["order"] + 30 * table["order"].between(1, 39)
+    assert table["spend_mean"].tolist() == spend.tolist()
+    assert spend.max() <= 90
+    assert table["order"][2:].min() >= 25
+
+
+def test_a_panel_learns_of_a_context_that_was_always_zero():
+    def earned(price, order, stock, demand):
+        sold = np.minimum(demand * (price / 4) ** -2.5, order + stock)
+        return price * sold - 2 * order + 0.5 * (order + stock - sold)
+
+    def priced(x, inputs, n):
+        return earned(x["price"], x["order"], inputs.context["stock"], inputs.sample(n))
+
+    space = Space({"price": Real(2, 8), "order": Real(0, 3, relative=True)}, context=["stock"])
+    optimizer = Many(space, RecentWindow(), objective=Maximize(), simulator=priced).optimizer
+    means = np.array([4, 12, 30, 80, 300])
+    sales = pd.DataFrame(np.random.default_rng(0).poisson(means, (59, 5)))
+    for day, cover in enumerate([0, [1.5, 0.5, 0.6, 1.4, 1.2], [0.3, 1.7, 1.2, 0.2, 1.8]]):
+        optimizer.observe(sales[: 57 + day])
+        stocks = means * cover
+        table = optimizer.decide(context=pd.DataFrame({"stock": stocks}))
+    for (name, row), stock, mean in zip(table.iterrows(), stocks, means, strict=True):
+        demand = optimizer.posterior(name).sample(1000, seed=0)
+        prices, orders = np.mgrid[2:8:30j, 0 : 3 * mean : 30j][..., None]
+        best = earned(prices, orders, stock, demand).mean(-1).max()
+        assert earned(row["price"], row["order"], stock, demand).mean() > 0.93 * best
+
+
 def test_a_panel_names_the_series_whose_last_value_it_doubts():
     sales = SALES.copy()
     sales.iloc[-1, 1] = 9999

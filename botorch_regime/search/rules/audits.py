@@ -1,19 +1,21 @@
-"""The trials that make sure of a total of exact outputs, on top of a panel's budget."""
+"""The trials that make sure of limits on exact outputs, on top of a panel's budget."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from botorch_regime.problem.statement import Situation
+from botorch_regime.search.candidates import CAUTION, best_predicted
 from botorch_regime.search.exact_response import ExactResponse, latest_trials
-from botorch_regime.search.response import PanelResponse
-from botorch_regime.search.rules.racing import Proposal
-from botorch_regime.search.sharing import Sharing
+from botorch_regime.search.response import PanelResponse, decisions_of
+from botorch_regime.search.rules.racing import Proposal, winners
+from botorch_regime.search.sharing import WORTH_AN_AUDIT, Sharing
 from botorch_regime.search.utility import PanelUtility
 from botorch_regime.settings import RandomStream
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.exactness import NUM_REPEATS
 from botorch_regime.surrogates.results import Pairing
+from botorch_regime.surrogates.scaling import PerSize
 
 AUDIT_REPLICATIONS = 2
 _IMPROVING_ROUNDS = 4
@@ -22,17 +24,23 @@ _MOST_ROUNDS = 8
 
 def next_audits(bank: Bank, situations: Sequence[Situation], first_id: int) -> list[Proposal]:
     """The next round of them, if one is needed."""
-    if not (bank.statement.objective.totals and bank.can_search()):
+    has_limits = bank.statement.objective.subject_to and isinstance(bank.scaling, PerSize)
+    if not (has_limits and bank.can_search()):
         return []
     results = bank.results
     places = (each.place for i, each in results.pairings.items() if i >= results.race_from)
     rounds = max(-min(places, default=0), 0)
     utility = PanelUtility(bank, situations)
-    responses = [total.response for total in utility.totals if total.response]
+    shared = [total.response for total in utility.totals if total.response]
+    responses = shared if utility.totals else utility.limits
     chosen = [] if rounds else [pair for each in responses for pair in _repeats(each)]
-    if not chosen and rounds < _MOST_ROUNDS and any(map(_needs_audits, responses)):
+    if not chosen and rounds < _MOST_ROUNDS and any(each.needs_audits for each in responses):
         rng = bank.settings.rng(RandomStream.DECISION, situations[0].stage)
-        chosen = Sharing(utility, rng).to_audit(may_improve=rounds < _IMPROVING_ROUNDS)
+        may_improve = rounds < _IMPROVING_ROUNDS
+        if utility.totals:
+            chosen = Sharing(utility, rng).to_audit(may_improve)
+        else:
+            chosen = _own_audits(utility, rng, may_improve)
     return [
         Proposal(
             situations[i],
@@ -43,9 +51,32 @@ def next_audits(bank: Bank, situations: Sequence[Situation], first_id: int) -> l
     ]
 
 
-def _needs_audits(response: PanelResponse) -> bool:
-    bounds = np.array([each.region.bounds for each in response.situations])
-    return isinstance(response, ExactResponse) and bool(response.moments(bounds)[1].any())
+def _own_audits(
+    utility: PanelUtility, rng: np.random.Generator, may_improve: bool
+) -> list[tuple[int, np.ndarray]]:
+    """The GP's choices that are unproven, and clearly better than any that is proven."""
+    x = winners(utility, best_predicted(utility, rng))
+    fallback = proven(utility, x)
+    values = utility(np.stack([x, fallback], axis=1), CAUTION)
+    is_better = values[:, 0] - values[:, 1] > WORTH_AN_AUDIT * abs(values[:, 0])
+    is_alone = (fallback == x).all(axis=1)
+    is_due = ~_is_known(utility, x[:, None])[:, 0] & (is_alone | (is_better & may_improve))
+    return [(i, x[i]) for i in np.flatnonzero(is_due).tolist()]
+
+
+def proven(utility: PanelUtility, x: np.ndarray) -> np.ndarray:
+    """Each series' row of x, or its best trial if only that is known to meet its exact limits."""
+    if not any(each.needs_audits for each in utility.limits):
+        return x
+    options = np.hstack([x[:, None], decisions_of(latest_trials(utility.objective), filler=x)])
+    values = utility(options, CAUTION)
+    is_proven = _is_known(utility, options) & utility.is_allowed(values)
+    best = np.where(is_proven[:, 0], 0, np.where(is_proven, values, -np.inf).argmax(axis=1))
+    return np.asarray(options[np.arange(len(x)), best])
+
+
+def _is_known(utility: PanelUtility, x: np.ndarray) -> np.ndarray:
+    return np.all([~np.isnan(each.known(x)) for each in utility.limits if each.needs_audits], 0)
 
 
 def _repeats(response: PanelResponse) -> list[tuple[int, np.ndarray]]:

@@ -11,6 +11,7 @@ from botorch_regime.problem.statement import Situation
 from botorch_regime.search.candidates import around, best_predicted
 from botorch_regime.search.exact_response import ExactResponse
 from botorch_regime.search.response import PanelResponse, weighted_sample
+from botorch_regime.search.rules.audits import proven
 from botorch_regime.search.rules.outlook import Outlook, log_values
 from botorch_regime.search.rules.racing import MOST_HEATS, SHORT_RACE, Proposal, Races, winners
 from botorch_regime.search.rules.rule import Need
@@ -107,7 +108,7 @@ class PanelRule:
 
     def best(self, utility: PanelUtility, rng: np.random.Generator) -> np.ndarray:
         if not utility.totals:
-            return winners(utility, best_predicted(utility, rng))
+            return proven(utility, winners(utility, best_predicted(utility, rng)))
         x, utility.total_figures = Sharing(utility, rng).best()
         return x
 
