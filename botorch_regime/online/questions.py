@@ -13,7 +13,7 @@ from botorch_regime.search.decision import Figures
 from botorch_regime.search.measurement import Sample, measure, measured_figures
 from botorch_regime.search.rules.acquisitions import check_replications
 from botorch_regime.search.rules.racing import Proposal
-from botorch_regime.search.totals import TotalFigures
+from botorch_regime.search.totals import TotalFigures, left_out_part
 from botorch_regime.settings import RandomStream
 from botorch_regime.surrogates.results import Quantity
 
@@ -75,7 +75,7 @@ def confirm(
         found.append(measured_figures(engine.bank.objective, own, sample.shares, statement, cost))
         for total, limit in zip(totals, statement.objective.totals, strict=True):
             part = measure(Quantity(limit.terms), own, sample.shares, statement)
-            total += part.mean, part.error**2
+            total += part.mean + left_out_part(limit, statement, situation), part.error**2
     pairs = zip(statement.objective.totals, totals.tolist(), strict=True)
     return found, [TotalFigures.of(limit, mean, variance**0.5) for limit, (mean, variance) in pairs]
 

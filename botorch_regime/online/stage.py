@@ -79,6 +79,8 @@ class Stage:
             numbers = previous.get(i, start)
             row = None if numbers is None else statement.decisions.encode(numbers)
             situations.append(Situation(i, self.number, forecast, context, region, row))
+        if situations and (lacking := contexts.keys() - {each.series for each in situations}):
+            situations[0] = replace(situations[0], left_out=[contexts[i] for i in sorted(lacking)])
         return replace(self, situations=situations, obstacles=obstacles)
 
     def centres_and_spreads(self) -> np.ndarray:

@@ -271,6 +271,8 @@ class Situation:
         context: The row of its context.
         region: The decisions that are feasible under this context and forecast.
         previous: The row of the decision in force, if there is one.
+        left_out: In the first, the contexts of the series that cannot be decided for. Their stock
+            still takes up room, so it counts towards a total.
     """
 
     series: int
@@ -279,6 +281,7 @@ class Situation:
     context: np.ndarray
     region: Region
     previous: np.ndarray | None
+    left_out: Sequence[np.ndarray] = ()
 
     @property
     def weights(self) -> np.ndarray:

@@ -50,6 +50,14 @@ def why_broken(figures: Sequence[TotalFigures]) -> str:
     )
 
 
+def left_out_part(limit: Limit, statement: Statement, situation: Situation) -> float:
+    """What the contexts in `Situation.left_out` add to a total."""
+    if not situation.left_out:
+        return 0.0
+    weights = [dict(limit.terms).get(name, 0) for name in statement.context.variables]
+    return float(statement.context.decode(np.array(situation.left_out)).sum(axis=0) @ weights)
+
+
 class Total:
     """A series' *usage* is its part of the total, turned so that the limit is a ceiling.
 
@@ -75,6 +83,7 @@ class Total:
         self._weights = np.array([weights.get(name, 0) for name in statement.decisions.variables])
         contexts = statement.context.decode(np.array([[each.context] for each in situations]))
         self._of_context = contexts @ [weights.get(name, 0) for name in statement.context.variables]
+        self._of_context += [[left_out_part(limit, statement, each)] for each in situations]
 
     @property
     def is_exact(self) -> bool:

@@ -1,16 +1,17 @@
 """The trials that make sure of limits on exact outputs, on top of a panel's budget."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
 
 from botorch_regime.problem.statement import Situation
-from botorch_regime.search.candidates import CAUTION, best_predicted
+from botorch_regime.search.candidates import CAUTION, best_predicted, first_candidates
 from botorch_regime.search.exact_response import ExactResponse, latest_trials
 from botorch_regime.search.response import PanelResponse, decisions_of
 from botorch_regime.search.rules.racing import Proposal, winners
 from botorch_regime.search.sharing import WORTH_AN_AUDIT, Sharing
-from botorch_regime.search.utility import PanelUtility
+from botorch_regime.search.utility import LIMIT_MARGIN, PanelUtility
 from botorch_regime.settings import RandomStream
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.exactness import NUM_REPEATS
@@ -20,6 +21,10 @@ from botorch_regime.surrogates.scaling import PerSize
 AUDIT_REPLICATIONS = 2
 _IMPROVING_ROUNDS = 4
 _MOST_ROUNDS = 8
+_UNPROVEN = -1e300
+# A GP rounds off the steps of an exact output, and an audit is cheap. So a decision is worth one
+# even if it is predicted to break a limit by this many sds.
+_HOPE = 2.0
 
 
 def next_audits(bank: Bank, situations: Sequence[Situation], first_id: int) -> list[Proposal]:
@@ -54,24 +59,40 @@ def next_audits(bank: Bank, situations: Sequence[Situation], first_id: int) -> l
 def _own_audits(
     utility: PanelUtility, rng: np.random.Generator, may_improve: bool
 ) -> list[tuple[int, np.ndarray]]:
-    """The GP's choices that are unproven, and clearly better than any that is proven."""
+    """Unproven choices: any that may be clearly better, and more where none is proven."""
     x = winners(utility, best_predicted(utility, rng))
     fallback = proven(utility, x)
-    values = utility(np.stack([x, fallback], axis=1), CAUTION)
-    is_better = values[:, 0] - values[:, 1] > WORTH_AN_AUDIT * abs(values[:, 0])
-    is_alone = (fallback == x).all(axis=1)
-    is_due = ~_is_known(utility, x[:, None])[:, 0] & (is_alone | (is_better & may_improve))
-    return [(i, x[i]) for i in np.flatnonzero(is_due).tolist()]
+    is_open = ~_is_known(utility, fallback[:, None])[:, 0]
+    is_broken = ~utility.is_allowed(utility(fallback[:, None]))[:, 0]
+    lowest = first_candidates(utility, rng)[:, -1]
+    wishes = [(x, is_open), (lowest, is_broken)]
+    if may_improve:
+        hopeful = copy.copy(utility)
+        hopeful.optimism = -_HOPE - LIMIT_MARGIN
+        x = best_predicted(hopeful, rng)
+        values = hopeful(np.stack([x, fallback], axis=1), CAUTION)
+        wishes.append((x, _is_clearly_better(*values.T)))
+    due = {
+        (i, rows[i].tobytes()): (i, rows[i])
+        for rows, is_wanted in wishes
+        for i in np.flatnonzero(is_wanted & ~_is_known(utility, rows[:, None])[:, 0]).tolist()
+    }
+    return list(due.values())
+
+
+def _is_clearly_better(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.asarray(values - others > WORTH_AN_AUDIT * abs(values))
 
 
 def proven(utility: PanelUtility, x: np.ndarray) -> np.ndarray:
-    """Each series' row of x, or its best trial if only that is known to meet its exact limits."""
+    """Each series' row of x, or a trial that meets its exact limits and is surer or better."""
     if not any(each.needs_audits for each in utility.limits):
         return x
     options = np.hstack([x[:, None], decisions_of(latest_trials(utility.objective), filler=x)])
     values = utility(options, CAUTION)
     is_proven = _is_known(utility, options) & utility.is_allowed(values)
-    best = np.where(is_proven[:, 0], 0, np.where(is_proven, values, -np.inf).argmax(axis=1))
+    values = np.where(is_proven, values, _UNPROVEN)
+    best = _is_clearly_better(values.max(axis=1), values[:, 0]) * values.argmax(axis=1)
     return np.asarray(options[np.arange(len(x)), best])
 
 

@@ -173,3 +173,28 @@ def test_a_total_and_its_price_are_in_the_units_that_were_written(shop, limit, w
     assert table[f"total({limit})"].iloc[0] == pytest.approx(total)
     price = shop[1]["price(sum(spend) <= 300)"].iloc[0]
     assert factor * table[f"price({limit})"].iloc[0] == pytest.approx(price, abs=0.15)
+
+
+def test_the_stock_of_an_undecided_series_counts_towards_a_total():
+    def earn(x, inputs, n):
+        return 3 * np.minimum(x["order"], inputs.sample(n)) - x["order"]
+
+    limit = "sum(order) + sum(stock) <= 500"
+    space = Space({"order": Integer(0, 3, relative=True)}, context=["stock"])
+    objective = Maximize(subject_to=[limit])
+    panel = PanelOptimizer(RecentWindow(), space, objective=objective, simulator=earn, **OPTIONS)
+    panel.observe(SALES.assign(new=np.nan))
+    stocks = pd.DataFrame({"stock": [5] * 8 + [300]}, panel.series)
+    for table in panel.decide(context=stocks), panel.confirm(20):
+        assert 150 <= table["order"].sum() <= 160
+        assert table[f"total({limit})"].iloc[0] == table["order"].sum() + 340
+
+
+def test_a_least_order_keeps_no_large_series_from_its_best():
+    def with_least(x, inputs, n):
+        return simulate(x, inputs, n) | {"short": float(0 < x["order"] < 30)}
+
+    table = make("short <= 0", simulator=with_least).decide(context=PRICES)
+    assert table["feasible"].all()
+    assert not table["order"].between(1, 29).any()
+    assert (table["order"] / LEVELS)[-3:].between(0.8, 1.25).all()
