@@ -156,8 +156,11 @@ class DefaultGP(Surrogate):
             appended = self._appended(finished, min(len(finished), self.count + self._block_size))
             innovations = appended.process.innovations[len(self.precisions) :]
             surprised = bool(innovations.square().mean() > _SURPRISE)
-            newest = appended.process.points[:, self.region.dim :].flip(0)[:num_new]
-            is_outgrown = bool(newest.square().sum(0).max() > _OUTGROWN * num_known)
+            newest = appended.process.points[:, self.region.dim :].flip(0)
+            is_outgrown = bool(newest[:num_new].square().sum(0).max() > _OUTGROWN * num_known)
+            if self.settings.is_summarised:
+                # One series' new summary teaches no slope, and the stage's own term takes it up.
+                is_outgrown &= bool((newest[: len(innovations)] != newest[0]).any())
             if not (is_outgrown or (surprised and growth >= _GROWTH_IF_SURPRISED)):
                 return appended._absorbed(finished)
             restart = is_outgrown
