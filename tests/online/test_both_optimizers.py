@@ -502,3 +502,19 @@ def test_an_ensemble_forecasts_alike_on_an_executor():
         runs = [Many(model=model, executor=each).observe(sales) for each in (None, pool)]
         here, there = (run.optimizer.ask()[0].inputs.params for run in runs)
     assert here == there
+
+
+def test_one_result_under_a_new_summary_does_not_undo_the_fit():
+    def two_days(x, inputs, n):
+        return profit(x["order"], inputs.paths(n).sum(axis=1))
+
+    options = {"simulator": two_days, "horizon": 2, "budget": 1, "num_initial": 40, **QUIET}
+    optimizer = RegimeOptimizer(RecentWindow(), ORDERS, maximize=True, **options)
+    sales = pd.Series(np.r_[SALES["a"][:40] // 2, SALES["a"][40:]])
+    fits = []
+    for count in 40, 100:
+        optimizer.observe(sales[:count])
+        optimizer.decide()
+        bank = optimizer.engine.bank
+        fits.append(bank.require(bank.objective).num_fitted)
+    assert fits[1] <= 41
