@@ -4,6 +4,7 @@ import argparse
 import hashlib
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from botorch_regime.cli import files, given, job
@@ -106,12 +107,25 @@ def _predict(
             name = find_name(label[:-1].strip() if sign else label, variables, "variable")
             value = read_value(variables[name], text, name, "--predict")
             others[name] = others[name] + sign * value if sign else [value] * len(others)
+            if sign and arguments.by:
+                others[name] = _within_ranges(others[name], optimizer, console)
         found = optimizer.predict(others)
         tables.append(others.join(found.rename(columns={name: f"{name}_" for name in others})))
     table = pd.concat(tables).reset_index(drop=not arguments.by)
     shown = table.to_string(index=False, float_format=show_number, max_rows=40)
     console.say(f"\nOther decisions, with 95% intervals:\n{shown}")
     console.answer(predictions=table.to_dict("records"))
+
+
+def _within_ranges(values: pd.Series, optimizer: Any, console: Console) -> pd.Series:
+    """In a large panel, some series always orders nothing, and so cannot order less."""
+    decisions = optimizer.problem.decisions
+    bounds = [each.region.stated_bounds for each in optimizer.engine.prepare().situations]
+    ranges = decisions.decode(np.array(bounds))[..., list(decisions.variables).index(values.name)]
+    within = values.clip(*ranges.T)
+    if count := (within != values).sum():
+        console.say(f"\nFor {count:,} series, {values.name} stops at the end of its range.")
+    return within
 
 
 def _warn_if_outdated(dates: pd.Index, stages: pd.Index) -> None:

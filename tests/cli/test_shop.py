@@ -162,3 +162,12 @@ def test_one_stages_forecast_can_be_decided_under_and_stays_in_force(sales, comm
 def test_an_outdated_file_of_context_is_warned_of(shop, command):
     Path("costs.csv").write_text("date,item,cost\n2025-01-02,1.10,2\n2025-01-02,1.1,1\n")
     assert "The context is dated 2025-01-02" in command(DECIDE).err
+
+
+def test_a_predicted_change_stops_where_a_series_can_go_no_lower(shop, command):
+    Path("costs.csv").write_text("item,cost\n1.10,9\n1.1,1\n")
+    done = command(f"{DECIDE} --predict order-=2 --json")
+    decided = [row["order"] for row in done.answer["decisions"]]
+    asked = [row["order"] for row in done.answer["predictions"]]
+    assert asked == [decided[0] - 2, 0, decided[2] - 2, 0]
+    assert "For 2 series, order stops at the end of its range." in done.err

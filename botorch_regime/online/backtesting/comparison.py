@@ -1,7 +1,7 @@
 """The result of a backtest: what each method's decisions came to, and who did better."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -197,7 +197,8 @@ def compare(
     table["gain"] = gains[BLIND]
     bank = optimizer.engine.bank
     strict = _strict_limits(bank)
-    rows = [_summary(own, scores[n], gains[n], bank, strict) for n, own in shared.items()]
+    # A method's limits hold for all that it decided, whatever the others could decide for.
+    rows = [_summary(steps[n].values(), scores[n], gains[n], bank, strict) for n in steps]
     summary = pd.DataFrame(rows, index=pd.Index(list(steps), name="method"))
     gain, lower, upper = map(float, summary.loc[BLIND, ["gain", "lower", "upper"]])
     flags = data.table.censored
@@ -216,7 +217,7 @@ def _strict_limits(bank: Bank) -> tuple[str, ...]:
 
 
 def _summary(
-    steps: Sequence[Step],
+    steps: Collection[Step],
     scores: np.ndarray,
     gains: np.ndarray,
     bank: Bank,

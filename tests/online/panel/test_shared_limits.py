@@ -140,6 +140,29 @@ def test_a_backtest_gives_an_exact_total_at_its_worst():
     assert result.summary["feasible"].tolist() == [True, True, False]
 
 
+def test_a_backtests_total_counts_a_series_that_only_the_rival_decided_for():
+    class Fussy(RecentWindow):
+        def validate(self, series):
+            if series.values.mean() > 100:
+                raise ValueError("It sells too much.")
+
+    result = backtest(
+        Fussy(),
+        SALES.melt(var_name="item", ignore_index=False),
+        SPACE,
+        by="item",
+        objective=Maximize("profit", subject_to=["sum(order) <= 75"]),
+        simulator=simulate,
+        context=PRICES,
+        rivals={"ten": lambda history, context: {"order": 10}},
+        start=39,
+        **OPTIONS,
+    )
+    assert len(result.by_series) == 7
+    assert result.summary.loc["ten", "sum(order) <= 75"] == 80
+    assert not result.summary.loc["ten", "feasible"]
+
+
 def test_one_series_has_no_totals():
     objective = Maximize("profit", subject_to=["sum(spend) <= 300"])
     with pytest.raises(ValueError, match="PanelOptimizer"):
