@@ -67,7 +67,8 @@ def optimum(
 @torch.inference_mode()
 def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
     """Climb from three starts."""
-    if landscape.failures is not None and len(landscape.objective.simulated):
+    has_edge = landscape.failures is not None or any(landscape.steps_to_clear)
+    if has_edge and len(landscape.objective.simulated):
         # Only a trial can tell on which side of the edge a decision lies.
         proven = _best(landscape, landscape.objective.simulated)
         if landscape.is_allowed(landscape(proven[None])[0]):

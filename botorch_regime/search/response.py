@@ -15,7 +15,7 @@ from botorch_regime.problem.statement import Situation
 from botorch_regime.problem.trials import TrialResult
 from botorch_regime.surrogates.bank import Bank
 from botorch_regime.surrogates.default_gp import DefaultGP
-from botorch_regime.surrogates.exactness import Formula
+from botorch_regime.surrogates.exactness import Formula, Steps
 from botorch_regime.surrogates.feasibility import DOUBTFUL, NEGLIGIBLE, STEEPNESS, Frontier
 from botorch_regime.surrogates.results import Entry, Quantity, as_tensor
 from botorch_regime.surrogates.scaling import PerSize
@@ -54,6 +54,10 @@ class Response(ABC):
     @cached_property
     def formula(self) -> Formula | None:
         return self.bank.formula(self.quantity, self.surrogate.count)
+
+    @cached_property
+    def steps(self) -> Steps | None:
+        return self.bank.steps(self.quantity, self.surrogate.count)
 
     @cached_property
     def unit(self) -> float:

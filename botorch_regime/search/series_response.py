@@ -88,6 +88,12 @@ class SeriesResponse(Response):
     def under_draws(self, x: np.ndarray) -> ByDraw:
         """The work of `by_draw`, which a decision's report asks for twice."""
 
+    def known(self, x: np.ndarray) -> np.ndarray:
+        """Also the values of its `steps` that have been tried."""
+        if self.steps and self.steps.is_proven:
+            return self.steps(self.points(x)[0])
+        return super().known(x)
+
     def shaped(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(x[0])
 

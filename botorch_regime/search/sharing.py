@@ -34,7 +34,7 @@ class Options(NamedTuple):
         values: The objective, turned so that more is better, with its caution and cost of change.
         shortfalls: From each series' own limits; infinite where a decision is unsafe.
         usage: That of each total, along a last axis.
-        is_known: Whether the usage of every exact total is known, and is no guess.
+        is_known: Whether every exact output that is limited is known, and is no guess.
     """
 
     x: np.ndarray
@@ -93,7 +93,7 @@ class Sharing:
         values = utility.sign * mean - CAUTION * sd - utility.change_cost(x)
         shortfalls = np.where(utility.is_safe(x), utility.shortfall(x), np.inf)
         usage = np.stack([total.usage_of_variables(x) for total in utility.totals], axis=-1)
-        is_known = np.ones(values.shape, dtype=bool)
+        is_known = utility.are_limits_known(x)
         for j, total in enumerate(utility.totals):
             if (response := total.response) is not None:
                 mean, sd = response.moments(x) if total.is_exact else self._moments(response, x)
@@ -178,12 +178,14 @@ class Sharing:
     def to_audit(self, may_improve: bool) -> list[tuple[int, np.ndarray]]:
         """Positions of series, and decisions of theirs whose exact outputs should be found."""
         sure = self._sure_plan()
-        if sure is not None and not may_improve:
-            return []
         plan, allocation = self._cautious_plan(False, 0 if sure else _UNAUDITED_MARGIN)
+        rows = np.arange(len(plan))
+        is_due = ~self._options.is_known[rows, plan]
         if sure is not None:
             value = sure[1].menu.totals(sure[0])[0]
-            if allocation.menu.totals(plan)[0] - value <= WORTH_AN_AUDIT * abs(value):
-                return []
-        is_known = self._options.is_known[np.arange(len(plan)), plan]
-        return [(i, x) for i, x in enumerate(self._chosen(plan)) if not is_known[i]]
+            gain = allocation.menu.totals(plan)[0] - value
+            if not (may_improve and gain > WORTH_AN_AUDIT * abs(value)):
+                # A series goes on while all that it knows break a limit of its own.
+                shortfalls = self._options.shortfalls
+                is_due &= (shortfalls[rows, sure[0]] > 0) & (shortfalls[rows, plan] == 0)
+        return [(i, x) for i, x in enumerate(self._chosen(plan)) if is_due[i]]

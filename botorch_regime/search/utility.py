@@ -15,6 +15,7 @@ from botorch_regime.search.race import Raced, entries_for, rows_of
 from botorch_regime.search.response import PanelResponse, Response, Share
 from botorch_regime.search.totals import Total, TotalFigures
 from botorch_regime.surrogates.bank import Bank
+from botorch_regime.surrogates.exactness import Steps
 from botorch_regime.surrogates.feasibility import NEGLIGIBLE, Frontier
 from botorch_regime.surrogates.results import Entry, Quantity
 
@@ -23,6 +24,8 @@ from botorch_regime.surrogates.results import Entry, Quantity
 LIMIT_MARGIN = 0.5
 # Along a limit, the optimum does seek them out, by this many sds for a root of the directions.
 _OPTIMISM = 0.7
+# A GP cannot place a step of a count, so an untried decision keeps this share of one away.
+_CLEAR_OF_A_STEP = 0.45
 # Utilities below the first rank decisions that break a limit, and below the second those that
 # fail or are infinite.
 _INFEASIBLE = -1e200
@@ -42,6 +45,7 @@ class Utility(ABC, Generic[AnyResponse]):
         previous: The decisions in force, with NaN for a series that has none; None if no change
             has a price.
         failures: Where trials fail, if they do so in certain places.
+        chooses_trials: Whether it may go right up to a step of a limited count, to find it.
         optimism: In sds, by how much the GP overrates the slack of a decision that it has chosen.
     """
 
@@ -56,6 +60,7 @@ class Utility(ABC, Generic[AnyResponse]):
         self.sign = bank.statement.objective.sign
         self.objective, *self.limits = responses
         self.previous = previous if any(bank.statement.objective.change_cost.values()) else None
+        self.chooses_trials = self.is_committed
         free = self.situations[0].region.num_free
         # The committed GPs only choose trials, which will show how hopeful they were.
         self.optimism = 0.0 if self.is_committed else _OPTIMISM * max(free - 1, 0) ** 0.5
@@ -88,8 +93,20 @@ class Utility(ABC, Generic[AnyResponse]):
 
     @property
     def limited(self) -> list[tuple[Limit, AnyResponse]]:
-        """Each limit of the series' own, with its response."""
-        return list(zip(self.statement.objective.limits, self.limits, strict=True))
+        """Each limit of the series' own, as the search takes it, with its response."""
+        return [
+            (steps.halfway(limit) if (steps := self._steps(response)) else limit, response)
+            for limit, response in zip(self.statement.objective.limits, self.limits, strict=True)
+        ]
+
+    @property
+    def steps_to_clear(self) -> list[Steps | None]:
+        """For each limit, any steps that a decision must not risk passing."""
+        return [None if self.chooses_trials else self._steps(each) for each in self.limits]
+
+    def _steps(self, response: Response) -> Steps | None:
+        steps = response.steps
+        return steps if steps and (steps.is_proven or self.chooses_trials) else None
 
     def gain(self, x: np.ndarray) -> np.ndarray:
         """The predicted objective, turned so that more is better. It is smooth in x."""
@@ -104,14 +121,16 @@ class Utility(ABC, Generic[AnyResponse]):
             found.append(limit.slack_and_sd(mean, sd, response.known(x)))
         return found
 
-    def margins(self, x: np.ndarray, is_cautious: bool = True) -> np.ndarray:
+    def margins(self, x: np.ndarray) -> np.ndarray:
         """For each limit, along a last axis: the slack beyond the margin, in its `unit`."""
-        caution = (LIMIT_MARGIN + self.optimism) * is_cautious
+        caution = LIMIT_MARGIN + self.optimism
         margins = np.empty((*x.shape[:-1], len(self.limits)))
         for j, (slack, sd) in enumerate(self.slacks(x)):
             units = self.limits[j].units(x)
             stated = self.limits[j].surrogate.reported_sd(sd / units) * units * (sd > 0)
             slack = slack - caution * stated
+            if steps := self.steps_to_clear[j]:
+                slack -= _CLEAR_OF_A_STEP * steps.size
             margins[..., j] = np.clip(slack / self.limits[j].unit, -1e12, 1e12)
         return margins
 
@@ -247,6 +266,14 @@ class PanelUtility(Utility[PanelResponse]):
             kind = ExactResponse if bank.is_exact(quantity, surrogate.count) else PanelResponse
             self._responses[quantity] = kind(bank, quantity, surrogate, self.situations)
         return self._responses[quantity]
+
+    def are_limits_known(self, x: np.ndarray) -> np.ndarray:
+        """Whether trials have shown each exact output of the series' own limits."""
+        is_known = np.ones(x.shape[:-1], dtype=bool)
+        for response in self.limits:
+            if response.needs_audits:
+                is_known &= ~np.isnan(response.known(x))
+        return is_known
 
     def charges(self, x: np.ndarray) -> np.ndarray:
         pairs = zip(self.prices, self.totals, strict=True)

@@ -14,7 +14,7 @@ from botorch_regime.problem.trials import TrialResult
 from botorch_regime.settings import Settings
 from botorch_regime.surrogates.botorch_surrogate import BoTorchSurrogate
 from botorch_regime.surrogates.default_gp import DefaultGP
-from botorch_regime.surrogates.exactness import Formula, is_noiseless
+from botorch_regime.surrogates.exactness import Formula, Steps, is_noiseless
 from botorch_regime.surrogates.feasibility import Frontier, clustered_failures
 from botorch_regime.surrogates.results import (
     Quantity,
@@ -141,6 +141,13 @@ class Bank:
             known = count, Formula.find(self._latest_finite(quantity, count), self.statement)
             self._formulas[quantity] = known
         return known[1]
+
+    def steps(self, quantity: Quantity, count: int) -> Steps | None:
+        """Those of the first `count` results of a limited quantity, unless a formula gives it."""
+        if quantity not in self.searched[1:] or self.formula(quantity, count):
+            return None
+        width = self.scaling.region.dim + self.statement.context.width
+        return Steps.find(self._latest_finite(quantity, count), width)
 
     def is_exact(self, quantity: Quantity, count: int | None = None) -> bool:
         """By the first `count` results: whether a formula gives it or, if limited, a trial can."""

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from botorch_regime.problem.objective import Limit
 from botorch_regime.problem.statement import Statement
 from botorch_regime.problem.variables import Choice, Encoding
 from botorch_regime.surrogates.results import Simulation
@@ -64,6 +67,47 @@ class Formula:
         power = 10 ** (11 - np.floor(np.log10(np.abs(values).clip(min=1e-200))))
         rounded = np.where(np.abs(values) > self.dust, (values * power).round() / power, 0)
         return np.where(is_open, np.nan, rounded)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A count or a flag that x and the context fix, such as the crates that an order fills.
+
+    Attributes:
+        points: The distinct rows of x and context that have been tried, and `values` their results.
+        size: The values lie whole multiples of this apart.
+        is_proven: Whether replications or repeats have agreed. Until then it may be a noisy count.
+    """
+
+    points: np.ndarray
+    values: np.ndarray
+    size: int
+    is_proven: bool
+
+    @classmethod
+    def find(cls, results: Sequence[Simulation], width: int) -> Steps | None:
+        """Among finite results, whose points begin with `width` columns of x and context."""
+        values = np.array([each.mean for each in results])
+        if not results or (values % 1).any() or any(map(_shows_noise, results)):
+            return None
+        tried = np.array([each.point[:width] for each in results])
+        points, firsts, places = np.unique(tried, axis=0, return_index=True, return_inverse=True)
+        size = math.gcd(*map(int, values - values[0]))
+        if not size or (values != values[firsts][places]).any():
+            return None
+        is_proven = results[-1].num_replications > 1 or len(tried) - len(points) >= NUM_REPEATS
+        return cls(points, values[firsts], size, is_proven)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Its values at `m` plain points, with NaN where no trial has been."""
+        distances = cdist(points[:, : self.points.shape[1]], self.points, "canberra")
+        return np.where(distances.min(axis=1) < 1e-9, self.values[distances.argmin(axis=1)], np.nan)
+
+    def halfway(self, limit: Limit) -> Limit:
+        """The same limit, with its threshold between two steps, where a smooth fit crosses it."""
+        last = self.values[0]
+        last += limit.direction * self.size * math.ceil(-limit.slack(last) / self.size)
+        return replace(limit, threshold=last - limit.direction * self.size / 2)
 
 
 def _terms(statement: Statement, points: np.ndarray, has_products: bool) -> np.ndarray:

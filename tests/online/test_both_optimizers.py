@@ -116,6 +116,19 @@ def test_an_exact_output_may_lie_on_its_limit(run, limit, vans):
     assert row[f"chance({limit})"] == 1
 
 
+@pytest.mark.parametrize("variable", [Integer, Real])
+@pytest.mark.parametrize(("limit", "low", "high"), [("crates <= 2", 22, 24), ("odd <= 0", 50, 53)])
+def test_a_decision_goes_up_to_the_step_of_a_count_and_no_further(run, variable, limit, low, high):
+    def packed(x, inputs, n):
+        order = x["order"]
+        counts = {"crates": np.ceil(order / 12), "odd": float(25 < order < 50)}
+        return {"profit": profit(order, inputs.sample(n)), **counts}
+
+    goal = Maximize("profit", subject_to=[limit])
+    row = run({"order": variable(0, 80)}, objective=goal, simulator=packed).observe(SALES).decide()
+    assert low <= row["order"] <= high
+
+
 @pytest.mark.filterwarnings("ignore:Skipping")
 @pytest.mark.parametrize("horizon", [None, 1])
 def test_a_day_on_which_the_simulator_is_down_steers_nothing(run, horizon):

@@ -36,8 +36,8 @@ def next_audits(bank: Bank, situations: Sequence[Situation], first_id: int) -> l
     places = (each.place for i, each in results.pairings.items() if i >= results.race_from)
     rounds = max(-min(places, default=0), 0)
     utility = PanelUtility(bank, situations)
-    shared = [total.response for total in utility.totals if total.response]
-    responses = shared if utility.totals else utility.limits
+    utility.chooses_trials = True
+    responses = [*utility.limits, *(total.response for total in utility.totals if total.response)]
     chosen = [] if rounds else [pair for each in responses for pair in _repeats(each)]
     if not chosen and rounds < _MOST_ROUNDS and any(each.needs_audits for each in responses):
         rng = bank.settings.rng(RandomStream.DECISION, situations[0].stage)
@@ -62,7 +62,7 @@ def _own_audits(
     """Unproven choices: any that may be clearly better, and more where none is proven."""
     x = winners(utility, best_predicted(utility, rng))
     fallback = proven(utility, x)
-    is_open = ~_is_known(utility, fallback[:, None])[:, 0]
+    is_open = ~utility.are_limits_known(fallback[:, None])[:, 0]
     is_broken = ~utility.is_allowed(utility(fallback[:, None]))[:, 0]
     lowest = first_candidates(utility, rng)[:, -1]
     wishes = [(x, is_open), (lowest, is_broken)]
@@ -75,7 +75,7 @@ def _own_audits(
     due = {
         (i, rows[i].tobytes()): (i, rows[i])
         for rows, is_wanted in wishes
-        for i in np.flatnonzero(is_wanted & ~_is_known(utility, rows[:, None])[:, 0]).tolist()
+        for i in np.flatnonzero(is_wanted & ~utility.are_limits_known(rows[:, None])[:, 0]).tolist()
     }
     return list(due.values())
 
@@ -90,14 +90,10 @@ def proven(utility: PanelUtility, x: np.ndarray) -> np.ndarray:
         return x
     options = np.hstack([x[:, None], decisions_of(latest_trials(utility.objective), filler=x)])
     values = utility(options, CAUTION)
-    is_proven = _is_known(utility, options) & utility.is_allowed(values)
+    is_proven = utility.are_limits_known(options) & utility.is_allowed(values)
     values = np.where(is_proven, values, _UNPROVEN)
     best = _is_clearly_better(values.max(axis=1), values[:, 0]) * values.argmax(axis=1)
     return np.asarray(options[np.arange(len(x)), best])
-
-
-def _is_known(utility: PanelUtility, x: np.ndarray) -> np.ndarray:
-    return np.all([~np.isnan(each.known(x)) for each in utility.limits if each.needs_audits], 0)
 
 
 def _repeats(response: PanelResponse) -> list[tuple[int, np.ndarray]]:

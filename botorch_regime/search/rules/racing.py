@@ -120,7 +120,7 @@ class Field:
             is_whole = self._utility.bank.settings.is_summarised
             revisions.append(Revision(beliefs[position], heats if is_whole else []))
         slacks = []
-        for i, limit in enumerate(self._utility.statement.objective.limits, 1):
+        for i, (limit, _) in enumerate(self._utility.limited, 1):
             sd = revisions[i].sd
             if is_final and self._raced[i].is_counted_twice:
                 # The winner must clear each limit by the sd with which its chance will be stated.
