@@ -114,8 +114,10 @@ class Covariates:
         added = max(len(index) - seen, 0)
         are_dated = is_dated(index) and is_dated(sent.index)
         is_inserted = are_dated and not index[-len(sent) :].equals(like_dates(sent.labels, index))
+        if not are_dated and sent.has_labels and added < len(sent) < len(index):
+            is_inserted = not index[-len(sent) :].equals(sent.labels)
         found = {}
-        for name, table in self._read(parts, index, is_first=not seen).items():
+        for name, table in self._read(parts, index, sent.columns, is_first=not seen).items():
             covariate = self.columns.get(name) or Covariate(table.iloc[:0].reset_index(drop=True))
             covariate = covariate.up_to(len(index)) if added else covariate
             is_shared = SHARED in table
@@ -124,7 +126,8 @@ class Covariates:
                 continue
             if is_inserted:
                 raise ValueError(
-                    "Stages were inserted among earlier ones. Pass dated `covariates`."
+                    "These stages lie among earlier ones, so their `covariates` cannot go by "
+                    "position. Give them dates, or send all stages up to the last."
                 )
             if is_shared:
                 counts = [*range(len(sent), len(sent) + horizon + 1), added]
@@ -133,10 +136,16 @@ class Covariates:
             found[name] = covariate.with_rows(table, first)
         return Covariates(found)
 
-    def with_coming(self, parts: Sequence[Any], index: pd.Index, horizon: int) -> Covariates:
+    def with_coming(self, parts: Sequence[Any], past: Table, horizon: int) -> Covariates:
         """With a row for each coming stage, or with dated tables that hold those."""
+        index = past.labels
+        # The coming rows of a long table also have the column of its input.
+        parts = [
+            replace(p, frame=p.frame.filter(self.columns)) if isinstance(p, LongTable) else p
+            for p in parts
+        ]
         found = {}
-        for name, table in self._read(parts, index, is_first=False).items():
+        for name, table in self._read(parts, index, past.columns, is_first=False).items():
             covariate = self.columns[name].up_to(len(index))
             if is_dated(table.index) and is_dated(index):
                 found[name] = covariate.with_dated(table, index, is_lenient=True)
@@ -150,7 +159,7 @@ class Covariates:
         return Covariates(found)
 
     def _read(
-        self, parts: Sequence[Any], near: pd.Index, is_first: bool
+        self, parts: Sequence[Any], near: pd.Index, series: Any, is_first: bool
     ) -> dict[str, pd.DataFrame]:
         """Each covariate's rows, with a column for each series or one for all."""
         if not (is_first or self.columns):
@@ -166,9 +175,14 @@ class Covariates:
                 like = like[like.columns.intersection(getattr(part, "frame", part).columns)]
             tables |= _tables_in(part, like, near)
         for name, covariate in self.columns.items():
-            if name not in tables or (SHARED in covariate.by_stage) != (SHARED in tables[name]):
-                form = "for all series alike" if SHARED in covariate.by_stage else "by series"
-                raise ValueError(f"Give the covariate {name!r} every time, and {form} as at first.")
+            is_shared = SHARED in covariate.by_stage
+            if name not in tables or (is_shared and SHARED not in tables[name]):
+                form = ", and for all series alike as at first" * is_shared
+                raise ValueError(f"Give the covariate {name!r} every time{form}.")
+            if not is_shared and SHARED in (table := tables[name]):
+                tables[name] = _table_of(
+                    table.to_numpy().repeat(len(series), 1), table.index, series
+                )
         return {name: tables[name] for name in self.columns or tables}
 
 

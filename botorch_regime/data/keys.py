@@ -40,8 +40,9 @@ def spelling(name: Hashable) -> str:
 def as_known(given: Iterable[Any], known: Sequence[Hashable]) -> list[Hashable]:
     """The names as plain ones, or as the `known` ones that they stand for."""
     names = list(map(plain_name, given))
-    spellings = list(map(spelling, names))
     of_known = {spelling(name): name for name in known}
+    # A checkpoint of format 3 holds a tuple as its text.
+    spellings = [str(name) if str(name) in of_known else spelling(name) for name in names]
     exact = dict(zip(spellings, names, strict=True)) | of_known
     unmet = sorted(of_known.keys() - set(spellings))
     others = {_without_point(text): exact[text] for text in unmet}

@@ -17,14 +17,17 @@ _ROUNDING = 1e-6  # relative; a trip through text or float32 revises nothing
 _MOST_CUT = 0.05
 
 
-def join(old: Table, new: Table, revise: bool, omits_zeros: bool = False) -> Table:
+def join(
+    old: Table, new: Table, revise: bool, omits_zeros: bool = False, is_panel: bool = False
+) -> Table:
     """`old` with what is new in `new`, which has the same columns.
 
     A value at or before the last one of its column revises the past, unless it is the same. That
     is refused without `revise`, which also applies values that have been blanked or deleted.
     If `old` `omits_zeros`, one that is now written down revises nothing.
     """
-    index, in_old, in_new = _all_stages(*_shared_columns(old, new))
+    is_numbered = _share_numbers(old, new, revise, is_panel)
+    index, in_old, in_new = _all_stages(*_shared_columns(old, new), is_numbered)
     before = old.take(in_old, index)
     after = new.take(in_new, index)
     had = _has_value(before)
@@ -63,7 +66,17 @@ def _shared_columns(old: Table, new: Table) -> tuple[Table, Table]:
     return old, new
 
 
-def _all_stages(old: Table, new: Table) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+def _share_numbers(old: Table, new: Table, revise: bool, is_panel: bool) -> bool:
+    """Whether whole numbers serve as dates. One series' may start again, as a year's weeks."""
+    both = old.labels, new.labels
+    if not all(i.dtype.kind in "iu" and i.is_unique and i.is_monotonic_increasing for i in both):
+        return False
+    return new.has_labels and (is_panel or (revise and new.labels[0] in old.labels))
+
+
+def _all_stages(
+    old: Table, new: Table, is_numbered: bool
+) -> tuple[pd.Index, np.ndarray, np.ndarray]:
     """The labels of the stages of both tables, and each stage's position in either, or -1."""
     ours = old.labels
     theirs = new.index if new.has_labels else None
@@ -73,6 +86,8 @@ def _all_stages(old: Table, new: Table) -> tuple[pd.Index, np.ndarray, np.ndarra
         ours = in_shared_zone(dates, theirs)
         theirs = like_dates(theirs, ours)
         ours = _with_late_dates(old, new, ours, theirs)
+        places = _places_by_date(ours, theirs)
+    elif is_numbered:
         places = _places_by_date(ours, theirs)
     else:
         places = _places_by_label(old, new)

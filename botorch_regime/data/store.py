@@ -203,10 +203,14 @@ class Store:
         if empty is not None:
             check_choice(empty, "empty", EMPTY)
         parts = []
+        sent = self.sent
         if keys:
             rows = LongTable.read(data, keys, self.index, self.names, [column, *own])
             table, faults = read_long(rows, keys, column, own, censored)
             parts = [replace(rows, frame=rows.frame[own])] if own else []
+            if sent is not None and not (empty or self.empty) and len(table) < len(sent):
+                # Gaps that have counted as missing stay so, unless the history is sent again.
+                sent = replace(sent, absent=None)
             empty = empty or self.empty or "auto"
         elif column is not None or own or empty not in (None, "auto"):
             raise ValueError("Columns and `empty` can be named for a long table only. Pass `by`.")
@@ -227,7 +231,7 @@ class Store:
             )
         mended = set(table.columns or ()) if revise else set()
         faults = {name: text for name, text in self.faults.items() if name not in mended} | faults
-        sent = None if self.sent is None else self.sent.with_columns(names)
+        sent = None if sent is None else sent.with_columns(names)
         store = replace(self, sent=sent, by=keys or self.by, empty=empty, faults=faults)
         parts += store._by_series(tables, names)
         table = table.with_columns(names)
@@ -259,9 +263,8 @@ class Store:
             sent = replace(table.head(len(table)), index=table.labels, was_sorted=table.was_sorted)
             store = replace(store, sent=sent if is_flagged else replace(sent, censored=None))
         else:
-            store = replace(
-                store, sent=join(store.sent, table, revise, self.empty in ("auto", "zero"))
-            )
+            omits_zeros = self.empty in ("auto", "zero")
+            store = replace(store, sent=join(store.sent, table, revise, omits_zeros, self.is_panel))
         seen = len(self.index)
         covariates = self.covariates
         if (places := self.places_in(store)) is not None:
@@ -280,9 +283,12 @@ class Store:
 
     def places_in(self, later: Store) -> np.ndarray | None:
         """Where each stage stands in a `later` store, or -1; None if none has moved."""
-        if not (is_dated(self.index) and is_dated(later.index)) or self.index.hasnans:
+        index = self.index
+        if is_dated(index) and is_dated(later.index) and not index.hasnans:
+            index = like_dates(index, later.index)
+        elif not (index.dtype.kind == later.index.dtype.kind == "i" and later.index.is_unique):
             return None
-        places = later.index.get_indexer_for(like_dates(self.index, later.index))
+        places = later.index.get_indexer_for(index)
         return None if np.array_equal(places, np.arange(len(places))) else places
 
     def with_coming(self, covariates: Any, at: Any) -> Store:
@@ -296,7 +302,7 @@ class Store:
             parts = [covariates]
             if self.is_panel:
                 parts = self._by_series(_covariate_parts(covariates)[1], self.names)
-            known = self.covariates.with_coming(parts, self.table.labels, self.horizon)
+            known = self.covariates.with_coming(parts, self.table, self.horizon)
             store = replace(store, covariates=known)
         return store
 

@@ -217,7 +217,8 @@ def _panel_parts(old: dict[str, Any]) -> dict[str, Any]:
     # Format 3 did not tell a blank from a date without a row. A table that is sent again does.
     absent = np.isnan(cells) & ~np.isnan(cells).all(axis=1, keepdims=True)
     sizes = np.ones(len(cells), dtype=np.int64)
-    sent = Table(cells, sizes, values.index, tuple(values), absent=absent, censored=flags)
+    names = tuple(data["values"]["series"])
+    sent = Table(cells, sizes, values.index, names, absent=absent, censored=flags)
     covariates = []
     for name, state in data["covariates"]:
         table = cells_from_state(state)

@@ -1,5 +1,7 @@
 """One rule for what is sent again, revised or absent, for one series and for a panel."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -225,3 +227,43 @@ def test_a_wide_tables_levels_are_matched_by_name():
 def test_zeros_that_were_left_out_may_be_written_down_later():
     store = panel(sold(WIDE[:-1]), WIDE)
     np.testing.assert_array_equal(frame(store), WIDE)
+
+
+WEEKS = WIDE.set_axis(pd.Index(range(101, 221), name="week"))
+
+
+@pytest.mark.parametrize("rows", [slice(50, 51), slice(40, 55), slice(None)])
+def test_numbered_stages_are_corrected_by_their_numbers(send, rows):
+    corrected = WEEKS.copy()
+    corrected.iloc[rows, 2] += 3
+    assert_holds(send(WEEKS, corrected.iloc[rows], revise=True), corrected)
+
+
+def test_a_panels_numbered_stages_are_never_taken_for_new_ones():
+    assert_holds(panel(WEEKS, WEEKS.iloc[50:53]), WEEKS)
+    with pytest.raises(ValueError, match="revise the past"):
+        panel(WEEKS, WEEKS.iloc[50:53] + 1)
+
+
+def test_covariates_of_a_numbered_correction_are_not_put_on_the_last_stages():
+    store = panel(long(WEEKS).assign(price=1.0), covariates=["price"])
+    correction = long(WEEKS.iloc[50:53]).assign(price=2.0)
+    with pytest.raises(ValueError, match="send all stages up to the last"):
+        store.with_panel(correction, "item", "sold", ["price"], None, True, None)
+
+
+def test_earlier_gaps_stay_missing_when_the_first_long_table_has_only_new_rows():
+    """A checkpoint of format 3 has such gaps, which may have been blanks."""
+    earlier = replace(panel(sold(WIDE[:-1])), empty=None)
+    latest = earlier.with_panel(long(WIDE[-1:]), "item", "sold", None, None, False, None)
+    assert frame(latest)["mid"].isna().sum() == (WIDE["mid"][:-1] == 0).sum()
+    whole = earlier.with_panel(sold(WIDE), "item", "sold", None, None, False, None)
+    assert frame(whole)["mid"].equals(WIDE["mid"])
+
+
+def test_a_covariate_that_came_by_series_may_come_for_all_or_beside_the_input():
+    store = panel(long(WIDE[:-2]).assign(price=1.0), covariates=["price"])
+    prices = pd.DataFrame({"price": 2.0}, DAYS[-2:-1])
+    store = store.with_panel(long(WIDE[-2:-1]), "item", "sold", prices, None, False, None)
+    store = store.with_coming(long(WIDE[-1:]).assign(price=3.0), None)
+    assert store.known["price"][-3:].tolist() == [[1] * 3, [2] * 3, [3] * 3]

@@ -51,6 +51,7 @@ def test_a_saved_panel_or_horizon_opens_whole_and_goes_on(version, name, kind, t
     run = kind.load(path, freeze_panel.shop)
     assert freeze_panel.contents(run) == expected
     decided = run.recommend()
+    assert name != "panel" or run.series == ["tea", 17, "new", "faulty"]
     found = decided["order"].dropna().tolist() if name == "panel" else [decided.x["order"]]
     assert found == pytest.approx(orders, rel=0.1, abs=1)
     assert freeze_panel.contents(kind.load(path)) == expected
@@ -60,6 +61,16 @@ def test_a_saved_panel_or_horizon_opens_whole_and_goes_on(version, name, kind, t
     freeze_panel.show(run, 62)
     run.decide(context=freeze_panel.STOCK if name == "panel" else {"stock": 2})
     assert kind.load(path).num_simulations == len(expected["simulations"]) - 1 + 2 + 1 + 8
+
+
+def test_a_format_3_panel_with_two_levels_of_names_goes_on(tmp_path):
+    """The fixture had observed the first 20 rows of this table."""
+    names = pd.MultiIndex.from_product([["north", "south"], ["tea"]], names=["store", "item"])
+    path = shutil.copy(Path(__file__).with_name("format_3_levels.ckpt"), tmp_path)
+    panel = PanelOptimizer.load(path)
+    panel.observe(pd.DataFrame(5, pd.date_range("2025-01-06", periods=21), names))
+    assert (len(panel.series), panel.num_stages) == (2, 21)
+    assert panel.posterior(("north", "tea")).sample(500, seed=0).mean() == pytest.approx(5, abs=1)
 
 
 def test_format_1_opens_with_a_zone_that_its_release_could_not_read(tmp_path):
