@@ -15,6 +15,7 @@ from botorch_regime.data.store import Store
 from botorch_regime.forecast.draws import Draws
 from botorch_regime.forecast.forecast import Family
 from botorch_regime.interrupts import uninterrupted
+from botorch_regime.notices import warn
 from botorch_regime.online.decisions import DecisionLog
 from botorch_regime.online.forecaster import Forecaster
 from botorch_regime.online.ledger import Ledger, Request
@@ -306,6 +307,9 @@ class Engine:
         given = self.conditions.given
         if self.data.is_panel and given and series in given:
             return PathPosterior(given[series].values)
+        is_scaled = self.conditions.scale != 1 and self.settings.is_summarised
+        if is_scaled and (scaled := self.prepare(needs_context=False).forecasts[series].forecast):
+            return PathPosterior(scaled.draws.values)
         if not self.data.is_panel and given is None:
             self.prepare(needs_context=False)
         if self.stage is not None and given is None:
@@ -345,6 +349,11 @@ class Engine:
         utility = self.rule.utility(stage.situations)
         x = self.rule.best(utility, self.settings.rng(RandomStream.DECISION, stage.number))
         self.bank.commit_models(self.bank.reported)
+        if names := self.bank.untried_context(stage.situations):
+            warn(
+                f"No simulation has had this value of {names}, nor shown what a change in it does, "
+                "so the figures take it to do nothing. Call `decide`, which simulates it."
+            )
         return utility, x
 
     def enter_decision(self, x: np.ndarray, report: Decision | None = None) -> None:

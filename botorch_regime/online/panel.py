@@ -19,7 +19,7 @@ from botorch_regime.problem.simulator import Simulator
 from botorch_regime.problem.statement import Situation
 from botorch_regime.regimes import RegimeModel, RegimePosterior
 from botorch_regime.search.figures import predicted_figures
-from botorch_regime.search.totals import why_broken
+from botorch_regime.search.totals import why_broken, why_infeasible
 
 
 class PanelOptimizer(Optimizer):
@@ -175,9 +175,10 @@ class PanelOptimizer(Optimizer):
         utility, x = self.engine.recommend()
         figures = predicted_figures(utility, x[:, None])
         self.engine.enter_decision(x)
-        if note := why_broken(utility.total_figures):
+        totals = utility.total_figures
+        if note := why_broken(totals) or why_infeasible(figures, totals):
             warn(note)
-        table = tables.panel_table(self.engine, stage.situations, x, figures, utility.total_figures)
+        table = tables.panel_table(self.engine, stage.situations, x, figures, totals)
         return self._by_name(table, range(len(stage.forecasts)))
 
     def predict(self, table: Any) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from botorch_regime.search.utility import LIMIT_MARGIN, PanelUtility
 _NOISY_PENALTY = 1e3
 _EXACT_PENALTY = 1e6
 _UNAUDITED_MARGIN = 3.0  # the sds by which an exact total must clear its limit, while it is a guess
-WORTH_AN_AUDIT = 1e-3  # the gain, as a share of the objective, for which more are run
+WORTH_AN_AUDIT = 1e-3  # the gain, as a share of one series' objective, for which one is run
 # These are for all series together, so that a small panel fits its limits closely.
 _FINAL_CANDIDATES = 4_000
 _FINAL_STEPS = 0.001, 0.1  # in box widths
@@ -184,7 +184,7 @@ class Sharing:
         if sure is not None:
             value = sure[1].menu.totals(sure[0])[0]
             gain = allocation.menu.totals(plan)[0] - value
-            if not (may_improve and gain > WORTH_AN_AUDIT * abs(value)):
+            if not (may_improve and gain > WORTH_AN_AUDIT * abs(value) * is_due.mean()):
                 # A series goes on while all that it knows break a limit of its own.
                 shortfalls = self._options.shortfalls
                 is_due &= (shortfalls[rows, sure[0]] > 0) & (shortfalls[rows, plan] == 0)

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
 from botorch_regime.problem.objective import Limit
 from botorch_regime.problem.statement import Situation, Statement
+from botorch_regime.search.decision import Figures
 from botorch_regime.search.exact_response import ExactResponse
 from botorch_regime.search.response import PanelResponse
 from botorch_regime.surrogates.results import Quantity
@@ -48,6 +50,16 @@ def why_broken(figures: Sequence[TotalFigures]) -> str:
         f"{' and '.join(broken)}{f', while they keep {kept}' * bool(kept)}. Loosen a limit, or "
         "widen the variables' ranges."
     )
+
+
+def why_infeasible(of_series: Sequence[Figures], figures: Sequence[TotalFigures]) -> str:
+    """How many series have no feasible decision, and any totals that force that; empty if none."""
+    if not (count := sum(not each.feasible for each in of_series)):
+        return ""
+    # A total has no price once the series give up limits of their own for it.
+    forcing = " and ".join(repr(each.limit.text) for each in figures if pd.isna(each.price))
+    within = f" within {forcing}" * bool(forcing)
+    return f"No feasible decision was found for {count:,} series{within}. Their notes say more."
 
 
 def left_out_part(limit: Limit, statement: Statement, situation: Situation) -> float:

@@ -28,7 +28,7 @@ from botorch_regime.surrogates.scaling import PerSize, ToLevel
 from botorch_regime.surrogates.surrogate import Surrogate
 
 # A panel may race thousands of trials a stage. They would slow its GP, and teach it little.
-_HEATS_IN_A_PANELS_GP = 4
+HEATS_IN_A_PANELS_GP = 4
 _RESULTS_FOR_EXACTNESS = 25_000  # the latest
 
 
@@ -120,6 +120,14 @@ class Bank:
             quantity in self.committed or self.latest(quantity) for quantity in self.searched
         )
 
+    def untried_context(self, situations: Sequence[Situation]) -> list[str]:
+        """The names in the context that all results had alike, and that now have another value."""
+        points = np.array([result.point for result in successes(self.results.finished)])
+        tried = self.statement.split(points)[1]
+        differs = np.any([each.context != tried[0] for each in situations], axis=0)
+        is_untried = differs & (np.ptp(tried, axis=0) == 0)
+        return [n for n, own in self.statement.context.columns.items() if is_untried[own].any()]
+
     def _plain(self, quantity: Quantity) -> list[Simulation]:
         return [self._measure_plain(quantity, result) for result in self.results.finished]
 
@@ -129,7 +137,7 @@ class Bank:
             stream = self.results.stream_of(result.id) if self.settings.is_summarised else None
             found = quantity.measure(result, self.statement, stream)
             if pairing := self.results.pairings.get(result.id):
-                is_early = 0 <= pairing.place < _HEATS_IN_A_PANELS_GP
+                is_early = 0 <= pairing.place < HEATS_IN_A_PANELS_GP
                 is_spare = isinstance(self.scaling, PerSize) and not is_early
                 found = found._replace(sharing=math.inf if is_spare else pairing.place + 1)
             known[result.id] = found

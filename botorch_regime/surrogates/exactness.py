@@ -29,6 +29,7 @@ class Formula:
         scale: The size of each term.
         span: Orthonormal rows. The results determine only the combinations of terms within them.
         dust: Values below this are the rounding of zero.
+        context: The value of each column that no result has varied, and NaN for the others.
     """
 
     statement: Statement
@@ -37,6 +38,7 @@ class Formula:
     span: np.ndarray
     coefficients: np.ndarray
     dust: float
+    context: np.ndarray
 
     @classmethod
     def find(cls, results: Sequence[Simulation], statement: Statement) -> Formula | None:
@@ -46,6 +48,8 @@ class Formula:
         points = np.array([each.point for each in results])
         values = np.array([each.mean for each in results])
         dust = 1e-11 * float(np.abs(values).max())
+        contexts = statement.split(points)[1]
+        context = np.where(np.ptp(contexts, axis=0) > 0, np.nan, contexts[0])
         num_products = (1 + 2 * statement.decisions.width) * (1 + statement.context.width)
         for has_products in (False, True)[: 1 + (num_products <= _MOST_TERMS)]:
             terms = _terms(statement, points, has_products)
@@ -55,7 +59,7 @@ class Formula:
             coefficients = (values @ left[:, :rank] / sizes[:rank]) @ span[:rank]
             fits = np.abs(terms / scale @ coefficients - values).max() <= dust
             if fits and len(np.unique(terms, axis=0)) >= _RESULTS_A_TERM * rank:
-                return cls(statement, has_products, scale, span[:rank], coefficients, dust)
+                return cls(statement, has_products, scale, span[:rank], coefficients, dust, context)
         return None
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
@@ -63,6 +67,7 @@ class Formula:
         terms = _terms(self.statement, points, self.has_products) / self.scale
         values = terms @ self.coefficients
         is_open = np.abs(terms - terms @ self.span.T @ self.span).max(axis=-1) > 1e-7
+        is_open |= (np.abs(self.statement.split(points)[1] - self.context) > 0).any(axis=-1)
         # Twelve digits give back a round figure, such as 1,250 of wages, as it was.
         power = 10 ** (11 - np.floor(np.log10(np.abs(values).clip(min=1e-200))))
         rounded = np.where(np.abs(values) > self.dust, (values * power).round() / power, 0)

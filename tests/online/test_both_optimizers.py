@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from botorch_regime import (
+    Choice,
     Ensemble,
     Integer,
     Maximize,
@@ -158,7 +159,8 @@ def test_a_series_whose_trials_all_fail_says_so():
 
     many = Many(Space(ORDERS, context=["code"]), simulator=priced, on_failure="skip")
     codes = pd.DataFrame({"code": [0, 7, 3]}, list("abc"))
-    table = many.observe(SALES).optimizer.decide(context=codes)
+    with pytest.warns(UserWarning, match="No feasible decision was found for 1 series"):
+        table = many.observe(SALES).optimizer.decide(context=codes)
     assert table["feasible"].tolist() == [True, False, True]
     assert table.loc["b", "note"].startswith("Simulations fail")
 
@@ -531,3 +533,37 @@ def test_one_result_under_a_new_summary_does_not_undo_the_fit():
         bank = optimizer.engine.bank
         fits.append(bank.require(bank.objective).num_fitted)
     assert fits[1] <= 41
+
+
+@pytest.mark.filterwarnings("ignore:No feasible")
+def test_a_limit_that_nothing_meets_is_come_nearest_to(run):
+    both = run(objective=Maximize("profit", subject_to=["profit >= 500"])).observe(SALES)
+    row = both.decide()
+    assert not row["feasible"]
+    assert row["order"] == pytest.approx(np.quantile(both.demand(), 2 / 3), abs=3)
+
+
+@pytest.mark.parametrize("horizon", [None, 1])
+def test_the_posterior_of_a_what_if_is_scaled(run, horizon):
+    both = run(horizon=horizon).observe(SALES)
+    usual = both.demand().mean()
+    both.optimizer = both.optimizer.what_if(scale=2)
+    assert both.demand().mean() == pytest.approx(2 * usual, rel=0.03)
+
+
+@pytest.mark.parametrize("seed", [7, 10])
+def test_a_small_panels_race_leaves_a_poor_first_choice(seed):
+    def stocked(x, inputs, n):
+        demand = inputs.sample(n)
+        held = x["order"] + inputs.context["stock"]
+        paid = x["order"] + 3 * (x["by"] == "air")
+        return {"profit": 4 * np.minimum(held, demand) - paid, "served": demand <= held}
+
+    variables = {"order": Integer(0, 150), "by": Choice(["road", "air"])}
+    space = Space(variables, context=["stock"], start={"order": 30, "by": "air"})
+    goal = Maximize("profit", subject_to=["served >= 0.8"], change_cost={"order": 0.9, "by": 1})
+    levels = np.random.default_rng(0).poisson([6, 20, 40], (70, 3))
+    sales = pd.DataFrame(levels, pd.date_range("2025-01-01", periods=70), list("cba"))
+    many = Many(space, objective=goal, simulator=stocked, seed=seed)
+    many.observe(sales[:-1]).decide(context={"stock": 1})
+    assert 41 <= many.observe(sales).decide(context={"stock": 5})["order"] <= 46

@@ -18,7 +18,7 @@ from botorch_regime.search.rules.rule import Need
 from botorch_regime.search.sharing import Sharing
 from botorch_regime.search.utility import PanelUtility
 from botorch_regime.settings import RandomStream
-from botorch_regime.surrogates.bank import Bank
+from botorch_regime.surrogates.bank import HEATS_IN_A_PANELS_GP, Bank
 from botorch_regime.surrogates.scaling import PerSize
 
 _SERIES_A_TRIAL = 3  # that are compared
@@ -26,6 +26,7 @@ _NEAR = 12  # candidates around a series' best decision
 _FAR = 4  # and anywhere
 _PRICED_SERIES = 100  # that stand for all, where prices are only to guide the trials
 _ON_A_BOUND = 0.1  # of the blind trials, about so many lie on each bound of a column
+_LEAST_AMOUNT = 0.01  # of a real variable, as a share of its range
 _LEAST_BATCH = 8  # trials, which share the work of comparing series
 # The GP needs so many trials a stage for each series, up to the second count. The rest race.
 _TRIALS_A_SERIES = 5
@@ -75,7 +76,11 @@ class PanelRule:
             keys = rng.exponential(size=len(sizes)) / np.sqrt(sizes)
             racing = [situations[i] for i in keys.argsort()[:num_racing]]
             first = max(length - need.budget_left, 0)
-            positions = [i % num_racing for i in range(first, first + need.size - count)]
+            heats = range(first, first + need.size - count)
+            if HEATS_IN_A_PANELS_GP * num_racing in heats:
+                # The first heats may show that the best decisions lie beyond all their rivals.
+                self.bank.commit_models(self.bank.searched)
+            positions = [i % num_racing for i in heats]
             rivals = partial(self._rivals, situations)
             first_id = need.first_id + count
             proposals += self._races.heats(racing, positions, need.pending, first_id, rivals)
@@ -100,7 +105,11 @@ class PanelRule:
                 blind = len(need.initial)
         chosen = _spread_out(situations, sizes, blind, rng) if blind else []
         if blind < need.size:
-            chosen += self._most_valuable(situations, sizes, need.size - blind, rng)
+            points = [*(each.point for each in self.bank.results.finished), *need.pending.values()]
+            is_limited = bool(self.bank.statement.objective.subject_to)
+            chosen += _at_unreached_ends(situations, points, is_limited)[: need.size - blind]
+        if len(chosen) < need.size:
+            chosen += self._most_valuable(situations, sizes, need.size - len(chosen), rng)
         return [Proposal(situation, np.r_[x, situation.params[0, 0]]) for situation, x in chosen]
 
     def utility(self, situations: Sequence[Situation]) -> PanelUtility:
@@ -204,4 +213,33 @@ def _spread_out(
         region = situation.region
         x = region.sample(1, rng) if region.is_constrained else region.fill_box(cube[None])
         found.append((situation, x[0]))
+    return found
+
+
+def _at_unreached_ends(
+    situations: Sequence[Situation], points: Sequence[np.ndarray], is_limited: bool
+) -> list[tuple[Situation, np.ndarray]]:
+    """A trial at each end of the context and, under limits, of x, if none has been so far out.
+
+    Neither a GP nor a formula can foresee the one chilled item, or a surcharge on small orders.
+    """
+    bounds = np.array([each.region.bounds for each in situations])
+    dim = bounds.shape[-1]
+    ends = np.dstack([bounds, np.array([[each.context] * 2 for each in situations])])
+    least = np.where(situations[0].region.is_integer, 1, _LEAST_AMOUNT * bounds[:, 1])
+    ends[:, 0, :dim] = np.where(bounds[:, 0] == 0, least, bounds[:, 0])
+    # Doing nothing shows no effect of either.
+    tried = np.array(points)[:, : ends.shape[-1]]
+    tried = tried[tried[:, :dim].any(axis=1)]
+    found = []
+    for column in range(0 if is_limited else dim, ends.shape[-1]):
+        seen = tried[(tried[:, column] != 0) | (column >= dim), column]
+        for side, sign in enumerate((-1, 1)):
+            i = (sign * ends[:, side, column]).argmax()
+            point = ends[i].mean(axis=0)
+            point[column] = ends[i, side, column]
+            for x in situations[i].region.snap(point[None, :dim]):
+                value = np.r_[x, situations[i].context][column]
+                if x.any() and (value or column >= dim) and (sign * value > sign * seen).all():
+                    found.append((situations[i], x))
     return found

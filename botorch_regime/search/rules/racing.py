@@ -156,7 +156,11 @@ class _Standings:
         values = utility.sign * objective.mean - costs
         values += sum(weight * revision.shift for (weight, _), revision in priced)
         has_worked = has_run & may_run
-        self.leader = int(np.lexsort((values, self._room.clip(max=_LEAST_ROOM), has_worked))[-1])
+        # In sds, the least known of those that break a limit would seem to come nearest.
+        pairs = zip(slacks, utility.limits, strict=True)
+        nearness = sum(slack.clip(max=0) / response.unit for (slack, _), response in pairs)
+        self._nearness = np.where(nearness < 0, nearness, self._room.clip(0, _LEAST_ROOM))
+        self.leader = int(np.lexsort((values, self._nearness, has_worked))[-1])
         self._has_worked = has_worked[self.leader]
         self.is_leader_sound = self._has_worked and self._room[self.leader] >= _LEAST_ROOM
         self._leads = values - values[self.leader]
@@ -193,7 +197,7 @@ class _Standings:
     def is_leader_beaten(self, is_open: bool) -> bool:
         """Whether the first decision takes its place. A sound one yields only if `is_open`."""
         if not self.is_leader_sound:
-            return bool(not self._has_worked or self._room[0] > self._room[self.leader])
+            return bool(not self._has_worked or self._nearness[0] > self._nearness[self.leader])
         is_better = self._leads[0] > _WITHIN_CHANCE * self._sds[0]
         return bool(is_open and is_better and self._may_run[0] and self._room[0] >= _LEAST_ROOM)
 

@@ -221,3 +221,52 @@ def test_a_least_order_keeps_no_large_series_from_its_best():
     assert table["feasible"].all()
     assert not table["order"].between(1, 29).any()
     assert (table["order"] / LEVELS)[-3:].between(0.8, 1.25).all()
+
+
+def large_panel(simulator, limit, context=(), seed=0):
+    """Of 300 items, of which the first three sell little."""
+    levels = np.r_[2, 2, 2, np.linspace(100, 300, 297)]
+    space = Space({"order": Integer(0, 3, relative=True)}, context=context)
+    objective = Maximize("profit", subject_to=[limit])
+    options = OPTIONS | {"objective": objective, "simulator": simulator, "seed": seed}
+    panel = PanelOptimizer(RecentWindow(), space, **options)
+    panel.observe(pd.DataFrame(np.random.default_rng(0).poisson(levels, (40, 300)), DAYS))
+    return panel
+
+
+def test_a_total_counts_the_one_item_whose_context_is_unlike_the_others():
+    def chilled(x, inputs, n):
+        profit = 4 * np.minimum(x["order"], inputs.sample(n)) - x["order"]
+        return {"profit": profit, "fridge": inputs.context["chilled"] * x["order"]}
+
+    panel = large_panel(chilled, "sum(fridge) <= 60", ["chilled"])
+    table = panel.decide(context=pd.DataFrame({"chilled": np.arange(300) == 150}))
+    assert 55 <= table["order"][150] == table["total(sum(fridge) <= 60)"][0] <= 60
+
+
+def test_a_total_counts_a_surcharge_on_the_smallest_orders():
+    def surcharged(x, inputs, n):
+        profit = 4 * np.minimum(x["order"], inputs.sample(n)) - x["order"]
+        return {"profit": profit, "spend": x["order"] + 5 * (0 < x["order"] < 4)}
+
+    table = large_panel(surcharged, "sum(spend) <= 90000").decide()
+    spent = (table["order"] + 5 * table["order"].between(1, 3)).sum()
+    assert table["total(sum(spend) <= 90000)"][0] == pytest.approx(spent)
+
+
+def test_a_context_that_no_trial_has_varied_is_named():
+    panel = make("sum(spend) <= 300")
+    panel.decide(context=PRICES.assign(cost=1))
+    with pytest.warns(UserWarning, match=r"No simulation has had this value of \['cost'\]"):
+        panel.recommend(context=PRICES.assign(cost=1.5))
+    assert 1.5 * panel.decide()["order"].sum() <= 300
+
+
+def test_a_series_own_exact_limit_holds_beside_a_total():
+    table = make("crates <= 3", "sum(spend) <= 9000").decide(context=PRICES)
+    assert table["order"][-3:].between(33, 36).all()
+
+
+def test_a_total_that_forces_series_past_their_own_limits_is_named():
+    with pytest.warns(UserWarning, match=r"series within 'sum\(order\) >= 600'"):
+        assert not make("waste <= 2", "sum(order) >= 600").decide(context=PRICES)["feasible"].all()
