@@ -16,6 +16,7 @@ from botorch_regime.data.covariates import (
     rows_by_date,
     typed_frame,
 )
+from botorch_regime.data.frames import with_dates
 from botorch_regime.data.keys import spelling
 from botorch_regime.data.labels import in_shared_zone, index_from_state, index_to_state, like_dates
 from botorch_regime.data.panel import LongTable
@@ -30,7 +31,8 @@ class Covariate:
 
     Attributes:
         by_stage: Rows by the position of their stage. They may run past the last stage.
-        by_date: All rows that came with dates. They serve where `by_stage` has no value.
+        by_date: All rows that came with dates, or with the stages' numbers.
+            They serve where `by_stage` has no value.
     """
 
     by_stage: pd.DataFrame
@@ -103,8 +105,8 @@ class Covariates:
 
     def with_past(
         self, parts: Sequence[Any], index: pd.Index, sent: Table, seen: int, horizon: int
-    ) -> Covariates:
-        """With those that came with some values.
+    ) -> dict[str, Covariate]:
+        """Those that came with some values, each joined with its earlier rows.
 
         Args:
             parts: Tables for all series, and long ones by series.
@@ -121,7 +123,7 @@ class Covariates:
             covariate = self.columns.get(name) or Covariate(table.iloc[:0].reset_index(drop=True))
             covariate = covariate.up_to(len(index)) if added else covariate
             is_shared = SHARED in table
-            if is_dated(table.index) and is_dated(index):
+            if _share_labels(table.index, index):
                 found[name] = covariate.with_dated(table, index, is_lenient=not is_shared)
                 continue
             if is_inserted:
@@ -134,7 +136,7 @@ class Covariates:
                 check_positions(len(table), counts, sent.was_sorted)
             first = len(index) - (len(sent) if len(table) >= len(sent) else added)
             found[name] = covariate.with_rows(table, first)
-        return Covariates(found)
+        return found
 
     def with_coming(self, parts: Sequence[Any], past: Table, horizon: int) -> Covariates:
         """With a row for each coming stage, or with dated tables that hold those."""
@@ -144,10 +146,10 @@ class Covariates:
             replace(p, frame=p.frame.filter(self.columns)) if isinstance(p, LongTable) else p
             for p in parts
         ]
-        found = {}
+        found = dict(self.columns)
         for name, table in self._read(parts, index, past.columns, is_first=False).items():
             covariate = self.columns[name].up_to(len(index))
-            if is_dated(table.index) and is_dated(index):
+            if _share_labels(table.index, index):
                 found[name] = covariate.with_dated(table, index, is_lenient=True)
             elif len(table) in (horizon, len(index) + horizon):
                 found[name] = covariate.with_rows(table.iloc[-horizon:], len(index))
@@ -170,20 +172,40 @@ class Covariates:
         examples = pd.DataFrame({name: each.example() for name, each in self.columns.items()})
         tables: dict[str, pd.DataFrame] = {}
         for part in parts:
-            like = None if is_first else examples
-            if like is not None and len(parts) > 1:
-                like = like[like.columns.intersection(getattr(part, "frame", part).columns)]
-            tables |= _tables_in(part, like, near)
-        for name, covariate in self.columns.items():
-            is_shared = SHARED in covariate.by_stage
-            if name not in tables or (is_shared and SHARED not in tables[name]):
-                form = ", and for all series alike as at first" * is_shared
-                raise ValueError(f"Give the covariate {name!r} every time{form}.")
-            if not is_shared and SHARED in (table := tables[name]):
-                tables[name] = _table_of(
-                    table.to_numpy().repeat(len(series), 1), table.index, series
-                )
-        return {name: tables[name] for name in self.columns or tables}
+            columns = getattr(getattr(part, "frame", part), "columns", ())
+            # A table may bring only some of them.
+            like = examples.filter(columns) if examples.columns.isin(columns).any() else examples
+            tables |= _tables_in(part, None if is_first else like, near)
+        for name in self.columns.keys() & tables.keys():
+            table = tables[name]
+            was_shared = SHARED in self.columns[name].by_stage
+            if was_shared and SHARED not in table:
+                raise ValueError(f"Give the covariate {name!r} for all series alike, as at first.")
+            if SHARED in table and not was_shared:
+                cells = table.to_numpy().repeat(len(series), axis=1)
+                tables[name] = _table_of(cells, table.index, series)
+        return tables
+
+
+def for_all(table: Any) -> Any:
+    """A panel's table for all series. If it numbers its stages, it is read as a long one is."""
+    if not (isinstance(table, pd.DataFrame) and _is_numbered(table.index)):
+        return table
+    if is_dated(with_dates(table).index):
+        return table
+    stages, labels = pd.factorize(table.index, sort=True)
+    return LongTable(table, stages, 0 * stages, labels.rename(table.index.name), (SHARED,), None)
+
+
+def _is_numbered(labels: pd.Index | None) -> bool:
+    return labels is not None and labels.name is not None and labels.dtype.kind in "iu"
+
+
+def _share_labels(labels: pd.Index, index: pd.Index) -> bool:
+    """Whether rows are matched to the stages by their labels, and not by position."""
+    if _is_numbered(labels) and _is_numbered(index):
+        return bool(labels.name == index.name)
+    return is_dated(labels) and is_dated(index)
 
 
 def lent_to_absent(cells: np.ndarray, absent: np.ndarray) -> np.ndarray:
@@ -202,7 +224,7 @@ def _tables_in(part: Any, like: pd.DataFrame | None, near: pd.Index) -> dict[str
         typed = read_covariates(part, like=like, near=near)
         return {name: shared_table(typed[name]) for name in typed}
     typed = typed_frame(part.frame, pd.RangeIndex(len(part.frame)), like)
-    dates = part.labels if is_dated(part.labels) else None
+    dates = part.labels if is_dated(part.labels) or _is_numbered(part.labels) else None
     return {n: _table_of(part.spread(_as_cells(typed[n])), dates, part.names) for n in typed}
 
 

@@ -104,7 +104,12 @@ def numbers_stages(name: object, values: np.ndarray, series: np.ndarray) -> bool
     """Whether a long table's column of numbers, such as `ds`, counts the stages of its series."""
     if not (is_time_name(name) or name == "t") or (values % 1 != 0).any():
         return False
-    return name == "ds" or not pd.MultiIndex.from_arrays([series, values]).has_duplicates
+    # Numbers that fall only once, and end below their start, begin again as a year's weeks do.
+    own = pd.Series(values).groupby(series)
+    falls = (own.diff() < 0).groupby(series).sum()
+    starts_again = ((falls == 1) & (own.last() < own.first()) & (own.size() > 3)).any()
+    has_repeats = pd.MultiIndex.from_arrays([series, values]).has_duplicates
+    return name == "ds" or not (starts_again or has_repeats)
 
 
 def dates_across(columns: Sequence[Any], keys: Keys) -> list[Any]:

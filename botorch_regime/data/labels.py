@@ -129,7 +129,7 @@ def like_dates(dates: pd.Index, model: pd.Index) -> pd.Index:
             f"Some stages are labelled by {dates.dtype} and others by {model.dtype}. Use one kind "
             "of date throughout."
         )
-    if isinstance(model, pd.TimedeltaIndex) or dates.dtype == model.dtype:
+    if model.dtype.kind in "mui" or dates.dtype == model.dtype:
         return dates
     if isinstance(dates, pd.PeriodIndex):
         dates = dates.to_timestamp()

@@ -78,6 +78,8 @@ class LongTable:
         if not is_dated(frame.index) and frame.index.name is None:
             numbers = frame.select_dtypes("number").drop(columns=wanted, errors="ignore")
             counts = [n for n, c in numbers.items() if numbers_stages(n, c.to_numpy(), series)]
+            # The first table settles whether any column numbers the stages.
+            counts = [name for name in counts if near is None or near.empty or name == near.name]
             if len(counts) == 1 < frame.shape[1]:
                 frame = frame.astype({counts[0]: np.int64}).set_index(counts)
         labels = None
@@ -216,7 +218,10 @@ def _check_columns(frame: pd.DataFrame, names: Sequence[Any]) -> None:
 def _check_stages(stages: np.ndarray, labels: pd.Index, by: Keys) -> None:
     if (stages < 0).any():
         raise ValueError(f"Row {stages.argmin()} has no date. Give every row one, or drop it.")
-    if isinstance(labels, pd.DatetimeIndex) and not labels.is_normalized and are_events(labels):
+    if not isinstance(labels, pd.DatetimeIndex):
+        return
+    # A quiet shop's hours lie apart at random too, but all on round times.
+    if np.any([labels.minute % 5, labels.second]) and are_events(labels):
         raise ValueError(
             "The rows are single events, not periods. Count or sum them with "
             f'read_table(data, every="1D", by={by[0] if len(by) == 1 else list(by)!r}).'
@@ -225,7 +230,8 @@ def _check_stages(stages: np.ndarray, labels: pd.Index, by: Keys) -> None:
 
 def _wide_frame(table: Any, near: pd.Index | None, known: Sequence[Hashable]) -> pd.DataFrame:
     frame = _as_frame(table)
-    if dates := dates_across(frame.columns, ()):
+    dates = dates_across(frame.columns, ())
+    if dates and not _are_ids(frame, dates, known):
         if others := [name for name in frame if name not in dates]:
             raise ValueError(
                 f"The dates run across the columns. Name the series, as in by={others}."
@@ -242,6 +248,15 @@ def _wide_frame(table: Any, near: pd.Index | None, known: Sequence[Hashable]) ->
     if not names.is_unique:
         raise ValueError(f"Two columns name the series {names[names.duplicated()][0]!r}. Keep one.")
     return frame.set_axis(names, axis=1).sort_index()
+
+
+def _are_ids(frame: pd.DataFrame, columns: list[Any], known: Sequence[Hashable]) -> bool:
+    """Whether columns that look like dates name series, as that of the store 2001 does."""
+    if not set(as_known(columns, known)).isdisjoint(known):
+        return True
+    if isinstance(frame.index, pd.RangeIndex) and all(str(name).isdecimal() for name in frame):
+        return True
+    return is_dated(with_dates(frame.drop(columns=columns), None).index)
 
 
 def _flags(censored: Any, table: Table, by: Keys) -> np.ndarray:

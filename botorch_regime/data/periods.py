@@ -201,23 +201,22 @@ def _never(
     return (share[slot] <= 0.03) & (chance < 0.003)
 
 
-def with_zeros(table: Table, empty: str | None) -> Table:
+def with_zeros(table: Table, empty: str | None, num_filled: int) -> Table:
     """A long table's cells, with zeros in the absent ones where `empty` says so."""
     if empty in (None, "missing"):
         return table
     absent = ~table.is_sent & _has_begun(table)
-    is_zero = absent if empty == "zero" else _closed_weekdays(table, absent)
-    if empty == "auto":
-        is_zero = is_zero | leaves_zeros_out(table.values, absent)
-    is_zero = is_zero & absent
-    return replace(table, values=np.where(is_zero, 0.0, table.values))
+    if empty != "zero":
+        is_left_out = leaves_zeros_out(table.values, absent, num_filled)
+        absent &= is_left_out | _closed_weekdays(table, absent)
+    return replace(table, values=np.where(absent, 0.0, table.values))
 
 
-def leaves_zeros_out(values: np.ndarray, absent: np.ndarray) -> np.ndarray:
+def leaves_zeros_out(values: np.ndarray, absent: np.ndarray, num_filled: int = 0) -> np.ndarray:
     """For each column of `periods x series`, whether its `absent` periods are zeros.
 
     They are missing if the series has a row in most periods and never comes near zero, or if the
-    table writes its zeros down.
+    table writes its zeros down. That goes by all but `num_filled` of them, which it did not write.
     """
     is_seen = ~np.isnan(values)
     counts = is_seen.sum(axis=0)
@@ -225,7 +224,8 @@ def leaves_zeros_out(values: np.ndarray, absent: np.ndarray) -> np.ndarray:
     low, middle = np.take_along_axis(np.sort(np.abs(values), axis=0), ranks, axis=0)
     spans = len(values) - is_seen.argmax(axis=0) - is_seen[::-1].argmax(axis=0)
     is_far_from_zero = (low >= np.maximum(5, 0.2 * middle)) & (counts > 0.7 * spans)
-    writes_zeros = (values == 0).sum() > _WRITTEN_ZEROS * absent[:, ~is_far_from_zero].sum()
+    num_written = (values == 0).sum() - num_filled
+    writes_zeros = num_written > _WRITTEN_ZEROS * absent[:, ~is_far_from_zero].sum()
     return np.asarray(~is_far_from_zero & ~writes_zeros)
 
 

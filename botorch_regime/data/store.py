@@ -20,7 +20,7 @@ from botorch_regime.data.attributes import (
 )
 from botorch_regime.data.calendar import is_dated, next_dates
 from botorch_regime.data.censoring import aligned_flags, split_flags
-from botorch_regime.data.covariate_store import Covariate, Covariates, lent_to_absent
+from botorch_regime.data.covariate_store import Covariate, Covariates, for_all, lent_to_absent
 from botorch_regime.data.keys import By, Keys, name_index, plain_name, read_keys, spelling
 from botorch_regime.data.labels import (
     coming_labels,
@@ -49,6 +49,7 @@ class Store:
         sent: The values as they came; None before the first.
         by: The columns that name the series in long tables.
         empty: What a date that a long table lacks means; None until one has come.
+        num_filled: How many zeros came before the first long table, if that had none of its own.
         faults: By name, a sentence for each series with a cell that is no finite number.
         at: The labels of the coming stages, if they are not the calendar's next.
         attributes: What does not change of a panel's series, indexed by their names as text.
@@ -66,13 +67,14 @@ class Store:
     device: torch.device = torch.device("cpu")
     attributes: pd.DataFrame | None = None
     listed: tuple[Hashable, ...] = ()
+    num_filled: int = 0
 
     @cached_property
     def table(self) -> Table:
         """The values as they are forecast from."""
         if self.sent is None:
             raise ValueError("There are no data yet. Call `observe` first.")
-        return with_zeros(on_calendar(self.sent, self.empty), self.empty)
+        return with_zeros(on_calendar(self.sent, self.empty), self.empty, self.num_filled)
 
     @cached_property
     def series(self) -> Series:
@@ -203,14 +205,13 @@ class Store:
         if empty is not None:
             check_choice(empty, "empty", EMPTY)
         parts = []
-        sent = self.sent
+        store = self
         if keys:
             rows = LongTable.read(data, keys, self.index, self.names, [column, *own])
             table, faults = read_long(rows, keys, column, own, censored)
             parts = [replace(rows, frame=rows.frame[own])] if own else []
-            if sent is not None and not (empty or self.empty) and len(table) < len(sent):
-                # Gaps that have counted as missing stay so, unless the history is sent again.
-                sent = replace(sent, absent=None)
+            if not (empty or self.empty):
+                store = self._before_first_long(table)
             empty = empty or self.empty or "auto"
         elif column is not None or own or empty not in (None, "auto"):
             raise ValueError("Columns and `empty` can be named for a long table only. Pass `by`.")
@@ -231,13 +232,22 @@ class Store:
             )
         mended = set(table.columns or ()) if revise else set()
         faults = {name: text for name, text in self.faults.items() if name not in mended} | faults
-        sent = None if sent is None else sent.with_columns(names)
-        store = replace(self, sent=sent, by=keys or self.by, empty=empty, faults=faults)
+        sent = None if store.sent is None else store.sent.with_columns(names)
+        store = replace(store, sent=sent, by=keys or self.by, empty=empty, faults=faults)
         parts += store._by_series(tables, names)
         table = table.with_columns(names)
         if by is not None and is_dated(table.index):
             table = _before_launches(table, sent)
         return self._joined(store, table, parts, revise) if len(table) else store
+
+    def _before_first_long(self, table: Table) -> Store:
+        """Wide tables and checkpoints of format 3 do not show what a date without a row means."""
+        if self.sent is None:
+            return self
+        # Gaps that have counted as missing stay so, unless the history is sent again.
+        sent = replace(self.sent, absent=None) if len(table) < len(self.sent) else self.sent
+        num_filled = 0 if (table.values == 0).any() else int((sent.values == 0).sum())
+        return replace(self, sent=sent, num_filled=num_filled)
 
     def with_attributes(self, given: Any) -> Store:
         """Rows that are sent again replace the earlier ones."""
@@ -252,7 +262,7 @@ class Store:
         """The tables of covariates, of which those with keys are read as long ones."""
         keyed = (by_all_keys(table, self.by, names) if self.by else None for table in tables)
         return [
-            table if frame is None else LongTable.read(frame, self.by, self.index, names)
+            for_all(table) if frame is None else LongTable.read(frame, self.by, self.index, names)
             for table, frame in zip(tables, keyed, strict=True)
         ]
 
@@ -269,14 +279,14 @@ class Store:
         covariates = self.covariates
         if (places := self.places_in(store)) is not None:
             covariates = covariates.moved(self.index, places)
-        if parts:
-            covariates = covariates.with_past(parts, store.index, table, seen, self.horizon)
+        given = covariates.with_past(parts, store.index, table, seen, self.horizon) if parts else {}
         at = self.at if store.index.equals(self.index) else None
-        store = replace(store, covariates=covariates, at=at)
-        blanks = [pd.isna(cells[seen : len(store.index)]).all(1) for cells in store.known.values()]
-        if not parts and blanks and np.all(blanks, axis=0).any():
+        store = replace(store, covariates=Covariates({**covariates.columns, **given}), at=at)
+        omitted = {name: cells for name, cells in store.known.items() if name not in given}
+        blanks = [pd.isna(cells[seen : len(store.index)]).all(1) for cells in omitted.values()]
+        if blanks and np.all(blanks, axis=0).any():
             raise ValueError(
-                f"Earlier data came with the covariates {list(store.known)}. Pass those of the new "
+                f"Earlier data came with the covariates {list(omitted)}. Pass those of the new "
                 "rows as `covariates`, with NaN for any that are unknown."
             )
         return store
@@ -312,7 +322,7 @@ class Store:
         if self.empty is not None:
             # Whether an absent date is a zero must be judged without the later stages.
             sent = replace(table, values=np.where(table.is_sent, table.values, np.nan))
-            table = with_zeros(sent, self.empty)
+            table = with_zeros(sent, self.empty, self.num_filled)
         at = self.index[count : count + self.horizon]
         head = replace(self, sent=table, empty=None)
         return head.with_coming(None, at if is_dated(at) and not at.hasnans else None)
@@ -360,6 +370,7 @@ class Store:
             "at": None if self.at is None else index_to_state(self.at),
             "attributes": None if self.attributes is None else attributes_to_state(self.attributes),
             "listed": self.listed,
+            "num_filled": self.num_filled,
         }
 
     @classmethod
@@ -376,6 +387,7 @@ class Store:
             None if state["at"] is None else index_from_state(state["at"]),
             attributes=attributes_from_state(attributes) if attributes else None,
             listed=tuple(map(plain_name, state.get("listed", ()))),
+            num_filled=state.get("num_filled", 0),
         )
 
 

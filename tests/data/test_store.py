@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from botorch_regime import read_table
 from botorch_regime.data.store import Store
 
 DAYS = pd.date_range("2025-01-06", periods=120, name="date")
@@ -245,11 +246,19 @@ def test_a_panels_numbered_stages_are_never_taken_for_new_ones():
         panel(WEEKS, WEEKS.iloc[50:53] + 1)
 
 
-def test_covariates_of_a_numbered_correction_are_not_put_on_the_last_stages():
-    store = panel(long(WEEKS).assign(price=1.0), covariates=["price"])
-    correction = long(WEEKS.iloc[50:53]).assign(price=2.0)
+def test_one_series_covariates_of_a_numbered_correction_are_not_put_on_the_last_stages():
+    store = Store(1, is_panel=False).with_series(WEEKS["mid"], False, np.ones(120), None, False)
     with pytest.raises(ValueError, match="send all stages up to the last"):
-        store.with_panel(correction, "item", "sold", ["price"], None, True, None)
+        store.with_series(WEEKS["mid"].iloc[50:53], False, np.zeros(3), None, True)
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_a_panels_numbered_covariates_go_by_their_numbers(is_shared):
+    prices = pd.DataFrame({"price": WEEKS.index * 1.0}, WEEKS.index.astype("int32"))
+    if not is_shared:
+        prices = pd.concat(prices.assign(item=name) for name in WEEKS)
+    store = panel(long(WEEKS.iloc[10:60]), long(WEEKS.iloc[60:61]), covariates=prices)
+    assert store.known["price"][:, 1].tolist() == list(range(111, 163))
 
 
 def test_earlier_gaps_stay_missing_when_the_first_long_table_has_only_new_rows():
@@ -267,3 +276,52 @@ def test_a_covariate_that_came_by_series_may_come_for_all_or_beside_the_input():
     store = store.with_panel(long(WIDE[-2:-1]), "item", "sold", prices, None, False, None)
     store = store.with_coming(long(WIDE[-1:]).assign(price=3.0), None)
     assert store.known["price"][-3:].tolist() == [[1] * 3, [2] * 3, [3] * 3]
+
+
+def test_zeros_from_before_the_first_long_table_do_not_make_its_gaps_missing():
+    assert_holds(panel(WIDE[:60], sold(WIDE[60:])), WIDE)
+
+
+def test_closed_dates_leave_a_slow_items_zeros_as_they_are():
+    open_days = WIDE.drop(DAYS[50])
+    assert_holds(panel(sold(open_days), empty="closed"), open_days)
+
+
+@pytest.mark.parametrize("index", [DAYS, pd.RangeIndex(120)])
+@pytest.mark.parametrize("ids", [[2001, 2002, 2003], [1850, 2002, 2003]])
+def test_ids_that_look_like_years_name_series(index, ids):
+    assert panel(pd.DataFrame(WIDE.to_numpy(), index, ids)).names == tuple(ids)
+
+
+def test_weeks_that_start_again_keep_the_order_of_their_rows():
+    rows = pd.DataFrame({"item": "tea", "week": (np.arange(40) + 30) % 52 + 1, "sold": range(40)})
+    assert panel(rows).table.values[:, 0].tolist() == list(range(40))
+
+
+def test_a_column_that_did_not_number_the_first_stages_numbers_no_later_ones():
+    rows = pd.DataFrame({"item": ["tea", "jam"] * 9, "lead_time": [2, 5] * 9, "sold": 1})
+    assert len(panel(rows, rows[:2].assign(sold=7), revise=True).index) == 10
+
+
+def test_some_covariates_may_be_given_without_the_others():
+    store = panel(WIDE[:-1], covariates=pd.DataFrame({"price": 1.0, "rain": 0.5}, DAYS))
+    known = store.with_coming(pd.DataFrame({"price": 2.0}, DAYS[-1:]), None).known
+    assert (known["price"][-1, 0], known["rain"][-1, 0]) == (2, 0.5)
+
+
+def quiet_log():
+    rng = np.random.default_rng(0)
+    times = DAYS.repeat(4) + pd.to_timedelta(rng.uniform(9, 17, 480), unit="h")
+    items = rng.choice(["rare", "usual"], 480, p=[0.1, 0.9])
+    return pd.DataFrame({"time": times, "item": items, "sold": 40.0})
+
+
+def test_a_quiet_shops_hours_are_periods():
+    store = panel(read_table(quiet_log(), "1h", by="item"))
+    assert (len(store.index), np.nansum(store.table.values)) == pytest.approx((960, 19200), abs=8)
+
+
+def test_a_period_without_rows_has_no_mean():
+    values = panel(read_table(quiet_log(), "1D", by="item", how="mean")).table.values
+    assert np.nanmin(values) == 40
+    assert np.isnan(values).any()
