@@ -352,7 +352,7 @@ class Engine:
         if names := self.bank.untried_context(stage.situations):
             warn(
                 f"No simulation has had this value of {names}, nor shown what a change in it does, "
-                "so the figures take it to do nothing. Call `decide`, which simulates it."
+                "so the figures take it to do nothing. Call `decide`, or raise its `budget`."
             )
         return utility, x
 

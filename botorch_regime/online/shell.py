@@ -231,7 +231,8 @@ class Optimizer(ABC):
         It saves nowhere, and this one stays as it was.
 
         Args:
-            scale: How many times as large the inputs are, until its next stage.
+            scale: How many times as large the inputs are, until its next stage. Where trials run
+                under whole paths, its posterior is those paths, scaled.
             covariates: In place of the coming stage's, as for `decide`; and so is `context`.
         """
         is_number = isinstance(scale, Real) and not isinstance(scale, bool)

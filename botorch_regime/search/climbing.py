@@ -13,6 +13,7 @@ _STEP = 1e-5  # of finite differences, in the unit cube
 _APART = 0.05  # between local optima, likewise
 _RADIUS = 0.25  # of one climb, likewise, where trials cannot cover the box
 _KEPT = 1e-4  # a change below this, in box widths, is none
+_ABOUT_AS_GOOD = 0.01  # as a share of the results' spread
 _UNIT_STEPS = 40
 _BEST_MOVES = 8
 _TOP = 128  # points of a survey among which local optima are sought
@@ -67,14 +68,24 @@ def optimum(
 @torch.inference_mode()
 def best_decision(landscape: Landscape, rng: np.random.Generator) -> np.ndarray:
     """Climb from three starts."""
-    has_edge = landscape.failures is not None or any(landscape.steps_to_clear)
-    if has_edge and len(landscape.objective.simulated):
+    if landscape.failures is not None and len(landscape.objective.simulated):
         # Only a trial can tell on which side of the edge a decision lies.
         proven = _best(landscape, landscape.objective.simulated)
         if landscape.is_allowed(landscape(proven[None])[0]):
             return proven
     ranked = survey(landscape, rng, 128 * min(landscape.region.dim, 4))
-    return _clear_of_walls(landscape, optimum(landscape, ranked, rng, num_starts=3))
+    x = _clear_of_walls(landscape, optimum(landscape, ranked, rng, num_starts=3))
+    return _clear_of_steps(landscape, x) if any(landscape.steps_to_clear) else x
+
+
+def _clear_of_steps(landscape: Landscape, x: np.ndarray) -> np.ndarray:
+    """On the last step that a limit allows, a tried decision is safer if it is about as good."""
+    pairs = zip(landscape.steps_to_clear, landscape.slacks(x[None]), strict=True)
+    is_near = any(steps and slack[0] < steps.size for steps, (slack, _) in pairs)
+    options = np.vstack([x, landscape.objective.simulated])
+    values = landscape(options)
+    values[0] -= is_near * _ABOUT_AS_GOOD * landscape.objective.unit
+    return np.asarray(options[values.argmax()])
 
 
 def _clear_of_walls(landscape: Landscape, x: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from scipy.optimize import brentq
+from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
@@ -89,10 +90,26 @@ class SeriesResponse(Response):
         """The work of `by_draw`, which a decision's report asks for twice."""
 
     def known(self, x: np.ndarray) -> np.ndarray:
-        """Also the values of its `steps` that have been tried."""
-        if self.steps and self.steps.is_proven:
-            return self.steps(self.points(x)[0])
-        return super().known(x)
+        """Also the values of its `steps` that this stage's trials have shown."""
+        if not (self.steps and self.steps.is_proven and self._shown):
+            return super().known(x)
+        distances = cdist(x, list(self._shown), "canberra")
+        values = np.array(list(self._shown.values()))[distances.argmin(axis=1)]
+        return np.where(distances.min(axis=1) < 1e-9, values, np.nan)
+
+    @cached_property
+    def _shown(self) -> dict[tuple[float, ...], float]:
+        """By decision. If a trial has a single λ, it takes two to show that λ does not matter."""
+        situation = self.situation
+        dim = situation.region.dim
+        by_decision: dict[tuple[float, ...], list[float]] = {}
+        for result in self.results:
+            context = self.bank.statement.split(result.point)[1]
+            if result.stage == situation.stage and (context == situation.context).all():
+                found = self.quantity.measure(result, self.bank.statement)
+                by_decision.setdefault(tuple(result.point[:dim]), []).append(found.mean)
+        fewest = 1 if self.bank.settings.is_summarised else 2
+        return {x: means[0] for x, means in by_decision.items() if len(means) >= fewest}
 
     def shaped(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(x[0])

@@ -152,7 +152,10 @@ class Bank:
 
     def steps(self, quantity: Quantity, count: int) -> Steps | None:
         """Those of the first `count` results of a limited quantity, unless a formula gives it."""
-        if quantity not in self.searched[1:] or self.formula(quantity, count):
+        limits = [each for each in self.statement.objective.limits if each.terms == quantity.terms]
+        # A threshold between 0 and 1 limits a chance, and a flag that has one is noisy.
+        is_chance = any(0 < each.threshold < 1 - 1e-6 for each in limits)
+        if quantity not in self.searched[1:] or is_chance or self.formula(quantity, count):
             return None
         width = self.scaling.region.dim + self.statement.context.width
         return Steps.find(self._latest_finite(quantity, count), width)

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from botorch_regime.problem.objective import Limit
 from botorch_regime.problem.statement import Statement
@@ -79,13 +78,11 @@ class Steps:
     """A count or a flag that x and the context fix, such as the crates that an order fills.
 
     Attributes:
-        points: The distinct rows of x and context that have been tried, and `values` their results.
-        size: The values lie whole multiples of this apart.
+        origin: One of its values. The others lie whole multiples of `size` from it.
         is_proven: Whether replications or repeats have agreed. Until then it may be a noisy count.
     """
 
-    points: np.ndarray
-    values: np.ndarray
+    origin: float
     size: int
     is_proven: bool
 
@@ -96,23 +93,19 @@ class Steps:
         if not results or (values % 1).any() or any(map(_shows_noise, results)):
             return None
         tried = np.array([each.point[:width] for each in results])
-        points, firsts, places = np.unique(tried, axis=0, return_index=True, return_inverse=True)
+        _, firsts, places = np.unique(tried, axis=0, return_index=True, return_inverse=True)
         size = math.gcd(*map(int, values - values[0]))
         if not size or (values != values[firsts][places]).any():
             return None
-        is_proven = results[-1].num_replications > 1 or len(tried) - len(points) >= NUM_REPEATS
-        return cls(points, values[firsts], size, is_proven)
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Its values at `m` plain points, with NaN where no trial has been."""
-        distances = cdist(points[:, : self.points.shape[1]], self.points, "canberra")
-        return np.where(distances.min(axis=1) < 1e-9, self.values[distances.argmin(axis=1)], np.nan)
+        is_proven = results[-1].num_replications > 1 or len(tried) - len(firsts) >= NUM_REPEATS
+        return cls(values[0], size, is_proven)
 
     def halfway(self, limit: Limit) -> Limit:
         """The same limit, with its threshold between two steps, where a smooth fit crosses it."""
-        last = self.values[0]
-        last += limit.direction * self.size * math.ceil(-limit.slack(last) / self.size)
-        return replace(limit, threshold=last - limit.direction * self.size / 2)
+        rounding = 1e-6 if limit.is_strict else -1e-6
+        num_short = math.ceil(rounding - limit.slack(self.origin) / self.size)
+        distance = limit.direction * self.size * (num_short - 0.5)
+        return replace(limit, threshold=self.origin + distance)
 
 
 def _terms(statement: Statement, points: np.ndarray, has_products: bool) -> np.ndarray:

@@ -118,7 +118,15 @@ def test_an_exact_output_may_lie_on_its_limit(run, limit, vans):
 
 
 @pytest.mark.parametrize("variable", [Integer, Real])
-@pytest.mark.parametrize(("limit", "low", "high"), [("crates <= 2", 22, 24), ("odd <= 0", 50, 53)])
+@pytest.mark.parametrize(
+    ("limit", "low", "high"),
+    [
+        ("crates <= 2", 22, 24),
+        ("crates < 3", 22, 24),
+        ("0.1 * crates <= 0.3", 34, 36),
+        ("odd <= 0", 50, 53),
+    ],
+)
 def test_a_decision_goes_up_to_the_step_of_a_count_and_no_further(run, variable, limit, low, high):
     def packed(x, inputs, n):
         order = x["order"]
@@ -128,6 +136,17 @@ def test_a_decision_goes_up_to_the_step_of_a_count_and_no_further(run, variable,
     goal = Maximize("profit", subject_to=[limit])
     row = run({"order": variable(0, 80)}, objective=goal, simulator=packed).observe(SALES).decide()
     assert low <= row["order"] <= high
+
+
+def test_a_limit_on_a_count_that_never_binds_leaves_untried_decisions_open():
+    def packed(x, inputs, n):
+        gain = 100 - (x["order"] - 61.3) ** 2
+        return shop(x, inputs, n) | {"crates": np.ceil(x["order"] / 12), "gain": gain}
+
+    one = One(objective=Maximize("profit", subject_to=["crates <= 99"]), simulator=packed)
+    one.observe(SALES).decide()
+    one.optimizer.configure(objective=Maximize("gain", subject_to=["crates <= 99"]))
+    assert one.optimizer.recommend().x["order"] == pytest.approx(61.3, abs=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:Skipping")

@@ -1,5 +1,6 @@
 """The rule for a panel: which series to simulate next, at which decisions, and which are best."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -26,6 +27,7 @@ _NEAR = 12  # candidates around a series' best decision
 _FAR = 4  # and anywhere
 _PRICED_SERIES = 100  # that stand for all, where prices are only to guide the trials
 _ON_A_BOUND = 0.1  # of the blind trials, about so many lie on each bound of a column
+_AT_THE_ENDS = 0.25  # of a batch, at most
 _LEAST_AMOUNT = 0.01  # of a real variable, as a share of its range
 _LEAST_BATCH = 8  # trials, which share the work of comparing series
 # The GP needs so many trials a stage for each series, up to the second count. The rest race.
@@ -107,7 +109,8 @@ class PanelRule:
         if blind < need.size:
             points = [*(each.point for each in self.bank.results.finished), *need.pending.values()]
             is_limited = bool(self.bank.statement.objective.subject_to)
-            chosen += _at_unreached_ends(situations, points, is_limited)[: need.size - blind]
+            count = math.ceil(_AT_THE_ENDS * (need.size - blind))
+            chosen += _at_unreached_ends(situations, points, is_limited)[:count]
         if len(chosen) < need.size:
             chosen += self._most_valuable(situations, sizes, need.size - len(chosen), rng)
         return [Proposal(situation, np.r_[x, situation.params[0, 0]]) for situation, x in chosen]
@@ -232,7 +235,7 @@ def _at_unreached_ends(
     tried = np.array(points)[:, : ends.shape[-1]]
     tried = tried[tried[:, :dim].any(axis=1)]
     found = []
-    for column in range(0 if is_limited else dim, ends.shape[-1]):
+    for column in reversed(range(0 if is_limited else dim, ends.shape[-1])):
         seen = tried[(tried[:, column] != 0) | (column >= dim), column]
         for side, sign in enumerate((-1, 1)):
             i = (sign * ends[:, side, column]).argmax()
