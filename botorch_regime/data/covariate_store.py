@@ -16,7 +16,6 @@ from botorch_regime.data.covariates import (
     rows_by_date,
     typed_frame,
 )
-from botorch_regime.data.frames import with_dates
 from botorch_regime.data.keys import spelling
 from botorch_regime.data.labels import in_shared_zone, index_from_state, index_to_state, like_dates
 from botorch_regime.data.panel import LongTable
@@ -116,15 +115,21 @@ class Covariates:
         added = max(len(index) - seen, 0)
         are_dated = is_dated(index) and is_dated(sent.index)
         is_inserted = are_dated and not index[-len(sent) :].equals(like_dates(sent.labels, index))
-        if not are_dated and sent.has_labels and added < len(sent) < len(index):
-            is_inserted = not index[-len(sent) :].equals(sent.labels)
+        is_elsewhere = not are_dated and not index[-len(sent) :].equals(sent.labels)
+        if sent.has_labels and added < len(sent) < len(index):
+            is_inserted |= is_elsewhere
+        is_renumbered = is_elsewhere and added == len(sent) and not is_dated(index)
         found = {}
         for name, table in self._read(parts, index, sent.columns, is_first=not seen).items():
             covariate = self.columns.get(name) or Covariate(table.iloc[:0].reset_index(drop=True))
             covariate = covariate.up_to(len(index)) if added else covariate
             is_shared = SHARED in table
-            if _share_labels(table.index, index):
-                found[name] = covariate.with_dated(table, index, is_lenient=not is_shared)
+            if _share_labels(table.index, index) and not is_renumbered:
+                is_lenient = not (is_shared or _is_finer(table.index, index))
+                found[name] = covariate.with_dated(table, index, is_lenient)
+                if not (are_dated or is_elsewhere) and table.index[: len(sent)].equals(sent.labels):
+                    # Its next rows are the coming ones, also where the numbers skip.
+                    found[name] = found[name].with_rows(table, len(index) - len(sent))
                 continue
             if is_inserted:
                 raise ValueError(
@@ -143,13 +148,16 @@ class Covariates:
         index = past.labels
         # The coming rows of a long table also have the column of its input.
         parts = [
-            replace(p, frame=p.frame.filter(self.columns)) if isinstance(p, LongTable) else p
-            for p in parts
+            replace(part, frame=part.frame[list(self.columns)])
+            if isinstance(part, LongTable) and self.columns.keys() <= set(part.frame)
+            else part
+            for part in parts
         ]
         found = dict(self.columns)
         for name, table in self._read(parts, index, past.columns, is_first=False).items():
             covariate = self.columns[name].up_to(len(index))
-            if _share_labels(table.index, index):
+            is_next = not is_dated(index) and len(table) == horizon
+            if _share_labels(table.index, index) and not is_next:
                 found[name] = covariate.with_dated(table, index, is_lenient=True)
             elif len(table) in (horizon, len(index) + horizon):
                 found[name] = covariate.with_rows(table.iloc[-horizon:], len(index))
@@ -187,14 +195,20 @@ class Covariates:
         return tables
 
 
-def for_all(table: Any) -> Any:
-    """A panel's table for all series. If it numbers its stages, it is read as a long one is."""
-    if not (isinstance(table, pd.DataFrame) and _is_numbered(table.index)):
-        return table
-    if is_dated(with_dates(table).index):
+def for_all(table: Any, index: pd.Index) -> Any:
+    """A panel's table for all series. If it has the stages' numbers, it is read as a long one."""
+    is_frame = isinstance(table, pd.DataFrame)
+    if not (is_frame and _is_numbered(index) and _share_labels(table.index, index)):
         return table
     stages, labels = pd.factorize(table.index, sort=True)
     return LongTable(table, stages, 0 * stages, labels.rename(table.index.name), (SHARED,), None)
+
+
+def _is_finer(dates: pd.Index, index: pd.Index) -> bool:
+    """Whether days are given for stages of weeks or more, so that most could be lost."""
+    if not all(isinstance(each, pd.DatetimeIndex) and len(each) > 1 for each in (dates, index)):
+        return False
+    return bool(dates.diff().median() < pd.Timedelta(days=6) < index.diff().min())
 
 
 def _is_numbered(labels: pd.Index | None) -> bool:

@@ -23,6 +23,7 @@ from botorch_regime.data.keys import (
     with_keys,
 )
 from botorch_regime.data.labels import show_label
+from botorch_regime.data.periods import NO_SUMS
 from botorch_regime.data.table import Table
 from botorch_regime.notices import warn
 
@@ -86,7 +87,7 @@ class LongTable:
         if is_dated(frame.index) or frame.index.name is not None:
             stages, labels = pd.factorize(frame.index, sort=True)
             labels = labels.rename(frame.index.name)
-            _check_stages(stages, labels, by)
+            _check_stages(stages, labels, by, NO_SUMS in frame.attrs)
         else:
             stages = pd.Series(series).groupby(series).cumcount().to_numpy()
         return cls(frame, stages, series, labels, names, melted)
@@ -215,13 +216,13 @@ def _check_columns(frame: pd.DataFrame, names: Sequence[Any]) -> None:
         raise ValueError(f"The table has no column {missing[0]!r}; it has {list(frame)!r:.200}.")
 
 
-def _check_stages(stages: np.ndarray, labels: pd.Index, by: Keys) -> None:
+def _check_stages(stages: np.ndarray, labels: pd.Index, by: Keys, are_periods: bool) -> None:
     if (stages < 0).any():
         raise ValueError(f"Row {stages.argmin()} has no date. Give every row one, or drop it.")
-    if not isinstance(labels, pd.DatetimeIndex):
+    if are_periods or not isinstance(labels, pd.DatetimeIndex):
         return
-    # A quiet shop's hours lie apart at random too, but all on round times.
-    if np.any([labels.minute % 5, labels.second]) and are_events(labels):
+    # A quiet shop's hours lie apart at random too.
+    if np.any([labels.minute, labels.second]) and are_events(labels):
         raise ValueError(
             "The rows are single events, not periods. Count or sum them with "
             f'read_table(data, every="1D", by={by[0] if len(by) == 1 else list(by)!r}).'
@@ -254,7 +255,8 @@ def _are_ids(frame: pd.DataFrame, columns: list[Any], known: Sequence[Hashable])
     """Whether columns that look like dates name series, as that of the store 2001 does."""
     if not set(as_known(columns, known)).isdisjoint(known):
         return True
-    if isinstance(frame.index, pd.RangeIndex) and all(str(name).isdecimal() for name in frame):
+    is_unlabelled = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
+    if is_unlabelled and all(str(name).isdecimal() for name in frame):
         return True
     return is_dated(with_dates(frame.drop(columns=columns), None).index)
 

@@ -30,6 +30,8 @@ _UNITS = {word: unit for unit, words in _WORDS_BY_UNIT.items() for word in words
 _MONTHS = {"M": 1, "Q": 3, "Y": 12}
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 EMPTY = ("auto", "zero", "missing", "closed")
+# As "auto", for a table of means or the like by period, of which one without rows has none.
+NO_SUMS = "no sums"
 MAX_CELLS = 50_000_000
 # A table writes its zeros down if it has this many for each cell that might be one left out.
 _WRITTEN_ZEROS = 0.1
@@ -203,7 +205,7 @@ def _never(
 
 def with_zeros(table: Table, empty: str | None, num_filled: int) -> Table:
     """A long table's cells, with zeros in the absent ones where `empty` says so."""
-    if empty in (None, "missing"):
+    if empty in (None, "missing", NO_SUMS):
         return table
     absent = ~table.is_sent & _has_begun(table)
     if empty != "zero":
@@ -264,7 +266,7 @@ def on_calendar(table: Table, empty: str | None) -> Table:
     stages = np.full(len(periods.starts), -1)
     stages[periods.of_row] = np.arange(len(table))
     totals = np.append(np.nansum(np.abs(table.values), axis=1), 0)[stages]
-    is_open = (empty != "auto") | ~closed_periods(periods, totals)
+    is_open = (empty not in ("auto", NO_SUMS)) | ~closed_periods(periods, totals)
     labels = periods.starts[is_open].rename(index.name)
     labels = labels.to_period(index.freq) if isinstance(index, pd.PeriodIndex) else labels
     return table.take(stages[is_open], labels)

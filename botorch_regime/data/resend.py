@@ -67,11 +67,19 @@ def _shared_columns(old: Table, new: Table) -> tuple[Table, Table]:
 
 
 def _share_numbers(old: Table, new: Table, revise: bool, is_panel: bool) -> bool:
-    """Whether whole numbers serve as dates. One series' may start again, as a year's weeks."""
+    """Whether whole numbers serve as dates. They may also start again, as a year's weeks do."""
     both = old.labels, new.labels
     if not all(i.dtype.kind in "iu" and i.is_unique and i.is_monotonic_increasing for i in both):
         return False
-    return new.has_labels and (is_panel or (revise and new.labels[0] in old.labels))
+    if not new.has_labels:
+        return False
+    if revise and new.labels[0] in old.labels:
+        return True
+    # The next of a year's weeks or months has the number of one that lies whole years back.
+    back = old.labels[-1] + 1 - new.labels[0]
+    is_week = new.labels[0] <= 53 and back % 52 <= back // 52
+    is_month = new.labels[0] <= 12 and back % 12 == 0
+    return is_panel and not ((is_week or is_month) and new.labels[-1] < old.labels[-1])
 
 
 def _all_stages(
@@ -144,7 +152,8 @@ def _deleted(before: Table, after: Table, is_same: np.ndarray, is_new: np.ndarra
     stages = np.arange(len(index))[:, None]
     is_cut = first == 0 and len(index) - 1 - last <= max(1, _MOST_CUT * len(sent))
     within = lacks & (stages >= first) & ((stages <= last) | is_cut)
-    deleted = within & (is_same.sum(axis=0) >= within.sum(axis=0))
+    lacking = (within & _has_value(before)).sum(axis=0)
+    deleted = within & (is_same.sum(axis=0) >= lacking.clip(min=1))
     # A mistyped date lies far beyond an end, and the mended data bring the true one in its place.
     gaps = np.diff(index.asi8)
     for edge, outside in ((first - 1, stages < first), (last, stages > last)):

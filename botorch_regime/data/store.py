@@ -30,7 +30,7 @@ from botorch_regime.data.labels import (
     show_label,
 )
 from botorch_regime.data.panel import LongTable, by_all_keys, check_count, read_long, read_wide
-from botorch_regime.data.periods import EMPTY, on_calendar, with_zeros
+from botorch_regime.data.periods import EMPTY, NO_SUMS, on_calendar, with_zeros
 from botorch_regime.data.resend import join
 from botorch_regime.data.series import Series, read_series
 from botorch_regime.data.table import Table
@@ -213,6 +213,8 @@ class Store:
             if not (empty or self.empty):
                 store = self._before_first_long(table)
             empty = empty or self.empty or "auto"
+            if empty == "auto" and getattr(data, "attrs", {}).get(NO_SUMS):
+                empty = NO_SUMS
         elif column is not None or own or empty not in (None, "auto"):
             raise ValueError("Columns and `empty` can be named for a long table only. Pass `by`.")
         else:
@@ -234,7 +236,7 @@ class Store:
         faults = {name: text for name, text in self.faults.items() if name not in mended} | faults
         sent = None if store.sent is None else store.sent.with_columns(names)
         store = replace(store, sent=sent, by=keys or self.by, empty=empty, faults=faults)
-        parts += store._by_series(tables, names)
+        parts += store._by_series(tables, names, table.labels)
         table = table.with_columns(names)
         if by is not None and is_dated(table.index):
             table = _before_launches(table, sent)
@@ -244,8 +246,9 @@ class Store:
         """Wide tables and checkpoints of format 3 do not show what a date without a row means."""
         if self.sent is None:
             return self
-        # Gaps that have counted as missing stay so, unless the history is sent again.
-        sent = replace(self.sent, absent=None) if len(table) < len(self.sent) else self.sent
+        # If this table leaves out no row, then neither did the earlier ones, and gaps were blanks.
+        is_whole = table.is_sent.all() and set(table.columns or ()) >= set(self.names)
+        sent = replace(self.sent, absent=None) if is_whole else self.sent
         num_filled = 0 if (table.values == 0).any() else int((sent.values == 0).sum())
         return replace(self, sent=sent, num_filled=num_filled)
 
@@ -258,11 +261,15 @@ class Store:
             table = pd.concat([self.attributes.drop(table.index, errors="ignore"), table])
         return replace(self, attributes=table)
 
-    def _by_series(self, tables: list[Any], names: Sequence[Hashable]) -> list[Any]:
+    def _by_series(
+        self, tables: list[Any], names: Sequence[Hashable], index: pd.Index
+    ) -> list[Any]:
         """The tables of covariates, of which those with keys are read as long ones."""
         keyed = (by_all_keys(table, self.by, names) if self.by else None for table in tables)
         return [
-            for_all(table) if frame is None else LongTable.read(frame, self.by, self.index, names)
+            for_all(table, index)
+            if frame is None
+            else LongTable.read(frame, self.by, self.index, names)
             for table, frame in zip(tables, keyed, strict=True)
         ]
 
@@ -311,7 +318,7 @@ class Store:
         if covariates is not None:
             parts = [covariates]
             if self.is_panel:
-                parts = self._by_series(_covariate_parts(covariates)[1], self.names)
+                parts = self._by_series(_covariate_parts(covariates)[1], self.names, self.index)
             known = self.covariates.with_coming(parts, self.table, self.horizon)
             store = replace(store, covariates=known)
         return store

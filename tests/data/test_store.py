@@ -261,13 +261,15 @@ def test_a_panels_numbered_covariates_go_by_their_numbers(is_shared):
     assert store.known["price"][:, 1].tolist() == list(range(111, 163))
 
 
-def test_earlier_gaps_stay_missing_when_the_first_long_table_has_only_new_rows():
+def test_earlier_gaps_stay_missing_if_the_first_long_table_leaves_out_no_row():
     """A checkpoint of format 3 has such gaps, which may have been blanks."""
     earlier = replace(panel(sold(WIDE[:-1])), empty=None)
     latest = earlier.with_panel(long(WIDE[-1:]), "item", "sold", None, None, False, None)
     assert frame(latest)["mid"].isna().sum() == (WIDE["mid"][:-1] == 0).sum()
-    whole = earlier.with_panel(sold(WIDE), "item", "sold", None, None, False, None)
-    assert frame(whole)["mid"].equals(WIDE["mid"])
+    rolling = earlier.with_panel(sold(WIDE[9:]), "item", "sold", None, None, False, None)
+    assert frame(rolling)["mid"].equals(WIDE["mid"])
+    mended = latest.with_panel(sold(WIDE), "item", "sold", None, None, True, None)
+    assert_holds(mended, WIDE)
 
 
 def test_a_covariate_that_came_by_series_may_come_for_all_or_beside_the_input():
@@ -325,3 +327,38 @@ def test_a_period_without_rows_has_no_mean():
     values = panel(read_table(quiet_log(), "1D", by="item", how="mean")).table.values
     assert np.nanmin(values) == 40
     assert np.isnan(values).any()
+
+
+def test_corrected_means_withdraw_no_others():
+    log = quiet_log()
+    tables = [read_table(t, "1D", by="item", how="mean") for t in (log, log.iloc[[40, 400]])]
+    revised = panel(*tables, revise=True).table.values
+    np.testing.assert_array_equal(revised, panel(tables[0]).table.values)
+
+
+def test_events_at_round_minutes_are_still_events():
+    log = quiet_log()
+    rows = log.assign(time=log["time"].dt.floor("5min")).drop_duplicates(["time", "item"])
+    with pytest.raises(ValueError, match="single events"):
+        panel(rows)
+
+
+def test_a_panels_weeks_go_on_into_the_next_year_with_their_covariates():
+    def weeks(numbers, sold):
+        return pd.DataFrame({"item": "tea", "week": numbers, "sold": sold, "price": sold})
+
+    tables = weeks(range(1, 53), 20), weeks([1, 2], 90), weeks([3, 4], 91)
+    store = panel(*tables, covariates=["price"])
+    expected = [20] * 52 + [90, 90, 91, 91]
+    assert store.table.values[:, 0].tolist() == store.known["price"][:-1, 0].tolist() == expected
+
+
+def test_the_coming_row_has_its_covariate_where_the_numbers_skip():
+    numbers = [*range(202401, 202453), 202501]
+    rows = pd.DataFrame({"item": "tea", "week": numbers, "sold": [5] * 52 + [None]})
+    assert panel(rows.assign(price=range(53)), covariates=["price"]).known["price"][-1, 0] == 52
+
+
+def test_daily_covariates_by_series_are_refused_for_weeks():
+    with pytest.raises(ValueError, match="several rows within each stage"):
+        panel(long(WIDE[::7]), covariates=long(WIDE).rename(columns={"sold": "offer"}))

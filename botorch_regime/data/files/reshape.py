@@ -17,6 +17,7 @@ from botorch_regime.data.keys import Keys, plain_name
 from botorch_regime.data.labels import show_label
 from botorch_regime.data.periods import (
     MAX_CELLS,
+    NO_SUMS,
     Periods,
     aggregate,
     closed_periods,
@@ -217,15 +218,13 @@ def labelled(frame: pd.DataFrame, keys: Keys) -> pd.DataFrame:
 
 def long_by_period(
     frame: pd.DataFrame,
-    keep: np.ndarray,
-    periods: Periods,
+    starts: pd.DatetimeIndex,
     rules: dict[str, str],
     keys: Keys,
     notes: list[str],
 ) -> pd.DataFrame:
-    """A row for each series and period that has any of the kept rows."""
-    starts = periods.starts[periods.of_row]
-    frame = labelled(frame.assign(**{_TIME: frame.index}).set_axis(starts)[keep], keys)
+    """A row for each series and period that has any, given the `starts` of the rows' periods."""
+    frame = labelled(frame.assign(**{_TIME: frame.index}).set_axis(starts), keys)
     frame = frame.assign(**({} if rules else {"count": 1}))
     is_first = ~frame.set_index(list(keys), append=True).index.duplicated()
     groups = is_first.cumsum() - 1
@@ -234,15 +233,8 @@ def long_by_period(
     table = table.apply(_in_numbers).set_axis(frame.index[is_first])
     for key in reversed(keys):
         table.insert(0, key, frame[key].to_numpy()[is_first])
-    if {"sum", "count"} & set(rules.values()):
-        return table
-    # A period without rows has no mean. It gets a blank, since its absence would pass for a zero.
-    sizes = np.bincount(periods.of_row, minlength=len(periods.starts))
-    opened = periods.starts[~closed_periods(periods, sizes)].to_frame(name=_TIME)
-    series = table[list(keys)].drop_duplicates()
-    check_size(len(opened) * len(series), MAX_CELLS, "cells")
-    cells = opened.merge(series, "cross").merge(table.reset_index(names=_TIME), "left")
-    return cells.set_index(_TIME).rename_axis(table.index.name)
+    table.attrs[NO_SUMS] = not {"sum", "count"} & set(rules.values())
+    return table
 
 
 def read_rules(

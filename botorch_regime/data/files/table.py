@@ -56,8 +56,7 @@ def read_table(
         spread: In a long table, the column that names the series. Each gets a column.
         by: In place of `spread`, the column or columns that name the series, to have the table
             long, as a panel takes it. With `every`, a series gets a row for each period in which
-            it has any, or if nothing is summed, for each open one. Dates that run across the
-            columns become rows.
+            it has any. Dates that run across the columns become rows.
         how: How `every` sums up a period: "sum", "mean", "min", "max", "first", "last", or
             "count" for its rows; or one of those for each column, in a dict.
         empty: What a period with no rows is: "zero", "missing", or "closed" and so left out. By
@@ -143,7 +142,8 @@ def read_table(
         if key is not None and rules:
             _only(list(rules))
         if by is not None:
-            frame = reshape.long_by_period(frame, keep, periods, rules, series_keys, notes)
+            starts = periods.starts[periods.of_row[keep]]
+            frame = reshape.long_by_period(frame[keep], starts, rules, series_keys, notes)
         else:
             frame = reshape.by_period(frame, keep, periods, rules, key, empty, notes)
         frame.attrs["partial"] = partial
