@@ -14,6 +14,7 @@ from botorch_regime.search.exact_response import ExactResponse
 from botorch_regime.search.response import PanelResponse, weighted_sample
 from botorch_regime.search.rules.audits import proven
 from botorch_regime.search.rules.outlook import Outlook, log_values
+from botorch_regime.search.rules.panel_design import at_unreached_ends, spread_out
 from botorch_regime.search.rules.racing import MOST_HEATS, SHORT_RACE, Proposal, Races, winners
 from botorch_regime.search.rules.rule import Need
 from botorch_regime.search.sharing import Sharing
@@ -26,9 +27,7 @@ _SERIES_A_TRIAL = 3  # that are compared
 _NEAR = 12  # candidates around a series' best decision
 _FAR = 4  # and anywhere
 _PRICED_SERIES = 100  # that stand for all, where prices are only to guide the trials
-_ON_A_BOUND = 0.1  # of the blind trials, about so many lie on each bound of a column
 _AT_THE_ENDS = 0.25  # of a batch, at most
-_LEAST_AMOUNT = 0.01  # of a real variable, as a share of its range
 _LEAST_BATCH = 8  # trials, which share the work of comparing series
 # The GP needs so many trials a stage for each series, up to the second count. The rest race.
 _TRIALS_A_SERIES = 5
@@ -105,12 +104,12 @@ class PanelRule:
             self.bank.commit_models(self.bank.searched)
             if self.settings.acquisition != "random":
                 blind = len(need.initial)
-        chosen = _spread_out(situations, sizes, blind, rng) if blind else []
+        chosen = spread_out(situations, sizes, blind, rng) if blind else []
         if blind < need.size:
             points = [*(each.point for each in self.bank.results.finished), *need.pending.values()]
             is_limited = bool(self.bank.statement.objective.subject_to)
             count = math.ceil(_AT_THE_ENDS * (need.size - blind))
-            chosen += _at_unreached_ends(situations, points, is_limited)[:count]
+            chosen += at_unreached_ends(situations, points, is_limited)[:count]
         if len(chosen) < need.size:
             chosen += self._most_valuable(situations, sizes, need.size - len(chosen), rng)
         return [Proposal(situation, np.r_[x, situation.params[0, 0]]) for situation, x in chosen]
@@ -199,50 +198,3 @@ def _outlooks(
             variance > noise,
             unit * variance.sqrt(),
         )
-
-
-def _spread_out(
-    situations: Sequence[Situation], sizes: np.ndarray, count: int, rng: np.random.Generator
-) -> list[tuple[Situation, np.ndarray]]:
-    """Trials that need no GP: series evenly by size, and decisions evenly over their regions."""
-    places = ((np.arange(count) + rng.random(count)) / count * len(sizes)).astype(int)
-    chosen = [situations[i] for i in rng.permutation(sizes.argsort(kind="stable")[places])]
-    ranks = np.tile(np.arange(count), (chosen[0].region.dim, 1))
-    strata = (rng.permuted(ranks, axis=1).T + 0.5) / count
-    # Costs often jump at a bound, as they do with a fee for ordering at all.
-    strata = (strata * (1 + 2 * _ON_A_BOUND) - _ON_A_BOUND).clip(0, 1 - 1e-12)
-    found = []
-    for situation, cube in zip(chosen, strata, strict=True):
-        region = situation.region
-        x = region.sample(1, rng) if region.is_constrained else region.fill_box(cube[None])
-        found.append((situation, x[0]))
-    return found
-
-
-def _at_unreached_ends(
-    situations: Sequence[Situation], points: Sequence[np.ndarray], is_limited: bool
-) -> list[tuple[Situation, np.ndarray]]:
-    """A trial at each end of the context and, under limits, of x, if none has been so far out.
-
-    Neither a GP nor a formula can foresee the one chilled item, or a surcharge on small orders.
-    """
-    bounds = np.array([each.region.bounds for each in situations])
-    dim = bounds.shape[-1]
-    ends = np.dstack([bounds, np.array([[each.context] * 2 for each in situations])])
-    least = np.where(situations[0].region.is_integer, 1, _LEAST_AMOUNT * bounds[:, 1])
-    ends[:, 0, :dim] = np.where(bounds[:, 0] == 0, least, bounds[:, 0])
-    # Doing nothing shows no effect of either.
-    tried = np.array(points)[:, : ends.shape[-1]]
-    tried = tried[tried[:, :dim].any(axis=1)]
-    found = []
-    for column in reversed(range(0 if is_limited else dim, ends.shape[-1])):
-        seen = tried[(tried[:, column] != 0) | (column >= dim), column]
-        for side, sign in enumerate((-1, 1)):
-            i = (sign * ends[:, side, column]).argmax()
-            point = ends[i].mean(axis=0)
-            point[column] = ends[i, side, column]
-            for x in situations[i].region.snap(point[None, :dim]):
-                value = np.r_[x, situations[i].context][column]
-                if x.any() and (value or column >= dim) and (sign * value > sign * seen).all():
-                    found.append((situations[i], x))
-    return found
