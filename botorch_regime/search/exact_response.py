@@ -7,7 +7,9 @@ import numpy as np
 from botorch_regime.problem.trials import TrialResult
 from botorch_regime.search.response import PanelResponse, decisions_of
 
-_MOST_TRIED = 8  # decisions of one series, the latest
+# Each series keeps its latest decisions: so many, or its share of the second count if that is more.
+_TRIED_A_SERIES = 8
+_TRIED_IN_ALL = 2_000
 _REACH = 0.3  # in box widths, over which the GP's error at one decision holds for another
 
 
@@ -71,7 +73,8 @@ def latest_trials(response: PanelResponse) -> list[list[TrialResult]]:
             own = by_params.setdefault(result.point[dim:].tobytes(), {})
             own.setdefault(result.point[:dim].tobytes(), result)
     found = []
+    most = max(_TRIED_A_SERIES, _TRIED_IN_ALL // len(situations))
     for each in situations:
         trials = by_params.get(each.params[0, 0].tobytes(), {}).values()
-        found.append([r for r in trials if each.region.contains(r.point[:dim], 1e-8)][:_MOST_TRIED])
+        found.append([r for r in trials if each.region.contains(r.point[:dim], 1e-8)][:most])
     return found
